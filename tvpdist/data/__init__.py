@@ -1,0 +1,1 @@
+"""Panels, and reading them from arrays, tables and files."""

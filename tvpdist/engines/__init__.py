@@ -1,0 +1,1 @@
+"""Where the operations run, and the plan that chooses."""

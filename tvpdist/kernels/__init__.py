@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the local QR, the coupled RQ and the compiled loops."""

@@ -1,0 +1,1 @@
+"""Where results and checkpoints go: memory, or a run in Zarr."""

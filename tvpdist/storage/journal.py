@@ -1,0 +1,75 @@
+"""What a running job reports to. This journal keeps results in memory and takes no checkpoints."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+
+Bundle = Mapping[str, np.ndarray]
+
+
+def path_shapes(periods: int, equations: int, coefficients: int) -> dict[str, tuple[int, ...]]:
+    """The arrays that a job produces. `errors` are one-step-ahead prediction errors."""
+    return {
+        "params": (periods, coefficients),
+        "bse": (periods, coefficients),
+        "fitted": (periods, equations),
+        "errors": (periods, equations),
+        "errors_se": (periods, equations),
+        "llf_obs": (periods,),
+    }
+
+
+class Receipt(Protocol):
+    """Names a bundle on a shelf. It is small, and any process can redeem it."""
+
+    def load(self) -> Bundle: ...
+
+
+class Shelf(Protocol):
+    """Where any process can put bundles, durably, for a checkpoint that is not yet committed."""
+
+    def put(self, bundle: Bundle) -> Receipt: ...
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """How far a job has come (JSON values), and the bundles that it needs to go on from there.
+
+    A receipt may stand in many successive checkpoints. A finished filter, smoother or window
+    leaves the state after the last period under the name "final".
+    """
+
+    position: Mapping[str, Any]
+    bundles: Mapping[str, Sequence[Receipt]]
+
+
+class Journal:
+    """Receives a job's results as they are produced. What is never written reads as NaN."""
+
+    #: A job cuts its work at multiples of this many periods, if it is set.
+    checkpoint_every: int | None = None
+    #: None where nothing is stored: the job then neither saves states nor commits.
+    shelf: Shelf | None = None
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.paths: dict[str, Any] = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+
+    def write(self, periods: slice, values: Mapping[str, Floats]) -> None:
+        """Record whole rows of some paths. Rows may come in any order, and again after a fault."""
+        for name, rows in values.items():
+            self.paths[name][periods] = rows
+
+    def latest(self) -> Checkpoint | None:
+        """The newest sound checkpoint."""
+        return None
+
+    def due(self, periods: int) -> bool:
+        """Count `periods` more periods of work, and say whether to commit now."""
+        return False
+
+    def commit(self, checkpoint: Checkpoint) -> None:
+        """Make the checkpoint and all that was written durable; then raise Stopped if a signal came."""
