@@ -3,7 +3,6 @@
 import logging
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 logger = logging.getLogger("tvpdist")
@@ -32,8 +31,6 @@ class Progress:
         self.show = show
         self.name = ""
         self.total = self.done = 0
-        #: Called after every change, so that a stored run can publish its progress.
-        self.listener: Callable[[Progress], None] | None = None
         self._bar: Any = None
         self._done_at_start = 0
         self._started = self._next_report = 0.0
@@ -46,13 +43,9 @@ class Progress:
         self._next_report = self._started + _SECONDS_BEFORE_BAR
         if done:
             self.say(f"{name}: resuming at {done:,} of {total:,}")
-        if self.listener:
-            self.listener(self)
 
     def advance(self, n: int = 1) -> None:
         self.done += n
-        if self.listener:
-            self.listener(self)
         if self._bar is not None:
             self._bar.update(n)
         elif self.show is not False and self.done < self.total and time.monotonic() >= self._next_report:

@@ -36,6 +36,24 @@ class Shelf(Protocol):
 
 
 @dataclass(frozen=True)
+class Slip:
+    """What a worker hands back for the columns that it produced."""
+
+    #: (path, first column, values for all periods) of whatever the worker could not store itself.
+    columns: Sequence[tuple[str, int, Floats]]
+    #: The checksums of the chunks that it did store.
+    chunks: Mapping[str, int]
+
+
+class ColumnWriter:
+    """Lets any process deliver whole columns of the paths. It is cheap to pickle."""
+
+    def write(self, values: Mapping[str, tuple[int, Floats]]) -> Slip:
+        """Take (first column, values for all periods) by path. Pass the slip to `Journal.accept`."""
+        return Slip([(name, first, block) for name, (first, block) in values.items()], {})
+
+
+@dataclass(frozen=True)
 class Checkpoint:
     """How far a job has come (JSON values), and the bundles that it needs to go on from there.
 
@@ -62,6 +80,14 @@ class Journal:
         """Record whole rows of some paths. Rows may come in any order, and again after a fault."""
         for name, rows in values.items():
             self.paths[name][periods] = rows
+
+    def column_writer(self) -> ColumnWriter:
+        return ColumnWriter()
+
+    def accept(self, slip: Slip) -> None:
+        """Record the columns that a `ColumnWriter` was given. The next commit covers them."""
+        for name, first, block in slip.columns:
+            self.paths[name][:, first : first + block.shape[1]] = block
 
     def latest(self) -> Checkpoint | None:
         """The newest sound checkpoint."""
