@@ -39,18 +39,18 @@ class Shelf(Protocol):
 class Slip:
     """What a worker hands back for the columns that it produced."""
 
-    #: (path, first column, values for all periods) of whatever the worker could not store itself.
-    columns: Sequence[tuple[str, int, Floats]]
+    #: (path, first period, first column, values) of whatever the worker could not store itself.
+    blocks: Sequence[tuple[str, int, int, Floats]]
     #: The checksums of the chunks that it did store.
     chunks: Mapping[str, int]
 
 
 class ColumnWriter:
-    """Lets any process deliver whole columns of the paths. It is cheap to pickle."""
+    """Lets any process deliver columns of the paths. It is cheap to pickle."""
 
-    def write(self, values: Mapping[str, tuple[int, Floats]]) -> Slip:
-        """Take (first column, values for all periods) by path. Pass the slip to `Journal.accept`."""
-        return Slip([(name, first, block) for name, (first, block) in values.items()], {})
+    def write(self, values: Mapping[str, tuple[int, Floats]], periods: slice = slice(None)) -> Slip:
+        """Take (first column, values in `periods`) by path. Pass the slip to `Journal.accept`."""
+        return Slip([(name, periods.start or 0, *placed) for name, placed in values.items()], {})
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,8 @@ class Journal:
 
     def accept(self, slip: Slip) -> None:
         """Record the columns that a `ColumnWriter` was given. The next commit covers them."""
-        for name, first, block in slip.columns:
-            self.paths[name][:, first : first + block.shape[1]] = block
+        for name, top, left, block in slip.blocks:
+            self.paths[name][top : top + block.shape[0], left : left + block.shape[1]] = block
 
     def latest(self) -> Checkpoint | None:
         """The newest sound checkpoint."""
