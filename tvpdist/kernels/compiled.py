@@ -1,16 +1,96 @@
 """How kernels are compiled: cached on disk, without the GIL, and with a word to the user the first time."""
 
+import hashlib
+import logging
+import multiprocessing
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import types
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, which lets them vectorise. NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
+# A matrix is any view whose rows are contiguous. The names in capitals may be written to.
+MATRIX = types.Array(types.float64, 2, "A")
+VECTOR = types.Array(types.float64, 1, "C")
+INDICES = types.Array(types.int64, 1, "C")
+RANGES = types.Array(types.int64, 2, "C")
+matrix, vector, indices, ranges = (kind.copy(readonly=True) for kind in (MATRIX, VECTOR, INDICES, RANGES))
+
 
 def kernel(function: Function) -> Function:
     """Compile `function` when it is first called."""
-    return cast(Function, numba.njit(cache=True, **OPTIONS)(function))
+    return _cached(numba.njit(**OPTIONS)(function))
+
+
+def routine(*arguments: Any) -> Callable[[Function], Function]:
+    """Compile a function that allocates nothing, and so need not count references to its arrays.
+
+    On small systems that counting would cost more than the arithmetic. Given its argument types, a
+    routine is compiled for those alone, however contiguous the views that it is handed.
+    """
+
+    def decorate(function: Function) -> Function:
+        compiled = _cached(numba.njit(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function))
+        if arguments:
+            compiled.compile(arguments)
+            compiled.disable_compile()
+        return cast(Function, compiled)
+
+    return decorate
+
+
+def inlined(function: Function) -> Function:
+    """A small helper that only compiled code calls."""
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
+    return cast(Function, numba.njit(**bare, **OPTIONS)(function))
+
+
+class _Cache(FunctionCache):
+    """Numba's cache watches a kernel's own file. This one also watches the files of those it calls."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return super()._index_key(signature, codegen), _fingerprint(self._py_func.__module__)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        if found is None:
+            _announce()
+        return found
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk should not cost the user a result
+            super().save_overload(signature, data)
+
+
+def _cached(dispatcher: Any) -> Any:
+    try:
+        dispatcher._cache = _Cache(dispatcher.py_func)
+    except RuntimeError:  # neither the install nor the user's cache folder can be written to
+        _announce()
+    return dispatcher
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    digest = hashlib.sha256(Path(str(sys.modules[module].__file__)).read_bytes())
+    homes = {str(getattr(value, "__module__", "")) for value in vars(sys.modules[module]).values()}
+    for home in sorted(homes - {module}):
+        if home.startswith("tvpdist.kernels."):
+            digest.update(_fingerprint(home).encode())
+    return digest.hexdigest()
+
+
+@cache
+def _announce() -> None:
+    if multiprocessing.parent_process() is None:
+        logging.getLogger("tvpdist").warning("Compiling numerical kernels; later runs reuse them.")

@@ -1,0 +1,147 @@
+"""Vector and matrix arithmetic on views, for compiled code. Matrices have contiguous rows.
+
+SciPy's Python wrappers hold the GIL and copy views, so `dgemm` is called through its pointer.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import llvmlite.binding
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+from threadpoolctl import ThreadpoolController
+
+from tvpdist.arrays import Floats
+from tvpdist.kernels.compiled import MATRIX, VECTOR, inlined, matrix, routine
+
+# Cached code cannot hold an address, but it can hold a name.
+llvmlite.binding.add_symbol("tvpdist_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+_dgemm: Any = types.ExternalFunction("tvpdist_dgemm", types.void(*[types.voidptr] * 13))
+
+
+@intrinsic
+def _on_stack(_: Any, value: Any) -> Any:
+    """The address of a copy of `value`: Fortran takes every argument by reference."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)
+
+    return types.voidptr(value), generate
+
+
+def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """A contiguous array over memory that it does not own."""
+    view, eight = context.make_array(kind)(context, builder), context.get_constant(types.intp, 8)
+    strides = [eight] if len(shape) == 1 else [builder.mul(shape[1], eight), eight]
+    context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=eight, meminfo=None)
+    return view._getvalue()
+
+
+@intrinsic
+def _row(_: Any, a: Any, index: Any, start: Any, stop: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, (_, index, start, stop) = context.make_array(a)(context, builder, arguments[0]), arguments
+        skipped = builder.mul(index, builder.extract_value(whole.strides, 0))
+        data = builder.gep(builder.bitcast(whole.data, cgutils.voidptr_t), [skipped])
+        data = builder.gep(builder.bitcast(data, whole.data.type), [start])
+        return _view(context, builder, VECTOR, data, [builder.sub(stop, start)])
+
+    return VECTOR(a, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def _carve(_: Any, scratch: Any, offset: Any, rows: Any, columns: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = builder.gep(context.make_array(scratch)(context, builder, arguments[0]).data, [arguments[1]])
+        return _view(context, builder, signature.return_type, data, list(arguments[2:]))
+
+    return types.Array(types.float64, 2, "C")(scratch, types.intp, types.intp, types.intp), generate
+
+
+#: row(a, i, start, stop) is a[i, start:stop], known to the compiler as contiguous.
+row: Callable[[Floats, Any, Any, Any], Floats] = _row
+#: carve(scratch, offset, rows, columns) is a matrix laid over a stretch of scratch memory.
+carve: Callable[[Floats, Any, Any, Any], Floats] = _carve
+
+
+@inlined
+def dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@inlined
+def add_scaled(target: Floats, scale: float, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] += scale * source[i]
+
+
+@inlined
+def assign(target: Floats, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@inlined
+def clear(target: Floats) -> None:
+    for i in range(len(target)):
+        target[i] = 0.0
+
+
+@routine(MATRIX, matrix)
+def assign_matrix(target: Floats, source: Floats) -> None:
+    rows, columns = target.shape
+    for i in range(rows):
+        assign(row(target, i, 0, columns), row(source, i, 0, columns))
+
+
+@routine(MATRIX)
+def clear_matrix(target: Floats) -> None:
+    for i in range(len(target)):
+        clear(row(target, i, 0, target.shape[1]))
+
+
+@inlined
+def _leading(a: Floats) -> Any:
+    return np.int32(max(a.strides[0] >> 3, a.shape[1], 1))
+
+
+@routine(types.float64, matrix, types.boolean, matrix, types.boolean, types.float64, MATRIX)
+def gemm(alpha: float, a: Floats, flip_a: bool, b: Floats, flip_b: bool, beta: float, c: Floats) -> None:
+    """c = alpha a b + beta c, with a or b transposed where flipped. Fortran sees cᵀ = bᵀ aᵀ."""
+    _dgemm(
+        _on_stack(np.uint8(ord("T") if flip_b else ord("N"))),
+        _on_stack(np.uint8(ord("T") if flip_a else ord("N"))),
+        _on_stack(np.int32(c.shape[1])),
+        _on_stack(np.int32(c.shape[0])),
+        _on_stack(np.int32(a.shape[0] if flip_a else a.shape[1])),
+        _on_stack(alpha),
+        b.ctypes.data,
+        _on_stack(_leading(b)),
+        a.ctypes.data,
+        _on_stack(_leading(a)),
+        _on_stack(beta),
+        c.ctypes.data,
+        _on_stack(_leading(c)),
+    )
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_count() -> int:
+    """How many threads the user allows BLAS, and hence us."""
+    return min((library.num_threads for library in _libraries().lib_controllers), default=1)
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: small products only lose by sharing."""
+    return _libraries().limit(limits=1)

@@ -1,0 +1,70 @@
+"""Smoothed means from the filter's gains, at O(KG) a period (the disturbance smoother).
+
+The GLS objective is ½ Σ|v_B|². Its derivative by period t's data, u_t, is found by running the
+filter's linear maps in reverse. The drift into period t is then estimated as Q Σ_{s>=t} x_sᵀ u_s.
+"""
+
+from typing import NamedTuple
+
+from tvpdist.arrays import Floats
+from tvpdist.kernels.blas import add_scaled, assign, carve, clear, dot, row
+from tvpdist.kernels.compiled import inlined, routine
+from tvpdist.kernels.loops import Gains
+from tvpdist.kernels.operations import System, block_of
+
+
+class Adjoint(NamedTuple):
+    """What the backward pass carries, each of length K."""
+
+    params: Floats  # one solution, also where it is not unique
+    multiplier: Floats  # the objective's derivative by the state's target
+    score: Floats  # Σ x_sᵀ u_s
+
+
+@inlined
+def _step_back(params: Floats, score: Floats, block: System, scratch: Floats) -> None:
+    """params -= C_Q C_Qᵀ score"""
+    spans, offsets = block.drift_spans, block.offsets
+    shock = scratch[: spans[-1, 1] - spans[0, 0]]
+    clear(shock)
+    for gathering in (True, False):
+        for i in range(len(spans)):
+            own = shock[spans[i, 0] - spans[0, 0] : spans[i, 1] - spans[0, 0]]
+            for j in range(offsets[i] - offsets[0], offsets[i + 1] - offsets[0]):
+                if gathering:
+                    add_scaled(own, score[j], row(block.drift_root, j, 0, len(own)))
+                else:
+                    params[j] -= dot(own, row(block.drift_root, j, 0, len(own)))
+
+
+@routine()
+def smooth_means(
+    adjoint: Adjoint, system: System, x: Floats, gains: Gains, path: Floats, scratch: Floats
+) -> None:
+    """Take `adjoint` back through the periods, leaving each one's means in `path`."""
+    for b in range(len(system.blocks) - 1):
+        block = block_of(system, b)
+        first, count = block.blocks[0], block.blocks[1] - block.blocks[0]
+        low, high = block.offsets[0], block.offsets[-1]
+        multiplier, derivative = adjoint.multiplier, scratch[:count]
+        for t in range(len(x) - 1, -1, -1):
+            assign(row(path, t, low, high), adjoint.params[low:high])
+            # The derivative by the B rows' targets is L22⁻ᵀ (v_B - L12ᵀ multiplier).
+            assign(derivative, row(gains.solution, t, first, first + count))
+            for j in range(low, high):
+                add_scaled(derivative, -multiplier[j], row(gains.coupling[t], j, 0, count))
+            for q in range(count):
+                pivots = row(gains.pivots[t], first + q, q, count)
+                if pivots[0] == 0.0:
+                    derivative[q] = 0.0
+                else:
+                    derivative[q] /= pivots[0]
+                    add_scaled(derivative[q + 1 :], -derivative[q], pivots[1:])
+                start, stop, u = block.offsets[q], block.offsets[q + 1], derivative[q]
+                turns = carve(gains.turns[t][first + q], 0, stop - start, 2)
+                for j in range(stop - 1, start - 1, -1):
+                    cosine, sine = turns[j - start, 0], turns[j - start, 1]
+                    multiplier[j], u = cosine * multiplier[j] - sine * u, cosine * u + sine * multiplier[j]
+                if u != 0.0:
+                    add_scaled(adjoint.score[start:stop], u, row(x, t, start, stop))
+            _step_back(adjoint.params[low:high], adjoint.score[low:high], block, scratch)

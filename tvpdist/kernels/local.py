@@ -1,0 +1,154 @@
+"""What one regression does alone: its QR, by Givens rotations, and the decisions about rank.
+
+A regression's `design` R is k × k and upper triangular with pivots >= 0. A row whose pivot is 0 is
+empty (all zero), so "not identified yet" needs no other shape. Rank is judged relative to the
+columns' norms, so units never matter. `room` is scratch memory for 4k numbers.
+"""
+
+import math
+
+from numba import types
+
+from tvpdist.arrays import Floats
+from tvpdist.kernels.blas import add_scaled, assign, clear, dot, row
+from tvpdist.kernels.compiled import MATRIX, VECTOR, inlined, matrix, routine, vector
+
+# A remainder below this share of the terms that cancelled in it is rounding error.
+RANK_TOLERANCE = 1e-12
+
+
+@inlined
+def full_rank(design: Floats) -> bool:
+    empty = 0
+    for j in range(len(design)):
+        empty += design[j, j] == 0.0
+    return empty == 0
+
+
+@routine(matrix, matrix, VECTOR)
+def column_norms(design: Floats, more: Floats, norms: Floats) -> None:
+    """The norms of the columns of `design` stacked on `more`."""
+    for j in range(len(design)):
+        total = 0.0
+        for i in range(j + 1):
+            total += design[i, j] ** 2
+        for i in range(len(more)):
+            total += more[i, j] ** 2
+        norms[j] = math.sqrt(total)
+
+
+@routine(matrix, types.int64, vector, VECTOR)
+def _rounding_level(design: Floats, column: int, norms: Floats, weights: Floats) -> float:
+    """Write `column` as a sum of the earlier ones, with `weights`; return the rounding error of that sum."""
+    size = norms[column]
+    for i in range(column - 1, -1, -1):
+        weights[i] = 0.0
+        if design[i, i] != 0.0:
+            known = dot(row(design, i, i + 1, column), weights[i + 1 : column])
+            weights[i] = (design[i, column] - known) / design[i, i]
+            size += abs(weights[i]) * norms[i]
+    return RANK_TOLERANCE * size
+
+
+@inlined
+def rotate(a: Floats, b: Floats, cosine: float, sine: float) -> None:
+    for i in range(len(a)):
+        a[i], b[i] = cosine * a[i] + sine * b[i], cosine * b[i] - sine * a[i]
+
+
+@routine(MATRIX, VECTOR, vector, MATRIX, VECTOR)
+def insert_row(design: Floats, x: Floats, norms: Floats, turns: Floats, room: Floats) -> int:
+    """Rotate x (overwritten) into R. Returns the empty row that it filled, or -1 if the rank is as before.
+
+    turns[j] is the (cosine, sine) used with row j; filling a row is a turn with cosine 0. `norms`
+    are the column norms of all the data, and are read only if R has an empty row.
+    """
+    k, filled = len(design), -1
+    for j in range(k):
+        turns[j, 0], turns[j, 1] = 1.0, 0.0
+        pivot = design[j, j]
+        if x[j] == 0.0 or (pivot == 0.0 and abs(x[j]) <= _rounding_level(design, j, norms, room)):
+            continue
+        length = math.sqrt(pivot * pivot + x[j] * x[j])
+        cosine, sine = pivot / length, x[j] / length
+        turns[j, 0], turns[j, 1], design[j, j] = cosine, sine, length
+        rotate(row(design, j, j + 1, k), x[j + 1 : k], cosine, sine)
+        if pivot == 0.0:
+            filled = j
+    return filled
+
+
+@routine(matrix, MATRIX)
+def solve_rows(design: Floats, rows: Floats) -> None:
+    """rows = R⁻¹ rows, taking 0 for the coefficients of empty rows."""
+    k, length = rows.shape
+    for j in range(k - 1, -1, -1):
+        solved = row(rows, j, 0, length)
+        if design[j, j] == 0.0:
+            clear(solved)
+            continue
+        for later in range(j + 1, k):
+            add_scaled(solved, -design[j, later], row(rows, later, 0, length))
+        inverse = 1.0 / design[j, j]
+        for i in range(length):
+            solved[i] *= inverse
+
+
+@routine(matrix, vector, VECTOR)
+def solve(design: Floats, target: Floats, solution: Floats) -> None:
+    """One solution of R β = target. It is the only one in the coefficients that are identified."""
+    k = len(design)
+    for j in range(k - 1, -1, -1):
+        known = dot(row(design, j, j + 1, k), solution[j + 1 : k])
+        solution[j] = (target[j] - known) / design[j, j] if design[j, j] != 0.0 else 0.0
+
+
+@routine(matrix, vector, VECTOR)
+def combination(design: Floats, x: Floats, weights: Floats) -> None:
+    """The weights w with w R = x, if x is estimable."""
+    k = len(design)
+    assign(weights[:k], x)
+    for j in range(k):
+        weights[j] = weights[j] / design[j, j] if design[j, j] != 0.0 else 0.0
+        add_scaled(weights[j + 1 : k], -weights[j], row(design, j, j + 1, k))
+
+
+@routine(matrix, vector, VECTOR)
+def estimable(design: Floats, x: Floats, room: Floats) -> bool:
+    """Whether x β is identified: whether x lies in the row space of R."""
+    if full_rank(design):
+        return True
+    k = len(design)
+    weights, norms, tie = room[:k], room[k : 2 * k], room[2 * k : 3 * k]
+    combination(design, x, weights)
+    column_norms(design, design[:0], norms)
+    # Each empty row gives a null vector of R, whose product with x must be lost in rounding.
+    reach = math.sqrt(dot(weights, weights))
+    for j in range(k):
+        if design[j, j] == 0.0:
+            level = _rounding_level(design, j, norms, tie)
+            if not abs(x[j] - dot(x[:j], tie[:j])) <= level * reach:
+                return False
+    return True
+
+
+@routine(matrix, VECTOR, VECTOR)
+def hide_unidentified(design: Floats, values: Floats, room: Floats) -> None:
+    """Set values[j] to NaN for each coefficient j that is not identified, as `estimable` judges it."""
+    if full_rank(design):
+        return
+    k = len(design)
+    reach, norms, tie, unit = room[:k], room[k : 2 * k], room[2 * k : 3 * k], room[3 * k : 4 * k]
+    column_norms(design, design[:0], norms)
+    for j in range(k):
+        clear(unit)
+        unit[j] = 1.0
+        combination(design, unit, tie)
+        reach[j] = math.sqrt(dot(tie, tie))
+    for j in range(k):
+        if design[j, j] == 0.0:
+            values[j] = math.nan
+            level = _rounding_level(design, j, norms, tie)
+            for i in range(j):
+                if abs(tie[i]) > level * reach[i]:
+                    values[i] = math.nan

@@ -1,0 +1,172 @@
+"""The filter and the smoother over a run of periods, with the loops over time and blocks compiled.
+
+Each returns (period, equation) where the data break an exact constraint, and otherwise (-1, -1).
+An output with no columns is not wanted, and neither is a `kept` with no periods.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.kernels.blas import assign, assign_matrix, row
+from tvpdist.kernels.compiled import inlined, routine
+from tvpdist.kernels.operations import (
+    Evidence,
+    System,
+    Workspace,
+    block_of,
+    copy_state,
+    drift,
+    merge,
+    period,
+    rows_of,
+)
+from tvpdist.kernels.rows import estimate
+
+
+class Paths(NamedTuple):
+    params: Floats
+    bse: Floats
+    fitted: Floats
+    errors: Floats
+    errors_se: Floats
+    llf_obs: Floats
+
+
+class History(NamedTuple):
+    """A state for each period."""
+
+    design: Floats
+    target: Floats
+    factor: Floats
+
+
+class Gains(NamedTuple):
+    """For each period, the linear map that took the target on: all that smoothed means need."""
+
+    turns: Floats
+    coupling: Floats
+    pivots: Floats
+    solution: Floats
+
+
+def paths_for(
+    periods: int, equations: int, coefficients: int, estimates: bool, se: bool, errors: bool
+) -> Paths:
+    return Paths(
+        np.empty((periods, coefficients * estimates)),
+        np.empty((periods, coefficients * (estimates and se))),
+        np.empty((periods, equations * estimates)),
+        np.empty((periods, equations * errors)),
+        np.empty((periods, equations * errors)),
+        np.zeros(periods * errors),
+    )
+
+
+@inlined
+def state_at(history: History, t: int, block: System) -> Evidence:
+    whole = Evidence(history.design[t], history.target[t], history.factor[t])
+    return rows_of(whole, block.offsets[0], block.offsets[-1])
+
+
+@routine()
+def observe(
+    state: Evidence, block: System, y: Floats, x: Floats, t: int, new: Evidence, work: Workspace
+) -> int:
+    """Merge period t into a block's state; `new` is room for that period's."""
+    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
+    data = rows_of(new, 0, last - first)
+    period(data, block, row(y, t, first, last), row(x, t, low, high), work)
+    return merge(state, block, data, block.equations, work)
+
+
+@inlined
+def record_estimates(
+    state: Evidence, block: System, x: Floats, t: int, paths: Paths, work: Workspace
+) -> None:
+    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
+    estimate(
+        state.design, state.target, state.factor, block.offsets, row(x, t, low, high),
+        paths.params[t][low:high], paths.bse[t][low:high], paths.fitted[t][first:last], work.scratch,
+    )  # fmt: skip
+
+
+@inlined
+def record_errors(notes: np.ndarray, first: int, last: int, t: int, paths: Paths) -> None:
+    """A period's prediction errors and likelihood, from the notes of its merge."""
+    for i in range(first, last):
+        note = notes[i - first]
+        scale = math.nan if note.blank or note.cosine == 0.0 else 1.0 / note.cosine
+        paths.errors[t, i], paths.errors_se[t, i] = note.target * scale, note.norm * scale
+        paths.llf_obs[t] += note.llf
+
+
+@inlined
+def _record_gain(block: System, t: int, gains: Gains, work: Workspace) -> None:
+    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
+    assign_matrix(gains.turns[t][first:last], work.turns)
+    assign_matrix(gains.coupling[t][low:high, : last - first], work.coupling)
+    assign_matrix(gains.pivots[t][first:last, : last - first], work.pivots)
+    assign(gains.solution[t][first:last], work.solution)
+
+
+@routine()
+def filter_periods(
+    whole: Evidence,
+    system: System,
+    y: Floats,
+    x: Floats,
+    opening: bool,
+    paths: Paths,
+    kept: History,
+    gains: Gains,
+    new: Evidence,
+    work: Workspace,
+) -> tuple[int, int]:
+    """Take `whole` on through the periods. A sample's opening period has no drift before it."""
+    for b in range(len(system.blocks) - 1):
+        block = block_of(system, b)
+        state = rows_of(whole, block.offsets[0], block.offsets[-1])
+        for t in range(len(y)):
+            if t > 0 or not opening:
+                drift(state, block, work)
+            broken = observe(state, block, y, x, t, new, work)
+            if broken >= 0:
+                return t, block.blocks[0] + broken
+            record_errors(work.notes, block.blocks[0], block.blocks[1], t, paths)
+            if paths.params.shape[1]:
+                record_estimates(state, block, x, t, paths, work)
+            if len(kept.target):
+                copy_state(state_at(kept, t, block), state)
+            if len(gains.solution):
+                _record_gain(block, t, gains, work)
+    return -1, -1
+
+
+@routine()
+def smooth_periods(
+    whole: Evidence,
+    system: System,
+    y: Floats,
+    x: Floats,
+    paths: Paths,
+    kept: History,
+    new: Evidence,
+    work: Workspace,
+) -> tuple[int, int]:
+    """Take the backward state `whole` back through the periods, merging it into the kept forward states."""
+    for b in range(len(system.blocks) - 1):
+        block = block_of(system, b)
+        backward = rows_of(whole, block.offsets[0], block.offsets[-1])
+        for t in range(len(y) - 1, -1, -1):
+            state = state_at(kept, t, block)
+            drift(backward, block, work)
+            if merge(state, block, backward, block.offsets, work) >= 0:
+                return t, block.blocks[0]
+            record_estimates(state, block, x, t, paths, work)
+            broken = observe(backward, block, y, x, t, new, work)
+            if broken >= 0:
+                return t, block.blocks[0] + broken
+    return -1, -1

@@ -1,0 +1,239 @@
+"""The operations on whole states, compiled: drift, merge and marginalise, and a period as a state."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.kernels.blas import assign, assign_matrix, carve, clear, row
+from tvpdist.kernels.compiled import inlined, routine
+from tvpdist.kernels.coupled import find_free, move_columns, solve_pivots, substitute
+from tvpdist.kernels.householder import absorb, reflect, scratch_for
+from tvpdist.kernels.rows import NOTE, merge_rows, spread_drift
+
+
+class Evidence(NamedTuple):
+    """A state: target = (⊕R_i) β + factor v, laid out as `kernels.rows` describes.
+
+    Separate blocks of equations are stacked, each with its own factor left-aligned.
+    """
+
+    design: Floats
+    target: Floats
+    factor: Floats
+
+
+class System(NamedTuple):
+    """The shape and the noise of a model whose equations fall into separate blocks."""
+
+    offsets: Ints  # regression i has the coefficients offsets[i]:offsets[i + 1]
+    equations: Ints  # 0, 1, ..., G: the offsets of a period's rows
+    blocks: Ints  # block b has the equations blocks[b]:blocks[b + 1]
+    sigma_root: Floats  # C, upper triangular, laid out like a factor
+    drift_root: Floats  # C_Q without its zero columns; see `spread_drift`
+    drift_spans: Ints
+    singular: bool  # whether Σ is
+
+
+class Workspace(NamedTuple):
+    """Memory for the operations on one block. After a merge it holds that merge's gain."""
+
+    pivots: Floats
+    coupling: Floats
+    turns: Floats
+    notes: np.ndarray
+    solution: Floats
+    floor: Floats
+    free: Ints
+    tau: Floats
+    spans: Ints
+    columns: Floats
+    square: Floats
+    scratch: Floats
+
+
+def workspace(coefficients: int, rows: int, regressors: int) -> Workspace:
+    """For a block of `coefficients`, merged with up to `rows` rows of up to `regressors` columns."""
+    most = max(coefficients, rows)
+    return Workspace(
+        pivots=np.empty((rows, rows)),
+        coupling=np.empty((coefficients, rows)),
+        turns=np.empty((rows, 2 * regressors)),
+        notes=np.zeros(rows, NOTE),
+        solution=np.empty(rows),
+        floor=np.empty(rows),
+        free=np.empty(rows, np.int64),
+        tau=np.empty(most),
+        spans=np.empty((most, 2), np.int64),
+        columns=np.empty(max(coefficients**2, (coefficients + rows) * rows)),
+        square=np.empty((panel_width(coefficients) + regressors) ** 2),
+        scratch=scratch_for(most, regressors),
+    )
+
+
+def empty_state(rows: int, regressors: int, width: int) -> Evidence:
+    return Evidence(np.zeros((rows, regressors)), np.zeros(rows), np.zeros((rows, width)))
+
+
+@routine()
+def panel_width(coefficients: int) -> int:
+    """Wide panels make efficient products, but their diagonal blocks fill in and must be repaired."""
+    return 4 if coefficients < 32 else 16 if coefficients < 200 else 32 if coefficients < 700 else 64
+
+
+@inlined
+def block_of(system: System, b: int) -> System:
+    """One block as a system. Its offsets and spans count from its own first."""
+    first, last = system.blocks[b], system.blocks[b + 1]
+    return System(
+        system.offsets[first : last + 1],
+        system.equations[first : last + 1],
+        system.blocks[b : b + 2],
+        system.sigma_root[first:last, : last - first],
+        system.drift_root[system.offsets[first] : system.offsets[last], :],
+        system.drift_spans[first:last],
+        system.singular,
+    )
+
+
+@inlined
+def rows_of(state: Evidence, low: int, high: int) -> Evidence:
+    """The state of the block that has the rows low:high."""
+    return Evidence(state.design[low:high, :], state.target[low:high], state.factor[low:high, : high - low])
+
+
+@inlined
+def copy_state(target: Evidence, source: Evidence) -> None:
+    assign_matrix(target.design, source.design)
+    assign(target.target, source.target)
+    assign_matrix(target.factor, source.factor)
+
+
+@inlined
+def widen(factor: Floats, columns: Floats, work: Workspace) -> None:
+    """factor = RQ of (factor, columns)"""
+    absorb(factor, columns, columns, work.tau, work.spans, work.floor[:0], work.scratch)
+
+
+@inlined
+def drift(state: Evidence, block: System, work: Workspace) -> None:
+    """Let β take one step of its random walk."""
+    count = block.drift_spans[-1, 1] - block.drift_spans[0, 0]
+    if count:
+        columns = carve(work.columns, 0, len(state.target), count)
+        spread_drift(state.design, block.offsets, block.drift_root, block.drift_spans, columns)
+        widen(state.factor, columns, work)
+
+
+@routine()
+def period(state: Evidence, block: System, y: Floats, x: Floats, work: Workspace) -> None:
+    """Make `state` what one period's data say. A missing value leaves an empty row and column."""
+    assign_matrix(state.factor, block.sigma_root)
+    count, missing = len(y), 0
+    for i in range(count):
+        low, high = block.offsets[i] - block.offsets[0], block.offsets[i + 1] - block.offsets[0]
+        if math.isnan(y[i]):
+            state.target[i], work.free[missing] = 0.0, i
+            clear(row(state.design, i, 0, high - low))
+            clear(row(state.factor, i, 0, count))
+            missing += 1
+        else:
+            state.target[i] = y[i]
+            assign(row(state.design, i, 0, high - low), x[low:high])
+    if missing:
+        columns = carve(work.columns, 0, count, missing)
+        move_columns(state.factor, work.free[:missing], columns)
+        widen(state.factor, columns, work)
+
+
+@inlined
+def _is_blank(state: Evidence, q: int, regressors: int) -> bool:
+    if state.factor[q, q] != 0.0:
+        return False
+    total = 0.0
+    for j in range(len(state.target)):
+        total += abs(state.factor[j, q]) + abs(state.factor[q, j])
+    for j in range(regressors):
+        total += abs(state.design[q, j])
+    return total == 0.0
+
+
+@routine()
+def merge(state: Evidence, block: System, new: Evidence, new_offsets: Ints, work: Workspace) -> int:
+    """Add to `state` what the independent `new` says. Returns a row of `new` that contradicts it, or -1."""
+    offsets, factor = block.offsets, state.factor
+    size, count = len(state.target), len(new.target)
+    pivots, coupling, notes = work.pivots[:count, :count], work.coupling[:size, :count], work.notes[:count]
+    below, no_floor, scratch = carve(work.columns, 0, count, size), work.floor[:0], work.scratch
+    assign_matrix(pivots, new.factor)
+    merge_rows(
+        state.design, state.target, factor, offsets, new.design, new.target, new_offsets,
+        pivots, below, coupling, notes, work.turns, scratch,
+    )  # fmt: skip
+
+    # The staircase: a panel of the factor's columns meets only the rows of its own and earlier regressions.
+    low, width = 0, panel_width(size)
+    for i in range(1, len(offsets)):
+        high, rows = offsets[i] - offsets[0], new_offsets[i] - new_offsets[0]
+        for q in range(new_offsets[i - 1] - new_offsets[0], rows):
+            notes[q].blank = _is_blank(new, q, offsets[i] - offsets[i - 1])
+        if high - low < width and high < size:
+            continue
+        vectors, tau, spans = below[:rows, low:high], work.tau[:rows], work.spans[:rows]
+        absorb(pivots[:rows, :rows], vectors, vectors, tau, spans, no_floor, scratch)
+        reflect(vectors, tau, spans, coupling[:high, :rows], factor[:high, low:high], -1, scratch)
+        diagonal, above = factor[low:high, low:high], factor[:low, low:high]
+        repair, tau, spans = (
+            carve(work.square, 0, high - low, high - low),
+            work.tau[: high - low],
+            work.spans[: high - low],
+        )
+        absorb(diagonal, diagonal, repair, tau, spans, no_floor, scratch)
+        reflect(repair, tau, spans, above, above, 0, scratch)
+        low = high
+
+    floor = work.floor[:count]
+    free = work.free[: find_free(pivots, notes, block.singular, floor, work.free)]
+    if len(free):
+        vectors, columns = (
+            carve(work.columns, 0, count, len(free)),
+            carve(work.columns, count * len(free), size, len(free)),
+        )
+        move_columns(pivots, free, vectors)
+        move_columns(coupling, free, columns)
+        absorb(pivots, vectors, vectors, work.tau, work.spans, floor, scratch)
+        reflect(vectors, work.tau[:count], work.spans[:count], coupling, columns, -1, scratch)
+        widen(factor, columns, work)
+    broken = solve_pivots(pivots, notes, floor, work.solution)
+    substitute(coupling, work.solution[:count], state.target)
+    return broken
+
+
+@routine()
+def marginalise(result: Evidence, state: Evidence, offsets: Ints, dropped: Ints, work: Workspace) -> None:
+    """Make `result` what `state` says without the first dropped[i] coefficients of each regression i."""
+    size, kept = len(state.target), len(result.target)
+    columns, at = carve(work.columns, 0, kept, size - kept), 0
+    for i in range(len(dropped)):
+        low, high = offsets[i] - offsets[0] + dropped[i], offsets[i + 1] - offsets[0]
+        for j in range(low, high):
+            assign(
+                row(result.design, at, 0, high - low),
+                row(state.design, j, dropped[i], dropped[i] + high - low),
+            )
+            result.target[at], aside = state.target[j], 0
+            for other in range(len(dropped)):
+                start, stop, gone = (
+                    offsets[other] - offsets[0],
+                    offsets[other + 1] - offsets[0],
+                    dropped[other],
+                )
+                assign(row(columns, at, aside, aside + gone), row(state.factor, j, start, start + gone))
+                aside += gone
+                assign(
+                    row(result.factor, at, start + gone - aside, stop - aside),
+                    row(state.factor, j, start + gone, stop),
+                )
+            at += 1
+    widen(result.factor, columns, work)
