@@ -1,0 +1,8 @@
+"""The covariances of the errors and of the drift: as users give them, and as algorithms take them."""
+
+from tvpdist.noise.checks import Covariances, Prior, checked, checked_prior
+from tvpdist.noise.factors import FactorCovariance
+from tvpdist.noise.given import Noise
+from tvpdist.noise.record import Estimation
+
+__all__ = ["Covariances", "Estimation", "FactorCovariance", "Noise", "Prior", "checked", "checked_prior"]

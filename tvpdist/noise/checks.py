@@ -1,0 +1,88 @@
+"""Holding a noise or a prior against a model's layout, and putting it in the form that algorithms take."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.errors import InputError
+from tvpdist.noise.factors import FactorCovariance
+from tvpdist.noise.forms import by_equation, read_blocks
+from tvpdist.noise.given import Noise
+from tvpdist.noise.matrices import check_finite, check_variances, covariances, numbers
+from tvpdist.noise.names import in_model_order
+
+if TYPE_CHECKING:
+    from tvpdist.data.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """A valid noise in the model's order."""
+
+    #: (G, G), G variances, or factors.
+    sigma: Floats | FactorCovariance
+    #: (K, kmax): equation i's drift covariance is [offsets[i]:offsets[i + 1], :k_i].
+    drift_blocks: Floats
+    #: (K, K), only if the drift couples equations.
+    drift_full: Floats | None = None
+    #: (T, G) multipliers of the errors' standard deviations.
+    scale: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """What is known of the coefficients in the first period. The covariance is laid out like the drift's."""
+
+    mean: Floats
+    blocks: Floats
+    full: Floats | None = None
+
+
+def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
+    """Refuse a noise that does not suit the model. With `periods` None, the scale may have any length."""
+    if not isinstance(noise, Noise):
+        raise InputError(
+            f"expected a Noise, from Noise(sigma, drift) or estimate_noise(); got {type(noise).__name__}"
+        )
+    sigma, drift, scale = in_model_order(noise, layout)
+    count = len(layout.widths)
+    if sigma.shape[0] != count:
+        raise InputError(
+            f"sigma must have shape ({count}, {count}) or ({count},) for {count} equation{'s' * (count != 1)}; "
+            f"got shape {sigma.shape}"
+        )
+    if isinstance(sigma, np.ndarray):
+        if sigma.ndim == 1:
+            check_variances(sigma, lambda i: f"sigma of equation {layout.equations[i]}")
+        else:
+            sigma = covariances(sigma[None], lambda _: "sigma")[0]
+        sigma = np.require(sigma, requirements="CW")
+    if noise._by_equation and len(drift) == count:
+        drift = np.repeat(drift, layout.widths)
+    if scale is not None:
+        shape = (len(scale) if periods is None else periods, count)
+        if scale.shape not in (shape, shape[:1]):
+            raise InputError(f"scale must have shape {shape} or {shape[:1]}; got shape {scale.shape}")
+        scale = np.broadcast_to(scale.reshape(len(scale), -1), shape)
+    return Covariances(sigma, *by_equation(drift, layout, "drift"), scale)
+
+
+def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
+    """`prior` is (mean, cov): K means or one for all, and a covariance in any of the drift's forms."""
+    if prior is None or isinstance(prior, Prior):
+        return prior
+    if not isinstance(prior, tuple | list) or len(prior) != 2:
+        raise InputError(f"prior must be a pair (mean, cov); got {prior!r:.60}")
+    size, given = int(layout.offsets[-1]), read_blocks(prior[0], "the prior's mean")
+    if isinstance(given, list) and [part.size for part in given] == list(layout.widths):
+        given = np.concatenate([part.ravel() for part in given])
+    mean = numbers(given, "the prior's mean")
+    if mean.ndim and mean.size != size:
+        raise InputError(
+            f"the prior's mean must have {size} values, or be one number; got shape {mean.shape}"
+        )
+    check_finite(mean, "the prior's mean")
+    what = "the prior's covariance"
+    return Prior(np.full(size, mean.ravel()), *by_equation(read_blocks(prior[1], what), layout, what))

@@ -1,0 +1,47 @@
+"""An error covariance made of a few common factors and a diagonal."""
+
+from typing import Any
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.errors import InputError
+from tvpdist.noise.matrices import check_finite, check_variances, numbers
+
+
+class FactorCovariance:
+    """diag(specific) + loadings loadingsᵀ, for (G, r) loadings and G specific variances."""
+
+    def __init__(self, loadings: Any, specific: Any) -> None:
+        columns = numbers(loadings, "loadings")
+        self.loadings: Floats = columns[:, None] if columns.ndim == 1 else columns
+        self.specific: Floats = numbers(specific, "specific")
+        if self.loadings.ndim != 2 or self.specific.shape != self.loadings.shape[:1]:
+            raise InputError(
+                "FactorCovariance expects loadings of shape (G, r) and G specific variances; "
+                f"got shapes {columns.shape} and {self.specific.shape}"
+            )
+        check_finite(self.loadings, "loadings")
+        check_variances(self.specific, lambda i: f"specific[{i}]")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.specific), len(self.specific)
+
+    def diagonal(self) -> Floats:
+        """The G error variances."""
+        return self.specific + np.einsum("ij,ij->i", self.loadings, self.loadings)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        """The G × G matrix."""
+        dense = self.loadings @ self.loadings.T
+        np.fill_diagonal(dense, self.diagonal())
+        return np.asarray(dense, dtype=dtype)
+
+    def __repr__(self) -> str:
+        return "FactorCovariance(equations={}, factors={})".format(*self.loadings.shape)
+
+
+def error_variances(sigma: Floats | FactorCovariance) -> Floats:
+    """The diagonal of sigma, in any of its forms."""
+    return sigma if isinstance(sigma, np.ndarray) and sigma.ndim == 1 else sigma.diagonal()

@@ -1,0 +1,60 @@
+"""Noise files: JSON with the keys `sigma` and `drift`."""
+
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+from tvpdist.errors import InputError
+
+VERSION = 1
+_OPTIONAL = ("version", "scale", "equations", "regressors", "drift_by_equation", "estimation")
+
+
+def write(path: str | os.PathLike[str], document: dict[str, Any]) -> None:
+    """One key a line. A failure leaves an earlier file as it was."""
+    target = Path(path)
+    try:
+        lines = [
+            f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items()
+        ]
+    except ValueError:
+        raise InputError("cannot save a noise that holds NaN or infinity") from None
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("w", encoding="utf-8") as file:
+            file.write("{\n" + ",\n".join(lines) + "\n}\n")
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise InputError(f"cannot write the noise file {path}: {error.strerror}") from None
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    try:
+        return json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read the noise file {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the noise file {path} is not JSON: {error}") from None
+
+
+def check_keys(document: Any) -> None:
+    if not isinstance(document, dict):
+        raise InputError(f"expected an object with the keys 'sigma' and 'drift'; got {document!r:.60}")
+    version = document.get("version", VERSION)
+    if version != VERSION:
+        raise InputError(
+            f"its format is version {version!r}, and this tvpdist reads {VERSION}; upgrade tvpdist"
+        )
+    if "sigma" not in document or "drift" not in document:
+        raise InputError(f"expected the keys 'sigma' and 'drift'; got {list(document)!r:.80}")
+    # A misspelt "scale" or "equations" would change the results in silence.
+    unknown = set(document) - {"sigma", "drift", "comment", *_OPTIONAL}
+    if unknown:
+        raise InputError(
+            f"unknown key {min(unknown)!r}; the optional keys are comment, {', '.join(_OPTIONAL)}"
+        )

@@ -1,0 +1,157 @@
+"""The noise as a user states it, before it meets a model."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.errors import InputError
+from tvpdist.noise import files
+from tvpdist.noise.factors import FactorCovariance, error_variances
+from tvpdist.noise.forms import Blocks, read_blocks
+from tvpdist.noise.matrices import numbers
+from tvpdist.noise.names import Names, labelled
+from tvpdist.noise.record import Estimation
+
+
+class Noise:
+    """The covariances of the errors (`sigma`) and of the coefficients' steps (`drift`).
+
+    `sigma` is a (G, G) matrix, G variances or a `FactorCovariance`. `drift` is a list of G matrices
+    (k_i, k_i), K variances, one number or one (K, K) matrix. `scale`, of shape (T, G) or (T,),
+    multiplies the errors' standard deviations period by period.
+    """
+
+    def __init__(self, sigma: Any, drift: Any, scale: Any = None) -> None:
+        sigma, drift, scale, self._names = labelled(sigma, drift, scale)
+        self._sigma = _read_sigma(sigma)
+        self._drift = read_blocks(drift, "drift")
+        self._scale = None if scale is None else _read_scale(scale)
+        #: The drift holds one variance for each equation, however many coefficients that has.
+        self._by_equation = False
+        self._estimation: Estimation | None = None
+
+    @property
+    def sigma(self) -> Floats | FactorCovariance:
+        return self._sigma
+
+    @property
+    def drift(self) -> float | Floats | list[Floats]:
+        if isinstance(self._drift, list) or self._drift.ndim == 3:
+            return list(self._drift)
+        return float(self._drift) if self._drift.ndim == 0 else self._drift
+
+    @property
+    def scale(self) -> Floats | None:
+        return self._scale
+
+    @property
+    def estimation(self) -> Estimation | None:
+        """How `estimate_noise` obtained this noise; None if it was given."""
+        return self._estimation
+
+    @classmethod
+    def relative(cls, sigma: Any, ratios: Any, scale: Any = None) -> "Noise":
+        """The paper's form: equation i's drift is sigma[i, i] * ratios[i].
+
+        Each ratio is a (k_i, k_i) matrix, k_i numbers for its diagonal, or one number for all of it.
+        """
+        sigma, ratios, scale, names = labelled(sigma, ratios, scale)
+        variances = error_variances(sigma := _read_sigma(sigma))
+        if not isinstance(ratios, list | tuple) and np.ndim(ratios) == 0:
+            ratios = [ratios] * len(variances)
+        if len(ratios) != len(variances):
+            raise InputError(f"expected one ratio for each of {len(variances)} equations; got {len(ratios)}")
+        scaled = [v * numbers(r, "ratios") for v, r in zip(variances, ratios, strict=True)]
+        noise = cls(sigma, [np.diag(block) if block.ndim == 1 else block for block in scaled], scale)
+        noise._names, noise._by_equation = names, all(block.ndim == 0 for block in scaled)
+        return noise
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file that `Noise.load` and `tvpdist fit --noise` read."""
+        files.write(path, self._to_json())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Noise":
+        document = files.read(path)
+        try:
+            return cls._from_json(document)
+        except InputError as error:
+            raise InputError(f"noise file {path}: {error}") from None
+
+    def __repr__(self) -> str:
+        sigma = self._sigma if isinstance(self._sigma, FactorCovariance) else f"shape {self._sigma.shape}"
+        drift = self.drift
+        form = f"{len(drift)} blocks" if isinstance(drift, list) else drift
+        form = f"shape {drift.shape}" if isinstance(drift, np.ndarray) else form
+        origin = "given" if self._estimation is None else self._estimation.method
+        return f"<Noise: sigma {sigma}, drift {form}{', scaled' * (self._scale is not None)}; {origin}>"
+
+    @classmethod
+    def _estimated(cls, sigma: Any, drift: Blocks, names: Names, estimation: Estimation) -> "Noise":
+        noise = cls(sigma, drift)
+        noise._names, noise._estimation = names, estimation
+        return noise
+
+    def _with_scale(self, scale: Any) -> "Noise":
+        """The same noise for other periods. `scale` has its columns in this noise's order."""
+        noise = object.__new__(type(self))
+        vars(noise).update(vars(self), _scale=None if scale is None else _read_scale(scale))
+        return noise
+
+    def _to_json(self) -> dict[str, Any]:
+        sigma = self._sigma
+        optional = {
+            "drift_by_equation": self._by_equation or None,
+            "scale": None if self._scale is None else self._scale.tolist(),
+            "equations": self._names.equations,
+            "regressors": self._names.regressors,
+            "estimation": self._estimation and self._estimation._to_json(),
+        }
+        return {
+            "version": files.VERSION,
+            "sigma": {"loadings": sigma.loadings.tolist(), "specific": sigma.specific.tolist()}
+            if isinstance(sigma, FactorCovariance)
+            else sigma.tolist(),
+            "drift": [b.tolist() for b in self._drift]
+            if isinstance(self._drift, list)
+            else self._drift.tolist(),
+        } | {key: value for key, value in optional.items() if value is not None}
+
+    @classmethod
+    def _from_json(cls, document: Any) -> "Noise":
+        files.check_keys(document)
+        sigma = document["sigma"]
+        if isinstance(sigma, Mapping) and set(sigma) == {"loadings", "specific"}:
+            sigma = FactorCovariance(**sigma)
+        noise = cls(sigma, document["drift"], document.get("scale"))
+        noise._by_equation = bool(document.get("drift_by_equation"))
+        noise._names = noise._names.completed(document.get("equations"), document.get("regressors"))
+        if document.get("estimation") is not None:
+            try:
+                noise._estimation = Estimation._from_json(document["estimation"])
+            except (TypeError, AttributeError):
+                raise InputError("'estimation' is not a record that tvpdist wrote; remove the key") from None
+        return noise
+
+
+def _read_sigma(sigma: Any) -> Floats | FactorCovariance:
+    if isinstance(sigma, FactorCovariance):
+        return sigma
+    array = np.atleast_1d(numbers(sigma, "sigma"))
+    if array.ndim > 2 or array.shape[0] != array.shape[-1] or not array.size:
+        raise InputError(f"sigma must be a square (G, G) matrix or G variances; got shape {array.shape}")
+    return array
+
+
+def _read_scale(scale: Any) -> Floats:
+    array = numbers(scale, "scale")
+    if array.ndim not in (1, 2):
+        raise InputError(f"scale must have shape (T, G) or (T,); got shape {array.shape}")
+    usable = (array > 0) & (array < np.inf)
+    if not usable.all():
+        place = np.argwhere(~usable)[0].tolist()
+        raise InputError(f"scale must be positive and finite; got {array[tuple(place)]:g} at {place}")
+    return array

@@ -1,0 +1,102 @@
+"""How an estimated noise was obtained."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+_NAMES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """What `estimate_noise` did, and how well it went."""
+
+    #: "diagonal", "shrinkage", "factor" or "full": the kind that was used, never "auto".
+    sigma: str
+    #: "diagonal", "scalar" or "full".
+    drift: str
+    #: Variances and covariances that were estimated.
+    parameters: int
+    #: Observed values.
+    nobs: int
+    #: Coefficients that the data, and no prior, had to determine.
+    diffuse: int = 0
+    #: The system's log-likelihood at the estimate; None unless the estimate maximises it.
+    llf: float | None = None
+    #: Whether "auto" chose the kind of sigma.
+    automatic: bool = False
+    constant: tuple[str, ...] = ()
+    factors: int | None = None
+    #: The share by which the correlations were pulled towards zero.
+    shrinkage: float | None = None
+    iterations: int = 0
+    #: Equations whose maximisation stopped early.
+    not_converged: tuple[str, ...] = ()
+    #: (equation, regressor) for each drift variance that was estimated as exactly zero.
+    zero_drift: tuple[tuple[str, str], ...] = ()
+    #: Equations whose error variance was estimated as zero.
+    zero_sigma: tuple[str, ...] = ()
+    #: Equations with too few observations for an estimate of their own.
+    too_short: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return not self.not_converged
+
+    @property
+    def aic(self) -> float | None:
+        return None if self.llf is None else self.criteria(self.llf)[0]
+
+    @property
+    def bic(self) -> float | None:
+        return None if self.llf is None else self.criteria(self.llf)[1]
+
+    def criteria(self, llf: float) -> tuple[float, float]:
+        """AIC and BIC for a run's log-likelihood. Each diffuse coefficient counts as a parameter."""
+        count = self.parameters + self.diffuse
+        return 2 * count - 2 * llf, count * math.log(max(self.nobs, 1)) - 2 * llf
+
+    @property
+    def method(self) -> str:
+        """One line on how the noise was obtained."""
+        if self.sigma == "full":
+            return f"joint maximum likelihood, full sigma, {self.drift} drift"
+        sigma = "diagonal sigma"
+        if self.sigma == "shrinkage":
+            sigma = f"correlations shrunk by {self.shrinkage or 0:.0%}"
+        elif self.sigma == "factor":
+            sigma = f"sigma with {self.factors} factor{'s' * (self.factors != 1)}"
+        chosen = " (chosen automatically)" if self.automatic and self.sigma == "factor" else ""
+        return f"maximum likelihood per regression, {self.drift} drift, {sigma}{chosen}"
+
+    def remarks(self) -> list[str]:
+        """A short line for each thing that a reader of the results should know."""
+        findings = {
+            "Maximisation did not converge": self.not_converged,
+            "Drift variances at zero": [f"{equation}: {name}" for equation, name in self.zero_drift],
+            "Error variances at zero": self.zero_sigma,
+            "Too few observations, noise taken from the other equations": self.too_short,
+            "Held constant": self.constant,
+        }
+        return [
+            f"{what} ({len(names):,}): {', '.join(names[:_NAMES_SHOWN])}{', ...' * (len(names) > _NAMES_SHOWN)}"
+            for what, names in findings.items()
+            if names
+        ]
+
+    def __str__(self) -> str:
+        head = f"{self.method}; {self.parameters:,} parameters{'; converged' * self.converged}"
+        fit = [] if self.llf is None else [f"llf {self.llf:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+        return "\n".join([head, *fit, *self.remarks()])
+
+    def _to_json(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def _from_json(cls, record: dict[str, Any]) -> "Estimation":
+        known = {field.name for field in fields(cls)}
+        return cls(**{key: _tuples(value) for key, value in record.items() if key in known})
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
