@@ -1,4 +1,4 @@
-"""What a running job reports to. This journal keeps results in memory and takes no checkpoints."""
+"""What a running job reports to. This journal keeps all in memory and asks for no checkpoints."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -36,6 +36,21 @@ class Shelf(Protocol):
 
 
 @dataclass(frozen=True)
+class Held:
+    """The receipt of a bundle that is on no disk."""
+
+    bundle: Bundle
+
+    def load(self) -> Bundle:
+        return self.bundle
+
+
+class MemoryShelf:
+    def put(self, bundle: Bundle) -> Receipt:
+        return Held(bundle)
+
+
+@dataclass(frozen=True)
 class Slip:
     """What a worker hands back for the columns that it produced."""
 
@@ -57,7 +72,7 @@ class ColumnWriter:
 class Checkpoint:
     """How far a job has come (JSON values), and the bundles that it needs to go on from there.
 
-    A receipt may stand in many successive checkpoints. A finished filter, smoother or window
+    A receipt may stand in many successive checkpoints. A finished dense filter or smoother
     leaves the state after the last period under the name "final".
     """
 
@@ -70,8 +85,9 @@ class Journal:
 
     #: A job cuts its work at multiples of this many periods, if it is set.
     checkpoint_every: int | None = None
-    #: None where nothing is stored: the job then neither saves states nor commits.
+    #: None where nothing is stored: the job then commits only when it ends.
     shelf: Shelf | None = None
+    _latest: Checkpoint | None = None
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.paths: dict[str, Any] = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
@@ -91,7 +107,7 @@ class Journal:
 
     def latest(self) -> Checkpoint | None:
         """The newest sound checkpoint."""
-        return None
+        return self._latest
 
     def due(self, periods: int) -> bool:
         """Count `periods` more periods of work, and say whether to commit now."""
@@ -99,3 +115,4 @@ class Journal:
 
     def commit(self, checkpoint: Checkpoint) -> None:
         """Make the checkpoint and all that was written durable; then raise Stopped if a signal came."""
+        self._latest = checkpoint
