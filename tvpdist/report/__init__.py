@@ -1,0 +1,1 @@
+"""What is said about a finished run: tables, tests, forecasts and pictures."""

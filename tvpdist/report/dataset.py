@@ -1,0 +1,37 @@
+"""A run as an xarray Dataset, with the names that its store uses."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray
+
+from tvpdist.report.labels import equation_index
+
+if TYPE_CHECKING:
+    from tvpdist.runs import Run
+
+
+def to_dataset(run: "Run") -> xarray.Dataset:
+    layout, variables = run.panel.layout, {}
+    for name, path in run.paths.items():
+        across = "coefficient" if name in ("params", "bse") else "series"
+        variables[name] = (("time", across)[: path.ndim], _lazy(path) if run.store else path)
+    if run.origin is not None:
+        variables["llf_obs"] = (("time",), run.origin.read("llf_obs", slice(run.job.first, None)))
+    coordinates = {
+        "time": run.time.rename("time"),
+        "series": equation_index(layout).to_numpy(),
+        **{
+            name: ("coefficient", layout.columns.get_level_values(name).to_numpy())
+            for name in layout.columns.names
+        },
+    }
+    window = {} if run.job.window is None else {"window": run.job.window}
+    return xarray.Dataset(variables, coordinates, {"job": run.job.kind, **window})
+
+
+def _lazy(path: Any) -> Any:
+    import dask.array
+
+    chunks = "auto" if isinstance(path, np.ndarray) else path.chunks
+    return dask.array.from_array(path, chunks, name=False, meta=np.empty((0,) * path.ndim))

@@ -1,0 +1,79 @@
+"""Forecasts of y from known regressors."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.data import build
+from tvpdist.data.layout import Layout
+from tvpdist.errors import InputError
+from tvpdist.noise import Covariances
+from tvpdist.noise.factors import error_variances
+from tvpdist.options import count, critical_value
+from tvpdist.report.labels import equation_index, interval
+
+if TYPE_CHECKING:
+    from tvpdist.algorithms.posterior import Posterior
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Predictions of y and their standard errors, each h × G."""
+
+    mean: pd.DataFrame
+    se: pd.DataFrame
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """1 - alpha prediction intervals, with columns (equation, "lower" or "upper")."""
+        return interval(self.mean, critical_value(alpha) * self.se.to_numpy())
+
+    def __repr__(self) -> str:
+        return f"Forecast\nmean\n{self.mean}\nse\n{self.se}"
+
+
+def labelled(layout: Layout, time: pd.Index, mean: Floats, variance: Floats) -> Forecast:
+    columns = equation_index(layout)
+    return Forecast(pd.DataFrame(mean, time, columns), pd.DataFrame(np.sqrt(variance), time, columns))
+
+
+def regressors(layout: Layout, x: Any, steps: int | None) -> tuple[pd.Index | None, Floats]:
+    """The future periods' labels, if `x` has any, and their (h, K) regressors."""
+    if x is None:
+        if set(layout.regressors) != {("const",)}:
+            raise InputError(
+                "forecast needs x, the regressors of the periods to come; only a VAR takes steps="
+            )
+        return None, np.ones((1 if steps is None else count("steps", steps), len(layout.equations)))
+    labels, design = build.future_design(layout, x)
+    if steps is not None and count("steps", steps) != len(design):
+        raise InputError(f"steps is {steps}, but x has {len(design)} rows")
+    return labels, design
+
+
+def horizons(past: pd.Index, labels: pd.Index | None, rows: int) -> tuple[pd.Index, Ints]:
+    """The dates of the forecasts, and how many periods of drift lie before each."""
+    return build.next_times(past, rows) if labels is None else labels, np.arange(1, rows + 1)
+
+
+def predict(
+    layout: Layout, posterior: "Posterior", noise: Covariances, x: Floats, ahead: Ints, scale: Floats | None
+) -> tuple[Floats, Floats]:
+    """The mean x β and the variance x (P + h Q) xᵀ + σ, h periods ahead; NaN where x is."""
+    unknown = np.logical_or.reduceat(np.isnan(x), layout.offsets[:-1], axis=1)
+    x = np.nan_to_num(x)
+    mean, variance = posterior.project(x)
+    errors = error_variances(noise.sigma) * (1.0 if scale is None else scale**2)
+    variance = variance + ahead[:, None] * _drift_variance(layout, noise.drift_blocks, x) + errors
+    return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, variance)
+
+
+def _drift_variance(layout: Layout, blocks: Floats, x: Floats) -> Floats:
+    """x_i Q_i x_iᵀ for each row of x and each equation. A block's columns beyond k_i hold zeros."""
+    starts = np.repeat(layout.offsets[:-1], layout.widths)
+    product = np.zeros_like(x)
+    for place in range(blocks.shape[1]):
+        product += blocks[:, place] * x.take(starts + place, axis=1, mode="clip")
+    return np.add.reduceat(product * x, layout.offsets[:-1], axis=1)

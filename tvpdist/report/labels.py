@@ -1,0 +1,131 @@
+"""From the names and dates that users give to positions, and from arrays to labelled tables."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.data.layout import Label, Layout, as_label, listed
+from tvpdist.data.timeline import time_text
+from tvpdist.errors import InputError
+from tvpdist.options import is_whole
+
+
+def equation_index(layout: Layout) -> pd.Index:
+    return pd.Index(layout.equations, name="equation")
+
+
+def interval(centre: pd.DataFrame, half_width: Floats) -> pd.DataFrame:
+    """Each column of `centre` as two, under a further level: "lower" and "upper"."""
+    values, columns = centre.to_numpy(), centre.columns
+    bounds = np.stack([values - half_width, values + half_width], axis=-1).reshape(len(values), -1)
+    levels = [columns.get_level_values(level).repeat(2) for level in range(columns.nlevels)]
+    sides = pd.Index(["lower", "upper"] * len(columns), name="bound")
+    return pd.DataFrame(bounds, centre.index, unsorted_index([*levels, sides]), copy=False)
+
+
+def unsorted_index(levels: list[pd.Index]) -> pd.MultiIndex:
+    """Levels in order of first appearance, so that pandas can select from them without sorting."""
+    codes, values = zip(*(pd.factorize(level) for level in levels), strict=True)
+    return pd.MultiIndex(values, codes, names=[level.name for level in levels])
+
+
+def several(given: Any) -> list[Any]:
+    """One label or many, as a list."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def period_at(time: pd.Index, at: Any) -> int:
+    """A whole number is a position; anything else is a date."""
+    if not is_whole(at):
+        return _dated(time, at)
+    if not -len(time) <= at < len(time):
+        hint = f"; for the period labelled {at}, pass the text '{at}'" if at in time else ""
+        raise InputError(f"at is a position, from {-len(time)} to {len(time) - 1}, got {at}{hint}")
+    return int(at) % len(time)
+
+
+def periods_in(time: pd.Index, given: Any) -> Ints:
+    """Positions of dates, of a mask or of a slice. A whole number is a position unless it could be a date."""
+    if isinstance(given, slice):
+        ends = [None if end is None else int(periods_in(time, end)[0]) for end in (given.start, given.stop)]
+        if is_whole(given.stop) and not _could_be_label(time, given.stop):
+            return np.arange(len(time))[ends[0] : given.stop : given.step]
+        return np.arange(len(time))[ends[0] : None if ends[1] is None else ends[1] + 1 : given.step]
+    items = several(given)
+    if (mask := _mask(items, len(time), "periods")) is not None:
+        return mask
+    found = [
+        _position(item, len(time), time)
+        if is_whole(item) and not _could_be_label(time, item)
+        else _dated(time, item)
+        for item in items
+    ]
+    return np.array(found, np.int64)
+
+
+def equations_in(layout: Layout, given: Any) -> Ints:
+    """Positions of names, or of a mask. Whole numbers are positions unless equations are named by numbers."""
+    items, count = several(given), len(layout.equations)
+    if (mask := _mask(items, count, "equations")) is not None:
+        return mask
+    numbered = any(isinstance(name, int) for name in layout.equations)
+    by_text = {str(name): position for position, name in enumerate(layout.equations)}
+    found = []
+    for item in items:
+        if is_whole(item) and not numbered and -count <= item < count and str(item) not in by_text:
+            found.append(item % count)
+        else:
+            found.append(by_text[str(item)] if str(item) in by_text else layout.position(item))
+    return np.array(found, np.int64)
+
+
+def regressors_in(layout: Layout, given: Any) -> list[Label]:
+    """The names of these regressors, or of all, as the layout spells them."""
+    known = {str(name): name for names in dict.fromkeys(layout.regressors) for name in names}
+    if given is None:
+        return list(known.values())
+    wanted = [str(as_label(name)) for name in several(given)]
+    if unknown := [name for name in wanted if name not in known]:
+        raise InputError(f"there is no regressor {listed(unknown)}; there are {listed(known.values())}")
+    return [known[name] for name in dict.fromkeys(wanted)]
+
+
+def _mask(items: list[Any], length: int, what: str) -> Ints | None:
+    if not items or not all(isinstance(item, bool | np.bool_) for item in items):
+        return None
+    if len(items) != length:
+        raise InputError(f"a mask of {what} needs {length} values, got {len(items)}")
+    return np.flatnonzero(items)
+
+
+def _could_be_label(time: pd.Index, number: int) -> bool:
+    """Times that are numbers claim a number in their span, and every number if positions could be mistaken."""
+    if time.dtype.kind not in "iuf":
+        return False
+    return time[0] <= number <= time[-1] or (number >= 0 and time[0] < len(time))
+
+
+def _position(number: int, length: int, time: pd.Index) -> int:
+    if not -length <= number < length:
+        raise InputError(f"there is no period {number}; {_span(time)}, at positions 0 to {length - 1}")
+    return int(number) % length
+
+
+def _dated(time: pd.Index, moment: Any) -> int:
+    try:
+        numeric = isinstance(moment, str) and time.dtype.kind in "iuf"
+        found = np.arange(len(time))[time.get_loc(float(moment) if numeric else moment)]
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        found = np.empty(0, np.int64)
+    if found.size > 1:
+        raise InputError(f"{moment!r} covers {found.size} periods; name one of them")
+    if found.size == 0 or isinstance(moment, bool):
+        raise InputError(f"there is no period {time_text(moment)}; {_span(time)}")
+    return int(found.item())
+
+
+def _span(time: pd.Index) -> str:
+    return f"the periods run from {time_text(time[0])} to {time_text(time[-1])}"

@@ -1,0 +1,237 @@
+"""What a job returns: coefficient paths, and all that follows from them."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from tvpdist import jobs, runs
+from tvpdist.algorithms.job import Resources
+from tvpdist.arrays import Floats
+from tvpdist.data import build
+from tvpdist.errors import InputError
+from tvpdist.noise import Noise
+from tvpdist.options import Means, RunOptions, count, critical_value, flag, local_path, settings
+from tvpdist.report import labels
+from tvpdist.report.covariance import labelled_covariance
+from tvpdist.report.identification import warn_unidentified
+from tvpdist.state import State
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+    from tvpdist.report.forecast import Forecast
+    from tvpdist.report.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """Filtered, smoothed or rolling estimates. They never change: `append` and `drop` give new ones."""
+
+    _run: runs.Run
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """T × K estimates, with columns (equation, regressor); NaN where one is not identified."""
+        return self._table("params")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors of `params`. All are NaN after `se=False`."""
+        return self._table("bse")
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """T × G: each period's regressors times its `params`."""
+        return self._table("fitted")
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """T × G: y minus `fittedvalues`."""
+        y = np.empty((len(self._run.panel), len(self._run.panel.layout.equations)))
+        for periods, equations in self._run.panel.blocks():
+            y[periods, equations] = self._run.panel.read(periods, equations)[0]
+        return y[self._run.job.first :] - self.fittedvalues
+
+    @property
+    def forecasts_error(self) -> pd.DataFrame:
+        """T × G: y minus its prediction from earlier periods alone; NaN until there is one."""
+        return self._table("errors")
+
+    @property
+    def standardized_forecasts_error(self) -> pd.DataFrame:
+        """Each of `forecasts_error` over its own standard deviation. Equations stay correlated."""
+        from tvpdist.report.diagnostics import standardised
+
+        return self._labelled(standardised(self._run), labels.equation_index(self._run.panel.layout))
+
+    @property
+    def llf(self) -> float:
+        """The exact diffuse log-likelihood of the whole sample."""
+        return self._run.llf
+
+    @property
+    def llf_obs(self) -> pd.Series:
+        """Each period's share of `llf`."""
+        return pd.Series(self._run.whole.read("llf_obs"), self._run.panel.time, name="llf_obs", copy=True)
+
+    @property
+    def noise(self) -> Noise:
+        return self._run.noise
+
+    @cached_property
+    def state(self) -> State:
+        """The filter's state after the last period; for a rolling run, the last window's."""
+        return State._of(self._run.model, self.noise, self._run.final, len(self._run.panel) - 1)
+
+    @property
+    def rebuilds(self) -> int:
+        """How often a hyperbolic window was rebuilt because it was losing accuracy."""
+        return int(self._run.notes.get("rebuilds", 0))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pointwise 1 - alpha bands, with columns (equation, regressor, "lower" or "upper")."""
+        width = critical_value(alpha)
+        if not self._run.job.se:
+            raise InputError("intervals need standard errors, and this run was made with se=False")
+        return labels.interval(self.params, width * self.bse.to_numpy())
+
+    def cov_params(self, at: Any = -1, equation: Any = None, **options: Unpack[Means]) -> pd.DataFrame:
+        """The K × K covariance of `params` at a position or date, or one equation's block of it."""
+        run = self._run
+        position = run.job.first + labels.period_at(run.time, at)
+        resources = settings(options, Means, run.resources).resources
+
+        def posterior() -> Any:
+            if position == len(run.panel) - 1:
+                return run.final
+            return jobs.posterior_at(run.model, run.job, position, resources)
+
+        return labelled_covariance(run.panel.layout, posterior, equation, resources.memory)
+
+    def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
+        """Predict y in the periods after the last; see `State.forecast`."""
+        return self.state._forecast(x, steps, scale)
+
+    def impulse_responses(self, steps: int = 12, at: Any = -1, orthogonalized: bool = True) -> pd.DataFrame:
+        """A VAR's responses at horizons 0 to `steps`, with its coefficients held as they were at `at`.
+
+        The columns are (impulse, response). An orthogonalized impulse is one standard deviation of a
+        shock, in the order of the equations (Cholesky); otherwise it is one unit of an error.
+        """
+        from tvpdist.report.var import impulse_responses
+
+        position = labels.period_at(self._run.time, at)
+        return impulse_responses(
+            self._run, count("steps", steps, 0), position, flag("orthogonalized", orthogonalized)
+        )
+
+    def diagnostics(self, lags: int | None = None, equations: Any = None) -> pd.DataFrame:
+        """For each equation, statistics and p-values of three tests.
+
+        Ljung-Box (to `lags`) and Jarque-Bera ask whether the standardised one-step errors are
+        uncorrelated and normal. The drift test's null is that the coefficients are constant.
+        """
+        from tvpdist.report.diagnostics import diagnostics
+
+        layout = self._run.panel.layout
+        chosen = None if equations is None else labels.equations_in(layout, equations)
+        return diagnostics(self._run.whole, None if lags is None else count("lags", lags), chosen)
+
+    def summary(self) -> "Summary":
+        """One screen about the run, which prints as text and renders in a notebook."""
+        from tvpdist.report.summary import summarise
+
+        return summarise(self._run)
+
+    def plot(
+        self, equations: Any = None, regressors: Any = None, *, kind: str = "auto", alpha: float = 0.05
+    ) -> "Figure":
+        """Draw the chosen coefficients over time, all by default.
+
+        `kind` is "paths" (each with its 1 - alpha band), "fan" (quantiles across equations),
+        "heatmap", or "auto": paths for a few equations and fans for many.
+        """
+        from tvpdist.report.plots import plot
+
+        return plot(self._run, equations, regressors, kind, alpha)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The paths over (time, coefficient) and (time, series). Those of a stored run are lazy."""
+        from tvpdist.report.dataset import to_dataset
+
+        return to_dataset(self._run)
+
+    def revise(self, last: int, **options: Unpack[Means]) -> "Results":
+        """The last `last` periods given all the data, without smoothing the earlier ones."""
+        run = self._run
+        if run.job.kind == "rolling":
+            raise InputError("revise applies to a filter's results, not a rolling window's; use model.smooth")
+        if count("last", last) > len(run.panel):
+            raise InputError(f"cannot revise the last {last:,} periods of only {len(run.panel):,}")
+        return Results(runs.revised(run, int(last), settings(options, Means, run.resources)))
+
+    def append(self, y: Any, x: Any = None, *, scale: Any = None, **options: Unpack[Means]) -> "Results":
+        """The results for the sample and these later periods, with the same noise.
+
+        `y` and `x` are shaped as for the model; or `y` alone is a table like the model's own, or
+        a VAR's series. `scale` continues the noise's scale. A stored run is extended in its store.
+        """
+        run = self._whole("append to")
+        means = settings(options, Means, run.resources)
+        return Results(runs.appended(run, build.following(run.panel, y, x), scale, means))
+
+    def drop(self, periods: Any = None, equations: Any = None, **options: Unpack[RunOptions]) -> "Results":
+        """The results with some observations treated as missing; the coefficients drift on through them.
+
+        `periods` alone drops those periods in all equations, `equations` alone all periods of those
+        equations, and both the observations where they cross. A stored run is left as it is.
+        """
+        run = self._whole("drop from")
+        if periods is None and equations is None:
+            raise InputError("drop needs periods=, equations= or both")
+        rows = None if periods is None else labels.periods_in(run.time, periods)
+        columns = None if equations is None else labels.equations_in(run.panel.layout, equations)
+        smaller = runs.dropped(run, rows, columns, settings(options, RunOptions, run.resources))
+        warn_unidentified(smaller, stacklevel=3)
+        return Results(smaller)
+
+    def __repr__(self) -> str:
+        periods, coefficients = self._run.paths["params"].shape
+        kind = {"filter": "filtered", "smooth": "smoothed", "rolling": "rolling"}[self._run.job.kind]
+        return f"<Results: {kind}, G = {len(self._run.panel.layout.equations):,}, K = {coefficients:,}, T = {periods:,}>"
+
+    @cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {}
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            layout = self._run.panel.layout
+            columns = layout.columns if name in ("params", "bse") else labels.equation_index(layout)
+            self._tables[name] = self._labelled(self._run.read(name), columns)
+        # A view of its own for each caller, so that no change to it reaches these results.
+        return self._tables[name].copy(deep=False)
+
+    def _labelled(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(values, self._run.time, columns, copy=False)
+
+    def _whole(self, action: str) -> runs.Run:
+        if self._run.origin is not None:
+            raise InputError(f"these results are a revision; {action} the ones they came from, then revise")
+        return self._run
+
+
+def load(path: str | os.PathLike[str]) -> Results | State:
+    """The results of a stored run, or a saved state."""
+    from tvpdist.storage.states import kind_of
+    from tvpdist.stored import open_run
+
+    place = local_path("path", path)
+    if kind_of(place) == "state":
+        return State._load(place)
+    return Results(runs.from_store(open_run(place), Resources()))

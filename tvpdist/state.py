@@ -1,0 +1,193 @@
+"""What is known of the coefficients in one period: enough to go on from, whatever the sample's length."""
+
+import os
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tvpdist.algorithms.job import Model
+from tvpdist.arrays import Floats
+from tvpdist.data import build
+from tvpdist.data.layout import Layout
+from tvpdist.data.timeline import time_text
+from tvpdist.errors import InputError
+from tvpdist.noise import Covariances, Noise, checked
+from tvpdist.options import count, local_path
+from tvpdist.report.covariance import labelled_covariance
+
+if TYPE_CHECKING:
+    from tvpdist.algorithms.posterior import Posterior
+    from tvpdist.report.forecast import Forecast
+
+#: Enough dates to tell a calendar by.
+_DATES_KEPT = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """The coefficients of one period and their covariance. `update` gives a new state."""
+
+    _layout: Layout
+    #: The latest periods, ending with this one.
+    _time: pd.Index
+    _noise: Noise
+    _covariances: Covariances
+    _posterior: "Posterior"
+    #: This period's multipliers of the errors' standard deviations, if the noise has a scale.
+    _scale: Floats | None = None
+    #: A VAR's latest observations, (lags, G), oldest first.
+    _history: Floats | None = None
+    #: Whether later periods informed this state, so that it cannot go on to them.
+    _hindsight: bool = False
+
+    @property
+    def params(self) -> pd.Series:
+        """The K estimates, by (equation, regressor); NaN where one is not identified."""
+        return pd.Series(self._estimates[0], self._layout.columns, name="params", copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(self._estimates[1], self._layout.columns, name="bse", copy=True)
+
+    def cov_params(self, equation: Any = None) -> pd.DataFrame:
+        """The K × K covariance of `params`, or one equation's block of it."""
+        return labelled_covariance(self._layout, lambda: self._posterior, equation, None)
+
+    def update(self, y: Any, x: Any = None, *, scale: Any = None) -> "State":
+        """The state one period later. `y` is G values and `x` is G rows; a VAR needs no `x`."""
+        self._require_latest("be updated")
+        history = self._history
+        if x is None and history is None:
+            raise InputError("update needs x, the regressors of the new period")
+        if history is not None:
+            x = build.var_row(history) if x is None else x
+        values, design = build.one_period(self._layout, y, x)
+        if history is not None:
+            history = np.vstack([history[1:], values])
+        scales = self._scales(scale, 1, stacklevel=3)
+        row = None if scales is None else scales[0]
+        posterior = self._posterior.dense().updated(self._covariances, values, design, row)
+        time = self._time.append(build.next_times(self._time, 1))[-_DATES_KEPT:]
+        kept = None if self._scale is None else row
+        return replace(self, _time=time, _posterior=posterior, _scale=kept, _history=history)
+
+    def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
+        """Predict y in the next periods, from `x` shaped as for the model; a VAR takes `steps` instead.
+
+        The standard errors cover the estimates' uncertainty, the drift to come and the errors.
+        `scale`, (h, G) or (h,), multiplies the errors' standard deviations in those periods.
+        """
+        return self._forecast(x, steps, scale)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `tvpdist.load` reads."""
+        from tvpdist.storage.states import save_state
+
+        place = local_path("path", path)
+        optional = {"scale": self._scale, "history": self._history}
+        own = {name: values for name, values in optional.items() if values is not None}
+        bundles = [*self._posterior.dense().bundles(), own]
+        save_state(place, self._layout, self._time, self._noise, bundles, {"hindsight": self._hindsight})
+
+    def __repr__(self) -> str:
+        size = f"G = {len(self._layout.equations):,}, K = {self._layout.offsets[-1]:,}"
+        return f"<State at {time_text(self._time[-1])}: {size}>"
+
+    @classmethod
+    def _of(cls, model: Model, noise: Noise, posterior: "Posterior", at: int) -> "State":
+        panel, scale = model.panel, model.noise.scale
+        return cls(
+            panel.layout,
+            panel.time[max(at + 1 - _DATES_KEPT, 0) : at + 1].copy(deep=True),
+            noise._with_scale(None),
+            replace(model.noise, scale=None),
+            posterior,
+            None if scale is None else np.array(scale[at]),
+            build.var_history(panel) if panel.lags else None,
+            at < len(panel) - 1,
+        )
+
+    @classmethod
+    def _load(cls, path: Path) -> "State":
+        from tvpdist.algorithms.posterior import DensePosterior
+        from tvpdist.storage.states import load_state
+
+        saved = load_state(path)
+        *bundles, own = saved.bundles
+        return cls(
+            saved.layout,
+            saved.time,
+            saved.noise,
+            checked(saved.noise, saved.layout, None),
+            DensePosterior.from_bundles(saved.layout, bundles),
+            own.get("scale"),
+            own.get("history"),
+            saved.extra["hindsight"],
+        )
+
+    @cached_property
+    def _estimates(self) -> tuple[Floats, Floats]:
+        return self._posterior.estimates()
+
+    def _forecast(self, x: Any, steps: int | None, scale: Any) -> "Forecast":
+        from tvpdist.report import forecast, var
+
+        self._require_latest("forecast")
+        layout, noise = self._layout, self._covariances
+        if self._history is not None:
+            if x is not None:
+                raise InputError("a VAR makes its own regressors: call forecast(steps=h), without x")
+            time = build.next_times(self._time, 1 if steps is None else count("steps", steps))
+            scales = self._scales(scale, len(time), stacklevel=4)
+            moments = var.predict(layout, self._posterior, noise, self._history, len(time), scales)
+        else:
+            labels, design = forecast.regressors(layout, x, steps)
+            time, ahead = forecast.horizons(self._time, labels, len(design))
+            scales = self._scales(scale, len(time), stacklevel=4)
+            moments = forecast.predict(layout, self._posterior, noise, design, ahead, scales)
+        return forecast.labelled(layout, time, *moments)
+
+    def _scales(self, scale: Any, periods: int, stacklevel: int) -> Floats | None:
+        """The (periods, G) scale of the periods to come."""
+        if scale is not None:
+            return self._given_scale(scale, periods)
+        if self._scale is None:
+            return None
+        warnings.warn(
+            "the noise has a scale, but none was given for the new periods, so the last one is used; pass scale=",
+            stacklevel=stacklevel,
+        )
+        return np.tile(self._scale, (periods, 1))
+
+    def _given_scale(self, scale: Any, periods: int) -> Floats:
+        from tvpdist.report.labels import equation_index
+
+        names = equation_index(self._layout)
+        if isinstance(scale, pd.Series) and periods == 1 and len(scale) == len(names) > 1:
+            scale = scale.to_frame().T
+        if isinstance(scale, pd.DataFrame) and not isinstance(scale.columns, pd.RangeIndex):
+            if set(scale.columns) != set(names):
+                raise InputError("the columns of scale must be the names of the equations")
+            scale = scale[names]
+        if np.ndim(scale) == 0:
+            scale = [scale] * periods
+        values = np.asarray(self._noise._with_scale(scale).scale)
+        if periods == 1 and values.shape == names.shape:
+            values = values[None]
+        if values.shape not in ((periods,), (periods, len(names))):
+            raise InputError(
+                f"scale must have shape {(periods, len(names))} or {(periods,)}, got {values.shape}"
+            )
+        return np.broadcast_to(values.reshape(periods, -1), (periods, len(names))).copy()
+
+    def _require_latest(self, action: str) -> None:
+        if self._hindsight:
+            raise InputError(
+                f"the state at {time_text(self._time[-1])} has already seen later periods, so it cannot "
+                f"{action}; use the state of the last period"
+            )
