@@ -1,0 +1,121 @@
+"""The options that say where a job runs, and the Dask client that they stand for."""
+
+import logging
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tvpdist.errors import InputError
+from tvpdist.progress import Progress
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from tvpdist.algorithms.job import Resources
+
+_COUNT = click.IntRange(min=1)
+OPTIONS = [
+    click.Option(["--workers"], type=_COUNT, metavar="N", help="Start N one-thread workers on this machine."),
+    click.Option(["--scheduler"], metavar="ADDRESS", help="Use a running Dask scheduler."),
+    click.Option(["--scheduler-file"], metavar="FILE", help="Use the Dask scheduler that wrote this file."),
+    click.Option(["--memory"], metavar="SIZE", help="What each process may use, such as 4GB."),
+    click.Option(["--stripes"], type=_COUNT, metavar="N", help="Override the planned partition."),
+    click.Option(
+        ["--checkpoint-every"],
+        type=_COUNT,
+        metavar="N",
+        help="Periods between checkpoints.  [default: by elapsed time]",
+    ),
+]
+
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+#: Below this limit a worker's own interpreter and libraries would make Dask pause or kill it.
+_LEAST_WORKER_LIMIT = 10**9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Where:
+    workers: int | None
+    scheduler: str | None
+    scheduler_file: str | None
+    memory: str | None
+    stripes: int | None
+    checkpoint_every: int | None
+
+    def __post_init__(self) -> None:
+        at_most_one(workers=self.workers, scheduler=self.scheduler, scheduler_file=self.scheduler_file)
+
+
+def at_most_one(**options: Any) -> None:
+    given = [f"--{name.replace('_', '-')}" for name, value in options.items() if value]
+    if len(given) > 1:
+        raise click.UsageError(f"{given[0]} and {given[1]} exclude each other")
+
+
+@contextmanager
+def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
+    from tvpdist.algorithms.job import Resources
+    from tvpdist.memory import parse_size
+
+    memory = parse_size(where.memory)
+    if where.workers:
+        with _local_client(where.workers, memory, progress) as client:
+            yield Resources(client, where.stripes, memory)
+    elif where.scheduler or where.scheduler_file:
+        with _connect(where, progress) as client:
+            if not client.nthreads():
+                progress.say("Waiting for a worker to join the scheduler")
+                client.wait_for_workers(1)
+            yield Resources(client, where.stripes, memory)
+    else:
+        yield Resources(None, where.stripes, memory)
+
+
+@contextmanager
+def _local_client(workers: int, memory: int | None, progress: Progress) -> Iterator["Client"]:
+    from distributed import Client, LocalCluster
+
+    os.environ.update(_ONE_THREAD)  # Dask would pass on the caller's values
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=max(memory, _LEAST_WORKER_LIMIT) if memory else "auto",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+            preload=["tvpdist.cli.detach"],
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        if find_spec("bokeh"):
+            progress.say(f"Dashboard: {cluster.dashboard_link}")
+        yield client
+
+
+def _connect(where: Where, progress: Progress) -> "Client":
+    import dask.config
+    from dask.utils import parse_timedelta
+    from distributed import Client
+
+    if where.scheduler_file and not (file := Path(where.scheduler_file)).is_file():
+        progress.say(f"Waiting for the scheduler to write {file}")
+        deadline = time.monotonic() + parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+        while not file.is_file():
+            if time.monotonic() > deadline:
+                raise InputError(f"the scheduler file {file} does not exist; start the scheduler first")
+            time.sleep(0.1)
+    try:
+        return Client(where.scheduler, scheduler_file=where.scheduler_file, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        place = where.scheduler or where.scheduler_file
+        raise InputError(f"cannot connect to the Dask scheduler at {place}: {error}") from None

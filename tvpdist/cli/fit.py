@@ -1,0 +1,173 @@
+"""tvpdist fit: from tables to a stored run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tvpdist.cli import cluster, reading
+from tvpdist.cli.show import print_outcome
+from tvpdist.progress import Progress
+
+if TYPE_CHECKING:
+    from tvpdist.algorithms.job import Job, Plan
+    from tvpdist.data.panel import Panel
+    from tvpdist.noise import Noise
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(cluster.Where):
+    data: tuple[str, ...]
+    out: Path
+    time: str | None
+    entity: str | None
+    y: tuple[str, ...]
+    x: tuple[str, ...]
+    no_intercept: bool
+    lags: int | None
+    noise: str | None
+    sigma: str | None
+    factors: int | None
+    drift: str | None
+    constant: tuple[str, ...]
+    filter: bool
+    window: int | None
+    method: str | None
+    reading: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        cluster.at_most_one(filter=self.filter, window=self.window)
+        for name in ("sigma", "factors", "drift", "constant"):
+            cluster.at_most_one(noise=self.noise, **{name: getattr(self, name)})
+        if self.method and not self.window:
+            raise click.UsageError("--method says how a window rolls, and needs --window")
+
+    @classmethod
+    def parsed(cls, values: dict[str, Any]) -> "FitOptions":
+        given = reading.take_reading(values, values["out"])
+        return cls(reading=given, **values)
+
+    @property
+    def estimation(self) -> dict[str, Any]:
+        chosen = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
+        return chosen | {"constant": self.constant, "factors": self.factors}
+
+    @property
+    def job(self) -> "Job":
+        from tvpdist.algorithms.job import Job
+
+        if self.window:
+            return Job("rolling", window=self.window, method=self.method or "auto")
+        return Job("filter" if self.filter else "smooth")
+
+
+@click.command(short_help="Estimate a system from tables, and store the run.")
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", required=True, type=Path, metavar="RUN.zarr", help="The run to write, or to resume.")
+@click.option("--time", metavar="COL", help="The column of dates.  [default: the only one]")
+@click.option("--entity", metavar="COL", help="The column that names the equations of a long table.")
+@click.option("--y", multiple=True, metavar="COL", help="A dependent variable.  [default: all the others]")
+@click.option("--x", multiple=True, metavar="COL", help="A regressor.")
+@click.option("--no-intercept", is_flag=True, help="Leave out the regressor `const`.")
+@click.option("--lags", type=click.IntRange(min=1), metavar="P", help="A VAR: each y on P lags of all.")
+@click.option("--noise", metavar="FILE.json", help="Use this noise; otherwise it is estimated.")
+@click.option(
+    "--sigma",
+    type=click.Choice(["auto", "diagonal", "shrinkage", "factor", "full"]),
+    help="The form of the errors' covariance.  [default: auto]",
+)
+@click.option("--factors", type=int, metavar="R", help="Factors of --sigma factor.  [default: from the data]")
+@click.option(
+    "--drift",
+    type=click.Choice(["diagonal", "scalar", "full"]),
+    help="The form of each regression's drift.  [default: diagonal]",
+)
+@click.option("--constant", multiple=True, metavar="COL", help="A regressor whose coefficient is fixed.")
+@click.option("--filter", is_flag=True, help="Use only the periods up to each date; do not smooth.")
+@click.option("--window", type=click.IntRange(min=1), metavar="N", help="Use only the last N periods.")
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "orthogonal", "hyperbolic", "afresh"]),
+    help="How the window rolls.  [default: auto]",
+)
+def fit(**values: Any) -> None:
+    """Estimate the coefficients' paths from DATA, store them in --out and print a summary.
+
+    With --entity the table is long, and without it wide. Several files are joined on time.
+    --y, --x, --constant and --missing may be repeated. The same command, run again, resumes.
+
+    \b
+    tvpdist fit grunfeld.csv --entity firm --time year --y invest --x value --x capital --out run.zarr
+    """
+    run_fit(FitOptions.parsed(values))
+
+
+fit.params += [*cluster.OPTIONS, *reading.OPTIONS]
+
+
+def parse_fit(arguments: Sequence[str]) -> FitOptions:
+    """Read the words that follow `tvpdist fit`."""
+    return FitOptions.parsed(dict(fit.make_context("tvpdist fit", list(arguments)).params))
+
+
+def check_fit(options: FitOptions, workers: int | None = None, memory: int | None = None) -> "Plan":
+    """Refuse what the fit would refuse at its start, without estimating or writing anything."""
+    from tvpdist.algorithms.job import Resources
+    from tvpdist.memory import parse_size
+    from tvpdist.storage.run import Run
+    from tvpdist.stored import known_noise, plan_for
+
+    panel, noise = _inputs(options, Progress())
+    resources = Resources(None, options.stripes, memory or parse_size(options.memory), workers)
+    noise = known_noise(Run(options.out.expanduser()), panel, None, noise, options.job, options.estimation)
+    return plan_for(panel, None, noise, options.job, resources, options.estimation)
+
+
+def run_fit(options: FitOptions) -> None:
+    from tvpdist.estimation import estimate_noise
+    from tvpdist.stored import run_stored
+
+    progress, job, settings = Progress(), options.job, options.estimation
+    panel, given = _inputs(options, progress)
+    with cluster.resources_for(options, progress) as resources:
+        estimate = partial(
+            estimate_noise, panel, **settings, prior=None, client=resources.client, progress=progress
+        )
+        try:
+            run = run_stored(
+                options.out,
+                panel,
+                None,
+                given or estimate,
+                job,
+                resources,
+                options.checkpoint_every,
+                progress,
+                settings,
+            )
+        finally:
+            progress.close()
+    print_outcome(run)
+
+
+def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None"]:
+    """The cheap refusals come first: reading a large table takes minutes."""
+    from tvpdist.data.build import from_files
+    from tvpdist.memory import parse_size
+    from tvpdist.noise import Noise
+    from tvpdist.storage.claim import refuse_busy, refuse_foreign
+    from tvpdist.storage.files import local_path
+
+    parse_size(options.memory)
+    refuse_foreign(local_path(options.out))
+    refuse_busy(local_path(options.out))
+    noise = Noise.load(options.noise) if options.noise else None
+    columns = (options.time, options.entity, options.y, options.x)
+    panel = from_files(options.data, *columns, not options.no_intercept, options.lags or 0, **options.reading)
+    for note in panel.notes:
+        progress.say(note)
+    return panel, noise

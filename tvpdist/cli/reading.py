@@ -1,0 +1,36 @@
+"""The options that say how to read a table, for `fit` and `update`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+OPTIONS = [
+    click.Option(["--missing"], multiple=True, metavar="MARK", help="Also missing: --missing=-99.99."),
+    click.Option(["--date-order"], type=click.Choice(["dmy", "mdy", "ymd"]), help="Settles 03/04/2020."),
+    click.Option(["--date-format"], metavar="FORMAT", help="The dates' exact form, such as %d.%m.%y."),
+    click.Option(["--decimal"], type=click.Choice([".", ","]), help="The decimal mark."),
+    click.Option(["--separator"], metavar="CHAR|tab|space", help="What separates the columns."),
+    click.Option(["--encoding"], metavar="NAME", help="The text's encoding, such as cp1252."),
+    click.Option(["--sheet"], metavar="NAME|NUMBER", help="The sheet of a workbook."),
+    click.Option(["--header-row"], type=click.IntRange(min=1), metavar="N", help="The line with the names."),
+    click.Option(
+        ["--gaps"],
+        type=click.Choice(["fill", "ignore"]),
+        help="Whether periods that are absent from the table count as periods of drift.",
+    ),
+    click.Option(
+        ["--scratch"],
+        metavar="DIR",
+        help="Where a large long table is sorted; workers must see it.  [default: beside the run]",
+    ),
+]
+
+
+def take_reading(values: dict[str, Any], run: Path) -> dict[str, Any]:
+    """Move the reading options that were given out of a command's `values`."""
+    taken = {str(option.name): values.pop(str(option.name)) for option in OPTIONS}
+    beside = next((folder for folder in run.absolute().parents if folder.is_dir()), Path())
+    return {"scratch": str(beside)} | {
+        name: value for name, value in taken.items() if value not in (None, ())
+    }
