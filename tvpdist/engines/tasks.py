@@ -1,0 +1,78 @@
+"""Running independent tasks, here or on a Dask cluster, with only a few of them in existence at once."""
+
+from collections.abc import Callable, Generator, Iterable
+from itertools import islice
+from typing import TYPE_CHECKING, Any, TypeVar
+from uuid import uuid4
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Key = TypeVar("Key")
+
+_SECONDS_BETWEEN_POLLS = 0.5
+
+
+def completed(
+    client: "Client | None",
+    function: Callable[..., Any],
+    tasks: Iterable[tuple[Key, Any]],
+    shared: Any = None,
+) -> Generator[tuple[Key, Any] | None, None, None]:
+    """(key, function(argument, shared)) for each (key, argument), as they finish.
+
+    None is yielded now and then while nothing finishes, so that the caller can heed signals. `function`
+    must leave its arguments as they are: a task whose worker is lost runs again.
+    """
+    if client is None:
+        for key, argument in tasks:
+            yield key, function(argument, shared)
+        return
+    from distributed import wait
+
+    waiting, running = iter(tasks), dict[Any, Key]()
+    # Scattered data would die with its worker. The scheduler keeps a task's arguments, and sends them again.
+    common = _submit(client, _Sealed.open, _Sealed(shared))
+    try:
+        while True:
+            room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
+            for key, argument in islice(waiting, max(room, 0)):
+                running[_submit(client, _call, _Sealed((function, argument)), common)] = key
+            if not running:
+                return
+            try:
+                finished = wait(list(running), _SECONDS_BETWEEN_POLLS, "FIRST_COMPLETED").done
+            except TimeoutError:
+                yield None
+                continue
+            while finished:
+                future = finished.pop()
+                yield running[future], future.result()
+                del running[future]
+                future.release()
+    finally:
+        if client.status == "running":
+            client.cancel([*running, common])
+
+
+class _Sealed:
+    """Keeps Dask from searching a value for keys and collections."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def open(self) -> Any:
+        return self.value
+
+
+def _call(sealed: _Sealed, shared: Any) -> Any:
+    function, argument = sealed.open()
+    return function(argument, shared)
+
+
+def _submit(client: "Client", function: Callable[..., Any], *arguments: Any) -> Any:
+    import dask
+
+    # The planned size of a task is above that at which Dask advises scattering.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        return client.submit(function, *arguments, key=f"tvpdist-partition-{uuid4().hex}")
