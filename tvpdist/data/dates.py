@@ -1,0 +1,281 @@
+"""Times as people write them: 1990, 199001, 1990Q1, 1990m1, ISO and local dates."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dateutil import parser as date_parser
+
+from tvpdist.data.calendars import calendar_of, looks_packed, packed_dates
+from tvpdist.data.reading import Log, Reading, option
+from tvpdist.data.timeline import is_ordered_kind, span_text, time_text
+from tvpdist.errors import InputError
+
+Where = Callable[[int], str]
+"""Names the place of the value at a position, for a message."""
+
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. A month may be cut
+# to three letters or more.
+_MONTH_NAMES = (
+    "january januar janvier enero gennaio janeiro januari janner",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+_FILLER = re.compile(
+    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b[.,]?|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de)\b"
+)
+_CLOCK = re.compile(
+    r"(?:t|,? +)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?)$"
+)
+_NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d+)?(?:e\+?\d+)?")
+_GROUPED_YEAR = re.compile(r"[12][,.' ]\d{3}(?:[.,]0+)?")
+_PART_OF_YEAR = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?P<year>\d{4}|\d\d)[-/:._ ]*(?P<unit>[qmwhstk])[- ]?(?P<part>\d\d?)",
+        r"(?P<unit>[qmwhstk])(?P<part>\d\d?)[-/:._' ]+(?P<year>\d{4}|\d\d)",
+        r"(?P<part>\d)\.? ?(?P<unit>[qhtk])[-/' ]*(?P<year>\d{4}|\d\d)",
+        r"(?P<year>\d{4})(?P<unit>[-/:_ ])(?P<part>\d\d?)",
+        r"(?P<part>\d\d?)(?P<unit>[-/. ])(?P<year>\d{4})",
+    )
+]
+_THREE_NUMBERS = re.compile(r"(\d{1,4}) ?[-/._ ] ?(\d{1,2}) ?[-/._ ] ?(\d{1,4})\.?")
+_FORMS = "use years, YYYYMM, 1990Q1, 1990m1 or dates, or give the form with date_format (--date-format)"
+
+
+def _tidy(text: str) -> str:
+    text = text.strip().strip("'").lower()
+    if not text.isascii():
+        text = re.sub("[年月년월\u2010-\u2015\u2212]", "-", text).rstrip("-日일")
+        text = "".join(
+            mark for mark in unicodedata.normalize("NFKD", text) if not unicodedata.combining(mark)
+        )
+    return " ".join(_FILLER.sub(" ", text).split())
+
+
+def _fields(text: str) -> tuple[str, tuple[str, ...], str] | None:
+    """What kind of time some tidied text is, its numbers, and its time of day."""
+    if _NUMBER.fullmatch(text) and not re.fullmatch(r"(0\d|1[0-2])\.(1[89]|20)\d\d", text):
+        return "number", (text.replace(",", "."),), ""
+    for pattern in _PART_OF_YEAR:
+        if found := pattern.fullmatch(text):
+            unit = {"t": "q", "k": "q", "s": "h"}.get(found["unit"], found["unit"])
+            return (unit if unit.isalpha() else "part"), (found["year"], found["part"]), ""
+    clock = _CLOCK.search(text)
+    date, time_of_day = (text[: clock.start()], clock[1]) if clock else (text, "")
+    if found := _THREE_NUMBERS.fullmatch(date):
+        return ("ymd" if len(found[1]) == 4 else "open"), found.groups(), time_of_day
+    words, numbers = re.findall(r"[^\W\d_]+", date), re.findall(r"\d+", date)
+    if len(words) == 1 and words[0] in _MONTHS:
+        month = str(_MONTHS[words[0]])
+        if len(numbers) == 1 and len(numbers[0]) in (2, 4):
+            return "m", (numbers[0], month), ""
+        if len(numbers) == 2:
+            year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+            return "ymd", (year, month, day), time_of_day
+    return None
+
+
+def looks_like_time(text: str) -> bool:
+    text = _tidy(text)
+    return len(text) < 60 and (_fields(text) is not None or _GROUPED_YEAR.fullmatch(text) is not None)
+
+
+def looks_like_date(text: str) -> bool:
+    """A time that is not just a number."""
+    return looks_like_time(text) and not _NUMBER.fullmatch(_tidy(text))
+
+
+def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> pd.Index:
+    """The times that these values stand for, in their order. All of them decide what each one means."""
+    if values.dtype.kind == "O" and not isinstance(values, pd.PeriodIndex):
+        values = pd.Index(values.tolist())
+    if is_ordered_kind(values) and values.dtype.kind not in "iuf":
+        return values
+    if values.dtype.kind in "iuf" and reading.date_format is None:
+        return _from_numbers(values.to_numpy(), where)
+    texts = [_spelled(value) for value in values]
+    if reading.date_format is not None:
+        return _by_format(texts, reading.date_format, where)
+    if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
+        with suppress(ValueError):
+            return pd.to_datetime(texts, format="ISO8601")
+    tidied = [_tidy(text) for text in texts]
+    if all(map(_GROUPED_YEAR.fullmatch, tidied)):
+        return pd.Index([int(text[0] + text[2:5]) for text in tidied])
+    parsed = []
+    for position, text in enumerate(tidied):
+        if (fields := _fields(text)) is None:
+            raise InputError(f"{where(position)}: {texts[position]!r} is not a time; {_FORMS}")
+        parsed.append(fields)
+    families = [{"open": "ymd", "part": "m"}.get(kind, kind) for kind, _, _ in parsed]
+    if len(set(families)) > 1:
+        odd = next(position for position, family in enumerate(families) if family != families[0])
+        raise InputError(f"{where(odd)}: {texts[odd]!r} is not the same kind of time as {texts[0]!r}")
+    if families[0] == "number":
+        return _from_numbers(pd.to_numeric([numbers[0] for _, numbers, _ in parsed]), where)
+    times = (_from_days if families[0] == "ymd" else _from_parts)(parsed, texts, reading, log, where)
+    if not all(re.search(r"\d{4}", text) for text in texts):
+        log.note(f"Years have two digits; the times were read as {span_text(times.sort_values())}.")
+    return times
+
+
+def _spelled(value: Any) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+
+
+def _by_format(texts: Sequence[str], form: str, where: Where) -> pd.Index:
+    try:
+        times = pd.to_datetime(list(texts), format=form, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise InputError(f"the date format {form!r} cannot be used: {error}") from None
+    if times.hasnans:
+        odd = int(np.argmax(times.isna()))
+        raise InputError(f"{where(odd)}: {texts[odd]!r} does not have the date format {form!r}")
+    return times
+
+
+def _from_numbers(numbers: np.ndarray, where: Where) -> pd.Index:
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{where(int(np.argmax(~np.isfinite(numbers))))}: the time is not finite")
+    if (numbers != np.rint(numbers)).any() or np.abs(numbers).max() >= 2.0**63:
+        return pd.Index(numbers.astype(np.float64))
+    whole = numbers.astype(np.int64)
+    if (dates := packed_dates(whole)) is not None:
+        return dates
+    if looks_packed(whole):
+        odd = [i for i in range(min(len(whole), 50_000)) if packed_dates(whole[i : i + 1]) is None]
+        # Many numbers above 12 are weeks; a few are slips, or annual rows among monthly ones.
+        if odd and len(odd) < len(whole) / 4:
+            raise InputError(f"{where(odd[0])}: {whole[odd[0]]} is not a date, though the other times are")
+    return pd.Index(whole)
+
+
+def _full_years(texts: Sequence[str]) -> list[int]:
+    """Two-digit years become the shortest run of years that has them all and does not end in the future."""
+    short = np.unique([int(text) for text in texts if len(text) <= 2])
+    if not len(short):
+        return list(map(int, texts))
+    gaps = np.diff(short, append=short[0] + 100)
+    latest = datetime.date.today().year + 1
+    end = latest - (latest - int(short[gaps.argmax()])) % 100 if gaps.max() > 1 else latest
+    return [int(text) if len(text) > 2 else end - (end - int(text)) % 100 for text in texts]
+
+
+Parsed = Sequence[tuple[str, tuple[str, ...], str]]
+
+
+def _from_parts(parsed: Parsed, texts: Sequence[str], reading: Reading, log: Log, where: Where) -> pd.Index:
+    """A year and its half, quarter, month or week."""
+    years = np.array(_full_years([numbers[0] for _, numbers, _ in parsed]))
+    parts = np.array([int(numbers[1]) for _, numbers, _ in parsed])
+    unit = parsed[0][0]
+    if unit == "part":
+        if len(set(years)) > 1 and (parts == (years + 1) % 100).all():
+            return pd.Index(years)  # fiscal years: 1990/91
+        one_digit = all(len(numbers[1]) == 1 for _, numbers, _ in parsed)
+        unit = "q" if parts.max() <= 4 and (one_digit or parts.max() == 4) and len(set(years)) > 1 else "m"
+        if unit == "q":
+            log.note(f"Times such as {texts[0]!r} were read as quarters, since none goes beyond 4.")
+    count = {"h": 2, "q": 4, "m": 12, "w": 53}[unit]
+    wrong = (parts < 1) | (parts > count) | (years < 1)
+    if unit == "w" and not wrong.any():
+        wrong = parts > [datetime.date(year, 12, 28).isocalendar().week for year in years]
+    if wrong.any():
+        raise InputError(f"{where(int(wrong.argmax()))}: {texts[wrong.argmax()]!r} is not a time; {_FORMS}")
+    if unit == "w":
+        return pd.DatetimeIndex(
+            [datetime.date.fromisocalendar(*pair, 1) for pair in zip(years, parts, strict=True)]
+        )
+    ordinals = (years - 1970) * count + parts - 1
+    if unit == "h":
+        return pd.PeriodIndex.from_ordinals(6 * ordinals, freq="M").to_timestamp()
+    return pd.PeriodIndex.from_ordinals(ordinals, freq=unit.upper())
+
+
+def _in_order(parsed: Parsed, order: str) -> pd.DatetimeIndex | int:
+    """The dates if their open fields are in this order; otherwise the position of the first that cannot be."""
+    fields = [
+        dict(zip(order if kind == "open" else "ymd", numbers, strict=True)) for kind, numbers, _ in parsed
+    ]
+    moments = []
+    for position, (year, field) in enumerate(zip(_full_years([f["y"] for f in fields]), fields, strict=True)):
+        if len(field["y"]) not in (2, 4):
+            return position
+        try:
+            moment = datetime.datetime(year, int(field["m"]), int(field["d"]))
+            clock = parsed[position][2].upper()
+            moments.append(date_parser.parse(clock, default=moment) if clock else moment)
+        except (ValueError, OverflowError):
+            return position
+    offsets = {moment.utcoffset() for moment in moments}
+    if len(offsets) > 1 and None in offsets:
+        return next(
+            i for i, moment in enumerate(moments) if (moment.tzinfo is None) != (moments[0].tzinfo is None)
+        )
+    return pd.to_datetime(moments, utc=offsets != {None})
+
+
+def _from_days(parsed: Parsed, texts: Sequence[str], reading: Reading, log: Log, where: Where) -> pd.Index:
+    is_open = any(kind == "open" for kind, _, _ in parsed)
+    orders = [reading.date_order] if reading.date_order else ["dmy", "mdy", "ymd"] if is_open else ["ymd"]
+    tried = {order: _in_order(parsed, order) for order in orders}
+    valid = {order: dates for order, dates in tried.items() if not isinstance(dates, int)}
+    if not valid:
+        odd = max(position for position in tried.values() if isinstance(position, int))
+        how = (
+            f"the order {reading.date_order}" if reading.date_order else "any order that fits the other dates"
+        )
+        raise InputError(f"{where(odd)}: {texts[odd]!r} is not a date" + (f" in {how}" if is_open else ""))
+    (order, dates), *others = valid.items()
+    if all(dates.equals(other) for _, other in others):
+        if is_open and not others:
+            log.settle("date_order", order)
+        return dates
+    regular = [name for name, times in valid.items() if _is_long_and_regular(times)]
+    if log.earlier.get("date_order") in valid:
+        order = log.earlier["date_order"]
+    elif len(regular) == 1:
+        order = regular[0]
+    else:
+        second, other = next(pair for pair in others if not dates.equals(pair[1]))
+        odd = int(np.argmax(dates != other))
+        raise InputError(
+            f"{where(odd)}: the date {texts[odd]!r} is ambiguous, {time_text(dates[odd])} or "
+            f"{time_text(other[odd])}, and no other date settles it; set {option('date_order', order)} or "
+            f"{option('date_order', second)}"
+        )
+    why = "the only one that makes a regular calendar" if regular == [order] else "as in the earlier data"
+    log.note(f"Dates such as {texts[-1]!r} were read in the order {order}, {why}.")
+    log.settle("date_order", order)
+    return valid[order]
+
+
+def _is_long_and_regular(times: pd.DatetimeIndex) -> bool:
+    """Monthly dates for years on end are not the first twelve days of each January."""
+    distinct = times.unique().sort_values()
+    calendar = calendar_of(distinct)
+    if calendar is None or len(distinct) < 5 or distinct[0].year == distinct[-1].year:
+        return False
+    return calendar.length <= 1.2 * len(distinct)
