@@ -203,7 +203,8 @@ class Results:
     def __repr__(self) -> str:
         periods, coefficients = self._run.paths["params"].shape
         kind = {"filter": "filtered", "smooth": "smoothed", "rolling": "rolling"}[self._run.job.kind]
-        return f"<Results: {kind}, G = {len(self._run.panel.layout.equations):,}, K = {coefficients:,}, T = {periods:,}>"
+        equations = len(self._run.panel.layout.equations)
+        return f"<Results: {kind}, G = {equations:,}, K = {coefficients:,}, T = {periods:,}>"
 
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -13,6 +13,7 @@ from tvpdist import jobs
 from tvpdist.algorithms.job import Job, Model, Notes, Resources
 from tvpdist.arrays import Floats, Ints
 from tvpdist.data.panel import Panel
+from tvpdist.errors import StoreError
 from tvpdist.memory import require
 from tvpdist.noise import Noise, Prior, checked
 from tvpdist.options import Settings
@@ -130,8 +131,16 @@ def appended(run: Run, later: Panel, scale: Any, settings: Settings) -> Run:
     if run.store is not None:
         from tvpdist.stored import extend_run
 
+        def following(current: Panel) -> Panel:
+            if len(current) != len(run.panel):
+                raise StoreError(
+                    f"{run.store} now holds {len(current):,} periods, and these results {len(run.panel):,}; "
+                    "append to the results that tvpdist.load gives"
+                )
+            return later
+
         try:
-            stored = extend_run(run.store, later, settings.resources, settings.progress, scale)
+            stored = extend_run(run.store, following, settings.resources, settings.progress, scale)
         finally:
             settings.progress.close()
         return from_store(stored, settings.resources)

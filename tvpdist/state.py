@@ -159,7 +159,7 @@ class State:
         if self._scale is None:
             return None
         warnings.warn(
-            "the noise has a scale, but none was given for the new periods, so the last one is used; pass scale=",
+            "the noise has a scale, and the last one is used for the new periods; pass scale= to set it",
             stacklevel=stacklevel,
         )
         return np.tile(self._scale, (periods, 1))

@@ -41,7 +41,7 @@ def warn_unidentified(run: Any, stacklevel: int = 2) -> None:
     columns = never_identified(run)
     if len(columns):
         warnings.warn(
-            f"{len(columns):,} coefficient{' is' if len(columns) == 1 else 's are'} never identified, and so NaN "
+            f"{len(columns):,} coefficient{' is' if len(columns) == 1 else 's are'} not identified, so NaN "
             f"({named(run.panel.layout, columns)}). Such regressors are collinear, always zero or too "
             "seldom observed; leave one out, or give a prior.",
             stacklevel=stacklevel,

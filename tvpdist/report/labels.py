@@ -93,6 +93,13 @@ def regressors_in(layout: Layout, given: Any) -> list[Label]:
     return [known[name] for name in dict.fromkeys(wanted)]
 
 
+def columns_by_regressor(layout: Layout) -> dict[Label, Ints]:
+    """The flat columns of each regressor, in whichever equations have it."""
+    codes = layout.columns.codes[1]
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(regressors_in(layout, None), groups, strict=True))
+
+
 def _mask(items: list[Any], length: int, what: str) -> Ints | None:
     if not items or not all(isinstance(item, bool | np.bool_) for item in items):
         return None
@@ -102,7 +109,7 @@ def _mask(items: list[Any], length: int, what: str) -> Ints | None:
 
 
 def _could_be_label(time: pd.Index, number: int) -> bool:
-    """Times that are numbers claim a number in their span, and every number if positions could be mistaken."""
+    """Numeric times claim a number in their span, and any number if they could pass for positions."""
     if time.dtype.kind not in "iuf":
         return False
     return time[0] <= number <= time[-1] or (number >= 0 and time[0] < len(time))

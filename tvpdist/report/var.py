@@ -41,7 +41,7 @@ def predict(
     if np.isnan(history).any():
         lacking = [layout.equations[i] for i in np.isnan(history).any(axis=0).nonzero()[0]]
         raise InputError(
-            f"a VAR's forecast starts from the last {len(history)} periods, in which {listed(lacking)} is missing"
+            f"a VAR forecasts from its last {len(history)} periods, in which {listed(lacking)} is missing"
         )
     require(32 * (count * width) ** 2, None, "a VAR's forecast", "use fewer series or lags")
     coefficients = _coefficients(layout, posterior.estimates()[0], "a forecast")

@@ -1,0 +1,203 @@
+"""Pictures of coefficient paths: one by one with bands, or many equations as fans or heat maps."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.errors import InputError
+from tvpdist.options import choice, critical_value
+from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in
+from tvpdist.report.summary import heading
+from tvpdist.report.tables import short
+
+try:
+    from matplotlib import dates, pyplot, ticker
+except ImportError:
+    raise InputError("pictures need matplotlib: pip install 'tvpdist[plot]'") from None
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from tvpdist.runs import Run
+
+_COLOUR = "#1f5c99"
+_MOST_PATHS = 48
+_MOST_REGRESSORS = 12
+#: Quantiles of fewer equations than this say little.
+_FEWEST_FOR_FAN = 8
+_NAMED_ROWS = 50
+_HEAT_ROWS = 500
+
+
+def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -> "Figure":
+    kind, width = choice("kind", kind, ("auto", "paths", "fan", "heatmap")), critical_value(alpha)
+    layout = run.panel.layout
+    chosen = (
+        np.arange(len(layout.equations)) if equations is None else pd.unique(equations_in(layout, equations))
+    )
+    by_name, wanted = columns_by_regressor(layout), np.zeros(len(layout.equations), bool)
+    wanted[chosen] = True
+    groups = {
+        name: by_name[name][wanted[layout.columns.codes[0][by_name[name]]]]
+        for name in regressors_in(layout, regressors)
+    }
+    groups = {name: columns for name, columns in groups.items() if len(columns)}
+    if not groups:
+        raise InputError("nothing to plot: the chosen equations have none of the chosen regressors")
+    sizes = [len(columns) for columns in groups.values()]
+    if kind == "auto":
+        few = max(sizes) < _FEWEST_FOR_FAN or (max(sizes) <= 12 and sum(sizes) <= _MOST_PATHS)
+        kind = "paths" if few else "fan"
+    if kind == "paths":
+        columns = np.concatenate(list(groups.values()))
+        ranks = pd.Index(chosen).get_indexer(layout.columns.codes[0][columns])
+        figure = _paths(run, columns[np.argsort(ranks, kind="stable")][:_MOST_PATHS], len(groups), width)
+        notes = [f"{100 * (1 - alpha):g}% bands"] * run.job.se + _cut(
+            _MOST_PATHS, len(columns), "coefficients"
+        )
+    else:
+        figure = _across_equations(run, dict(list(groups.items())[:_MOST_REGRESSORS]), kind)
+        fans = "median, middle 50% and middle 90% of the equations"
+        notes = [fans if kind == "fan" else "equations in order of their mean"]
+        notes += _cut(_MOST_REGRESSORS, len(groups), "regressors")
+    figure.suptitle("\n".join([heading(run), "; ".join(notes)]).strip(), fontsize=10)
+    return figure
+
+
+def _paths(run: "Run", columns: Ints, regressors: int, width: float) -> "Figure":
+    """A row of panels for each equation, where that makes a grid."""
+    regular = 1 < regressors <= 5 and len(columns) > regressors and len(columns) % regressors == 0
+    figure, panels = _grid(len(columns), regressors if regular else None, 1.9)
+    params, bse, time = (
+        run.read("params", columns=columns),
+        run.read("bse", columns=columns),
+        _times(run.time),
+    )
+    for axes, column, path, spread in zip(panels, columns, params.T, width * bse.T, strict=True):
+        axes.set_title(": ".join(map(_plain, run.panel.layout.columns[column])), fontsize=9)
+        axes.plot(time, path, color=_COLOUR, linewidth=1.3, marker="." if len(time) < 10 else "")
+        if run.job.se:
+            axes.fill_between(time, path - spread, path + spread, color=_COLOUR, alpha=0.2, linewidth=0)
+        _frame(axes, run, path - np.nan_to_num(spread), path + np.nan_to_num(spread))
+    return figure
+
+
+def _across_equations(run: "Run", groups: dict[Any, Ints], kind: str) -> "Figure":
+    most = max(map(len, groups.values()))
+    named = kind == "heatmap" and most <= _NAMED_ROWS
+    figure, panels = _grid(len(groups), min(len(groups), 3), max(2.8, 0.13 * most * named), 4.4)
+    for axes, (name, columns) in zip(panels, groups.items(), strict=True):
+        axes.set_title(f"{_plain(name)} ({len(columns):,} equation{'s' * (len(columns) != 1)})", fontsize=9)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "All-NaN slice|Mean of empty slice", RuntimeWarning)
+            (_fan if kind == "fan" else _heat_map)(axes, run, columns)
+    return figure
+
+
+def _fan(axes: "Axes", run: "Run", columns: Ints) -> None:
+    time, params = _times(run.time), run.read("params", columns=columns)
+    lowest, low, median, high, highest = np.nanquantile(params, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
+    axes.fill_between(time, lowest, highest, color=_COLOUR, alpha=0.18, linewidth=0)
+    axes.fill_between(time, low, high, color=_COLOUR, alpha=0.3, linewidth=0)
+    axes.plot(time, median, color=_COLOUR, linewidth=1.3)
+    _frame(axes, run, lowest, highest)
+
+
+def _heat_map(axes: "Axes", run: "Run", columns: Ints) -> None:
+    params = run.read("params", columns=columns)
+    order = np.argsort(np.nanmean(params, axis=0), kind="stable")
+    # There are only so many rows of pixels: beyond them, equations are taken at even steps of rank.
+    ranks = np.unique(np.linspace(0, len(order) - 1, _HEAT_ROWS).round().astype(np.int64))
+    values = params[:, order[ranks]].T
+    low, high = np.nanquantile(values, [0.02, 0.98]) if np.isfinite(values).any() else (0.0, 1.0)
+    reach = max(-low, high)
+    colours, low, high = ("RdBu_r", -reach, reach) if low < 0 < high else ("viridis", low, high)
+    mesh = axes.pcolormesh(
+        _times(run.time),
+        ranks + 1,
+        values,
+        shading="nearest",
+        cmap=colours,
+        vmin=low,
+        vmax=high,
+        rasterized=True,
+    )
+    axes.figure.colorbar(mesh, ax=axes, extend="both").ax.tick_params(labelsize=8)
+    if len(columns) <= _NAMED_ROWS:
+        names = [_plain(run.panel.layout.columns[column][0]) for column in columns[order]]
+        axes.set_yticks(ranks + 1, names, fontsize=7)
+    else:
+        axes.set_ylabel("rank", fontsize=8)
+    _time_axis(axes, run.time)
+
+
+def _grid(count: int, across: int | None, height: float, width: float = 3.4) -> tuple["Figure", list["Axes"]]:
+    across = across or (1 if count <= 3 else 2 if count <= 8 else 3 if count <= 18 else 4)
+    down = -(-count // across)
+    size = (max(width * across, 6.8), max(height * down, 3.0) + 0.6)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
+    for axes in panels:
+        axes.tick_params(labelsize=8)
+        axes.yaxis.get_offset_text().set_fontsize(8)
+    return figure, panels
+
+
+def _frame(axes: "Axes", run: "Run", low: Floats, high: Floats) -> None:
+    """Finish a panel whose drawing lies between `low` and `high`."""
+    known = np.isfinite(low)
+    low, high, time = low[known], high[known], _times(run.time)
+    if not known.any():
+        axes.text(0.5, 0.5, "not identified", transform=axes.transAxes, ha="center", color="0.4")
+        axes.set_yticks([])
+    elif run.job.kind != "smooth":
+        # A filter's first estimates rest on a few observations, and would flatten the rest of the picture.
+        settled = len(low) // 10 + min(2, len(low) // 5)
+        bottom, top = low[settled:].min(), high[settled:].max()
+        if top > bottom:
+            margin = 0.25 * (top - bottom)
+            axes.set_ylim(max(axes.get_ylim()[0], bottom - margin), min(axes.get_ylim()[1], top + margin))
+    if known.any() and axes.get_ylim()[0] < 0 < axes.get_ylim()[1]:
+        axes.axhline(0, color="0.5", linewidth=0.6, zorder=0)
+    if len(time) > 1:
+        axes.set_xlim(time[0], time[-1])
+    axes.spines[["top", "right"]].set_visible(False)
+    _time_axis(axes, run.time)
+
+
+def _times(time: pd.Index) -> np.ndarray:
+    """Where each period lies along the axis."""
+    if isinstance(time, pd.PeriodIndex):
+        time = time.to_timestamp()
+    if isinstance(time, pd.DatetimeIndex):
+        return time.tz_localize(None).to_numpy()
+    return time.to_numpy() if time.dtype.kind in "iuf" else np.arange(len(time))
+
+
+def _time_axis(axes: "Axes", time: pd.Index) -> None:
+    if isinstance(time, pd.PeriodIndex | pd.DatetimeIndex):
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        axes.xaxis.get_offset_text().set_fontsize(8)
+    elif time.dtype.kind in "iuf":
+        axes.xaxis.set_major_locator(
+            ticker.MaxNLocator(5, integer=time.dtype.kind != "f", steps=[1, 2, 5, 10])
+        )
+        axes.ticklabel_format(axis="x", style="plain", useOffset=False)
+    else:
+        places = np.unique(np.linspace(0, len(time) - 1, 4).astype(np.int64))
+        axes.set_xticks(places, [_plain(time[place]) for place in places])
+
+
+def _plain(name: Any) -> str:
+    """A name that matplotlib will not take for a formula."""
+    return short(name, 24).replace("$", r"\$")
+
+
+def _cut(shown: int, count: int, what: str) -> list[str]:
+    return [f"the first {shown} of {count:,} {what}"] * (count > shown)

@@ -1,0 +1,164 @@
+"""One screen about a run, whatever its size."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.data.timeline import time_text
+from tvpdist.noise import FactorCovariance
+from tvpdist.report.diagnostics import diagnostics
+from tvpdist.report.identification import named, never_identified
+from tvpdist.report.labels import columns_by_regressor
+from tvpdist.report.tables import Summary, Table, laid_out, short
+
+if TYPE_CHECKING:
+    from tvpdist.runs import Run
+
+_ROWS = 12
+_COLUMNS = 3
+_NOTES = 3
+#: A wide panel is tested in a few stretches of equations, since a store reads neighbours together.
+_STRETCHES, _STRETCH = 10, 50
+_TESTS = {"ljung_box_p": "Ljung-Box", "jarque_bera_p": "Jarque-Bera", "drift_p": "no drift"}
+
+
+def heading(run: "Run") -> str:
+    """What the paths are."""
+    if run.job.kind == "rolling":
+        return f"Rolling coefficients: each period given a window of the last {run.job.window:,}"
+    if run.job.kind == "filter":
+        return "Filtered coefficients: each period given the data up to it"
+    which = "each period" if run.origin is None else f"the last {_many(len(run.time), 'period')}"
+    return f"Smoothed coefficients: {which} given all the data"
+
+
+def summarise(run: "Run") -> Summary:
+    return laid_out(heading(run), [*_sample(run), *_fit(run)], [_coefficients(run), _tests(run.whole)])
+
+
+def _sample(run: "Run") -> list[tuple[str, str]]:
+    panel, counts = run.panel, run.panel.counts()
+    kind = f"TVP-VAR with {_many(panel.lags, 'lag')}" if panel.lags else "TVP-SUR"
+    size = (
+        f"{_many(len(panel.layout.equations), 'equation')}, {_many(panel.layout.offsets[-1], 'coefficient')}"
+    )
+    span = f"{short(time_text(panel.time[0]), 32)} to {short(time_text(panel.time[-1]), 32)}"
+    missing = f"{counts.missing:,} missing"
+    if counts.missing_x:
+        missing += f" ({counts.missing_x:,} for a missing regressor)"
+    facts = [
+        ("Model", f"{kind}, {size}, {'no prior' if run.model.prior is None else 'with a prior'}"),
+        ("Sample", f"{_many(len(panel), 'period')}, {span}; {counts.observed:,} observed, {missing}"),
+        *(("", note) for note in panel.notes[:_NOTES]),
+    ]
+    if len(panel.notes) > _NOTES:
+        facts.append(("", f"and {_many(len(panel.notes) - _NOTES, 'more note')} on reading the data"))
+    return facts
+
+
+def _fit(run: "Run") -> list[tuple[str, str]]:
+    record, noise = run.noise.estimation, run.model.noise
+    scaled = "" if noise.scale is None else "; errors scaled period by period"
+    likelihood = f"llf {run.llf:.4f}"
+    if record is None:
+        sigma = "diagonal sigma" if len(np.shape(noise.sigma)) == 1 else "full sigma"
+        if isinstance(noise.sigma, FactorCovariance):
+            sigma = f"sigma with {_many(noise.sigma.loadings.shape[1], 'factor')}"
+        facts = [("Noise", f"given, not estimated; {sigma}{scaled}")]
+    else:
+        outcome = "converged" if record.converged else "NOT converged"
+        facts = [
+            ("Noise", f"estimated by {record.method}{scaled}"),
+            ("", f"{_many(record.parameters, 'parameter')}, {outcome}"),
+            *(("", remark) for remark in record.remarks()),
+        ]
+        likelihood += ", AIC {:.2f}, BIC {:.2f}".format(*record.criteria(run.llf))
+    if run.whole.job.kind != "rolling":
+        facts.append(("Fit", likelihood))
+    else:
+        method = run.notes.get("method", run.job.method)
+        rebuilds = f", {_many(run.notes.get('rebuilds', 0), 'rebuild')}" if method == "hyperbolic" else ""
+        facts.append(("Window", f"{method} method{rebuilds}"))
+    if len(lost := never_identified(run)):
+        facts.append(("NaN", f"{len(lost):,} never identified: {named(run.panel.layout, lost, 2)}"))
+    return facts
+
+
+def _coefficients(run: "Run") -> Table:
+    layout = run.panel.layout
+    if layout.offsets[-1] <= _ROWS:
+        return _each_path(run)
+    params, groups = run.read("params", slice(-1, None))[0], columns_by_regressor(layout)
+    title, count = f"Coefficients at {short(time_text(run.time[-1]), 32)}", len(layout.equations)
+    if count > _COLUMNS and (count > _ROWS or len(groups) > _COLUMNS):
+        rows = [["regressor", "equations", "min", "25%", "median", "75%", "max"]]
+        for name, columns in list(groups.items())[:_ROWS]:
+            known = params[columns][np.isfinite(params[columns])]
+            spread = np.quantile(known, [0, 0.25, 0.5, 0.75, 1]) if len(known) else np.full(5, np.nan)
+            rows.append([short(name), f"{len(known):,}", *map(_number, spread)])
+        return Table(f"{title}, across equations{_first(_ROWS, len(groups))}", rows)
+    cells = [_number(value) for value in params]
+    if run.job.se:
+        bse = run.read("bse", slice(-1, None))[0]
+        cells = [f"{cell} ({value:.3g})" for cell, value in zip(cells, bse, strict=True)]
+        title += " (standard errors)"
+    found = dict(zip(layout.columns, cells, strict=True))
+    rows = [["", *map(short, layout.equations)]]
+    for name in list(groups)[: 2 * _ROWS - 4]:
+        rows.append([short(name), *(found.get((equation, name), "") for equation in layout.equations)])
+    title += _first(len(rows) - 1, len(groups))
+    return Table(title, rows if count <= _COLUMNS else list(zip(*rows, strict=True)))
+
+
+def _each_path(run: "Run") -> Table:
+    layout, params, bse = run.panel.layout, run.read("params"), run.read("bse", slice(-1, None))[0]
+    places = np.arange(len(bse)) - np.repeat(layout.offsets[:-1], layout.widths)
+    steps = np.sqrt(run.model.noise.drift_blocks[np.arange(len(bse)), places])
+    numbers = np.column_stack([params[-1], bse, np.fmin.reduce(params), np.fmax.reduce(params), steps])
+    rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]
+    for (equation, regressor), values in zip(layout.columns, numbers, strict=True):
+        rows.append([short(equation), short(regressor, 18), *map(_number, values)])
+    return Table(f"Coefficients at {short(time_text(run.time[-1]), 32)}, and over time", rows, names=2)
+
+
+def _tests(run: "Run") -> Table:
+    count = len(run.panel.layout.equations)
+    chosen = _tested(count)
+    table = diagnostics(run, None, chosen)[list(_TESTS)]
+    if count <= _ROWS:
+        rows = [
+            [short(name), *map(_probability, row)]
+            for name, row in zip(table.index, table.values, strict=True)
+        ]
+        title = "P-values: uncorrelated one-step errors, normal ones, constant coefficients"
+        return Table(title, [["equation", *_TESTS.values()], *rows])
+    sample = f", in a sample of {len(chosen):,}" if len(chosen) < count else ""
+    rejections = [f"{(table[test] < 0.05).sum():,} of {table[test].count():,}" for test in _TESTS]
+    return Table(
+        f"Equations in which a test rejects at 5%{sample}", [list(_TESTS.values()), rejections], names=0
+    )
+
+
+def _tested(count: int) -> Ints:
+    if count <= _STRETCHES * _STRETCH:
+        return np.arange(count)
+    return (
+        np.linspace(0, count - _STRETCH, _STRETCHES).astype(np.int64)[:, None] + np.arange(_STRETCH)
+    ).ravel()
+
+
+def _first(shown: int, count: int) -> str:
+    return f"; the first {shown} of {count:,} regressors" if count > shown else ""
+
+
+def _many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _number(value: float | Floats) -> str:
+    return "-" if np.isnan(value) else f"{value:.4g}"
+
+
+def _probability(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:.3f}"

@@ -1,0 +1,72 @@
+"""Laying out facts and tables of text, for a terminal and for a notebook."""
+
+import textwrap
+from collections.abc import Sequence
+from html import escape
+from typing import Any, NamedTuple
+
+WIDTH = 100
+
+
+class Table(NamedTuple):
+    title: str
+    #: The first row is the heading.
+    rows: Sequence[Sequence[str]]
+    #: How many leading columns hold names.
+    names: int = 1
+
+
+class Summary(str):
+    """Text that a notebook shows as tables."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def short(name: Any, most: int = 20) -> str:
+    """A name on one line, of bounded length, with nothing in it that a terminal would act on."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    # Names that are alike tend to differ at the end.
+    return text if len(text) <= most else f"{text[: most - 7]}...{text[-4:]}"
+
+
+def laid_out(title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Table]) -> Summary:
+    facts = [(name, short(fact, 3 * WIDTH)) for name, fact in facts]
+    indent = max(len(name) for name, _ in facts) + 2
+    lines = [title, "=" * len(title)]
+    for name, fact in facts:
+        lines += textwrap.wrap(fact, WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent)
+    for table in tables:
+        lines += ["", table.title, *_text(table)]
+    summary = Summary("\n".join(lines))
+    summary._html = "\n".join([_html(Table(title, [(), *facts], 2)), *map(_html, tables)])
+    return summary
+
+
+def _text(table: Table) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if place < table.names else cell.rjust(width)
+            for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in table.rows
+    ]
+
+
+def _html(table: Table) -> str:
+    # The classes keep MathJax from reading a pair of dollar signs in names as a formula.
+    lines = [f'<table class="tex2jax_ignore mathjax_ignore"><caption>{escape(table.title)}</caption>']
+    for number, row in enumerate(table.rows):
+        tag = "td" if number else "th"
+        cells = (
+            f'<{tag} style="text-align: {"left" if place < table.names else "right"}">{escape(cell)}</{tag}>'
+            for place, cell in enumerate(row)
+        )
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    return "\n".join([*lines, "</table>"])
