@@ -1,0 +1,141 @@
+"""Rolling through a sample: in pieces in this process, or in stretches on workers.
+
+A window depends on its own periods alone, so a checkpoint needs no state. It says how many periods are
+done, and any method can take up from there, also when the panel has since grown.
+"""
+
+import math
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tvpdist.algorithms.job import Model, Notes
+from tvpdist.algorithms.problem import Problem
+from tvpdist.algorithms.window.costs import Choice, roll_seconds
+from tvpdist.algorithms.window.rollers import ROLLERS
+from tvpdist.engines.tasks import completed
+from tvpdist.kernels.loops import Paths
+from tvpdist.progress import Progress
+from tvpdist.storage.journal import Checkpoint, Journal
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+ALGORITHM = "window"
+#: Of one path in a piece or a stretch, unless a window alone has more.
+PIECE_NUMBERS = 500_000
+_PIECE_SECONDS = 0.2
+_STRETCH_SECONDS = 30.0
+
+#: Some periods, their results, and how many of their windows were rebuilt.
+Rolled = tuple[range, Paths, int]
+
+
+@dataclass(frozen=True)
+class Roll:
+    problem: Problem
+    choice: Choice
+    se: bool
+    #: The method to report, and why every window must be rebuilt if it cannot be applied.
+    method: str
+    obstacle: str | None = None
+    client: "Client | None" = None
+    #: How many stretches to make, if not as planned.
+    stretches: int | None = None
+
+    def run(self, journal: Journal, progress: Progress) -> Notes:
+        latest, periods = journal.latest(), self.problem.periods
+        position = (
+            latest.position if latest is not None and latest.position.get("algorithm") == ALGORITHM else {}
+        )
+        done, rebuilds = min(position.get("done", 0), periods), position.get("rebuilds", 0)
+        if done == periods and "method" in position:
+            return self._notes(rebuilds) | {"method": position["method"]}
+        if self.obstacle:
+            progress.say(f"Every window is rebuilt by orthogonal transformations: {self.obstacle}")
+        progress.stage("Rolling", periods, done)
+        left, ahead = range(done, periods), dict[int, tuple[int, int]]()
+        source = self._here if self.client is None else self._on_workers
+        with closing(source(left, journal.checkpoint_every)) as results:
+            for result in results:
+                before = done
+                if result is not None:
+                    piece, paths, count = result
+                    self.problem.deliver(journal, slice(piece.start, piece.stop), paths)
+                    progress.advance(len(piece))
+                    if self.obstacle:
+                        count = len(range(max(piece.start, self.choice.window), piece.stop))
+                    ahead[piece.start] = piece.stop, count
+                while done in ahead:
+                    done, count = ahead.pop(done)
+                    rebuilds += count
+                if journal.due(done - before) and done < periods:
+                    self._commit(journal, done, rebuilds)
+        self._commit(journal, done, rebuilds)
+        return self._notes(rebuilds)
+
+    def _notes(self, rebuilds: int) -> dict[str, Any]:
+        return {"method": self.method, "rebuilds": rebuilds}
+
+    def _commit(self, journal: Journal, done: int, rebuilds: int) -> None:
+        journal.commit(Checkpoint({"algorithm": ALGORITHM, "done": done, **self._notes(rebuilds)}, {}))
+
+    def _here(self, stretch: range, every: int | None) -> Generator[Rolled | None, None, None]:
+        return _pieces(self.problem, self.choice, self.se, stretch, every)
+
+    def _on_workers(self, left: range, every: int | None) -> Generator[Rolled | None, None, None]:
+        assert self.client is not None
+        model, workers = self.problem.model, sum(self.client.nthreads().values())
+        length = stretch_length(self.problem, self.choice, len(left), workers, self.stretches)
+        if every:
+            length = min(length, math.ceil(self.choice.window / every) * every)
+        stretches = (left[start : start + length] for start in range(0, len(left), length))
+        shared = replace(model, panel=model.panel.select(slice(None))), self.choice, self.se
+        with closing(
+            completed(self.client, _whole_stretch, ((None, each) for each in stretches), shared)
+        ) as tasks:
+            for task in tasks:
+                yield None if task is None else task[1]
+
+
+def stretch_length(
+    problem: Problem, choice: Choice, periods: int, workers: int, stretches: int | None
+) -> int:
+    """Long, because taking up a stretch costs a window's work; but not so long that a fault loses much."""
+    if stretches is not None:
+        return max(1, math.ceil(periods / stretches))
+    longest = min(
+        _STRETCH_SECONDS / roll_seconds(problem, choice), PIECE_NUMBERS / problem.arrangement.shape[0]
+    )
+    if choice.method in ("orthogonal", "hyperbolic"):
+        longest = max(longest, choice.window)
+    workers = max(workers, 1)
+    rounds = max(1, math.ceil(periods / workers / max(longest, 1)))
+    return max(1, math.ceil(periods / workers / rounds))
+
+
+def _pieces(
+    problem: Problem, choice: Choice, se: bool, stretch: range, every: int | None = None
+) -> Generator[Rolled, None, None]:
+    """Pieces short enough to report progress and heed signals, cut also at multiples of `every`."""
+    roller, start, every = (
+        ROLLERS[choice.method](problem, choice, stretch),
+        stretch.start,
+        every or stretch.stop,
+    )
+    # Each piece reads a window of data before its own, so it should not be very much shorter than that.
+    by_size = max(PIECE_NUMBERS // problem.arrangement.shape[0], choice.window // 4)
+    length = max(1, min(int(_PIECE_SECONDS / roll_seconds(problem, choice)), by_size))
+    while start < stretch.stop:
+        piece = range(start, min(stretch.stop, start + length, (start // every + 1) * every))
+        yield piece, *roller.roll(piece, se)
+        start = piece.stop
+
+
+def _whole_stretch(stretch: range, shared: tuple[Model, Choice, bool]) -> Rolled:
+    model, choice, se = shared
+    _, parts, counts = zip(*_pieces(Problem(model), choice, se, stretch), strict=True)
+    return stretch, Paths(*(np.concatenate(path) for path in zip(*parts, strict=True))), sum(counts)

@@ -1,0 +1,122 @@
+"""Each method's memory, and its compiled loop over a stretch of windows."""
+
+import numpy as np
+
+from tvpdist.algorithms import afresh
+from tvpdist.algorithms.problem import Problem
+from tvpdist.algorithms.window.costs import Choice, drifting_coefficients, slots_needed
+from tvpdist.arrays import Floats
+from tvpdist.kernels.loops import History, Paths
+from tvpdist.kernels.operations import Evidence, System, empty_state, workspace
+from tvpdist.kernels.window_afresh import roll_afresh
+from tvpdist.kernels.window_hyperbolic import Carried, roll_hyperbolic
+from tvpdist.kernels.window_orthogonal import Doubled, roll_orthogonal
+from tvpdist.kernels.window_steps import Rolling, recall, roll_refiltering, rolling
+
+
+class Roller:
+    """Fits the windows that end in the periods of `stretch`, a piece at a time. This one filters each."""
+
+    def __init__(self, problem: Problem, choice: Choice, stretch: range) -> None:
+        self.problem, self.choice, self.stretch = problem, choice, stretch
+        self.run = self._prepare()
+
+    def roll(self, piece: range, se: bool) -> tuple[Paths, int]:
+        """The next piece's results, and how many of its windows had to be rebuilt."""
+        origin = max(0, piece.start - self.choice.window)
+        y, x = self.problem.read(slice(origin, piece.stop))
+        paths = self.problem.paths(len(piece), True, se)
+        return paths, self._roll(y, x, origin, piece.start - origin, paths)
+
+    def _prepare(self) -> Rolling:
+        arrangement = self.problem.arrangement
+        return self._rolling(arrangement.shape[2], arrangement.block_equations, arrangement.shape[1])
+
+    def _roll(self, y: Floats, x: Floats, origin: int, first: int, paths: Paths) -> int:
+        """The data begin in period `origin`, and the piece in their row `first`."""
+        if origin + first == self.stretch.start:
+            self._check(origin, *recall(self.run, y, x, first))
+        self._check(origin, *self._loop(y, x, origin, first, paths))
+        return 0
+
+    def _loop(self, y: Floats, x: Floats, origin: int, first: int, paths: Paths) -> tuple[int, int]:
+        return roll_refiltering(self.run, y, x, first, paths)
+
+    def _rolling(self, *room: int) -> Rolling:
+        return rolling(self.problem.system, self.choice.window, self.problem.start(), workspace(*room))
+
+    def _check(self, origin: int, period: int, equation: int) -> None:
+        if period >= 0:
+            self.problem.refuse(origin + period, equation)
+
+
+class Afresh(Roller):
+    def _prepare(self) -> Rolling:
+        run, self.stack, self.offsets = afresh.room_for(self.problem, self.choice.window)
+        return run
+
+    def _loop(self, y: Floats, x: Floats, origin: int, first: int, paths: Paths) -> tuple[int, int]:
+        return roll_afresh(self.run, self.stack, self.offsets, y, x, first, paths)
+
+
+class Orthogonal(Roller):
+    def _prepare(self) -> Rolling:
+        system, (size, regressors, width) = self.problem.system, self.problem.arrangement.shape
+        self.base = max(self.stretch.start, self.choice.window)
+        stride = max(1, min(self.choice.stride, self.stretch.stop - self.base))
+
+        # Each regression's doubled coefficients: a δ for those that drift, and then all of them.
+        drifts = drifting_coefficients(self.problem)
+        sources = np.append(np.flatnonzero(drifts), np.arange(size))
+        owners = np.repeat(system.equations[:-1], np.diff(system.offsets))[sources]
+        order = np.argsort(owners, kind="stable")
+        is_delta, sources, owners = order < drifts.sum(), sources[order], owners[order]
+        offsets = np.searchsorted(owners, system.equations)
+        root = system.drift_root[sources]
+        forward: System = system._replace(offsets=offsets, drift_root=root)
+        columns, wide = int(np.diff(offsets).max()), int(np.diff(offsets[system.blocks]).max())
+        self.doubled = Doubled(
+            forward=forward,
+            backward=forward._replace(drift_root=root * is_delta[:, None]),
+            drifting=np.diff(offsets - system.offsets),
+            origin=sources - system.offsets[owners],
+            ahead=empty_state(len(sources), columns, wide),
+            behind=History(*(np.zeros((stride, size, *tail)) for tail in ((regressors,), (), (width,)))),
+            moving=empty_state(wide, columns, wide),
+            joined=empty_state(wide, columns, wide),
+            lifted=np.zeros((width, columns)),
+        )
+        return self._rolling(wide, width, columns)
+
+    def _loop(self, y: Floats, x: Floats, origin: int, first: int, paths: Paths) -> tuple[int, int]:
+        base, stop = self.base - origin, self.stretch.stop - origin
+        return roll_orthogonal(self.run, self.doubled, y, x, first, base, stop, paths)
+
+
+class Hyperbolic(Roller):
+    def _prepare(self) -> Rolling:
+        arrangement, (size, regressors, _) = self.problem.arrangement, self.problem.arrangement.shape
+        slots, members = slots_needed(self.choice.window, self.stretch), np.diff(arrangement.blocks)
+        rows, width = (
+            size + slots * int(members.sum()),
+            int((arrangement.block_sizes + slots * members).max()),
+        )
+        self.carried = Carried(
+            state=Evidence(np.zeros((size, regressors)), np.zeros(rows), np.zeros((rows, width))),
+            slots=slots,
+            held=np.zeros(len(members), np.int64),
+            wear=np.zeros(len(members)),
+            least=np.empty(size),
+            peak=np.empty(size),
+        )
+        return self._rolling(width, arrangement.block_equations, regressors)
+
+    def _roll(self, y: Floats, x: Floats, origin: int, first: int, paths: Paths) -> int:
+        begin, rebuilt = origin + first == self.stretch.start, np.zeros(len(y) - first, np.int64)
+        roll_hyperbolic(
+            self.run, self.carried, y, x, first, begin, self.stretch.stop - origin, paths, rebuilt
+        )
+        return int(rebuilt.sum())
+
+
+ROLLERS = {"refilter": Roller, "afresh": Afresh, "orthogonal": Orthogonal, "hyperbolic": Hyperbolic}

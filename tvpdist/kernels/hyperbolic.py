@@ -1,0 +1,157 @@
+"""The paper's up-downdating, by hyperbolic transformations in real arithmetic.
+
+Below its K rows about β, a carried state has G rows for each period that will have to leave, newest
+first. They estimate that period's standardised errors v, where y = xβ + Cv. To delete the oldest period
+is to take back its term |v|² of the objective: to merge "0 = v + noise" with the weight -1. With H the
+last diagonal block of the factor U, and m the target,
+
+    SᵀS = I - HᵀH,    W = U[rest, last] S⁻¹,    m[rest] += W S⁻ᵀ Hᵀ m[last],    U ← RQ of (U[rest, rest], W).
+
+C is never inverted, but it must have an inverse: an exact observation has no finite weight to take back.
+"""
+
+import math
+
+from tvpdist.arrays import Floats
+from tvpdist.kernels.blas import add_scaled, assign, assign_matrix, carve, clear, clear_matrix, dot, gemm, row
+from tvpdist.kernels.compiled import inlined, routine
+from tvpdist.kernels.coupled import find_free, move_columns, solve_pivots, substitute
+from tvpdist.kernels.householder import absorb, reflect
+from tvpdist.kernels.local import solve_rows
+from tvpdist.kernels.operations import Evidence, System, Workspace, panel_width, widen
+from tvpdist.kernels.rows import merge_rows
+
+
+@inlined
+def leading(state: Evidence, size: int) -> Evidence:
+    return Evidence(state.design, state.target[:size], state.factor[:size, :size])
+
+
+@routine()
+def make_room(state: Evidence, count: int) -> None:
+    """Move the older periods to the end of `state`, leaving `count` empty rows and columns after β's."""
+    top, size, factor = len(state.design), len(state.target), state.factor
+    for q in range(size - 1, top + count - 1, -1):
+        state.target[q] = state.target[q - count]
+        assign(row(factor, q, q, size), row(factor, q - count, q - count, size - count))
+    for q in range(top):
+        for j in range(size - 1, top + count - 1, -1):
+            factor[q, j] = factor[q, j - count]
+        clear(row(factor, q, top, top + count))
+    clear_matrix(factor[top : top + count, :])
+    clear(state.target[top : top + count])
+
+
+@inlined
+def clear_panel(
+    factor: Floats, low: int, high: int, pivots: Floats, below: Floats, coupling: Floats, work: Workspace
+) -> None:
+    """Absorb the columns low:high of the B rows into their pivots, and make the factor triangular again."""
+    vectors, tau, spans = below[:, low:high], work.tau[: len(pivots)], work.spans[: len(pivots)]
+    absorb(pivots, vectors, vectors, tau, spans, work.floor[:0], work.scratch)
+    reflect(vectors, tau, spans, coupling[:high, :], factor[:high, low:high], -1, work.scratch)
+    diagonal, above, width = factor[low:high, low:high], factor[:low, low:high], high - low
+    repair, tau, spans = carve(work.square, 0, width, width), work.tau[:width], work.spans[:width]
+    absorb(diagonal, diagonal, repair, tau, spans, work.floor[:0], work.scratch)
+    reflect(repair, tau, spans, above, above, 0, work.scratch)
+
+
+@inlined
+def settle(state: Evidence, singular: bool, count: int, work: Workspace) -> int:
+    """Fold back the columns that stay free, and take what the other B rows say off the target."""
+    size, floor, notes = len(state.target), work.floor[:count], work.notes[:count]
+    pivots, coupling = work.pivots[:count, :count], work.coupling[:size, :count]
+    free = work.free[: find_free(pivots, notes, singular, floor, work.free)]
+    if len(free):
+        vectors, columns = (
+            carve(work.columns, 0, count, len(free)),
+            carve(work.columns, count * len(free), size, len(free)),
+        )
+        move_columns(pivots, free, vectors)
+        move_columns(coupling, free, columns)
+        absorb(pivots, vectors, vectors, work.tau, work.spans, floor, work.scratch)
+        reflect(vectors, work.tau[:count], work.spans[:count], coupling, columns, -1, work.scratch)
+        widen(state.factor, columns, work)
+    broken = solve_pivots(pivots, notes, floor, work.solution)
+    substitute(coupling, work.solution[:count], state.target)
+    return broken
+
+
+@routine()
+def update(state: Evidence, block: System, new: Evidence, keep: bool, work: Workspace) -> None:
+    """Merge a period into a carried state. To `keep` its errors, room must have been made for them."""
+    top, size, count = len(state.design), len(state.target), len(new.target)
+    pivots, coupling, notes = work.pivots[:count, :count], work.coupling[:size, :count], work.notes[:count]
+    below = carve(work.columns, 0, count, size)
+    assign_matrix(pivots, new.factor)
+    clear_matrix(coupling)
+    merge_rows(
+        state.design, state.target, state.factor, block.offsets, new.design, new.target, block.equations,
+        pivots, below, coupling[:top], notes, work.turns, work.scratch,
+    )  # fmt: skip
+    for q in range(count):
+        notes[q].blank = new.factor[q, q] == 0.0
+        if keep and not notes[q].blank:
+            coupling[top + q, q] = -1.0  # 0 = v - (the noise that the period brings)
+    # Repairing a panel costs in proportion to its width, so it is not much wider than the period.
+    width, low, rows = min(max(count // 2, 8), panel_width(size)), 0, 0
+    while low < size:
+        high = min(low + width, size)
+        while rows < count and block.offsets[rows] - block.offsets[0] < high:
+            rows += 1
+        high = max(high, block.offsets[rows] - block.offsets[0])  # a panel holds whole regressions
+        clear_panel(state.factor, low, high, pivots[:rows, :rows], below[:rows, :], coupling[:, :rows], work)
+        low = high
+    settle(state, False, count, work)
+
+
+@routine()
+def _hyperbolic_qr(root: Floats, h: Floats, room: Floats) -> bool:
+    """Make `root` the upper-triangular S with SᵀS = I - HᵀH, and say whether there is one."""
+    count = len(h)
+    clear_matrix(root)
+    for j in range(count):
+        root[j, j] = 1.0
+    for i in range(count):
+        assign(room[i:count], row(h, i, i, count))
+        for j in range(i, count):
+            sine = room[j] / root[j, j]
+            if not abs(sine) < 1.0:
+                return False
+            cosine = math.sqrt((1.0 - sine) * (1.0 + sine))
+            kept, leaving, secant = row(root, j, j, count), room[j:count], 1.0 / cosine
+            # The mixed form: the second row is made from the new first one, which keeps the rotation stable.
+            for at in range(count - j):
+                kept[at] = (kept[at] - sine * leaving[at]) * secant
+                leaving[at] = cosine * leaving[at] - sine * kept[at]
+    return True
+
+
+@routine()
+def downdate(state: Evidence, count: int, work: Workspace) -> float:
+    """Delete the oldest period, leaving the result in the rows above it.
+
+    Returns the factor by which this magnifies rounding errors: infinite if the rest cannot stand alone.
+    """
+    rest, factor = len(state.target) - count, state.factor
+    h, root, pull = factor[rest:, rest:], work.pivots[:count, :count], work.solution[:count]
+    if not _hyperbolic_qr(root, h, work.scratch):
+        return math.inf
+    inverse, w = work.coupling[:count, :count], carve(work.columns, 0, rest, count)
+    clear_matrix(inverse)
+    clear(pull)
+    for j in range(count):
+        inverse[j, j] = 1.0
+        add_scaled(pull, state.target[rest + j], row(h, j, 0, count))
+    solve_rows(root, inverse)
+    gemm(1.0, factor[:rest, rest:], False, inverse, False, 0.0, w)
+    step, magnification = work.floor[:count], 1.0
+    clear(step)
+    for j in range(count):
+        entries = row(inverse, j, 0, count)
+        add_scaled(step, pull[j], entries)
+        magnification = max(magnification, dot(entries, entries))
+    for q in range(rest):
+        state.target[q] += dot(row(w, q, 0, count), step)
+    widen(factor[:rest, :rest], w, work)
+    return magnification
