@@ -48,4 +48,6 @@ def require(needed: float, allowed: int | None, what: str, remedy: str) -> None:
     limit = machine_memory() if allowed is None else allowed
     if needed > limit:
         whose = "this machine has" if allowed is None else "the limit is"
-        raise InputError(f"{what} needs {size_text(needed)} of memory, but {whose} {size_text(limit)}; {remedy}")
+        raise InputError(
+            f"{what} needs {size_text(needed)} of memory, but {whose} {size_text(limit)}; {remedy}"
+        )

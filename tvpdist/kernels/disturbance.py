@@ -4,21 +4,51 @@ The GLS objective is ½ Σ|v_B|². Its derivative by period t's data, u_t, is fo
 filter's linear maps in reverse. The drift into period t is then estimated as Q Σ_{s>=t} x_sᵀ u_s.
 """
 
+import math
 from typing import NamedTuple
 
-from tvpdist.arrays import Floats
+from tvpdist.arrays import Floats, Ints
 from tvpdist.kernels.blas import add_scaled, assign, carve, clear, dot, row
 from tvpdist.kernels.compiled import inlined, routine
+from tvpdist.kernels.local import estimable, full_rank, hide_unidentified, solve
 from tvpdist.kernels.loops import Gains
 from tvpdist.kernels.operations import System, block_of
 
 
 class Adjoint(NamedTuple):
-    """What the backward pass carries, each of length K."""
+    """What the backward pass carries, a row for each coefficient."""
 
     params: Floats  # one solution, also where it is not unique
     multiplier: Floats  # the objective's derivative by the state's target
     score: Floats  # Σ x_sᵀ u_s
+    design: Floats  # the last state's R, which says what the whole sample identifies
+
+
+@routine()
+def start_adjoint(adjoint: Adjoint, target: Floats, offsets: Ints) -> None:
+    for i in range(len(offsets) - 1):
+        low, high = offsets[i], offsets[i + 1]
+        solve(adjoint.design[low:high, : high - low], target[low:high], adjoint.params[low:high])
+
+
+@routine()
+def identify_path(
+    design: Floats, offsets: Ints, x: Floats, path: Floats, fitted: Floats, scratch: Floats
+) -> None:
+    """Find the fitted values of a path of solutions, and hide what is not identified."""
+    for t in range(len(x)):
+        for i in range(len(offsets) - 1):
+            low, high = offsets[i], offsets[i + 1]
+            own, regressors, params = (
+                design[low:high, : high - low],
+                row(x, t, low, high),
+                row(path, t, low, high),
+            )
+            fitted[t, i] = dot(regressors, params)
+            if not full_rank(own):
+                if not estimable(own, regressors, scratch):
+                    fitted[t, i] = math.nan
+                hide_unidentified(own, params, scratch)
 
 
 @inlined

@@ -1,0 +1,145 @@
+"""The engine that keeps whole states in this process and runs the compiled loops on them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.engines.base import Contradiction, Saved
+from tvpdist.engines.costs import period_seconds
+from tvpdist.engines.packing import pack, unpack
+from tvpdist.engines.system import Arrangement, Start, starting_state
+from tvpdist.kernels.disturbance import Adjoint, identify_path, smooth_means, start_adjoint
+from tvpdist.kernels.loops import Gains, History, Paths, filter_periods, smooth_periods
+from tvpdist.kernels.operations import Evidence, System, Workspace, empty_state, workspace
+from tvpdist.storage.journal import Shelf
+
+_STRIDE_SECONDS = 0.2
+_STRIDE_NUMBERS = 500_000  # of one path
+_BUNDLE_NUMBERS = 2_000_000
+_NO_HISTORY = History(np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0, 0)))
+_NO_GAINS = Gains(np.empty((0, 0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 0)), np.empty((0, 0)))
+
+
+class LocalEngine:
+    def __init__(self, arrangement: Arrangement, system: System, prior: Start | None) -> None:
+        self.arrangement, self.system, self.prior = arrangement, system, prior
+        self.shape = arrangement.shape
+        by_time = int(_STRIDE_SECONDS / period_seconds(arrangement))
+        self.stride = max(1, min(by_time, _STRIDE_NUMBERS // self.shape[0]))
+        self._work: Workspace | None = None
+
+    def start(self) -> Evidence:
+        offsets, blocks = self.system.offsets, self.system.blocks
+        columns = offsets[:-1] - np.repeat(offsets[blocks[:-1]], blocks[1:] - blocks[:-1])
+        return starting_state(self.prior, offsets, columns, self.shape)
+
+    def blank(self) -> Evidence:
+        return empty_state(*self.shape)
+
+    def copy(self, state: Evidence) -> Evidence:
+        return Evidence(*(array.copy() for array in state))
+
+    def filter(
+        self, state: Evidence, y: Floats, x: Floats, opening: bool, paths: Paths
+    ) -> tuple[Evidence, Paths]:
+        self._forward(state, y, x, opening, paths, _NO_HISTORY, _NO_GAINS)
+        return state, paths
+
+    def smooth(
+        self, state: Evidence, backward: Evidence, y: Floats, x: Floats, paths: Paths
+    ) -> tuple[Evidence, Evidence, Paths]:
+        if len(y) == 1:
+            kept = History(*(array[None] for array in state))
+        else:
+            kept = History(*(np.empty((len(y), *array.shape)) for array in state))
+            for room, array in zip(kept, state, strict=True):
+                room[0] = array
+            later = _errors_only(Paths(*(path[1:] for path in paths)))
+            try:
+                self._forward(state, y[1:], x[1:], False, later, History(*(a[1:] for a in kept)), _NO_GAINS)
+            except Contradiction as broken:
+                raise Contradiction(broken.period + 1, broken.equation) from None
+        room = self._room(self.shape[2])
+        _check(smooth_periods(backward, self.system, y, x, paths, kept, self._period, room))
+        for array, smoothed in zip(state, kept, strict=True):
+            array[:] = smoothed[-1]
+        return state, backward, paths
+
+    def smooth_means(
+        self, state: Evidence, adjoint: Adjoint | None, y: Floats, x: Floats, opening: bool, paths: Paths
+    ) -> tuple[Evidence, Adjoint, Paths]:
+        """Filter the periods from `state`, then take `adjoint` (None at the sample's end) back over them."""
+        (count, equations), (size, regressors, _) = y.shape, self.shape
+        width = self.arrangement.block_equations
+        gains = Gains(
+            np.empty((count, equations, 2 * regressors)),
+            np.empty((count, size, width)),
+            np.empty((count, equations, width)),
+            np.empty((count, equations)),
+        )
+        self._forward(state, y, x, opening, _errors_only(paths), _NO_HISTORY, gains)
+        scratch = self._room(width).scratch
+        if adjoint is None:
+            adjoint = Adjoint(np.empty(size), np.zeros(size), np.zeros(size), state.design.copy())
+            start_adjoint(adjoint, state.target, self.system.offsets)
+        smooth_means(adjoint, self.system, x, gains, paths.params, scratch)
+        identify_path(adjoint.design, self.system.offsets, x, paths.params, paths.fitted, scratch)
+        return state, adjoint, paths
+
+    def save(self, state: Evidence, shelf: Shelf) -> Saved:
+        return save_whole(state, self.arrangement, shelf)
+
+    def load(self, saved: Saved) -> Evidence:
+        return load_whole(saved, self.arrangement)
+
+    def _forward(
+        self, state: Evidence, y: Floats, x: Floats, opening: bool, paths: Paths, kept: History, gains: Gains
+    ) -> None:
+        room = self._room(self.arrangement.block_equations)
+        _check(filter_periods(state, self.system, y, x, opening, paths, kept, gains, self._period, room))
+
+    def _room(self, rows: int) -> Workspace:
+        """A workspace for merges with up to `rows` rows."""
+        if self._work is None or len(self._work.solution) < rows:
+            self._work = workspace(self.shape[2], rows, self.shape[1])
+        return self._work
+
+    @cached_property
+    def _period(self) -> Evidence:
+        rows = self.arrangement.block_equations
+        return empty_state(rows, self.shape[1], rows)
+
+
+def save_whole(state: Evidence, arrangement: Arrangement, shelf: Shelf) -> Saved:
+    size, _, width = arrangement.shape
+    diagonal, ends = _skyline(arrangement)
+    cuts = [*range(0, size, max(1, _BUNDLE_NUMBERS // width)), size]
+    parts = (slice(low, high) for low, high in zip(cuts[:-1], cuts[1:], strict=True))
+    bundles = (
+        pack(Evidence(*(array[part] for array in state)), diagonal[part], ends[part]) for part in parts
+    )
+    return Saved(cuts, [shelf.put(bundle) for bundle in bundles])
+
+
+def load_whole(saved: Saved, arrangement: Arrangement) -> Evidence:
+    state = empty_state(*arrangement.shape)
+    unpack(state, 0, *_skyline(arrangement), saved.rows, saved.receipts)
+    return state
+
+
+def _skyline(arrangement: Arrangement) -> tuple[Ints, Ints]:
+    """Each row's column of the diagonal, and the end of its block."""
+    sizes = arrangement.block_sizes
+    firsts = np.repeat(arrangement.offsets[arrangement.blocks[:-1]], sizes)
+    return np.arange(len(firsts)) - firsts, np.repeat(sizes, sizes)
+
+
+def _errors_only(paths: Paths) -> Paths:
+    nothing = np.empty((len(paths.params), 0))
+    return paths._replace(params=nothing, bse=nothing, fitted=nothing)
+
+
+def _check(outcome: tuple[int, int]) -> None:
+    if outcome[0] >= 0:
+        raise Contradiction(*outcome)

@@ -1,0 +1,158 @@
+"""Where the tasks on stripes run: in this process, spilling to disk, or on a Dask cluster.
+
+A task never changes its arguments, since Dask may run it twice. A value lives as long as its handle.
+"""
+
+import itertools
+import operator
+import pickle
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, Protocol
+
+from tvpdist.engines.base import WorkersLost
+from tvpdist.engines.workers import check_versions
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Handle = Any
+_PATIENCE_AFTER_LOSS = 60.0  # seconds
+
+
+class Pool(Protocol):
+    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any) -> Handle:
+        """Run a task where the stripe lives. Handles among the arguments stand for their values."""
+
+    def split(self, stripe: int, pair: Handle) -> tuple[Handle, Handle]: ...
+
+    def put(self, stripe: int, value: Any) -> Handle: ...
+
+    def gather(self, handles: Sequence[Handle]) -> list[Any]: ...
+
+    def deal(self) -> None:
+        """Deal the stripes out among the workers that are there now."""
+
+
+class _Ticket:
+    def __init__(self, values: MutableMapping[str, Any], key: str) -> None:
+        self.values, self.key = values, key
+
+    def __del__(self) -> None:
+        with suppress(KeyError, OSError):
+            del self.values[self.key]
+
+
+class SpillingPool:
+    """Runs each task at once. Beyond `budget` bytes, the values used longest ago wait in temporary files."""
+
+    def __init__(self, budget: int) -> None:
+        import zict
+        from dask.sizeof import sizeof
+
+        self._folder = tempfile.TemporaryDirectory(prefix="tvpdist-spill-", dir=spill_folder())
+        files = zict.Func(lambda value: pickle.dumps(value, 5), pickle.loads, zict.File(self._folder.name))
+        self._values = zict.Buffer({}, files, budget, weight=lambda _, value: sizeof(value))
+        self._keys = map(str, itertools.count())
+
+    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any) -> Handle:
+        values = (self._values[a.key] if isinstance(a, _Ticket) else a for a in arguments)
+        return self.put(stripe, task(*values))
+
+    def split(self, stripe: int, pair: Handle) -> tuple[Handle, Handle]:
+        first, second = self._values.pop(pair.key)
+        return self.put(stripe, first), self.put(stripe, second)
+
+    def put(self, stripe: int, value: Any) -> Handle:
+        ticket = _Ticket(self._values, next(self._keys))
+        self._values[ticket.key] = value
+        return ticket
+
+    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        return [self._values[ticket.key] for ticket in handles]
+
+    def deal(self) -> None:
+        pass
+
+
+def spill_folder() -> str:
+    import dask
+
+    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
+class DaskPool:
+    """Tasks run in the order of submission, each preferring its stripe's worker.
+
+    What the coordinator `put`s has no recipe, so the scheduler forgets all tasks behind it: the graph
+    stays bounded, but what a dead worker held is lost, and the caller gets `WorkersLost`.
+    """
+
+    def __init__(self, client: "Client") -> None:
+        self.client = client
+        self._name, self._count = uuid.uuid4().hex[:12], itertools.count()
+        self._workers: list[str] = []
+        self._seen: set[str] = set()
+        self.deal()
+
+    def deal(self) -> None:
+        present = self.client.nthreads()
+        if not present:
+            raise WorkersLost("no worker is left")
+        if newcomers := [address for address in present if address not in self._seen]:
+            check_versions(self.client, newcomers)
+            self._seen.update(newcomers)
+        staying = [address for address in self._workers if address in present]
+        self._workers = staying + sorted(present.keys() - staying)
+
+    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any) -> Handle:
+        number = next(self._count)
+        with _watching():
+            return self.client.submit(
+                task, *arguments, key=f"{task.__name__}-{self._name}{number:x}", priority=-number,
+                workers=[self._home(stripe)], allow_other_workers=True,
+            )  # fmt: skip
+
+    def split(self, stripe: int, pair: Handle) -> tuple[Handle, Handle]:
+        return self.submit(stripe, operator.getitem, pair, 0), self.submit(stripe, operator.getitem, pair, 1)
+
+    def put(self, stripe: int, value: Any) -> Handle:
+        # The workers of a cluster that this process started can be reached without the scheduler.
+        direct = True if self.client.cluster is not None else None
+        with _watching(OSError, KeyError, ValueError):
+            return self.client.scatter([value], [self._home(stripe)], direct=direct, hash=False, timeout=2)[0]
+
+    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        from distributed import wait
+
+        lost_at = None
+        with _watching():
+            while True:
+                with suppress(TimeoutError):
+                    wait(handles, timeout=2)
+                    return list(self.client.gather(handles, direct=self.client.cluster is not None or None))
+                present = self.client.nthreads()
+                if lost_at is None and not present.keys() >= set(self._workers):
+                    lost_at = time.monotonic()
+                if lost_at is not None and (not present or time.monotonic() > lost_at + _PATIENCE_AFTER_LOSS):
+                    raise WorkersLost("a worker left, and its tasks did not finish elsewhere")
+
+    def _home(self, stripe: int) -> str:
+        """Stripes get lighter down the triangle, so they are dealt back and forth."""
+        turn, seat = divmod(stripe, len(self._workers))
+        return self._workers[-1 - seat if turn % 2 else seat]
+
+
+@contextmanager
+def _watching(*also: type[Exception]) -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except (CancelledError, KilledWorker, CommClosedError, *also) as error:
+        raise WorkersLost(str(error) or type(error).__name__) from error

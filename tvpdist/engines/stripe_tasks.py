@@ -1,0 +1,123 @@
+"""What a worker does to one stripe: some whole regressions, with their rows of L from the diagonal on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.engines.base import Saved
+from tvpdist.engines.packing import pack, unpack
+from tvpdist.engines.system import Start, starting_state
+from tvpdist.kernels.householder import absorb, reflect, scratch_for
+from tvpdist.kernels.operations import Evidence, empty_state
+from tvpdist.kernels.rows import estimate, spread_drift
+from tvpdist.storage.journal import Receipt, Shelf
+
+NO_FLOOR = np.empty(0)
+
+
+class Sized:
+    """Lets Dask and zict see the bytes in a dataclass, so that they know when to spill."""
+
+    def __sizeof__(self) -> int:
+        return sum(_bytes_in(getattr(self, field.name)) for field in fields(self))  # type: ignore[arg-type]
+
+
+def _bytes_in(value: Any) -> int:
+    if isinstance(value, tuple | list):
+        return sum(map(_bytes_in, value))
+    return value.nbytes if isinstance(value, np.ndarray) else value.__sizeof__()
+
+
+class Reflectors(NamedTuple):
+    vectors: Floats
+    tau: Floats
+    spans: Ints
+
+
+def factorise(u: Floats, e: Floats, scratch: Floats, floor: Floats = NO_FLOOR) -> Reflectors:
+    """Absorb e into the triangle u; or, if e is u, make that square a triangle."""
+    made = Reflectors(np.empty_like(u) if e is u else e, np.empty(len(u)), np.empty((len(u), 2), np.int64))
+    absorb(u, e, *made, floor, scratch)
+    return made
+
+
+def copied(stripe: Evidence) -> Evidence:
+    return Evidence(*(np.array(array, order="C") for array in stripe))
+
+
+@dataclass(frozen=True)
+class Drift(Sized):
+    """A stripe's share of the drift's root. It makes the stripe's rows of (⊕R_i) C_Q."""
+
+    offsets: Ints
+    root: Floats
+    spans: Ints
+    #: Of C_Q, from the first that this stripe meets.
+    columns: int
+
+    def __call__(self, stripe: Evidence) -> tuple[Evidence, Floats]:
+        columns = np.empty((len(stripe.target), self.columns))
+        spread_drift(stripe.design, self.offsets, self.root, self.spans, columns)
+        return copied(stripe), columns
+
+
+@dataclass(frozen=True)
+class Given(Sized):
+    """A stripe's rows of some more columns of noise."""
+
+    columns: Floats
+
+    def __call__(self, stripe: Evidence) -> tuple[Evidence, Floats]:
+        return resumed((stripe, self.columns))
+
+
+def resumed(widening: tuple[Evidence, Floats]) -> tuple[Evidence, Floats]:
+    return copied(widening[0]), widening[1].copy()
+
+
+def widen(
+    begin: Callable[[Any], tuple[Evidence, Floats]], source: Any, beyond: int, last: bool, *lower: Reflectors
+) -> tuple[Evidence, Floats] | tuple[Evidence, Reflectors]:
+    """Part of the RQ of (L, E), of which `begin(source)` gives this stripe's rows.
+
+    Apply the reflectors of `lower` stripes, the lowest first; `beyond` columns of L are done with.
+    The `last` task then factorises the stripe's own rows, and gives its reflectors in place of E.
+    """
+    stripe, columns = begin(source)
+    (rows, width), count = stripe.factor.shape, columns.shape[1]
+    scratch, end = scratch_for(count), width - beyond
+    for made in lower:
+        height, reach = made.vectors.shape
+        reflect(*made, stripe.factor[:, end - height : end], columns[:, count - reach :], -1, scratch)
+        end -= height
+    return (stripe, factorise(stripe.factor[:, :rows], columns, scratch)) if last else (stripe, columns)
+
+
+def start(prior: Start | None, offsets: Ints, shape: tuple[int, int, int]) -> Evidence:
+    return starting_state(prior, offsets, offsets[:-1] - offsets[0], shape)
+
+
+def estimates(stripe: Evidence, offsets: Ints, x: Floats, se: bool) -> tuple[Floats, Floats, Floats]:
+    """(params, bse, fitted)"""
+    (rows, regressors), width = stripe.design.shape, stripe.factor.shape[1]
+    found = np.empty(rows), np.empty(rows * se), np.empty(len(offsets) - 1)
+    estimate(*stripe, offsets, x, *found, np.empty((regressors + 4) * width))
+    return found
+
+
+def save(stripe: Evidence, shelf: Shelf) -> Receipt:
+    return shelf.put(pack(stripe, *_skyline(stripe)))
+
+
+def load(low: int, shape: tuple[int, int, int], saved: Saved) -> Evidence:
+    stripe = empty_state(*shape)
+    unpack(stripe, low, *_skyline(stripe), saved.rows, saved.receipts)
+    return stripe
+
+
+def _skyline(stripe: Evidence) -> tuple[Ints, Ints]:
+    rows, width = stripe.factor.shape
+    return np.arange(rows), np.full(rows, width)

@@ -1,0 +1,73 @@
+"""How a state is cut into stripes, and the stripes' work into tasks that fit in memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvpdist.arrays import Ints
+
+#: A process needs room for this many stripes: a task's arguments and results, and copies in transit.
+STRIPES_IN_MEMORY = 14
+_LOWER_STRIPES_PER_TASK = 3
+_STRIPES_PER_BATCH = 2
+
+
+@dataclass(frozen=True)
+class Striping:
+    #: Stripe r has the regressions cuts[r]:cuts[r + 1].
+    cuts: Ints
+    workers: int
+    #: The bytes that a stripe may have. Tasks take as many lighter ones as that allows.
+    allowance: int
+
+    def groups_below(self, stripe: int, lows: Ints) -> Iterator[range]:
+        """The stripes below this one, lowest first, in groups whose reflectors one task applies.
+
+        The nearest come last and are waited for, so with several workers their groups are the smallest.
+        """
+        sizes, groups, start = _sizes(lows, lows), [], stripe + 1
+        while start < len(sizes) or not groups:
+            most = max(1, start - stripe - 1) if start - stripe <= 2 * (self.workers - 1) else len(sizes)
+            fitting = np.searchsorted(np.cumsum(sizes[start:]), _LOWER_STRIPES_PER_TASK * self.allowance)
+            groups.append(range(start, min(len(sizes), start + max(1, min(most, int(fitting))))))
+            start = groups[-1].stop
+        return reversed(groups)
+
+    def batches(self, lows: Ints, new_lows: Ints) -> Iterator[range]:
+        """The stripes, lowest first, in groups whose B rows the coordinator takes at once."""
+        sizes, stop = _sizes(new_lows, lows), len(lows) - 1
+        while stop > 0:
+            start = stop - 1
+            while start > 0:
+                rows = int(new_lows[stop] - new_lows[start - 1])
+                if sizes[start - 1 : stop].sum() + 8 * rows**2 > _STRIPES_PER_BATCH * self.allowance:
+                    break
+                start -= 1
+            yield range(start, stop)
+            stop = start
+
+
+def _sizes(rows: Ints, lows: Ints) -> Ints:
+    return 8 * np.diff(rows) * (lows[-1] - lows[:-1])
+
+
+def cut(offsets: Ints, count: int) -> Ints:
+    """Up to `count` stripes of whole regressions.
+
+    Stripes of equal area would do, but the lowest would be tall and would hold up all others, which wait
+    for its reflectors. So rows in the lower half count as if they were half as long as the first.
+    """
+    size, equations = int(offsets[-1]), len(offsets) - 1
+    if count >= equations:
+        return np.arange(equations + 1)
+    weights = np.append(0, np.cumsum(np.diff(offsets) * np.maximum(size - offsets[:-1], size / 2)))
+    cuts = np.searchsorted(weights, np.arange(count + 1) * (weights[-1] / count) * (1 - 1e-12))
+    # No stripe may be empty.
+    spare = np.minimum(np.maximum.accumulate(cuts - np.arange(count + 1)), equations - count)
+    return spare + np.arange(count + 1)
+
+
+def heaviest(offsets: Ints, cuts: Ints) -> int:
+    """The bytes of the largest stripe, were each as long as the first, as its spare columns may make it."""
+    return 8 * int(np.diff(offsets[cuts]).max()) * int(offsets[-1]) * 3 // 4
