@@ -112,7 +112,8 @@ def extend_run(
         panel = run.panel()
         if periods not in (None, len(panel)):
             raise StoreError(
-                f"{path} has changed: it has {len(panel):,} periods, and these results {periods:,}; load it again"
+                f"{path} has changed: it has {len(panel):,} periods, and these results {periods:,}; "
+                "load it again"
             )
         added = later(panel) if callable(later) else later
         whole, noise = panel.extended(added), extended(run.noise(), scale, len(added))

@@ -1,4 +1,4 @@
-"""The command line. Its modules import the numerical code only once a command runs, so that help is instant."""
+"""The command line. The numerical code is imported only once a command runs, so that help is instant."""
 
 from importlib import import_module
 from typing import Any

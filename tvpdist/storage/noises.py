@@ -1,4 +1,4 @@
-"""A noise as arrays and a small record. As JSON, a large sigma would be slow and take ten times the memory."""
+"""A noise as arrays and a small record. As JSON, a large sigma is slow and takes ten times the memory."""
 
 import copy
 from collections.abc import Mapping

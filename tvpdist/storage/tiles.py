@@ -119,6 +119,7 @@ def difference(stored: Panel, given: Panel, skip: int = 0) -> str | None:
                     equation = np.searchsorted(offsets, offsets[equations.start] + column, "right") - 1
                 return (
                     f"{name} of equation {given.layout.equations[equation]!r} at "
-                    f"{time_text(time[periods.start + row])} was {float(was[row, column])} and is now {float(now[row, column])}"
+                    f"{time_text(time[periods.start + row])} "
+                    f"was {float(was[row, column])} and is now {float(now[row, column])}"
                 )
     return None
