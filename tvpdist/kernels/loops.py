@@ -93,7 +93,7 @@ def record_estimates(
     )  # fmt: skip
 
 
-@inlined
+@routine()
 def record_errors(notes: np.ndarray, first: int, last: int, t: int, paths: Paths) -> None:
     """A period's prediction errors and likelihood, from the notes of its merge."""
     for i in range(first, last):
