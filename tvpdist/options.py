@@ -13,6 +13,7 @@ from tvpdist.algorithms.job import Resources
 from tvpdist.errors import InputError
 from tvpdist.memory import parse_size
 from tvpdist.progress import Progress
+from tvpdist.storage.files import local_path
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -66,7 +67,7 @@ def settings(options: Means, known: type = RunOptions, earlier: Resources | None
     return Settings(
         resources,
         Progress(None if show is None else flag("progress", show)),
-        None if store is None else local_path("store", store),
+        None if store is None else local_path(store),
         None if every is None else count("checkpoint_every", every),
     )
 
@@ -106,14 +107,6 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
-
-
-def local_path(name: str, value: Any) -> Path:
-    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise InputError(f"{name} must be a path, got {value!r}")
-    if "://" in os.fspath(value):
-        raise InputError(f"{name} must be a path on a mounted file system, got the address {value!r}")
-    return Path(value).expanduser().absolute()
 
 
 def critical_value(alpha: Any) -> float:

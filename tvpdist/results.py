@@ -14,7 +14,7 @@ from tvpdist.arrays import Floats
 from tvpdist.data import build
 from tvpdist.errors import InputError
 from tvpdist.noise import Noise
-from tvpdist.options import Means, RunOptions, count, critical_value, flag, local_path, settings
+from tvpdist.options import Means, RunOptions, count, critical_value, flag, settings
 from tvpdist.report import labels
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.report.identification import warn_unidentified
@@ -232,7 +232,6 @@ def load(path: str | os.PathLike[str]) -> Results | State:
     from tvpdist.storage.states import kind_of
     from tvpdist.stored import open_run
 
-    place = local_path("path", path)
-    if kind_of(place) == "state":
-        return State._load(place)
-    return Results(runs.from_store(open_run(place), Resources()))
+    if kind_of(path) == "state":
+        return State._load(path)
+    return Results(runs.from_store(open_run(path), Resources()))

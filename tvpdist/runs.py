@@ -1,7 +1,7 @@
 """Finished runs, in memory or in a store, and the runs that follow from them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import prod
 from pathlib import Path
@@ -13,7 +13,6 @@ from tvpdist import jobs
 from tvpdist.algorithms.job import Job, Model, Notes, Resources
 from tvpdist.arrays import Floats, Ints
 from tvpdist.data.panel import Panel
-from tvpdist.errors import StoreError
 from tvpdist.memory import require
 from tvpdist.noise import Noise, Prior, checked
 from tvpdist.options import Settings
@@ -63,6 +62,11 @@ class Run:
     @cached_property
     def llf(self) -> float:
         return float(self.whole.read("llf_obs").sum())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy in another process goes without the client, and without what it can compute again."""
+        kept = {field.name: getattr(self, field.name) for field in fields(self)}
+        return kept | {"resources": replace(self.resources, client=None)}
 
     def read(self, name: str, periods: slice = ALL, columns: slice | Ints = ALL) -> Floats:
         """Part of a path, which must not be changed."""
@@ -131,16 +135,10 @@ def appended(run: Run, later: Panel, scale: Any, settings: Settings) -> Run:
     if run.store is not None:
         from tvpdist.stored import extend_run
 
-        def following(current: Panel) -> Panel:
-            if len(current) != len(run.panel):
-                raise StoreError(
-                    f"{run.store} now holds {len(current):,} periods, and these results {len(run.panel):,}; "
-                    "append to the results that tvpdist.load gives"
-                )
-            return later
-
         try:
-            stored = extend_run(run.store, following, settings.resources, settings.progress, scale)
+            stored = extend_run(
+                run.store, later, settings.resources, settings.progress, scale, periods=len(run.panel)
+            )
         finally:
             settings.progress.close()
         return from_store(stored, settings.resources)
@@ -195,7 +193,7 @@ def _shapes(panel: Panel, first: int, resources: Resources) -> dict[str, tuple[i
     """The shapes of results that are to stay in memory, if they fit there."""
     shapes = path_shapes(len(panel) - first, len(panel.layout.equations), int(panel.layout.offsets[-1]))
     needed = 8 * sum(map(prod, shapes.values()))
-    remedy = "revise fewer periods" if first else "pass store= to write them to disk as they are produced"
+    remedy = "revise fewer periods" if first else "run the job with store=, which writes them to disk"
     require(needed, resources.memory, "keeping the results", remedy)
     return shapes
 

@@ -1,10 +1,8 @@
 """What is known of the coefficients in one period: enough to go on from, whatever the sample's length."""
 
 import os
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,15 +15,13 @@ from tvpdist.data.layout import Layout
 from tvpdist.data.timeline import time_text
 from tvpdist.errors import InputError
 from tvpdist.noise import Covariances, Noise, checked
-from tvpdist.options import count, local_path
+from tvpdist.options import count
+from tvpdist.report import future
 from tvpdist.report.covariance import labelled_covariance
 
 if TYPE_CHECKING:
     from tvpdist.algorithms.posterior import Posterior
     from tvpdist.report.forecast import Forecast
-
-#: Enough dates to tell a calendar by.
-_DATES_KEPT = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +40,8 @@ class State:
     _history: Floats | None = None
     #: Whether later periods informed this state, so that it cannot go on to them.
     _hindsight: bool = False
+    #: The reading option that says whether absent dates count as periods.
+    _gaps: str | None = None
 
     @property
     def params(self) -> pd.Series:
@@ -59,20 +57,27 @@ class State:
         return labelled_covariance(self._layout, lambda: self._posterior, equation, None)
 
     def update(self, y: Any, x: Any = None, *, scale: Any = None) -> "State":
-        """The state one period later. `y` is G values and `x` is G rows; a VAR needs no `x`."""
+        """The state one period later. `y` is G values and `x` is G rows; a VAR needs no `x`.
+
+        If `y` is a Series named by its date, periods that it skips count as drift.
+        """
         self._require_latest("be updated")
-        history = self._history
-        if x is None and history is None:
+        layout, history, posterior = self._layout, self._history, self._posterior.dense()
+        time, skipped = future.advanced(self._time, y, self._gaps)
+        nothing, ones = np.full(len(layout.equations), np.nan), np.ones(layout.offsets[-1])
+        if history is not None:
+            series = np.vstack([history, *[nothing] * skipped, build.one_period(layout, y, ones)[0]])
+            history = series[-len(history) :]
+            if x is None:
+                x = np.tile(build.var_row(series[-len(history) - 1 : -1]), len(nothing))
+        elif x is None:
             raise InputError("update needs x, the regressors of the new period")
-        if history is not None:
-            x = build.var_row(history) if x is None else x
-        values, design = build.one_period(self._layout, y, x)
-        if history is not None:
-            history = np.vstack([history[1:], values])
-        scales = self._scales(scale, 1, stacklevel=3)
+        values, design = build.one_period(layout, y, x)
+        scales = future.scales(layout, scale, self._scale, 1, stacklevel=3)
         row = None if scales is None else scales[0]
-        posterior = self._posterior.dense().updated(self._covariances, values, design, row)
-        time = self._time.append(build.next_times(self._time, 1))[-_DATES_KEPT:]
+        for _ in range(skipped):
+            posterior = posterior.updated(self._covariances, nothing, ones)
+        posterior = posterior.updated(self._covariances, values, design, row)
         kept = None if self._scale is None else row
         return replace(self, _time=time, _posterior=posterior, _scale=kept, _history=history)
 
@@ -88,11 +93,11 @@ class State:
         """Write one file that `tvpdist.load` reads."""
         from tvpdist.storage.states import save_state
 
-        place = local_path("path", path)
         optional = {"scale": self._scale, "history": self._history}
         own = {name: values for name, values in optional.items() if values is not None}
         bundles = [*self._posterior.dense().bundles(), own]
-        save_state(place, self._layout, self._time, self._noise, bundles, {"hindsight": self._hindsight})
+        extra = {"hindsight": self._hindsight, "gaps": self._gaps}
+        save_state(path, self._layout, self._time, self._noise, bundles, extra)
 
     def __repr__(self) -> str:
         size = f"G = {len(self._layout.equations):,}, K = {self._layout.offsets[-1]:,}"
@@ -103,17 +108,18 @@ class State:
         panel, scale = model.panel, model.noise.scale
         return cls(
             panel.layout,
-            panel.time[max(at + 1 - _DATES_KEPT, 0) : at + 1].copy(deep=True),
+            panel.time[max(at + 1 - future.DATES_KEPT, 0) : at + 1],
             noise._with_scale(None),
             replace(model.noise, scale=None),
             posterior,
             None if scale is None else np.array(scale[at]),
             build.var_history(panel) if panel.lags else None,
             at < len(panel) - 1,
+            panel.recipe.get("reading", {}).get("gaps"),
         )
 
     @classmethod
-    def _load(cls, path: Path) -> "State":
+    def _load(cls, path: str | os.PathLike[str]) -> "State":
         from tvpdist.algorithms.posterior import DensePosterior
         from tvpdist.storage.states import load_state
 
@@ -128,6 +134,7 @@ class State:
             own.get("scale"),
             own.get("history"),
             saved.extra["hindsight"],
+            saved.extra["gaps"],
         )
 
     @cached_property
@@ -143,47 +150,14 @@ class State:
             if x is not None:
                 raise InputError("a VAR makes its own regressors: call forecast(steps=h), without x")
             time = build.next_times(self._time, 1 if steps is None else count("steps", steps))
-            scales = self._scales(scale, len(time), stacklevel=4)
+            scales = future.scales(layout, scale, self._scale, len(time), stacklevel=4)
             moments = var.predict(layout, self._posterior, noise, self._history, len(time), scales)
         else:
-            labels, design = forecast.regressors(layout, x, steps)
-            time, ahead = forecast.horizons(self._time, labels, len(design))
-            scales = self._scales(scale, len(time), stacklevel=4)
+            labels, design = future.regressors(layout, x, steps)
+            time, ahead = future.horizons(self._time, labels, len(design), self._gaps)
+            scales = future.scales(layout, scale, self._scale, len(time), stacklevel=4)
             moments = forecast.predict(layout, self._posterior, noise, design, ahead, scales)
         return forecast.labelled(layout, time, *moments)
-
-    def _scales(self, scale: Any, periods: int, stacklevel: int) -> Floats | None:
-        """The (periods, G) scale of the periods to come."""
-        if scale is not None:
-            return self._given_scale(scale, periods)
-        if self._scale is None:
-            return None
-        warnings.warn(
-            "the noise has a scale, and the last one is used for the new periods; pass scale= to set it",
-            stacklevel=stacklevel,
-        )
-        return np.tile(self._scale, (periods, 1))
-
-    def _given_scale(self, scale: Any, periods: int) -> Floats:
-        from tvpdist.report.labels import equation_index
-
-        names = equation_index(self._layout)
-        if isinstance(scale, pd.Series) and periods == 1 and len(scale) == len(names) > 1:
-            scale = scale.to_frame().T
-        if isinstance(scale, pd.DataFrame) and not isinstance(scale.columns, pd.RangeIndex):
-            if set(scale.columns) != set(names):
-                raise InputError("the columns of scale must be the names of the equations")
-            scale = scale[names]
-        if np.ndim(scale) == 0:
-            scale = [scale] * periods
-        values = np.asarray(self._noise._with_scale(scale).scale)
-        if periods == 1 and values.shape == names.shape:
-            values = values[None]
-        if values.shape not in ((periods,), (periods, len(names))):
-            raise InputError(
-                f"scale must have shape {(periods, len(names))} or {(periods,)}, got {values.shape}"
-            )
-        return np.broadcast_to(values.reshape(periods, -1), (periods, len(names))).copy()
 
     def _require_latest(self, action: str) -> None:
         if self._hindsight:

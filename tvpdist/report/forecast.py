@@ -1,18 +1,16 @@
 """Forecasts of y from known regressors."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data import build
 from tvpdist.data.layout import Layout
-from tvpdist.errors import InputError
 from tvpdist.noise import Covariances
 from tvpdist.noise.factors import error_variances
-from tvpdist.options import count, critical_value
+from tvpdist.options import critical_value
 from tvpdist.report.labels import equation_index, interval
 
 if TYPE_CHECKING:
@@ -37,25 +35,6 @@ class Forecast:
 def labelled(layout: Layout, time: pd.Index, mean: Floats, variance: Floats) -> Forecast:
     columns = equation_index(layout)
     return Forecast(pd.DataFrame(mean, time, columns), pd.DataFrame(np.sqrt(variance), time, columns))
-
-
-def regressors(layout: Layout, x: Any, steps: int | None) -> tuple[pd.Index | None, Floats]:
-    """The future periods' labels, if `x` has any, and their (h, K) regressors."""
-    if x is None:
-        if set(layout.regressors) != {("const",)}:
-            raise InputError(
-                "forecast needs x, the regressors of the periods to come; only a VAR takes steps="
-            )
-        return None, np.ones((1 if steps is None else count("steps", steps), len(layout.equations)))
-    labels, design = build.future_design(layout, x)
-    if steps is not None and count("steps", steps) != len(design):
-        raise InputError(f"steps is {steps}, but x has {len(design)} rows")
-    return labels, design
-
-
-def horizons(past: pd.Index, labels: pd.Index | None, rows: int) -> tuple[pd.Index, Ints]:
-    """The dates of the forecasts, and how many periods of drift lie before each."""
-    return build.next_times(past, rows) if labels is None else labels, np.arange(1, rows + 1)
 
 
 def predict(
