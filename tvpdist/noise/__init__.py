@@ -2,7 +2,16 @@
 
 from tvpdist.noise.checks import Covariances, Prior, checked, checked_prior
 from tvpdist.noise.factors import FactorCovariance
-from tvpdist.noise.given import Noise
+from tvpdist.noise.given import Noise, extended
 from tvpdist.noise.record import Estimation
 
-__all__ = ["Covariances", "Estimation", "FactorCovariance", "Noise", "Prior", "checked", "checked_prior"]
+__all__ = [
+    "Covariances",
+    "Estimation",
+    "FactorCovariance",
+    "Noise",
+    "Prior",
+    "checked",
+    "checked_prior",
+    "extended",
+]

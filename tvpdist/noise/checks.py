@@ -50,7 +50,7 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
     count = len(layout.widths)
     if sigma.shape[0] != count:
         raise InputError(
-            f"sigma must have shape ({count}, {count}) or ({count},) for {count} equation{'s' * (count != 1)}; "
+            f"sigma must have shape ({count}, {count}) or ({count},) to suit the equations; "
             f"got shape {sigma.shape}"
         )
     if isinstance(sigma, np.ndarray):
@@ -65,7 +65,7 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
         shape = (len(scale) if periods is None else periods, count)
         if scale.shape not in (shape, shape[:1]):
             raise InputError(f"scale must have shape {shape} or {shape[:1]}; got shape {scale.shape}")
-        scale = np.broadcast_to(scale.reshape(len(scale), -1), shape)
+        scale = np.broadcast_to(scale[:, None] if scale.ndim == 1 else scale, shape)
     return Covariances(sigma, *by_equation(drift, layout, "drift"), scale)
 
 

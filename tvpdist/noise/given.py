@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
@@ -135,6 +136,27 @@ class Noise:
             except (TypeError, AttributeError):
                 raise InputError("'estimation' is not a record that tvpdist wrote; remove the key") from None
         return noise
+
+
+def extended(noise: Noise, scale: Any, periods: int) -> Noise:
+    """`noise` for its sample and `periods` more, whose errors have this `scale`."""
+    if noise.scale is None and scale is None:
+        return noise
+    if noise.scale is None:
+        raise InputError("the run's noise has no scale, so the new periods cannot have one")
+    if scale is None:
+        raise InputError(f"the run's noise has a scale; give scale= for the {periods} new periods too")
+    count, order = noise.sigma.shape[0], noise._names.parts.get("scale", ())
+    if isinstance(scale, pd.DataFrame) and set(scale.columns) == set(order):
+        scale = scale[list(order)]
+    later = _read_scale(np.full(periods, scale) if np.isscalar(scale) else scale)
+    count = noise.scale.shape[1] if noise.scale.ndim == 2 else count
+    if later.shape not in ((periods,), (periods, count)):
+        raise InputError(f"scale must have shape {(periods, count)} or {(periods,)}; got shape {later.shape}")
+    parts = [noise.scale, later]
+    if noise.scale.ndim != later.ndim:
+        parts = [np.broadcast_to(part.reshape(len(part), -1), (len(part), count)) for part in parts]
+    return noise._with_scale(np.concatenate(parts))
 
 
 def _read_sigma(sigma: Any) -> Floats | FactorCovariance:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-_NAMES_SHOWN = 3
+_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Estimation:
     zero_drift: tuple[tuple[str, str], ...] = ()
     #: Equations whose error variance was estimated as zero.
     zero_sigma: tuple[str, ...] = ()
-    #: Equations with too few observations for an estimate of their own.
+    #: Equations too short to show drift. Those with no observation to spare borrow an error variance.
     too_short: tuple[str, ...] = ()
 
     @property
@@ -75,11 +75,11 @@ class Estimation:
             "Maximisation did not converge": self.not_converged,
             "Drift variances at zero": [f"{equation}: {name}" for equation, name in self.zero_drift],
             "Error variances at zero": self.zero_sigma,
-            "Too few observations, noise taken from the other equations": self.too_short,
+            "Too few observations to estimate a drift": self.too_short,
             "Held constant": self.constant,
         }
         return [
-            f"{what} ({len(names):,}): {', '.join(names[:_NAMES_SHOWN])}{', ...' * (len(names) > _NAMES_SHOWN)}"
+            f"{what} ({len(names):,}): {', '.join(names[:_SHOWN])}{', ...' * (len(names) > _SHOWN)}"
             for what, names in findings.items()
             if names
         ]

@@ -1,0 +1,84 @@
+"""Correlations of the errors as a few common factors, by EM over the values seen. All is linear in G."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from tvpdist.arrays import Floats
+
+_MOST_FACTORS = 12
+_ITERATIONS, _GAIN_PER_VALUE = 200, 1e-6
+# Each equation gets this many made-up periods without common movement. They keep the loadings of short
+# series small and every specific variance above zero.
+_BALLAST = 2.0
+
+
+class Factors(NamedTuple):
+    loadings: Floats
+    specific: Floats
+    deviance: float
+
+
+def factor_correlations(errors: Floats, count: int | None) -> Factors:
+    """Loadings and specific variances that sum to 1, from errors (T, G), which are overwritten.
+
+    Without a `count`, factors are added for as long as each lowers the BIC; there is at least one.
+    """
+    present = np.isfinite(errors).astype(float)
+    np.nan_to_num(errors, copy=False)
+    observed = present.sum(axis=0)
+    energy = np.einsum("ti,ti->i", errors, errors)
+    errors *= np.sqrt(np.divide(observed, energy, out=np.zeros_like(energy), where=energy > 0))
+    most = count or max(min(_MOST_FACTORS, len(errors) // 3, errors.shape[1] // 2), 1)
+    scores = _principal_scores(errors, most)
+    best = _fit(errors, present, scores[:, : count or 1])
+    for r in range(2, most + 1) if count is None else ():
+        larger = _fit(errors, present, scores[:, :r])
+        if best.deviance - larger.deviance <= np.log(observed.clip(1)).sum():
+            break
+        best = larger
+    total = best.specific + (best.loadings**2).sum(axis=1)
+    # Any rotation fits as well. Principal axes with positive sums make the answer unique.
+    loadings = best.loadings / np.sqrt(total)[:, None]
+    loadings = loadings @ np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
+    return Factors(loadings * np.where(loadings.sum(axis=0) < 0, -1, 1), best.specific / total, best.deviance)
+
+
+def _principal_scores(errors: Floats, count: int) -> Floats:
+    """The leading principal components, (T, count), each of mean square 1."""
+    periods = len(errors)
+    if periods <= max(500, 2 * count) or not errors.any():
+        vectors = np.linalg.eigh(errors @ errors.T)[1]
+    else:
+        gram = LinearOperator((periods, periods), lambda v: errors @ (errors.T @ v), dtype=float)
+        vectors = eigsh(gram, count, v0=np.random.default_rng(0).normal(size=periods), tol=1e-8)[1]
+    return vectors[:, : -count - 1 : -1] * np.sqrt(periods)
+
+
+def _fit(errors: Floats, present: Floats, scores: Floats) -> Factors:
+    (periods, r), observed = scores.shape, present.sum(axis=0)
+    energy = np.einsum("ti,ti->i", errors, errors)
+    moments, previous = scores[:, :, None] * scores[:, None, :], np.inf
+    for _ in range(_ITERATIONS):
+        # Regress each equation on the factors, over the periods in which it is seen.
+        gram = (present.T @ moments.reshape(periods, -1)).reshape(-1, r, r) + _BALLAST * np.eye(r)
+        cross = errors.T @ scores
+        loadings = np.linalg.solve(gram, cross[:, :, None])[:, :, 0]
+        specific = (energy - (loadings * cross).sum(axis=1) + _BALLAST) / (observed + _BALLAST)
+
+        # The factors of each period, given the equations seen in it.
+        weighted = loadings / specific[:, None]
+        products = (weighted[:, :, None] * loadings[:, None, :]).reshape(-1, r * r)
+        precision = (present @ products).reshape(periods, r, r) + np.eye(r)
+        spread, pulls = np.linalg.inv(precision), errors @ weighted
+        scores = np.einsum("tij,tj->ti", spread, pulls)
+        deviance = (observed * np.log(specific) + energy / specific).sum() - (scores * pulls).sum()
+        deviance += np.linalg.slogdet(precision)[1].sum()
+        if abs(previous - deviance) <= _GAIN_PER_VALUE * observed.sum():
+            break
+        previous, moments = deviance, spread + scores[:, :, None] * scores[:, None, :]
+        # Restoring the factors' unit covariance at once saves EM hundreds of small steps.
+        whiten = np.linalg.inv(np.linalg.cholesky(moments.mean(axis=0)))
+        scores, moments = scores @ whiten.T, whiten @ moments @ whiten.T
+    return Factors(loadings, specific, float(deviance))

@@ -1,0 +1,178 @@
+"""Maximum likelihood for each regression on its own, a partition of the panel at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats
+from tvpdist.data.panel import Panel
+from tvpdist.engines.tasks import completed
+from tvpdist.estimation.standard import (
+    ERROR_FLOOR,
+    LEAST_FREEDOM,
+    Belief,
+    Standard,
+    by_width,
+    partitions,
+    read_scaled,
+)
+from tvpdist.kernels.blas import one_thread
+from tvpdist.kernels.likelihood import room_for
+from tvpdist.kernels.likelihood_search import OUTCOME, maximise, search_for
+from tvpdist.noise import Prior
+from tvpdist.progress import Progress
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Up to these sizes, each coefficient also gets a start in which it alone drifts.
+_THOROUGH_EQUATIONS, _THOROUGH_WIDTH = 5_000, 12
+# From here on, compiling the search for one width is repaid.
+_MANY_EQUATIONS = 20_000
+# The error variance of an exact fit, relative to the square of y's largest value.
+_EXACT_VARIANCE = 1e-16
+
+FIT = np.dtype(
+    [("variance", "f8"), ("llf", "f8"), ("observed", "i8"), ("rank", "i8"), ("iterations", "i8")]
+    + [("converged", "?"), ("zero", "?"), ("exact", "?")]
+)
+
+
+class Fits(NamedTuple):
+    """In the user's units."""
+
+    equations: np.ndarray  # (G,) of FIT
+    drift: Floats  # (K, kmax)
+    errors: Floats  # (T, G) standardised one-step errors, or (0, G) if they are not wanted
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to estimate, for some equations."""
+
+    panel: Panel
+    drift: str
+    drifting: Flags  # (K,)
+    prior: Prior | None
+    scale: Floats | None
+
+    def select(self, equations: slice) -> "Request":
+        columns, prior = self.panel.layout.columns_of(equations), self.prior
+        return Request(
+            self.panel.select(equations),
+            self.drift,
+            self.drifting[columns],
+            prior and Prior(prior.mean[columns], prior.blocks[columns]),
+            None if self.scale is None else self.scale[:, equations],
+        )
+
+
+def fit_separately(request: Request, with_errors: bool, client: "Client | None", progress: Progress) -> Fits:
+    layout = request.panel.layout
+    count = len(layout.equations)
+    fits = _empty(request.panel, with_errors)
+    parts = 1 if client is None else 4 * max(sum(client.nthreads().values()), 1)
+    slow = request.drift == "full" or request.prior is not None
+
+    def tasks() -> Iterator[tuple[slice, Request]]:
+        for equations in partitions(request.panel, max(parts, count // 32 if slow else 1)):
+            yield equations, request.select(equations)
+
+    progress.stage("Estimating the noise", count)
+    for finished in completed(client, _fit_partition, tasks(), (count, with_errors)):
+        if finished is not None:
+            equations, part = finished
+            fits.equations[equations], fits.errors[:, equations] = part.equations, part.errors
+            fits.drift[layout.columns_of(equations), : part.drift.shape[1]] = part.drift
+            progress.advance(len(part.equations))
+    return fits
+
+
+def _empty(panel: Panel, with_errors: bool) -> Fits:
+    widths = panel.layout.widths
+    errors = np.full((len(panel) * with_errors, len(widths)), np.nan)
+    return Fits(np.zeros(len(widths), FIT), np.zeros((widths.sum(), widths.max())), errors)
+
+
+def _fit_partition(request: Request, settings: tuple[int, bool]) -> Fits:
+    total, with_errors = settings
+    fits, prior = _empty(request.panel, with_errors), request.prior
+    with one_thread():
+        for equations, columns, data in by_width(
+            *read_scaled(request.panel, request.scale), request.panel.layout.offsets
+        ):
+            k, drifting = columns.shape[1], request.drifting[columns]
+            drifting &= (data.freedom >= LEAST_FREEDOM)[:, None]
+            found, drift, errors = _fit_variances(data, drifting, request.drift == "scalar", total)
+            if prior is not None:
+                found["llf"] = np.nan
+            if prior is not None or (request.drift == "full" and k > 1):
+                for i in np.flatnonzero(~data.exact):
+                    belief = prior and Belief(prior.mean[columns[i]], prior.blocks[columns[i], :k])
+                    _refine(found[i], drift[i], data[i : i + 1], drifting[i], request.drift, belief)
+            fits.equations[equations], fits.drift[columns, :k] = found, drift
+            if with_errors:
+                fits.errors[:, equations] = errors.T
+    if request.scale is not None:
+        fits.equations["llf"] -= np.log(request.scale).sum(axis=0, where=~np.isnan(request.panel.read()[0]))
+    return fits
+
+
+def starts(periods: int, variances: int, thorough: bool) -> Floats:
+    """Rows of (1, drift variances) in standard units: slow, moderate and fast drift of all coefficients.
+
+    The likelihood often has several maxima, which differ in the coefficient that takes the drift.
+    """
+    drifts = np.outer([0.03, 10 / periods**2, 3.0], np.ones(variances)) / variances
+    if thorough and 1 < variances <= _THOROUGH_WIDTH:
+        drifts = np.vstack([drifts, 0.1 * np.eye(variances)])
+    return np.column_stack([np.ones(len(drifts)), drifts])
+
+
+def _fit_variances(
+    data: Standard, drifting: Flags, pooled: bool, total: int
+) -> tuple[np.ndarray, Floats, Floats]:
+    """The fits, (n, k, k) diagonal drifts and (n, T) errors of regressions out of a panel of `total`."""
+    count, periods, k = data.z.shape
+    steps = data.root * drifting[:, None, :]
+    lengths = np.linalg.norm(steps, axis=(1, 2))[:, None] if pooled else np.linalg.norm(steps, axis=1)
+    inverse = drifting * np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    points = starts(periods, 1 if pooled else k, total <= _THOROUGH_EQUATIONS)
+
+    variances, errors, outcomes = (
+        np.zeros((count, k + 1)),
+        np.empty((count, periods)),
+        np.zeros(count, OUTCOME),
+    )
+    width = (0,) * k if total >= _MANY_EQUATIONS and count > 100 and k <= _THOROUGH_WIDTH else np.empty(k)
+    search, room = search_for(points.shape[1], k), room_for(periods, k)
+    steps = np.ascontiguousarray(steps * inverse[:, None, :])
+    maximise(data.y, data.z, steps, points, variances, errors, outcomes, search, room, width)
+
+    exact, deviance = data.exact, outcomes["deviance"]
+    variances[exact], errors[exact] = 0.0, np.nan
+    floor = np.where(exact, _EXACT_VARIANCE, ERROR_FLOOR * variances.sum(axis=1))
+    deviance[exact] = (data.freedom * np.log(_EXACT_VARIANCE) + data.rank * np.log(data.observed.clip(1)))[
+        exact
+    ]
+    found = np.zeros(count, FIT)
+    found["variance"] = np.maximum(variances[:, 0], floor) * data.unit**2
+    found["llf"], found["observed"], found["rank"] = data.llf(deviance), data.observed, data.rank
+    found["iterations"], found["converged"] = outcomes["iterations"], outcomes["converged"] | exact
+    found["zero"], found["exact"] = (variances[:, 0] <= floor) & (data.freedom > 0), exact
+    drift = variances[:, 1:] * (inverse * data.unit[:, None]) ** 2
+    return found, drift[:, :, None] * np.eye(k), errors
+
+
+def _refine(
+    found: np.void, drift: Floats, data: Standard, drifting: Flags, kind: str, belief: Belief | None
+) -> None:
+    """Go on from one regression's fit, with what the compiled search leaves out: a prior, or covariances."""
+    from tvpdist.estimation.joint import maximise_jointly
+
+    best = maximise_jointly([data], [drifting], kind, np.array([[found["variance"]]]), [drift], belief)
+    drift[:] = best.drift[0]
+    found["variance"], found["llf"], found["zero"] = best.sigma[0, 0], best.llf, best.zero_sigma[0]
+    found["iterations"], found["converged"] = found["iterations"] + best.iterations, best.converged

@@ -1,0 +1,116 @@
+"""Regressions freed of their units: orthonormal regressors, and least-squares residuals of unit variance.
+
+The diffuse likelihood changes only by a constant, so a search here finds the same maximum in any units.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.data.panel import Panel
+
+# A remainder below this share of its column is rounding error.
+_RANK_TOLERANCE = 1e-11
+_EXACT_FIT = 1e-13
+#: An error variance of zero would make the data exact constraints, and later data could break them.
+#: It is given as this share of the one-step variance.
+ERROR_FLOOR = 1e-8
+#: Observations beyond the rank that a regression needs before its drift is estimated.
+LEAST_FREEDOM = 3
+_PARTITION_VALUES = 1_000_000
+
+
+class Belief(NamedTuple):
+    """A prior in the user's units."""
+
+    mean: Floats
+    cov: Floats
+
+
+@dataclass(frozen=True)
+class Standard:
+    """n regressions of one width. Their data are unit · (y + z · fit), and their regressors z · root."""
+
+    y: Floats  # (n, T), NaN where missing
+    z: Floats  # (n, T, k): orthogonal columns of mean square 1, or 0 where a regressor adds nothing
+    root: Floats  # (n, k, k), upper triangular
+    fit: Floats  # (n, k)
+    unit: Floats  # (n,)
+    observed: Ints
+    rank: Ints
+    exact: Flags  # whether constant coefficients fit without error
+
+    def __getitem__(self, chosen: slice | Ints) -> "Standard":
+        return Standard(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    @property
+    def freedom(self) -> Ints:
+        return self.observed - self.rank
+
+    def llf(self, deviance: Floats | float, diffuse: bool = True) -> Floats:
+        """The log-likelihood in the user's units, from the deviance in these."""
+        pivots = self.root.diagonal(axis1=1, axis2=2)
+        logs = np.log(np.where(pivots > 0, pivots / self.unit[:, None], 1.0)).sum(axis=1)
+        return -0.5 * (deviance + self.observed * np.log(2 * np.pi * self.unit**2)) - diffuse * logs
+
+
+def partitions(panel: Panel, least: int = 1) -> list[slice]:
+    """Runs of equations whose data are small enough to hold at once; `least` of them if there are as many."""
+    count, values = len(panel.layout.widths), max(len(panel), 1) * (int(panel.layout.widths.max()) + 1)
+    size = max(min(_PARTITION_VALUES // values, count // max(least, 1)), 1)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def read_scaled(panel: Panel, scale: Floats | None) -> tuple[Floats, Floats]:
+    """The data, divided by the errors' scale, so that their covariance is the same in every period."""
+    y, x = panel.read()
+    return (y, x) if scale is None else (y / scale, x / np.repeat(scale, panel.layout.widths, axis=1))
+
+
+def by_width(y: Floats, x: Floats, offsets: Ints) -> Iterator[tuple[Ints, Ints, Standard]]:
+    """For each width in flat data: its equations, their (n, k) columns, and their standard form."""
+    widths = np.diff(offsets)
+    for k in np.unique(widths):
+        equations = np.flatnonzero(widths == k)
+        columns = offsets[equations, None] + np.arange(k)
+        yield equations, columns, standardised(y.T[equations], x.T[columns])
+
+
+def standardised(y: Floats, x: Floats) -> Standard:
+    """From y (n, T) and x (n, k, T), by Gram-Schmidt done twice."""
+    count, k, _ = x.shape
+    seen = ~np.isnan(y)
+    observed = seen.sum(axis=1)
+    columns = np.where(seen[:, None], np.concatenate([x, y[:, None]], axis=1), 0.0)
+    peaks = abs(columns).max(axis=2, initial=0.0)
+    peaks[peaks == 0] = 1.0
+    columns /= peaks[:, :, None]
+    norms, root = np.linalg.norm(columns, axis=2), np.zeros((count, k + 1, k + 1))
+    for j in range(k + 1):
+        column, earlier = columns[:, j], columns[:, :j]
+        for _ in range(2):
+            weights = np.einsum("njt,nt->nj", earlier, column)
+            column -= np.einsum("nj,njt->nt", weights, earlier)
+            root[:, :j, j] += weights
+        length = np.linalg.norm(column, axis=1)
+        kept = length > (_RANK_TOLERANCE if j < k else _EXACT_FIT) * norms[:, j]
+        root[:, j, j] = length * kept
+        column *= (kept / np.where(kept, length, 1.0))[:, None]
+    size = np.sqrt(np.maximum(observed, 1))
+    root *= peaks[:, None, :] / size[:, None, None]
+    columns *= size[:, None, None]
+    exact = root[:, k, k] == 0
+    unit = np.where(exact, peaks[:, k], root[:, k, k])
+    return Standard(
+        y=np.where(seen, columns[:, k], np.nan),
+        z=np.ascontiguousarray(columns[:, :k].mT),
+        root=root[:, :k, :k],
+        fit=root[:, :k, k] / unit[:, None],
+        unit=unit,
+        observed=observed,
+        rank=np.count_nonzero(root.diagonal(axis1=1, axis2=2)[:, :k], axis=1),
+        exact=exact,
+    )
