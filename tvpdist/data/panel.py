@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data.layout import Layout
+from tvpdist.data.layout import Label, Layout, as_label
 from tvpdist.data.sources import Blanked, Chained, Equations, Flat, Source
 from tvpdist.data.timeline import joined, time_text
 from tvpdist.errors import InputError
@@ -91,7 +91,7 @@ class Panel:
             )
         y, x = map(_fresh, self.source.read(self.layout, slice(start, stop), equations))
         if np.isinf(y).any() or np.isinf(x).any():
-            raise _infinite(self.layout.select(equations), self.time[start:stop], y, x)
+            refuse_infinite(self.layout.select(equations), self.time[start:stop], y, x)
         return y, x
 
     def blocks(self) -> Iterator[tuple[slice, slice]]:
@@ -167,14 +167,20 @@ def _fresh(values: Floats) -> Floats:
     return np.array(values, np.float64, order="C", copy=None if values.flags.owndata else True)
 
 
-def _infinite(layout: Layout, time: pd.Index, y: Floats, x: Floats) -> InputError:
+def refuse_infinite(
+    layout: Layout, time: pd.Index, y: Floats, x: Floats, name: Label | None = None
+) -> NoReturn:
+    """Name the first infinite value. `name` is that of y's column, if it has one."""
     period = int(np.argmax(np.isinf(y).any(axis=1) | np.isinf(x).any(axis=1)))
     if np.isinf(y[period]).any():
-        equation, column = layout.equations[int(np.argmax(np.isinf(y[period])))], "y"
+        equation, column = (
+            layout.equations[int(np.argmax(np.isinf(y[period])))],
+            "y" if name is None else f"y ({name!r})",
+        )
     else:
         equation, regressor = layout.columns[int(np.argmax(np.isinf(x[period])))]
-        column = f"regressor {regressor!r}"
-    return InputError(
-        f"equation {equation!r}: {column} is infinite at {time_text(time[period])}; "
+        column = f"regressor {as_label(regressor)!r}"
+    raise InputError(
+        f"equation {as_label(equation)!r}: {column} is infinite at {time_text(time[period])}; "
         "correct it, or make it NaN to count it as missing"
     )

@@ -25,7 +25,7 @@ def default_names(letter: str, count: int) -> tuple[str, ...]:
     return tuple(f"{letter}{position}" for position in range(count))
 
 
-def from_arrays(y: Any, x: Any) -> Panel:
+def from_arrays(y: Any, x: Any, gaps: str | None = None) -> Panel:
     response = response_of(y)
     design, keys = design_of(x, response.width, response.shape[0])
     equations = response.columns or keys or default_names("y", response.width)
@@ -57,7 +57,9 @@ def from_arrays(y: Any, x: Any) -> Panel:
             source = Flat(values, cube.reshape(len(values), -1))
         else:
             source = Shared(values, np.array(parts[0].values.reshape(len(values), -1), order="C"))
-    return placed(layout, timeline(pd.RangeIndex(response.shape[0]) if index is None else index), source)
+    return placed(
+        layout, timeline(pd.RangeIndex(response.shape[0]) if index is None else index, gaps), source
+    )
 
 
 def placed(layout: Layout, line: Timeline, source: Source) -> Panel:

@@ -1,0 +1,142 @@
+"""The rows of a table as numbers: a code for the entity, a code for the time, and the values."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.data.dates import parse_times
+from tvpdist.data.grid import counted
+from tvpdist.data.layout import Label, as_label
+from tvpdist.data.numbers import NumberReader
+from tvpdist.data.reading import Log, Reading
+from tvpdist.data.roles import Part
+from tvpdist.data.shapes import time_index
+from tvpdist.data.timeline import MOST_PERIODS
+from tvpdist.errors import InputError
+
+MOST_EQUATIONS = 2_000_000
+
+
+class Codes:
+    """Numbers for the distinct values of a column, in order of first appearance, across batches."""
+
+    def __init__(self, what: str, most: int) -> None:
+        self.values: pd.Index | None = None
+        self.first_rows: list[int] = []
+        self._what, self._most = what, most
+
+    def of(self, column: pd.Series) -> Ints:
+        local, distinct = pd.factorize(column)
+        if isinstance(distinct, pd.CategoricalIndex):
+            distinct = distinct.astype(distinct.categories.dtype)
+        codes = np.full(len(distinct), -1) if self.values is None else self.values.get_indexer(distinct)
+        if (new := codes < 0).any():
+            codes[new] = len(self.first_rows) + np.arange(new.sum())
+            self.values = distinct if self.values is None else self.values.append(distinct[new])
+            self.first_rows += column.index[np.unique(local, return_index=True)[1][new]].tolist()
+            if len(self.first_rows) > self._most:
+                raise InputError(f"the table has more than {self._most:,} {self._what}, which is the limit")
+        return codes[local]
+
+
+class Batch(NamedTuple):
+    rows: Ints
+    entities: Ints
+    times: Ints
+    values: Floats
+
+
+class Records:
+    """One pass over a table. What the codes stand for is known once it is over."""
+
+    def __init__(self, part: Part, reading: Reading, log: Log) -> None:
+        self.part, self._reading, self._log = part, reading, log
+        self.start = 0
+        """The time of the first row, in a table without times."""
+        self._times, self._entities = Codes("times", MOST_PERIODS), Codes("entities", MOST_EQUATIONS)
+
+    def place(self, row: int) -> str:
+        return f"{self.part.table.name}, {self.part.table.unit} {row}"
+
+    def __iter__(self) -> Iterator[Batch]:
+        part, table = self.part, self.part.table
+        chosen = list(part.values.values())
+        keys = [column for column in (part.time, part.entity) if column is not None]
+        others = table.sample.drop(columns=keys).iloc[:, :200].to_numpy(object).ravel()
+        numbers = NumberReader(
+            self._reading, self._log, table.separator, [c for c in others if isinstance(c, str)]
+        )
+        count = empty = 0
+        for frame in table.batches(list(dict.fromkeys(keys + chosen)), part.time, part.entity):
+            rows = frame.index.to_numpy()
+
+            def where(row: int, column: int, rows: Ints = rows) -> str:
+                return f"{self.place(rows[row])}, column {table.columns.names[chosen[column]]!r}"
+
+            values = numbers.read(frame[chosen], where)
+            unplaced = frame[keys].isna().to_numpy()
+            if unplaced.any():
+                lost = unplaced.any(axis=1)
+                if (faulty := lost & ~np.isnan(values).all(axis=1)).any():
+                    what = "time" if unplaced[faulty.argmax(), 0] else "entity"
+                    raise InputError(f"{self.place(rows[faulty.argmax()])}: the {what} is missing")
+                empty += int(lost.sum())
+                frame, rows, values = frame[~lost], rows[~lost], values[~lost]
+            if len(rows):
+                times = (
+                    count + np.arange(len(rows)) if part.time is None else self._times.of(frame[part.time])
+                )
+                entities = (
+                    np.zeros_like(times) if part.entity is None else self._entities.of(frame[part.entity])
+                )
+                count += len(rows)
+                yield Batch(rows, entities, times, values)
+        if not count:
+            raise InputError(f"{table.name} has no rows")
+        if empty:
+            self._log.note(f"{table.name}: skipped {counted(empty, 'empty row')}.")
+        self._count = count
+
+    def times(self) -> pd.Index:
+        """The time of each code. Two codes may be two spellings of one time."""
+        codes, part = self._times, self.part
+        if codes.values is None or part.time is None:
+            return pd.RangeIndex(self.start, self.start + self._count)
+        if part.time == part.table.index and part.table.columns.names[part.time] == "":
+            if (
+                codes.values.dtype.kind not in "iuf"
+                and not self._reading.date_order
+                and not self._reading.date_format
+            ):
+                return time_index(codes.values, "the table")
+        return parse_times(
+            codes.values, self._reading, self._log, lambda code: self.place(codes.first_rows[code])
+        )
+
+    def entities(self) -> list[Label]:
+        """The name of each code, without padding. Whole numbers are numbers, as pandas would read them."""
+        names = (
+            [] if self._entities.values is None else list(map(_entity_name, self._entities.values.tolist()))
+        )
+        if "" in names:
+            raise InputError(f"{self.place(self._entities.first_rows[names.index('')])}: the entity is empty")
+        if not self.part.table.untyped:
+            return names
+        whole = all(
+            isinstance(name, str)
+            and name.isascii()
+            and name.isdigit()
+            and len(name) < 19
+            and str(int(name)) == name
+            for name in names
+        )
+        return list(map(int, names)) if whole else names
+
+
+def _entity_name(value: Any) -> Label:
+    if isinstance(value, str):
+        return " ".join(value.split())
+    return int(value) if isinstance(value, float) and value.is_integer() else as_label(value)
