@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tvpdist.algorithms import dense, single
+from tvpdist.algorithms import dense, separate, single
 from tvpdist.algorithms.course import Bookmark
 from tvpdist.algorithms.job import Job, Model, Notes, Plan, Resources
 from tvpdist.algorithms.posterior import DensePosterior, Marginals, Posterior
@@ -53,7 +53,7 @@ def _planners(model: Model, job: Job, resources: Resources) -> list[_Planner]:
         from tvpdist.algorithms import window
 
         return [*planners, window.plan]
-    return [*planners, dense.plan]
+    return [*planners, separate.plan, dense.plan]
 
 
 def run_job(plan: Plan, journal: Journal, progress: Progress) -> Notes:

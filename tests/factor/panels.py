@@ -1,6 +1,8 @@
 """Simulated panels with a factor covariance, and a way to run one route on them."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -66,9 +68,11 @@ def shapes(model):
     return path_shapes(len(model.panel), len(model.panel.layout.widths), int(model.panel.layout.offsets[-1]))
 
 
-def run(model, job, route=factor, journal=None, **resources):
+def run(model, job, route=factor, journal=None, rounds=False, **resources):
+    """With `rounds`, a small panel is cut along time, and into batches, as a large one would be."""
     journal = journal or Journal(shapes(model))
-    route.plan(model, job, Resources(**resources)).run(journal, Progress(False))
+    with patch.multiple(factor.route, _ROUND_BYTES=8000, _BATCH_BYTES=20_000) if rounds else nullcontext():
+        route.plan(model, job, Resources(**resources)).run(journal, Progress(False))
     return journal.paths
 
 

@@ -54,9 +54,9 @@ def check(case, job, **resources):
 
 
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: job.kind)
-@given(cases(), st.integers(1, 3), st.sampled_from([None, 20_000]))
-def test_paths_and_likelihood_equal_gls(job, case, stripes, memory):
-    check(case, job, stripes=stripes, memory=memory)
+@given(cases(), st.integers(1, 3), st.booleans())
+def test_paths_and_likelihood_equal_gls(job, case, stripes, rounds):
+    check(case, job, stripes=stripes, rounds=rounds)
 
 
 @given(cases(), st.sampled_from(JOBS), st.integers(0, 8))
@@ -114,18 +114,24 @@ def test_a_singular_sigma_and_tied_equations_are_left_to_the_dense_route():
 
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: job.kind)
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
-def test_units_do_not_matter(job, unit):
-    case = simulate([3] * 5, 20, 2, missing=0.1)
+@pytest.mark.parametrize("prior", [False, True])
+def test_units_do_not_matter(job, unit, prior):
+    case = simulate([3] * 5, 20, 2, missing=0.1, prior=prior)
     case.x[1][:8, 2] = 0.0
     by_x, by_y = np.array([1.0, unit, 1 / unit]), np.array([unit, 1e-4, 1.0, 1.0, 1e5])
     units = np.outer(by_y, 1 / by_x)
+
+    def rescaled(blocks):
+        return [block * np.outer(own, own) for block, own in zip(blocks, units, strict=True)]
+
     other = replace(
         case,
+        prior=case.prior and (case.prior[0] * units.ravel(), rescaled(case.prior[1])),
         y=case.y * by_y,
         x=[block * by_x for block in case.x],
         loadings=case.loadings * by_y[:, None],
         specific=case.specific * by_y**2,
-        drift=[block * np.outer(own, own) for block, own in zip(case.drift, units, strict=True)],
+        drift=rescaled(case.drift),
     )
     plain, scaled = run(case.model(), job), run(other.model(), job)
     for name in ("params", "bse"):

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from tvpdist.algorithms import placement
 from tvpdist.algorithms.job import Model, Resources
 from tvpdist.arrays import Floats, Ints
+from tvpdist.data.panel import Panel
 from tvpdist.engines.tasks import completed
-from tvpdist.memory import machine_memory
-from tvpdist.noise import FactorCovariance
+from tvpdist.noise import FactorCovariance, Prior
 from tvpdist.progress import Progress
 from tvpdist.storage.journal import Checkpoint, Journal, Receipt, Slip
 
@@ -25,11 +26,11 @@ if TYPE_CHECKING:
     from distributed import Client
 
 #: Larger partitions would save no time, and a fault would lose more.
-PARTITION_BYTES = 128_000_000
+_PARTITION_BYTES = 128_000_000
 
 
 def part_of(model: Model, equations: slice | Ints) -> Model:
-    """The model of some equations, whose drift and prior are tied to no others."""
+    """The model of some equations, which neither the drift nor the prior ties to others."""
     panel, noise, prior = model.panel.select(equations), model.noise, model.prior
     columns, widest = model.panel.layout.columns_of(equations), int(panel.layout.widths.max())
     sigma = noise.sigma
@@ -41,33 +42,39 @@ def part_of(model: Model, equations: slice | Ints) -> Model:
         noise,
         sigma=sigma,
         drift_blocks=noise.drift_blocks[columns, :widest],
+        drift_full=None if noise.drift_full is None else noise.drift_full[columns][:, columns],
         scale=None if noise.scale is None else noise.scale[:, equations],
     )
     if prior is not None:
-        prior = replace(prior, mean=prior.mean[columns], blocks=prior.blocks[columns, :widest])
+        full = None if prior.full is None else prior.full[columns][:, columns]
+        prior = Prior(prior.mean[columns], prior.blocks[columns, :widest], full)
     return Model(panel, noise, prior)
 
 
-def ties_equations(model: Model) -> bool:
-    """Whether the drift or the prior has covariances between equations."""
-    return model.noise.drift_full is not None or (model.prior is not None and model.prior.full is not None)
+def footprint(panel: Panel) -> int:
+    """The bytes of one regression's data and results in a partition, with their passing copies."""
+    return 8 * len(panel) * (5 * int(panel.layout.widths.max()) + 7)
 
 
 class Means(NamedTuple):
     """How many tasks run at once (0 in this process), and the bytes that each may use."""
 
     threads: int
-    memory: int
+    limit: int
 
     @classmethod
     def of(cls, resources: Resources) -> "Means":
-        own = resources.memory or machine_memory()
-        if resources.client is None:
-            return cls(resources.workers or 0, own)
-        workers = resources.client.scheduler_info(n_workers=-1)["workers"].values()
-        # A worker begins to spill at 60% of its limit.
-        shares = [min(own, 0.6 * (w["memory_limit"] or np.inf)) / w["nthreads"] for w in workers]
-        return cls(max(sum(worker["nthreads"] for worker in workers), 1), int(min(shares, default=own)))
+        return cls(*placement.means(resources))
+
+    @property
+    def memory(self) -> int:
+        """The bytes to aim for: a worker begins to spill at 60% of its limit."""
+        return int(0.6 * self.limit) if self.threads else self.limit
+
+    @property
+    def partition(self) -> int:
+        """The bytes for a partition's data and results."""
+        return min(_PARTITION_BYTES, self.memory // 5)
 
     @property
     def where(self) -> str:
@@ -77,7 +84,7 @@ class Means(NamedTuple):
 
 
 def even_cuts(count: int, most: float, threads: int, stripes: int | None) -> tuple[int, ...]:
-    """Where partitions of equal size begin, and then `count`: of at most `most`, and as many for each thread."""
+    """Where equal partitions of at most `most` begin, as many for each thread; and then `count`."""
     if stripes is None:
         stripes = -(-count // max(int(most), 1))
         stripes += -stripes % max(threads, 1)
@@ -106,6 +113,10 @@ class Pass:
         bundles = dict(checkpoint.bundles)
         sums = np.array(bundles["sums"][0].load()["sums"]) if "sums" in bundles else None
         return cls([list(span) for span in checkpoint.position["finished"]], sums, bundles)
+
+    @property
+    def count(self) -> int:
+        return sum(last - first for first, last in self.finished)
 
     def remaining(self, cuts: Sequence[int]) -> Iterator[slice]:
         edges = sorted({*cuts, *(edge for span in self.finished for edge in span)})

@@ -5,6 +5,9 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import uuid4
 
+import tvpdist
+from tvpdist.errors import InputError
+
 if TYPE_CHECKING:
     from distributed import Client
 
@@ -28,7 +31,7 @@ def completed(
         for key, argument in tasks:
             yield key, function(argument, shared)
         return
-    from distributed import wait
+    from distributed import KilledWorker, wait
 
     waiting, running = iter(tasks), dict[Any, Key]()
     # Scattered data would die with its worker. The scheduler keeps a task's arguments, and sends them again.
@@ -37,11 +40,14 @@ def completed(
         while True:
             room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
             for key, argument in islice(waiting, max(room, 0)):
-                running[_submit(client, _call, _Sealed((function, argument)), common)] = key
+                running[
+                    _submit(client, _call, tvpdist.__version__, _Sealed((function, argument)), common)
+                ] = key
             if not running:
                 return
             try:
-                finished = wait(list(running), _SECONDS_BETWEEN_POLLS, "FIRST_COMPLETED").done
+                with client.as_current():
+                    finished = wait(list(running), _SECONDS_BETWEEN_POLLS, "FIRST_COMPLETED").done
             except TimeoutError:
                 yield None
                 continue
@@ -50,6 +56,11 @@ def completed(
                 yield running[future], future.result()
                 del running[future]
                 future.release()
+    except KilledWorker as error:
+        raise InputError(
+            "one task was running on several workers when they died. If they run out of memory, give "
+            "them more or lower memory=; with store= the same call goes on from the last checkpoint"
+        ) from error
     finally:
         if client.status == "running":
             client.cancel([*running, common])
@@ -65,7 +76,14 @@ class _Sealed:
         return self.value
 
 
-def _call(sealed: _Sealed, shared: Any) -> Any:
+def _call(version: str, sealed: _Sealed, shared: Any) -> Any:
+    if version != tvpdist.__version__:  # a worker that joined after the run began
+        from distributed import get_worker
+
+        raise InputError(
+            f"worker {get_worker().name!r} has tvpdist {tvpdist.__version__}, but the job was started with "
+            f"tvpdist {version}; install the same version everywhere"
+        )
     function, argument = sealed.open()
     return function(argument, shared)
 

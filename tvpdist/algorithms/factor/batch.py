@@ -8,6 +8,7 @@ import numpy as np
 
 from tvpdist.algorithms.job import Model
 from tvpdist.arrays import Floats, Ints
+from tvpdist.engines.roots import upper_roots
 from tvpdist.kernels import factor_local, factor_maps
 from tvpdist.noise import FactorCovariance
 
@@ -115,7 +116,7 @@ class Maps:
         self.period += periods
 
     def leap(self, periods: int, most: int) -> Iterator[tuple[slice, Floats]]:
-        """Take in the first `periods`, yielding the maps of their innovations for `most` regressions at once."""
+        """Take in the first `periods`, yielding their innovations' maps for `most` regressions at once."""
         for first in range(0, len(self._values), most):
             some = slice(first, first + most)
             transitions, y, scale = (values[some] for values in self._inputs)
@@ -180,18 +181,7 @@ def batches(model: Model, periods: slice, memory: int, members: Ints | None = No
                 scale * sd[:, None],
                 scale,
                 loadings,
-                _roots(noise.drift_blocks[columns, :k]),
+                np.ascontiguousarray(upper_roots(noise.drift_blocks[columns, :k])),
                 np.zeros(columns.shape) if prior is None else prior.mean[columns],
-                None if prior is None else _roots(prior.blocks[columns, :k]),
+                None if prior is None else upper_roots(prior.blocks[columns, :k]),
             )
-
-
-def _roots(covariances: Floats) -> Floats:
-    """Square roots of semidefinite matrices, taken of the correlations so that units do not matter."""
-    sd = np.sqrt(np.einsum("ijj->ij", covariances))[:, :, None]
-    if np.count_nonzero(covariances) == np.count_nonzero(sd):
-        return np.ascontiguousarray(sd * np.eye(sd.shape[1]))
-    divisor = np.where(sd > 0.0, sd, 1.0)
-    values, vectors = np.linalg.eigh(covariances / divisor / divisor.transpose(0, 2, 1))
-    values[values < 1e-15 * values.shape[1]] = 0.0
-    return np.ascontiguousarray(sd * vectors * np.sqrt(values)[:, None, :])

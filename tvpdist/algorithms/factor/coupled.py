@@ -63,7 +63,7 @@ class Scores(NamedTuple):
 def solve(
     moments: Moments, regressions: int, pins: Callable[[Leg], Iterable[Pinned]] | None = None
 ) -> list[list[Scores]]:
-    """The scores at each end of each leg, given the moments of some `regressions` and the tight ones' `pins`."""
+    """The scores at each end of each leg, from the moments and from the tight regressions' `pins`."""
     solved = []
     for leg, triangles in zip(moments.legs, moments.triangles, strict=True):
         total, along = np.zeros_like(triangles[-1]), []

@@ -165,6 +165,5 @@ def posterior(model: Model, job: Job, at: int, resources: Resources) -> FactorPo
         raise ValueError("the factor route does not serve this model")
     stop = periods if job.kind == "smooth" else at + 1
     leg = Leg(max(0, stop - (job.window or stop)), stop, stop)
-    needed = division.memory(moments_bytes([leg], division.factors), leg.stop - leg.start)
-    require(needed, resources.memory, "the system of the factor scores", "use fewer factors, or allow more")
+    division.require(moments_bytes([leg], division.factors), leg.stop - leg.start)
     return FactorPosterior(division, leg, at, resources)

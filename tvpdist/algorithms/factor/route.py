@@ -9,19 +9,19 @@ import numpy as np
 from tvpdist.algorithms.factor import local
 from tvpdist.algorithms.factor.batch import batch_bytes, batches
 from tvpdist.algorithms.factor.coupled import Moments, Scores, llf_obs, solve
-from tvpdist.algorithms.factor.schedule import Leg, legs_for, orders, moments_bytes, rounds
+from tvpdist.algorithms.factor.schedule import Leg, legs_for, moments_bytes, orders, rounds
 from tvpdist.algorithms.factor.tight import Pinned, find_tight, pin
 from tvpdist.algorithms.job import Job, Model, Notes, Plan, Resources
 from tvpdist.algorithms.partitions import (
-    PARTITION_BYTES,
     Driver,
     Means,
     Pass,
     even_cuts,
+    footprint,
     part_of,
-    ties_equations,
 )
 from tvpdist.arrays import Flags
+from tvpdist.memory import require
 from tvpdist.noise import FactorCovariance
 from tvpdist.progress import Progress
 from tvpdist.storage.journal import Checkpoint, Journal
@@ -45,21 +45,23 @@ class Division:
     tight: Flags
     cuts: tuple[int, ...]
     means: Means
-    #: Bytes that one regression's data and results take in a partition.
-    footprint: int
 
     @classmethod
     def of(cls, model: Model, resources: Resources) -> "Division | None":
         sigma, widths = model.noise.sigma, model.panel.layout.widths
-        if not isinstance(sigma, FactorCovariance) or ties_equations(model):
+        tied = model.noise.drift_full is not None or (
+            model.prior is not None and model.prior.full is not None
+        )
+        if tied or not isinstance(sigma, FactorCovariance):
             return None
         tight = find_tight(sigma)
         if tight is None:
             return None
-        means, footprint = Means.of(resources), 8 * len(model.panel) * (5 * int(widths.max()) + 7)
-        most = min(PARTITION_BYTES, means.memory // 5) / footprint
-        cuts = even_cuts(len(widths), most, means.threads, resources.stripes)
-        return cls(model, sigma.loadings.shape[1], tight, cuts, means, footprint)
+        means = Means.of(resources)
+        cuts = even_cuts(
+            len(widths), means.partition / footprint(model.panel), means.threads, resources.stripes
+        )
+        return cls(model, sigma.loadings.shape[1], tight, cuts, means)
 
     @property
     def batch_memory(self) -> int:
@@ -86,14 +88,21 @@ class Division:
 
         return moments, solve(moments, len(self.tight), pins)
 
-    def memory(self, moments: int, periods: int) -> int:
-        """The busiest process's bytes, given those of a round's moments and the length of its longest leg."""
+    def require(self, moments: int, periods: int) -> int:
+        """The busiest process's bytes, given those of a round's moments and its longest leg's periods."""
         widest, size = int(self.model.panel.layout.widths.max()), self.cuts[1]
         one = batch_bytes(periods, widest, self.factors)
         batch = max(one, min(self.batch_memory, size * one))
         squares = 8 * (1 + periods * max(self.factors, 1)) ** 2 * (9 if self.tight.any() else 5)
         tight = int(self.tight.sum()) * 8 * periods * (widest + 3) ** 2
-        return _ROUND_COPIES * moments + size * self.footprint + batch + squares + tight
+        needed = _ROUND_COPIES * moments + size * footprint(self.model.panel) + batch + squares + tight
+        what = (
+            f"this job, with {periods * self.factors:,} factor scores and partitions of {size:,} regressions,"
+        )
+        require(
+            needed, self.means.limit, what, "allow more with memory=, or use fewer factors or more stripes"
+        )
+        return needed
 
 
 def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
@@ -104,12 +113,13 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
     periods, factors, threads = len(model.panel), division.factors, division.means.threads
     schedule = [legs_for(rows, job.window) for rows in division.rounds(job, job.first)]
     moments = max((moments_bytes(legs, factors) for legs in schedule), default=0)
+    longest = min(periods, (job.window or periods) + 1)
     return Plan(
         route=f"{factors} common factor{'s' * (factors != 1)}, linear in G, {division.means.where}",
         run=lambda journal, progress: _run(division, job, resources.client, journal, progress),
         seconds=_seconds(division, job, schedule, max(threads, 1)),
         stripes=len(division.cuts) - 1,
-        memory=division.memory(moments, min(periods, (job.window or periods) + 1)),
+        memory=division.require(moments, longest),
         disk=2 * moments,
         chunks=division.cuts,
     )
@@ -147,6 +157,8 @@ def _run(
     resumed: dict[str, Any] = {}
     if checkpoint is not None and identity.items() <= checkpoint.position.items():
         done, resumed = checkpoint.position["done"], dict(checkpoint.position)
+    elif checkpoint is not None and job.window and checkpoint.position.get("algorithm") == "window":
+        done = checkpoint.position["done"]
     schedule = division.rounds(job, done)
     if resumed.get("periods") == periods and schedule and done < resumed.get("stop", 0) <= schedule[0].stop:
         schedule = [range(done, resumed["stop"]), *division.rounds(job, resumed["stop"])]
@@ -154,8 +166,8 @@ def _run(
         state, stage = Pass.restored(checkpoint), resumed["stage"]
     else:
         state, stage = Pass(), "reduce"
-    passed = count * (stage == "finish") + sum(last - first for first, last in state.finished)
-    progress.stage("regressions, two passes", 2 * count * len(schedule), passed)
+    passed = count * (stage == "finish") + state.count
+    progress.stage("Smoothing" if job.kind == "smooth" else "Filtering", 2 * count * len(schedule), passed)
     driver = Driver(division.cuts, division.partition, client, journal, progress)
     for rows in schedule:
         legs = legs_for(rows, job.window)
@@ -170,7 +182,6 @@ def _run(
         driver.visit(state, local.finish, solution, {**position, "stage": "finish"}, len(rows))
         state, stage = Pass(), "reduce"
         del moments, scores, solution
-    if schedule:
+    if schedule or not resumed:
         journal.commit(Checkpoint({**identity, "periods": periods, "done": periods}, {}))
-    progress.close()
-    return {}
+    return {"method": "factor", "rebuilds": 0} if job.kind == "rolling" else {}

@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-16
 
 
 def find_tight(sigma: FactorCovariance) -> Flags | None:
-    """Which regressions to keep out of the moments; None if Σ is singular, so that the data obey constraints."""
+    """Which regressions to keep out of the moments; None if Σ is singular, and so constrains the data."""
     common = np.square(sigma.loadings).sum(axis=1)
     exact = sigma.specific <= _NEGLIGIBLE * common
     if exact.any():
