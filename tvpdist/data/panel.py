@@ -14,6 +14,8 @@ from tvpdist.data.sources import Blanked, Chained, Equations, Flat, Source
 from tvpdist.data.timeline import joined, time_text
 from tvpdist.errors import InputError
 
+Positions = Sequence[int] | Ints
+
 ALL = slice(None)
 BLOCK_VALUES = 4_000_000
 """How many numbers a pass over a whole panel holds at once."""
@@ -124,11 +126,11 @@ class Panel:
             source = Chained([*earlier, (later.source, len(later))])
         return replace(self, time=joined(self.time, later.time), source=source)
 
-    def without(self, periods: Sequence[int] | Ints = (), equations: Sequence[int] | Ints = ()) -> "Panel":
-        """The same panel with nothing observed in the periods, and in the equations, at these positions."""
+    def without(self, periods: Positions | None = None, equations: Positions | None = None) -> "Panel":
+        """The same panel with nothing observed where these periods and equations cross. None means all."""
         rows, columns = np.zeros(len(self), bool), np.zeros(len(self.layout.equations), bool)
-        rows[np.asarray(periods, np.int64)] = True
-        columns[np.asarray(equations, np.int64)] = True
+        rows[ALL if periods is None else np.asarray(periods, np.int64)] = True
+        columns[ALL if equations is None else np.asarray(equations, np.int64)] = True
         return replace(self, source=Blanked(self.source, rows, columns))
 
     @cached_property

@@ -107,7 +107,7 @@ class Chained:
 
 @dataclass(frozen=True)
 class Blanked:
-    """Another source, with y unobserved in the flagged periods and in the flagged equations."""
+    """Another source, with y unobserved where the flagged periods and equations cross."""
 
     inner: Source
     periods: np.ndarray
@@ -119,7 +119,7 @@ class Blanked:
 
     def read(self, layout: Layout, periods: slice, equations: Equations) -> tuple[Floats, Floats]:
         y, x = self.inner.read(layout, periods, equations)
-        return np.where(self.periods[periods, None] | self.equations[equations], np.nan, y), x
+        return np.where(self.periods[periods, None] & self.equations[equations], np.nan, y), x
 
     def select(self, layout: Layout, equations: Equations) -> "Blanked":
         return Blanked(self.inner.select(layout, equations), self.periods, self.equations[equations])
