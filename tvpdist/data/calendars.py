@@ -1,7 +1,7 @@
 """Recognising the regular calendar, if any, on which some times lie."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -80,7 +80,13 @@ def _of_integers(numbers: Ints) -> Calendar | None:
         return Calendar(numbers, pd.Index)
     dates = packed_dates(numbers)
     if dates is None:
-        return None if looks_packed(numbers) else _counted(numbers, pd.Index)
+        if looks_packed(numbers):
+            return None
+        calendar = _counted(numbers, pd.Index)
+        # Days counted from some origin: two neighbouring remainders of 7 that never come are the weekend.
+        unused = np.bincount(numbers % 7, minlength=7) == 0
+        weekends = calendar.step == 1 and calendar.length > 14 and (unused & np.roll(unused, 1)).any()
+        return replace(calendar, certain=False) if weekends else calendar
     inner = calendar_of(dates)
     if inner is None:
         return None
@@ -167,7 +173,7 @@ def _of_months(days: pd.DatetimeIndex) -> Calendar | None:
 def _of_days(days: pd.DatetimeIndex) -> Calendar:
     dates = days.to_numpy().astype("datetime64[D]")
     plain = _counted(dates.astype(np.int64), lambda ticks: pd.DatetimeIndex(ticks.astype("datetime64[D]")))
-    counts = np.bincount(days.dayofweek, minlength=7)
+    counts = np.bincount(days.day_of_week, minlength=7)
     if plain.step > 1 or 3 * counts.min() >= counts.max():
         return plain
     # Business days: nothing tells a holiday from a day that was left out.

@@ -172,6 +172,13 @@ def _from_numbers(numbers: np.ndarray, where: Where) -> pd.Index:
     return pd.Index(whole)
 
 
+def serial_dates(times: pd.Index) -> pd.Index | None:
+    """The dates that a spreadsheet keeps as these numbers, if they are in its range for 1968 to 2064."""
+    if times.dtype.kind not in "if" or times.min() < 25_000 or times.max() > 60_000:
+        return None
+    return pd.to_datetime(times, unit="D", origin="1899-12-30").round("s")
+
+
 def _full_years(texts: Sequence[str]) -> list[int]:
     """Two-digit years become the shortest run of years that has them all and does not end in the future."""
     short = np.unique([int(text) for text in texts if len(text) <= 2])

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tvpdist.data.layout import listed
 from tvpdist.data.names import folded
+from tvpdist.data.numbers import unambiguous
 from tvpdist.data.reading import Log, Reading
 from tvpdist.data.text import Row
 from tvpdist.errors import InputError
@@ -47,7 +48,7 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
                 log.note(
                     f"{path.name}: read sheet {sheet!r} and skipped {listed(others)}; sheet (--sheet) chooses."
                 )
-        cells = book.parse(sheet, header=None, dtype=object, na_filter=False).to_numpy()
+        cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False).to_numpy()
     decimal = reading.decimal or "."
     return [(line, [_spelled(cell, decimal) for cell in row]) for line, row in enumerate(cells, 1)]
 
@@ -62,7 +63,7 @@ def _named_sheet(names: list[str], sheet: str | int, path: Path) -> str:
 
 
 def _promise(book: pd.ExcelFile, sheet: str, wanted: list[Any]) -> tuple[int, bool]:
-    top = book.parse(sheet, header=None, dtype=object, na_filter=False, nrows=60).to_numpy()
+    top = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=60).to_numpy()
     names = set(map(folded, wanted))
     hits = max((len(names.intersection(map(folded, row))) for row in top), default=0)
     return hits, sum(any(isinstance(cell, int | float) for cell in row) for row in top) > len(top) / 2
@@ -70,7 +71,7 @@ def _promise(book: pd.ExcelFile, sheet: str, wanted: list[Any]) -> tuple[int, bo
 
 def _spelled(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
-        return "" if pd.isna(cell) else repr(cell).replace(".", decimal)
+        return "" if pd.isna(cell) else unambiguous(cell, decimal)
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return cell.date().isoformat()
     return str(cell)

@@ -176,7 +176,7 @@ class Body:
         if not _reach(cells):
             return False
         if _REMARK.match(cells[0]) and (
-            cells[0].lstrip()[0] not in "#*" or not self._is_full(cells) or not self._entity == 0
+            cells[0].lstrip()[0] not in "#*" or not self._is_full(cells) or self._entity != 0
         ):
             return False
         if self._time is None:

@@ -14,12 +14,17 @@ def folded(name: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("_", " ").casefold().split())
 
 
+def trimmed(text: str) -> str:
+    """Text with single spaces and composed accents."""
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
 def column_name(name: Any) -> Label:
     """A header without its padding. Names that libraries invent for a column that has none become ""."""
     label = as_label("" if name is None else name)
     if not isinstance(label, str):
         return label
-    return "" if re.fullmatch(r"Unnamed: \d+|__index_level_\d+__", label) else " ".join(label.split())
+    return "" if re.fullmatch(r"Unnamed: \d+|__index_level_\d+__", label) else trimmed(label)
 
 
 class Columns:

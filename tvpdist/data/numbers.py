@@ -53,6 +53,7 @@ _TIDYING = (
     (r"^true$", "1"),
     (r"^false$", "0"),
 )
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _VALUE = re.compile(r"""[-+−–($€£¥="' ]*[.,]?\d[\d.,'’\s]*(?:[ed][-+]?\d+)?[-)%$€£"\s]*""", re.IGNORECASE)
 
 
@@ -63,7 +64,13 @@ def _grammar(decimal: str) -> str:
 
 
 def looks_like_number(cell: str) -> bool:
-    return _VALUE.fullmatch(cell.strip()) is not None
+    return len(cell) < 400 and _VALUE.fullmatch(cell.strip()) is not None
+
+
+def unambiguous(number: object, decimal: str) -> str:
+    """A number as text whose mark cannot be taken for a thousands separator."""
+    text = str(number)
+    return (text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text).replace(".", decimal)
 
 
 def _first(flags: pa.Array) -> int | None:
@@ -130,6 +137,10 @@ class NumberReader:
                 return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
         percent = pc.fill_null(pc.match_substring(text, "%"), False).to_numpy(zero_copy_only=False)
         if _first(pc.match_substring_regex(text, r"[^-+.,0-9e]|-$")) is not None:
+            if _first(pc.match_substring_regex(text, r"[\x{ff01}-\x{ff5e}]")) is not None:
+                text = pa.array(
+                    [cell and cell.translate(_FULL_WIDTH) for cell in text.to_pylist()], pa.string()
+                )
             for pattern, replacement in _TIDYING:
                 text = pc.replace_substring_regex(text, pattern, replacement)
         decimal = self._decimal or self._find_decimal(text, cells, where)
@@ -152,13 +163,16 @@ class NumberReader:
 
     def _spelled(self, cell: object) -> str:
         """A cell of a column that mixes numbers and text."""
-        return cell if isinstance(cell, str) else str(cell).replace(".", self._decimal or ".")
+        return cell if isinstance(cell, str) else unambiguous(cell, self._decimal or ".")
 
     def _find_decimal(self, text: pa.Array, cells: np.ndarray, where: Callable[[int], str]) -> str:
         marked = _first(pc.match_substring_regex(text, r"^[-+]?\d*[.,]\d"))
         if marked is None:
             return "."
-        for evidence in (text, pa.array([cell.strip() for cell in self._sample], pa.string())):
+        has_point = "." in text[marked].as_py()
+        plain = has_point and self._separator in (",", None)
+        others = [] if plain else [cell.strip() for cell in self._sample]
+        for evidence in (text, pa.array(others, pa.string())):
             point, comma = (pc.match_substring_regex(evidence, _grammar(mark)) for mark in ".,")
             votes = [
                 pc.sum(pc.and_not(a, b), min_count=0).as_py() for a, b in ((point, comma), (comma, point))
@@ -168,13 +182,12 @@ class NumberReader:
                 self._log.settle("decimal", self._decimal)
                 return self._decimal
         cell = str(cells[marked]).strip()
-        has_point = "." in text[marked].as_py()
         if "decimal" in self._log.earlier:
             self._decimal = self._log.earlier["decimal"]
         elif self._separator == "," or (has_point and self._separator != ";"):
             # Commas between the fields leave the point as the decimal mark; elsewhere it is only likely.
             self._decimal = "."
-            if not has_point or self._separator not in (",", None):
+            if not plain:
                 self._log.warn(
                     f"{where(marked)}: {cell!r} was read as {cell.replace(',', '')}, though no number shows which "
                     f"mark is the decimal one; if it is the comma, set {option('decimal', ',')}"

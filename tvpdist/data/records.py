@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data.dates import parse_times
+from tvpdist.data.dates import looks_like_time, parse_times, serial_dates
 from tvpdist.data.grid import counted
 from tvpdist.data.layout import Label, as_label
+from tvpdist.data.names import folded, trimmed
 from tvpdist.data.numbers import NumberReader
 from tvpdist.data.reading import Log, Reading
 from tvpdist.data.roles import Part
 from tvpdist.data.shapes import time_index
-from tvpdist.data.timeline import MOST_PERIODS
+from tvpdist.data.timeline import MOST_PERIODS, is_ordered_kind, span_text
 from tvpdist.errors import InputError
 
 MOST_EQUATIONS = 2_000_000
@@ -105,16 +106,22 @@ class Records:
         codes, part = self._times, self.part
         if codes.values is None or part.time is None:
             return pd.RangeIndex(self.start, self.start + self._count)
-        if part.time == part.table.index and part.table.columns.names[part.time] == "":
-            if (
-                codes.values.dtype.kind not in "iuf"
-                and not self._reading.date_order
-                and not self._reading.date_format
-            ):
-                return time_index(codes.values, "the table")
-        return parse_times(
+        name = part.table.columns.names[part.time]
+        if (
+            part.time == part.table.index
+            and not is_ordered_kind(codes.values)
+            and not looks_like_time(str(codes.values[0]))
+        ):
+            return time_index(codes.values, "the table")
+        times = parse_times(
             codes.values, self._reading, self._log, lambda code: self.place(codes.first_rows[code])
         )
+        if part.table.untyped and "date" in folded(name) and (days := serial_dates(times)) is not None:
+            self._log.note(
+                f"{part.table.name}: read the times as a spreadsheet's day numbers, {span_text(days.sort_values())}."
+            )
+            return days
+        return times
 
     def entities(self) -> list[Label]:
         """The name of each code, without padding. Whole numbers are numbers, as pandas would read them."""
@@ -138,5 +145,5 @@ class Records:
 
 def _entity_name(value: Any) -> Label:
     if isinstance(value, str):
-        return " ".join(value.split())
+        return trimmed(value)
     return int(value) if isinstance(value, float) and value.is_integer() else as_label(value)

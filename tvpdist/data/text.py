@@ -17,13 +17,15 @@ from typing import IO, Any
 
 from tvpdist.data.dates import looks_like_time
 from tvpdist.data.numbers import looks_like_number
-from tvpdist.data.reading import Log, Reading, option
+from tvpdist.data.reading import Log, Reading
 from tvpdist.errors import InputError
 
 Row = tuple[int, list[str]]
 """A line number, from 1, and the cells of the record that starts there."""
 
 LONGEST_LINE = 16_000_000
+_STRAY = "[\udc80-\udcff]"
+"""A byte that is not UTF-8, as the decoder passes it on."""
 _SEPARATORS = "\t;|, "
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _BYTE_ORDER_MARKS = {
@@ -80,13 +82,16 @@ class TextFile:
     def __init__(self, path: Path, reading: Reading, log: Log) -> None:
         self._path, self._log = path, log
         self._encoding = reading.encoding or self._marked_encoding()
+        self._code_page: str | None = None
         head, size = [], 0
         for line in islice(self._lines(), 300):
             head.append(line)
             if (size := size + len(line)) > 2_000_000 and len(head) > 2:
                 break
         if any("\0" in line for line in head if line.strip("\0\x1a\r\n")):
-            raise InputError(f"{path.name} is not text, nor an Excel, Stata or Parquet file")
+            raise InputError(
+                f"{path.name} holds NUL bytes: it is neither text nor an Excel, Stata or Parquet file"
+            )
         declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
         self.separator = reading.separator or (declared[1] if declared else _find_separator(head))
 
@@ -129,7 +134,7 @@ class TextFile:
         with _unpacked(self._path) as stream:
             errors = "strict" if self._encoding else "surrogateescape"
             text = io.TextIOWrapper(stream, self._encoding or "utf-8", errors, newline="")
-            number, code_page = 0, None
+            number = 0
             try:
                 while line := text.readline(LONGEST_LINE):
                     number += 1
@@ -138,15 +143,15 @@ class TextFile:
                             f"{self._path.name}, line {number}: over the limit of {LONGEST_LINE:,} characters a line"
                         )
                     if not line.isascii():
-                        if re.search("[\udc80-\udcff]", line):
-                            self._encoding = code_page = code_page or self._guess_code_page(number)
-                            line = line.encode("utf-8", "surrogateescape").decode(code_page)
+                        if re.search(_STRAY, line):
+                            self._code_page = self._code_page or self._guess_code_page(number)
+                            line = _decoded(line, self._code_page)
                         line = line.replace("\ufeff", "").replace("\u200b", "")
                     yield line.rstrip("\0\x1a")
             except UnicodeError:
                 raise InputError(
-                    f"{self._path.name} is not {self._encoding} text after line {number}; "
-                    f"set its encoding, as in {option('encoding', 'cp1252')}"
+                    f"{self._path.name} is not {self._encoding or self._code_page} text throughout; "
+                    "set encoding (--encoding) to the right one"
                 ) from None
 
     def _guess_code_page(self, line: int) -> str:
@@ -158,6 +163,9 @@ class TextFile:
         if b"\0" in sample:
             raise InputError(f"{self._path.name} is not text, nor an Excel, Stata or Parquet file")
         # Accents come singly among Latin letters; other scripts come in runs. Detection is poor on the former.
+        as_utf8 = sample.decode("utf-8", "surrogateescape")
+        if len(re.findall("[\x80-\ud7ff]", as_utf8)) >= len(re.findall(_STRAY, as_utf8)):
+            sample = b"\xe9"  # UTF-8 with a few letters pasted in
         runs = re.findall(rb"[\x80-\xff]+", sample)
         latin = sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample)
         best = None if latin else from_bytes(sample, cp_isolation=_CODE_PAGES).best()
@@ -167,6 +175,12 @@ class TextFile:
             "set encoding (--encoding)"
         )
         return encoding
+
+
+def _decoded(line: str, code_page: str) -> str:
+    if code_page == "cp1252":
+        return re.sub(_STRAY, lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode(code_page), line)
+    return line.encode("utf-8", "surrogateescape").decode(code_page)
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
