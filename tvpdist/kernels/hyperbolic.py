@@ -43,17 +43,20 @@ def make_room(state: Evidence, count: int) -> None:
 
 
 @inlined
-def clear_panel(
-    factor: Floats, low: int, high: int, pivots: Floats, below: Floats, coupling: Floats, work: Workspace
-) -> None:
-    """Absorb the columns low:high of the B rows into their pivots, and make the factor triangular again."""
-    vectors, tau, spans = below[:, low:high], work.tau[: len(pivots)], work.spans[: len(pivots)]
-    absorb(pivots, vectors, vectors, tau, spans, work.floor[:0], work.scratch)
-    reflect(vectors, tau, spans, coupling[:high, :], factor[:high, low:high], -1, work.scratch)
+def _eliminate(pivots: Floats, entries: Floats, coupling: Floats, panel: Floats, work: Workspace) -> None:
+    """Absorb some rows' `entries` in a panel into their pivots, and do the same to the rows above."""
+    tau, spans = work.tau[: len(pivots)], work.spans[: len(pivots)]
+    absorb(pivots, entries, entries, tau, spans, work.floor[:0], work.scratch)
+    reflect(entries, tau, spans, coupling, panel, -1, work.scratch)
+
+
+@inlined
+def _repair(factor: Floats, low: int, high: int, work: Workspace) -> None:
+    """Make the panel of columns low:high triangular again."""
     diagonal, above, width = factor[low:high, low:high], factor[:low, low:high], high - low
-    repair, tau, spans = carve(work.square, 0, width, width), work.tau[:width], work.spans[:width]
-    absorb(diagonal, diagonal, repair, tau, spans, work.floor[:0], work.scratch)
-    reflect(repair, tau, spans, above, above, 0, work.scratch)
+    vectors, tau, spans = carve(work.square, 0, width, width), work.tau[:width], work.spans[:width]
+    absorb(diagonal, diagonal, vectors, tau, spans, work.floor[:0], work.scratch)
+    reflect(vectors, tau, spans, above, above, 0, work.scratch)
 
 
 @inlined
@@ -94,14 +97,25 @@ def update(state: Evidence, block: System, new: Evidence, keep: bool, work: Work
         if keep and not notes[q].blank:
             coupling[top + q, q] = -1.0  # 0 = v - (the noise that the period brings)
     # Repairing a panel costs in proportion to its width, so it is not much wider than the period.
-    width, low, rows = min(max(count // 2, 8), panel_width(size)), 0, 0
-    while low < size:
-        high = min(low + width, size)
-        while rows < count and block.offsets[rows] - block.offsets[0] < high:
-            rows += 1
-        high = max(high, block.offsets[rows] - block.offsets[0])  # a panel holds whole regressions
-        clear_panel(state.factor, low, high, pivots[:rows, :rows], below[:rows, :], coupling[:, :rows], work)
+    width, factor, offsets, low = min(max(count // 2, 8), panel_width(size)), state.factor, block.offsets, 0
+    for rows in range(1, count + 1):
+        high = offsets[rows] - offsets[0]
+        if high - low < width and high < top:
+            continue
+        panel, entries = factor[:high, low:high], below[:rows, low:high]
+        _eliminate(pivots[:rows, :rows], entries, coupling[:high, :rows], panel, work)
+        if keep:
+            # The new errors' rows take on the staircase of the B rows, and lose it into their own columns.
+            own, tau, spans = slice(top, top + rows), work.tau[:rows], work.spans[:rows]
+            reflect(entries, tau, spans, coupling[own, :rows], factor[own, low:high], -1, work.scratch)
+            _eliminate(factor[own, own], factor[own, low:high], factor[:high, own], panel, work)
+            clear_matrix(factor[own, low:high])
+        _repair(factor, low, high, work)
         low = high
+    for low in range(top + keep * count, size, width):
+        high = min(low + width, size)
+        _eliminate(pivots, below[:, low:high], coupling[:high, :], factor[:high, low:high], work)
+        _repair(factor, low, high, work)
     settle(state, False, count, work)
 
 

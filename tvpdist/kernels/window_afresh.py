@@ -125,7 +125,7 @@ def fit_afresh(run: Rolling, b: int, y: Floats, x: Floats, at: int, room: Eviden
     stack = Evidence(room.design[:size, :], room.target[:size], room.factor[:size, :size])
     stack_rows(stack, rows, block, prior, y, x, at, 0)
 
-    # The RQ of the whole noise factor. Where it can, each regression first reduces its own drift to a triangle.
+    # The RQ of the whole noise factor. Where it can, a regression first reduces its drift to a triangle.
     if count == 1 or drift_couples(block):
         absorb_shocks(stack.factor, stack.design, rows, block, 0, count, periods, at, work)
     elif block.drift_spans[-1, 1] > block.drift_spans[0, 0]:
