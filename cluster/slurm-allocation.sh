@@ -62,7 +62,7 @@ export -f serve task
 
 # Slurm's warning reaches only this shell. SIGTERM, from scancel, reaches the fit by itself.
 warned=0 step=
-trap 'warned=1; kill -USR1 $step 2>/dev/null' USR1
+trap 'warned=1; kill -USR1 $step 2>/dev/null; echo "Time is nearly up; stopping at a checkpoint."' USR1
 trap : TERM
 
 # Bash runs a trap only between commands, or inside `wait`, which the signal then cuts short.
