@@ -1,6 +1,5 @@
 """Maximum likelihood for each regression on its own, a partition of the panel at a time."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
 _THOROUGH_EQUATIONS, _THOROUGH_WIDTH = 5_000, 12
 # From here on, compiling the search for one width is repaid.
 _MANY_EQUATIONS = 20_000
+_SECONDS_PER_PARTITION = 3.0
 # The error variance of an exact fit, relative to the square of y's largest value.
 _EXACT_VARIANCE = 1e-16
 
@@ -46,6 +46,14 @@ class Fits(NamedTuple):
     equations: np.ndarray  # (G,) of FIT
     drift: Floats  # (K, kmax)
     errors: Floats  # (T, G) standardised one-step errors, or (0, G) if they are not wanted
+
+
+class _Effort(NamedTuple):
+    """Decided for the whole panel, so that no estimate depends on how it was partitioned."""
+
+    thorough: bool
+    unrolled: tuple[int, ...]  # widths
+    with_errors: bool
 
 
 @dataclass(frozen=True)
@@ -73,15 +81,16 @@ def fit_separately(request: Request, with_errors: bool, client: "Client | None",
     layout = request.panel.layout
     count = len(layout.equations)
     fits = _empty(request.panel, with_errors)
+    seconds = 4e-7 * len(request.panel) * np.sum((layout.widths + 3.0) ** 2)
+    seconds *= 10 if request.drift == "full" or request.prior is not None else 1
     parts = 1 if client is None else 4 * max(sum(client.nthreads().values()), 1)
-    slow = request.drift == "full" or request.prior is not None
-
-    def tasks() -> Iterator[tuple[slice, Request]]:
-        for equations in partitions(request.panel, max(parts, count // 32 if slow else 1)):
-            yield equations, request.select(equations)
+    cuts = partitions(request.panel, max(parts, int(seconds / _SECONDS_PER_PARTITION)))
+    tasks = ((equations, request.select(equations)) for equations in cuts)
+    common = np.flatnonzero(np.bincount(layout.widths)[: _THOROUGH_WIDTH + 1] >= _MANY_EQUATIONS)
+    effort = _Effort(count <= _THOROUGH_EQUATIONS, tuple(common.tolist()), with_errors)
 
     progress.stage("Estimating the noise", count)
-    for finished in completed(client, _fit_partition, tasks(), (count, with_errors)):
+    for finished in completed(client, _fit_partition, tasks, effort):
         if finished is not None:
             equations, part = finished
             fits.equations[equations], fits.errors[:, equations] = part.equations, part.errors
@@ -96,16 +105,14 @@ def _empty(panel: Panel, with_errors: bool) -> Fits:
     return Fits(np.zeros(len(widths), FIT), np.zeros((widths.sum(), widths.max())), errors)
 
 
-def _fit_partition(request: Request, settings: tuple[int, bool]) -> Fits:
-    total, with_errors = settings
-    fits, prior = _empty(request.panel, with_errors), request.prior
+def _fit_partition(request: Request, effort: _Effort) -> Fits:
+    fits, prior = _empty(request.panel, effort.with_errors), request.prior
+    y, x = read_scaled(request.panel, request.scale)
     with one_thread():
-        for equations, columns, data in by_width(
-            *read_scaled(request.panel, request.scale), request.panel.layout.offsets
-        ):
+        for equations, columns, data in by_width(y, x, request.panel.layout.offsets):
             k, drifting = columns.shape[1], request.drifting[columns]
             drifting &= (data.freedom >= LEAST_FREEDOM)[:, None]
-            found, drift, errors = _fit_variances(data, drifting, request.drift == "scalar", total)
+            found, drift, errors = _fit_variances(data, drifting, request.drift == "scalar", effort)
             if prior is not None:
                 found["llf"] = np.nan
             if prior is not None or (request.drift == "full" and k > 1):
@@ -113,14 +120,14 @@ def _fit_partition(request: Request, settings: tuple[int, bool]) -> Fits:
                     belief = prior and Belief(prior.mean[columns[i]], prior.blocks[columns[i], :k])
                     _refine(found[i], drift[i], data[i : i + 1], drifting[i], request.drift, belief)
             fits.equations[equations], fits.drift[columns, :k] = found, drift
-            if with_errors:
+            if effort.with_errors:
                 fits.errors[:, equations] = errors.T
     if request.scale is not None:
-        fits.equations["llf"] -= np.log(request.scale).sum(axis=0, where=~np.isnan(request.panel.read()[0]))
+        fits.equations["llf"] -= np.log(request.scale).sum(axis=0, where=~np.isnan(y))
     return fits
 
 
-def starts(periods: int, variances: int, thorough: bool) -> Floats:
+def _starts(periods: int, variances: int, thorough: bool) -> Floats:
     """Rows of (1, drift variances) in standard units: slow, moderate and fast drift of all coefficients.
 
     The likelihood often has several maxima, which differ in the coefficient that takes the drift.
@@ -132,21 +139,21 @@ def starts(periods: int, variances: int, thorough: bool) -> Floats:
 
 
 def _fit_variances(
-    data: Standard, drifting: Flags, pooled: bool, total: int
+    data: Standard, drifting: Flags, pooled: bool, effort: _Effort
 ) -> tuple[np.ndarray, Floats, Floats]:
-    """The fits, (n, k, k) diagonal drifts and (n, T) errors of regressions out of a panel of `total`."""
+    """The fits, (n, k, k) diagonal drifts and (n, T) errors. `pooled` drifts are scalar."""
     count, periods, k = data.z.shape
     steps = data.root * drifting[:, None, :]
     lengths = np.linalg.norm(steps, axis=(1, 2))[:, None] if pooled else np.linalg.norm(steps, axis=1)
     inverse = drifting * np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    points = starts(periods, 1 if pooled else k, total <= _THOROUGH_EQUATIONS)
+    points = _starts(periods, 1 if pooled else k, effort.thorough)
 
     variances, errors, outcomes = (
         np.zeros((count, k + 1)),
         np.empty((count, periods)),
         np.zeros(count, OUTCOME),
     )
-    width = (0,) * k if total >= _MANY_EQUATIONS and count > 100 and k <= _THOROUGH_WIDTH else np.empty(k)
+    width = (0,) * k if k in effort.unrolled else np.empty(k)
     search, room = search_for(points.shape[1], k), room_for(periods, k)
     steps = np.ascontiguousarray(steps * inverse[:, None, :])
     maximise(data.y, data.z, steps, points, variances, errors, outcomes, search, room, width)

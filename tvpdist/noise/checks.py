@@ -8,10 +8,10 @@ import numpy as np
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.noise.factors import FactorCovariance
-from tvpdist.noise.forms import by_equation, read_blocks
+from tvpdist.noise.forms import Blocks, by_equation, read_blocks
 from tvpdist.noise.given import Noise
 from tvpdist.noise.matrices import check_finite, check_variances, covariances, numbers
-from tvpdist.noise.names import in_model_order
+from tvpdist.noise.names import blocks_in_order, in_model_order, labelled
 
 if TYPE_CHECKING:
     from tvpdist.data.layout import Layout
@@ -75,7 +75,7 @@ def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
         return prior
     if not isinstance(prior, tuple | list) or len(prior) != 2:
         raise InputError(f"prior must be a pair (mean, cov); got {prior!r:.60}")
-    size, given = int(layout.offsets[-1]), read_blocks(prior[0], "the prior's mean")
+    size, given = int(layout.offsets[-1]), _prior_part(prior[0], layout, "the prior's mean")
     if isinstance(given, list) and [part.size for part in given] == list(layout.widths):
         given = np.concatenate([part.ravel() for part in given])
     mean = numbers(given, "the prior's mean")
@@ -85,4 +85,15 @@ def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
         )
     check_finite(mean, "the prior's mean")
     what = "the prior's covariance"
-    return Prior(np.full(size, mean.ravel()), *by_equation(read_blocks(prior[1], what), layout, what))
+    return Prior(np.full(size, mean.ravel()), *by_equation(_prior_part(prior[1], layout, what), layout, what))
+
+
+def _prior_part(value: Any, layout: "Layout", what: str) -> Blocks:
+    """Labelled values, such as an earlier state's `params` and `cov_params()`, are matched by name."""
+    try:
+        _, value, _, names = labelled(None, value, None)
+        if names.parts or names.designs:
+            return blocks_in_order(read_blocks(value, what), names, layout)
+    except InputError as error:
+        raise InputError(str(error).replace("the noise", what).partition(". To go by")[0]) from None
+    return read_blocks(value, what)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
@@ -13,6 +14,12 @@ class FactorCovariance:
     """diag(specific) + loadings loadingsᵀ, for (G, r) loadings and G specific variances."""
 
     def __init__(self, loadings: Any, specific: Any) -> None:
+        tables = [part for part in (loadings, specific) if isinstance(part, pd.DataFrame | pd.Series)]
+        self._equations = tables[0].index if tables else None
+        if len(tables) == 2 and not specific.index.equals(loadings.index):
+            if not specific.index.is_unique or set(specific.index) != set(loadings.index):
+                raise InputError("loadings and specific must be indexed by the same equations")
+            specific = specific.loc[loadings.index]
         columns = numbers(loadings, "loadings")
         self.loadings: Floats = columns[:, None] if columns.ndim == 1 else columns
         self.specific: Floats = numbers(specific, "specific")

@@ -71,12 +71,19 @@ def _labels(names: Any, what: str) -> Labels:
 def labelled(sigma: Any, drift: Any, scale: Any) -> tuple[Any, Any, Any, Names]:
     """Take the names off pandas objects and dicts."""
     parts, designs = {}, None
+    if isinstance(sigma, FactorCovariance) and sigma._equations is not None:
+        parts["sigma"] = _labels(sigma._equations, "equations")
+    if isinstance(sigma, Mapping):
+        sigma = pd.Series(dict(sigma))
     if isinstance(sigma, pd.DataFrame):
         sigma = _square(sigma)
     if isinstance(sigma, pd.DataFrame | pd.Series):
         parts["sigma"] = _labels(sigma.index, "equations")
     if isinstance(drift, Mapping):
         parts["drift"], drift = _labels(list(drift), "equations"), list(drift.values())
+    if isinstance(drift, list | tuple) and drift and all(isinstance(block, pd.DataFrame) for block in drift):
+        drift = [_square(block) for block in drift]
+        designs = tuple(_labels(block.index, "regressors") for block in drift)
     elif isinstance(drift, pd.DataFrame | pd.Series) and drift.index.nlevels == 2:
         grouped: dict[Any, list[Any]] = {}
         for equation, regressor in drift.index:
@@ -110,11 +117,12 @@ def in_model_order(noise: "Noise", layout: Layout) -> tuple[Floats | FactorCovar
         order = _matched(names.parts.get("scale"), layout.equations, "equation", scale.shape[1])
         scale = scale if order is None else scale[:, order]
     if isinstance(drift, list) or drift.ndim:
-        drift = _drift_in_order(drift, names, layout, noise._by_equation)
+        drift = blocks_in_order(drift, names, layout, noise._by_equation)
     return sigma, drift, scale
 
 
-def _drift_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bool) -> Blocks:
+def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bool = False) -> Blocks:
+    """A drift, or anything laid out like one, for the model's equations and regressors."""
     equations = names.parts.get("drift", layout.equations)
     in_blocks = by_equation or isinstance(drift, list) or drift.ndim == 3
     count = len(drift) if in_blocks and "drift" in names.parts else len(equations)
@@ -133,7 +141,7 @@ def _drift_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bo
     inner: dict[tuple[Labels, Labels], Ints] = {}
     for label, place, wanted in zip(layout.equations, places, layout.regressors, strict=True):
         if (pair := (designs[place], wanted)) not in inner:
-            found = _matched(*pair, f"drift in equation {label!r} for the regressor", len(pair[0]))
+            found = _matched(*pair, f"regressor of equation {label!r} called", len(pair[0]))
             inner[pair] = np.arange(len(pair[0])) if found is None else found
     picks = [
         (place, inner[designs[place], own]) for place, own in zip(places, layout.regressors, strict=True)

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from tests.estimation.simulated import panel_of, simulate
+from tvpdist.estimation import drift_test
+
+
+@pytest.mark.parametrize(("periods", "width", "missing"), [(12, 2, 0.0), (40, 1, 0.0), (100, 3, 0.2)])
+def test_size(periods, width, missing):
+    """Under no drift the p-values are uniform, also in short samples, with trends and with gaps."""
+    count = 4000
+    y, x = simulate([width] * count, periods, drift=0.0, correlation=0.0, missing=missing)
+    rng = np.random.default_rng(1)
+    x = [np.c_[block[:, :1], block[:, 1:].cumsum(axis=0)] for block in x]
+    y = 0 * y + rng.normal(size=y.shape) + np.column_stack([block.sum(axis=1) for block in x])
+    pvalues = drift_test(panel_of(y, x))[1]
+    for level in (0.01, 0.05, 0.1, 0.5):
+        assert np.mean(pvalues < level) == pytest.approx(
+            level, abs=3.5 * np.sqrt(level * (1 - level) / count)
+        )
+
+
+def test_power():
+    y, x = simulate([3] * 200, 100, drift=0.02, correlation=0.0)
+    assert np.mean(drift_test(panel_of(y, x))[1] < 0.05) > 0.9
+
+
+def test_an_intercept_alone_gives_the_kpss_statistic():
+    from statsmodels.tsa.stattools import kpss
+
+    y, x = simulate([1], 400, drift=0.001)
+    with pytest.warns(Warning):
+        expected = kpss(y[:, 0], nlags=0)[0]
+    # The fast cosines that are left out add about 1 / (12 π²).
+    assert drift_test(panel_of(y, x))[0][0] == pytest.approx(expected - 0.008, abs=0.006)
+
+
+def test_units_scale_and_choice_of_equations():
+    y, x = simulate([2, 3, 2], 50, drift=0.005)
+    plain, scale = np.array(drift_test(panel_of(y, x))), np.random.default_rng(0).uniform(1, 9, y.shape)
+    x = [block * scale[:, [i]] * 10.0 ** (6 * np.arange(block.shape[1])) for i, block in enumerate(x)]
+    chosen = drift_test(panel_of(1e-5 * y * scale, x), np.array([2, 1]), scale)
+    np.testing.assert_allclose(chosen, plain[:, [2, 1]], rtol=1e-8)
+
+
+def test_nothing_is_claimed_for_short_or_exact_series():
+    y, x = simulate([2] * 4, 30)
+    y[3:, 0], y[:, 1], y[:, 2] = np.nan, np.nan, x[2] @ [1.0, 2.0]
+    np.testing.assert_array_equal(np.isnan(drift_test(panel_of(y, x))[1]), [True, True, True, False])
