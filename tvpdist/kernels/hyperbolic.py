@@ -15,10 +15,18 @@ import math
 from tvpdist.arrays import Floats
 from tvpdist.kernels.blas import add_scaled, assign, assign_matrix, carve, clear, clear_matrix, dot, gemm, row
 from tvpdist.kernels.compiled import inlined, routine
-from tvpdist.kernels.coupled import find_free, move_columns, solve_pivots, substitute
-from tvpdist.kernels.householder import absorb, reflect
+from tvpdist.kernels.householder import reflect
 from tvpdist.kernels.local import solve_rows
-from tvpdist.kernels.operations import Evidence, System, Workspace, panel_width, widen
+from tvpdist.kernels.operations import (
+    Evidence,
+    System,
+    Workspace,
+    eliminate,
+    panel_width,
+    repair,
+    settle,
+    widen,
+)
 from tvpdist.kernels.rows import merge_rows
 
 
@@ -40,44 +48,6 @@ def make_room(state: Evidence, count: int) -> None:
         clear(row(factor, q, top, top + count))
     clear_matrix(factor[top : top + count, :])
     clear(state.target[top : top + count])
-
-
-@inlined
-def _eliminate(pivots: Floats, entries: Floats, coupling: Floats, panel: Floats, work: Workspace) -> None:
-    """Absorb some rows' `entries` in a panel into their pivots, and do the same to the rows above."""
-    tau, spans = work.tau[: len(pivots)], work.spans[: len(pivots)]
-    absorb(pivots, entries, entries, tau, spans, work.floor[:0], work.scratch)
-    reflect(entries, tau, spans, coupling, panel, -1, work.scratch)
-
-
-@inlined
-def _repair(factor: Floats, low: int, high: int, work: Workspace) -> None:
-    """Make the panel of columns low:high triangular again."""
-    diagonal, above, width = factor[low:high, low:high], factor[:low, low:high], high - low
-    vectors, tau, spans = carve(work.square, 0, width, width), work.tau[:width], work.spans[:width]
-    absorb(diagonal, diagonal, vectors, tau, spans, work.floor[:0], work.scratch)
-    reflect(vectors, tau, spans, above, above, 0, work.scratch)
-
-
-@inlined
-def settle(state: Evidence, singular: bool, count: int, work: Workspace) -> int:
-    """Fold back the columns that stay free, and take what the other B rows say off the target."""
-    size, floor, notes = len(state.target), work.floor[:count], work.notes[:count]
-    pivots, coupling = work.pivots[:count, :count], work.coupling[:size, :count]
-    free = work.free[: find_free(pivots, notes, singular, floor, work.free)]
-    if len(free):
-        vectors, columns = (
-            carve(work.columns, 0, count, len(free)),
-            carve(work.columns, count * len(free), size, len(free)),
-        )
-        move_columns(pivots, free, vectors)
-        move_columns(coupling, free, columns)
-        absorb(pivots, vectors, vectors, work.tau, work.spans, floor, work.scratch)
-        reflect(vectors, work.tau[:count], work.spans[:count], coupling, columns, -1, work.scratch)
-        widen(state.factor, columns, work)
-    broken = solve_pivots(pivots, notes, floor, work.solution)
-    substitute(coupling, work.solution[:count], state.target)
-    return broken
 
 
 @routine()
@@ -103,19 +73,19 @@ def update(state: Evidence, block: System, new: Evidence, keep: bool, work: Work
         if high - low < width and high < top:
             continue
         panel, entries = factor[:high, low:high], below[:rows, low:high]
-        _eliminate(pivots[:rows, :rows], entries, coupling[:high, :rows], panel, work)
+        eliminate(pivots[:rows, :rows], entries, coupling[:high, :rows], panel, work)
         if keep:
             # The new errors' rows take on the staircase of the B rows, and lose it into their own columns.
             own, tau, spans = slice(top, top + rows), work.tau[:rows], work.spans[:rows]
             reflect(entries, tau, spans, coupling[own, :rows], factor[own, low:high], -1, work.scratch)
-            _eliminate(factor[own, own], factor[own, low:high], factor[:high, own], panel, work)
+            eliminate(factor[own, own], factor[own, low:high], factor[:high, own], panel, work)
             clear_matrix(factor[own, low:high])
-        _repair(factor, low, high, work)
+        repair(factor, low, high, work)
         low = high
     for low in range(top + keep * count, size, width):
         high = min(low + width, size)
-        _eliminate(pivots, below[:, low:high], coupling[:high, :], factor[:high, low:high], work)
-        _repair(factor, low, high, work)
+        eliminate(pivots, below[:, low:high], coupling[:high, :], factor[:high, low:high], work)
+        repair(factor, low, high, work)
     settle(state, False, count, work)
 
 

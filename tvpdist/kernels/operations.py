@@ -159,17 +159,55 @@ def _is_blank(state: Evidence, q: int, regressors: int) -> bool:
     return total == 0.0
 
 
+@inlined
+def eliminate(pivots: Floats, entries: Floats, coupling: Floats, panel: Floats, work: Workspace) -> None:
+    """Absorb some rows' `entries` in a panel into their pivots, and do the same to the rows above."""
+    tau, spans = work.tau[: len(pivots)], work.spans[: len(pivots)]
+    absorb(pivots, entries, entries, tau, spans, work.floor[:0], work.scratch)
+    reflect(entries, tau, spans, coupling, panel, -1, work.scratch)
+
+
+@inlined
+def repair(factor: Floats, low: int, high: int, work: Workspace) -> None:
+    """Make the panel of columns low:high triangular again."""
+    diagonal, above, width = factor[low:high, low:high], factor[:low, low:high], high - low
+    vectors, tau, spans = carve(work.square, 0, width, width), work.tau[:width], work.spans[:width]
+    absorb(diagonal, diagonal, vectors, tau, spans, work.floor[:0], work.scratch)
+    reflect(vectors, tau, spans, above, above, 0, work.scratch)
+
+
+@inlined
+def settle(state: Evidence, singular: bool, count: int, work: Workspace) -> int:
+    """Fold back the columns that stay free, and take what the other B rows say off the target."""
+    size, floor, notes = len(state.target), work.floor[:count], work.notes[:count]
+    pivots, coupling = work.pivots[:count, :count], work.coupling[:size, :count]
+    free = work.free[: find_free(pivots, notes, singular, floor, work.free)]
+    if len(free):
+        vectors, columns = (
+            carve(work.columns, 0, count, len(free)),
+            carve(work.columns, count * len(free), size, len(free)),
+        )
+        move_columns(pivots, free, vectors)
+        move_columns(coupling, free, columns)
+        absorb(pivots, vectors, vectors, work.tau, work.spans, floor, work.scratch)
+        reflect(vectors, work.tau[:count], work.spans[:count], coupling, columns, -1, work.scratch)
+        widen(state.factor, columns, work)
+    broken = solve_pivots(pivots, notes, floor, work.solution)
+    substitute(coupling, work.solution[:count], state.target)
+    return broken
+
+
 @routine()
 def merge(state: Evidence, block: System, new: Evidence, new_offsets: Ints, work: Workspace) -> int:
     """Add to `state` what the independent `new` says. Returns a row of `new` that contradicts it, or -1."""
     offsets, factor = block.offsets, state.factor
     size, count = len(state.target), len(new.target)
     pivots, coupling, notes = work.pivots[:count, :count], work.coupling[:size, :count], work.notes[:count]
-    below, no_floor, scratch = carve(work.columns, 0, count, size), work.floor[:0], work.scratch
+    below = carve(work.columns, 0, count, size)
     assign_matrix(pivots, new.factor)
     merge_rows(
         state.design, state.target, factor, offsets, new.design, new.target, new_offsets,
-        pivots, below, coupling, notes, work.turns, scratch,
+        pivots, below, coupling, notes, work.turns, work.scratch,
     )  # fmt: skip
 
     # The staircase: a panel of the factor's columns meets only the rows of its own and earlier regressions.
@@ -180,34 +218,16 @@ def merge(state: Evidence, block: System, new: Evidence, new_offsets: Ints, work
             notes[q].blank = _is_blank(new, q, offsets[i] - offsets[i - 1])
         if high - low < width and high < size:
             continue
-        vectors, tau, spans = below[:rows, low:high], work.tau[:rows], work.spans[:rows]
-        absorb(pivots[:rows, :rows], vectors, vectors, tau, spans, no_floor, scratch)
-        reflect(vectors, tau, spans, coupling[:high, :rows], factor[:high, low:high], -1, scratch)
-        diagonal, above = factor[low:high, low:high], factor[:low, low:high]
-        repair, tau, spans = (
-            carve(work.square, 0, high - low, high - low),
-            work.tau[: high - low],
-            work.spans[: high - low],
+        eliminate(
+            pivots[:rows, :rows],
+            below[:rows, low:high],
+            coupling[:high, :rows],
+            factor[:high, low:high],
+            work,
         )
-        absorb(diagonal, diagonal, repair, tau, spans, no_floor, scratch)
-        reflect(repair, tau, spans, above, above, 0, scratch)
+        repair(factor, low, high, work)
         low = high
-
-    floor = work.floor[:count]
-    free = work.free[: find_free(pivots, notes, block.singular, floor, work.free)]
-    if len(free):
-        vectors, columns = (
-            carve(work.columns, 0, count, len(free)),
-            carve(work.columns, count * len(free), size, len(free)),
-        )
-        move_columns(pivots, free, vectors)
-        move_columns(coupling, free, columns)
-        absorb(pivots, vectors, vectors, work.tau, work.spans, floor, scratch)
-        reflect(vectors, work.tau[:count], work.spans[:count], coupling, columns, -1, scratch)
-        widen(factor, columns, work)
-    broken = solve_pivots(pivots, notes, floor, work.solution)
-    substitute(coupling, work.solution[:count], state.target)
-    return broken
+    return settle(state, block.singular, count, work)
 
 
 @routine()

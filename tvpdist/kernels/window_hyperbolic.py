@@ -19,6 +19,8 @@ from tvpdist.kernels.window_steps import Rolling
 
 #: A window is rebuilt once rounding errors may have grown by this factor.
 TOLERATED = 1e5
+#: Shrinking counts for more, since a coefficient may be much smaller than the row that holds it.
+SHRINKING = 4.0
 
 
 class Carried(NamedTuple):
@@ -54,7 +56,7 @@ def _watch(carried: Carried, state: Evidence, block: System) -> float:
         if variance > 0.0:
             extent = abs(state.target[q]) + math.sqrt(variance) * surprise
             carried.least[j], carried.peak[j] = min(carried.least[j], variance), max(carried.peak[j], extent)
-            worst = max(worst, variance / carried.least[j], carried.peak[j] / extent)
+            worst = max(worst, variance / carried.least[j], SHRINKING * carried.peak[j] / extent)
     return worst
 
 
