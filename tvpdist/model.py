@@ -1,7 +1,10 @@
 """The model that users build: labelled data, and the jobs that can be done on them."""
 
+import zlib
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self, Unpack
+
+import numpy as np
 
 from tvpdist import jobs, runs
 from tvpdist.algorithms.job import Job, Model
@@ -12,7 +15,7 @@ from tvpdist.errors import InputError
 from tvpdist.noise import Noise, checked, checked_prior
 from tvpdist.options import Means, RunOptions, Settings, choice, count, flag, settings
 from tvpdist.report.identification import warn_unidentified
-from tvpdist.report.labels import period_at
+from tvpdist.report.labels import period_at, several
 from tvpdist.results import Results
 from tvpdist.state import State
 
@@ -99,6 +102,11 @@ class TVPSUR:
         """A vector autoregression: each column on `const`, lag 1 of all columns, lag 2, and so on."""
         return cls._of(build.from_var(data, count("lags", lags), time, **reading), prior)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was skipped or assumed in reading the data."""
+        return self._panel.notes
+
     def estimate_noise(
         self,
         sigma: str = "auto",
@@ -106,6 +114,7 @@ class TVPSUR:
         constant: Iterable[Any] = (),
         factors: int | None = None,
         *,
+        scale: Any = None,
         client: "Client | None" = None,
         progress: bool | None = None,
     ) -> Noise:
@@ -113,10 +122,11 @@ class TVPSUR:
 
         `sigma` is "auto", "diagonal", "shrinkage", "factor" (with `factors` of them) or "full".
         `drift` is "diagonal", "scalar" or "full" within each regression. `constant` names
-        regressors whose coefficients do not drift.
+        regressors whose coefficients do not drift. `scale` is a known multiplier of the errors'
+        standard deviations, (T, G) or (T,).
         """
         chosen = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
-        return self._estimate(chosen, settings({"client": client, "progress": progress}))
+        return self._estimate(chosen, scale, settings({"client": client, "progress": progress}))
 
     def filter(self, noise: Noise, *, se: bool = True, **options: Unpack[RunOptions]) -> Results:
         """Each period's coefficients, given the periods up to it."""
@@ -149,26 +159,20 @@ class TVPSUR:
         constant: Iterable[Any] = (),
         factors: int | None = None,
         *,
+        scale: Any = None,
         se: bool = True,
         **options: Unpack[RunOptions],
     ) -> Results:
         """`estimate_noise`, then `smooth`. A store that already holds the estimated noise supplies it."""
         if isinstance(sigma, Noise):
             raise InputError("fit estimates the noise; to use a Noise that you have, call smooth(noise)")
-        names = (
-            tuple(constant)
-            if isinstance(constant, Iterable) and not isinstance(constant, str)
-            else (constant,)
-        )
-        chosen = {
-            "sigma": sigma,
-            "drift": drift,
-            "constant": () if constant is None else names,
-            "factors": factors,
-        }
+        held = () if constant is None else tuple(several(constant))
+        chosen = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
         job, means = Job("smooth", flag("se", se)), settings(options)
+        # A store resumes only the same estimation, so it must be able to tell one scale from another.
+        known = chosen if scale is None else chosen | {"scale": self._checksum(scale)}
         run = runs.execute(
-            self._panel, self._prior, lambda: self._estimate(chosen, means), job, means, chosen
+            self._panel, self._prior, lambda: self._estimate(chosen, scale, means), job, means, known
         )
         warn_unidentified(run, stacklevel=3)
         return Results(run)
@@ -192,19 +196,18 @@ class TVPSUR:
         model._panel, model._prior = panel, checked_prior(prior, panel.layout)
         return model
 
-    def _estimate(self, chosen: Mapping[str, Any], means: Settings) -> Noise:
+    def _estimate(self, chosen: Mapping[str, Any], scale: Any, means: Settings) -> Noise:
         from tvpdist.estimation import estimate_noise
 
-        try:
-            return estimate_noise(
-                self._panel,
-                **chosen,
-                prior=self._prior,
-                client=means.resources.client,
-                progress=means.progress,
-            )
-        finally:
-            means.progress.close()
+        client, progress = means.resources.client, means.progress
+        return estimate_noise(
+            self._panel, **chosen, prior=self._prior, scale=scale, client=client, progress=progress
+        )
+
+    def _checksum(self, scale: Any) -> int:
+        layout = self._panel.layout
+        noise = checked(Noise([1.0] * len(layout.equations), 0.0, scale), layout, len(self._panel))
+        return zlib.crc32(np.ascontiguousarray(noise.scale).data)
 
     def _run(self, noise: Noise, job: Job, options: RunOptions) -> Results:
         if not isinstance(noise, Noise):

@@ -10,7 +10,6 @@ import pandas as pd
 
 from tvpdist import jobs, runs
 from tvpdist.algorithms.job import Resources
-from tvpdist.arrays import Floats
 from tvpdist.data import build
 from tvpdist.errors import InputError
 from tvpdist.noise import Noise
@@ -26,6 +25,8 @@ if TYPE_CHECKING:
 
     from tvpdist.report.forecast import Forecast
     from tvpdist.report.summary import Summary
+
+_CHEAP_TO_COPY = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +68,9 @@ class Results:
         """Each of `forecasts_error` over its own standard deviation. Equations stay correlated."""
         from tvpdist.report.diagnostics import standardised
 
-        return self._labelled(standardised(self._run), labels.equation_index(self._run.panel.layout))
+        return pd.DataFrame(
+            standardised(self._run), self._run.time, labels.equation_index(self._run.panel.layout)
+        )
 
     @property
     def llf(self) -> float:
@@ -211,15 +214,15 @@ class Results:
         return {}
 
     def _table(self, name: str) -> pd.DataFrame:
+        """Each caller gets a table of its own, so that no change to one reaches these results."""
         if name not in self._tables:
-            layout = self._run.panel.layout
+            layout, values = self._run.panel.layout, self._run.read(name)
             columns = layout.columns if name in ("params", "bse") else labels.equation_index(layout)
-            self._tables[name] = self._labelled(self._run.read(name), columns)
-        # A view of its own for each caller, so that no change to it reaches these results.
+            if values.size <= _CHEAP_TO_COPY:
+                return pd.DataFrame(values.copy(), self._run.time, columns, copy=False)
+            values.flags.writeable = False
+            self._tables[name] = pd.DataFrame(values, self._run.time, columns, copy=False)
         return self._tables[name].copy(deep=False)
-
-    def _labelled(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(values, self._run.time, columns, copy=False)
 
     def _whole(self, action: str) -> runs.Run:
         if self._run.origin is not None:

@@ -1,10 +1,12 @@
 """A small simulated system, and the same system in statsmodels."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from statsmodels.tools.sm_exceptions import OutputWarning
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import tvpdist
@@ -45,7 +47,8 @@ class System(NamedTuple):
         model["obs_cov"] = (
             self.sigma if scale is None else np.einsum("ij,ti,tj->ijt", self.sigma, scale, scale)
         )
-        return model.ssm.smooth()
+        with warnings.catch_warnings(action="ignore", category=OutputWarning):
+            return model.ssm.smooth()
 
 
 def simulate(periods=30, seed=0, time=None, missing=0.0):

@@ -163,3 +163,22 @@ def test_fit_is_estimate_noise_and_then_smooth():
     noise = model.estimate_noise("diagonal", constant="price")
     same(model.fit("diagonal", constant="price"), model.smooth(noise))
     same(model.fit("diagonal", constant=(name for name in ["price"])), model.smooth(noise))
+
+
+def test_a_stored_fit_keeps_its_scale_and_refuses_another(tmp_path):
+    model, scale = SYSTEM.model(), np.linspace(1, 2, 30)
+    for _ in range(2):
+        same(model.fit(scale=scale, store=tmp_path / "run"), model.smooth(model.estimate_noise(scale=scale)))
+    close(tvpdist.load(tmp_path / "run").noise.scale[:, 0], scale)
+    for other in (scale[::-1], None):
+        with pytest.raises(tvpdist.StoreError, match="estimated in another way"):
+            model.fit(scale=other, store=tmp_path / "run")
+
+
+def test_later_changes_to_the_callers_arrays_do_not_reach_results():
+    y, x = SYSTEM.y.copy(), np.ones((30, 3, 1))
+    results = tvpdist.TVPSUR(y, x).smooth(tvpdist.Noise(SYSTEM.sigma, 0.1))
+    residuals, covariance = results.resid, results.cov_params(3)
+    y[:], x[:] = 0.0, 2.0
+    close(results.resid, residuals)
+    close(results.cov_params(3), covariance)

@@ -90,3 +90,10 @@ def test_shocks_and_forecasts_follow_the_scale():
     )
     close(scaled.impulse_responses(4, at=100), plain.impulse_responses(4, at=100))
     close(scaled.forecast(steps=4, scale=scale[:4]).se, plain.forecast(steps=4).se)
+
+
+def test_a_shock_whose_variance_was_estimated_as_zero_is_pointed_out():
+    rates = macrodata.load_pandas().data[["infl", "unemp", "tbilrate"]].iloc[1:]
+    results = tvpdist.TVPSUR.from_var(rates, lags=2).fit(drift="scalar")
+    with pytest.warns(UserWarning, match="variance of 'tbilrate' was estimated as zero"):
+        assert results.impulse_responses(4)["tbilrate"].abs().max(axis=None) < 1e-3

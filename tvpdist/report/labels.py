@@ -50,20 +50,11 @@ def period_at(time: pd.Index, at: Any) -> int:
 def periods_in(time: pd.Index, given: Any) -> Ints:
     """Positions of dates, of a mask or of a slice. A whole number is a position unless it could be a date."""
     if isinstance(given, slice):
-        ends = [None if end is None else int(periods_in(time, end)[0]) for end in (given.start, given.stop)]
-        if is_whole(given.stop) and not _could_be_label(time, given.stop):
-            return np.arange(len(time))[ends[0] : given.stop : given.step]
-        return np.arange(len(time))[ends[0] : None if ends[1] is None else ends[1] + 1 : given.step]
+        return np.arange(len(time))[_bound(time, given.start, 0) : _bound(time, given.stop, 1) : given.step]
     items = several(given)
     if (mask := _mask(items, len(time), "periods")) is not None:
         return mask
-    found = [
-        _position(item, len(time), time)
-        if is_whole(item) and not _could_be_label(time, item)
-        else _dated(time, item)
-        for item in items
-    ]
-    return np.array(found, np.int64)
+    return np.array([_period(time, item) for item in items], np.int64)
 
 
 def equations_in(layout: Layout, given: Any) -> Ints:
@@ -108,17 +99,24 @@ def _mask(items: list[Any], length: int, what: str) -> Ints | None:
     return np.flatnonzero(items)
 
 
-def _could_be_label(time: pd.Index, number: int) -> bool:
-    """Numeric times claim a number in their span, and any number if they could pass for positions."""
-    if time.dtype.kind not in "iuf":
-        return False
-    return time[0] <= number <= time[-1] or (number >= 0 and time[0] < len(time))
+def _is_position(time: pd.Index, item: Any) -> bool:
+    """Numeric times claim a number in their span, and any number if they could be mistaken for positions."""
+    if not is_whole(item) or time.dtype.kind not in "iuf" or time.equals(pd.RangeIndex(len(time))):
+        return is_whole(item)
+    return not (time[0] <= item <= time[-1] or (item >= 0 and time[0] < len(time)))
 
 
-def _position(number: int, length: int, time: pd.Index) -> int:
-    if not -length <= number < length:
-        raise InputError(f"there is no period {number}; {_span(time)}, at positions 0 to {length - 1}")
-    return int(number) % length
+def _period(time: pd.Index, item: Any) -> int:
+    if not _is_position(time, item):
+        return _dated(time, item)
+    if not -len(time) <= item < len(time):
+        raise InputError(f"there is no period {item}; {_span(time)}, at positions 0 to {len(time) - 1}")
+    return int(item) % len(time)
+
+
+def _bound(time: pd.Index, end: Any, beyond: int) -> int | None:
+    """One end of a slice. As in pandas, a slice of dates includes its last and one of positions does not."""
+    return end if end is None or _is_position(time, end) else _dated(time, end) + beyond
 
 
 def _dated(time: pd.Index, moment: Any) -> int:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _COLOUR = "#1f5c99"
 _MOST_PATHS = 48
 _MOST_REGRESSORS = 12
+_MOST_ACROSS = 5
 #: Quantiles of fewer equations than this say little.
 _FEWEST_FOR_FAN = 8
 _NAMED_ROWS = 50
@@ -36,16 +37,14 @@ _HEAT_ROWS = 500
 def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -> "Figure":
     kind, width = choice("kind", kind, ("auto", "paths", "fan", "heatmap")), critical_value(alpha)
     layout = run.panel.layout
-    chosen = (
-        np.arange(len(layout.equations)) if equations is None else pd.unique(equations_in(layout, equations))
-    )
-    by_name, wanted = columns_by_regressor(layout), np.zeros(len(layout.equations), bool)
-    wanted[chosen] = True
-    groups = {
-        name: by_name[name][wanted[layout.columns.codes[0][by_name[name]]]]
-        for name in regressors_in(layout, regressors)
-    }
-    groups = {name: columns for name, columns in groups.items() if len(columns)}
+    chosen = pd.RangeIndex(len(layout.equations)) if equations is None else equations_in(layout, equations)
+    # For each coefficient, the place of its equation among the chosen ones, or -1.
+    places = pd.Index(chosen).unique().get_indexer(layout.columns.codes[0])
+    by_name, groups = columns_by_regressor(layout), {}
+    for name in regressors_in(layout, regressors):
+        columns = by_name[name][places[by_name[name]] >= 0]
+        if len(columns):
+            groups[name] = columns[np.argsort(places[columns])]
     if not groups:
         raise InputError("nothing to plot: the chosen equations have none of the chosen regressors")
     sizes = [len(columns) for columns in groups.values()]
@@ -54,8 +53,13 @@ def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -
         kind = "paths" if few else "fan"
     if kind == "paths":
         columns = np.concatenate(list(groups.values()))
-        ranks = pd.Index(chosen).get_indexer(layout.columns.codes[0][columns])
-        figure = _paths(run, columns[np.argsort(ranks, kind="stable")][:_MOST_PATHS], len(groups), width)
+        regular, across = min(sizes) == max(sizes) > 1 and len(groups) > 1, None
+        if regular and len(groups) > _MOST_ACROSS >= max(sizes):
+            across = max(sizes)  # a column of panels for each equation
+        else:
+            columns = columns[np.argsort(places[columns], kind="stable")]
+            across = len(groups) if regular and len(groups) <= _MOST_ACROSS else None
+        figure = _paths(run, columns[:_MOST_PATHS], across, width)
         notes = [f"{100 * (1 - alpha):g}% bands"] * run.job.se + _cut(
             _MOST_PATHS, len(columns), "coefficients"
         )
@@ -68,10 +72,8 @@ def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -
     return figure
 
 
-def _paths(run: "Run", columns: Ints, regressors: int, width: float) -> "Figure":
-    """A row of panels for each equation, where that makes a grid."""
-    regular = 1 < regressors <= 5 and len(columns) > regressors and len(columns) % regressors == 0
-    figure, panels = _grid(len(columns), regressors if regular else None, 1.9)
+def _paths(run: "Run", columns: Ints, across: int | None, width: float) -> "Figure":
+    figure, panels = _grid(len(columns), across, 1.9)
     params, bse, time = (
         run.read("params", columns=columns),
         run.read("bse", columns=columns),
@@ -142,6 +144,7 @@ def _grid(count: int, across: int | None, height: float, width: float = 3.4) -> 
     figure = pyplot.figure(figsize=size, layout="constrained")
     panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
     for axes in panels:
+        axes.margins(y=0.12)
         axes.tick_params(labelsize=8)
         axes.yaxis.get_offset_text().set_fontsize(8)
     return figure, panels

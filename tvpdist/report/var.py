@@ -3,6 +3,7 @@
 Every equation has the regressors (1, z), where z holds lag 1 of all G series, then lag 2, and so on.
 """
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -85,6 +86,12 @@ def impulse_responses(run: "Run", steps: int, position: int, orthogonalized: boo
     params = run.read("params", slice(position, position + 1))[0]
     slopes = _coefficients(layout, params, f"an impulse response at {date}")[:, 1:]
     require(16 * (steps + 1) * count**2, None, "the impulse responses", "ask for fewer steps")
+    if orthogonalized and run.noise.estimation is not None and run.noise.estimation.zero_sigma:
+        warnings.warn(
+            f"the error variance of {listed(run.noise.estimation.zero_sigma)} was estimated as zero, "
+            "and so is its shock; let fewer coefficients drift, or pass orthogonalized=False",
+            stacklevel=3,
+        )
     responses = np.empty((steps + 1, count, count))
     responses[0] = _shocks(run.model.noise, run.job.first + position) if orthogonalized else np.eye(count)
     lagged = np.zeros((count * lags, count))
