@@ -39,8 +39,8 @@ def gls(y, x, sigma, drift, at, periods=None, prior=None):
     periods = np.arange(len(y)) if periods is None else np.asarray(periods)
     values, design, omega = stacked(y, x, sigma, drift, at, periods, prior)
     size = design.shape[1]
-    basis = []
-    for column in range(size):
+    basis = list(range(size)) if len(values) and np.linalg.matrix_rank(design, rtol=1e-11) == size else []
+    for column in range(len(basis), size):
         if len(values) and np.linalg.matrix_rank(design[:, [*basis, column]], rtol=1e-11) > len(basis):
             basis.append(column)
     params, cov = np.zeros(size), np.zeros((size, size))

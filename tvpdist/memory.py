@@ -1,5 +1,6 @@
 """Sizes of memory: reading them, writing them, and refusing what does not fit."""
 
+import math
 from contextlib import suppress
 from functools import cache
 from numbers import Real
@@ -47,7 +48,7 @@ def require(needed: float, allowed: int | None, what: str, remedy: str) -> None:
     """Refuse `what` if it needs more bytes than are `allowed`, or than the machine has."""
     limit = machine_memory() if allowed is None else allowed
     if needed > limit:
+        digit = 10.0 ** (math.floor(math.log10(needed)) - 2)
+        enough = size_text(math.ceil(needed / digit) * digit)
         whose = "this machine has" if allowed is None else "the limit is"
-        raise InputError(
-            f"{what} needs {size_text(needed)} of memory, but {whose} {size_text(limit)}; {remedy}"
-        )
+        raise InputError(f"{what} needs {enough} of memory, but {whose} {size_text(limit)}; {remedy}")

@@ -68,12 +68,12 @@ def test_covariances_and_revisions(case, data):
     [
         (12, {"drift": "coupled", "prior": "full"}),
         (30, {"missing": 0.1, "awkward": True}),
-        (70, {"drift": "singular", "missing": 0.1}),
-        (210, {"prior": "diagonal", "missing": 0.1}),
+        (60, {"drift": "singular", "missing": 0.1}),
+        (204, {"prior": "diagonal", "missing": 0.1}),
     ],
 )
 def test_sizes_that_reach_the_blocked_forms(equations, options, stripes):
-    periods = 4 if equations > 100 else 9
+    periods = 3 if equations > 100 else 9
     case = random_case(equations, [3, 4, 2, 5] * (equations // 4) + [3] * (equations % 4), periods, **options)
     model, last, first = case.model(), case.gls(), case.gls(0)
     filtered, smoothed = (job(case.noise(), stripes=stripes) for job in (model.filter, model.smooth))

@@ -61,9 +61,16 @@ class Course:
     """`landmarks` is how many to keep; with -1 not even the final state is kept unless there is a store."""
 
     def __init__(
-        self, problem: Problem, engine: Engine, journal: Journal, progress: Progress, landmarks: int
+        self,
+        problem: Problem,
+        engine: Engine,
+        journal: Journal,
+        progress: Progress,
+        stride: int,
+        landmarks: int,
     ) -> None:
         self.problem, self.engine, self.journal, self.progress = problem, engine, journal, progress
+        self._stride = min(stride, engine.stride)
         self.shelf: Shelf = journal.shelf or MemoryShelf()
         self._room = landmarks if journal.shelf is None else max(landmarks, 2)
         separate = len(problem.arrangement.blocks) > 2
@@ -78,7 +85,7 @@ class Course:
         """Cut a stretch of periods into pieces for the engine, also where a checkpoint was asked for."""
         every = self.journal.checkpoint_every or stop
         while start < stop:
-            end = min(stop, start + self.engine.stride, (start // every + 1) * every)
+            end = min(stop, start + self._stride, (start // every + 1) * every)
             yield slice(start, end)
             start = end
 

@@ -3,18 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING
 
 from tvpdist.algorithms.course import Course
 from tvpdist.algorithms.filter import run_filter
 from tvpdist.algorithms.job import Job, Model, Notes, Plan, Resources
-from tvpdist.algorithms.placement import COMFORT, bytes_in_hand, despite_losses, means, striped_engine
+from tvpdist.algorithms.placement import COMFORT, despite_losses, means, periods_in_hand, striped_engine
 from tvpdist.algorithms.problem import Problem
 from tvpdist.algorithms.schedule import Spacing, spacing
 from tvpdist.algorithms.smoother import Smoother
 from tvpdist.engines.base import Engine
-from tvpdist.engines.costs import FLOPS, SMOOTHING, period_flops, period_seconds, state_bytes
+from tvpdist.engines.costs import (
+    FLOPS,
+    SMOOTHING,
+    gain_bytes,
+    period_flops,
+    period_seconds,
+    state_bytes,
+    workspace_bytes,
+)
+from tvpdist.engines.remote import RemoteEngine
 from tvpdist.errors import InputError
 from tvpdist.memory import require
 from tvpdist.progress import Progress
@@ -40,13 +48,15 @@ class Setup:
     job: Job
     engine: Callable[[], Engine]
     client: "Client | None"
+    #: The most periods whose data and results are in memory at once.
+    stride: int
     landmarks: int
     form: str
     spaced: Spacing
 
     def run(self, journal: Journal, progress: Progress) -> Notes:
         def attempt() -> None:
-            course = Course(self.problem, self.engine(), journal, progress, self.landmarks)
+            course = Course(self.problem, self.engine(), journal, progress, self.stride, self.landmarks)
             if self.job.kind == "filter":
                 run_filter(course, self.job.se)
             else:
@@ -59,7 +69,7 @@ class Setup:
 def plan(model: Model, job: Job, resources: Resources) -> Plan:
     problem = Problem(model)
     workers, allowed = means(resources)
-    whole = _whole(problem, job, resources, allowed)
+    whole = plan_whole(problem, job, resources, allowed)
     small = state_bytes(problem.arrangement) < _WORTH_STRIPING or len(problem.arrangement.blocks) > 8
     if resources.stripes is None and whole.memory <= allowed and (small or not workers):
         return whole
@@ -77,48 +87,44 @@ def least_seconds(model: Model) -> float:
     return len(model.panel) * period_flops(len(offsets) - 1, int(offsets[-1])) / FLOPS
 
 
-def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Plan:
-    arrangement, periods = problem.arrangement, problem.periods - job.first
-    (size, regressors, width), rows = arrangement.shape, arrangement.block_equations
-    state, seconds, equations = state_bytes(arrangement), period_seconds(arrangement), len(arrangement.widths)
-    by_states = job.kind == "smooth" and job.se
-    merged = width if by_states else rows
-    room = max(width**2, (width + merged) * merged) + (width + merged) * merged + 80 * width
-    fixed = 8 * (room + equations * rows + 2 * rows**2) + 2 * state + bytes_in_hand(problem)
-    comfort = int(min(COMFORT * allowed, allowed - fixed))
-    landmarks = max(0, min(16, min(_LANDMARKS, comfort // 4) // state))
+def plan_whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Plan:
+    """With whole states. The plan may need more memory than is `allowed`."""
+    arrangement, periods, client = problem.arrangement, problem.periods - job.first, resources.client
+    state, seconds = state_bytes(arrangement), period_seconds(arrangement)
+    form = "" if job.kind == "filter" else "states" if job.se else "gains"
+    stride, in_hand = periods_in_hand(problem, allowed)
+    fixed = workspace_bytes(arrangement, form == "states") + 2 * state + in_hand
+    comfort = max(0, int(min(COMFORT * allowed, allowed - fixed)))
+    landmarks = min(16, min(_LANDMARKS, comfort // 4) // state)
     comfort -= landmarks * state
-    if job.kind == "filter":
-        form, spaced, held = "", Spacing(1, 2, 0), 0
-    elif by_states:
-        leaf = periods if periods * state <= min(_KEEP_ALL, comfort) else math.isqrt(periods - 1) + 1
-        leaf = max(leaf, min(_KEEP_ALL, comfort // 2) // (4 * state))
-        if leaf * seconds * SMOOTHING > _LONGEST_SWEEP or leaf * state > comfort // 2 and leaf < periods:
-            leaf = max(1, min(int(_LONGEST_SWEEP / SMOOTHING / seconds), comfort // 2 // state))
-        anchors = min(comfort // state - leaf, 2 * math.isqrt(periods) + 2)
-        form, spaced = "states", spacing(periods, min(leaf, periods), anchors)
-        held = (spaced.leaf + spaced.anchors) * state
-    else:
-        gain = 8 * ((size + equations) * rows + 2 * equations * (regressors + 3) + 3 * size)
+    spaced, each = Spacing(1, 2, 0), 0
+    if form == "states":
+        each = state + in_hand // stride
+        leaf = max(
+            math.isqrt(periods - 1) + 1, _KEEP_ALL // each // (1 if periods * each <= _KEEP_ALL else 4)
+        )
+        leaf = max(1, min(leaf, periods, comfort // 2 // each, int(_LONGEST_SWEEP / SMOOTHING / seconds)))
+        spaced = spacing(periods, leaf, min((comfort - leaf * each) // state, 2 * math.isqrt(periods) + 2))
+    elif form == "gains":
+        each = gain_bytes(arrangement) + in_hand // stride
         budget = comfort * 3 // 4 if resources.memory else min(_GAINS, comfort * 3 // 4)
-        leaf = max(1, min(periods, budget // gain, int(3 * _LONGEST_SWEEP / seconds)))
-        form, spaced = "gains", spacing(periods, leaf, (comfort - leaf * gain) // state)
-        held = leaf * gain + spaced.anchors * state
-    client = resources.client
-    engine: Callable[[], Engine] = problem.local_engine
-    if client is not None:
-        from tvpdist.engines.remote import RemoteEngine
+        leaf = max(1, min(periods, budget // each, int(3 * _LONGEST_SWEEP / seconds)))
+        spaced = spacing(periods, leaf, (comfort - leaf * each) // state)
 
-        engine = partial(RemoteEngine, client, arrangement, problem.system, problem.prior)
+    def engine() -> Engine:
+        if client is None:
+            return problem.local_engine()
+        return RemoteEngine(client, arrangement, problem.system, problem.prior)
+
     blocks = len(arrangement.blocks) - 1
     shape = "dense factor" if blocks == 1 else f"{blocks:,} separate blocks"
     where = "in this process" if client is None and not resources.workers else "whole on one worker"
     return Plan(
         route=f"{shape}, {where}",
-        run=Setup(problem, job, engine, client, landmarks, form, spaced).run,
-        seconds=seconds * periods * (SMOOTHING if by_states else 1),
+        run=Setup(problem, job, engine, client, stride, landmarks, form, spaced).run,
+        seconds=seconds * periods * (SMOOTHING if form == "states" else 1),
         stripes=1,
-        memory=fixed + held + landmarks * state,
+        memory=fixed + spaced.leaf * each + (spaced.anchors + landmarks) * state,
         disk=(spaced.anchors + 4) * state // 2,
     )
 
@@ -136,10 +142,11 @@ def _striped(problem: Problem, job: Job, resources: Resources, workers: int, all
         problem, arrangement.offsets, resources, workers, allowed, live
     )
     landmarks = min(16, min(_LANDMARKS, allowed // 20) // state) if 8 * state < allowed else -1
+    stride = periods_in_hand(problem, allowed)[0]
     where = f"on {workers} worker thread{'s' * (workers != 1)}" if workers else "in this process"
     return Plan(
         route=f"dense factor in stripes, {where}{', spilling to disk' * bool(spilled)}",
-        run=Setup(problem, job, engine, resources.client, landmarks, "states", spaced).run,
+        run=Setup(problem, job, engine, resources.client, stride, landmarks, "states", spaced).run,
         seconds=(period_seconds(arrangement) / max(workers, 1) + 0.02 * stripes * bool(workers))
         * (periods * (SMOOTHING if job.kind == "smooth" else 1)),
         stripes=stripes,

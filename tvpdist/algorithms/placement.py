@@ -8,6 +8,8 @@ from tvpdist.algorithms.job import Resources
 from tvpdist.algorithms.problem import Problem
 from tvpdist.arrays import Ints
 from tvpdist.engines.base import WorkersLost
+from tvpdist.engines.pools import DaskPool, SpillingPool, spill_folder
+from tvpdist.engines.striping import STRIPES_IN_MEMORY, Striping, cut, heaviest
 from tvpdist.engines.workers import wait_for_a_worker, worker_memory
 from tvpdist.errors import InputError
 from tvpdist.memory import machine_memory, require, size_text
@@ -25,6 +27,7 @@ Result = TypeVar("Result")
 COMFORT = 0.4
 _STRIPES_PER_WORKER = 4
 _RETRIES = 5
+_IN_HAND = 32_000_000
 
 
 class Placement(NamedTuple):
@@ -44,23 +47,22 @@ def means(resources: Resources) -> tuple[int, int]:
     return max(threads, resources.workers or 1), min(limits[0], worker_memory(resources.client) or limits[0])
 
 
-def bytes_in_hand(problem: Problem) -> int:
-    """The bytes of the data and results that are in hand at one time."""
-    size = problem.arrangement.shape[0]
-    return 40 * size * min(problem.periods, max(1, 100_000 // size))
+def periods_in_hand(problem: Problem, allowed: int) -> tuple[int, int]:
+    """How many periods' data and results to hold at one time, and their bytes."""
+    each = 16 * (3 * problem.arrangement.shape[0] + 4 * len(problem.arrangement.widths))
+    periods = max(1, min(problem.periods, min(_IN_HAND, allowed // 10) // each))
+    return periods, periods * each
 
 
 def striped_engine(
     problem: Problem, offsets: Ints, resources: Resources, workers: int, allowed: int, live_states: int
 ) -> Placement:
     """Cut states that have these row offsets into stripes that fit, or refuse."""
-    from tvpdist.engines.pools import DaskPool, SpillingPool
     from tvpdist.engines.striped import StripedEngine
-    from tvpdist.engines.striping import STRIPES_IN_MEMORY, Striping, cut, heaviest
 
     equations, size = len(offsets) - 1, int(offsets[-1])
     # The coordinator holds Σ's root, and a period as a state with its workspace.
-    fixed = 8 * (4 * equations**2 + 160 * size) + bytes_in_hand(problem)
+    fixed = 8 * (4 * equations**2 + 160 * size) + periods_in_hand(problem, allowed)[1]
     allowance = int(min(0.6 * allowed, allowed - fixed)) // STRIPES_IN_MEMORY
     count = resources.stripes or max(1, _STRIPES_PER_WORKER * workers, 5 * size**2 // max(allowance, 1))
     cuts = cut(offsets, count)
@@ -86,12 +88,10 @@ def striped_engine(
 
 
 def _require_disk(needed: int) -> None:
-    from tvpdist.engines.pools import spill_folder
-
     if needed > (free := shutil.disk_usage(spill_folder()).free):
         raise InputError(
             f"this job needs {size_text(needed)} of disk for stripes that do not fit in memory, but "
-            f"{spill_folder()} has {size_text(free)} free; point TMPDIR at a larger disk, or allow more memory"
+            f"{spill_folder()} has {size_text(free)} free; point TMPDIR at a larger disk"
         )
 
 

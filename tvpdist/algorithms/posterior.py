@@ -10,6 +10,7 @@ from tvpdist.engines.base import Contradiction, Saved
 from tvpdist.engines.local import LocalEngine, load_whole, save_whole
 from tvpdist.engines.system import Arrangement, build_system
 from tvpdist.errors import InputError
+from tvpdist.kernels.householder import scratch_for
 from tvpdist.kernels.local import solve_rows
 from tvpdist.kernels.loops import paths_for
 from tvpdist.kernels.operations import Evidence
@@ -135,4 +136,4 @@ class DensePosterior:
 
     def _scratch(self) -> Floats:
         _, regressors, width = self.arrangement.shape
-        return np.empty((regressors + 4) * width)
+        return scratch_for(width, regressors)

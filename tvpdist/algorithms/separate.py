@@ -84,7 +84,7 @@ def _between_blocks(cuts: tuple[int, ...], arrangement: Arrangement) -> tuple[in
 
 
 def _own_plan(model: Model, job: Job, memory: int) -> Plan:
-    return dense._whole(Problem(model), job, Resources(), memory)
+    return dense.plan_whole(Problem(model), job, Resources(), memory)
 
 
 class _Partition(NamedTuple):

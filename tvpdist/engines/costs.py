@@ -28,3 +28,17 @@ def _block_seconds(equations: Any, coefficients: Any) -> Any:
 def state_bytes(arrangement: Arrangement) -> int:
     size, regressors, width = arrangement.shape
     return 8 * size * (regressors + 1 + width)
+
+
+def workspace_bytes(arrangement: Arrangement, merges_states: bool) -> int:
+    """The kernels' room to work, with Σ's root and a period as a state."""
+    width, rows = arrangement.shape[2], arrangement.block_equations
+    merged = width if merges_states else rows
+    kernels = max(width**2, (width + merged) * merged) + (width + merged) * merged + 80 * width
+    return 8 * (kernels + len(arrangement.widths) * rows + 2 * rows**2)
+
+
+def gain_bytes(arrangement: Arrangement) -> int:
+    """What one period leaves for the disturbance smoother."""
+    (size, regressors, _), equations = arrangement.shape, len(arrangement.widths)
+    return 8 * ((size + equations) * arrangement.block_equations + equations * (2 * regressors + 1))

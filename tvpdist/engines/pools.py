@@ -130,7 +130,7 @@ class DaskPool:
         from distributed import wait
 
         lost_at = None
-        with _watching():
+        with _watching(), self.client.as_current():
             while True:
                 with suppress(TimeoutError):
                     wait(handles, timeout=2)

@@ -104,7 +104,7 @@ def estimates(stripe: Evidence, offsets: Ints, x: Floats, se: bool) -> tuple[Flo
     """(params, bse, fitted)"""
     (rows, regressors), width = stripe.design.shape, stripe.factor.shape[1]
     found = np.empty(rows), np.empty(rows * se), np.empty(len(offsets) - 1)
-    estimate(*stripe, offsets, x, *found, np.empty((regressors + 4) * width))
+    estimate(*stripe, offsets, x, *found, scratch_for(width, regressors))
     return found
 
 

@@ -101,7 +101,7 @@ class StripedEngine:
     def merge(
         self, state: Striped, new: Striped, blank: np.ndarray | None = None
     ) -> tuple[Striped, np.ndarray]:
-        """Returns the merged state, and the notes on the rows of `new`, of which `blank` ones hold nothing."""
+        """Returns the merged state, and notes on the rows of `new`. Its `blank` rows hold nothing."""
         submit, lows, new_lows = self.pool.submit, state.offsets[self.cuts], new.offsets[self.cuts]
         stripes = [
             submit(

@@ -9,6 +9,7 @@ import numpy as np
 from tvpdist.arrays import Floats, Ints
 from tvpdist.engines.roots import block_roots, upper_roots
 from tvpdist.kernels.operations import Evidence, System, empty_state
+from tvpdist.memory import require
 
 if TYPE_CHECKING:
     from tvpdist.noise import Covariances, Prior
@@ -79,9 +80,9 @@ def _unsorted(values: Floats, order: Ints | None) -> Floats:
 def arrange(offsets: Ints, noise: "Covariances", prior: "Prior | None", separate: bool = True) -> Arrangement:
     """Find the blocks of equations that neither Σ, the drift nor the prior ties together."""
     count = len(offsets) - 1
-    sigma = sigma_matrix(noise)
-    if not separate or count == 1 or (sigma.ndim == 2 and sigma[0].all()):
+    if not separate or count == 1 or _first_ties_all(noise):
         return Arrangement(offsets, None, np.array([0, count]))
+    sigma = sigma_matrix(noise)
     ties = [sigma != 0] if sigma.ndim == 2 else []
     for full in (noise.drift_full, None if prior is None else prior.full):
         if full is not None:
@@ -98,6 +99,13 @@ def arrange(offsets: Ints, noise: "Covariances", prior: "Prior | None", separate
     return Arrangement(offsets, None if (np.diff(order) > 0).all() else order, blocks)
 
 
+def _first_ties_all(noise: "Covariances") -> bool:
+    sigma = noise.sigma
+    if isinstance(sigma, np.ndarray):
+        return sigma.ndim == 2 and bool(sigma[0].all())
+    return bool((sigma.loadings @ sigma.loadings[0]).all())
+
+
 def sigma_matrix(noise: "Covariances") -> Floats:
     """Σ, or its diagonal if it was given so."""
     sigma = noise.sigma
@@ -105,6 +113,13 @@ def sigma_matrix(noise: "Covariances") -> Floats:
         return sigma
     if not sigma.loadings.any():
         return np.asarray(sigma.specific)
+    count = len(sigma.specific)
+    require(
+        32 * count**2,
+        None,
+        f"sigma as a {count:,} × {count:,} matrix",
+        "only the factor route can do without",
+    )
     matrix = sigma.loadings @ sigma.loadings.T
     matrix[np.diag_indices_from(matrix)] += sigma.specific
     return matrix
