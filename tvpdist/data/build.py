@@ -114,12 +114,8 @@ def following_files(panel: Panel, paths: Any, **reading: Any) -> Panel:
     """The periods after `panel`, from tables like those that it was read from."""
     recipe = panel.recipe if "x" in panel.recipe else _recipe_by_names(panel)
     given = {name: value for name, value in reading.items() if value not in (None, (), [])}
-    # How a file is encoded and laid out is found afresh; what its values mean carries over.
-    kept = {
-        name: value
-        for name, value in recipe.get("reading", {}).items()
-        if name not in ("header_row", "sheet")
-    }
+    # A new file may have other titles, so its header is found afresh; the other options carry over.
+    kept = {name: value for name, value in recipe.get("reading", {}).items() if name != "header_row"}
     log = Log(earlier=recipe.get("proved", {}))
     later = _read(paths, recipe, Reading.of(kept | given), log, panel)
     return continued_var(panel, later.time, later.read_raw()[0], later.notes) if panel.lags else later

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from dateutil import parser as date_parser
 
-from tvpdist.data.calendars import calendar_of, looks_packed, packed_dates
+from tvpdist.data.calendars import calendar_of, packed_dates
 from tvpdist.data.reading import Log, Reading, option
 from tvpdist.data.timeline import is_ordered_kind, span_text, time_text
 from tvpdist.errors import InputError
@@ -164,11 +164,15 @@ def _from_numbers(numbers: np.ndarray, where: Where) -> pd.Index:
     whole = numbers.astype(np.int64)
     if (dates := packed_dates(whole)) is not None:
         return dates
-    if looks_packed(whole):
-        odd = [i for i in range(min(len(whole), 50_000)) if packed_dates(whole[i : i + 1]) is None]
-        # Many numbers above 12 are weeks; a few are slips, or annual rows among monthly ones.
-        if odd and len(odd) < len(whole) / 4:
-            raise InputError(f"{where(odd[0])}: {whole[odd[0]]} is not a date, though the other times are")
+    # Mostly YYYYMM or YYYYMMDD: the others are slips, or annual rows, and would be sorted out of place.
+    months = np.where(whole >= 10**7, whole // 100, whole)
+    dated = (months >= 180000) & (months < 220000) & (months % 100 >= 1) & (months % 100 <= 12)
+    if dated.mean() > 0.6 and dated.sum() > 2:
+        days = pd.to_datetime(
+            np.where(whole >= 10**7, whole, whole * 100 + 1).astype(str), format="%Y%m%d", errors="coerce"
+        )
+        odd = int(np.argmax(days.isna() | ((whole >= 10**7) != (np.median(whole) >= 10**7))))
+        raise InputError(f"{where(odd)}: {whole[odd]} is not a date of the kind that the other times are")
     return pd.Index(whole)
 
 

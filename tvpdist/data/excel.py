@@ -18,6 +18,7 @@ from tvpdist.memory import size_text
 
 LARGEST_WORKBOOK = 200_000_000
 """Bytes, unpacked."""
+MOST_CELLS = 100_000_000
 
 
 def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) -> list[Row]:
@@ -48,6 +49,12 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
                 log.note(
                     f"{path.name}: read sheet {sheet!r} and skipped {listed(others)}; sheet (--sheet) chooses."
                 )
+        extent = book.book[sheet] if book.engine == "openpyxl" else None
+        if extent is not None and (extent.max_row or 0) * (extent.max_column or 0) > MOST_CELLS:
+            raise InputError(
+                f"{path.name}: sheet {sheet!r} spans {extent.max_row:,} rows and {extent.max_column:,} columns, "
+                f"over the limit of {MOST_CELLS:,} cells; copy the table to a new sheet"
+            )
         cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False).to_numpy()
     decimal = reading.decimal or "."
     return [(line, [_spelled(cell, decimal) for cell in row]) for line, row in enumerate(cells, 1)]

@@ -9,12 +9,12 @@ import pandas as pd
 
 from tvpdist.data.layout import Label, as_label, listed
 from tvpdist.data.numbers import NumberReader, looks_like_number
+from tvpdist.data.opening import open_table
 from tvpdist.data.panel import Panel
 from tvpdist.data.reading import Log, Reading
 from tvpdist.data.records import Records
 from tvpdist.data.roles import Part, assign
 from tvpdist.data.shapes import from_arrays
-from tvpdist.data.tables import open_table
 from tvpdist.data.timeline import time_text, timeline
 from tvpdist.errors import InputError
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.data.calendars import calendar_of
-from tvpdist.data.grid import counted
-from tvpdist.data.layout import Label
+from tvpdist.data.layout import Label, counted
 from tvpdist.data.reading import Log, Reading
 from tvpdist.data.records import Records
 from tvpdist.data.timeline import Timeline, comparable, is_ordered_kind, span_text, time_text, timeline

@@ -33,6 +33,10 @@ def listed(names: Iterable[Any], most: int = 8) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
 def repeated(names: Sequence[Any]) -> list[Any]:
     if len(set(names)) == len(names):
         return []

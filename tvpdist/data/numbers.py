@@ -101,9 +101,9 @@ class NumberReader:
             values[:, typed] = frame.loc[:, typed].to_numpy(np.float64, na_value=np.nan)
         if not typed.all():
             others = np.flatnonzero(~typed)
-            cells = frame.iloc[:, others].to_numpy(object).ravel()
-            parsed = self._from_cells(cells, lambda at: where(at // len(others), others[at % len(others)]))
-            values[:, others] = parsed.reshape(-1, len(others))
+            cells = self._as_text(frame.iloc[:, others])
+            parsed = self._from_text(cells, lambda at: where(at % len(frame), others[at // len(frame)]))
+            values[:, others] = parsed.reshape(len(others), -1).T
         for value in self._values:
             # A mark that was kept in single precision is no longer the double that the user types.
             values[(values == value) | (values == float(np.float32(value)))] = np.nan
@@ -115,8 +115,8 @@ class NumberReader:
             return
         for sentinel in sorted(self._unwarned):
             hits = np.isclose(values, sentinel, rtol=1e-7, atol=0)
-            # In a column with other values nearly as low, it is a value like them.
-            hits &= ~((values < 0.9 * sentinel) & ~np.isin(values, SENTINELS) & ~hits).any(axis=0)
+            # In a column with lower values, it is a value like them.
+            hits &= ~((values < sentinel) & ~np.isin(values, SENTINELS) & ~hits).any(axis=0)
             if hits.any():
                 self._unwarned.remove(sentinel)
                 self._log.warn(
@@ -125,12 +125,24 @@ class NumberReader:
                     f"{option('missing', f'{sentinel:g}')}"
                 )
 
-    def _from_cells(self, cells: np.ndarray, where: Callable[[int], str]) -> Floats:
+    def _as_text(self, frame: pd.DataFrame) -> pa.Array:
+        """The cells, column after column."""
+        if set(frame.dtypes) == {pd.ArrowDtype(pa.string())}:
+            return pa.concat_arrays(
+                [
+                    chunk
+                    for column in pa.table(frame.rename(columns=str)).columns[: frame.shape[1]]
+                    for chunk in column.chunks
+                ]
+            )
+        cells = frame.to_numpy(object).ravel("F")
         try:
-            text = pa.array(cells, pa.string(), from_pandas=True)
+            return pa.array(cells, pa.string(), from_pandas=True)
         except pa.ArrowException:
-            text = pa.array([None if pd.isna(cell) else self._spelled(cell) for cell in cells], pa.string())
-        text = pc.utf8_lower(pc.utf8_trim_whitespace(text))
+            return pa.array([None if pd.isna(cell) else self._spelled(cell) for cell in cells], pa.string())
+
+    def _from_text(self, cells: pa.Array, where: Callable[[int], str]) -> Floats:
+        text = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
         text = pc.if_else(pc.is_in(text, self._marks), None, text)
         if self._decimal == ".":
             with suppress(pa.ArrowInvalid):
@@ -165,7 +177,7 @@ class NumberReader:
         """A cell of a column that mixes numbers and text."""
         return cell if isinstance(cell, str) else unambiguous(cell, self._decimal or ".")
 
-    def _find_decimal(self, text: pa.Array, cells: np.ndarray, where: Callable[[int], str]) -> str:
+    def _find_decimal(self, text: pa.Array, cells: pa.Array, where: Callable[[int], str]) -> str:
         marked = _first(pc.match_substring_regex(text, r"^[-+]?\d*[.,]\d"))
         if marked is None:
             return "."

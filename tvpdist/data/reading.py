@@ -1,8 +1,11 @@
 """The options that say how a table is to be read, and the record of what reading it skipped or assumed."""
 
 import codecs
+import sys
+import traceback
 import warnings
 from dataclasses import asdict, dataclass, field, fields
+from itertools import takewhile
 from numbers import Integral
 from typing import Any
 
@@ -87,7 +90,10 @@ class Log:
             self.notes.append(sentence)
 
     def warn(self, sentence: str) -> None:
-        warnings.warn(sentence, DataWarning, stacklevel=2)
+        """Warn at the caller's own line, however deep the reader is."""
+        stack = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+        depth = sum(1 for _ in takewhile(lambda module: module.startswith("tvpdist"), stack))
+        warnings.warn(sentence, DataWarning, stacklevel=depth + 1)
 
     def settle(self, name: str, value: str) -> None:
         self.settled.setdefault(name, set()).add(value)

@@ -1,6 +1,8 @@
 """The rows of a table as numbers: a code for the entity, a code for the time, and the values."""
 
+import re
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,7 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.data.dates import looks_like_time, parse_times, serial_dates
-from tvpdist.data.grid import counted
-from tvpdist.data.layout import Label, as_label
+from tvpdist.data.layout import Label, as_label, counted
 from tvpdist.data.names import folded, trimmed
 from tvpdist.data.numbers import NumberReader
 from tvpdist.data.reading import Log, Reading
@@ -25,20 +26,27 @@ class Codes:
     """Numbers for the distinct values of a column, in order of first appearance, across batches."""
 
     def __init__(self, what: str, most: int) -> None:
-        self.values: pd.Index | None = None
         self.first_rows: list[int] = []
+        self._codes: dict[Any, int] = {}
+        self._pieces: list[pd.Index] = []
         self._what, self._most = what, most
+
+    @property
+    def values(self) -> pd.Index:
+        return self._pieces[0].append(self._pieces[1:])
 
     def of(self, column: pd.Series) -> Ints:
         local, distinct = pd.factorize(column)
         if isinstance(distinct, pd.CategoricalIndex):
             distinct = distinct.astype(distinct.categories.dtype)
-        codes = np.full(len(distinct), -1) if self.values is None else self.values.get_indexer(distinct)
+        keys = distinct.to_numpy(object)
+        codes = np.fromiter(map(self._codes.get, keys, repeat(-1)), np.int64, len(keys))
         if (new := codes < 0).any():
-            codes[new] = len(self.first_rows) + np.arange(new.sum())
-            self.values = distinct if self.values is None else self.values.append(distinct[new])
+            codes[new] = len(self._codes) + np.arange(new.sum())
+            self._codes.update(zip(keys[new], codes[new].tolist(), strict=True))
+            self._pieces.append(distinct[new])
             self.first_rows += column.index[np.unique(local, return_index=True)[1][new]].tolist()
-            if len(self.first_rows) > self._most:
+            if len(self._codes) > self._most:
                 raise InputError(f"the table has more than {self._most:,} {self._what}, which is the limit")
         return codes[local]
 
@@ -104,7 +112,7 @@ class Records:
     def times(self) -> pd.Index:
         """The time of each code. Two codes may be two spellings of one time."""
         codes, part = self._times, self.part
-        if codes.values is None or part.time is None:
+        if part.time is None:
             return pd.RangeIndex(self.start, self.start + self._count)
         name = part.table.columns.names[part.time]
         if (
@@ -125,21 +133,12 @@ class Records:
 
     def entities(self) -> list[Label]:
         """The name of each code, without padding. Whole numbers are numbers, as pandas would read them."""
-        names = (
-            [] if self._entities.values is None else list(map(_entity_name, self._entities.values.tolist()))
-        )
+        names = list(map(_entity_name, self._entities.values.tolist()))
         if "" in names:
             raise InputError(f"{self.place(self._entities.first_rows[names.index('')])}: the entity is empty")
         if not self.part.table.untyped:
             return names
-        whole = all(
-            isinstance(name, str)
-            and name.isascii()
-            and name.isdigit()
-            and len(name) < 19
-            and str(int(name)) == name
-            for name in names
-        )
+        whole = all(re.fullmatch(r"0|[1-9][0-9]{0,17}", str(name)) for name in names)
         return list(map(int, names)) if whole else names
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from tvpdist.data.dates import looks_like_date, looks_like_time
-from tvpdist.data.grid import is_value
+from tvpdist.data.header import is_value
 from tvpdist.data.layout import Label, listed
 from tvpdist.data.names import folded
 from tvpdist.data.numbers import MISSING, looks_like_number
 from tvpdist.data.reading import Log
-from tvpdist.data.tables import Table
+from tvpdist.data.table import Table
 from tvpdist.errors import InputError
 
 _TIME_NAMES = ("date", "datetime", "timestamp", "time", "period", "yyyymm", "year", "quarter", "month")
@@ -92,6 +92,9 @@ def _time_column(part: Part, time: Any, joining: bool, log: Log) -> int | None:
         dated = [column for column in spare[:20] if _holds(table, column, looks_like_date)]
         evident = [column for column in named if _holds(table, column, looks_like_time) or table.sample.empty]
         candidates = [column for column in evident if column in dated] + dated + evident + candidates
+    if time is None and table.index is not None and part.entity is None:
+        # A DataFrame has an index to fall back on, so a column that repeats itself is just a variable.
+        candidates = [column for column in candidates if table.sample[column].is_unique]
     if not candidates:
         if time is not None:
             raise _absent(time, "time ", [table])

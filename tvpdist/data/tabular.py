@@ -14,13 +14,13 @@ from tvpdist.data.layout import Label, Layout, listed
 from tvpdist.data.lazy import Sliced, View
 from tvpdist.data.long import long_panel
 from tvpdist.data.names import Columns
+from tvpdist.data.opening import open_table
 from tvpdist.data.panel import Panel
 from tvpdist.data.reading import Log, Reading
 from tvpdist.data.records import Records
 from tvpdist.data.roles import Part, assign, other_columns
 from tvpdist.data.shapes import placed, time_index
 from tvpdist.data.sources import Shared
-from tvpdist.data.tables import open_table
 from tvpdist.data.timeline import timeline
 from tvpdist.errors import InputError
 
@@ -53,7 +53,7 @@ def read_panel(
         panel = long_panel(parts, ys[0], xs, recipe["intercept"], reading, log, before)
     if time is None and parts[0].time is not None:
         time = parts[0].table.columns.names[parts[0].time] or None
-    return replace(panel, time=panel.time.rename(time))
+    return replace(panel, time=panel.time.rename(None if time == "" else time))
 
 
 def _wide_panel(

@@ -9,21 +9,27 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
 
 from tvpdist.data.dates import looks_like_time
 from tvpdist.data.numbers import looks_like_number
 from tvpdist.data.reading import Log, Reading
 from tvpdist.errors import InputError
 
-Row = tuple[int, list[str]]
-"""A line number, from 1, and the cells of the record that starts there."""
+Row = tuple[int, Any]
+"""A line number, from 1, and the cells of the record that starts there: a list of text."""
 
 LONGEST_LINE = 16_000_000
+SINGLE_LINES = 2000
+"""The first lines always come one by one."""
+BLOCK_LINES = 40_000
 _STRAY = "[\udc80-\udcff]"
 """A byte that is not UTF-8, as the decoder passes it on."""
 _SEPARATORS = "\t;|, "
@@ -95,19 +101,45 @@ class TextFile:
         declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
         self.separator = reading.separator or (declared[1] if declared else _find_separator(head))
 
-    def rows(self) -> Iterator[Row]:
-        reader = _reader(self._lines(), self.separator)
-        last = 0
+    def rows(self, takes_whole: Callable[[pa.Table], bool] | None = None) -> Iterator[Row]:
+        """The records. Further down, a block of lines that `takes_whole` approves comes as one Arrow table."""
+        lines, last = self._lines(), 0
+        while block := list(islice(lines, BLOCK_LINES if last else 1)):
+            if takes_whole and last and (table := self._parsed(block)) is not None and takes_whole(table):
+                yield last + 1, table
+                last += len(block)
+                continue
+            # A quoted line break may carry the last record beyond the block.
+            reader, start = _reader(chain(block, lines), self.separator), last
+            try:
+                for cells in reader:
+                    first, last = last + 1, start + reader.line_num
+                    if last > first:
+                        self._refuse_swallowed_rows(first, cells)
+                    yield first, cells
+                    if takes_whole and reader.line_num >= len(block) and last >= SINGLE_LINES:
+                        break
+            except csv.Error as error:
+                raise InputError(
+                    f"{self._path.name}, line {last + 1}: {error}; is a quotation mark left open?"
+                ) from None
+
+    def _parsed(self, lines: list[str]) -> pa.Table | None:
+        """The lines as columns of text, if each is one record of equal length with no padded quotes."""
+        text = "".join(lines)
+        if self.separator == " " or not self.separator.isascii() or ' "' in text or text.count('"') % 2:
+            return None
+        names = list(map(str, range(len(next(_reader(lines[:1], self.separator), [])))))
         try:
-            for cells in reader:
-                first, last = last + 1, reader.line_num
-                if last > first:
-                    self._refuse_swallowed_rows(first, cells)
-                yield first, cells
-        except csv.Error as error:
-            raise InputError(
-                f"{self._path.name}, line {last + 1}: {error}; is a quotation mark left open?"
-            ) from None
+            table = arrow_csv.read_csv(
+                pa.BufferReader(text.encode()),
+                arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**30),
+                arrow_csv.ParseOptions(delimiter=self.separator),
+                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return table if len(table) == len(lines) else None
 
     def _refuse_swallowed_rows(self, line: int, cells: list[str]) -> None:
         for cell in cells:
