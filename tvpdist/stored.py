@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,13 @@ from tvpdist import jobs
 from tvpdist.algorithms.job import Job, Model, Plan, Resources
 from tvpdist.data.panel import Panel
 from tvpdist.errors import InputError, StoreError
+from tvpdist.memory import require
 from tvpdist.noise import FactorCovariance, Noise, Prior, checked, extended
 from tvpdist.progress import Progress
 from tvpdist.storage import sameness
 from tvpdist.storage.checkpoints import StoredJournal, receipts
-from tvpdist.storage.claim import claimed
-from tvpdist.storage.files import PREVIOUS, UPDATE, PathLike, as_json, local_path
+from tvpdist.storage.claim import claimed, require_room
+from tvpdist.storage.files import UPDATE, PathLike, as_json, local_path
 from tvpdist.storage.generations import begin_update, current, discard, inner_update, publish
 from tvpdist.storage.journal import Checkpoint, Held, Receipt, path_shapes
 from tvpdist.storage.paths import DIMENSIONS, chunk_sides
@@ -76,7 +77,8 @@ def run_stored(
         plan = plan_for(panel, prior, known, job, resources, settings)
         progress.say(str(plan))
         if not run.started:
-            progress.stage("copying the data", 0)
+            require_room(root, plan.disk)
+            progress.stage("Copying the data", 0)
             run.start(panel, prior, job=asdict(job))
         if known is None and callable(noise):
             known, expected = noise(), str(plan)
@@ -104,10 +106,11 @@ def extend_run(
     A caller who opened the run some time ago says how many `periods` it had then.
     """
     root = _existing(path)
-    unplaced = (update := inner_update(root)) is not None and update.finished
+    cut_short = (root / UPDATE).exists()
     with stop_requests() as stop, claimed(root, progress) as run:
         _finished(run)
-        if unplaced and _was_appended(run, later):
+        if cut_short and _was_appended(run, later):
+            discard(root / UPDATE)
             return open_run(root)
         panel = run.panel()
         if periods not in (None, len(panel)):
@@ -163,11 +166,13 @@ def plan_for(
     settings: Mapping[str, Any] | None = None,
 ) -> Plan:
     """Noise that has yet to be estimated is stood in for by noise of the same structure."""
-    noise = _stand_in(panel, _estimation(settings)) if noise is None else noise
-    return jobs.plan_job(Model(panel, checked(noise, panel.layout, len(panel)), prior), job, resources)
+    noise = _stand_in(panel, _estimation(settings), resources) if noise is None else noise
+    plan = jobs.plan_job(Model(panel, checked(noise, panel.layout, len(panel)), prior), job, resources)
+    columns = (2 + job.se) * int(panel.layout.offsets[-1]) + 4 * len(panel.layout.equations) + 1
+    return replace(plan, disk=plan.disk + 8 * len(panel) * columns)
 
 
-def _stand_in(panel: Panel, settings: Mapping[str, Any]) -> Noise:
+def _stand_in(panel: Panel, settings: Mapping[str, Any], resources: Resources) -> Noise:
     from tvpdist.estimation import sigma_kind
 
     count = len(panel.layout.equations)
@@ -175,7 +180,11 @@ def _stand_in(panel: Panel, settings: Mapping[str, Any]) -> Noise:
     if kind == "factor":
         factors = settings["factors"] if isinstance(settings["factors"], int) else 3
         return Noise(FactorCovariance(np.ones((count, min(max(factors, 1), count))), np.ones(count)), 1.0)
-    return Noise(np.ones(count) if kind == "diagonal" else np.eye(count) + 1.0, 1.0)
+    if kind == "diagonal":
+        return Noise(np.ones(count), 1.0)
+    what = f"estimating a full sigma for {count:,} equations"
+    require(4 * 8 * count**2, resources.memory, what, "let sigma be 'factor' or 'diagonal'")
+    return Noise(np.eye(count) + 1.0, 1.0)
 
 
 def _execute(
@@ -213,10 +222,12 @@ def _resumable(update: Run, earlier: int, added: Panel, noise: Noise) -> bool:
 
 def _was_appended(run: Run, later: Panel | Callable[[Panel], Panel]) -> bool:
     """Whether `later` is what the last update added."""
+    if "appended" not in run.manifest:
+        return False
     panel = run.panel(lazy=True)
     earlier = len(panel) - run.manifest["appended"]
     try:
-        added = later(Run(run.root / PREVIOUS).panel()) if callable(later) else later
+        added = later(replace(panel, time=panel.time[:earlier])) if callable(later) else later
     except InputError:
         return False
     return difference(panel, added, earlier) is None

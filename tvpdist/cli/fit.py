@@ -118,13 +118,19 @@ def check_fit(options: FitOptions, workers: int | None = None, memory: int | Non
     """Refuse what the fit would refuse at its start, without estimating or writing anything."""
     from tvpdist.algorithms.job import Resources
     from tvpdist.memory import parse_size
-    from tvpdist.storage.run import Run
+    from tvpdist.storage.claim import require_room
+    from tvpdist.storage.files import local_path
+    from tvpdist.storage.generations import current
     from tvpdist.stored import known_noise, plan_for
 
     panel, noise = _inputs(options, Progress())
     resources = Resources(None, options.stripes, memory or parse_size(options.memory), workers)
-    noise = known_noise(Run(options.out.expanduser()), panel, None, noise, options.job, options.estimation)
-    return plan_for(panel, None, noise, options.job, resources, options.estimation)
+    run = current(local_path(options.out))
+    noise = known_noise(run, panel, None, noise, options.job, options.estimation)
+    plan = plan_for(panel, None, noise, options.job, resources, options.estimation)
+    if not run.started:
+        require_room(run.root, plan.disk)
+    return plan
 
 
 def run_fit(options: FitOptions) -> None:

@@ -31,7 +31,9 @@ def plot(
     if out.suffix.lower() not in _FORMATS:
         raise InputError(f"the picture's name must end in one of {', '.join(_FORMATS)}, got {out.name!r}")
     try:
-        figure = finished_results(run).plot(list(equation) or None, list(regressor) or None, kind, alpha)
+        figure = finished_results(run).plot(
+            list(equation) or None, list(regressor) or None, kind=kind, alpha=alpha
+        )
     except ImportError as error:
         raise InputError(str(error)) from None
     with writing(out), replacing(out) as scratch:

@@ -1,10 +1,12 @@
 """Taking a folder for a run: never one that is in use, or that holds anything else."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tvpdist.errors import InputError, StoreError
+from tvpdist.memory import size_text
 from tvpdist.progress import Progress
 from tvpdist.storage.files import MANIFEST, PARTIAL, PRIVATE, remove, writing
 from tvpdist.storage.generations import publish
@@ -37,6 +39,17 @@ def refuse_busy(root: Path) -> None:
     """Refuse early, and without writing, a run whose writer is seen to be alive."""
     if status := live_status(root / PRIVATE):
         wait_for_silence(root / PRIVATE, status)
+
+
+def require_room(root: Path, needed: int) -> None:
+    """Refuse a new run that the disk cannot hold. Some file systems report no size, and none a quota."""
+    with suppress(OSError):
+        disk = shutil.disk_usage(next(folder for folder in (root, *root.parents) if folder.exists()))
+        if disk.total and needed > disk.free:
+            raise InputError(
+                f"the run needs about {size_text(needed)} of disk, but {size_text(disk.free)} is free "
+                f"for {root}"
+            )
 
 
 @contextmanager

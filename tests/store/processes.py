@@ -1,0 +1,80 @@
+"""Running the command line in a process that meets a fault at a chosen operation on the file system.
+
+The processes are forked from a server that has done the imports, so each starts in milliseconds.
+"""
+
+import errno
+import multiprocessing
+import os
+import resource
+import signal
+import sys
+from dataclasses import dataclass
+from fnmatch import fnmatch
+
+from click.testing import CliRunner
+
+from tvpdist.cli import main
+
+_CHANGES = ("os.rename", "os.link", "os.remove", "os.mkdir", "os.rmdir")
+_context = multiprocessing.get_context("forkserver")
+_context.set_forkserver_preload(["pytest", "tests.store.warm"])
+
+
+@dataclass
+class Fault:
+    """At change number `count` to a path that matches, send a signal, or find the disk full from then on."""
+
+    signal: int | None
+    pattern: str = "*"
+    count: int = 1
+    seen: int = 0
+
+    def __call__(self, event, arguments):
+        if event not in _CHANGES:
+            return
+        path = os.fspath(arguments[event in ("os.rename", "os.link")])
+        if "status.json" in path or not fnmatch(path, self.pattern):
+            return
+        self.seen += 1
+        if self.signal is None and self.seen >= self.count and event in ("os.rename", "os.mkdir", "os.link"):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        if self.signal is not None and self.seen == self.count:
+            os.kill(os.getpid(), self.signal)
+
+
+def _command(words, fault, largest_file, pipe):
+    if largest_file:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
+    sys.addaudithook(fault)
+    result = CliRunner().invoke(main, words, catch_exceptions=False)
+    pipe.send((result.output, fault.seen))
+    sys.exit(result.exit_code)
+
+
+class Command:
+    def __init__(self, words, fault=None, largest_file=None):
+        self._pipe, theirs = _context.Pipe(duplex=False)
+        fault = fault or Fault(signal.SIGKILL, count=0)
+        self.process = _context.Process(
+            target=_command, args=(words, fault, largest_file, theirs), daemon=True
+        )
+        self.process.start()
+        theirs.close()
+
+    def wait(self):
+        """The exit code. Sets `output`, and `changes`, the number of changes that matched the fault."""
+        try:
+            assert self._pipe.poll(300), "the command hangs"
+            self.output, self.changes = self._pipe.recv()
+            self.process.join(60)
+        except EOFError:
+            self.process.join(60)
+        finally:
+            self.process.kill()
+        return self.process.exitcode
+
+
+def tvpdist_here(*words):
+    """Run a command in this process."""
+    return CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)

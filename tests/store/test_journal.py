@@ -1,0 +1,120 @@
+"""The journal in Zarr, against the journal in memory."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.store.damage import DAMAGES
+from tvpdist import StoreError
+from tvpdist.storage import checkpoints
+from tvpdist.storage.checkpoints import StoredJournal, manifests
+from tvpdist.storage.files import CHECKPOINTS
+from tvpdist.storage.journal import Checkpoint, Held, Journal, path_shapes
+from tvpdist.storage.paths import chunk_sides
+
+SHAPES = path_shapes(23, 5, 14)
+ROWS = np.arange(23.0 * 14).reshape(23, 14)
+
+
+def journal_at(root, **options):
+    return StoredJournal(root, SHAPES, (4, 6, 2), **options)
+
+
+def advance(journal, start, stop):
+    journal.write(slice(start, stop), {"params": ROWS[start:stop]})
+    receipt = journal.shelf.put({"factor": np.full((3, 3), float(stop)), "rank": np.array(stop)})
+    journal.commit(Checkpoint({"period": stop}, {"state": [receipt]}))
+
+
+def spans(size):
+    return st.lists(st.integers(0, size), min_size=2, max_size=2, unique=True).map(
+        lambda e: slice(*sorted(e))
+    )
+
+
+@settings(max_examples=15)
+@given(st.lists(st.tuples(spans(23), st.none() | spans(14)), max_size=6))
+def test_rows_and_columns_in_any_order_give_what_memory_gives(tmp_path_factory, writes):
+    root = tmp_path_factory.mktemp("run")
+    stored, plain = journal_at(root), Journal(SHAPES)
+    for number, (periods, columns) in enumerate(writes):
+        for journal in (stored, plain):
+            if columns is None:
+                journal.write(periods, {"params": ROWS[periods] + number})
+            else:
+                writer = pickle.loads(pickle.dumps(journal.column_writer()))
+                block = ROWS[periods, columns] + number
+                journal.accept(writer.write({"params": (columns.start, block)}, periods))
+    stored.commit(Checkpoint({}, {}))
+    np.testing.assert_array_equal(journal_at(root, growing=False).paths["params"][...], plain.paths["params"])
+
+
+def test_workers_store_equal_partitions_without_the_coordinator(tmp_path):
+    offsets, cuts = 4 * np.arange(1001), (0, 300, 600, 900, 1000)
+    journal = StoredJournal(tmp_path, path_shapes(12, 1000, 4000), chunk_sides(12, offsets, cuts))
+    for first, last in zip(cuts, cuts[1:], strict=False):
+        values = {"params": (4 * first, np.ones((12, 4 * (last - first))))}
+        slip = journal.column_writer().write(values | {"fitted": (first, np.ones((12, last - first)))})
+        assert not slip.blocks
+        journal.accept(slip)
+    assert (journal.paths["params"][...] == 1).all() and (journal.paths["fitted"][...] == 1).all()
+
+
+def test_two_checkpoints_are_kept_and_uncommitted_work_is_dropped(tmp_path):
+    journal = journal_at(tmp_path)
+    for start in (0, 4, 8):
+        advance(journal, start, start + 4)
+    journal.shelf.put({"factor": np.zeros(2)})
+    journal.write(slice(12, 23), {"params": ROWS[12:]})
+
+    resumed = journal_at(tmp_path)
+    assert resumed.latest().position == {"period": 12}
+    assert resumed.latest().bundles["state"][0].load()["rank"] == 12
+    assert len(manifests(tmp_path)) == 2 and len(list((tmp_path / CHECKPOINTS).iterdir())) == 4
+    np.testing.assert_array_equal(resumed.paths["params"][:12], ROWS[:12])
+    assert np.isnan(resumed.paths["params"][12:]).all()
+
+
+def test_a_bundle_from_memory_is_copied_into_the_checkpoint(tmp_path):
+    journal_at(tmp_path).commit(Checkpoint({}, {"final": [Held({"factor": ROWS})]}))
+    np.testing.assert_array_equal(journal_at(tmp_path).latest().bundles["final"][0].load()["factor"], ROWS)
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("part", ["manifest", "state", "rows"])
+def test_a_damaged_checkpoint_gives_way_to_the_previous_one(tmp_path, part, damage):
+    journal = journal_at(tmp_path)
+    advance(journal, 0, 4)
+    advance(journal, 4, 8)
+    files = {
+        "manifest": manifests(tmp_path)[-1],
+        "state": journal.latest().bundles["state"][0].path / "factor/c/0/0",
+        "rows": tmp_path / "params/c/1/0",
+    }
+    damage(files[part])
+    if part == "manifest" and not files[part].exists():
+        resumed = journal_at(tmp_path)
+    else:
+        with pytest.warns(UserWarning, match="damaged.*going back"):
+            resumed = journal_at(tmp_path)
+    assert resumed.latest().position == {"period": 4}
+    assert np.isnan(resumed.paths["params"][4:]).all()
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_bundle_damaged_after_the_resume_is_not_loaded(tmp_path, damage):
+    receipt = journal_at(tmp_path).shelf.put({"factor": ROWS})
+    damage(receipt.path / "factor/c/0/0")
+    with pytest.raises(StoreError, match="damaged"):
+        receipt.load()
+
+
+def test_checkpoints_fall_due_by_periods_or_by_the_clock(tmp_path, monkeypatch):
+    by_periods = journal_at(tmp_path / "periods", checkpoint_every=5)
+    assert [by_periods.due(2) for _ in range(3)] == [False, False, True]
+    assert not journal_at(tmp_path / "clock").due(10**6)
+    monkeypatch.setattr(checkpoints, "SHORTEST_INTERVAL", 0.0)
+    assert journal_at(tmp_path / "clock").due(1)
