@@ -182,3 +182,11 @@ def test_bad_settings_are_refused(options, message):
 def test_too_few_periods_are_refused():
     with pytest.raises(InputError, match="cannot be estimated from 2 periods"):
         estimate_noise(panel_of(*simulate([2, 3], 2)))
+
+
+def test_a_memory_limit_cuts_the_panel_finer_or_refuses():
+    panel = panel_of(*simulate([2, 3] * 5, 30))
+    whole, cut = estimate_noise(panel, "diagonal"), estimate_noise(panel, "diagonal", memory=20_000)
+    np.testing.assert_allclose(cut.sigma, whole.sigma, rtol=1e-6)
+    with pytest.raises(InputError, match="needs 15.2 kB.*sigma='factor'"):
+        estimate_noise(panel, "shrinkage", memory=10_000)

@@ -35,6 +35,7 @@ def estimate_noise(
     prior: Prior | None = None,
     scale: Any = None,
     client: "Client | None" = None,
+    memory: int | None = None,
     progress: Progress | None = None,
 ) -> Noise:
     """The noise that the data suggest. A known `scale` of the errors is allowed for and kept."""
@@ -45,13 +46,13 @@ def estimate_noise(
     drifting, held = drifting_columns(layout, constant)
     if scale is not None:
         scale = checked(Noise(np.ones(count), 0.0, scale), layout, periods).scale
-    _check_memory(kind, panel)
+    _check_memory(kind, panel, memory)
 
     from tvpdist.estimation.separate import Request, fit_separately
 
     request, joint = Request(panel, drift, drifting, prior, scale), kind == "full" and count > 1
     try:
-        fits = fit_separately(request, kind != "diagonal", client, progress)
+        fits = fit_separately(request, kind != "diagonal", client, progress, memory)
         _borrow_variances(fits.equations, periods)
         covariance, details = _correlated(fits, kind, factors)
         if joint:
@@ -72,14 +73,14 @@ def estimate_noise(
     return noise._with_scale(scale)
 
 
-def _check_memory(kind: str, panel: Panel) -> None:
+def _check_memory(kind: str, panel: Panel, memory: int | None) -> None:
     count, size = len(panel.layout.equations), int(panel.layout.offsets[-1])
     needed, remedy = 8 * 3 * len(panel) * count * (kind != "diagonal"), "use sigma='diagonal'"
     if kind in ("shrinkage", "full"):
         needed, remedy = needed + 8 * 10 * count**2, "use sigma='factor'"
     if kind == "full":
         needed += 8 * (len(panel) * count * (count + 3 * size) + 8 * size**2 + 70 * count**2)
-    require(needed, None, f"estimating sigma={kind!r} for {count:,} equations", remedy)
+    require(needed, memory, f"estimating sigma={kind!r} for {count:,} equations", remedy)
 
 
 def _borrow_variances(equations: np.ndarray, periods: int) -> None:
@@ -134,9 +135,11 @@ def _maximise_jointly(
         raise unbounded(f"the regressors fit {listed(_named(layout, equations['exact']))} exactly")
     y, x = read_scaled(request.panel, request.scale)
     regressions = [standardised(y.T[i : i + 1], own[None]) for i, own in enumerate(np.split(x.T, cuts))]
-    belief = prior and Belief(
-        prior.mean, block_diag(*_blocks(prior.blocks, layout)) if prior.full is None else prior.full
-    )
+    belief = None
+    if prior is not None:
+        belief = Belief(
+            prior.mean, block_diag(*_blocks(prior.blocks, layout)) if prior.full is None else prior.full
+        )
     progress.stage("Maximising the joint likelihood", 300)
 
     def advance() -> None:
@@ -144,19 +147,15 @@ def _maximise_jointly(
         progress.advance()
 
     with one_thread():
-        drifting, drift = np.split(request.drifting, cuts), list(_blocks(fits.drift, layout))
-        best = maximise_jointly(regressions, drifting, request.drift, sigma, drift, belief, advance)
+        best = maximise_jointly(
+            regressions, request.drifting, request.drift, sigma, fits.drift, belief, advance
+        )
     if best.unbounded:
         raise unbounded(
             "a combination of the equations can be fitted without error, as with shares that sum to one"
         )
-    for block, found in zip(_blocks(fits.drift, layout), best.drift, strict=True):
-        block[:] = found
-    equations["iterations"], equations["converged"], equations["zero"] = (
-        best.iterations,
-        best.converged,
-        best.zero_sigma,
-    )
+    fits.drift[:], equations["zero"] = best.drift, best.zero_sigma
+    equations["iterations"], equations["converged"] = best.iterations, best.converged
     scaling = 0.0 if request.scale is None else np.log(request.scale).sum(where=~np.isnan(y))
     return best.sigma, {"llf": float(best.llf - scaling)}
 

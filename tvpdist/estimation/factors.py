@@ -81,4 +81,4 @@ def _fit(errors: Floats, present: Floats, scores: Floats) -> Factors:
         # Restoring the factors' unit covariance at once saves EM hundreds of small steps.
         whiten = np.linalg.inv(np.linalg.cholesky(moments.mean(axis=0)))
         scores, moments = scores @ whiten.T, whiten @ moments @ whiten.T
-    return Factors(loadings, specific, float(deviance))
+    return Factors(np.asarray(loadings, float), specific, float(deviance))

@@ -1,8 +1,4 @@
-"""Maximum likelihood over sigma and the drift together, by L-BFGS with the analytic gradient.
-
-Each covariance is searched as B Θ Θᵀ Bᵀ, where B whitens the trace in its derivative. Then the deviance
-has a curvature near 2 in every entry of Θ, and a variance of zero is an ordinary point.
-"""
+"""Maximum likelihood over sigma and the drift together, by L-BFGS with the analytic gradient."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,21 +8,27 @@ from scipy import optimize
 
 from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation.likelihood import JointLikelihood
+from tvpdist.estimation.parameters import Parameters, reciprocal
 from tvpdist.estimation.standard import ERROR_FLOOR, Belief, Standard
+from tvpdist.kernels.likelihood_search import FREEDOM
 
-# In whitened units, where the data can just tell a variance of 1 from zero.
-_NUDGE, _ZERO = 0.1, 1e-6
-_ITERATIONS = (40, 150, 400, 1000, 1000)
-_CONVERGED = 2e-3
+# The parameters are chosen anew after each run of iterations.
+_ITERATIONS = (80, 150, 400, 1000, 1000)
+# Bounds on the gradient.
+_CONVERGED, _EXACT = 2e-3, 3e-6
+#: Drift variances that differ by this share belong to one maximum.
+_NEAR = 0.4
+#: Systems of up to this many coefficients are also searched from two other starts.
+_MOST_FOR_RESTARTS = 150
 #: One-step errors that are dependent to this degree show a likelihood without a maximum.
 _DEGENERATE = 1e-6
 
 
 class Maximum(NamedTuple):
-    """In the user's units."""
+    """In the user's units. `drift` is laid out as `Covariances.drift_blocks`."""
 
     sigma: Floats
-    drift: list[Floats]
+    drift: Floats
     llf: float
     iterations: int
     converged: bool
@@ -34,142 +36,143 @@ class Maximum(NamedTuple):
     unbounded: bool
 
 
-class _Component:
-    """One covariance in the search: "full", "diagonal" or "scalar"."""
-
-    def __init__(self, kind: str, value: Floats, trace: Floats, visible: Flags) -> None:
-        self.kind = kind
-        sizes = trace.diagonal() * visible
-        if kind == "scalar":
-            sizes = sizes.sum() * visible
-        sizes = np.sqrt(sizes.clip(0))
-        inverse = np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        if kind == "full":
-            values, vectors = np.linalg.eigh(trace * np.outer(inverse, inverse))
-            vectors, values = vectors[:, values > 1e-11], np.sqrt(values[values > 1e-11])
-            self.basis, whiten = inverse[:, None] * vectors / values, sizes[:, None] * vectors * values
-            values, vectors = np.linalg.eigh(whiten.T @ value @ whiten)
-            self.basis = self.basis @ vectors
-            self.start = np.diag(np.sqrt(values.clip(0) + _NUDGE)).ravel()
-        else:
-            self.basis, whitened = np.diag(inverse), value.diagonal() * sizes**2
-            self.start = np.sqrt((whitened.max(keepdims=True) if kind == "scalar" else whitened) + _NUDGE)
-            self.start *= sizes.any() if kind == "scalar" else sizes > 0
-
-    def root(self, theta: Floats) -> Floats:
-        if self.kind == "full":
-            return self.basis @ theta.reshape((self.basis.shape[1],) * 2)
-        return self.basis * theta
-
-    def gradient(self, by_root: Floats) -> Floats:
-        product = self.basis.T @ by_root
-        if self.kind == "full":
-            return product.ravel()
-        return product.diagonal() if self.kind == "diagonal" else product.trace()[None]
-
-    def value(self, theta: Floats) -> Floats:
-        """The covariance, with what has converged to zero made exactly zero."""
-        if self.kind != "full":
-            root = self.root(theta * (theta**2 > _ZERO))
-        else:
-            vectors, lengths, _ = np.linalg.svd(theta.reshape((self.basis.shape[1],) * 2))
-            root = self.basis @ (vectors * lengths * (lengths**2 > _ZERO))
-        return root @ root.T
+class _Point(NamedTuple):
+    sigma: Floats  # (G, G), in standard units
+    drift: Floats  # (G, kmax, kmax), in the user's units, padded with zeros
+    deviance: float = np.inf
+    converged: bool = False
+    unbounded: bool = False
 
 
 class _Search:
-    """Sigma is in standard units, and drift i is of the coefficients of steps[i]."""
-
-    def __init__(self, likelihood: JointLikelihood, steps: list[Floats], floor: Floats) -> None:
-        self.likelihood, self.steps, self.floor = likelihood, steps, np.diag(floor)
-        offsets = likelihood.sample.offsets
-        self.places = [np.s_[low:high, : high - low] for low, high in zip(offsets, offsets[1:], strict=False)]
-        self.blocks = np.zeros_like(likelihood.by_drift.trace)
-        self.components: list[_Component] = []
-        self.cuts: list[slice] = []
-
-    def deviance(self, values: Sequence[Floats]) -> float:
-        for place, steps, drift in zip(self.places, self.steps, values[1:], strict=True):
-            self.blocks[place] = steps @ drift @ steps.T
-        return self.likelihood.deviance(values[0] + self.floor, self.blocks)
-
-    def _by_values(self, by_sigma: Floats, by_drift: Floats) -> list[Floats]:
-        return [
-            by_sigma,
-            *(s.T @ by_drift[place] @ s for place, s in zip(self.places, self.steps, strict=True)),
-        ]
-
-    def rebase(self, values: Sequence[Floats], kind: str) -> Floats:
-        """Choose the parameters to suit the values last evaluated, and return those values in them."""
-        traces = self._by_values(self.likelihood.by_sigma.trace, self.likelihood.by_drift.trace)
-        self.components = [_Component("full", values[0], traces[0], np.ones(len(traces[0]), bool))]
-        for value, trace, steps, own in zip(
-            values[1:], traces[1:], self.steps, traces[0].diagonal(), strict=True
+    def __init__(
+        self, regressions: Sequence[Standard], drifting: Flags, kind: str, tick: Callable[[], None]
+    ) -> None:
+        widths = np.array([one.z.shape[2] for one in regressions])
+        self.kind, self.tick, self.iterations = kind, tick, 0
+        #: Which rows of a padded stack are coefficients.
+        self.real = np.arange(widths.max()) < widths[:, None]
+        #: How a step of the user's coefficients moves those of z.
+        self.steps = np.zeros(self.real.shape + self.real.shape[1:])
+        for steps, one, moves in zip(
+            self.steps, regressions, np.split(drifting, widths.cumsum()), strict=False
         ):
-            lengths = (steps**2).sum(axis=0)
-            visible = lengths > 0 if kind == "scalar" else trace.diagonal() > 1e-8 * own * lengths
-            self.components.append(_Component(kind, value, trace, visible))
-        ends = np.cumsum([0] + [len(component.start) for component in self.components])
-        self.cuts = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
-        return np.concatenate([component.start for component in self.components])
+            steps[: len(moves), : len(moves)] = one.root[0] * moves / one.unit
+        self.lengths = (self.steps**2).sum(axis=1)
 
-    def objective(self, theta: Floats) -> tuple[float, Floats]:
-        roots = [part.root(theta[cut]) for part, cut in zip(self.components, self.cuts, strict=True)]
-        value = self.deviance([root @ root.T for root in roots])
-        if value == np.inf:
-            return 1e30, np.zeros_like(theta)
-        slopes = self._by_values(
-            np.subtract(*self.likelihood.by_sigma), np.subtract(*self.likelihood.by_drift)
+    def padded(self, rows: Floats) -> Floats:
+        stack = np.zeros_like(self.steps)
+        stack[self.real] = rows
+        return stack
+
+    def deviance(self, likelihood: JointLikelihood, sigma: Floats, drift: Floats) -> float:
+        return likelihood.deviance(sigma + likelihood.floor, (self.steps @ drift @ self.steps.mT)[self.real])
+
+    def _by_drift(self, rows: Floats) -> Floats:
+        return self.steps.mT @ self.padded(rows) @ self.steps
+
+    def even_drift(self, totals: Floats) -> Floats:
+        """A drift that adds about `totals` to the equations' one-step variances, in equal shares."""
+        shares = self.lengths * self.lengths.shape[1]
+        if self.kind == "scalar":
+            shares = self.lengths.sum(axis=1, keepdims=True) * (self.lengths > 0)
+        return (totals[:, None] * reciprocal(shares))[:, :, None] * np.eye(shares.shape[1])
+
+    def climb(self, likelihood: JointLikelihood, start: _Point, rival: _Point | None = None) -> _Point:
+        """Go from `start` to a maximum, unless that is plainly the `rival`, already found."""
+        best = start
+        for most in _ITERATIONS:
+            found = self._run(likelihood, best, most, rival)
+            # The nudge off zero may lead to a lower maximum; then the one in hand is kept.
+            best = (
+                found if found.deviance <= best.deviance + 1e-7 else best._replace(converged=found.converged)
+            )
+            if (
+                best.converged
+                or likelihood.least_share < _DEGENERATE
+                or (rival and rival.deviance < best.deviance)
+            ):
+                break
+        return best._replace(unbounded=likelihood.least_share < _DEGENERATE)
+
+    def _run(self, likelihood: JointLikelihood, start: _Point, most: int, rival: _Point | None) -> _Point:
+        if self.deviance(likelihood, start.sigma, start.drift) == np.inf:
+            return _Point(start.sigma, start.drift)
+        of_errors, of_drift = likelihood.by_sigma.trace, self._by_drift(likelihood.by_drift.trace)
+        # The trace of a drift that the data cannot show, such as that of a one-period dummy, is rounding.
+        rounding = 1e-8 * of_errors.diagonal()[:, None] * self.lengths
+        traces = of_drift.diagonal(axis1=1, axis2=2)
+        visible = self.lengths > 0 if self.kind == "scalar" else traces > rounding
+        errors = Parameters("full", start.sigma[None], of_errors[None], np.ones((1, len(of_errors)), bool))
+        drifts, cut = Parameters(self.kind, start.drift, of_drift, visible), len(errors.start)
+
+        def objective(theta: Floats) -> tuple[float, Floats]:
+            (root,), roots = errors.roots(theta[:cut]), drifts.roots(theta[cut:])
+            value = self.deviance(likelihood, root @ root.T, roots @ roots.mT)
+            if value == np.inf:
+                return 1e30, np.zeros_like(theta)
+            by_root = np.subtract(*likelihood.by_sigma) @ root
+            by_roots = self._by_drift(np.subtract(*likelihood.by_drift)) @ roots
+            return value, 2 * np.concatenate([errors.gradient(by_root), drifts.gradient(by_roots)])
+
+        def watch(intermediate_result: optimize.OptimizeResult) -> None:
+            self.tick()
+            if rival and intermediate_result.fun > rival.deviance:
+                own = (drifts.roots(intermediate_result.x[cut:]) ** 2).sum(axis=2) * traces
+                known = rival.drift.diagonal(axis1=1, axis2=2) * traces
+                if (abs(own - known) < _NEAR * (known + FREEDOM)).all():
+                    raise StopIteration
+
+        found = optimize.minimize(
+            objective,
+            np.concatenate([errors.start, drifts.start]),
+            jac=True,
+            method="L-BFGS-B",
+            callback=watch,
+            options={"maxiter": most, "maxcor": 20, "ftol": 1e-15, "gtol": _EXACT},
         )
-        parts = zip(self.components, slopes, roots, strict=True)
-        return value, np.concatenate([part.gradient(2 * slope @ root) for part, slope, root in parts])
-
-    def values(self, theta: Floats) -> list[Floats]:
-        return [part.value(theta[cut]) for part, cut in zip(self.components, self.cuts, strict=True)]
+        self.iterations += found.nit
+        (sigma,), drift = errors.values(found.x[:cut]), drifts.values(found.x[cut:])
+        converged = bool(found.nit < most and abs(found.jac).max() < _CONVERGED)
+        return _Point(sigma, drift, self.deviance(likelihood, sigma, drift), converged)
 
 
 def maximise_jointly(
     regressions: Sequence[Standard],
-    drifting: Sequence[Flags],
+    drifting: Flags,
     kind: str,
     sigma: Floats,
-    drift: Sequence[Floats],
+    drift: Floats,
     belief: Belief | None,
-    on_iteration: Callable[[], None] = lambda: None,
+    tick: Callable[[], None] = lambda: None,
 ) -> Maximum:
-    """Climb from `sigma` and `drift`, which are in the user's units. `kind` is the drift's."""
-    units = np.concatenate([one.unit for one in regressions])
-    steps = [one.root[0] * moves / one.unit for one, moves in zip(regressions, drifting, strict=True)]
-    values = [sigma / np.outer(units, units), *drift]
-    spread = values[0].diagonal() + [np.sum(s @ q * s) for s, q in zip(steps, drift, strict=True)]
+    """Climb from `sigma` and `drift`, given as in a `Maximum`. `kind` is the drift's."""
+    units, search = (
+        np.concatenate([one.unit for one in regressions]),
+        _Search(regressions, drifting, kind, tick),
+    )
+    best = _Point(sigma / np.outer(units, units), search.padded(drift))
+    spread = best.sigma.diagonal() + (search.steps @ best.drift * search.steps).sum(axis=(1, 2))
     likelihood = JointLikelihood(regressions, belief, spread)
-    search = _Search(likelihood, steps, ERROR_FLOOR * spread)
-    lowest, iterations, converged = search.deviance(values), 0, False
-    for most in _ITERATIONS if lowest < np.inf else ():
-        found = optimize.minimize(
-            search.objective,
-            search.rebase(values, kind),
-            jac=True,
-            method="L-BFGS-B",
-            callback=lambda _: on_iteration(),
-            options={"maxiter": most, "maxcor": 30, "ftol": 1e-15, "gtol": 1e-6},
-        )
-        iterations, trial = iterations + found.nit, search.values(found.x)
-        value = search.deviance(trial)
-        # A start that is already a maximum is kept, should the nudge off zero lead to a lower one.
-        converged = found.nit < most and abs(found.jac).max() < _CONVERGED
-        if value <= lowest + 1e-7:
-            values, lowest = trial, value
-        else:
-            search.deviance(values)
-        if converged or likelihood.least_share < _DEGENERATE:
-            break
+    factors, periods = np.sqrt(spread / best.sigma.diagonal()), len(likelihood.sample.y)
+    others = [
+        _Point(best.sigma * np.outer(factors, factors), search.even_drift(speed * spread))
+        for speed in (0.03, 10 / periods**2)
+        if len(drifting) <= _MOST_FOR_RESTARTS
+    ]
+    best = search.climb(
+        likelihood, best._replace(deviance=search.deviance(likelihood, best.sigma, best.drift))
+    )
+    for start in () if best.unbounded else others:
+        found = search.climb(likelihood, start, best)
+        if found.converged and not found.unbounded and found.deviance < best.deviance - 1e-6:
+            best = found
     return Maximum(
-        sigma=(values[0] + search.floor) * np.outer(units, units),
-        drift=values[1:],
-        llf=likelihood.llf(lowest),
-        iterations=iterations,
-        converged=bool(converged),
-        zero_sigma=values[0].diagonal() < 2 * search.floor.diagonal(),
-        unbounded=likelihood.least_share < _DEGENERATE,
+        sigma=(best.sigma + likelihood.floor) * np.outer(units, units),
+        drift=best.drift[search.real],
+        llf=likelihood.llf(best.deviance),
+        iterations=search.iterations,
+        converged=best.converged,
+        zero_sigma=best.sigma.diagonal() < 2 * ERROR_FLOOR * spread,
+        unbounded=best.unbounded,
     )

@@ -6,15 +6,17 @@ import numpy as np
 from scipy import linalg
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.standard import Belief, Standard
-from tvpdist.kernels.likelihood_joint import Derivative, Passes, Sample, backward, forward
+from tvpdist.estimation.standard import ERROR_FLOOR, Belief, Standard
+from tvpdist.kernels.likelihood_joint import Derivative, Sample, backward, forward, passes_for
 
 
 class JointLikelihood:
     """`regressions` are standard forms of one regression each. Drifts are of the coefficients of z."""
 
     def __init__(self, regressions: Sequence[Standard], belief: Belief | None, spread: Floats) -> None:
-        """`spread` is about each equation's one-step variance; it affects only the rounding."""
+        """`spread` is about each equation's one-step variance."""
+        #: What the search adds to sigma.
+        self.floor = np.diag(ERROR_FLOOR * spread)
         self.regressions, self.diffuse = regressions, belief is None
         widths = [one.z.shape[2] for one in regressions]
         y, z = (
@@ -29,7 +31,7 @@ class JointLikelihood:
             self.known = np.zeros((self.means.shape[1],) * 2)
         else:
             self._start_from(belief, min(spread.min(), 0.5))
-        self.kept = Passes(*(np.empty((periods, count, n)) for n in (count, size, self.means.shape[1])))
+        self.kept = passes_for(periods, count, size, self.means.shape[1])
         self.by_sigma = Derivative(np.empty((count, count)), np.empty((count, count)))
         self.by_drift = Derivative(np.empty((size, max(widths))), np.empty((size, max(widths))))
         #: After `deviance`, the least share of a one-step variance that the other equations left unexplained.

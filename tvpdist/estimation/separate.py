@@ -31,6 +31,8 @@ _THOROUGH_EQUATIONS, _THOROUGH_WIDTH = 5_000, 12
 # From here on, compiling the search for one width is repaid.
 _MANY_EQUATIONS = 20_000
 _SECONDS_PER_PARTITION = 3.0
+# A partition is read, regrouped and standardised: eight copies at most.
+_BYTES_PER_VALUE = 64
 # The error variance of an exact fit, relative to the square of y's largest value.
 _EXACT_VARIANCE = 1e-16
 
@@ -77,13 +79,21 @@ class Request:
         )
 
 
-def fit_separately(request: Request, with_errors: bool, client: "Client | None", progress: Progress) -> Fits:
+def fit_separately(
+    request: Request,
+    with_errors: bool,
+    client: "Client | None",
+    progress: Progress,
+    memory: int | None = None,
+) -> Fits:
     layout = request.panel.layout
     count = len(layout.equations)
     fits = _empty(request.panel, with_errors)
     seconds = 4e-7 * len(request.panel) * np.sum((layout.widths + 3.0) ** 2)
     seconds *= 10 if request.drift == "full" or request.prior is not None else 1
     parts = 1 if client is None else 4 * max(sum(client.nthreads().values()), 1)
+    if memory is not None:
+        parts = max(parts, _BYTES_PER_VALUE * len(request.panel) * (len(fits.drift) + count) // memory + 1)
     cuts = partitions(request.panel, max(parts, int(seconds / _SECONDS_PER_PARTITION)))
     tasks = ((equations, request.select(equations)) for equations in cuts)
     common = np.flatnonzero(np.bincount(layout.widths)[: _THOROUGH_WIDTH + 1] >= _MANY_EQUATIONS)
@@ -117,7 +127,11 @@ def _fit_partition(request: Request, effort: _Effort) -> Fits:
                 found["llf"] = np.nan
             if prior is not None or (request.drift == "full" and k > 1):
                 for i in np.flatnonzero(~data.exact):
-                    belief = prior and Belief(prior.mean[columns[i]], prior.blocks[columns[i], :k])
+                    belief = (
+                        None
+                        if prior is None
+                        else Belief(prior.mean[columns[i]], prior.blocks[columns[i], :k])
+                    )
                     _refine(found[i], drift[i], data[i : i + 1], drifting[i], request.drift, belief)
             fits.equations[equations], fits.drift[columns, :k] = found, drift
             if effort.with_errors:
@@ -179,7 +193,7 @@ def _refine(
     """Go on from one regression's fit, with what the compiled search leaves out: a prior, or covariances."""
     from tvpdist.estimation.joint import maximise_jointly
 
-    best = maximise_jointly([data], [drifting], kind, np.array([[found["variance"]]]), [drift], belief)
-    drift[:] = best.drift[0]
+    best = maximise_jointly([data], drifting, kind, np.array([[found["variance"]]]), drift, belief)
+    drift[:] = best.drift
     found["variance"], found["llf"], found["zero"] = best.sigma[0, 0], best.llf, best.zero_sigma[0]
     found["iterations"], found["converged"] = found["iterations"] + best.iterations, best.converged

@@ -54,7 +54,7 @@ def _test(data: Standard) -> tuple[Floats, Floats]:
     gram = directions.mT @ directions if directions.shape[2] < periods else directions @ directions.mT
     weights = np.linalg.eigvalsh(gram)[:, ::-1]
     # The residuals fill `freedom` dimensions; beyond the eigenvalues, each has weight zero.
-    counts = np.arange(weights.shape[1]) < data.freedom[:, None]
+    counts = (np.arange(weights.shape[1]) < data.freedom[:, None]).astype(float)
     weights = np.column_stack([weights * counts, np.zeros(count)]) - (statistic / data.observed)[:, None]
     counts = np.column_stack([counts, data.freedom - counts.sum(axis=1)])
     return statistic, _chance_positive(weights * (counts > 0), counts)

@@ -12,7 +12,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.kernels.blas import add_scaled, clear, clear_matrix, dot, gemm
-from tvpdist.kernels.compiled import inlined, kernel
+from tvpdist.kernels.compiled import inlined, routine
 from tvpdist.kernels.likelihood import cholesky
 
 
@@ -26,6 +26,18 @@ class Passes(NamedTuple):
     inverses: Floats  # (T, G, G): C⁻¹
     gains: Floats  # (T, G, K): C⁻¹ Z P
     errors: Floats  # (T, G, d)
+    # Memory for one period.
+    wide: Floats  # (3, G, K)
+    columns: Floats  # (G, d)
+    square: Floats  # (G, G)
+    information: Floats  # (K, K)
+    scores: Floats  # (K, d)
+
+
+def passes_for(periods: int, equations: int, coefficients: int, columns: int) -> Passes:
+    kept = [(periods, equations, width) for width in (equations, coefficients, columns)]
+    room = [(3, equations, coefficients), (equations, columns), (equations, equations)]
+    return Passes(*map(np.zeros, [*kept, *room, (coefficients, coefficients), (coefficients, columns)]))
 
 
 class Derivative(NamedTuple):
@@ -44,7 +56,7 @@ def _observe(sample: Sample, t: int, rows: Floats, sign: float, result: Floats) 
             add_scaled(result[i], sign * sample.z[t, j], rows[j])
 
 
-@kernel
+@routine()
 def forward(
     sample: Sample, sigma: Floats, drift: Floats, spread: Floats, means: Floats, kept: Passes
 ) -> tuple[float, float]:
@@ -53,9 +65,8 @@ def forward(
     Returns Σ log|F|, and the least share of an error's variance that the period's other errors leave.
     """
     y, z, offsets = sample
-    count, size, columns = y.shape[1], z.shape[1], means.shape[1]
-    cross, errors, root = np.empty((count, size)), np.empty((count, columns)), np.empty((count, count))
-    variances, logs, least = np.empty(count), 0.0, 1.0
+    count, columns, logs, least = y.shape[1], means.shape[1], 0.0, 1.0
+    cross, errors, root, variances = kept.wide[0], kept.columns, kept.square, kept.wide[1][0]
     for t in range(len(y)):
         _observe(sample, t, spread, 1.0, cross)
         _observe(sample, t, means, -1.0, errors)
@@ -101,14 +112,14 @@ def _accumulate(total: Derivative, information: Floats, scores: Floats, low: int
         gemm(-1.0, unknown, False, unknown, True, 1.0, total.trace[low:high, : high - low])
 
 
-@kernel
+@routine()
 def backward(sample: Sample, kept: Passes, by_sigma: Derivative, by_drift: Derivative) -> None:
     """The derivatives, once the unknowns' errors have been made orthonormal and y's a GLS residual."""
     z, offsets = sample.z, sample.offsets
-    count, size, columns = sample.y.shape[1], z.shape[1], kept.errors.shape[2]
-    information, scores = np.zeros((size, size)), np.zeros((size, columns))
-    gain, pull, half = np.empty((count, size)), np.empty((count, size)), np.empty((count, size))
-    smoothed, weight = np.empty((count, columns)), np.empty((count, count))
+    count, size, information, scores = sample.y.shape[1], z.shape[1], kept.information, kept.scores
+    gain, pull, half, smoothed, weight = kept.wide[0], kept.wide[1], kept.wide[2], kept.columns, kept.square
+    clear_matrix(information)
+    clear_matrix(scores)
     for total in (by_sigma, by_drift):
         clear_matrix(total.trace)
         clear_matrix(total.quadratic)

@@ -58,7 +58,7 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
             check_variances(sigma, lambda i: f"sigma of equation {layout.equations[i]}")
         else:
             sigma = covariances(sigma[None], lambda _: "sigma")[0]
-        sigma = np.require(sigma, requirements="CW")
+        sigma = np.require(sigma, requirements=["C", "W"])
     if noise._by_equation and len(drift) == count:
         drift = np.repeat(drift, layout.widths)
     if scale is not None:

@@ -62,9 +62,9 @@ def covariances(stack: Floats, name: Callable[[int], str]) -> Floats:
     if (stack != stack.mT).any():
         gaps = abs(correlations - correlations.mT)
         if gaps.max() > _TOLERANCE:
-            i, j, m = np.unravel_index(gaps.argmax(), gaps.shape)
+            i, j, m = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
             raise InputError(
-                f"{name(int(i))} must be symmetric; got {stack[i, j, m]:.9g} at [{j}, {m}] "
+                f"{name(i)} must be symmetric; got {stack[i, j, m]:.9g} at [{j}, {m}] "
                 f"and {stack[i, m, j]:.9g} at [{m}, {j}]"
             )
         stack = (stack + stack.mT) / 2
