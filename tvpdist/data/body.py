@@ -8,11 +8,11 @@ from itertools import chain
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tvpdist.data.dates import looks_like_time
 from tvpdist.data.header import HEAD_ROWS, REMARK, filled_cells, has_values, quoted, reach_of
 from tvpdist.data.layout import counted
 from tvpdist.data.numbers import MISSING, looks_like_number
 from tvpdist.data.reading import Log, Reading
+from tvpdist.data.spellings import looks_like_time
 from tvpdist.data.text import Row
 from tvpdist.errors import InputError
 
@@ -176,8 +176,8 @@ class Body:
         ):
             fault = f"{cell!r} is not a time" if cell else "the time is empty"
             raise InputError(
-                f"{place}: {fault}, in a row that holds numbers; correct or remove the row, or give the form of "
-                "the times with date_format (--date-format)"
+                f"{place}: {fault}, in a row that holds numbers; correct or remove the row, or give the form "
+                "of the times with date_format (--date-format)"
             )
         if self._is_full(cells):
             self._log.warn(f"{place} holds numbers but was skipped, since {cell!r} is not a time")
@@ -186,8 +186,9 @@ class Body:
         width = len(self._header[1])
         if reach_of(cells) > width:
             raise InputError(
-                f"{self._whose}, {self._unit} {line} has {reach_of(cells)} fields, but the header on {self._unit} "
-                f"{self._header[0]} has {width}; a value that holds the separator needs quotation marks"
+                f"{self._whose}, {self._unit} {line} has {reach_of(cells)} fields, but the header on "
+                f"{self._unit} {self._header[0]} has {width}; a value that holds the separator needs "
+                "quotation marks"
             )
         if len(cells) < reach_of(self._header[1]) and self._unit == "line":
             self._short += 1
@@ -203,8 +204,8 @@ class Body:
         if self._first is None:
             if texts and self._time is not None and self._time < len(texts[0][1]):
                 raise InputError(
-                    f"{self._whose}, {self._unit} {texts[0][0]}: {texts[0][1][self._time].strip()!r} is not a time; "
-                    "name the column of times, or give their form with date_format (--date-format)"
+                    f"{self._whose}, {self._unit} {texts[0][0]}: {texts[0][1][self._time].strip()!r} is not "
+                    "a time; name the column of times, or give their form with date_format (--date-format)"
                 )
             raise InputError(
                 f"{self._whose} has no rows of data under the header on {self._unit} {self._header[0]}"

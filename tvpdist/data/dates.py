@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,98 +12,14 @@ from dateutil import parser as date_parser
 
 from tvpdist.data.calendars import calendar_of, packed_dates
 from tvpdist.data.reading import Log, Reading, option
+from tvpdist.data.spellings import GROUPED_YEAR, fields_of, tidy
 from tvpdist.data.timeline import is_ordered_kind, span_text, time_text
 from tvpdist.errors import InputError
 
 Where = Callable[[int], str]
 """Names the place of the value at a position, for a message."""
 
-# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. A month may be cut
-# to three letters or more.
-_MONTH_NAMES = (
-    "january januar janvier enero gennaio janeiro januari janner",
-    "february februar fevrier febrero febbraio fevereiro februari",
-    "march marz maerz mrz mars marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
-)
-_MONTHS = {
-    name[:length]: month
-    for month, names in enumerate(_MONTH_NAMES, 1)
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"
-}
-_FILLER = re.compile(
-    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b[.,]?|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de)\b"
-)
-_CLOCK = re.compile(
-    r"(?:t|,? +)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?)$"
-)
-_NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d+)?(?:e\+?\d+)?")
-_GROUPED_YEAR = re.compile(r"[12][,.' ]\d{3}(?:[.,]0+)?")
-_PART_OF_YEAR = [
-    re.compile(pattern)
-    for pattern in (
-        r"(?P<year>\d{4}|\d\d)[-/:._ ]*(?P<unit>[qmwhstk])[- ]?(?P<part>\d\d?)",
-        r"(?P<unit>[qmwhstk])(?P<part>\d\d?)[-/:._' ]+(?P<year>\d{4}|\d\d)",
-        r"(?P<part>\d)\.? ?(?P<unit>[qhtk])[-/' ]*(?P<year>\d{4}|\d\d)",
-        r"(?P<year>\d{4})(?P<unit>[-/:_ ])(?P<part>\d\d?)",
-        r"(?P<part>\d\d?)(?P<unit>[-/. ])(?P<year>\d{4})",
-    )
-]
-_THREE_NUMBERS = re.compile(r"(\d{1,4}) ?[-/._ ] ?(\d{1,2}) ?[-/._ ] ?(\d{1,4})\.?")
 _FORMS = "use years, YYYYMM, 1990Q1, 1990m1 or dates, or give the form with date_format (--date-format)"
-
-
-def _tidy(text: str) -> str:
-    text = text.strip().strip("'").lower()
-    if not text.isascii():
-        text = re.sub("[年月년월\u2010-\u2015\u2212]", "-", text).rstrip("-日일")
-        text = "".join(
-            mark for mark in unicodedata.normalize("NFKD", text) if not unicodedata.combining(mark)
-        )
-    return " ".join(_FILLER.sub(" ", text).split())
-
-
-def _fields(text: str) -> tuple[str, tuple[str, ...], str] | None:
-    """What kind of time some tidied text is, its numbers, and its time of day."""
-    if _NUMBER.fullmatch(text) and not re.fullmatch(r"(0\d|1[0-2])\.(1[89]|20)\d\d", text):
-        return "number", (text.replace(",", "."),), ""
-    for pattern in _PART_OF_YEAR:
-        if found := pattern.fullmatch(text):
-            unit = {"t": "q", "k": "q", "s": "h"}.get(found["unit"], found["unit"])
-            return (unit if unit.isalpha() else "part"), (found["year"], found["part"]), ""
-    clock = _CLOCK.search(text)
-    date, time_of_day = (text[: clock.start()], clock[1]) if clock else (text, "")
-    if found := _THREE_NUMBERS.fullmatch(date):
-        return ("ymd" if len(found[1]) == 4 else "open"), found.groups(), time_of_day
-    words, numbers = re.findall(r"[^\W\d_]+", date), re.findall(r"\d+", date)
-    if len(words) == 1 and words[0] in _MONTHS:
-        month = str(_MONTHS[words[0]])
-        if len(numbers) == 1 and len(numbers[0]) in (2, 4):
-            return "m", (numbers[0], month), ""
-        if len(numbers) == 2:
-            year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
-            return "ymd", (year, month, day), time_of_day
-    return None
-
-
-def looks_like_time(text: str) -> bool:
-    text = _tidy(text)
-    return len(text) < 60 and (_fields(text) is not None or _GROUPED_YEAR.fullmatch(text) is not None)
-
-
-def looks_like_date(text: str) -> bool:
-    """A time that is not just a number."""
-    return looks_like_time(text) and not _NUMBER.fullmatch(_tidy(text))
 
 
 def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> pd.Index:
@@ -121,12 +36,12 @@ def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> p
     if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
         with suppress(ValueError):
             return pd.to_datetime(texts, format="ISO8601")
-    tidied = [_tidy(text) for text in texts]
-    if all(map(_GROUPED_YEAR.fullmatch, tidied)):
+    tidied = [tidy(text) for text in texts]
+    if all(map(GROUPED_YEAR.fullmatch, tidied)):
         return pd.Index([int(text[0] + text[2:5]) for text in tidied])
     parsed = []
     for position, text in enumerate(tidied):
-        if (fields := _fields(text)) is None:
+        if (fields := fields_of(text)) is None:
             raise InputError(f"{where(position)}: {texts[position]!r} is not a time; {_FORMS}")
         parsed.append(fields)
     families = [{"open": "ymd", "part": "m"}.get(kind, kind) for kind, _, _ in parsed]
@@ -214,7 +129,9 @@ def _from_parts(parsed: Parsed, texts: Sequence[str], reading: Reading, log: Log
     if unit == "w" and not wrong.any():
         wrong = parts > [datetime.date(year, 12, 28).isocalendar().week for year in years]
     if wrong.any():
-        raise InputError(f"{where(int(wrong.argmax()))}: {texts[wrong.argmax()]!r} is not a time; {_FORMS}")
+        raise InputError(
+            f"{where(int(wrong.argmax()))}: {texts[int(wrong.argmax())]!r} is not a time; {_FORMS}"
+        )
     if unit == "w":
         return pd.DatetimeIndex(
             [datetime.date.fromisocalendar(*pair, 1) for pair in zip(years, parts, strict=True)]
@@ -226,7 +143,7 @@ def _from_parts(parsed: Parsed, texts: Sequence[str], reading: Reading, log: Log
 
 
 def _in_order(parsed: Parsed, order: str) -> pd.DatetimeIndex | int:
-    """The dates if their open fields are in this order; otherwise the position of the first that cannot be."""
+    """The dates if their open fields are in this order, or the position of the first that cannot be."""
     fields = [
         dict(zip(order if kind == "open" else "ymd", numbers, strict=True)) for kind, numbers, _ in parsed
     ]

@@ -29,8 +29,8 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
             size = sum(member.file_size for member in archive.infolist())
     if size > LARGEST_WORKBOOK:
         raise InputError(
-            f"{path.name} unpacks to {size_text(size)}, over the limit of {size_text(LARGEST_WORKBOOK)} for a "
-            "workbook; save the table as CSV or Parquet"
+            f"{path.name} unpacks to {size_text(size)}, over the limit of {size_text(LARGEST_WORKBOOK)} for "
+            "a workbook; save the table as CSV or Parquet"
         )
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -47,13 +47,14 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
             sheet = names[0] if len(names) == 1 else max(names, key=lambda name: _promise(book, name, wanted))
             if others := [name for name in names if name != sheet]:
                 log.note(
-                    f"{path.name}: read sheet {sheet!r} and skipped {listed(others)}; sheet (--sheet) chooses."
+                    f"{path.name}: read sheet {sheet!r} and skipped {listed(others)}; sheet (--sheet) "
+                    "chooses."
                 )
         extent = book.book[sheet] if book.engine == "openpyxl" else None
         if extent is not None and (extent.max_row or 0) * (extent.max_column or 0) > MOST_CELLS:
             raise InputError(
-                f"{path.name}: sheet {sheet!r} spans {extent.max_row:,} rows and {extent.max_column:,} columns, "
-                f"over the limit of {MOST_CELLS:,} cells; copy the table to a new sheet"
+                f"{path.name}: sheet {sheet!r} spans {extent.max_row:,} rows and {extent.max_column:,} "
+                f"columns, over the limit of {MOST_CELLS:,} cells; copy the table to a new sheet"
             )
         cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False).to_numpy()
     decimal = reading.decimal or "."

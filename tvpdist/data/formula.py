@@ -20,7 +20,7 @@ from tvpdist.errors import InputError
 
 
 def formula_panel(formula: Any, data: Any, entity: Any, time: Any, reading: Reading) -> Panel:
-    """Each entity's rows are evaluated on their own, in order of time, so that no transform mixes entities."""
+    """Each entity's rows are evaluated on their own, in order of time, so no transform mixes entities."""
     log = Log()
     table = open_table(data, [name for name in (entity, time) if name is not None], reading, log)
     batches = list(table.batches(*_all_columns(part := assign([table], time, entity, [], log)[0])))
@@ -37,9 +37,8 @@ def formula_panel(formula: Any, data: Any, entity: Any, time: Any, reading: Read
     ):
         if not own.index.is_unique:
             whose = "the table" if entity is None else repr(name)
-            raise InputError(
-                f"{whose} has more than one row for {time_text(line.time[own.index[own.index.duplicated()][0]])}"
-            )
+            twice = line.time[own.index[own.index.duplicated()][0]]
+            raise InputError(f"{whose} has more than one row for {time_text(twice)}")
         y, x = (side.reindex(range(len(line.time))) for side in _evaluated(text, own, name))
         if name is not None and y.shape[1] != 1:
             raise InputError(f"the formula of {name!r} must have one numeric y, got {listed(y.columns)}")
@@ -57,7 +56,7 @@ def _all_columns(part: Part) -> tuple[list[int], int | None, int | None]:
 
 
 def _variables(cells: pd.DataFrame, records: Records, reading: Reading, log: Log) -> pd.DataFrame:
-    """The table by name. In a file, columns that are mostly numbers become numbers; the rest are categories."""
+    """The table by name. In a file, columns with numbers become numbers; the rest are categories."""
     table, part = records.part.table, records.part
     numbers = NumberReader(reading, log, table.separator, [])
     numeric = []
@@ -88,8 +87,9 @@ def _equations(
     if given is not None and not given:
         raise InputError("the dict of formulas is empty")
     if names is None:
-        for name, text in (given or {None: formula}).items():
-            yield name, text, frame
+        yield from (
+            ((name, text, frame) for name, text in given.items()) if given else [(None, formula, frame)]
+        )
         return
     merged, distinct = pd.factorize(np.array(names, object))
     groups = {distinct[code]: rows for code, rows in frame.groupby(merged[codes])}

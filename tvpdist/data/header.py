@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from tvpdist.data.dates import looks_like_time
 from tvpdist.data.layout import counted
 from tvpdist.data.names import folded
 from tvpdist.data.numbers import looks_like_number
 from tvpdist.data.reading import Log, Reading
+from tvpdist.data.spellings import looks_like_time
 from tvpdist.data.text import Row
 from tvpdist.errors import InputError
 
@@ -54,7 +54,7 @@ def head_of(rows: Iterator[Row], reading: Reading) -> list[Row]:
 
 
 def find_header(head: list[Row], wanted: Sequence[object], reading: Reading, whose: str) -> int:
-    """Which of `head` is the header: the one asked for, or with the most wanted names, or above the values."""
+    """The header among `head`: the row asked for, or with the most wanted names, or above the values."""
     if not head:
         raise InputError(f"{whose} is empty")
     if reading.header_row is not None:
@@ -74,15 +74,19 @@ def find_header(head: list[Row], wanted: Sequence[object], reading: Reading, who
         better_below = (
             position + 1 in candidates
             and not has_values(below)
-            and (len(set(filled_cells(below))) > len(set(filled_cells(cells))) + 1 or next_line > line + 1)
+            and (
+                len(set(filled_cells(below))) > len(set(filled_cells(cells))) + 1
+                or reach_of(below) > reach_of(cells)
+                or next_line > line + 1
+            )
         )
         if not better_below and not REMARK.match(cells[0].lstrip("#")) and not cells[0].strip().endswith(":"):
             return position
     if not any(has_values(cells) for _, cells in head):
         raise InputError(f"{whose} has no rows of numbers; it starts with {quoted(head[0][1])}")
     raise InputError(
-        f"{whose} has no row of column names above its values in the first {HEAD_ROWS:,} lines; add one, or set "
-        "header_row (--header-row), or separator (--separator) if the columns were not told apart"
+        f"{whose} has no row of column names above its values in the first {HEAD_ROWS:,} lines; add one, or "
+        "set header_row (--header-row), or separator (--separator) if the columns were not told apart"
     )
 
 

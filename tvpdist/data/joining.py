@@ -60,7 +60,8 @@ def common_timeline(
             )
         if (found < 0).any():
             log.note(
-                f"{name}: skipped {counted(int((found < 0).sum()), 'period')} that the data for y do not have."
+                f"{name}: skipped {counted(int((found < 0).sum()), 'period')} that the data for y do not "
+                "have."
             )
     for sentence in line.notes:
         log.note(sentence)
@@ -111,8 +112,9 @@ def side_by_side(
             period = periods[twice.argmax()]
             first, second = rows[periods == period][:2]
             raise InputError(
-                f"{part.table.name} has more than one row for {time_text(time[period])} ({part.table.unit}s {first} "
-                f"and {second}); if it has a row per entity and period, name the entity (from_long, --entity)"
+                f"{part.table.name} has more than one row for {time_text(time[period])} ({part.table.unit}s "
+                f"{first} and {second}); if it has a row per entity and period, name the entity (from_long, "
+                "--entity)"
             )
         cells: Any = np.ix_(periods, [column_of[name] for name in part.values])
         new = wide.values[kept]
@@ -120,8 +122,9 @@ def side_by_side(
         if clash.any():
             row, column = np.argwhere(clash)[0]
             raise InputError(
-                f"{wide.records.place(rows[row])}: {list(part.values)[column]!r} at {time_text(time[periods[row]])} "
-                "has another value in an earlier file; rename or remove one of the two columns"
+                f"{wide.records.place(rows[row])}: {list(part.values)[column]!r} at "
+                f"{time_text(time[periods[row]])} has another value in an earlier file; rename or remove one "
+                "of the two columns"
             )
         values[cells], given[cells] = new, True
     if (lacking := ~given.all(axis=1) & given.any(axis=1)).any():

@@ -48,7 +48,7 @@ class Labelled:
 
 def labelled(data: Any, what: str) -> Labelled:
     """`data`, which messages call `what`. Nothing that is lazy is read, but for its labels."""
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) and not is_instance(data, "xarray", "Dataset"):
         try:
             data = pd.DataFrame(dict(data))
         except ValueError as error:

@@ -52,7 +52,8 @@ def following_arrays(panel: Panel, y: Any, x: Any) -> Panel:
         index = continuation(panel.time, len(values))
         if index is None:
             raise InputError(
-                f"the times after {time_text(panel.time[-1])} cannot be told; give y as pandas data with its times"
+                f"the times after {time_text(panel.time[-1])} cannot be told; give y as pandas data with its "
+                "times"
             )
     line = timeline(index, panel.recipe.get("reading", {}).get("gaps"), after=panel.time)
     if panel.lags:

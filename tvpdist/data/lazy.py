@@ -30,7 +30,8 @@ class View:
             import dask
 
             # Culled, so that a worker is sent only the tasks, and any embedded data, that it needs.
-            return View(dask.optimize(self.array[:, _as_slice(chosen)])[0])
+            part = self.array[:, _as_slice(chosen)]
+            return View(part if _futures(part) else dask.optimize(part)[0])
         return View(self.array, chosen)
 
     def block(self, periods: slice, positions: Equations | None = None) -> Any:
@@ -79,6 +80,10 @@ def _as_slice(positions: Equations) -> Equations:
     return slice(int(positions[0]), int(positions[-1]) + 1)
 
 
+def _futures(arrays: Any) -> list[Any]:
+    return sys.modules["distributed"].futures_of(arrays) if "distributed" in sys.modules else []
+
+
 def _computed(blocks: list[Any]) -> Sequence[Any]:
     """Dask blocks are computed here, by whoever reads them, unless they rest on a cluster's futures."""
     delayed = [block for block in blocks if is_instance(block, "dask.array", "Array")]
@@ -86,7 +91,8 @@ def _computed(blocks: list[Any]) -> Sequence[Any]:
         return blocks
     import dask
 
-    futures = sys.modules["distributed"].futures_of(delayed) if "distributed" in sys.modules else []
-    scheduler = getattr(futures[0], "client", None) if futures else "synchronous"
+    scheduler = "synchronous"
+    if futures := _futures(delayed):
+        scheduler = getattr(futures[0], "client", None) or sys.modules["distributed"].get_client()
     results = iter(dask.compute(*delayed, scheduler=scheduler))
     return [next(results) if is_instance(block, "dask.array", "Array") else block for block in blocks]

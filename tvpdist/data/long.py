@@ -30,7 +30,7 @@ def long_panel(
     log: Log,
     before: Panel | None,
 ) -> Panel:
-    """Tables without the entity column give variables that all entities share. `before` is to be continued."""
+    """Tables without the entity column give variables that all share. The result continues `before`."""
     scratch = Scratch(reading.scratch)
     longs = [Records(part, reading, log) for part in parts if part.entity is not None and part.values]
     wides = [Wide(Records(part, reading, log)) for part in parts if part.entity is None and part.values]

@@ -82,7 +82,7 @@ class NumberReader:
     """Turns the columns of one table into floats, batch by batch, with one decimal mark for all."""
 
     def __init__(self, reading: Reading, log: Log, separator: str | None, sample: list[str]) -> None:
-        """`sample` holds cells of any column; it is evidence for the decimal mark where those read give none."""
+        """`sample`, cells of any column, is evidence for the decimal mark where those read give none."""
         self._log, self._separator, self._sample = log, separator, sample
         self._decimal = reading.decimal
         marks = {mark.strip().lower() for mark in reading.missing}
@@ -160,8 +160,8 @@ class NumberReader:
             cell = str(cells[odd]).strip()
             if re.fullmatch(_grammar("." if decimal == "," else ","), text[odd].as_py()):
                 raise InputError(
-                    f"{where(odd)}: {cell!r} is not a number with the decimal mark {decimal!r}, which holds for "
-                    "the whole table; write all numbers one way, or set decimal (--decimal)"
+                    f"{where(odd)}: {cell!r} is not a number with the decimal mark {decimal!r}, which holds "
+                    "for the whole table; write all numbers one way, or set decimal (--decimal)"
                 )
             raise InputError(
                 f"{where(odd)}: {cell[:60]!r} is not a number; if it marks a missing value, set "
@@ -201,12 +201,12 @@ class NumberReader:
             self._decimal = "."
             if not plain:
                 self._log.warn(
-                    f"{where(marked)}: {cell!r} was read as {cell.replace(',', '')}, though no number shows which "
-                    f"mark is the decimal one; if it is the comma, set {option('decimal', ',')}"
+                    f"{where(marked)}: {cell!r} was read as {cell.replace(',', '')}, though no number shows "
+                    f"which mark is the decimal one; if it is the comma, set {option('decimal', ',')}"
                 )
         else:
             raise InputError(
-                f"{where(marked)}: {cell!r} is ambiguous, since no number shows whether the mark is for decimals "
-                f"or thousands; set {option('decimal', '.')} or {option('decimal', ',')}"
+                f"{where(marked)}: {cell!r} is ambiguous, since no number shows whether the mark is for "
+                f"decimals or thousands; set {option('decimal', '.')} or {option('decimal', ',')}"
             )
         return self._decimal

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data.dates import looks_like_time, parse_times, serial_dates
+from tvpdist.data.dates import parse_times, serial_dates
 from tvpdist.data.layout import Label, as_label, counted
 from tvpdist.data.names import folded, trimmed
 from tvpdist.data.numbers import NumberReader
 from tvpdist.data.reading import Log, Reading
 from tvpdist.data.roles import Part
 from tvpdist.data.shapes import time_index
+from tvpdist.data.spellings import looks_like_time
 from tvpdist.data.timeline import MOST_PERIODS, is_ordered_kind, span_text
 from tvpdist.errors import InputError
 
@@ -126,7 +127,8 @@ class Records:
         )
         if part.table.untyped and "date" in folded(name) and (days := serial_dates(times)) is not None:
             self._log.note(
-                f"{part.table.name}: read the times as a spreadsheet's day numbers, {span_text(days.sort_values())}."
+                f"{part.table.name}: read the times as a spreadsheet's day numbers, "
+                f"{span_text(days.sort_values())}."
             )
             return days
         return times

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from tvpdist.data.dates import looks_like_date, looks_like_time
 from tvpdist.data.header import is_value
 from tvpdist.data.layout import Label, listed
 from tvpdist.data.names import folded
 from tvpdist.data.numbers import MISSING, looks_like_number
 from tvpdist.data.reading import Log
+from tvpdist.data.spellings import looks_like_date, looks_like_time
 from tvpdist.data.table import Table
 from tvpdist.errors import InputError
 
@@ -76,12 +76,13 @@ def _time_column(part: Part, time: Any, joining: bool, log: Log) -> int | None:
         return column
     names = table.columns.names
     if time is None and table.index is not None:
-        index = table.sample[table.index]
-        if names[table.index] != "" or index.dtype.kind not in "iu":
+        dtype = table.sample[table.index].dtype
+        if names[table.index] != "" or dtype.kind not in "iu":
             return table.index
     spare = part.spare()
     first = next((column for column in spare if names[column] != "" or _cells(table, column)), None)
-    unnamed = [column for column in (first, table.index) if column is not None and names[column] == ""]
+    index = table.index if time is None or joining else None
+    unnamed = [column for column in (first, index) if column is not None and names[column] == ""]
     candidates = [
         column
         for column in unnamed

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats
-from tvpdist.data.labelled import Labelled, Names, labelled
+from tvpdist.data.dates import parse_times
+from tvpdist.data.labelled import Labelled, Names, is_instance, labelled
 from tvpdist.data.layout import Label, Layout, as_label, listed, repeated
 from tvpdist.data.lazy import Sliced, View
 from tvpdist.data.panel import Panel
+from tvpdist.data.reading import Log, Reading
 from tvpdist.data.sources import Flat, Rearranged, Shared, Source
+from tvpdist.data.spellings import looks_like_time
 from tvpdist.data.timeline import Timeline, is_ordered_kind, refuse_repeats, time_text, timeline
 from tvpdist.errors import InputError
 
@@ -96,6 +99,8 @@ def design_of(x: Any, count: int, periods: int | None) -> tuple[Design, Names]:
     """x for `count` equations, and the names by which it calls them, if it does."""
     if isinstance(x, pd.DataFrame) and x.columns.nlevels == 2:
         x = {name: x.xs(name, axis=1, level=0) for name in x.columns.get_level_values(0).unique()}
+    if is_instance(x, "xarray", "Dataset") and "regressor" not in x.dims:
+        x = x.to_dataarray("regressor").transpose(..., "regressor")
     keys = tuple(map(as_label, x)) if isinstance(x, Mapping) else None
     if keys is None and not (isinstance(x, list | tuple) and _is_per_equation(x, count, periods)):
         design = labelled(x, "x")
@@ -183,9 +188,6 @@ def time_index(index: pd.Index, whose: str) -> pd.Index:
         index = pd.Index(index.tolist(), name=index.name)
     if not index.hasnans and len(index):
         if not is_ordered_kind(index):
-            from tvpdist.data.dates import looks_like_time, parse_times
-            from tvpdist.data.reading import Log, Reading
-
             first = index[0]
             if isinstance(first, datetime.date | pd.Period) or looks_like_time(str(first)):
                 index = parse_times(index, Reading(), Log(), lambda _: f"the index of {whose}").rename(

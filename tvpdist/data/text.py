@@ -18,9 +18,9 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from tvpdist.data.dates import looks_like_time
 from tvpdist.data.numbers import looks_like_number
 from tvpdist.data.reading import Log, Reading
+from tvpdist.data.spellings import looks_like_time
 from tvpdist.errors import InputError
 
 Row = tuple[int, Any]
@@ -41,18 +41,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "big5",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-]
+_OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
 
 
 def as_csv_text(labels: Iterable[Any]) -> list[Any]:
@@ -102,7 +91,7 @@ class TextFile:
         self.separator = reading.separator or (declared[1] if declared else _find_separator(head))
 
     def rows(self, takes_whole: Callable[[pa.Table], bool] | None = None) -> Iterator[Row]:
-        """The records. Further down, a block of lines that `takes_whole` approves comes as one Arrow table."""
+        """The records. A block of lines that `takes_whole` approves comes as one Arrow table instead."""
         lines, last = self._lines(), 0
         while block := list(islice(lines, BLOCK_LINES if last else 1)):
             if takes_whole and last and (table := self._parsed(block)) is not None and takes_whole(table):
@@ -147,7 +136,8 @@ class TextFile:
                 parts = inner.split(self.separator)
                 if len(parts) >= max(len(cells), 2) and any(map(looks_like_number, parts)):
                     raise InputError(
-                        f"{self._path.name}, line {line}: a quotation mark is left open, and takes in the rows below"
+                        f"{self._path.name}, line {line}: a quotation mark is left open, and takes in the "
+                        "rows below"
                     )
 
     def _marked_encoding(self) -> str | None:
@@ -172,7 +162,8 @@ class TextFile:
                     number += 1
                     if len(line) == LONGEST_LINE:
                         raise InputError(
-                            f"{self._path.name}, line {number}: over the limit of {LONGEST_LINE:,} characters a line"
+                            f"{self._path.name}, line {number}: over the limit of {LONGEST_LINE:,} "
+                            "characters a line"
                         )
                     if not line.isascii():
                         if re.search(_STRAY, line):
@@ -187,26 +178,29 @@ class TextFile:
                 ) from None
 
     def _guess_code_page(self, line: int) -> str:
-        from charset_normalizer import from_bytes
-
         with _unpacked(self._path) as stream:
             lines = iter(lambda: stream.readline(100_000), b"")
             sample = b"".join(islice((text for text in lines if not text.isascii()), 200))
-        if b"\0" in sample:
-            raise InputError(f"{self._path.name} is not text, nor an Excel, Stata or Parquet file")
-        # Accents come singly among Latin letters; other scripts come in runs. Detection is poor on the former.
-        as_utf8 = sample.decode("utf-8", "surrogateescape")
-        if len(re.findall("[\x80-\ud7ff]", as_utf8)) >= len(re.findall(_STRAY, as_utf8)):
-            sample = b"\xe9"  # UTF-8 with a few letters pasted in
-        runs = re.findall(rb"[\x80-\xff]+", sample)
-        latin = sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample)
-        best = None if latin else from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-        encoding = "cp1252" if latin else best.encoding if best else "latin-1"
+        encoding = _code_page(sample)
         self._log.warn(
             f"{self._path.name} is not UTF-8 (line {line}) and was read as {encoding}; if names look wrong, "
             "set encoding (--encoding)"
         )
         return encoding
+
+
+def _code_page(sample: bytes) -> str:
+    """Accents come singly among Latin letters, too few for detection to work; other scripts come in runs."""
+    from charset_normalizer import from_bytes
+
+    as_utf8 = sample.decode("utf-8", "surrogateescape")
+    if len(re.findall("[\x80-\ud7ff]", as_utf8)) >= len(re.findall(_STRAY, as_utf8)):
+        return "cp1252"  # UTF-8, with a few letters pasted in
+    if re.search(rb"[\x80-\xff]{4}|\x83.\x83", sample):
+        words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample))
+        best = from_bytes(words, cp_isolation=_OTHER_SCRIPTS).best()
+        return best.encoding if best else "latin-1"
+    return "mac-roman" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample) else "cp1252"
 
 
 def _decoded(line: str, code_page: str) -> str:
@@ -226,7 +220,7 @@ def _find_separator(head: list[str]) -> str:
 
     def is_clean(line: str, separator: str) -> bool:
         try:
-            cells = next(_reader([line[:2000]], separator), [])[:40]
+            cells: list[str] = next(_reader([line[:2000]], separator), [])[:40]
         except csv.Error:
             return False
         if len(cells) < 2 or sum(cell.rstrip().endswith((",", ";", "|")) for cell in cells) > len(cells) / 3:

@@ -80,8 +80,8 @@ def timeline(times: pd.Index, gaps: str | None = None, after: pd.Index | None = 
         )
     if calendar.length > MOST_PERIODS:
         raise InputError(
-            f"filling the gaps from {span_text(whole)} would make {calendar.length:,} periods, over the limit "
-            f"of {MOST_PERIODS:,}; look for a mistyped time, or set gaps='ignore' (--gaps ignore)"
+            f"filling the gaps from {span_text(whole)} would make {calendar.length:,} periods, over the "
+            f"limit of {MOST_PERIODS:,}; look for a mistyped time, or set gaps='ignore' (--gaps ignore)"
         )
     absent = np.setdiff1d(np.arange(calendar.length), positions, assume_unique=True)
     added = calendar.times_at(calendar.ticks[0] + calendar.step * absent)
@@ -103,8 +103,8 @@ def comparable(times: pd.Index, other: pd.Index) -> pd.Index:
     converted = _converted(times, other)
     if converted is None or converted.nunique() != times.nunique():
         raise InputError(
-            f"times such as {time_text(times[0])} cannot be matched with times such as {time_text(other[-1])}; "
-            "they must be of one kind and frequency"
+            f"times such as {time_text(times[0])} cannot be matched with times such as "
+            f"{time_text(other[-1])}; they must be of one kind and frequency"
         )
     return converted
 
