@@ -1,6 +1,5 @@
 """Matching a noise's names to a model's. A part that has no names is taken in the model's order."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -194,7 +193,5 @@ def _matched(given: Labels | None, wanted: Labels, what: str, size: int) -> Ints
 
 def _numbered(names: Labels) -> bool:
     """Whether these are the stand-ins that unlabelled data get, such as 0, 1, 2 or x0, x1, x2."""
-    first = re.fullmatch(r"(y|x|eq|)(0?)", str(names[0]))
-    if first is None or not first[2]:
-        return first is not None and len(names) == 1
-    return all(str(name) == f"{first[1]}{place}" for place, name in enumerate(names))
+    prefix = str(names[0])[:-1]
+    return prefix in ("", "x", "y") and all(str(name) == f"{prefix}{i}" for i, name in enumerate(names))
