@@ -1,5 +1,6 @@
 """The commands with workers."""
 
+import json
 import os
 import signal
 import subprocess
@@ -61,7 +62,7 @@ def test_fit_and_update_use_a_running_scheduler(tmp_path, client):
     address = ["--scheduler", client.scheduler.address]
     fitted = tvpdist_here(*system.fit_command(tmp_path, "filter", 18), *address, "--stripes", "2")
     assert fitted.exit_code == 0 and "worker" in fitted.stderr
-    client.write_scheduler_file(tmp_path / "scheduler.json")
+    (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
     later = system.write_table(tmp_path / "later.csv", slice(18, None))
     file = ["--scheduler-file", tmp_path / "scheduler.json"]
     assert tvpdist_here("update", tmp_path / "run.zarr", later, *file, "--stripes", "3").exit_code == 0

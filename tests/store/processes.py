@@ -61,6 +61,7 @@ class Command:
         )
         self.process.start()
         theirs.close()
+        self.output, self.changes = "", 0
 
     def wait(self):
         """The exit code. Sets `output`, and `changes`, the number of changes that matched the fault."""

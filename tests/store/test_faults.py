@@ -1,6 +1,7 @@
 """Real processes that are killed, signalled, frozen or short of space, and the runs that they leave."""
 
 import json
+import resource
 import shutil
 import signal
 import time
@@ -117,6 +118,22 @@ def test_a_write_that_the_system_cuts_short_leaves_the_run_as_it_was(tmp_path):
     assert "cannot write" in failed.output
     system.assert_right(tvpdist.load(store), "filter", EARLIER)
     finish(words, "filter")
+
+
+@pytest.mark.parametrize("sigma", [system.SIGMA, tvpdist.FactorCovariance(np.ones((3, 1)), np.ones(3))])
+def test_workers_that_cannot_write_end_the_run_and_it_resumes(tmp_path, client, sigma):
+    def run(**options):
+        return system.run("smooth", noise=tvpdist.Noise(sigma, system.DRIFT), **options)
+
+    unbroken = run(client=client, stripes=2)  # also lets the workers cache their compiled code
+    soft, hard = resource.getrlimit(resource.RLIMIT_FSIZE)
+    client.run(resource.setrlimit, resource.RLIMIT_FSIZE, (100, hard))
+    try:
+        with pytest.raises(tvpdist.StoreError, match="cannot write.*free some space"):
+            run(store=tmp_path, client=client, stripes=2)
+    finally:
+        client.run(resource.setrlimit, resource.RLIMIT_FSIZE, (soft, hard))
+    system.assert_same(run(store=tmp_path, client=client, stripes=3), unbroken)
 
 
 def test_a_live_writer_keeps_others_out_and_a_dead_one_does_not(tmp_path):

@@ -176,11 +176,11 @@ def test_bad_input_found_in_mid_run_leaves_nothing(tmp_path, existing):
     assert set(tmp_path.rglob("*")) == before
 
 
-def test_a_run_that_the_disk_cannot_hold_is_refused_before_it_starts(store):
-    periods = shutil.disk_usage(store.parent).free // (8 * 4 * 10**5) + 1
-    y, x = dask.array.ones((periods, 10**5)), dask.array.ones((periods, 10**5, 1))
-    with pytest.raises(InputError, match="of disk"):
-        TVPSUR(y, x).filter(Noise(np.ones(10**5), 0.1), store=store)
+def test_a_run_that_the_disk_cannot_hold_is_refused_before_it_starts(store, monkeypatch):
+    nearly_full = shutil.disk_usage(store.parent)._replace(free=5000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: nearly_full)
+    with pytest.raises(InputError, match="of disk, but 5 kB is free"):
+        system.run("filter", store=store)
     assert not store.exists()
 
 

@@ -141,7 +141,13 @@ def run_fit(options: FitOptions) -> None:
     panel, given = _inputs(options, progress)
     with cluster.resources_for(options, progress) as resources:
         estimate = partial(
-            estimate_noise, panel, **settings, prior=None, client=resources.client, progress=progress
+            estimate_noise,
+            panel,
+            **settings,
+            prior=None,
+            client=resources.client,
+            memory=resources.memory,
+            progress=progress,
         )
         try:
             run = run_stored(

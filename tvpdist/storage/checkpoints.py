@@ -84,6 +84,7 @@ class StoredJournal(Journal):
         self.folders = self._recover(growing) or {name: Folder(root / name) for name in shapes}
         with writing(root):
             (root / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
+        sync_folder((root / CHECKPOINTS).parent)
         self.sweep()
         for name, folder in self.folders.items():
             if METADATA not in folder:

@@ -52,5 +52,5 @@ def same_numbers(one: Any, other: Any) -> bool:
 
 
 def _changes(stored: Mapping[str, Any], given: Mapping[str, Any]) -> str:
-    changed = [name for name in given if stored.get(name) != given[name]]
-    return ", ".join(f"{name} was {stored.get(name)!r} and is now {given[name]!r}" for name in changed)
+    changed = [name for name in {**stored, **given} if stored.get(name) != given.get(name)]
+    return ", ".join(f"{name} was {stored.get(name)!r} and is now {given.get(name)!r}" for name in changed)

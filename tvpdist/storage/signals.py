@@ -35,6 +35,9 @@ def stop_requests() -> Iterator[StopRequest]:
     """Listen for the signals. Only the main thread can; elsewhere no request ever comes."""
     request = StopRequest()
     listening = threading.current_thread() is threading.main_thread()
+    outer = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
+    if listening and isinstance(outer, StopRequest):
+        outer.check()  # its exception is lost if the signal came during a finaliser or a callback
     former = {number: signal.signal(number, request._handle) for number in _SIGNALS if listening}
     try:
         yield request
