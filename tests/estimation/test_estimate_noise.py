@@ -190,3 +190,12 @@ def test_a_memory_limit_cuts_the_panel_finer_or_refuses():
     np.testing.assert_allclose(cut.sigma, whole.sigma, rtol=1e-6)
     with pytest.raises(InputError, match="needs 15.2 kB.*sigma='factor'"):
         estimate_noise(panel, "shrinkage", memory=10_000)
+
+
+def test_the_search_compiled_for_one_width_agrees(monkeypatch):
+    panel = panel_of(*simulate([4, 2, 4], 50, missing=0.1))
+    general = estimate_noise(panel, "diagonal")
+    monkeypatch.setattr(separate, "_MANY_EQUATIONS", 2)
+    unrolled = estimate_noise(panel, "diagonal")
+    assert unrolled.estimation.llf == pytest.approx(general.estimation.llf, abs=1e-9)
+    np.testing.assert_allclose(unrolled.drift[2], general.drift[2], rtol=1e-5)
