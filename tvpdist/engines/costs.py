@@ -7,6 +7,9 @@ from tvpdist.engines.system import Arrangement
 FLOPS = 30e9  # of one core
 #: A smoothed period costs this many filtered ones: two more drifts, and a merge with a whole state.
 SMOOTHING = 5.0
+_ROWS_PER_COEFFICIENT = 0.4  # observed values in a block of periods: the cost is flat from 0.3 to 0.5
+_LONGEST_BLOCK = 64
+_CALL_SECONDS = 4e-4  # Python's share of a block of periods, for each regression
 
 
 def period_flops(equations: float, coefficients: float) -> float:
@@ -25,6 +28,21 @@ def _block_seconds(equations: Any, coefficients: Any) -> Any:
     return period_flops(equations, coefficients) / FLOPS + 8e-9 * coefficients**2 + 2e-7 * coefficients
 
 
+def block_pays(arrangement: Arrangement, periods: int) -> bool:
+    """Whether so many periods are clearly faster in one factorisation (`kernels.blocks`) than singly."""
+    size, equations = arrangement.shape[0], len(arrangement.widths)
+    rows = periods * equations
+    flops = (2 * (size + rows) ** 3 + 4 * rows**3) / 3 + 2 * size * rows**2
+    seconds = flops / FLOPS + 2e-8 * size**2 + _CALL_SECONDS * (equations + 1)
+    return periods > 2 and seconds < 0.6 * periods * period_seconds(arrangement)
+
+
+def block_length(arrangement: Arrangement) -> int:
+    """The periods to filter in one factorisation, or 0 where that does not pay."""
+    periods = min(int(_ROWS_PER_COEFFICIENT * arrangement.shape[0] / len(arrangement.widths)), _LONGEST_BLOCK)
+    return periods if len(arrangement.blocks) == 2 and block_pays(arrangement, periods) else 0
+
+
 def state_bytes(arrangement: Arrangement) -> int:
     size, regressors, width = arrangement.shape
     return 8 * size * (regressors + 1 + width)
@@ -35,6 +53,9 @@ def workspace_bytes(arrangement: Arrangement, merges_states: bool) -> int:
     width, rows = arrangement.shape[2], arrangement.block_equations
     merged = width if merges_states else rows
     kernels = max(width**2, (width + merged) * merged) + (width + merged) * merged + 80 * width
+    if periods := block_length(arrangement):
+        regressors = arrangement.shape[1]
+        kernels += 2 * (width + periods * rows) ** 2 + (periods + regressors + 64) * periods * regressors
     return 8 * (kernels + len(arrangement.widths) * rows + 2 * rows**2)
 
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.engines.base import Contradiction, Saved
+from tvpdist.engines.blocks import BlockFilter
 from tvpdist.engines.costs import period_seconds
 from tvpdist.engines.packing import pack, unpack
 from tvpdist.engines.system import Arrangement, Start, starting_state
 from tvpdist.kernels.disturbance import Adjoint, identify_path, smooth_means, start_adjoint
+from tvpdist.kernels.householder import assisted
 from tvpdist.kernels.loops import Gains, History, Paths, filter_periods, smooth_periods
 from tvpdist.kernels.operations import Evidence, System, Workspace, empty_state, workspace
 from tvpdist.storage.journal import Shelf
@@ -27,6 +29,9 @@ class LocalEngine:
         self.shape = arrangement.shape
         by_time = int(_STRIDE_SECONDS / period_seconds(arrangement))
         self.stride = max(1, min(by_time, _STRIDE_NUMBERS // self.shape[0]))
+        self._blocks = BlockFilter.of(arrangement, system)
+        if self._blocks is not None:
+            self.stride = max(1, self.stride // self._blocks.length) * self._blocks.length
         self._work: Workspace | None = None
 
     def start(self) -> Evidence:
@@ -43,7 +48,15 @@ class LocalEngine:
     def filter(
         self, state: Evidence, y: Floats, x: Floats, opening: bool, paths: Paths
     ) -> tuple[Evidence, Paths]:
-        self._forward(state, y, x, opening, paths, _NO_HISTORY, _NO_GAINS)
+        if self._blocks is None:
+            self._forward(state, y, x, opening, paths, _NO_HISTORY, _NO_GAINS)
+            return state, paths
+
+        def singly(periods: slice) -> None:
+            first, some = opening and periods.start == 0, Paths(*(path[periods] for path in paths))
+            self._forward(state, y[periods], x[periods], first, some, _NO_HISTORY, _NO_GAINS)
+
+        self._blocks.filter(state, y, x, opening, paths, singly)
         return state, paths
 
     def smooth(
@@ -61,7 +74,8 @@ class LocalEngine:
             except Contradiction as broken:
                 raise Contradiction(broken.period + 1, broken.equation) from None
         room = self._room(self.shape[2])
-        _check(smooth_periods(backward, self.system, y, x, paths, kept, self._period, room))
+        with assisted(room.scratch, self.shape[2]):
+            _check(smooth_periods(backward, self.system, y, x, paths, kept, self._period, room))
         for array, smoothed in zip(state, kept, strict=True):
             array[:] = smoothed[-1]
         return state, backward, paths
@@ -97,7 +111,8 @@ class LocalEngine:
         self, state: Evidence, y: Floats, x: Floats, opening: bool, paths: Paths, kept: History, gains: Gains
     ) -> None:
         room = self._room(self.arrangement.block_equations)
-        _check(filter_periods(state, self.system, y, x, opening, paths, kept, gains, self._period, room))
+        with assisted(room.scratch, self.shape[2]):
+            _check(filter_periods(state, self.system, y, x, opening, paths, kept, gains, self._period, room))
 
     def _room(self, rows: int) -> Workspace:
         """A workspace for merges with up to `rows` rows."""

@@ -17,6 +17,9 @@ from threadpoolctl import ThreadpoolController
 
 from tvpdist.arrays import Floats
 from tvpdist.kernels.compiled import MATRIX, VECTOR, inlined, matrix, routine
+from tvpdist.kernels.simd import LANES, Code, Value, View, emitted
+
+SHORT = 5  # rows of fewer numbers than this are not worth a vector
 
 # Cached code cannot hold an address, but it can hold a name.
 llvmlite.binding.add_symbol("tvpdist_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
@@ -69,32 +72,102 @@ carve: Callable[[Floats, Any, Any, Any], Floats] = _carve
 
 
 @inlined
-def dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+def line_start(scratch: Floats) -> int:
+    """Where the first whole cache line of scratch memory begins."""
+    return (-np.int64(scratch.ctypes.data) >> 3) & 7
+
+
+def _elementwise(code: Code, rule: Callable[..., list[Value]], views: list[View], *scalars: Value) -> None:
+    """Set the first few views to rule(their entries..., scalars...), one by one where they are short."""
+    length = views[0].length
+
+    def by_vectors(at: Value, mask: object) -> None:
+        results = rule(*(code.load(view.data + at, mask) for view in views), *map(code.spread, scalars))
+        for view, result in zip(views, results, strict=False):
+            code.store(view.data + at, result, mask)
+
+    with code.builder.if_else(_is_short(code, views)) as (short, long):
+        with short, code.loop(0, length) as at:
+            addresses = [view.data + at * view.step for view in views]
+            results = rule(*(address.get() for address in addresses), *scalars)
+            for address, result in zip(addresses, results, strict=False):
+                address.set(result)
+        with long:
+            code.along(length, by_vectors)
+
+
+def _is_short(code: Code, views: list[View]) -> Any:
+    """Whether to take one number at a time: a masked store is slow to reach a load that follows it."""
+    short = views[0].length < SHORT
+    for view in views:
+        short = code.builder.or_(short, code.builder.icmp_signed("!=", view.step.raw, code.index(1).raw))
+    return short
+
+
+@emitted
+def dot(code: Code, a: View, b: View) -> Value:
+    result = code.variable(code.number(0.0))
+    with code.builder.if_else(_is_short(code, [a, b])) as (short, long):
+        with short, code.loop(0, a.length) as at:
+            result.set(result.get() + (a.data + at * a.step).get() * (b.data + at * b.step).get())
+        with long:
+            # Two sums take turns, so that neither waits for its own last term.
+            this, other = code.variable(code.zeros()), code.variable(code.zeros())
+
+            def add(at: Value, mask: object) -> None:
+                grown = this.get() + code.load(a.data + at, mask) * code.load(b.data + at, mask)
+                this.set(other.get())
+                other.set(grown)
+
+            code.along(a.length, add)
+            result.set(code.total(this.get() + other.get()))
+    return result.get()
+
+
+@emitted
+def add_scaled(code: Code, target: View, scale: Value, source: View) -> None:
+    _elementwise(code, lambda old, new, scale: [old + scale * new], [target, source], scale)
+
+
+@emitted
+def rescale(code: Code, target: View, scale: Value, source: View) -> None:
+    _elementwise(code, lambda _, new, scale: [scale * new], [target, source], scale)
+
+
+@emitted
+def rotate(code: Code, a: View, b: View, cosine: Value, sine: Value) -> None:
+    _elementwise(code, lambda a, b, c, s: [c * a + s * b, c * b - s * a], [a, b], cosine, sine)
+
+
+@emitted
+def assign(code: Code, target: View, source: View) -> None:
+    _elementwise(code, lambda _, new: [new], [target, source])
+
+
+@emitted
+def clear(code: Code, target: View) -> None:
+    _elementwise(code, lambda _, zero: [zero], [target], code.number(0.0))
+
+
+@emitted
+def _magnitude(code: Code, entries: View, at: Value) -> Value:
+    """The sum of the absolute values of the two vectors from `at` on."""
+    vectors = [code.load(entries.data + (at + part)) for part in range(0, 2 * LANES, LANES)]
+    sizes = [code.call(f"llvm.fabs.v{LANES}f64", vector.raw.type, [vector.raw]) for vector in vectors]
+    return code.total(sizes[0] + sizes[1])
 
 
 @inlined
-def add_scaled(target: Floats, scale: float, source: Floats) -> None:
-    for i in range(len(target)):
-        target[i] += scale * source[i]
+def leading_zeros(entries: Floats) -> int:
+    count = 0
+    while count + 2 * LANES <= len(entries) and _magnitude(entries, count) == 0.0:
+        count += 2 * LANES
+    while count < len(entries) and entries[count] == 0.0:
+        count += 1
+    return count
 
 
 @inlined
-def assign(target: Floats, source: Floats) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]
-
-
-@inlined
-def clear(target: Floats) -> None:
-    for i in range(len(target)):
-        target[i] = 0.0
-
-
-@routine(MATRIX, matrix)
 def assign_matrix(target: Floats, source: Floats) -> None:
     rows, columns = target.shape
     for i in range(rows):

@@ -6,13 +6,17 @@ import multiprocessing
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
 from numba import types
+from numba.core import cgutils
 from numba.core.caching import FunctionCache
+from numba.core.typing.templates import infer_global, make_concrete_template
+from numba.extending import lower_builtin
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,10 +45,7 @@ def routine(*arguments: Any) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         compiled = _cached(numba.njit(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function))
-        if arguments:
-            compiled.compile(arguments)
-            compiled.disable_compile()
-        return cast(Function, compiled)
+        return cast(Function, _by_name(compiled, arguments) if arguments else compiled)
 
     return decorate
 
@@ -53,6 +54,37 @@ def inlined(function: Function) -> Function:
     """A small helper that only compiled code calls."""
     bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
     return cast(Function, numba.njit(**bare, **OPTIONS)(function))
+
+
+def _by_name(dispatcher: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    """Compile now, and have compiled callers link to the result.
+
+    Numba would copy a routine into each caller, and optimise it again there.
+    """
+    dispatcher.compile(arguments)
+    dispatcher.disable_compile()
+    result, name = dispatcher.overloads[arguments], f"{dispatcher.__module__}.{dispatcher.__name__}"
+    llvmlite.binding.add_symbol(name, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    returned = result.signature.return_type
+
+    @wraps(dispatcher.py_func)
+    def call(*values: Any) -> Any:
+        return dispatcher(*values)
+
+    infer_global(call, types.Function(make_concrete_template(name, call, [returned(*arguments)])))
+
+    @lower_builtin(call, *arguments)
+    def link(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        convention = context.call_conv
+        callee = cgutils.get_or_insert_function(
+            builder.module, convention.get_function_type(returned, arguments), name
+        )
+        status, value = convention.call_function(builder, callee, returned, arguments, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return value
+
+    return call
 
 
 class _Cache(FunctionCache):

@@ -7,34 +7,100 @@ are skipped, so a staircase costs only what it must.
 """
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from numba import types
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.kernels.blas import add_scaled, carve, clear, dot, gemm, row
+from tvpdist.kernels.blas import (
+    add_scaled,
+    carve,
+    clear,
+    dot,
+    leading_zeros,
+    line_start,
+    rescale,
+    row,
+    thread_count,
+)
 from tvpdist.kernels.compiled import MATRIX, RANGES, VECTOR, inlined, matrix, ranges, routine, vector
+from tvpdist.kernels.threads import (
+    BOARD,
+    CLOSED,
+    JOB,
+    KEPT,
+    OFFERED,
+    READY,
+    UNFINISHED,
+    assistants,
+    count_down,
+    fetch,
+    post,
+    read,
+    write,
+)
+from tvpdist.kernels.tiles import BLOCK, HEIGHT, link_vectors, pack, reflect_tile, unpack
 
-BLOCK = 8  # reflectors joined into one matrix product
-GROUP = 64  # reflectors applied to a tile of rows while it is in cache
-TILE = 40_000  # numbers in a tile
-UNBLOCKED = 1500  # below this many multiplications, calling BLAS costs more than it saves
-MAX_TILE_ROWS = 256
+FEW_ROWS = 12  # up to here, packing a tile costs more than it saves
+SHARED_WORK = 400_000  # multiplications from which a job is offered to other threads
+SHARED_ORDER = 250  # the order of a factor from which other threads are started
+PATIENCE = 1_000_000  # looks at the board before an assistant returns to Python
 UNDERFLOW = 1e-290
+
+# u, e, vectors, tau, spans, floor, links, overlap, and whether the reflectors are still to be made
+_JOB = types.Tuple((MATRIX, MATRIX, MATRIX, VECTOR, RANGES, VECTOR, VECTOR, types.int64, types.boolean))
 
 
 def scratch_for(columns: int, regressors: int = 0) -> Floats:
     """Room for any kernel's temporaries, given the most columns of a matrix and of a regression."""
-    return np.empty(max(GROUP, regressors + 6) * (columns + BLOCK) + BLOCK * (MAX_TILE_ROWS + 2 * BLOCK))
+    return np.empty(max(64, regressors + 6) * (columns + 8) + 10_000 + BOARD)
+
+
+def assisted(scratch: Floats, order: int) -> AbstractContextManager[None]:
+    """Share the factorisations that use `scratch` among as many threads as the user allows BLAS."""
+    count = min(thread_count(), 2 * order // SHARED_ORDER) - 1 if order >= SHARED_ORDER else 0
+    return assistants(count, _assist, scratch) if count > 0 else nullcontext()
 
 
 @inlined
-def _reflect_rows(v: Floats, tau: float, pivot: int, start: int, u: Floats, e: Floats, rows: range) -> None:
-    for i in rows:
+def _reflect_rows(
+    v: Floats, tau: float, pivot: int, start: int, u: Floats, e: Floats, top: int, bottom: int
+) -> None:
+    for i in range(bottom - 1, top - 1, -1):
         entries = row(e, i, start, start + len(v))
         weight = tau * (u[i, pivot] + dot(entries, v))
         u[i, pivot] -= weight
         add_scaled(entries, -weight, v)
+
+
+@routine(MATRIX, MATRIX, MATRIX, VECTOR, RANGES, vector, types.int64, types.int64)
+def _factorise(
+    u: Floats, e: Floats, vectors: Floats, tau: Floats, spans: Ints, floor: Floats, first: int, last: int
+) -> None:
+    """Make the reflectors of the rows first:last, one by one, applying each to those rows alone."""
+    columns, square = e.shape[1], u.ctypes.data == e.ctypes.data
+    for j in range(last - 1, first - 1, -1):
+        start, stop = spans[j, 0], min(j, columns) if square else columns
+        start = min(start, stop)
+        start += leading_zeros(row(e, j, start, stop))
+        entries, v = row(e, j, start, stop), row(vectors, j, start, stop)
+        pivot = u[j, j]
+        square_norm = pivot * pivot + dot(entries, entries)
+        negligible = square_norm < UNDERFLOW or (len(floor) > 0 and square_norm <= floor[j] * floor[j])
+        if square or negligible or start == stop:
+            clear(row(vectors, j, 0, columns))
+        if negligible or start == stop:
+            clear(entries)
+            u[j, j] = 0.0 if negligible else pivot
+            tau[j], spans[j, 0], spans[j, 1] = 0.0, 0, 0
+            continue
+        u[j, j] = length = -math.copysign(math.sqrt(square_norm), pivot)
+        tau[j], spans[j, 0], spans[j, 1] = (length - pivot) / length, start, stop
+        rescale(v, 1.0 / (pivot - length), entries)
+        if square:
+            clear(entries)
+        _reflect_rows(v, tau[j], j, start, u, e, first, j)
 
 
 @inlined
@@ -46,62 +112,120 @@ def _covering(spans: Ints, first: int, last: int) -> tuple[int, int]:
     return min(start, stop), stop
 
 
+@routine(VECTOR, matrix, vector, ranges, types.int64, types.int64)
+def _link(links: Floats, vectors: Floats, tau: Floats, spans: Ints, first: int, overlap: int) -> None:
+    """Prepare the block of reflectors that begins at `first` for `reflect_tile`."""
+    size = min(BLOCK, len(tau) - first)
+    start, stop = _covering(spans, first, first + size)
+    link_vectors(links[first * BLOCK :], vectors, first, start, stop)
+    own = carve(links, first * BLOCK, BLOCK, BLOCK)
+    for i in range(BLOCK):
+        own[i, i] = tau[first + i] if i < size else 0.0
+        if overlap >= 0 and i < size:
+            add_scaled(row(own, i, 0, i), 1.0, row(vectors, first + i, overlap + first, overlap + first + i))
+
+
+@routine(VECTOR, VECTOR, types.int64)
+def _take_tiles(board: Floats, room: Floats, counter: int) -> int:
+    """Work on tiles of the posted job, from the bottom up, while any are left. Returns how many."""
+    tile, taken = room[line_start(room) :], 0
+    while True:
+        number = count_down(board, counter)
+        if number < 0:
+            return taken
+        u, e, vectors, tau, spans, floor, links, overlap, making = fetch(board, JOB, _JOB)
+        count, top = len(tau), number * HEIGHT
+        bottom, done = min(top + HEIGHT, len(e)), top if making else 0
+        # The tile has e's columns, and then u's unless they are among those.
+        low, high = (spans[top, 0], e.shape[1]) if making else _covering(spans, 0, count)
+        pivots = overlap if overlap >= 0 else e.shape[1] + BLOCK
+        if overlap >= 0:
+            low, high = min(low, overlap + done), max(high, overlap + count)
+        clear(tile[(pivots + count) * HEIGHT : (pivots + count + BLOCK) * HEIGHT])
+        for first in range(top, top + HEIGHT, BLOCK):
+            pack(tile, low * HEIGHT + first - top, e, first, low, high)
+            if overlap < 0:
+                pack(tile, (pivots + done) * HEIGHT + first - top, u, first, done, count)
+
+        # Rows leave the tile once every reflector below them has been applied.
+        waiting, ready = (bottom - 1) // BLOCK * BLOCK, count
+        for first in range((count - 1) // BLOCK * BLOCK, done - BLOCK - 1, -BLOCK):
+            while waiting >= top and (first < 0 or (making and first == waiting)):
+                unpack(tile, low * HEIGHT + waiting - top, e, waiting, low, high)
+                if overlap < 0:
+                    unpack(tile, (pivots + done) * HEIGHT + waiting - top, u, waiting, done, count)
+                if making:
+                    _factorise(u, e, vectors, tau, spans, floor, first, min(first + BLOCK, count))
+                    _link(links, vectors, tau, spans, first, overlap)
+                    write(board, READY, first)
+                waiting -= BLOCK
+            if waiting < top:
+                break
+            while ready > first:
+                ready = read(board, READY)
+            start, stop = _covering(spans, first, min(first + BLOCK, count))
+            if start < stop:
+                reflect_tile(tile, pivots + first, vectors, first, start, stop, links[first * BLOCK :])
+        count_down(board, UNFINISHED)
+        taken += 1
+
+
+@routine(VECTOR, VECTOR)
+def _assist(board: Floats, room: Floats) -> int:
+    taken = 0
+    for _ in range(PATIENCE):
+        if read(board, OFFERED) > 0:
+            taken += _take_tiles(board, room, OFFERED)
+        if read(board, CLOSED) or taken > 50:
+            break
+    return taken
+
+
+@inlined
+def _capacity(scratch: Floats, columns: int, least: int) -> int:
+    """How many reflectors one job can have: each needs its column in a tile, and its links."""
+    count = (len(scratch) - BOARD - HEIGHT * (columns + 3 * BLOCK)) // (HEIGHT + BLOCK) - BLOCK
+    if count < least:
+        raise ValueError("too little scratch memory for a factorisation of this width")
+    return count
+
+
+@inlined
+def _run(scratch: Floats, rows: int, work: int, ready: int) -> None:
+    """See the posted job done."""
+    tiles, counter = (rows + HEIGHT - 1) // HEIGHT, OFFERED if work >= SHARED_WORK else KEPT
+    write(scratch, READY, ready)
+    write(scratch, UNFINISHED, tiles)
+    write(scratch, counter, tiles)
+    _take_tiles(scratch, scratch, counter)
+    while read(scratch, UNFINISHED):
+        pass
+
+
 @routine(matrix, vector, ranges, MATRIX, MATRIX, types.int64, VECTOR)
 def reflect(
     vectors: Floats, tau: Floats, spans: Ints, u: Floats, e: Floats, overlap: int, scratch: Floats
 ) -> None:
-    """Apply reflectors to the rows (u, e). If u is part of e, `overlap` is its first column there; else -1."""
+    """Apply reflectors to the rows (u, e). `overlap` is the column of e where u lies in it, or -1."""
     count, rows = len(tau), len(u)
-    if count * rows * e.shape[1] < UNBLOCKED:
+    if rows == 0:
+        return
+    if count * rows <= FEW_ROWS * BLOCK or rows < 4:
         for j in range(count - 1, -1, -1):
             if tau[j] != 0.0:
-                v = row(vectors, j, spans[j, 0], spans[j, 1])
-                _reflect_rows(v, tau[j], j, spans[j, 0], u, e, range(rows))
+                _reflect_rows(
+                    row(vectors, j, spans[j, 0], spans[j, 1]), tau[j], j, spans[j, 0], u, e, 0, rows
+                )
         return
-    identity, gram = carve(scratch, 0, BLOCK, BLOCK), carve(scratch, BLOCK * BLOCK, BLOCK, BLOCK)
-    clear(scratch[: BLOCK * BLOCK])
-    for j in range(BLOCK):
-        identity[j, j] = 1.0
-    weights_at = 2 * BLOCK * BLOCK
-    blocks_at, block_size = weights_at + BLOCK * MAX_TILE_ROWS, BLOCK * (BLOCK + e.shape[1])
-    for group_end in range(count, 0, -GROUP):
-        group = max(0, group_end - GROUP)
-        # A block of reflectors is I - (I, V)ᵀ T (I, V). Keep T above VᵀT.
-        for slot, last in enumerate(range(group_end, group, -BLOCK)):
-            first = max(group, last - BLOCK)
-            size, (start, stop) = last - first, _covering(spans, first, last)
-            if start == stop:
-                continue
-            v = vectors[first:last, start:stop]
-            joined = carve(scratch, blocks_at + slot * block_size, size + stop - start, size)
-            gemm(1.0, v, False, v, True, 0.0, gram[:size, :size])
-            if overlap >= 0:
-                for i in range(size):
-                    for j in range(i):
-                        gram[i, j] += vectors[first + i, overlap + first + j]
-            for j in range(size - 1, -1, -1):
-                for i in range(size):
-                    total = identity[i, j]
-                    for later in range(j + 1, i + 1):
-                        total -= joined[i, later] * gram[later, j]
-                    joined[i, j] = tau[first + j] * total
-            gemm(1.0, v, True, joined[:size], False, 0.0, joined[size:])
-        start, stop = _covering(spans, group, group_end)
-        height = min(MAX_TILE_ROWS, max(24, TILE // (stop - start + GROUP) // 24 * 24))
-        for top in range(0, rows, height):
-            bottom = min(rows, top + height)
-            for slot, last in enumerate(range(group_end, group, -BLOCK)):
-                first = max(group, last - BLOCK)
-                size, (start, stop) = last - first, _covering(spans, first, last)
-                if start == stop:
-                    continue
-                joined = carve(scratch, blocks_at + slot * block_size, size + stop - start, size)
-                weights = carve(scratch, weights_at, bottom - top, size)
-                pivots, others = u[top:bottom, first:last], e[top:bottom, start:stop]
-                gemm(1.0, pivots, False, joined[:size], False, 0.0, weights)
-                gemm(1.0, others, False, joined[size:], False, 1.0, weights)
-                gemm(-1.0, weights, False, identity[:size, :size], False, 1.0, pivots)
-                gemm(-1.0, weights, False, vectors[first:last, start:stop], False, 1.0, others)
+    most = _capacity(scratch, e.shape[1], HEIGHT)
+    links = scratch[HEIGHT * (e.shape[1] + most + 3 * BLOCK) :]
+    for last in range(count, 0, -most):
+        some = slice(max(0, last - most), last)
+        own, shifted = (vectors[some], tau[some], spans[some]), overlap + some.start if overlap >= 0 else -1
+        for first in range(0, last - some.start, BLOCK):
+            _link(links, *own, first, shifted)
+        post(scratch, JOB, (u[:, some], e[:rows], *own, tau, links, shifted, False))
+        _run(scratch, rows, (last - some.start) * rows * e.shape[1], 0)
 
 
 @routine(MATRIX, MATRIX, MATRIX, VECTOR, RANGES, vector, VECTOR)
@@ -110,61 +234,23 @@ def absorb(
 ) -> None:
     """Factorise (u, e), leaving the reflectors in `vectors`, `tau` and `spans`.
 
-    `vectors` may be e itself. If e is u itself, its lower triangle is absorbed: the RQ of a square.
+    `vectors` is e itself, unless e is u: then its lower triangle is absorbed, which is the RQ of a square.
     Where `floor` is not empty, a pivot that would come to at most floor[j] is zero.
     """
     count, columns = e.shape
-    square = columns > 0 and u.ctypes.data == e.ctypes.data
-    block = count if count * count * columns < 6 * UNBLOCKED else BLOCK
-    for group_end in range(count, 0, -GROUP):
-        group = max(0, group_end - GROUP)
-        for last in range(group_end, group, -block):
-            first = max(group, last - block)
-            for j in range(last - 1, first - 1, -1):
-                start, stop = 0, j if square else columns
-                whole = row(e, j, 0, stop)
-                while start < stop and whole[start] == 0.0:
-                    start += 1
-                entries, v = row(e, j, start, stop), row(vectors, j, start, stop)
-                pivot = u[j, j]
-                square_norm = pivot * pivot + dot(entries, entries)
-                negligible = square_norm < UNDERFLOW or (len(floor) > 0 and square_norm <= floor[j] ** 2)
-                if negligible or start == stop:
-                    clear(entries)
-                    clear(row(vectors, j, 0, columns))
-                    u[j, j] = 0.0 if negligible else pivot
-                    tau[j], spans[j, 0], spans[j, 1] = 0.0, 0, 0
-                    continue
-                u[j, j] = -math.copysign(math.sqrt(square_norm), pivot)
-                tau[j], spans[j, 0], spans[j, 1] = (u[j, j] - pivot) / u[j, j], start, stop
-                scale = 1.0 / (pivot - u[j, j])
-                if square:
-                    clear(row(vectors, j, 0, columns))
-                    add_scaled(v, scale, entries)
-                    clear(entries)
-                else:
-                    for i in range(len(v)):
-                        v[i] *= scale
-                _reflect_rows(v, tau[j], j, start, u, e, range(first, j))
-            if first > group:
-                rows, made = slice(group, first), slice(first, last)
-                reflect(
-                    vectors[made],
-                    tau[made],
-                    spans[made],
-                    u[rows, made],
-                    e[rows],
-                    first if square else -1,
-                    scratch,
-                )
-        if group > 0:
-            made = slice(group, group_end)
-            reflect(
-                vectors[made],
-                tau[made],
-                spans[made],
-                u[:group, made],
-                e[:group],
-                group if square else -1,
-                scratch,
-            )
+    start, overlap = columns, 0 if columns > 0 and u.ctypes.data == e.ctypes.data else -1
+    # A row can fill in only as far left as it or a later row reaches.
+    for j in range(count - 1, -1, -1):
+        spans[j, 0] = start = leading_zeros(row(e, j, 0, start))
+    if count <= FEW_ROWS or columns == 0:
+        _factorise(u, e, vectors, tau, spans, floor, 0, count)
+        return
+    most = _capacity(scratch, columns, count if overlap == 0 else HEIGHT)
+    links = scratch[HEIGHT * (columns + most + 3 * BLOCK) :]
+    for last in range(count, 0, -most):
+        first = max(0, last - most)
+        some, size = slice(first, last), last - first
+        own = vectors[some], tau[some], spans[some]
+        post(scratch, JOB, (u[some, some], e[some], *own, floor[some], links, overlap, True))
+        _run(scratch, size, size * size * columns // 4, size)
+        reflect(*own, u[:first, some], e[:first], -1, scratch)

@@ -10,8 +10,9 @@ import math
 from numba import types
 
 from tvpdist.arrays import Floats
-from tvpdist.kernels.blas import add_scaled, assign, clear, dot, row
+from tvpdist.kernels.blas import add_scaled, assign, clear, dot, rescale, rotate, row
 from tvpdist.kernels.compiled import MATRIX, VECTOR, inlined, matrix, routine, vector
+from tvpdist.kernels.simd import LANES, Code, Value, View, emitted
 
 # A remainder below this share of the terms that cancelled in it is rounding error.
 RANK_TOLERANCE = 1e-12
@@ -50,12 +51,6 @@ def _rounding_level(design: Floats, column: int, norms: Floats, weights: Floats)
     return RANK_TOLERANCE * size
 
 
-@inlined
-def rotate(a: Floats, b: Floats, cosine: float, sine: float) -> None:
-    for i in range(len(a)):
-        a[i], b[i] = cosine * a[i] + sine * b[i], cosine * b[i] - sine * a[i]
-
-
 @routine(MATRIX, VECTOR, vector, MATRIX, VECTOR)
 def insert_row(design: Floats, x: Floats, norms: Floats, turns: Floats, room: Floats) -> int:
     """Rotate x (overwritten) into R. Returns the empty row that it filled, or -1 if the rank is as before.
@@ -89,12 +84,36 @@ def solve_rows(design: Floats, rows: Floats) -> None:
             continue
         for later in range(j + 1, k):
             add_scaled(solved, -design[j, later], row(rows, later, 0, length))
-        inverse = 1.0 / design[j, j]
-        for i in range(length):
-            solved[i] *= inverse
+        rescale(solved, 1.0 / design[j, j], solved)
 
 
-@routine(matrix, vector, VECTOR)
+@emitted
+def solved_norms(
+    code: Code, design: View, rows: View, start: Value, stop: Value, norms: View, room: View
+) -> None:
+    """The row norms of R⁻¹ rows[:, start:stop], a vector of columns at a time. Needs 3k vectors of room."""
+    k = design.length
+    solved, squares, inverses = (room.data + k * (part * LANES) for part in range(3))
+    with code.loop(0, k) as j:
+        pivot, zero = (design.data + (j * design.step + j)).get(), code.number(0.0)
+        empty = code.builder.fcmp_ordered("==", pivot.raw, zero.raw)
+        (inverses + j).set(code.choose(empty, zero, code.number(1.0) / pivot))
+        code.store(squares + j * LANES, code.zeros())
+    with code.loop(start, stop, LANES) as column:
+        mask = code.between(0, stop - column)
+        with code.loop(k - 1, -1, -1) as j:
+            rest = code.variable(code.load(rows.data + (j * rows.step + column), mask))
+            with code.loop(k - 1, j, -1) as later:
+                weight = code.spread((design.data + (j * design.step + later)).get())
+                rest.set(rest.get() - weight * code.load(solved + later * LANES))
+            entries = rest.get() * code.spread((inverses + j).get())
+            code.store(solved + j * LANES, entries)
+            code.store(squares + j * LANES, code.load(squares + j * LANES) + entries * entries)
+    with code.loop(0, k) as j:
+        (norms.data + j).set(code.math("sqrt", code.total(code.load(squares + j * LANES))))
+
+
+@routine()
 def solve(design: Floats, target: Floats, solution: Floats) -> None:
     """One solution of R β = target. It is the only one in the coefficients that are identified."""
     k = len(design)

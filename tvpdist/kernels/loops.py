@@ -22,8 +22,10 @@ from tvpdist.kernels.operations import (
     merge,
     period,
     rows_of,
+    shock_count,
 )
 from tvpdist.kernels.rows import estimate
+from tvpdist.kernels.small import small_step
 
 
 class Paths(NamedTuple):
@@ -71,14 +73,25 @@ def state_at(history: History, t: int, block: System) -> Evidence:
     return rows_of(whole, block.offsets[0], block.offsets[-1])
 
 
-@routine()
+@inlined
 def observe(
-    state: Evidence, block: System, y: Floats, x: Floats, t: int, new: Evidence, work: Workspace
+    state: Evidence,
+    block: System,
+    y: Floats,
+    x: Floats,
+    t: int,
+    new: Evidence,
+    work: Workspace,
+    drifting: bool = False,
 ) -> int:
-    """Merge period t into a block's state; `new` is room for that period's."""
+    """Merge period t into a block's state, after its drift if `drifting`; `new` is room for that period's."""
     first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
     data = rows_of(new, 0, last - first)
     period(data, block, row(y, t, first, last), row(x, t, low, high), work)
+    if drifting:
+        if small_step(state, block, shock_count(block), data, block.equations, last - first, work):
+            return -1
+        drift(state, block, work)
     return merge(state, block, data, block.equations, work)
 
 
@@ -130,9 +143,7 @@ def filter_periods(
         block = block_of(system, b)
         state = rows_of(whole, block.offsets[0], block.offsets[-1])
         for t in range(len(y)):
-            if t > 0 or not opening:
-                drift(state, block, work)
-            broken = observe(state, block, y, x, t, new, work)
+            broken = observe(state, block, y, x, t, new, work, t > 0 or not opening)
             if broken >= 0:
                 return t, block.blocks[0] + broken
             record_errors(work.notes, block.blocks[0], block.blocks[1], t, paths)

@@ -1,7 +1,6 @@
 """The operations on whole states, compiled: drift, merge and marginalise, and a period as a state."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,46 +10,8 @@ from tvpdist.kernels.compiled import inlined, routine
 from tvpdist.kernels.coupled import find_free, move_columns, solve_pivots, substitute
 from tvpdist.kernels.householder import absorb, reflect, scratch_for
 from tvpdist.kernels.rows import NOTE, merge_rows, spread_drift
-
-
-class Evidence(NamedTuple):
-    """A state: target = (⊕R_i) β + factor v, laid out as `kernels.rows` describes.
-
-    Separate blocks of equations are stacked, each with its own factor left-aligned.
-    """
-
-    design: Floats
-    target: Floats
-    factor: Floats
-
-
-class System(NamedTuple):
-    """The shape and the noise of a model whose equations fall into separate blocks."""
-
-    offsets: Ints  # regression i has the coefficients offsets[i]:offsets[i + 1]
-    equations: Ints  # 0, 1, ..., G: the offsets of a period's rows
-    blocks: Ints  # block b has the equations blocks[b]:blocks[b + 1]
-    sigma_root: Floats  # C, upper triangular, laid out like a factor
-    drift_root: Floats  # C_Q without its zero columns; see `spread_drift`
-    drift_spans: Ints
-    singular: bool  # whether Σ is
-
-
-class Workspace(NamedTuple):
-    """Memory for the operations on one block. After a merge it holds that merge's gain."""
-
-    pivots: Floats
-    coupling: Floats
-    turns: Floats
-    notes: np.ndarray
-    solution: Floats
-    floor: Floats
-    free: Ints
-    tau: Floats
-    spans: Ints
-    columns: Floats
-    square: Floats
-    scratch: Floats
+from tvpdist.kernels.small import small_step
+from tvpdist.kernels.states import Evidence, System, Workspace
 
 
 def workspace(coefficients: int, rows: int, regressors: int) -> Workspace:
@@ -117,10 +78,16 @@ def widen(factor: Floats, columns: Floats, work: Workspace) -> None:
 
 
 @inlined
+def shock_count(block: System) -> int:
+    """The columns of C_Q."""
+    return block.drift_spans[-1, 1] - block.drift_spans[0, 0]
+
+
+@routine()
 def drift(state: Evidence, block: System, work: Workspace) -> None:
     """Let β take one step of its random walk."""
-    count = block.drift_spans[-1, 1] - block.drift_spans[0, 0]
-    if count:
+    count = shock_count(block)
+    if count and not small_step(state, block, count, state, block.offsets, 0, work):
         columns = carve(work.columns, 0, len(state.target), count)
         spread_drift(state.design, block.offsets, block.drift_root, block.drift_spans, columns)
         widen(state.factor, columns, work)
@@ -202,6 +169,8 @@ def merge(state: Evidence, block: System, new: Evidence, new_offsets: Ints, work
     """Add to `state` what the independent `new` says. Returns a row of `new` that contradicts it, or -1."""
     offsets, factor = block.offsets, state.factor
     size, count = len(state.target), len(new.target)
+    if small_step(state, block, 0, new, new_offsets, count, work):
+        return -1
     pivots, coupling, notes = work.pivots[:count, :count], work.coupling[:size, :count], work.notes[:count]
     below = carve(work.columns, 0, count, size)
     assign_matrix(pivots, new.factor)

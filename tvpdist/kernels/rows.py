@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.kernels.blas import add_scaled, assign, assign_matrix, carve, clear, clear_matrix, dot, row
+from tvpdist.kernels.blas import add_scaled, assign, carve, clear, clear_matrix, dot, line_start, row
 from tvpdist.kernels.compiled import MATRIX, VECTOR, indices, matrix, ranges, routine, vector
 from tvpdist.kernels.local import (
     column_norms,
@@ -23,7 +23,7 @@ from tvpdist.kernels.local import (
     insert_row,
     rotate,
     solve,
-    solve_rows,
+    solved_norms,
 )
 
 #: What the local QR leaves known about each B row (a row with no R part).
@@ -128,8 +128,7 @@ def estimate(
     """params = R⁻¹ target; fitted = x params; bse, unless it is empty, the row norms of R⁻¹ factor."""
     for i in range(len(offsets) - 1):
         low, high = offsets[i] - offsets[0], offsets[i + 1] - offsets[0]
-        k, length = high - low, factor.shape[1] - low
-        own = design[low:high, :k]
+        own = design[low:high, : high - low]
         solve(own, target[low:high], params[low:high])
         fitted[i] = dot(x[low:high], params[low:high])
         if not full_rank(own):
@@ -137,12 +136,12 @@ def estimate(
                 fitted[i] = math.nan
             hide_unidentified(own, params[low:high], scratch)
         if len(bse):
-            root = carve(scratch, 0, k, length)
-            assign_matrix(root, factor[low:high, low:])
-            solve_rows(own, root)
-            for j in range(k):
-                entries = row(root, j, 0, length)
-                bse[low + j] = math.nan if math.isnan(params[low + j]) else math.sqrt(dot(entries, entries))
+            solved_norms(
+                own, factor[low:high], low, factor.shape[1], bse[low:high], scratch[line_start(scratch) :]
+            )
+            for j in range(low, high):
+                if math.isnan(params[j]):
+                    bse[j] = math.nan
 
 
 @routine(matrix, vector, matrix, indices, vector, VECTOR, VECTOR, VECTOR)

@@ -1,0 +1,59 @@
+"""Compiled code is cached, also from a read-only install, and a first run says that it is compiling."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+KERNELS = """
+from numba import types
+from tvpdist.kernels.compiled import routine
+
+@routine(types.float64)
+def scaled(value):
+    return {factor} * value
+
+@routine()
+def twice(value):
+    return scaled(scaled(value))
+"""
+
+
+@pytest.fixture
+def install(tmp_path):
+    (tmp_path / "install").mkdir()
+    (tmp_path / "install" / "tiny.py").write_text(KERNELS.format(factor=3.0))
+    return tmp_path / "install"
+
+
+def run(install):
+    """What a new process computes, and whether it said that it was compiling."""
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment |= {"HOME": str(install.parent / "home"), "XDG_CACHE_HOME": str(install.parent / "home")}
+    command = [sys.executable, "-B", "-c", "import tiny; print(tiny.twice(1.0))"]
+    done = subprocess.run(command, cwd=install, env=environment, capture_output=True, text=True, check=True)
+    return float(done.stdout), done.stderr.count("Compiling")
+
+
+def make_read_only(install):
+    """A file in the place of the cache's folder stops even root from writing there."""
+    (install / "__pycache__").touch()
+
+
+def test_only_the_first_run_after_a_change_compiles(install):
+    assert [run(install), run(install)] == [(9.0, 1), (9.0, 0)]
+    (install / "tiny.py").write_text(KERNELS.format(factor=4.0))
+    assert run(install) == (16.0, 1)
+
+
+def test_a_read_only_install_caches_in_the_users_folder(install):
+    make_read_only(install)
+    assert [run(install), run(install)] == [(9.0, 1), (9.0, 0)]
+    assert list((install.parent / "home").rglob("*.nbi"))
+
+
+def test_kernels_run_where_nothing_can_be_written(install):
+    make_read_only(install)
+    (install.parent / "home").touch()
+    assert run(install) == (9.0, 1)

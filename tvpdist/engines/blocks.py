@@ -1,0 +1,62 @@
+"""Filtering in blocks of periods (`kernels.blocks`) wherever they apply."""
+
+from collections.abc import Callable
+
+from tvpdist.arrays import Floats
+from tvpdist.engines.costs import block_length, block_pays
+from tvpdist.engines.system import Arrangement
+from tvpdist.kernels import blocks
+from tvpdist.kernels.blas import one_thread
+from tvpdist.kernels.householder import assisted, scratch_for
+from tvpdist.kernels.loops import Paths
+from tvpdist.kernels.states import Evidence, System
+
+
+class BlockFilter:
+    def __init__(self, arrangement: Arrangement, system: System, length: int) -> None:
+        self.arrangement, self.system, self.length = arrangement, system, length
+        size, regressors, _ = arrangement.shape
+        self.scratch = scratch_for(max(size + length * len(arrangement.widths), (length + 1) * regressors))
+
+    @staticmethod
+    def of(arrangement: Arrangement, system: System) -> "BlockFilter | None":
+        """None unless blocks pay, Σ is regular, and each regression drifts on its own."""
+        length = 0 if system.singular else block_length(arrangement)
+        if not length or (system.drift_spans[:-1, 1] > system.drift_spans[1:, 0]).any():
+            return None
+        return BlockFilter(arrangement, system, length)
+
+    def filter(
+        self,
+        state: Evidence,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        singly: Callable[[slice], None],
+    ) -> None:
+        """Filter the periods in blocks, leaving to `singly` those that no block can take.
+
+        They are a sample's first, those that R is not ready for, and a block that would lose digits.
+        """
+        start = 0
+        while start < len(y):
+            ahead = slice(start, start + self.length)
+            h = x[:0] if opening and not start else blocks.leverages(state, self.system, y[ahead], x[ahead])
+            worthwhile = block_pays(self.arrangement, len(h))
+            periods = slice(start, start + (len(h) if worthwhile else 1))
+            some = Paths(*(path[periods] for path in paths))
+            if not (worthwhile and self._advance(state, y[periods], x[periods], h, some)):
+                singly(periods)
+            start = periods.stop
+
+    def _advance(self, state: Evidence, y: Floats, x: Floats, h: Floats, paths: Paths) -> bool:
+        with assisted(self.scratch, len(state.target)), one_thread():
+            run = blocks.factorise(state, self.system, y, h, self.scratch)
+            if run is None or (
+                paths.params.size and not blocks.record_estimates(run, state, self.system, x, paths)
+            ):
+                return False
+            blocks.record_errors(run, paths)
+            blocks.conclude(run, state, self.system, h)
+        return True

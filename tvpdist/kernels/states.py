@@ -1,0 +1,47 @@
+"""What the operations work on: a state, the system that it belongs to, and their memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+
+
+class Evidence(NamedTuple):
+    """A state: target = (⊕R_i) β + factor v, laid out as `kernels.rows` describes.
+
+    Separate blocks of equations are stacked, each with its own factor left-aligned.
+    """
+
+    design: Floats
+    target: Floats
+    factor: Floats
+
+
+class System(NamedTuple):
+    """The shape and the noise of a model whose equations fall into separate blocks."""
+
+    offsets: Ints  # regression i has the coefficients offsets[i]:offsets[i + 1]
+    equations: Ints  # 0, 1, ..., G: the offsets of a period's rows
+    blocks: Ints  # block b has the equations blocks[b]:blocks[b + 1]
+    sigma_root: Floats  # C, upper triangular, laid out like a factor
+    drift_root: Floats  # C_Q without its zero columns; see `spread_drift`
+    drift_spans: Ints
+    singular: bool  # whether Σ is
+
+
+class Workspace(NamedTuple):
+    """Memory for the operations on one block. After a merge it holds that merge's gain."""
+
+    pivots: Floats
+    coupling: Floats
+    turns: Floats
+    notes: np.ndarray
+    solution: Floats
+    floor: Floats
+    free: Ints
+    tau: Floats
+    spans: Ints
+    columns: Floats
+    square: Floats
+    scratch: Floats
