@@ -1,9 +1,10 @@
 """Rolling windows by up-downdating, under a watch that rebuilds the window before accuracy is lost.
 
 A downdate subtracts, so errors made while the window knew more, or held larger numbers, stay behind
-when that has gone. The watch multiplies three things: how much each downdate magnifies errors; how far
-any row of β has grown in variance since it was smallest; and how far it has shrunk since it was largest.
-R keeps the rows of periods that have left, so the second also sees information that ebbs away slowly.
+when that has gone. Each step leaves a rounding error, larger by its magnification if it is a downdate,
+in every row's precision and in its target. The watch sums their squares, and compares them with the
+precision and the size that the row has now. R keeps the rows of periods that have left, so a row's
+precision also falls when information ebbs away slowly, or only in some combination of coefficients.
 """
 
 import math
@@ -18,9 +19,9 @@ from tvpdist.kernels.operations import Evidence, System, block_of, drift, period
 from tvpdist.kernels.window_steps import Rolling
 
 #: A window is rebuilt once rounding errors may have grown by this factor.
-TOLERATED = 1e5
-#: Shrinking counts for more, since a coefficient may be much smaller than the row that holds it.
-SHRINKING = 4.0
+TOLERATED = 5e4
+#: Errors in a target count for more, since a coefficient may be much smaller than the row that holds it.
+TARGET_WEIGHT = 10.0
 
 
 class Carried(NamedTuple):
@@ -29,9 +30,8 @@ class Carried(NamedTuple):
     state: Evidence
     slots: int
     held: Ints  # by block, the periods in its slots
-    wear: Floats  # by block, the sum of the squared magnifications since it was built
-    least: Floats  # by row of β, its smallest variance since then
-    peak: Floats  # and its largest size
+    precision_errors: Floats  # by row of β, squared and summed since the block was built
+    target_errors: Floats
 
 
 @inlined
@@ -45,9 +45,9 @@ def _state(carried: Carried, block: System, periods: int) -> Evidence:
 
 
 @routine()
-def _watch(carried: Carried, state: Evidence, block: System) -> float:
-    """Bring the extremes up to date, and return how far the state now is from them."""
-    size, surprise, worst = len(state.target), 1.0, 1.0
+def _watch(carried: Carried, state: Evidence, block: System, magnification: float) -> bool:
+    """Count a step's rounding errors, and say whether the state is still sound."""
+    size, surprise, sound = len(state.target), 1.0, magnification <= TOLERATED
     for q in range(len(state.design), size):
         surprise = max(surprise, abs(state.target[q]))
     for q in range(len(state.design)):
@@ -55,9 +55,11 @@ def _watch(carried: Carried, state: Evidence, block: System) -> float:
         variance = dot(noise, noise)
         if variance > 0.0:
             extent = abs(state.target[q]) + math.sqrt(variance) * surprise
-            carried.least[j], carried.peak[j] = min(carried.least[j], variance), max(carried.peak[j], extent)
-            worst = max(worst, variance / carried.least[j], SHRINKING * carried.peak[j] / extent)
-    return worst
+            carried.precision_errors[j] += (magnification / variance) ** 2
+            carried.target_errors[j] += (magnification * extent) ** 2
+            sound &= math.sqrt(carried.precision_errors[j]) * variance <= TOLERATED
+            sound &= math.sqrt(carried.target_errors[j]) * TARGET_WEIGHT <= TOLERATED * extent
+    return sound
 
 
 @routine()
@@ -72,7 +74,7 @@ def _add(run: Rolling, carried: Carried, b: int, y: Floats, x: Floats, t: int, s
     drift(leading(state, len(state.design)), block, run.work)
     period(data, block, row(y, t, first, last), row(x, t, block.offsets[0], block.offsets[-1]), run.work)
     update(state, block, data, keep, run.work)
-    _watch(carried, state, block)
+    _watch(carried, state, block, 1.0)
 
 
 @routine()
@@ -83,9 +85,9 @@ def _build(run: Rolling, carried: Carried, b: int, y: Floats, x: Floats, end: in
     clear_matrix(state.design)
     clear_matrix(state.factor)
     clear(state.target)
-    carried.held[b], carried.wear[b] = 0, 0.0
-    for j in range(block.offsets[0], block.offsets[-1]):
-        carried.least[j], carried.peak[j] = math.inf, 0.0
+    clear(carried.precision_errors[block.offsets[0] : block.offsets[-1]])
+    clear(carried.target_errors[block.offsets[0] : block.offsets[-1]])
+    carried.held[b] = 0
     for t in range(max(0, end - run.window), end):
         _add(run, carried, b, y, x, t, stop)
 
@@ -117,9 +119,7 @@ def roll_hyperbolic(
             if t >= run.window:
                 magnification = downdate(_state(carried, block, carried.held[b]), count, run.work)
                 carried.held[b] -= 1
-                carried.wear[b] += magnification**2
-                distance = _watch(carried, _state(carried, block, carried.held[b]), block)
-                if not math.sqrt(carried.wear[b]) * distance <= TOLERATED:
+                if not _watch(carried, _state(carried, block, carried.held[b]), block, magnification):
                     _build(run, carried, b, y, x, t + 1, stop)
                     rebuilt[t - first] = 1
             record_estimates(

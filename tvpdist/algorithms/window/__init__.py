@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from tvpdist.algorithms.job import Job, Model, Plan, Resources
 from tvpdist.algorithms.partitions import Means
 from tvpdist.algorithms.problem import Problem
 from tvpdist.algorithms.window.costs import Choice, memory, stretch_seconds
-from tvpdist.algorithms.window.driver import PIECE_NUMBERS, Roll, stretch_length
+from tvpdist.algorithms.window.driver import Roll, stretch_length
 from tvpdist.engines.costs import state_bytes
 from tvpdist.errors import InputError
 from tvpdist.memory import require
@@ -22,6 +24,9 @@ _CANDIDATES = {
     "hyperbolic": ("hyperbolic",),
     "afresh": ("afresh",),
 }
+#: For each coefficient and period that is being worked on: its data and results, with their copies.
+_BYTES_IN_HAND = 80
+_PIECE_BYTES = 40_000_000
 
 
 def check_window(model: Model, job: Job) -> int:
@@ -41,56 +46,65 @@ def check_window(model: Model, job: Job) -> int:
 
 
 def plan(model: Model, job: Job, resources: Resources) -> Plan:
-    """The cheapest way that `job.method` allows within the memory."""
-    window, periods = check_window(model, job), len(model.panel)
-    means = Means.of(resources)
-    workers, limit = means
-    allowed = resources.memory if resources.client is None else limit
-    what = f"a window of {window:,} periods"
+    """The quickest way that `job.method` allows within the memory."""
+    window, means = check_window(model, job), Means.of(resources)
+    allowed = resources.memory if resources.client is None else means.memory
+    what = f"a window of {window:,} periods" + (
+        "" if job.method == "auto" else f" by the {job.method} method"
+    )
+    remedy = "allow more with memory=" + ("" if job.method == "auto" else ", or leave the method to 'auto'")
     if not isinstance(model.noise.sigma, np.ndarray) and model.noise.sigma.loadings.any():
-        require(
-            32 * len(model.panel.layout.widths) ** 2,
-            allowed,
-            f"{what} with a dense sigma",
-            "allow more memory",
-        )
+        require(32 * len(model.panel.layout.widths) ** 2, allowed, what, remedy)  # before Σ is formed
+
     problem = Problem(model)
     obstacle = _obstacle(problem)
     methods = [method for method in _CANDIDATES[job.method] if method != "hyperbolic" or not obstacle]
-
-    def costs(choice: Choice) -> tuple[float, int, int]:
-        """Seconds, bytes and stretches. The bytes must hold for a stretch taken up anywhere."""
-        length = stretch_length(problem, choice, periods, workers, resources.stripes) if workers else periods
-        count, size = math.ceil(periods / length), problem.arrangement.shape[0]
-        seconds = stretch_seconds(problem, choice, range(periods - length, periods))
-        held = length if workers else min(periods, max(PIECE_NUMBERS // size, window // 4))
-        needed = memory(problem, choice, range(periods)) + 64 * held * size
-        return seconds * math.ceil(count / max(workers, 1)), needed, count
-
-    options = {}
-    for method in methods or ("orthogonal", "refilter"):
-        choice = Choice(method, window)
-        if method == "orthogonal":
-            # With room for fewer states than the window has periods, the pivot moves more often.
-            room = ((limit // 2 if allowed is None else limit) - costs(choice)[1]) // state_bytes(
-                problem.arrangement
-            )
-            choice = replace(choice, stride=max(1, min(window, periods - window, 1 + room)))
-        options[choice] = costs(choice)
-    smallest = min(needed for _, needed, _ in options.values())
-    remedy = "allow more memory" + ("" if job.method == "auto" else ", or leave the method to 'auto'")
-    require(
-        smallest, allowed, f"{what} by the {job.method} method".replace(" by the auto method", ""), remedy
+    # Memory that nobody set aside for the job is not all taken for the sake of speed.
+    comfort = means.memory // 2 if allowed is None else allowed
+    options = [
+        _option(problem, Choice(method, window), means.threads, resources.stripes, comfort)
+        for method in methods or ("orthogonal", "refilter")
+    ]
+    require(min(option.memory for option in options), allowed, what, remedy)
+    best, *others = sorted(
+        (each for each in options if each.memory <= means.memory), key=attrgetter("seconds")
     )
-    choice = min((each for each in options if options[each][1] <= limit), key=options.__getitem__)
+    choice, needed = best.choice, best.memory
+    if choice.method == "hyperbolic" and others:
+        choice, needed = replace(choice, fallback=others[0].choice), max(needed, others[0].memory)
 
-    seconds, needed, stretches = options[choice]
     method = choice.method.replace("refilter", "orthogonal") if job.method == "auto" else job.method
-    roll = Roll(
-        problem, choice, job.se, method, None if methods else obstacle, resources.client, resources.stripes
-    )
-    return Plan(
-        f"{method} windows of {window:,} periods, {means.where}", roll.run, seconds, stretches, needed, 0
+    hindrance = None if methods else obstacle
+    roll = Roll(problem, choice, job.se, method, hindrance, resources.client, resources.stripes)
+    route = f"{method} windows of {window:,} periods, {means.where}"
+    return Plan(route, roll.run, best.seconds, best.stretches, needed, disk=0)
+
+
+class _Option(NamedTuple):
+    choice: Choice
+    seconds: float
+    memory: int
+    stretches: int
+
+
+def _option(problem: Problem, choice: Choice, threads: int, stretches: int | None, comfort: int) -> _Option:
+    """Fit a method to the memory, and cost it."""
+    periods, window = problem.periods, choice.window
+    in_hand = _BYTES_IN_HAND * problem.arrangement.shape[0]
+    # Each piece reads a window of data before its own, so it should not be very much shorter than that.
+    piece = min(max(_PIECE_BYTES // in_hand, window // 4), comfort // 8 // in_hand, periods)
+    choice = replace(choice, piece=max(piece, 1), stride=window)
+    length = stretch_length(problem, choice, periods, threads, stretches) if threads else periods
+    held = in_hand * (length if threads else choice.piece)
+    if choice.method == "orthogonal":
+        # With room for fewer states than the window has periods, the pivot moves more often.
+        room = comfort - held - memory(problem, replace(choice, stride=0))
+        stride = min(window, periods - window, room // state_bytes(problem.arrangement))
+        choice = replace(choice, stride=max(stride, 1))
+    count = math.ceil(periods / length)
+    seconds = stretch_seconds(problem, choice, range(periods - length, periods))
+    return _Option(
+        choice, seconds * math.ceil(count / max(threads, 1)), held + memory(problem, choice), count
     )
 
 

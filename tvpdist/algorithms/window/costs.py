@@ -32,6 +32,10 @@ class Choice:
     window: int
     #: Periods between the pivots of "orthogonal", which keeps a state for each.
     stride: int = 1
+    #: The most periods whose data and results are in hand at once.
+    piece: int = 1
+    #: What to go on with if "hyperbolic" must rebuild so often that it is no longer the cheapest.
+    fallback: "Choice | None" = None
 
 
 def drifting_coefficients(problem: Problem) -> Flags:
@@ -70,6 +74,11 @@ def roll_seconds(problem: Problem, choice: Choice) -> float:
     return float(terms(problem, choice) @ RATES[choice.method])
 
 
+def rebuild_seconds(problem: Problem, choice: Choice) -> float:
+    """A hyperbolic state grows back a period at a time, with no deletions."""
+    return roll_seconds(problem, choice) * choice.window / 5
+
+
 def stretch_seconds(problem: Problem, choice: Choice, stretch: range) -> float:
     """With the windows that are still growing, and the work of taking up a stretch midway."""
     window, roll = choice.window, roll_seconds(problem, choice)
@@ -87,8 +96,8 @@ def stretch_seconds(problem: Problem, choice: Choice, stretch: range) -> float:
     return (rolls + spare) * roll + window * filtering
 
 
-def memory(problem: Problem, choice: Choice, stretch: range) -> int:
-    """Bytes of one roller, with a window of data."""
+def memory(problem: Problem, choice: Choice) -> int:
+    """Bytes of one roller on any stretch, with a window of data."""
     arrangement, (size, regressors, width) = problem.arrangement, problem.arrangement.shape
     state, members = state_bytes(arrangement), np.diff(arrangement.blocks)
     common = 4 * state + 8 * (
@@ -102,7 +111,7 @@ def memory(problem: Problem, choice: Choice, stretch: range) -> int:
         doubled = (sizes.sum() + 4 * wide) * (wide + 2 * regressors + 2 * problem.system.drift_root.shape[1])
         return int(common + choice.stride * state + 8 * (doubled + 100 * wide))
     if choice.method == "hyperbolic":
-        sizes = arrangement.block_sizes + slots_needed(choice.window, stretch) * members
+        sizes = arrangement.block_sizes + slots_needed(choice.window, range(problem.periods)) * members
         return int(common + 8 * sizes.max() * (sizes.sum() + 3 * members.max() + regressors + 100))
     return int(common)
 

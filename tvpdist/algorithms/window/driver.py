@@ -5,7 +5,7 @@ done, and any method can take up from there, also when the panel has since grown
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from tvpdist.algorithms.job import Model, Notes
 from tvpdist.algorithms.problem import Problem
-from tvpdist.algorithms.window.costs import Choice, roll_seconds
+from tvpdist.algorithms.window.costs import Choice, rebuild_seconds, roll_seconds
 from tvpdist.algorithms.window.rollers import ROLLERS
 from tvpdist.engines.tasks import completed
 from tvpdist.kernels.loops import Paths
@@ -25,10 +25,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 ALGORITHM = "window"
-#: Of one path in a piece or a stretch, unless a window alone has more.
-PIECE_NUMBERS = 500_000
 _PIECE_SECONDS = 0.2
 _STRETCH_SECONDS = 30.0
+#: A few rebuilds say nothing about the periods to come.
+_FREE_REBUILDS = 5
 
 #: Some periods, their results, and how many of their windows were rebuilt.
 Rolled = tuple[range, Paths, int]
@@ -48,9 +48,8 @@ class Roll:
 
     def run(self, journal: Journal, progress: Progress) -> Notes:
         latest, periods = journal.latest(), self.problem.periods
-        position = (
-            latest.position if latest is not None and latest.position.get("algorithm") == ALGORITHM else {}
-        )
+        ours = latest is not None and latest.position.get("algorithm") == ALGORITHM
+        position = latest.position if latest is not None and ours else {}
         done, rebuilds = min(position.get("done", 0), periods), position.get("rebuilds", 0)
         if done == periods and "method" in position:
             return self._notes(rebuilds) | {"method": position["method"]}
@@ -58,8 +57,7 @@ class Roll:
             progress.say(f"Every window is rebuilt by orthogonal transformations: {self.obstacle}")
         progress.stage("Rolling", periods, done)
         left, ahead = range(done, periods), dict[int, tuple[int, int]]()
-        source = self._here if self.client is None else self._on_workers
-        with closing(source(left, journal.checkpoint_every)) as results:
+        with closing(self._results(left, journal.checkpoint_every)) as results:
             for result in results:
                 before = done
                 if result is not None:
@@ -83,20 +81,18 @@ class Roll:
     def _commit(self, journal: Journal, done: int, rebuilds: int) -> None:
         journal.commit(Checkpoint({"algorithm": ALGORITHM, "done": done, **self._notes(rebuilds)}, {}))
 
-    def _here(self, stretch: range, every: int | None) -> Generator[Rolled | None, None, None]:
-        return _pieces(self.problem, self.choice, self.se, stretch, every)
-
-    def _on_workers(self, left: range, every: int | None) -> Generator[Rolled | None, None, None]:
-        assert self.client is not None
+    def _results(self, left: range, every: int | None) -> Generator[Rolled | None, None, None]:
+        """In any order, with a None now and then while workers are busy."""
+        if self.client is None:
+            yield from _pieces(self.problem, self.choice, self.se, left, every or left.stop)
+            return
         model, workers = self.problem.model, sum(self.client.nthreads().values())
         length = stretch_length(self.problem, self.choice, len(left), workers, self.stretches)
         if every:
             length = min(length, math.ceil(self.choice.window / every) * every)
-        stretches = (left[start : start + length] for start in range(0, len(left), length))
+        stretches = ((None, left[start : start + length]) for start in range(0, len(left), length))
         shared = replace(model, panel=model.panel.select(slice(None))), self.choice, self.se
-        with closing(
-            completed(self.client, _whole_stretch, ((None, each) for each in stretches), shared)
-        ) as tasks:
+        with closing(completed(self.client, _whole_stretch, stretches, shared)) as tasks:
             for task in tasks:
                 yield None if task is None else task[1]
 
@@ -107,9 +103,7 @@ def stretch_length(
     """Long, because taking up a stretch costs a window's work; but not so long that a fault loses much."""
     if stretches is not None:
         return max(1, math.ceil(periods / stretches))
-    longest = min(
-        _STRETCH_SECONDS / roll_seconds(problem, choice), PIECE_NUMBERS / problem.arrangement.shape[0]
-    )
+    longest = min(_STRETCH_SECONDS / roll_seconds(problem, choice), choice.piece)
     if choice.method in ("orthogonal", "hyperbolic"):
         longest = max(longest, choice.window)
     workers = max(workers, 1)
@@ -117,25 +111,28 @@ def stretch_length(
     return max(1, math.ceil(periods / workers / rounds))
 
 
-def _pieces(
-    problem: Problem, choice: Choice, se: bool, stretch: range, every: int | None = None
-) -> Generator[Rolled, None, None]:
+def _pieces(problem: Problem, choice: Choice, se: bool, stretch: range, every: int) -> Iterator[Rolled]:
     """Pieces short enough to report progress and heed signals, cut also at multiples of `every`."""
-    roller, start, every = (
-        ROLLERS[choice.method](problem, choice, stretch),
-        stretch.start,
-        every or stretch.stop,
-    )
-    # Each piece reads a window of data before its own, so it should not be very much shorter than that.
-    by_size = max(PIECE_NUMBERS // problem.arrangement.shape[0], choice.window // 4)
-    length = max(1, min(int(_PIECE_SECONDS / roll_seconds(problem, choice)), by_size))
+    roller, start, rebuilds = ROLLERS[choice.method](problem, choice, stretch), stretch.start, 0
+    seconds = roll_seconds(problem, choice)
+    length = max(1, min(int(_PIECE_SECONDS / seconds), choice.piece))
     while start < stretch.stop:
         piece = range(start, min(stretch.stop, start + length, (start // every + 1) * every))
-        yield piece, *roller.roll(piece, se)
-        start = piece.stop
+        paths, count = roller.roll(piece, se)
+        yield piece, paths, count
+        start, rebuilds = piece.stop, rebuilds + count
+        if choice.fallback is not None and rebuilds > _FREE_REBUILDS and start < stretch.stop:
+            saved = (roll_seconds(problem, choice.fallback) - seconds) * (start - stretch.start)
+            if (rebuilds - _FREE_REBUILDS) * rebuild_seconds(problem, choice) > saved:
+                del roller
+                for piece, paths, _ in _pieces(
+                    problem, choice.fallback, se, range(start, stretch.stop), every
+                ):
+                    yield piece, paths, len(piece)
+                return
 
 
 def _whole_stretch(stretch: range, shared: tuple[Model, Choice, bool]) -> Rolled:
     model, choice, se = shared
-    _, parts, counts = zip(*_pieces(Problem(model), choice, se, stretch), strict=True)
+    _, parts, counts = zip(*_pieces(Problem(model), choice, se, stretch, stretch.stop), strict=True)
     return stretch, Paths(*(np.concatenate(path) for path in zip(*parts, strict=True))), sum(counts)

@@ -105,9 +105,8 @@ class Hyperbolic(Roller):
             state=Evidence(np.zeros((size, regressors)), np.zeros(rows), np.zeros((rows, width))),
             slots=slots,
             held=np.zeros(len(members), np.int64),
-            wear=np.zeros(len(members)),
-            least=np.empty(size),
-            peak=np.empty(size),
+            precision_errors=np.empty(size),
+            target_errors=np.empty(size),
         )
         return self._rolling(width, arrangement.block_equations, regressors)
 
