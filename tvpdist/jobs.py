@@ -32,10 +32,9 @@ def plan_job(model: Model, job: Job, resources: Resources) -> Plan:
             continue
         if plan is not None:
             plans.append(plan)
-            # The routes that follow may need a G × G matrix just to be planned.
-            if not isinstance(model.noise.sigma, FactorCovariance) or plan.seconds < dense.least_seconds(
-                model
-            ):
+            # Only the factor route has a rival, which may need a G × G matrix just to be planned.
+            by_factors = isinstance(model.noise.sigma, FactorCovariance) and job.method == "auto"
+            if not by_factors or plan.seconds < dense.least_seconds(model):
                 break
     if not plans:
         raise refusals[0]
@@ -52,7 +51,8 @@ def _planners(model: Model, job: Job, resources: Resources) -> list[_Planner]:
     if job.kind == "rolling":
         from tvpdist.algorithms import window
 
-        return [*planners, window.plan]
+        window.check_window(model, job)
+        return [*planners, window.plan] if job.method == "auto" else [window.plan, *planners]
     return [*planners, separate.plan, dense.plan]
 
 

@@ -32,20 +32,22 @@ class Progress:
         self.name = ""
         self.total = self.done = 0
         self._bar: Any = None
-        self._done_at_start = 0
+        self._done_at_start, self._timing = 0, False
         self._started = self._next_report = 0.0
 
     def stage(self, name: str, total: int, done: int = 0) -> None:
         """Begin a stage of `total` units of work, of which an earlier run has `done` some."""
         self.close()
         self.name, self.total, self.done, self._done_at_start = name, total, done, done
-        self._started = time.monotonic()
+        self._started, self._timing = time.monotonic(), False
         self._next_report = self._started + _SECONDS_BEFORE_BAR
         if done:
             self.say(f"{name}: resuming at {done:,} of {total:,}")
 
     def advance(self, n: int = 1) -> None:
         self.done += n
+        if not self._timing:  # the first piece of work may have waited for the compiler
+            self._timing, self._done_at_start, self._started = True, self.done, time.monotonic()
         if self._bar is not None:
             self._bar.update(n)
         elif self.show is not False and self.done < self.total and time.monotonic() >= self._next_report:

@@ -55,12 +55,17 @@ class Setup:
     spaced: Spacing
 
     def run(self, journal: Journal, progress: Progress) -> Notes:
+        spaced, every = self.spaced, journal.checkpoint_every
+        if every is not None and every < spaced.leaf:  # a sweep cannot be interrupted
+            periods = self.problem.periods - self.job.first
+            spaced = spacing(periods, every, max(spaced.anchors, 2 * math.isqrt(periods // every) + 2))
+
         def attempt() -> None:
             course = Course(self.problem, self.engine(), journal, progress, self.stride, self.landmarks)
             if self.job.kind == "filter":
                 run_filter(course, self.job.se)
             else:
-                Smoother(course, self.form, self.job.se, self.spaced).run(self.job.first)
+                Smoother(course, self.form, self.job.se, spaced).run(self.job.first)
 
         despite_losses(attempt, self.client, journal, progress)
         return {}
