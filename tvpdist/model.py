@@ -116,6 +116,7 @@ class TVPSUR:
         *,
         scale: Any = None,
         client: "Client | None" = None,
+        memory: str | int | None = None,
         progress: bool | None = None,
     ) -> Noise:
         """Estimate the covariances of the errors and of the drift.
@@ -126,7 +127,9 @@ class TVPSUR:
         standard deviations, (T, G) or (T,).
         """
         chosen = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
-        return self._estimate(chosen, scale, settings({"client": client, "progress": progress}))
+        return self._estimate(
+            chosen, scale, settings({"client": client, "memory": memory, "progress": progress})
+        )
 
     def filter(self, noise: Noise, *, se: bool = True, **options: Unpack[RunOptions]) -> Results:
         """Each period's coefficients, given the periods up to it."""
@@ -199,9 +202,15 @@ class TVPSUR:
     def _estimate(self, chosen: Mapping[str, Any], scale: Any, means: Settings) -> Noise:
         from tvpdist.estimation import estimate_noise
 
-        client, progress = means.resources.client, means.progress
+        client, memory = means.resources.client, means.resources.memory
         return estimate_noise(
-            self._panel, **chosen, prior=self._prior, scale=scale, client=client, progress=progress
+            self._panel,
+            **chosen,
+            prior=self._prior,
+            scale=scale,
+            client=client,
+            memory=memory,
+            progress=means.progress,
         )
 
     def _checksum(self, scale: Any) -> int:

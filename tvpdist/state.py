@@ -1,7 +1,7 @@
 """What is known of the coefficients in one period: enough to go on from, whatever the sample's length."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -40,8 +40,8 @@ class State:
     _history: Floats | None = None
     #: Whether later periods informed this state, so that it cannot go on to them.
     _hindsight: bool = False
-    #: The reading option that says whether absent dates count as periods.
-    _gaps: str | None = None
+    #: How the model's table was read, so that later ones are read alike.
+    _recipe: future.Recipe = field(default_factory=dict)
 
     @property
     def params(self) -> pd.Series:
@@ -63,7 +63,7 @@ class State:
         """
         self._require_latest("be updated")
         layout, history, posterior = self._layout, self._history, self._posterior.dense()
-        time, skipped = future.advanced(self._time, y, self._gaps)
+        time, skipped = future.advanced(self._time, y, self._recipe)
         nothing, ones = np.full(len(layout.equations), np.nan), np.ones(layout.offsets[-1])
         if history is not None:
             series = np.vstack([history, *[nothing] * skipped, build.one_period(layout, y, ones)[0]])
@@ -96,7 +96,7 @@ class State:
         optional = {"scale": self._scale, "history": self._history}
         own = {name: values for name, values in optional.items() if values is not None}
         bundles = [*self._posterior.dense().bundles(), own]
-        extra = {"hindsight": self._hindsight, "gaps": self._gaps}
+        extra = {"hindsight": self._hindsight, "recipe": self._recipe}
         save_state(path, self._layout, self._time, self._noise, bundles, extra)
 
     def __repr__(self) -> str:
@@ -115,7 +115,7 @@ class State:
             None if scale is None else np.array(scale[at]),
             build.var_history(panel) if panel.lags else None,
             at < len(panel) - 1,
-            panel.recipe.get("reading", {}).get("gaps"),
+            panel.recipe,
         )
 
     @classmethod
@@ -134,7 +134,7 @@ class State:
             own.get("scale"),
             own.get("history"),
             saved.extra["hindsight"],
-            saved.extra["gaps"],
+            saved.extra["recipe"],
         )
 
     @cached_property
@@ -153,8 +153,8 @@ class State:
             scales = future.scales(layout, scale, self._scale, len(time), stacklevel=4)
             moments = var.predict(layout, self._posterior, noise, self._history, len(time), scales)
         else:
-            labels, design = future.regressors(layout, x, steps)
-            time, ahead = future.horizons(self._time, labels, len(design), self._gaps)
+            labels, design = future.regressors(layout, self._time, self._recipe, x, steps)
+            time, ahead = future.horizons(self._time, labels, len(design), self._recipe)
             scales = future.scales(layout, scale, self._scale, len(time), stacklevel=4)
             moments = forecast.predict(layout, self._posterior, noise, design, ahead, scales)
         return forecast.labelled(layout, time, *moments)

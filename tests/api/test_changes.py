@@ -1,12 +1,18 @@
 """Revising, appending and dropping give what a new fit would."""
 
+import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import get_task_stream
+from hypothesis import given
+from hypothesis import strategies as st
 
 import tvpdist
 from tests import oracle
 from tests.api.systems import close, run, same, simulate
+from tests.cases import assert_same_results, cases
 from tvpdist import InputError, StoreError
 
 SYSTEM = simulate(missing=0.1)
@@ -87,6 +93,7 @@ def test_append_continues_the_scale():
     ("arguments", "cells"),
     [
         ({"periods": ["1993Q1", pd.Period("1995Q2")]}, np.s_[[12, 21], :]),
+        ({"periods": datetime.date(1993, 2, 1)}, np.s_[12, :]),
         ({"periods": [0, -1]}, np.s_[[0, 29], :]),
         ({"periods": 12, "equations": ["west", "north"]}, np.s_[12, [0, 2]]),
         ({"periods": slice("1993Q1", "1993Q3"), "equations": 1}, np.s_[12:15, 1]),
@@ -127,3 +134,46 @@ def test_drop_leaves_a_store_as_it_is_and_can_write_another(tmp_path):
     results.drop(12, "west", store=tmp_path / "fewer")
     same(tvpdist.load(tmp_path / "all"), SYSTEM.model().smooth(SYSTEM.noise))
     same(tvpdist.load(tmp_path / "fewer"), results.drop(12, "west"))
+
+
+@pytest.mark.filterwarnings("ignore:.*not identified")
+@given(cases(), st.sampled_from(["filter", "smooth", 5]), st.data())
+def test_any_chain_of_changes_equals_dense_gls(case, job, data):
+    count, equations = case.y.shape
+    known, period = data.draw(st.integers(1, count)), data.draw(st.integers(0, count - 1))
+    equation = data.draw(st.integers(0, equations - 1))
+    results = run(case._replace(y=case.y[:known], x=[x[:known] for x in case.x]).model(), job, case.noise())
+    if known < count:
+        results = results.append(case.y[known:], [x[known:] for x in case.x])
+    results = results.drop(period, equation)
+    case.y[period, equation] = np.nan
+    close((results.params, results.bse), case.path(job), 1e-8)
+    close(results.state.params, case.path(job)[0][-1], 1e-8)
+    assert_same_results(results, run(case.model(), job, case.noise()), 1e-8)
+    if job != 5:
+        close(results.revise(known).params, case.path("smooth")[0][-known:], 1e-8)
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_changes_by_the_factor_route_equal_the_dense_route(job):
+    rng, count = np.random.default_rng(4), 80
+    y, x = rng.normal(size=(12, count)), rng.normal(size=(12, count, 2))
+    sigma = tvpdist.FactorCovariance(rng.normal(size=(count, 1)), np.ones(count))
+    results = (
+        run(tvpdist.TVPSUR(y[:9], x[:9]), job, tvpdist.Noise(sigma, 0.05)).append(y[9:], x[9:]).drop(6, 3)
+    )
+    y[6, 3] = np.nan
+    expected = run(tvpdist.TVPSUR(y, x), job, tvpdist.Noise(np.asarray(sigma), 0.05))
+    assert_same_results(results, expected, 1e-8)
+    if job != 8:
+        assert_same_results(results.revise(4), expected.revise(4), 1e-8)
+
+
+def test_changes_run_on_the_workers_of_the_original_job(client):
+    system = simulate(6)
+    first = system.model(slice(5)).filter(system.noise, client=client)
+    with get_task_stream(client) as tasks:
+        longer = first.append(*system.labelled(slice(5, None)))
+    assert tasks.data
+    close(longer.revise(2).bse, oracle.path(*system[:4], "smooth")[1][-2:])
+    close(longer.drop(5, client=None).llf, oracle.gls(*system[:4], 4, range(5)).llf)

@@ -78,10 +78,10 @@ def test_an_unknown_option_lists_the_known_ones():
 
 
 def test_results_beyond_memory_are_refused_but_can_be_stored(tmp_path):
-    model, noise = tvpdist.TVPSUR(np.ones(200_000), np.ones((200_000, 1))), tvpdist.Noise(1.0, 0.0)
-    with pytest.raises(InputError, match="results needs 9.6 MB.*limit is 8 MB.*store="):
-        model.filter(noise, memory="8MB")
-    close(model.filter(noise, memory="8MB", store=tmp_path / "run").bse.iloc[-1, 0], 200_000**-0.5)
+    model, noise = tvpdist.TVPSUR(np.ones(50_000), np.ones((50_000, 1))), tvpdist.Noise(1.0, 0.0)
+    with pytest.raises(InputError, match="results needs 2.4 MB.*limit is 2 MB.*store="):
+        model.filter(noise, memory="2MB")
+    close(model.filter(noise, memory="2MB", store=tmp_path / "run").bse.iloc[-1, 0], 50_000**-0.5)
 
 
 def test_loading_what_is_not_there(tmp_path):

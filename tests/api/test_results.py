@@ -1,5 +1,6 @@
 """What results hold, against dense GLS and statsmodels."""
 
+import contextlib
 import dataclasses
 import logging
 import pickle
@@ -68,7 +69,9 @@ def test_intervals_are_normal_and_labelled():
         close(bands["west", "wage"], np.c_[lower[:, 5], upper[:, 5]])
 
 
-def test_results_cannot_be_changed():
+@pytest.mark.parametrize("copied", [0, 1000])
+def test_results_cannot_be_changed(monkeypatch, copied):
+    monkeypatch.setattr("tvpdist.results._CHEAP_TO_COPY", copied)
     y, x = SYSTEM.labelled()
     results = tvpdist.TVPSUR(y, x).filter(SYSTEM.noise)
     before, residuals = results.params.to_numpy().copy(), results.resid
@@ -77,6 +80,8 @@ def test_results_cannot_be_changed():
     table = results.params
     table["north", "const"] = 0.0
     table.index = range(len(table))
+    with contextlib.suppress(ValueError):  # before pandas 3, a large table is read-only
+        table.iloc[:, 3] = 0.0
     y.iloc[:] = 0.0
     close(results.params, before)
     close(results.resid, residuals)

@@ -152,3 +152,21 @@ def test_states_and_forecasts_of_a_structured_sigma(structure, tmp_path):
     results.state.save(tmp_path / "state")
     later = tvpdist.load(tmp_path / "state").update(y[9], [block[9] for block in x])
     close(later.cov_params(), oracle.gls(y, x, sigma, 0.05 * np.eye(2 * count), 9).cov)
+
+
+@pytest.mark.parametrize("shape", ["long", "wide"])
+def test_a_forecast_reads_a_table_like_the_models_own(shape, tmp_path):
+    rng, quarters = np.random.default_rng(5), SYSTEM.time.astype(str)
+    table = pd.DataFrame(SYSTEM.y, columns=NAMES).assign(quarter=quarters, price=rng.normal(size=30))
+    x = np.c_[np.ones(30), table["price"]]
+    if shape == "long":
+        table = table.melt(["quarter", "price"], var_name="region", value_name="sales")
+        model = tvpdist.TVPSUR.from_long(table[table.quarter < "1996"], "region", "quarter", "sales", "price")
+    else:
+        model = tvpdist.TVPSUR.from_wide(table[table.quarter < "1996"], x="price", time="quarter")
+    system = SYSTEM._replace(x=[x] * 3, drift=[0.01 * np.eye(2)] * 3)
+    model.filter(system.noise).state.save(tmp_path / "state")
+    future = table[table.quarter > "1996"].drop(columns=[*NAMES, "sales"], errors="ignore")
+    forecast = tvpdist.load(tmp_path / "state").forecast(future[::-1])
+    close((forecast.mean, forecast.se), predicted(system, 24))
+    assert forecast.mean.index.equals(SYSTEM.time[24:])

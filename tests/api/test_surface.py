@@ -20,7 +20,7 @@ SURFACE = {
         "from_formula": "(formula, data, entity=None, time=None, *, prior=None, **reading)",
         "from_var": "(data, lags=1, *, time=None, prior=None, **reading)",
         "notes": None,
-        "estimate_noise": f"({ESTIMATION}, client=None, progress=None)",
+        "estimate_noise": f"({ESTIMATION}, client=None, memory=None, progress=None)",
         "filter": "(noise, *, se=True, **options)",
         "smooth": "(noise, *, se=True, **options)",
         "rolling": "(noise, window, method='auto', *, se=True, **options)",

@@ -28,7 +28,7 @@ def never_identified(run: Any) -> Ints:
 def named(layout: Layout, columns: Ints, most: int = _EQUATIONS_NAMED) -> str:
     """Coefficients by equation, for a message."""
     owners = np.searchsorted(layout.offsets, columns, side="right") - 1
-    parts = []
+    parts: list[str] = []
     for owner, group in groupby(zip(owners, columns, strict=True), key=lambda pair: pair[0]):
         if len(parts) == most:
             return "; ".join([*parts, f"and {len(np.unique(owners)) - most:,} more equations"])

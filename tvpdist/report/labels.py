@@ -1,5 +1,6 @@
 """From the names and dates that users give to positions, and from arrays to labelled tables."""
 
+import datetime
 from collections.abc import Iterable
 from typing import Any
 
@@ -120,6 +121,8 @@ def _bound(time: pd.Index, end: Any, beyond: int) -> int | None:
 
 
 def _dated(time: pd.Index, moment: Any) -> int:
+    if type(moment) is datetime.date:
+        moment = pd.Timestamp(moment)
     try:
         numeric = isinstance(moment, str) and time.dtype.kind in "iuf"
         found = np.arange(len(time))[time.get_loc(float(moment) if numeric else moment)]

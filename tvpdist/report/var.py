@@ -40,7 +40,7 @@ def predict(
     """
     count, width = len(layout.equations), int(layout.widths[0])
     if np.isnan(history).any():
-        lacking = [layout.equations[i] for i in np.isnan(history).any(axis=0).nonzero()[0]]
+        lacking = [layout.equations[i] for i in np.flatnonzero(np.isnan(history).any(axis=0))]
         raise InputError(
             f"a VAR forecasts from its last {len(history)} periods, in which {listed(lacking)} is missing"
         )
@@ -110,7 +110,7 @@ def impulse_responses(run: "Run", steps: int, position: int, orthogonalized: boo
 def _shocks(noise: Covariances, period: int) -> Floats:
     """The lower Cholesky factor of that period's error covariance."""
     try:
-        root = np.linalg.cholesky(_dense(noise))
+        root = np.asarray(np.linalg.cholesky(_dense(noise)), np.float64)
     except np.linalg.LinAlgError:
         raise InputError(
             "sigma is singular, so its shocks are not defined; pass orthogonalized=False"
