@@ -31,6 +31,14 @@ ROLLING = [(10, 250, 1), (25, 250, 6), (50, 500, 7), (100, 500, 11), (250, 1000,
 SAMPLE, REVISED_SAMPLE, BACK, WINDOW = 30, 60, 5, 59
 HYPERBOLIC_ROWS = 7000
 
+NOTES = f"""\
+Afresh is the fastest of the fits made in half a second, or a single fit if one takes longer. Table 2
+counts the fit for the middle period {BACK} times, and revises from the filter's state before them.
+A row marked > would stack more than {{rows:,}} rows, so only the stated number of regressions was
+fitted, and its time and ratio are lower bounds. Table 3 times {WINDOW} orthogonal rolls (one pivot)
+and 5 hyperbolic ones, and takes the faster; the hyperbolic method is not run where it would carry more
+than {HYPERBOLIC_ROWS:,} rows."""
+
 Rows = list[tuple[int, int, int]]
 
 
@@ -173,13 +181,7 @@ def main() -> None:
             ROLLING,
             ["hyperbolic (ratio)", "orthogonal (ratio)"],
         )
-    print(
-        "Afresh is the fastest of the fits made in half a second, or a single fit if it takes longer; Table 2\n"
-        f"counts the fit for the middle period {BACK} times. A row marked > would stack more than {options.rows:,}\n"
-        "rows, so only the stated number of regressions was fitted, and its time and ratio are lower bounds.\n"
-        f"Table 3 times {WINDOW} orthogonal rolls (one pivot) and 5 hyperbolic ones, and takes the faster; the\n"
-        f"hyperbolic method is not run where it carries more than {HYPERBOLIC_ROWS:,} rows."
-    )
+    print(NOTES.format(rows=options.rows))
 
 
 if __name__ == "__main__":

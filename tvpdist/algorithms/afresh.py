@@ -14,7 +14,7 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.engines.base import Contradiction
 from tvpdist.engines.system import Arrangement
 from tvpdist.kernels import window_afresh as kernels
-from tvpdist.kernels.householder import scratch_for
+from tvpdist.kernels.householder import assisted, scratch_for
 from tvpdist.kernels.operations import Evidence, Workspace, empty_state, workspace
 from tvpdist.kernels.window_steps import Rolling, rolling
 
@@ -24,7 +24,8 @@ def afresh(problem: Problem, periods: slice, at: int) -> Evidence:
     start, stop, _ = periods.indices(problem.periods)
     y, x = problem.read(slice(start, stop))
     run, stack, offsets = room_for(problem, stop - start)
-    block = kernels.fit_blocks(run, y, x, at - start, stack, offsets)
+    with assisted(run.work.scratch, len(stack.target)):
+        block = kernels.fit_blocks(run, y, x, at - start, stack, offsets)
     if block >= 0:
         refuse(problem, slice(start, stop), at, int(problem.system.blocks[block]))
     return run.latest

@@ -16,7 +16,6 @@ from tvpdist.kernels.operations import (
     Workspace,
     block_of,
     copy_state,
-    drift,
     empty_state,
     rows_of,
 )
@@ -50,9 +49,7 @@ def refilter(run: Rolling, b: int, y: Floats, x: Floats, end: int) -> tuple[int,
     state = rows_of(run.latest, block.offsets[0], block.offsets[-1])
     copy_state(state, rows_of(run.prior, block.offsets[0], block.offsets[-1]))
     for t in range(start, end):
-        if t > start:
-            drift(state, block, run.work)
-        broken = observe(state, block, y, x, t, run.new, run.work)
+        broken = observe(state, block, y, x, t, run.new, run.work, t > start)
         if broken >= 0:
             return t, block.blocks[0] + broken
     return -1, -1
@@ -63,9 +60,7 @@ def predict(run: Rolling, b: int, y: Floats, x: Floats, t: int, first: int, path
     """Add period t to the latest window, and record its errors. Returns an equation that it breaks, or -1."""
     block = block_of(run.system, b)
     state = rows_of(run.latest, block.offsets[0], block.offsets[-1])
-    if t > 0:
-        drift(state, block, run.work)
-    broken = observe(state, block, y, x, t, run.new, run.work)
+    broken = observe(state, block, y, x, t, run.new, run.work, t > 0)
     record_errors(run.work.notes, block.blocks[0], block.blocks[1], t - first, paths)
     return -1 if broken < 0 else block.blocks[0] + broken
 

@@ -6,6 +6,7 @@ from tvpdist.algorithms import afresh
 from tvpdist.algorithms.problem import Problem
 from tvpdist.algorithms.window.costs import Choice, drifting_coefficients, slots_needed
 from tvpdist.arrays import Floats
+from tvpdist.kernels.householder import assisted
 from tvpdist.kernels.loops import History, Paths
 from tvpdist.kernels.operations import Evidence, System, empty_state, workspace
 from tvpdist.kernels.window_afresh import roll_afresh
@@ -26,7 +27,8 @@ class Roller:
         origin = max(0, piece.start - self.choice.window)
         y, x = self.problem.read(slice(origin, piece.stop))
         paths = self.problem.paths(len(piece), True, se)
-        return paths, self._roll(y, x, origin, piece.start - origin, paths)
+        with assisted(self.run.work.scratch, len(self.run.work.tau)):
+            return paths, self._roll(y, x, origin, piece.start - origin, paths)
 
     def _prepare(self) -> Rolling:
         arrangement = self.problem.arrangement
