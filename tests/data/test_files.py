@@ -63,6 +63,8 @@ EXTRAS = {
     "source that ends in a year": (csv() + "Source: Grunfeld,1940\n", "from line 20"),
     "another table": (csv() + "\nMeans\nfirm,1935,1936\nIBM,1940,2\n", "3 lines below the table"),
     "the same table in other units": (csv() + "\nIn euros\n" + csv(), "20 lines below the table"),
+    "a titled table right below": (csv() + f"Plans\n{HEADER}\nIBM,1941,1,2,3\n", "3 lines below"),
+    "other columns right below": (csv() + "firm,year,staff,plants,debt\nIBM,1941,1,2,3\n", "2 lines below"),
     "a table with other columns": (
         csv() + "\nfirm,year,staff,plants,debt\nIBM,1941,1,2,3\n",
         "2 lines below",
@@ -90,6 +92,7 @@ def test_what_is_not_data_is_skipped_and_reported(name, tmp_path):
         "Series:,prices\nUpdated:,2024-01-05\nDate,a,b\n2020-01,1,2\n2020-02,3,4\n",
         ",Prices,\nmonth,a,b\n,USD,USD\n2020-01,1,2\n2020-02,3,4\n",
         "Prices, monthly\n,a,b\n202001,1,2\n202002,3,4\n\n2020,4,6\n",
+        ",0,1\n2020-01,1,2\n2020-02,3,4\n",
         "a,remark,when,b\n1,fine,Jan 2020,2\n3,fine,Feb 2020,4\n",
     ],
 )
@@ -160,6 +163,17 @@ def test_formats_are_known_by_content_and_refused_when_cut_short(name, tmp_path)
         investment(path)
 
 
+@pytest.mark.parametrize("name", ["year", None])
+def test_years_that_pandas_kept_as_a_range_in_parquet_are_found(name, tmp_path):
+    pd.DataFrame({"y": [1.0, 2.0]}, pd.RangeIndex(1990, 1992, name=name)).to_parquet(tmp_path / "data")
+    assert from_wide(tmp_path / "data", time=name).time.tolist() == [1990, 1991]
+
+
+def test_an_empty_row_in_a_table_without_times_may_be_a_period(tmp_path):
+    with pytest.warns(DataWarning, match="line 3 was skipped; if it is a period"):
+        assert len(from_wide(written(tmp_path, "y,x\n1,2\n,\n3,4\n"), x="x")) == 2
+
+
 def test_a_sheet_is_chosen_by_name_or_number(tmp_path):
     write_workbook(path := tmp_path / "data.xlsx")
     assert "skipped 'Notes', 'Other'" in investment(path).notes[0]
@@ -224,6 +238,7 @@ def test_entities_keep_their_spelling(tmp_path):
     ("text", "message"),
     [
         (below(3, "IBM,1950,1,2\n"), "line 4 has 4 fields"),
+        (csv() + "\nPlans\nIBM,1941,1,2,3\n", "below 'Plans' were read as more of the same table"),
         (csv() + "IBM,unknown,1,2,3\n", "line 20 holds numbers but was skipped"),
         (below(3, "us steel,1950,1,2,3\n"), "'us steel' and 'US Steel' were kept apart"),
     ],

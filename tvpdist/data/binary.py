@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset as datasets
+import pyarrow.parquet as parquet
 
 from tvpdist.data.layout import counted
 from tvpdist.data.names import Columns
@@ -52,8 +54,6 @@ def of_stata(path: Path) -> Table:
 
 def of_parquet(path: Path, log: Log) -> Table:
     """A file, or a folder of files whose subfolders may be named column=value."""
-    import pyarrow.dataset as datasets
-
     files = _parquet_files(path, log) if path.is_dir() else [str(path)]
     base = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
     dataset = datasets.dataset(files, format="parquet", **base)
@@ -63,24 +63,13 @@ def of_parquet(path: Path, log: Log) -> Table:
             fragment.physical_schema.remove_metadata() for fragment in dataset.get_fragments()
         )
         schema = pa.unify_schemas([schema, *schemas], promote_options="permissive")
+    for name in _stored_ranges(schema):
+        schema = schema.append(pa.field(name, pa.int64()))
     pd.io.parquet.get_engine("pyarrow")  # registers the Arrow type of pandas' periods
-    # Without reading ahead, and through a small buffer, memory does not depend on the size of a row group.
-    scan = {
-        "batch_readahead": 0,
-        "fragment_readahead": 0,
-        "use_threads": False,
-        "fragment_scan_options": datasets.ParquetFragmentScanOptions(
-            pre_buffer=False, use_buffered_stream=True, buffer_size=1 << 20
-        ),
-    }
 
     def frames(columns: list[int], rows: int) -> Iterator[pd.DataFrame]:
-        names, first = [schema.names[column] for column in columns], 1
-        pieces = (
-            piece
-            for fragment in dataset.get_fragments()
-            for piece in fragment.to_batches(schema, names, batch_size=rows, **scan)
-        )
+        fields, first = pa.schema([schema.field(column) for column in columns]), 1
+        pieces = (piece for fragment in dataset.get_fragments() for piece in _pieces(fragment, fields, rows))
         with named_failures(path):
             for group in _grouped(pieces, rows):
                 frame = pa.Table.from_batches(group).to_pandas(ignore_metadata=True, use_threads=False)
@@ -96,6 +85,36 @@ def of_parquet(path: Path, log: Log) -> Table:
         sample.head(SAMPLE_ROWS),
         lambda columns, *_: frames(columns, max(BATCH_CELLS // len(columns), 100)),
     )
+
+
+def _pieces(fragment: Any, fields: pa.Schema, rows: int) -> Iterator[pa.RecordBatch]:
+    """One file, through a small buffer. Arrow's scanner would decode whole row groups ahead of us."""
+    keys = datasets.get_partition_keys(fragment.partition_expression)
+    with parquet.ParquetFile(fragment.path, buffer_size=1 << 20, pre_buffer=False) as file:
+        own = set(file.schema_arrow.names).intersection(fields.names)
+        ranges, done = _stored_ranges(file.schema_arrow), 0
+        for piece in file.iter_batches(rows, columns=sorted(own), use_threads=False):
+            columns = []
+            for field in fields:
+                if field.name in own:
+                    columns.append(piece[field.name].cast(field.type))
+                elif field.name in ranges:
+                    columns.append(pa.array(ranges[field.name][done : done + len(piece)], field.type))
+                else:
+                    columns.append(pa.repeat(pa.scalar(keys.get(field.name), field.type), len(piece)))
+            done += len(piece)
+            yield pa.RecordBatch.from_arrays(columns, schema=fields)
+
+
+def _stored_ranges(schema: pa.Schema) -> dict[str, range]:
+    """pandas keeps an evenly spaced index, such as years, in the metadata and not in a column."""
+    return {
+        str(index["name"] or ""): range(index["start"], index["stop"], index["step"])
+        for index in (schema.pandas_metadata or {}).get("index_columns", ())
+        if isinstance(index, dict)
+        and index["name"] not in schema.names
+        and (index["name"] or index["start"] >= 1500)
+    }
 
 
 def _grouped(pieces: Iterator[Any], rows: int) -> Iterator[list[Any]]:

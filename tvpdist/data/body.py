@@ -39,6 +39,7 @@ class Body:
         self._between: list[Row] = []
         """The rows since the last row of data."""
         self._skipped: list[Row] = []
+        self._doubted = False
         self._empty = self._short = self._others = 0
 
     def takes_whole(self, block: pa.Table) -> bool:
@@ -113,6 +114,9 @@ class Body:
             return True
         return cell in self._times or looks_like_time(cell)
 
+    def _is_header(self, cells: list[str]) -> bool:
+        return filled_cells(cells) == filled_cells(self._header[1])
+
     def _is_full(self, cells: list[str]) -> bool:
         return reach_of(cells) >= reach_of(self._header[1])
 
@@ -125,14 +129,11 @@ class Body:
         names = [row for row in texts if len(filled_cells(row)) > 1 and not has_values(row)]
         if not apart and not names:
             return False
-        if names and filled_cells(names[-1]) != filled_cells(self._header[1]) and (apart or len(texts) > 1):
+        if names and any(row is not names[-1] and not self._is_header(row) for row in texts):
             return True
-        if (
-            self._time is None
-            or self._first is None
-            or len(cells) != len(self._first)
-            or (apart and len(texts) > 1)
-        ):
+        if names and not self._is_header(names[-1]) and (apart or self._is_full(names[-1])):
+            return True
+        if self._time is None or self._first is None or len(cells) != len(self._first):
             return apart
         # The same header again, or a bare title: the table goes on only if these rows are new and alike.
         new = cells[self._time] not in self._times or (
@@ -148,6 +149,8 @@ class Body:
         return bool(re.fullmatch(r"\d{4}|\d{6}", this)) and len(first) > len(this) + 1
 
     def _skip(self, between: list[Row], inside: bool) -> None:
+        if inside and between and not self._doubted:
+            self._doubt(between)
         for line, cells in between:
             if not reach_of(cells):
                 self._empty += 1
@@ -157,14 +160,27 @@ class Body:
             if len(self._skipped) < 3:
                 self._skipped.append((line, cells))
 
+    def _doubt(self, between: list[Row]) -> None:
+        """Warn, once, of rows amid the data whose skipping may change what the data mean."""
+        place = f"{self._whose}, {self._unit} {between[0][0]}"
+        texts = [row for _, row in between if reach_of(row) and not REMARK.match(row[0])]
+        titles = [row for row in texts if not self._is_header(row) and not has_values(row)]
+        if self._time is None and (
+            texts or len(between[0][1]) == len(self._header[1]) or len(self._header[1]) == 1
+        ):
+            self._log.warn(
+                f"{place} was skipped; if it is a period without data, write NA in it, or add times"
+            )
+        elif titles and not all(reach_of(row) for _, row in between):
+            self._log.warn(f"{place}: the rows below {quoted(titles[0])} were read as more of the same table")
+        else:
+            return
+        self._doubted = True
+
     def _refuse_lost_row(self, line: int, cells: list[str], inside: bool) -> None:
         """A row of numbers without a time is a fault in the data, unless it says what else it is."""
         filled = filled_cells(cells)
-        if (
-            self._time is None
-            or not any(map(looks_like_number, filled))
-            or filled == filled_cells(self._header[1])
-        ):
+        if self._time is None or not any(map(looks_like_number, filled)) or self._is_header(cells):
             return
         if REMARK.match(cells[0]) or any(map(_SUMMARY.match, filled[:3])):
             return

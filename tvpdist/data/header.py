@@ -94,7 +94,7 @@ def _could_be_header(head: list[Row], position: int) -> bool:
     """A row of names about as wide as the rows of values just below it."""
     cells = head[position][1]
     filled = filled_cells(cells)
-    if is_value(cells[0]) or (all(map(is_value, filled)) and (cells[0].strip() or len(filled) < 2)):
+    if is_value(cells[0]) or (len(filled) < 2 and is_value(filled[0])):
         return False
     if (
         position
@@ -109,12 +109,12 @@ def _could_be_header(head: list[Row], position: int) -> bool:
         return False
     reach = max(map(reach_of, valued[:3]))
     start = min(len(row) - reach_of(row[::-1]) for row in valued)
-    if any(map(looks_like_number, filled)) and _same_kinds(cells, valued[0]):
+    # Numbers may be names, beside the empty corner above a column of row labels.
+    corner = not cells[0].strip() and all(row[0].strip() for row in valued)
+    if any(map(looks_like_number, filled)) and _same_kinds(cells, valued[0]) and not corner:
         return False
-    return len(filled) >= max(
-        min(2, reach - start - (not cells[start : start + 1] or not cells[start].strip())),
-        0.6 * (reach - start - 1),
-    )
+    unnamed = start >= len(cells) or not cells[start].strip()
+    return len(filled) >= max(min(2, reach - start - unnamed), 0.6 * (reach - start - 1))
 
 
 def _same_kinds(cells: Sequence[str], other: Sequence[str]) -> bool:

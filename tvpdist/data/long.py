@@ -84,7 +84,7 @@ def _placed(pile: Pile, equations: Ints, periods: Ints) -> Iterator[np.ndarray]:
     for records in pile.drain():
         records["entity"], records["time"] = equations[records["entity"]], periods[records["time"]]
         kept = (records["entity"] >= 0) & (records["time"] >= 0)
-        yield records if kept.all() else records[kept]
+        yield records if kept.all() else records.compress(kept)
 
 
 def _entities(
@@ -174,11 +174,13 @@ def _on_disk(cube: _Cube, streams: Sequence[Iterator[np.ndarray]], scratch: Scra
     for table, (stream, slots) in enumerate(zip(streams, cube.slots, strict=True)):
         piles = [Pile(scratch, f"tile-{table}-{first}", len(slots), 0) for first in firsts]
         for records in stream:
-            tiles = records["entity"] // across
+            tiles = (records["entity"] // across).astype(
+                np.min_scalar_type(len(piles))
+            )  # small: a radix sort
             order = np.argsort(tiles, kind="stable")
             present, starts = np.unique(tiles[order], return_index=True)
             for tile, chosen in zip(present, np.split(order, starts[1:]), strict=False):
-                piles[tile].add(records[chosen])
+                piles[tile].add(records.take(chosen))
         dealt.append(piles)
     with scratch.file("panel", "wb") as file:
         for tile, first in enumerate(firsts):

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.api.types import is_string_dtype
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.data.dates import parse_times, serial_dates
@@ -34,9 +37,22 @@ class Codes:
 
     @property
     def values(self) -> pd.Index:
-        return self._pieces[0].append(self._pieces[1:])
+        self._pieces = [self._pieces[0].append(self._pieces[1:])]
+        return self._pieces[0]
 
     def of(self, column: pd.Series) -> Ints:
+        # Arrow looks text up much faster, but hashes all that is known for every batch.
+        in_arrow = isinstance(column.array, pd.arrays.ArrowExtensionArray) and is_string_dtype(column.dtype)
+        if not in_arrow or not 0 < len(self._codes) <= 4 * len(column):
+            return self._looked_up(column)
+        cells = pa.array(column)
+        known = pa.array(self.values.astype(column.dtype))
+        codes = pc.index_in(cells, known).fill_null(-1).to_numpy().astype(np.int64)
+        if (new := codes < 0).any():
+            codes[new] = self._looked_up(column[new])
+        return codes
+
+    def _looked_up(self, column: pd.Series) -> Ints:
         local, distinct = pd.factorize(column)
         if isinstance(distinct, pd.CategoricalIndex):
             distinct = distinct.astype(distinct.categories.dtype)

@@ -81,8 +81,10 @@ def _time_column(part: Part, time: Any, joining: bool, log: Log) -> int | None:
             return table.index
     spare = part.spare()
     first = next((column for column in spare if names[column] != "" or _cells(table, column)), None)
+    # Parquet keeps a frame's index as its last column.
+    last = spare[-1] if spare and not table.untyped and table.index is None else None
     index = table.index if time is None or joining else None
-    unnamed = [column for column in (first, index) if column is not None and names[column] == ""]
+    unnamed = [column for column in (first, last, index) if column is not None and names[column] == ""]
     candidates = [
         column
         for column in unnamed
