@@ -20,6 +20,7 @@ from tvpdist.storage.checkpoints import manifests
 
 MANIFESTS = "*/checkpoints/?????????.json"
 EARLIER = 15
+FACTORS = tvpdist.FactorCovariance(np.ones((3, 1)), np.ones(3))
 
 
 def finish(words, job):
@@ -47,6 +48,21 @@ def test_a_fit_killed_at_random_moments_resumes(tmp_path, job):
         shutil.rmtree(tmp_path / "run.zarr")
         assert Command(words, Fault(signal.SIGKILL, count=moment)).wait() == -signal.SIGKILL
         finish(words, job)
+
+
+@pytest.mark.parametrize(
+    "sigma", [system.SIGMA, np.diag(system.SIGMA), FACTORS], ids=["full", "diagonal", "factor"]
+)
+def test_a_coordinator_killed_among_its_workers_resumes_without_them(tmp_path, client, sigma):
+    noise = tvpdist.Noise(sigma, system.DRIFT)
+    words = system.fit_command(tmp_path, "filter", noise=noise)
+    on_workers = [*words, "--scheduler", client.scheduler.address, "--stripes", "3"]
+    assert Command(on_workers, Fault(signal.SIGKILL, MANIFESTS, count=2)).wait() == -signal.SIGKILL
+    resumed = tvpdist_here(*words, "--stripes", "2")
+    assert resumed.exit_code == 0, resumed.output
+    # So small a factor model takes the dense route once the workers are gone, and starts again.
+    assert "resuming" in resumed.stderr or sigma is FACTORS
+    system.assert_same(tvpdist.load(tmp_path / "run.zarr"), system.run("filter", noise=noise))
 
 
 def test_a_smoother_killed_in_every_checkpoint_still_gets_there(tmp_path):
@@ -120,7 +136,7 @@ def test_a_write_that_the_system_cuts_short_leaves_the_run_as_it_was(tmp_path):
     finish(words, "filter")
 
 
-@pytest.mark.parametrize("sigma", [system.SIGMA, tvpdist.FactorCovariance(np.ones((3, 1)), np.ones(3))])
+@pytest.mark.parametrize("sigma", [system.SIGMA, FACTORS], ids=["full", "factor"])
 def test_workers_that_cannot_write_end_the_run_and_it_resumes(tmp_path, client, sigma):
     def run(**options):
         return system.run("smooth", noise=tvpdist.Noise(sigma, system.DRIFT), **options)

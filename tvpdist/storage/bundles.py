@@ -35,7 +35,7 @@ class StoredBundle:
     def load(self) -> Bundle:
         attributes = self.attributes()
         folder = self._folder(attributes["checksums"])
-        return {name: np.asarray(folder.open(name)[...]) for name in attributes["arrays"]}
+        return {name: folder.load(name) for name in attributes["arrays"]}
 
     def _folder(self, checksums: dict[str, int]) -> Folder:
         return Folder(self.path, {**checksums, METADATA: self.checksum}, self.elsewhere)

@@ -7,6 +7,7 @@ listed must be there and match its checksum, and a file that is not listed does 
 import json
 import zlib
 from collections.abc import Iterator, MutableMapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,22 @@ from tvpdist.storage.files import damaged, remove, sync_folder, write_file
 
 METADATA = "zarr.json"
 _CRC32C_RESIDUE = 0x48674BC7  # the CRC-32C of any message that ends in its own CRC-32C
-_LARGEST_CHUNK = 8 << 20
+_LARGEST_CHUNK = 4 << 20
 
 
 def group_metadata(attributes: dict[str, Any], **extra: Any) -> bytes:
     return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes, **extra}).encode()
+
+
+def even_side(size: int, most: int) -> int:
+    """The side of the fewest equal chunks that cover an axis. A chunk at the edge is stored whole."""
+    return -(-size // -(-size // max(most, 1)))
+
+
+def _chunk_regions(array: zarr.Array) -> Iterator[tuple[slice, ...]]:
+    """Asked for a whole array, Zarr holds ten chunks at once, which takes memory and twice the time."""
+    axes = zip(array.shape, array.chunks, strict=True)
+    return product(*([slice(at, at + side) for at in range(0, size, side)] for size, side in axes))
 
 
 class Folder(MutableMapping[str, Buffer]):
@@ -125,8 +137,15 @@ class Folder(MutableMapping[str, Buffer]):
             longest = int(np.argmax(chunks)) if chunks[0] < pieces else 0
             chunks[longest] = -(-chunks[longest] // pieces)
         array = self.create(values.shape, chunks, str if values.dtype == object else values.dtype, **options)
-        if values.size:
-            array[...] = values
+        for region in _chunk_regions(array):
+            array[region] = values[region]
+
+    def load(self, name: str = "") -> np.ndarray:
+        array = self.open(name)
+        values = np.empty(array.shape, array.dtype)
+        for region in _chunk_regions(array):
+            values[region] = array[region]
+        return values
 
     def open(self, name: str = "", writable: bool = False) -> zarr.Array:
         store = MemoryStore(self, read_only=not writable)

@@ -49,8 +49,8 @@ def begin_update(run: Run, whole: Panel, later: Panel) -> Run:
     root = run.root / UPDATE
     discard(root)
     last = run.manifest["result"]["checkpoint"]
-    bundles = {CHECKPOINTS / name for kept in last["bundles"].values() for name, _ in kept} if last else ()
-    for place in (*DIMENSIONS, DATA, *bundles):
+    bundles = {CHECKPOINTS / name for kept in last["bundles"].values() for name, _ in kept} if last else set()
+    for place in (*map(Path, DIMENSIONS), DATA, *bundles):
         link_tree(run.root / place, root / place)
     link_file(run.root / PRIVATE / METADATA, root / PRIVATE / METADATA)
     y, x = (Folder(root / DATA / name, run.manifest["data"][name]) for name in "yx")

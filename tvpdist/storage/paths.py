@@ -9,7 +9,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.storage.bundles import require_shared
-from tvpdist.storage.folder import METADATA, Folder
+from tvpdist.storage.folder import METADATA, Folder, even_side
 from tvpdist.storage.journal import ColumnWriter, Slip
 
 #: The dimensions of each path, as xarray sees them.
@@ -28,9 +28,9 @@ def chunk_sides(periods: int, offsets: Ints, partitions: Sequence[int] | None) -
     """(periods, coefficients, equations) of a chunk, for results that come by rows or by partitions."""
     if partitions is None or len(partitions) < 3:
         height = min(max(_BAND_NUMBERS // int(offsets[-1]), 8), _TALLEST_CHUNK)
-        return height, _WIDEST_CHUNK, _WIDEST_CHUNK
+        return height, even_side(int(offsets[-1]), _WIDEST_CHUNK), even_side(len(offsets) - 1, _WIDEST_CHUNK)
     coefficients, equations = _tiling(offsets[list(partitions)]), _tiling(np.asarray(partitions))
-    return min(periods, max(4 * _BAND_NUMBERS // coefficients, 1)), coefficients, equations
+    return even_side(periods, 4 * _BAND_NUMBERS // coefficients), coefficients, equations
 
 
 def _tiling(cuts: Ints) -> int:

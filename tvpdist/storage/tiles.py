@@ -14,7 +14,7 @@ from tvpdist.data.panel import Panel
 from tvpdist.data.sources import Equations
 from tvpdist.data.timeline import time_text
 from tvpdist.storage.files import DATA
-from tvpdist.storage.folder import METADATA, Folder, group_metadata
+from tvpdist.storage.folder import METADATA, Folder, even_side, group_metadata
 from tvpdist.storage.times import time_from_json, time_to_json
 
 _CHUNK_COLUMNS, _CHUNK_NUMBERS, _TILE_NUMBERS = 2048, 1 << 18, 1 << 21
@@ -54,7 +54,7 @@ def _columns(array: zarr.Array, periods: slice, positions: Any) -> Floats:
 
 def _chunks(periods: int, columns: int) -> tuple[int, int]:
     """Heights are powers of two, so that the bands of a tile suit both y and x."""
-    width = min(columns, _CHUNK_COLUMNS)
+    width = even_side(columns, _CHUNK_COLUMNS)
     wanted = min(_CHUNK_NUMBERS // width, max(2 * periods - 1, (1 << 13) // width))
     return 1 << (wanted.bit_length() - 1), width
 
