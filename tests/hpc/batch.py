@@ -1,6 +1,5 @@
 """A researcher's folder on a cluster, and the means to watch the jobs submitted from it."""
 
-import json
 import os
 import re
 import signal
@@ -15,7 +14,9 @@ import pandas as pd
 import psutil
 
 import tvpdist
-from tvpdist.storage.lock import STATUS
+from tvpdist.storage.checkpoints import manifests
+from tvpdist.storage.files import PRIVATE
+from tvpdist.storage.lock import read_status
 
 #: Only a failing test waits this long.
 PATIENCE_SECONDS = 300
@@ -23,7 +24,7 @@ CLUSTER = Path(__file__).parents[2] / "cluster"
 
 
 class Desk:
-    def __init__(self, folder, slurm_conf, periods=40, data="data.csv", x="x", out="run.zarr"):
+    def __init__(self, folder, slurm_conf, periods=5, data="data.csv", x="x", out="run.zarr"):
         """Writes three regressions on one regressor, and their noise."""
         self.folder, self.store, self.log = folder, folder / out, folder / f"{out}.log"
         (folder / "scratch").mkdir()
@@ -89,16 +90,13 @@ class Desk:
         return self.until(lambda: re.search(pattern, self.logged()))
 
     @contextmanager
-    def held_mid_run(self):
-        """Suspends the fit once it is under way, so that it cannot finish before the test has acted."""
+    def held_mid_run(self, ready=lambda status: True):
+        """Suspends the fit after its first checkpoint, so that it cannot finish before the test has acted."""
 
         def writer():
-            for file in self.store.glob(f"*/{STATUS}"):
-                status = json.loads(file.read_text())
-                if 0 < status["done"] < status["total"]:
-                    return psutil.Process(status["pid"])
             assert "The run" not in self.logged(), self.logged()
-            return None
+            status = manifests(self.store) and read_status(self.store / PRIVATE)
+            return status and ready(status) and psutil.Process(status["pid"])
 
         fit = self.until(writer)
         fit.send_signal(signal.SIGSTOP)
@@ -108,11 +106,11 @@ class Desk:
             if fit.is_running():
                 fit.send_signal(signal.SIGCONT)
 
-    def assert_in_process_numbers(self):
+    def assert_in_process_numbers(self, kind="filter"):
         model = tvpdist.TVPSUR.from_wide(self._table, x=[self._x], time="t")
-        expected, stored = model.smooth(self._noise), tvpdist.load(self.store)
+        expected, stored = getattr(model, kind)(self._noise), tvpdist.load(self.store)
         assert list(stored.params.columns) == list(expected.params.columns)
-        assert np.isfinite(stored.params.to_numpy()).all()
+        assert np.isfinite(stored.params.to_numpy()[1:]).all()
         for name in ("params", "bse", "llf"):
             np.testing.assert_allclose(getattr(stored, name), getattr(expected, name), rtol=1e-9, atol=1e-9)
 

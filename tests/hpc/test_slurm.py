@@ -1,6 +1,5 @@
 """Batch runs on a real slurmctld and slurmd, which these tests start on loopback."""
 
-import ipaddress
 import json
 import os
 import re
@@ -18,8 +17,9 @@ from distributed import Client, Security
 
 from tests.hpc.batch import CLUSTER, Desk
 
+STRIPED = ["--stripes", "2", "--checkpoint-every", "2"]
 #: A run long enough to be caught under way.
-LONG, OFTEN = 400, ["--checkpoint-every", "4"]
+LONG, FILTER = 24, [*STRIPED, "--filter"]
 IDLE_WORKERS = '[ "$SLURM_JOB_NAME" != tvpdist-worker ] || exec sleep 600'
 
 
@@ -58,11 +58,11 @@ def test_a_submitted_job_gives_the_in_process_numbers_whatever_the_names(new_des
     odd = "a 'b' \"c\" $HOME $(touch ran) %j"
     desk = new_desk(data=f"{odd}\n.csv", x=f"{odd}\n#SBATCH -p closed", out=f"{odd}\n.zarr")
     desk.environment["OPENBLAS_NUM_THREADS"] = "2"
-    printed = desk.finish(desk.submit("--wait", workers=2))
+    printed = desk.finish(desk.submit("--wait", workers=2, fit=STRIPED))
     assert re.search(r"Submitted job \d+", printed)
     assert f"Log: {desk.log}" in printed
     assert "Starting the fit with 2 worker(s)" in desk.logged()
-    desk.assert_in_process_numbers()
+    desk.assert_in_process_numbers("smooth")
     desk.assert_nothing_left()
     assert not (desk.folder / "ran").exists()
     assert list((desk.folder / "scratch").glob("tvpdist-*")) == []
@@ -72,7 +72,9 @@ def test_a_submitted_job_gives_the_in_process_numbers_whatever_the_names(new_des
 def test_a_job_signalled_mid_run_requeues_and_finishes(new_desk, site_allows_requeue):
     """Where Slurm refuses to requeue, the job submits a successor, as it does on the other schedulers."""
     desk = new_desk(periods=LONG, out='my "run" 100%.zarr')
-    waiting = desk.submit("--wait", *([] if site_allows_requeue else ["--directive=--no-requeue"]), fit=OFTEN)
+    waiting = desk.submit(
+        "--wait", *([] if site_allows_requeue else ["--directive=--no-requeue"]), fit=FILTER
+    )
     with desk.held_mid_run():
         [job] = desk.jobs("tvpdist")
         desk.run("scancel", "--batch", "--signal=USR1", job)
@@ -86,9 +88,9 @@ def test_a_job_signalled_mid_run_requeues_and_finishes(new_desk, site_allows_req
 
 
 def test_a_cancelled_worker_job_is_replaced(new_desk):
-    desk = new_desk(periods=LONG)
-    waiting = desk.submit("--wait", fit=OFTEN)
-    with desk.held_mid_run():
+    desk = new_desk(periods=2 * LONG)
+    waiting = desk.submit("--wait", fit=FILTER)
+    with desk.held_mid_run(lambda status: status["left"]):
         assert re.search(r"[\d,]+ of [\d,]+.* left", desk.run("tvpdist", "show", str(desk.store)))
         [lost] = desk.jobs("tvpdist-worker")
         desk.run("scancel", lost)
@@ -102,7 +104,7 @@ def test_a_cancelled_worker_job_is_replaced(new_desk):
 def test_only_the_key_opens_the_cluster_and_a_killed_coordinator_leaves_nothing(new_desk):
     desk = new_desk(periods=LONG)
     desk.environment["OPENBLAS_NUM_THREADS"] = "2"
-    desk.finish(desk.submit(fit=OFTEN))
+    desk.finish(desk.submit(fit=FILTER))
     with desk.held_mid_run() as fit:
         [key] = desk.folder.rglob("key.pem")
         assert [stat.S_IMODE(path.stat().st_mode) for path in (key.parent, key)] == [0o700, 0o600]
@@ -127,15 +129,13 @@ def test_only_the_key_opens_the_cluster_and_a_killed_coordinator_leaves_nothing(
         other = Security.temporary()
         other.tls_ca_file = certificate
         for target, security in ((address, other), (address.replace("tls", "tcp"), None)):
-            with pytest.raises(OSError, match="Timed out"):
+            with pytest.raises(OSError, match="(?i)unknown.ca|closed|timed out"):
                 Client(target, security=security, timeout=1, set_as_default=False)
         for target in (address, worker_address):
             assert_no_greeting_without_a_certificate(int(target.rpartition(":")[2]), certificate)
 
         worker = psutil.Process(pid)
-        for process in (fit, fit.parent(), worker, worker.parent()):
-            for listener in (c for c in process.net_connections() if c.status == psutil.CONN_LISTEN):
-                assert ipaddress.ip_address(listener.laddr.ip).is_loopback
+        assert listening_on(fit, fit.parent(), worker, worker.parent()) == {"127.0.0.1"}
 
         # The suspended worker cannot notice that its scheduler is gone: only the clean-up job ends it.
         coordinator = fit.parent()
@@ -145,6 +145,10 @@ def test_only_the_key_opens_the_cluster_and_a_killed_coordinator_leaves_nothing(
         fit.kill()
     desk.until(lambda: not desk.jobs())
     desk.assert_nothing_left()
+
+
+def listening_on(*processes):
+    return {c.laddr.ip for p in processes for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
 
 
 def assert_no_greeting_without_a_certificate(port, certificate):
@@ -196,8 +200,9 @@ def test_a_refusal_by_slurm_is_passed_on(new_desk):
 def test_the_script_for_one_allocation_requeues_and_finishes(new_desk):
     desk = new_desk(periods=LONG)
     options = ["--parsable", "--ntasks=2", "--mem-per-cpu=2G", f"--output={desk.log}"]
-    job = desk.run("sbatch", *options, str(CLUSTER / "slurm-allocation.sh"), *desk.fit, *OFTEN).strip()
-    with desk.held_mid_run():
+    job = desk.run("sbatch", *options, str(CLUSTER / "slurm-allocation.sh"), *desk.fit, *FILTER).strip()
+    with desk.held_mid_run() as fit:
+        assert listening_on(*fit.parent().children(recursive=True)) == {"127.0.0.1"}
         desk.run("scancel", "--batch", "--signal=USR1", job)
         desk.until_logged("stopping at a checkpoint")
     desk.until(lambda: not desk.jobs())

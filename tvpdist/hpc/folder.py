@@ -28,6 +28,11 @@ class JobFolder:
         """Kept with the keys, so that it goes when they do and no later start finds it."""
         return self.keys / "scheduler.json"
 
+    @property
+    def messages(self) -> Path:
+        """What the batch scheduler itself has to say about the worker and clean-up jobs."""
+        return self.path / "scheduler-messages.log"
+
     def worker_log(self, job: str) -> Path:
         return self.path / f"worker-{job}.log"
 

@@ -60,7 +60,7 @@ def worker_script(request: Request, address: str) -> str:
         request,
         "tvpdist-worker",
         batch.once_directives,
-        str(folder.path / "scheduler-messages.log"),
+        str(folder.messages),
         scheduler=shell_word(address),
         name='"job-$job"',
         python=_python(request),
@@ -80,7 +80,7 @@ def cleanup_script(request: Request, coordinator: str) -> str:
         request,
         "tvpdist-cleanup",
         [batch.after_directive.format(id=coordinator), *batch.once_directives],
-        None,
+        str(folder.messages),
         cores=1,
         processes=1,
         memory=LEAST_MEMORY,
@@ -94,13 +94,13 @@ def cleanup_script(request: Request, coordinator: str) -> str:
     )
 
 
-def _job(request: Request, role: str, directives: Sequence[str], output: str | None, **options: Any) -> Any:
+def _job(request: Request, role: str, directives: Sequence[str], output: str, **options: Any) -> Any:
     """A dask-jobqueue job, which reads from the configuration whatever is not given here."""
     import dask
 
     batch = request.batch
     # Every script redirects its own output, so only the scheduler's remarks depend on this path.
-    path = directive_path(output or "", request.scheduler) or "/dev/null"
+    path = directive_path(output, request.scheduler) or "/dev/null"
     skipped = batch.setting("job-directives-skip") or ()
     ours = [*(line.format(path=path) for line in batch.output_directives), *directives]
     ours = [line for line in ours if not any(skip in line for skip in skipped)]
