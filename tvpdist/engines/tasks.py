@@ -1,6 +1,7 @@
 """Running independent tasks, here or on a Dask cluster, with only a few of them in existence at once."""
 
 from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import uuid4
@@ -31,31 +32,32 @@ def completed(
         for key, argument in tasks:
             yield key, function(argument, shared)
         return
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
 
     waiting, running = iter(tasks), dict[Any, Key]()
     # Scattered data would die with its worker. The scheduler keeps a task's arguments, and sends them again.
     common = _submit(client, _Sealed.open, _Sealed(shared))
+    # Fetching a result blocks for as long as there is no worker to compute it again.
+    fetcher = ThreadPoolExecutor(1, "tvpdist-fetch")
     try:
         while True:
             room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
             for key, argument in islice(waiting, max(room, 0)):
-                running[
-                    _submit(client, _call, tvpdist.__version__, _Sealed((function, argument)), common)
-                ] = key
+                sealed = _Sealed((function, argument))
+                running[_submit(client, _call, tvpdist.__version__, sealed, common)] = key
             if not running:
                 return
-            try:
-                with client.as_current():
-                    finished = wait(list(running), _SECONDS_BETWEEN_POLLS, "FIRST_COMPLETED").done
-            except TimeoutError:
+            arrival = fetcher.submit(_first_result, client, list(running))
+            while not wait([arrival], _SECONDS_BETWEEN_POLLS).done:
+                yield None
+            if arrival.result() is None:
                 yield None
                 continue
-            while finished:
-                future = finished.pop()
-                yield running[future], future.result()
-                del running[future]
-                future.release()
+            future, result = arrival.result()
+            key = running.pop(future)
+            future.release()
+            yield key, result
+            del arrival, result
     except KilledWorker as error:
         raise InputError(
             "one task was running on several workers when they died. If they run out of memory, give "
@@ -64,6 +66,19 @@ def completed(
     finally:
         if client.status == "running":
             client.cancel([*running, common])
+        fetcher.shutdown(wait=False)
+
+
+def _first_result(client: "Client", futures: list[Any]) -> Any:
+    """(future, result) of one that has finished; None after a while, in case workers have been added."""
+    import distributed
+
+    try:
+        with client.as_current():
+            future = distributed.wait(futures, _SECONDS_BETWEEN_POLLS, "FIRST_COMPLETED").done.pop()
+    except TimeoutError:
+        return None
+    return future, future.result()
 
 
 class _Sealed:

@@ -8,7 +8,7 @@ to a unit of common error in period s. Transitions come from `factor_local.sweep
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.kernels.blas import assign, clear, dot, gemm, row
+from tvpdist.kernels.blas import add_scaled, assign, clear, dot, gemm, row
 from tvpdist.kernels.compiled import kernel
 
 
@@ -69,6 +69,33 @@ def spread(maps: Floats, loadings: Floats, skip: int, out: Floats) -> None:
 
 
 @kernel
+def discount(maps: Floats, loadings: Floats, scores: Floats, out: Floats) -> None:
+    """The values of the first maps, less the common errors that `scores` (factors, periods) imply."""
+    factors, periods = scores.shape
+    common = np.empty(periods)
+    for i in range(len(out)):
+        clear(common)
+        for a in range(factors):
+            add_scaled(common, loadings[i, a], row(scores, a, 0, periods))
+        for j in range(out.shape[1]):
+            out[i, j] = maps[i, j, 0] - dot(row(maps[i], j, 1, periods + 1), common)
+
+
+@kernel
+def add_packed(packed: Floats, square: Floats) -> None:
+    """Add the lower triangle of `square`, row by row, to `packed`."""
+    for j in range(len(square)):
+        add_scaled(packed[j * (j + 1) // 2 : (j + 1) * (j + 2) // 2], 1.0, row(square, j, 0, j + 1))
+
+
+@kernel
+def unpack(packed: Floats, square: Floats) -> None:
+    """Fill the lower triangle of `square`, row by row."""
+    for j in range(len(square)):
+        assign(row(square, j, 0, j + 1), packed[j * (j + 1) // 2 : (j + 1) * (j + 2) // 2])
+
+
+@kernel
 def smooth(
     forward: Floats,
     backward: Floats,
@@ -79,18 +106,21 @@ def smooth(
     common: Floats,
     means: Floats,
     variances: Floats,
+    inputs: Floats,
+    smoothed: Floats,
 ) -> None:
     """Smooth y into `means`, and add the diagonal of J common Jᵀ to `variances`.
 
     J maps errors to smoothed coefficients, and `common` (regressions, T, T) is the covariance of the
     estimated common errors; it is (regressions, T, 0) for means alone. The smoother runs on the columns
-    (y, I, common) at once. `gains` takes the forward and backward targets to the outputs.
+    (y, I, common) at once; `inputs` and `smoothed` are room for them and for their outputs. `gains` takes
+    the forward and backward targets to the outputs.
     """
     count, periods, outputs = means.shape
     k = start.shape[1]
     size = common.shape[2]
     width = 1 + 2 * size
-    inputs, smoothed = np.zeros((periods, width)), np.empty((periods, outputs, width))
+    inputs.fill(0.0)
     old, new = np.empty((k + 1, width)), np.empty((k + 1, width))
     for i in range(count):
         for t in range(periods):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpdist.algorithms.factor.room import Room
 from tvpdist.algorithms.job import Model
 from tvpdist.arrays import Floats, Ints
 from tvpdist.engines.roots import upper_roots
@@ -52,6 +53,7 @@ class Batch:
     drift_roots: Floats
     prior_means: Floats
     prior_roots: Floats | None
+    room: Room
 
     def __len__(self) -> int:
         return len(self.y)
@@ -96,15 +98,19 @@ class Maps:
         self._inputs = sweep.transitions, batch.y, batch.scale
         self._values = np.zeros((count, k + 1, periods + 1))
         self._values[:, :k, 0] = batch.prior_means
+        self._room = batch.room
         self.period = 0
 
-    @property
     def targets(self) -> Floats:
-        return self._values[:, :-1, : self.period + 1]
+        """A copy of the maps, (regressions, k, period + 1)."""
+        used = self._values[:, :-1, : self.period + 1]
+        copy = self._room.take("targets", *used.shape)
+        copy[:] = used
+        return copy
 
     def step(self) -> Floats:
         """Take in one period. Returns the maps of its innovations, (regressions, 1, period + 1)."""
-        out = np.empty((len(self._values), 1, self.period + 2))
+        out = self._room.take("innovations", len(self._values), 1, self.period + 2)
         factor_maps.advance(*self._inputs, self.period, self._values, out)
         self.period += 1
         return out
@@ -120,7 +126,8 @@ class Maps:
         for first in range(0, len(self._values), most):
             some = slice(first, first + most)
             transitions, y, scale = (values[some] for values in self._inputs)
-            out = np.zeros((len(y), periods, periods + 1))
+            out = self._room.take("innovations", len(y), periods, periods + 1)
+            out.fill(0.0)
             factor_maps.advance(transitions, y, scale, 0, self._values[some], out)
             yield some, out
         self.period = periods
@@ -135,9 +142,9 @@ def readouts(designs: Floats, x: Floats) -> Floats:
     return out
 
 
-def responses(maps: Floats, loadings: Floats, periods: int, border: bool = False) -> Floats:
+def responses(maps: Floats, loadings: Floats, periods: int, room: Room, border: bool = False) -> Floats:
     """Maps as rows of responses to the scores of the first `periods`, after their values if `border`."""
-    out = np.empty((maps.shape[0] * maps.shape[1], border + periods * loadings.shape[1]))
+    out = room.take("responses", maps.shape[0] * maps.shape[1], border + periods * loadings.shape[1])
     factor_maps.spread(np.ascontiguousarray(maps), loadings, int(border), out)
     if border:
         out[:, 0] = maps[:, :, 0].ravel()
@@ -154,7 +161,7 @@ def batches(model: Model, periods: slice, memory: int, members: Ints | None = No
     layout, noise, prior = model.panel.layout, model.noise, model.prior
     sigma = noise.sigma
     assert isinstance(sigma, FactorCovariance)
-    y, x = model.panel.read(periods)
+    (y, x), room = model.panel.read(periods), Room()
     members = np.arange(len(layout.widths)) if members is None else members
     for k in np.unique(layout.widths[members]).tolist():
         alike = members[layout.widths[members] == k]
@@ -184,4 +191,5 @@ def batches(model: Model, periods: slice, memory: int, members: Ints | None = No
                 np.ascontiguousarray(upper_roots(noise.drift_blocks[columns, :k])),
                 np.zeros(columns.shape) if prior is None else prior.mean[columns],
                 None if prior is None else upper_roots(prior.blocks[columns, :k]),
+                room,
             )

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack, rq
 
+from tvpdist.algorithms.factor.room import Room
 from tvpdist.algorithms.factor.schedule import Leg, orders, packed_size
 from tvpdist.algorithms.factor.tight import Pinned
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.kernels import factor_maps
 
 
 class Moments:
@@ -48,12 +50,21 @@ class Scores(NamedTuple):
     def unpacked(self) -> Floats:
         return lapack.dtpttr(len(self.mean), self.triangle)[0]
 
-    def whiten(self, responses: Floats) -> Floats:
+    def whiten(self, responses: Floats, room: Room) -> Floats:
         """Overwrite responses to the scores with responses to independent unit errors: responses U⁻¹."""
         if not responses.size:
             return responses
         apply = blas.dtrmm if self.inverted else blas.dtrsm
-        return apply(1.0, self.unpacked(), responses.T, trans_a=1, overwrite_b=1).T
+        lower = room.take("square", len(self.mean), len(self.mean))
+        factor_maps.unpack(np.require(self.triangle, requirements="W"), lower)
+        return apply(1.0, lower.T, responses.T, trans_a=1, overwrite_b=1).T
+
+    def discount(self, maps: Floats, loadings: Floats) -> Floats:
+        """The values of the maps once the estimated common errors are taken out of y."""
+        by_factor = self.mean.reshape(-1, max(loadings.shape[1], 1)).T[: loadings.shape[1]]
+        values = np.empty(maps.shape[:2])
+        factor_maps.discount(maps, loadings, np.array(by_factor, order="C"), values)
+        return values
 
     def root(self) -> Floats:
         """U⁻¹."""

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from tvpdist.algorithms.factor.batch import Batch, Maps, Sweep, batches, readouts, responses
 from tvpdist.algorithms.factor.coupled import Moments, Scores
@@ -42,15 +42,19 @@ def reduce(partition: Partition, legs: list[Leg]) -> Outcome:
             maps, before = Maps(batch, sweep), leg.first - leg.start
             local += batch.local_llf(sweep)[before:]
             if before:
-                triangles[0] += _moments_before(before, batch, sweep, maps, partition.memory)
+                factor_maps.add_packed(
+                    triangles[0], _moments_before(before, batch, sweep, maps, partition.memory)
+                )
             for triangle in triangles[1:]:
-                rows = responses(maps.step(), batch.loadings, maps.period, border=True)
-                triangle += lapack.dtrttp(blas.dsyrk(1.0, rows.T))[0]
+                rows = responses(maps.step(), batch.loadings, maps.period, batch.room, border=True)
+                square = batch.room.take("square", rows.shape[1], rows.shape[1])
+                blas.dsyrk(1.0, rows.T, c=square.T, overwrite_c=1)
+                factor_maps.add_packed(triangle, square)
     return Outcome(sums=moments.values)
 
 
 def _moments_before(periods: int, batch: Batch, sweep: Sweep, maps: Maps, memory: int) -> Floats:
-    """The moments of the first `periods` together: Σ M_i ⊗ F_i F_iᵀ, with its border."""
+    """The moments of the first `periods` together: Σ M_i ⊗ F_i F_iᵀ with its border, as a lower triangle."""
     factors = batch.loadings.shape[1]
     bordered = np.zeros((1 + periods * factors,) * 2)
     products = np.zeros((periods * (periods + 1), factors * factors), order="F")
@@ -64,7 +68,7 @@ def _moments_before(periods: int, batch: Batch, sweep: Sweep, maps: Maps, memory
             blas.dgemm(1.0, own.reshape(len(own), -1).T, pairs.T, 1.0, products, trans_b=1, overwrite_c=1)
     by_period = products.T.reshape(factors, factors, periods, periods + 1)[..., 1:].transpose(2, 0, 3, 1)
     bordered[1:, 1:] = by_period.reshape(periods * factors, periods * factors)
-    return lapack.dtrttp(bordered.T)[0]
+    return bordered
 
 
 @dataclass(frozen=True)
@@ -148,35 +152,28 @@ def finish(partition: Partition, solution: Solution) -> Outcome:
     return results.deliver()
 
 
-def allow_for_scores(maps: Floats, loadings: Floats, scores: Scores) -> Floats:
-    """The values of the maps once the estimated common errors are taken out of y."""
-    if not scores.mean.size:
-        return maps[:, :, 0]
-    common = blas.dgemm(1.0, scores.mean.reshape(-1, loadings.shape[1]), loadings.T).T
-    return maps[:, :, 0] - np.einsum("ijt,it->ij", maps[:, :, 1 : 1 + common.shape[1]], common)
-
-
-def _variance_from_scores(maps: Floats, loadings: Floats, scores: Scores, periods: int) -> Floats:
-    white = scores.whiten(responses(maps, loadings, periods))
+def _variance_from_scores(maps: Floats, batch: Batch, scores: Scores, periods: int) -> Floats:
+    white = scores.whiten(responses(maps, batch.loadings, periods, batch.room), batch.room)
     return np.einsum("ij,ij->i", white, white).reshape(maps.shape[:2])
 
 
 def _estimate(batch: Batch, sweep: Sweep, maps: Maps, scores: Scores, se: bool) -> tuple[Floats, Floats]:
     """β and x β after the last period that `maps` has taken in, and the variances of β."""
-    t = maps.period
+    t, targets = maps.period, maps.targets()
     rows = readouts(sweep.states.designs[:, t], batch.x[:, t - 1])
-    means = np.einsum("ijk,ik->ij", rows, allow_for_scores(maps.targets, batch.loadings, scores))
+    means = np.einsum("ijk,ik->ij", rows, scores.discount(targets, batch.loadings))
     if not se:
         return means, np.empty(0)
     own = np.square(rows[:, :-1] @ sweep.states.roots[:, t]).sum(axis=2)
-    return means, own + _variance_from_scores(rows[:, :-1] @ maps.targets, batch.loadings, scores, t)
+    coefficients = np.matmul(rows[:, :-1], targets, out=batch.room.take("coefficients", *targets.shape))
+    return means, own + _variance_from_scores(coefficients, batch, scores, t)
 
 
 def _predict(batch: Batch, sweep: Sweep, maps: Maps, scores: Scores) -> tuple[Floats, Floats]:
     """Take in the next period. Returns its prediction errors, and their standard deviations."""
     t = maps.period
     innovations, spreads = maps.step(), sweep.spreads[:, t]
-    past = _variance_from_scores(innovations, batch.loadings, scores, t)[:, 0]
+    past = _variance_from_scores(innovations, batch, scores, t)[:, 0]
     present = np.square(innovations[:, 0, -1:] * batch.loadings).sum(axis=1)
-    errors = allow_for_scores(innovations, batch.loadings, scores)[:, 0]
+    errors = scores.discount(innovations, batch.loadings)[:, 0]
     return spreads * errors, spreads * np.sqrt(1.0 + past + present)

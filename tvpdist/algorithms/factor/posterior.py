@@ -10,6 +10,7 @@ import numpy as np
 from tvpdist.algorithms.factor import local
 from tvpdist.algorithms.factor.batch import Batch, Maps, batches, readouts, responses
 from tvpdist.algorithms.factor.coupled import Scores
+from tvpdist.algorithms.factor.room import Room
 from tvpdist.algorithms.factor.route import Division
 from tvpdist.algorithms.factor.schedule import Leg, moments_bytes
 from tvpdist.algorithms.job import Job, Model, Resources
@@ -55,12 +56,14 @@ def _believe(batch: Batch, at: int, scores: Scores) -> _Belief:
     forward.skip(at + 1)
     backward.skip(periods - at - 1)
     both = np.zeros((count, 2 * k, periods + 1))
-    both[:, :k, : at + 2] = forward.targets
-    both[:, k:, 0], both[:, k:, at + 2 :] = backward.targets[:, :, 0], backward.targets[:, :, :0:-1]
+    both[:, :k, : at + 2] = forward.targets()
+    both[:, k:, np.r_[0, periods : at + 1 : -1]] = backward.targets()
     state, next_state = (sweep.states.at(slice(-1, None)) for sweep in sweeps)
     maps = batch.join(state, next_state)[:, 0] @ both
-    common = scores.whiten(responses(maps, batch.loadings, periods)).reshape(count, k, len(scores.mean))
-    targets = local.allow_for_scores(maps, batch.loadings, scores)
+    common = scores.whiten(responses(maps, batch.loadings, periods, Room()), batch.room).reshape(
+        count, k, len(scores.mean)
+    )
+    targets = scores.discount(maps, batch.loadings)
     return _Belief(batch.equations, batch.columns, state.designs[:, 0], targets, state.roots[:, 0], common)
 
 

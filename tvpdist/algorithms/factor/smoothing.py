@@ -5,6 +5,7 @@ from scipy.linalg import blas, lapack
 
 from tvpdist.algorithms.factor.batch import Batch, Sweep, readouts
 from tvpdist.algorithms.factor.coupled import Scores
+from tvpdist.algorithms.factor.room import Room
 from tvpdist.arrays import Flags, Floats
 from tvpdist.kernels import factor_maps
 
@@ -25,14 +26,17 @@ class CommonErrors:
     def means(self, loadings: Floats, periods: int) -> Floats:
         return np.einsum("ia,ta->it", loadings, self.scores.mean.reshape(periods, loadings.shape[1]))
 
-    def covariances(self, loadings: Floats, tight: Flags, periods: int) -> Floats:
+    def covariances(self, loadings: Floats, tight: Flags, periods: int, room: Room) -> Floats:
         if not self.uncertain:
             return np.empty((len(loadings), periods, 0))
         pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
-        covariances = blas.dgemm(1.0, self._by_factors.T, pairs.T).T.reshape(-1, periods, periods)
+        covariances = room.take("covariances", len(loadings), periods, periods)
+        blas.dgemm(
+            1.0, self._by_factors.T, pairs.T, c=covariances.reshape(len(loadings), -1).T, overwrite_c=1
+        )
         # A tight regression's covariance would be lost in the rounding of that sum; its root is not.
         for i in np.flatnonzero(tight):
-            root = self.scores.whiten(np.kron(np.eye(periods), loadings[i])).T
+            root = self.scores.whiten(np.kron(np.eye(periods), loadings[i]), room).T
             covariances[i] = blas.dgemm(1.0, root, root, trans_a=1)
         return covariances
 
@@ -49,12 +53,14 @@ def smooth(
     gains, means = rows @ joined, np.empty((count, periods, k + 1))
     variances = np.square(rows @ states.roots).sum(axis=3) if common.se else np.zeros_like(means)
     y = batch.y - batch.scale * common.means(batch.loadings, periods)
+    room, width = batch.room, 1 + 2 * periods * common.uncertain
+    inputs, smoothed = room.take("inputs", periods, width), room.take("smoothed", periods, k + 1, width)
     most = max(1, min(16, memory // (32 * periods**2)))
     for first in range(0, count, most):
         some = slice(first, first + most)
         factor_maps.smooth(
             forward.transitions[some], backward.transitions[some], gains[some], batch.prior_means[some],
-            y[some], batch.scale[some], common.covariances(batch.loadings[some], tight[some], periods),
-            means[some], variances[some],
+            y[some], batch.scale[some], common.covariances(batch.loadings[some], tight[some], periods, room),
+            means[some], variances[some], inputs, smoothed,
         )  # fmt: skip
     return means, variances

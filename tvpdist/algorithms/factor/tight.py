@@ -52,7 +52,7 @@ def pin(batches: Iterable[Batch], leg: Leg, factors: int) -> Iterator[Pinned]:
     maps, local = [], np.zeros(leg.stop - leg.start)
     for batch in batches:
         sweep = batch.sweep()
-        maps.append((Maps(batch, sweep), batch.loadings))
+        maps.append((Maps(batch, sweep), batch.loadings, batch.room))
         local += batch.local_llf(sweep)
     state = Pinned(np.empty(0), np.empty((0, 0)), 0.0)
     for t in range(leg.stop - leg.start):
@@ -61,8 +61,8 @@ def pin(batches: Iterable[Batch], leg: Leg, factors: int) -> Iterator[Pinned]:
         root = np.eye((t + 1) * factors)
         root[: t * factors, : t * factors] = state.root
         state = Pinned(np.r_[state.mean, np.zeros(factors)], root, state.llf + local[t])
-        for own, loadings in maps:
-            state = _condition(state, responses(own.step(), loadings, t + 1, border=True))
+        for own, loadings, room in maps:
+            state = _condition(state, responses(own.step(), loadings, t + 1, room, border=True))
     yield state
 
 
