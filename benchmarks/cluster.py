@@ -6,7 +6,6 @@ memory: G = 2,000, K = 20,000, 12 periods, with each process held to 1 GB.
 
 import resource
 import tempfile
-import time
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
@@ -46,19 +45,18 @@ def two_workers(memory="auto"):
 def metered():
     """Count what the coordinator computes, sends and receives, and all bytes on the loopback interface."""
     counts = Counter()
-    clear, put, gather = stripe_merge.Batch.clear, pools.DaskPool.put, pools.DaskPool.gather
+    factorise, scatter, gather = stripe_merge.coupled_rq, pools.DaskPool._scatter, pools.DaskPool.gather
 
-    def counting_clear(batch, stripes):
-        start, verdict = time.thread_time(), clear(batch, stripes)
-        counts["seconds"] += time.thread_time() - start
-        for panel in verdict.panels:
+    def counting_factorise(*arguments):
+        found = factorise(*arguments)
+        for panel in found[0].panels:
             rows, width = panel.clearing.vectors.shape
             counts["flops"] += 2 * rows**2 * width + 4 * rows * width**2 + 4 * width**3 // 3
-        return verdict
+        return found
 
-    def counting_put(pool, stripe, value):
-        counts["sent"] += sizeof(value)
-        return put(pool, stripe, value)
+    def counting_scatter(pool, values, worker):
+        counts["sent"] += sum(map(sizeof, values))
+        return scatter(pool, values, worker)
 
     def counting_gather(pool, handles):
         values = gather(pool, handles)
@@ -67,8 +65,8 @@ def metered():
 
     before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
     with (
-        patch.object(stripe_merge.Batch, "clear", counting_clear),
-        patch.multiple(pools.DaskPool, put=counting_put, gather=counting_gather),
+        patch.object(stripe_merge, "coupled_rq", counting_factorise),
+        patch.multiple(pools.DaskPool, _scatter=counting_scatter, gather=counting_gather),
     ):
         yield counts
     counts["moved"] = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before

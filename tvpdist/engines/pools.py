@@ -32,6 +32,9 @@ class Pool(Protocol):
 
     def put(self, stripe: int, value: Any) -> Handle: ...
 
+    def spread(self, values: Sequence[Any]) -> list[Handle]:
+        """Put a value with each stripe."""
+
     def gather(self, handles: Sequence[Handle]) -> list[Any]: ...
 
     def deal(self) -> None:
@@ -72,6 +75,9 @@ class SpillingPool:
         self._values[ticket.key] = value
         return ticket
 
+    def spread(self, values: Sequence[Any]) -> list[Handle]:
+        return [self.put(stripe, value) for stripe, value in enumerate(values)]
+
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return [self._values[ticket.key] for ticket in handles]
 
@@ -97,6 +103,8 @@ class DaskPool:
         self._name, self._count = uuid.uuid4().hex[:12], itertools.count()
         self._workers: list[str] = []
         self._seen: set[str] = set()
+        # The workers of a cluster that this process started can be reached without the scheduler.
+        self._direct = True if client.cluster is not None else None
         self.deal()
 
     def deal(self) -> None:
@@ -121,10 +129,17 @@ class DaskPool:
         return self.submit(stripe, operator.getitem, pair, 0), self.submit(stripe, operator.getitem, pair, 1)
 
     def put(self, stripe: int, value: Any) -> Handle:
-        # The workers of a cluster that this process started can be reached without the scheduler.
-        direct = True if self.client.cluster is not None else None
-        with _watching(OSError, KeyError, ValueError):
-            return self.client.scatter([value], [self._home(stripe)], direct=direct, hash=False, timeout=2)[0]
+        return self._scatter([value], self._home(stripe))[0]
+
+    def spread(self, values: Sequence[Any]) -> list[Handle]:
+        homes = [self._home(stripe) for stripe in range(len(values))]
+        sent = {
+            worker: iter(
+                self._scatter([v for v, home in zip(values, homes, strict=True) if home == worker], worker)
+            )
+            for worker in set(homes)
+        }
+        return [next(sent[home]) for home in homes]
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         from distributed import wait
@@ -134,12 +149,16 @@ class DaskPool:
             while True:
                 with suppress(TimeoutError):
                     wait(handles, timeout=2)
-                    return list(self.client.gather(handles, direct=self.client.cluster is not None or None))
+                    return list(self.client.gather(handles, direct=self._direct))
                 present = self.client.nthreads()
                 if lost_at is None and not present.keys() >= set(self._workers):
                     lost_at = time.monotonic()
                 if lost_at is not None and (not present or time.monotonic() > lost_at + _PATIENCE_AFTER_LOSS):
                     raise WorkersLost("a worker left, and its tasks did not finish elsewhere")
+
+    def _scatter(self, values: list[Any], worker: str) -> list[Handle]:
+        with _watching(OSError, KeyError, ValueError):
+            return list(self.client.scatter(values, [worker], direct=self._direct, hash=False, timeout=2))
 
     def _home(self, stripe: int) -> str:
         """Stripes get lighter down the triangle, so they are dealt back and forth."""

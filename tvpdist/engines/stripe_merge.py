@@ -5,12 +5,13 @@ rows of higher stripes are just more rows to be reflected, and to have v_B subst
 whose part of v_B stays free are `spare`: later batches absorb them, and L takes what is left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from tvpdist.arrays import Floats, Ints
+from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.engines.stripe_tasks import Reflectors, Sized, copied, factorise
 from tvpdist.kernels.coupled import find_free, move_columns, solve_pivots, substitute
 from tvpdist.kernels.householder import reflect, scratch_for
@@ -49,8 +50,8 @@ class Merging(Sized):
 class Share(Sized):
     """What the coordinator needs of a stripe: its panels' diagonal blocks, and its B rows if in the batch."""
 
-    diagonals: list[Floats]
-    couplings: list[Floats]
+    #: Each panel's rows in its own columns of L, and in those of its own B rows.
+    blocks: list[tuple[Floats, Floats]]
     b: Rows | None
     notes: np.ndarray
 
@@ -64,18 +65,14 @@ class Panel(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict(Sized):
-    """The coordinator's answer for the B rows first:last, with the reflectors of some panels."""
+    """The coordinator's answer for a batch of B rows that begins at row `first`."""
 
     first: int
-    last: int
     panels: list[Panel]
-
-
-@dataclass(frozen=True)
-class Solution(Sized):
+    #: The batch's columns whose part of v_B stays free, and the reflectors that took them from its rows.
     free: Ints
     folding: Reflectors
-    values: Floats
+    solution: Floats
 
 
 def local_qr(stripe: Evidence, new: Evidence, offsets: Ints, new_offsets: Ints) -> Merging:
@@ -96,127 +93,91 @@ def local_qr(stripe: Evidence, new: Evidence, offsets: Ints, new_offsets: Ints) 
 
 
 def share(stripe: Merging) -> Share:
-    rows, news = _slices(stripe.panels), _slices(stripe.new_panels)
-    diagonals = [stripe.a.old[own, own].copy() for own in rows]
-    couplings = [stripe.a.new[own, new].copy() for own, new in zip(rows, news, strict=True)]
-    return Share(diagonals, couplings, stripe.b, stripe.notes)
+    panels = zip(_slices(stripe.panels), _slices(stripe.new_panels), strict=True)
+    blocks = [(stripe.a.old[own, own].copy(), stripe.a.new[own, new].copy()) for own, new in panels]
+    return Share(blocks, stripe.b, stripe.notes)
 
 
-class Batch:
-    """The coupled RQ of a batch of B rows, given the shares of its stripes and of all below them."""
+def coupled_rq(
+    shares: list[Share], low: int, first: int, blank: Flags | None, singular: bool
+) -> tuple[Verdict, np.ndarray, int]:
+    """Factorise a batch, given the shares of its stripes, which begin at row `low`, and of all below them.
 
-    def __init__(self, shares: list[Share], low: int, first: int) -> None:
-        self.shares, self.low, self.first = shares, low, first
-        self.rows = [share.b for share in shares if share.b is not None]
-        self.bounds = np.cumsum([0, *(len(rows.target) for rows in self.rows)])
-        self.count = int(self.bounds[-1])
-        self.pivots = np.zeros((self.count, self.count))
-        for rows, own in zip(self.rows, _slices(self.bounds), strict=True):
-            self.pivots[own, own.start :] = rows.new
-        self.scratch = scratch_for(self.rows[0].old.shape[1] + self.count + self.rows[0].spare.shape[1])
-        self._end = low + self.rows[0].old.shape[1]
-        self._met = 0
+    Also returns the B rows' notes with their likelihood terms, and a row that is contradicted or -1.
+    """
+    batch = [share.b for share in shares if share.b is not None]
+    places = _slices(np.cumsum([0, *(len(rows.target) for rows in batch)]))
+    count, width = places[-1].stop, batch[0].old.shape[1]
+    pivots, scratch = np.zeros((count, count)), scratch_for(width + count + batch[0].spare.shape[1])
+    for rows, own in zip(batch, places, strict=True):
+        pivots[own, own.start :] = rows.new
 
-    def clear(self, stripes: range) -> Verdict:
-        """Go on down the staircase: a panel meets only the B rows of its own and earlier regressions."""
-        panels = []
-        for share in (self.shares[n] for n in stripes):
-            for diagonal, own_coupling in zip(share.diagonals, share.couplings, strict=True):
-                width, earlier = len(diagonal), self._met
-                self._met = met = earlier + own_coupling.shape[1]
-                vectors, left = np.empty((met, width)), self.low - self._end
-                for rows, own in zip(self.rows, _slices(self.bounds), strict=True):
-                    if own.start < met:
-                        vectors[own] = rows.old[: met - own.start, left : left + width or None]
-                clearing = factorise(self.pivots[:met, :met], vectors, self.scratch)
-                diagonal, coupling = diagonal.copy(), np.zeros((width, met))
-                coupling[:, earlier:] = own_coupling
-                reflect(*clearing, coupling, diagonal, -1, self.scratch)
-                panels.append(
-                    Panel(self.low, clearing, factorise(diagonal, diagonal, self.scratch), diagonal)
-                )
-                self.low += width
-        return Verdict(self.first, self.first + self.count, panels)
+    # The staircase: a panel meets only the B rows of its own and earlier regressions.
+    panels, met, left = [], 0, -width  # columns count from the right, where all stripes end
+    for diagonal, own_coupling in (pair for share in shares for pair in share.blocks):
+        size, earlier, met = len(diagonal), met, met + own_coupling.shape[1]
+        vectors = np.empty((met, size))
+        for rows, own in zip(batch, places, strict=True):
+            if own.start < met:
+                vectors[own] = rows.old[: met - own.start, left : left + size or None]
+        clearing = factorise(pivots[:met, :met], vectors, scratch)
+        diagonal, coupling = diagonal.copy(), np.zeros((size, met))
+        coupling[:, earlier:] = own_coupling
+        reflect(*clearing, coupling, diagonal, -1, scratch)
+        panels.append(Panel(low + width + left, clearing, factorise(diagonal, diagonal, scratch), diagonal))
+        left += size
 
-    def solve(self, blank: np.ndarray | None, singular: bool) -> tuple[Solution, np.ndarray, int]:
-        """Returns v_B, the rows' notes with their likelihood terms, and a row that is contradicted or -1."""
-        notes = np.concatenate([share.notes for share in self.shares[: len(self.rows)]])
-        if blank is not None:
-            notes["blank"] = blank[self.first : self.first + self.count]
-        floor, values, free = np.empty(self.count), np.empty(self.count), np.empty(self.count, np.int64)
-        free = free[: find_free(self.pivots, notes, singular, floor, free)]
-        columns = _with_free(np.concatenate([rows.spare for rows in self.rows]), self.pivots, free)
-        folding = factorise(self.pivots, columns, self.scratch, floor)
-        errors, notes["target"] = notes["target"].copy(), np.concatenate([rows.target for rows in self.rows])
-        broken = solve_pivots(self.pivots, notes, floor, values)
-        notes["target"] = errors
-        return Solution(free, folding, values), notes, broken
+    notes = np.concatenate([share.notes for share in shares[: len(batch)]])
+    if blank is not None:
+        notes["blank"] = blank[first : first + count]
+    floor, solution, free = np.empty(count), np.empty(count), np.empty(count, np.int64)
+    free = free[: find_free(pivots, notes, singular, floor, free)]
+    spare = _with_free(np.concatenate([rows.spare for rows in batch]), pivots, free)
+    folding = factorise(pivots, spare, scratch, floor)
+    # Lower batches have been substituted into the targets; the notes keep the prediction errors.
+    errors, notes["target"] = notes["target"].copy(), np.concatenate([rows.target for rows in batch])
+    broken = solve_pivots(pivots, notes, floor, solution)
+    notes["target"] = errors
+    return Verdict(first, panels, free, folding, solution), notes, broken
 
 
-class Clearing(NamedTuple):
-    """A stripe's rows while a batch is applied, each set with its columns of that batch."""
+def take_verdict(stripe: Merging, verdict: Verdict) -> Merging | Evidence:
+    """Apply a batch to the stripe. After the last batch the merge is done, unless columns are spare."""
+    a = _reflected(stripe.a, stripe, verdict, triangle=True)[0]
+    if verdict.first == 0 and not a.spare.shape[1]:
+        return Evidence(stripe.design, a.target, a.old)
+    if stripe.b is None or stripe.new_low >= verdict.first:
+        return replace(stripe, a=a, b=None)
+    (b, coupling), notes = _reflected(stripe.b, stripe, verdict, triangle=False), stripe.notes.copy()
+    notes["magnitude"] += abs(coupling) @ abs(verdict.solution)
+    return replace(stripe, a=a, b=b, notes=notes)
 
-    stripe: Merging
-    parts: list[tuple[Rows, Floats]]
 
-
-def clear(stripe: Merging | Clearing, verdict: Verdict, solution: Solution | None) -> Merging | Clearing:
-    """Apply the coordinator's reflectors; and with the batch's last verdict, its solution."""
-    if isinstance(stripe, Merging):
-        stays = stripe.b is not None and stripe.new_low < verdict.first
-        sets = [stripe.a, stripe.b] if stays and stripe.b is not None else [stripe.a]
-        parts = [_detached(rows, stripe.new_low, verdict) for rows in sets]
-        nothing = np.empty((0, 0))
-        stripe = _with_rows(stripe, [Rows(nothing, nothing, nothing, nothing)], stripe.notes)
-    else:
-        stripe, parts = stripe.stripe, [(r._replace(old=r.old.copy()), c.copy()) for r, c in stripe.parts]
-    spare = 0 if solution is None else solution.folding.vectors.shape[1]
-    scratch = scratch_for(max([spare, *(len(panel.diagonal) for panel in verdict.panels)]))
+def _reflected(rows: Rows, stripe: Merging, verdict: Verdict, triangle: bool) -> tuple[Rows, Floats]:
+    """The rows after a batch, and their columns of it. A rows form a triangle; B rows lie above it all."""
+    old, target, count = rows.old.copy(), rows.target.copy(), len(verdict.solution)
+    kept = min(max(verdict.first - stripe.new_low, 0), rows.new.shape[1])
+    coupling = np.zeros((len(target), count))
+    coupling[:, count - (rows.new.shape[1] - kept) :] = rows.new[:, kept:]
+    scratch = scratch_for(old.shape[1] + verdict.folding.vectors.shape[1])
     for low, clearing, repair, diagonal in verdict.panels:
         left, right = low - stripe.low, low - stripe.low + len(diagonal)
         if left < 0:
             continue
-        for number, (rows, coupling) in enumerate(parts):
-            # The A rows form a triangle, which ends with the panel's own; the B rows are all above it.
-            met, above = (right, left) if number == 0 else (len(coupling), len(coupling))
-            reflect(*clearing, coupling[:met, : len(clearing.tau)], rows.old[:met, left:right], -1, scratch)
-            reflect(*repair, rows.old[:above, left:right], rows.old[:above, left:right], 0, scratch)
-            if above < len(coupling):
-                rows.old[left:right, left:right] = diagonal
-    if solution is None:
-        return Clearing(stripe, parts)
-    settled, notes = [], stripe.notes.copy()
-    for rows, coupling in parts:
-        target, columns = rows.target.copy(), _with_free(rows.spare, coupling, solution.free)
-        reflect(*solution.folding, coupling, columns, -1, scratch)
-        substitute(coupling, solution.values, target)
-        settled.append(rows._replace(target=target, spare=columns))
-    if len(parts) > 1:
-        notes["magnitude"] += abs(parts[1][1]) @ abs(solution.values)
-    return _with_rows(stripe, settled, notes)
-
-
-def merged(stripe: Merging) -> Evidence:
-    return Evidence(stripe.design, stripe.a.target, stripe.a.old)
+        met, above = (right, left) if triangle else (len(old), len(old))
+        reflect(*clearing, coupling[:met, : len(clearing.tau)], old[:met, left:right], -1, scratch)
+        reflect(*repair, old[:above, left:right], old[:above, left:right], 0, scratch)
+        if above < len(old):
+            old[left:right, left:right] = diagonal
+    spare = _with_free(rows.spare, coupling, verdict.free)
+    if spare.shape[1]:
+        reflect(*verdict.folding, coupling, spare, -1, scratch)
+    substitute(coupling, verdict.solution, target)
+    return Rows(target, old, rows.new[:, :kept].copy(), spare), coupling
 
 
 def with_spare(stripe: Merging) -> tuple[Evidence, Floats]:
-    return copied(merged(stripe)), stripe.a.spare.copy()
-
-
-def _detached(rows: Rows, new_low: int, verdict: Verdict) -> tuple[Rows, Floats]:
-    """A copy of the rows without the batch's columns, and those columns."""
-    kept = min(max(verdict.first - new_low, 0), rows.new.shape[1])
-    columns = np.zeros((len(rows.target), verdict.last - verdict.first))
-    columns[:, columns.shape[1] - (rows.new.shape[1] - kept) :] = rows.new[:, kept:]
-    return Rows(rows.target, rows.old.copy(), rows.new[:, :kept].copy(), rows.spare), columns
-
-
-def _with_rows(stripe: Merging, sets: list[Rows], notes: np.ndarray) -> Merging:
-    b = sets[1] if len(sets) > 1 else None
-    return Merging(
-        stripe.design, stripe.low, stripe.new_low, stripe.panels, stripe.new_panels, sets[0], b, notes
-    )
+    return copied(Evidence(stripe.design, stripe.a.target, stripe.a.old)), stripe.a.spare.copy()
 
 
 def _with_free(spare: Floats, source: Floats, free: Ints) -> Floats:
@@ -228,4 +189,4 @@ def _with_free(spare: Floats, source: Floats, free: Ints) -> Floats:
 
 
 def _slices(bounds: Ints) -> list[slice]:
-    return [slice(low, high) for low, high in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True)]
+    return [slice(low, high) for low, high in pairwise(bounds.tolist())]

@@ -6,6 +6,7 @@ This process is the coordinator: it deals out tasks, and factorises the coupled 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -103,35 +104,25 @@ class StripedEngine:
     ) -> tuple[Striped, np.ndarray]:
         """Returns the merged state, and notes on the rows of `new`. Its `blank` rows hold nothing."""
         submit, lows, new_lows = self.pool.submit, state.offsets[self.cuts], new.offsets[self.cuts]
-        stripes = [
-            submit(
-                r,
-                stripe_merge.local_qr,
-                state.stripes[r],
-                new.stripes[r],
-                state.offsets[own],
-                new.offsets[own],
-            )
-            for r, own in reversed(list(enumerate(self._ends())))
-        ][::-1]
+        stripes = list(state.stripes)
+        for r, own in reversed(list(enumerate(self._ends()))):
+            offsets = state.offsets[own], new.offsets[own]
+            stripes[r] = submit(r, stripe_merge.local_qr, stripes[r], new.stripes[r], *offsets)
         notes = []
-        for members in self.striping.batches(lows, new_lows):
-            top = members.start
+        for top in self.striping.batches(lows, new_lows):
             shares = [submit(r, stripe_merge.share, stripes[r]) for r in range(top, self.count)]
-            batch = stripe_merge.Batch(self.pool.gather(shares), int(lows[top]), int(new_lows[top]))
-            verdict = self.pool.put(top, batch.clear(range(len(shares))))
-            solution, found, broken = batch.solve(blank, self.system.singular)
+            verdict, found, broken = stripe_merge.coupled_rq(
+                self.pool.gather(shares), int(lows[top]), int(new_lows[top]), blank, self.system.singular
+            )
             if broken >= 0:
-                raise Contradiction(0, int(np.searchsorted(new.offsets, batch.first + broken, "right")) - 1)
-            del shares, batch
+                raise Contradiction(0, int(np.searchsorted(new.offsets, verdict.first + broken, "right")) - 1)
             notes.append(found)
-            solved = self.pool.put(top, solution)
+            spare, sent = verdict.folding.vectors.shape[1], self.pool.put(top, verdict)
+            del shares, verdict
             for r in reversed(range(self.count)):
-                stripes[r] = submit(r, stripe_merge.clear, stripes[r], verdict, solved)
-        if solution.folding.vectors.shape[1]:
+                stripes[r] = submit(r, stripe_merge.take_verdict, stripes[r], sent)
+        if spare:
             stripes = self.widen([stripe_merge.with_spare] * self.count, stripes, state.offsets)
-        else:
-            stripes = [submit(r, stripe_merge.merged, stripe) for r, stripe in enumerate(stripes)]
         return Striped(stripes, state.offsets), np.concatenate(notes[::-1])
 
     def start(self) -> Striped:
@@ -177,12 +168,12 @@ class StripedEngine:
         count = y.shape[1]
         data = empty_state(count, self.regressors, count)
         period(data, self.system, y[t], x[t], workspace(0, count, self.regressors))
-        stripes = [
-            self.pool.put(
-                r, Evidence(data.design[low:high], data.target[low:high], data.factor[low:high, low:].copy())
-            )
-            for r, (low, high) in enumerate(zip(self.cuts[:-1], self.cuts[1:], strict=True))
-        ]
+        stripes = self.pool.spread(
+            [
+                Evidence(data.design[low:high], data.target[low:high], data.factor[low:high, low:].copy())
+                for low, high in pairwise(self.cuts)
+            ]
+        )
         del data
         try:
             return self.merge(state, Striped(stripes, self.system.equations), np.isnan(y[t]))

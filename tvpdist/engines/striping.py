@@ -34,8 +34,8 @@ class Striping:
             start = groups[-1].stop
         return reversed(groups)
 
-    def batches(self, lows: Ints, new_lows: Ints) -> Iterator[range]:
-        """The stripes, lowest first, in groups whose B rows the coordinator takes at once."""
+    def batches(self, lows: Ints, new_lows: Ints) -> Iterator[int]:
+        """The top stripe of each group, lowest first, whose B rows the coordinator takes at once."""
         sizes, stop = _sizes(new_lows, lows), len(lows) - 1
         while stop > 0:
             start = stop - 1
@@ -44,7 +44,7 @@ class Striping:
                 if sizes[start - 1 : stop].sum() + 8 * rows**2 > _STRIPES_PER_BATCH * self.allowance:
                     break
                 start -= 1
-            yield range(start, stop)
+            yield start
             stop = start
 
 
