@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 #: Up to this many bytes, all forward states are kept; beyond it, about 2√T of them.
-_KEEP_ALL = 16_000_000
+_KEEP_ALL = 32_000_000
 _GAINS = 200_000_000
 _LANDMARKS = 32_000_000
 _LONGEST_SWEEP = 10.0  # seconds in which no checkpoint can be taken

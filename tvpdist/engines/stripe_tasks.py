@@ -10,7 +10,7 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.engines.base import Saved
 from tvpdist.engines.packing import pack, unpack
 from tvpdist.engines.system import Start, starting_state
-from tvpdist.kernels.householder import absorb, reflect, scratch_for
+from tvpdist.kernels.householder import absorb, assisted, reflect, scratch_for
 from tvpdist.kernels.operations import Evidence, empty_state
 from tvpdist.kernels.rows import estimate, spread_drift
 from tvpdist.storage.journal import Receipt, Shelf
@@ -89,11 +89,12 @@ def widen(
     stripe, columns = begin(source)
     (rows, width), count = stripe.factor.shape, columns.shape[1]
     scratch, end = scratch_for(count), width - beyond
-    for made in lower:
-        height, reach = made.vectors.shape
-        reflect(*made, stripe.factor[:, end - height : end], columns[:, count - reach :], -1, scratch)
-        end -= height
-    return (stripe, factorise(stripe.factor[:, :rows], columns, scratch)) if last else (stripe, columns)
+    with assisted(scratch, rows):
+        for made in lower:
+            height, reach = made.vectors.shape
+            reflect(*made, stripe.factor[:, end - height : end], columns[:, count - reach :], -1, scratch)
+            end -= height
+        return (stripe, factorise(stripe.factor[:, :rows], columns, scratch)) if last else (stripe, columns)
 
 
 def start(prior: Start | None, offsets: Ints, shape: tuple[int, int, int]) -> Evidence:
