@@ -37,9 +37,9 @@ def steady_seconds(problem: Problem, method: str, window: int, rolls: int, se: b
     roller = ROLLERS[method](problem, costs.Choice(method, window, window), range(window, problem.periods))
     lead = window if method == "orthogonal" and rolls > window else 1
     roller.roll(range(window, window + lead), se)
-    start = time.process_time()
+    start = time.perf_counter()
     roller.roll(range(window + lead, window + lead + rolls), se)
-    return (time.process_time() - start) / rolls
+    return (time.perf_counter() - start) / rolls
 
 
 def against_statsmodels(sizes: list[tuple[int, int]], window: int) -> Iterator[list[Any]]:
@@ -59,7 +59,7 @@ def against_statsmodels(sizes: list[tuple[int, int]], window: int) -> Iterator[l
         )
         speed = min(diffuse, known) / ours
         texts = map(common.seconds_text, (ours, diffuse, known))
-        yield [equations, size, *texts, f"{speed:.1f}×", "6×", f"{gap:.0e}"]
+        yield [equations, size, *texts, f"{speed:.1f}×", "6×" if size >= 250 else "", f"{gap:.0e}"]
 
 
 def by_length(sizes: list[tuple[int, int]], short: int, long: int) -> Iterator[list[Any]]:

@@ -2,7 +2,7 @@
 
 A period's time is a sum over blocks of a few terms: flops in matrix products, entries touched outside
 them, and rows. Their rates were fitted to timings on one core (`python -m benchmarks.rolling --fit`).
-Only their ratios matter to the choice, and those change little between machines.
+Only their ratios matter to the choice.
 """
 
 from dataclasses import dataclass
@@ -16,10 +16,10 @@ from tvpdist.engines.costs import period_flops, state_bytes
 
 #: Seconds for a unit of each of `terms`.
 RATES = {
-    "refilter": (3e-11, 8e-9, 2e-7),
-    "orthogonal": (3e-11, 8e-9, 2e-7),
-    "hyperbolic": (3e-11, 8e-9, 2e-7),
-    "afresh": (3e-11, 8e-9, 2e-7),
+    "refilter": (1.6e-11, 8.6e-9, 1.3e-7),
+    "orthogonal": (2.3e-11, 7.4e-9, 2.9e-7),
+    "hyperbolic": (5.1e-11, 4.8e-9, 2.2e-7),
+    "afresh": (2.0e-11, 9.3e-9, 4.0e-7),
 }
 #: A window whose oldest period is nearly needed to identify it is rebuilt often.
 _SPARE_PERIODS = 5
