@@ -97,7 +97,7 @@ def main() -> None:
         print_table(
             ["job", "G, K, T", "checkpoints", "their share", "in memory", "stored", "the whole store"],
             (overhead(job, 100 if quick else 500, seconds, Path(scratch)) for job in ("filter", "smooth")),
-            f"Checkpoints every {checkpoints.SHORTEST_INTERVAL:g} s or more (target at the default: under 5%)",
+            f"Checkpoints every {checkpoints.SHORTEST_INTERVAL:g} s or more (target at 20 s: under 5%)",
         )
         print_table(
             ["job", "G, K, T", "time at T", "at 10 T", "ratio", "peak at T", "at 10 T", "results at 10 T"],

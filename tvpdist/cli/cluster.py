@@ -1,10 +1,11 @@
 """The options that say where a job runs, and the Dask client that they stand for."""
 
+import json
 import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -71,7 +72,7 @@ def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
         with _local_client(where.workers, memory, progress) as client:
             yield Resources(client, where.stripes, memory)
     elif where.scheduler or where.scheduler_file:
-        with _connect(where, progress) as client:
+        with _connect(where.scheduler or _address_in(Path(str(where.scheduler_file)), progress)) as client:
             if not client.nthreads():
                 progress.say("Waiting for a worker to join the scheduler")
                 client.wait_for_workers(1)
@@ -102,20 +103,39 @@ def _local_client(workers: int, memory: int | None, progress: Progress) -> Itera
         yield client
 
 
-def _connect(where: Where, progress: Progress) -> "Client":
-    import dask.config
-    from dask.utils import parse_timedelta
+def _connect(address: str) -> "Client":
     from distributed import Client
 
-    if where.scheduler_file and not (file := Path(where.scheduler_file)).is_file():
-        progress.say(f"Waiting for the scheduler to write {file}")
-        deadline = time.monotonic() + parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
-        while not file.is_file():
-            if time.monotonic() > deadline:
-                raise InputError(f"the scheduler file {file} does not exist; start the scheduler first")
-            time.sleep(0.1)
+    class Tidy(Client):
+        """A client that fails to start would otherwise hold up the interpreter's exit for a minute."""
+
+        def start(self, **options: Any) -> None:
+            try:
+                super().start(**options)
+            except BaseException:
+                with suppress(Exception):
+                    self.close(timeout=2)
+                self.status = "closed"
+                raise
+
     try:
-        return Client(where.scheduler, scheduler_file=where.scheduler_file, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        place = where.scheduler or where.scheduler_file
-        raise InputError(f"cannot connect to the Dask scheduler at {place}: {error}") from None
+        return Tidy(address, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError, ImportError) as error:
+        raise InputError(f"cannot connect to the Dask scheduler at {address}: {error}") from None
+
+
+def _address_in(file: Path, progress: Progress) -> str:
+    """A scheduler that was started a moment ago may not have written its file yet."""
+    import dask.config
+    from dask.utils import parse_timedelta
+
+    if not file.exists():
+        progress.say(f"Waiting for the scheduler to write {file}")
+    deadline = time.monotonic() + parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    while True:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return str(json.loads(file.read_bytes())["address"])
+        if time.monotonic() > deadline:
+            fault = "holds no scheduler's address" if file.exists() else "does not exist"
+            raise InputError(f"the scheduler file {file} {fault}; start the scheduler first")
+        time.sleep(0.1)

@@ -11,6 +11,7 @@ import click
 from tvpdist.cli import cluster, reading
 from tvpdist.cli.show import print_outcome
 from tvpdist.progress import Progress
+from tvpdist.storage.files import local_path
 
 if TYPE_CHECKING:
     from tvpdist.algorithms.job import Job, Plan
@@ -67,7 +68,9 @@ class FitOptions(cluster.Where):
 
 @click.command(short_help="Estimate a system from tables, and store the run.")
 @click.argument("data", nargs=-1, required=True)
-@click.option("--out", required=True, type=Path, metavar="RUN.zarr", help="The run to write, or to resume.")
+@click.option(
+    "--out", required=True, type=local_path, metavar="RUN.zarr", help="The run to write, or to resume."
+)
 @click.option("--time", metavar="COL", help="The column of dates.  [default: the only one]")
 @click.option("--entity", metavar="COL", help="The column that names the equations of a long table.")
 @click.option("--y", multiple=True, metavar="COL", help="A dependent variable.  [default: all the others]")
@@ -119,13 +122,12 @@ def check_fit(options: FitOptions, workers: int | None = None, memory: int | Non
     from tvpdist.algorithms.job import Resources
     from tvpdist.memory import parse_size
     from tvpdist.storage.claim import require_room
-    from tvpdist.storage.files import local_path
     from tvpdist.storage.generations import current
     from tvpdist.stored import known_noise, plan_for
 
     panel, noise = _inputs(options, Progress())
     resources = Resources(None, options.stripes, memory or parse_size(options.memory), workers)
-    run = current(local_path(options.out))
+    run = current(options.out)
     noise = known_noise(run, panel, None, noise, options.job, options.estimation)
     plan = plan_for(panel, None, noise, options.job, resources, options.estimation)
     if not run.started:
@@ -172,11 +174,10 @@ def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | 
     from tvpdist.memory import parse_size
     from tvpdist.noise import Noise
     from tvpdist.storage.claim import refuse_busy, refuse_foreign
-    from tvpdist.storage.files import local_path
 
     parse_size(options.memory)
-    refuse_foreign(local_path(options.out))
-    refuse_busy(local_path(options.out))
+    refuse_foreign(options.out)
+    refuse_busy(options.out)
     noise = Noise.load(options.noise) if options.noise else None
     columns = (options.time, options.entity, options.y, options.x)
     panel = from_files(options.data, *columns, not options.no_intercept, options.lags or 0, **options.reading)
