@@ -46,6 +46,7 @@ FEW_ROWS = 12  # up to here, packing a tile costs more than it saves
 SHARED_WORK = 400_000  # multiplications from which a job is offered to other threads
 SHARED_ORDER = 250  # the order of a factor from which other threads are started
 PATIENCE = 1_000_000  # looks at the board before an assistant returns to Python
+SMALL_ROOM = 26_000  # numbers that the sheets of a small state may take
 UNDERFLOW = 1e-290
 
 # u, e, vectors, tau, spans, floor, links, overlap, and whether the reflectors are still to be made
@@ -54,7 +55,7 @@ _JOB = types.Tuple((MATRIX, MATRIX, MATRIX, VECTOR, RANGES, VECTOR, VECTOR, type
 
 def scratch_for(columns: int, regressors: int = 0) -> Floats:
     """Room for any kernel's temporaries, given the most columns of a matrix and of a regression."""
-    return np.empty(max(64, regressors + 6) * (columns + 8) + 10_000 + BOARD)
+    return np.empty(max(64, regressors + 6) * (columns + 8) + SMALL_ROOM + BOARD)
 
 
 def assisted(scratch: Floats, order: int) -> AbstractContextManager[None]:

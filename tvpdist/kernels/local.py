@@ -87,8 +87,7 @@ def solve_rows(design: Floats, rows: Floats) -> None:
         rescale(solved, 1.0 / design[j, j], solved)
 
 
-@emitted
-def solved_norms(
+def write_solved_norms(
     code: Code, design: View, rows: View, start: Value, stop: Value, norms: View, room: View
 ) -> None:
     """The row norms of R⁻¹ rows[:, start:stop], a vector of columns at a time. Needs 3k vectors of room."""
@@ -111,6 +110,9 @@ def solved_norms(
             code.store(squares + j * LANES, code.load(squares + j * LANES) + entries * entries)
     with code.loop(0, k) as j:
         (norms.data + j).set(code.math("sqrt", code.total(code.load(squares + j * LANES))))
+
+
+solved_norms = emitted(write_solved_norms)
 
 
 @routine()

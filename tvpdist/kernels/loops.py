@@ -4,13 +4,10 @@ Each returns (period, equation) where the data break an exact constraint, and ot
 An output with no columns is not wanted, and neither is a `kept` with no periods.
 """
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.kernels.blas import assign, assign_matrix, row
+from tvpdist.kernels.blas import assign_matrix, row
 from tvpdist.kernels.compiled import inlined, routine
 from tvpdist.kernels.operations import (
     Evidence,
@@ -24,53 +21,10 @@ from tvpdist.kernels.operations import (
     rows_of,
     shock_count,
 )
+from tvpdist.kernels.records import Gains, History, Paths, record_errors, record_turns, state_at
+from tvpdist.kernels.records import paths_for as paths_for
 from tvpdist.kernels.rows import estimate
-from tvpdist.kernels.small import small_step
-
-
-class Paths(NamedTuple):
-    params: Floats
-    bse: Floats
-    fitted: Floats
-    errors: Floats
-    errors_se: Floats
-    llf_obs: Floats
-
-
-class History(NamedTuple):
-    """A state for each period."""
-
-    design: Floats
-    target: Floats
-    factor: Floats
-
-
-class Gains(NamedTuple):
-    """For each period, the linear map that took the target on: all that smoothed means need."""
-
-    turns: Floats
-    coupling: Floats
-    pivots: Floats
-    solution: Floats
-
-
-def paths_for(
-    periods: int, equations: int, coefficients: int, estimates: bool, se: bool, errors: bool
-) -> Paths:
-    return Paths(
-        np.empty((periods, coefficients * estimates)),
-        np.empty((periods, coefficients * (estimates and se))),
-        np.empty((periods, equations * estimates)),
-        np.empty((periods, equations * errors)),
-        np.empty((periods, equations * errors)),
-        np.zeros(periods * errors),
-    )
-
-
-@inlined
-def state_at(history: History, t: int, block: System) -> Evidence:
-    whole = Evidence(history.design[t], history.target[t], history.factor[t])
-    return rows_of(whole, block.offsets[0], block.offsets[-1])
+from tvpdist.kernels.small import filter_small, small_step, smooth_small
 
 
 @inlined
@@ -106,23 +60,12 @@ def record_estimates(
     )  # fmt: skip
 
 
-@routine()
-def record_errors(notes: np.ndarray, first: int, last: int, t: int, paths: Paths) -> None:
-    """A period's prediction errors and likelihood, from the notes of its merge."""
-    for i in range(first, last):
-        note = notes[i - first]
-        scale = math.nan if note.blank or note.cosine == 0.0 else 1.0 / note.cosine
-        paths.errors[t, i], paths.errors_se[t, i] = note.target * scale, note.norm * scale
-        paths.llf_obs[t] += note.llf
-
-
 @inlined
 def _record_gain(block: System, t: int, gains: Gains, work: Workspace) -> None:
     first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
-    assign_matrix(gains.turns[t][first:last], work.turns)
     assign_matrix(gains.coupling[t][low:high, : last - first], work.coupling)
     assign_matrix(gains.pivots[t][first:last, : last - first], work.pivots)
-    assign(gains.solution[t][first:last], work.solution)
+    record_turns(block, t, gains, work)
 
 
 @routine()
@@ -142,7 +85,8 @@ def filter_periods(
     for b in range(len(system.blocks) - 1):
         block = block_of(system, b)
         state = rows_of(whole, block.offsets[0], block.offsets[-1])
-        for t in range(len(y)):
+        t = np.intp(0)  # a plain 0 would have the helpers compiled for that constant too
+        while t < len(y):
             broken = observe(state, block, y, x, t, new, work, t > 0 or not opening)
             if broken >= 0:
                 return t, block.blocks[0] + broken
@@ -153,6 +97,7 @@ def filter_periods(
                 copy_state(state_at(kept, t, block), state)
             if len(gains.solution):
                 _record_gain(block, t, gains, work)
+            t = filter_small(state, block, y, x, t + 1, paths, kept, gains, work)
     return -1, -1
 
 
@@ -167,11 +112,15 @@ def smooth_periods(
     new: Evidence,
     work: Workspace,
 ) -> tuple[int, int]:
-    """Take the backward state `whole` back through the periods, merging it into the kept forward states."""
+    """Take the backward state `whole` back through the periods, merging it into the kept forward states.
+
+    The last of those is left as the smoothed state; the others are spent.
+    """
     for b in range(len(system.blocks) - 1):
         block = block_of(system, b)
         backward = rows_of(whole, block.offsets[0], block.offsets[-1])
-        for t in range(len(y) - 1, -1, -1):
+        t = len(y) - 1
+        while t >= 0:
             state = state_at(kept, t, block)
             drift(backward, block, work)
             if merge(state, block, backward, block.offsets, work) >= 0:
@@ -180,4 +129,5 @@ def smooth_periods(
             broken = observe(backward, block, y, x, t, new, work)
             if broken >= 0:
                 return t, block.blocks[0] + broken
+            t = smooth_small(backward, block, y, x, t - 1, paths, kept, work)
     return -1, -1

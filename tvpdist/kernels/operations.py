@@ -11,7 +11,8 @@ from tvpdist.kernels.coupled import find_free, move_columns, solve_pivots, subst
 from tvpdist.kernels.householder import absorb, reflect, scratch_for
 from tvpdist.kernels.rows import NOTE, merge_rows, spread_drift
 from tvpdist.kernels.small import small_step
-from tvpdist.kernels.states import Evidence, System, Workspace
+from tvpdist.kernels.states import Evidence, System, Workspace, shock_count
+from tvpdist.kernels.states import rows_of as rows_of
 
 
 def workspace(coefficients: int, rows: int, regressors: int) -> Workspace:
@@ -59,12 +60,6 @@ def block_of(system: System, b: int) -> System:
 
 
 @inlined
-def rows_of(state: Evidence, low: int, high: int) -> Evidence:
-    """The state of the block that has the rows low:high."""
-    return Evidence(state.design[low:high, :], state.target[low:high], state.factor[low:high, : high - low])
-
-
-@inlined
 def copy_state(target: Evidence, source: Evidence) -> None:
     assign_matrix(target.design, source.design)
     assign(target.target, source.target)
@@ -75,12 +70,6 @@ def copy_state(target: Evidence, source: Evidence) -> None:
 def widen(factor: Floats, columns: Floats, work: Workspace) -> None:
     """factor = RQ of (factor, columns)"""
     absorb(factor, columns, columns, work.tau, work.spans, work.floor[:0], work.scratch)
-
-
-@inlined
-def shock_count(block: System) -> int:
-    """The columns of C_Q."""
-    return block.drift_spans[-1, 1] - block.drift_spans[0, 0]
 
 
 @routine()

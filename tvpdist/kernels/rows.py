@@ -43,7 +43,7 @@ HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 @routine(matrix, indices, matrix, ranges, MATRIX)
 def spread_drift(design: Floats, offsets: Ints, root: Floats, spans: Ints, columns: Floats) -> None:
-    """columns = (⊕R_i) C_Q. Regression i's rows of C_Q are kept left-aligned in `root`; they lie at spans[i]."""
+    """columns = (⊕R_i) C_Q. Regression i's rows of C_Q lie at spans[i], and are left-aligned in `root`."""
     clear_matrix(columns)
     for i in range(len(spans)):
         low, high = offsets[i] - offsets[0], offsets[i + 1] - offsets[0]

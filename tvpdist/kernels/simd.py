@@ -7,8 +7,9 @@ A function marked `emitted` runs at compile time, and writes the instructions th
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import wraps
-from typing import Any, NamedTuple
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -69,12 +70,26 @@ class Value:
         self.builder.store(value.raw, self.raw)
 
 
-class View(NamedTuple):
-    """An array: where it starts, its first extent, and how many numbers lie between its rows or entries."""
+@dataclass(frozen=True)
+class View:
+    """An array: where it starts, its first extent, and how many numbers lie between its rows or entries.
+
+    A record counts as a row of numbers. Indices are not checked, and do not wrap around.
+    """
 
     data: Value
     length: Value
     step: Value
+    flat: bool
+
+    def at(self, i: Any, j: Any = 0) -> Value:
+        return self.data + (self.step * i + j)
+
+    def __getitem__(self, index: Any) -> Value:
+        return self.at(*index if isinstance(index, tuple) else [index]).get()
+
+    def __setitem__(self, index: Any, value: Value) -> None:
+        self.at(*index if isinstance(index, tuple) else [index]).set(value)
 
 
 class Code:
@@ -101,6 +116,10 @@ class Code:
 
     def choose(self, condition: Any, yes: Value, no: Value) -> Value:
         return self.wrap(self.builder.select(condition, yes.raw, no.raw))
+
+    def when(self, a: Value, relation: str, b: float) -> Any:
+        """What is written in this context runs if the number `a` stands in that relation to b, or is NaN."""
+        return self.builder.if_then(self.builder.fcmp_unordered(relation, a.raw, self.number(b).raw))
 
     def spread(self, value: Value) -> Value:
         """A vector with `value` in every lane."""
@@ -190,8 +209,12 @@ def emitted(write: Callable[..., Value | None]) -> Callable[..., Any]:
             return code.wrap(raw)
         array = context.make_array(kind)(context, code.builder, raw)
         length, stride = (code.builder.extract_value(field, 0) for field in (array.shape, array.strides))
-        step = _INDEX(1) if (kind.ndim, kind.layout) == (1, "C") else code.builder.ashr(stride, _INDEX(3))
-        return View(code.wrap(array.data), code.wrap(length), code.wrap(step))
+        data, step = array.data, code.builder.ashr(stride, _INDEX(3))
+        if isinstance(kind.dtype, types.Record):
+            data = code.builder.bitcast(data, ir.DoubleType().as_pointer())
+        elif (kind.ndim, kind.layout) == (1, "C"):
+            step = _INDEX(1)
+        return View(code.wrap(data), code.wrap(length), code.wrap(step), kind.ndim == 1)
 
     def generate(context: Any, builder: Any, typed: Any, arguments: Any) -> Any:
         code = Code(builder)

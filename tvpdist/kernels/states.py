@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.kernels.compiled import inlined
 
 
 class Evidence(NamedTuple):
@@ -45,3 +46,15 @@ class Workspace(NamedTuple):
     columns: Floats
     square: Floats
     scratch: Floats
+
+
+@inlined
+def rows_of(state: Evidence, low: int, high: int) -> Evidence:
+    """The state of the block that has the rows low:high."""
+    return Evidence(state.design[low:high, :], state.target[low:high], state.factor[low:high, : high - low])
+
+
+@inlined
+def shock_count(block: System) -> int:
+    """The columns of C_Q."""
+    return block.drift_spans[-1, 1] - block.drift_spans[0, 0]
