@@ -131,7 +131,7 @@ def _address_in(file: Path, progress: Progress) -> str:
 
     if not file.exists():
         progress.say(f"Waiting for the scheduler to write {file}")
-    deadline = time.monotonic() + parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    deadline = time.monotonic() + parse_timedelta(dask.config.get("distributed.comm.timeouts.connect", "30s"))
     while True:
         with suppress(OSError, ValueError, KeyError, TypeError):
             return str(json.loads(file.read_bytes())["address"])
