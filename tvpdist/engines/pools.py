@@ -171,7 +171,8 @@ def _watching(*also: type[Exception]) -> Iterator[None]:
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
+    losses: tuple[type[BaseException], ...] = (CancelledError, KilledWorker, CommClosedError, *also)
     try:
         yield
-    except (CancelledError, KilledWorker, CommClosedError, *also) as error:
+    except losses as error:
         raise WorkersLost(str(error) or type(error).__name__) from error

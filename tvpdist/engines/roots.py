@@ -44,7 +44,7 @@ def block_roots(blocks: Floats, offsets: Ints) -> Floats:
 
 
 def _cholesky(matrices: Floats) -> Floats:
-    return np.linalg.cholesky(matrices[..., ::-1, ::-1])[..., ::-1, ::-1]
+    return np.asarray(np.linalg.cholesky(matrices[..., ::-1, ::-1]))[..., ::-1, ::-1]
 
 
 def _semidefinite_root(correlations: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """What a worker does to one stripe: some whole regressions, with their rows of L from the diagonal on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ class Sized:
     """Lets Dask and zict see the bytes in a dataclass, so that they know when to spill."""
 
     def __sizeof__(self) -> int:
-        return sum(_bytes_in(getattr(self, field.name)) for field in fields(self))  # type: ignore[arg-type]
+        return _bytes_in(list(vars(self).values()))
 
 
 def _bytes_in(value: Any) -> int:

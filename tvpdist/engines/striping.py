@@ -26,7 +26,8 @@ class Striping:
 
         The nearest come last and are waited for, so with several workers their groups are the smallest.
         """
-        sizes, groups, start = _sizes(lows, lows), [], stripe + 1
+        sizes, start = _sizes(lows, lows), stripe + 1
+        groups: list[range] = []
         while start < len(sizes) or not groups:
             most = max(1, start - stripe - 1) if start - stripe <= 2 * (self.workers - 1) else len(sizes)
             fitting = np.searchsorted(np.cumsum(sizes[start:]), _LOWER_STRIPES_PER_TASK * self.allowance)
