@@ -6,6 +6,7 @@ Only their ratios matter to the choice.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,8 @@ def slots_needed(window: int, stretch: range) -> int:
 def terms(problem: Problem, choice: Choice) -> Floats:
     """(flops, entries, rows) of one roll."""
     arrangement, window = problem.arrangement, choice.window
-    g, k = np.diff(arrangement.blocks).astype(float), arrangement.block_sizes.astype(float)
+    g: Any = np.diff(arrangement.blocks).astype(float)
+    k: Any = arrangement.block_sizes.astype(float)
     filtering = np.array([period_flops(g, k), k * k, k])
     if choice.method == "refilter":
         each = (window + 1) * filtering

@@ -6,9 +6,9 @@ from tvpdist.algorithms import afresh
 from tvpdist.algorithms.problem import Problem
 from tvpdist.algorithms.window.costs import Choice, drifting_coefficients, slots_needed
 from tvpdist.arrays import Floats
-from tvpdist.kernels.householder import assisted
+from tvpdist.kernels.householder import assisted, scratch_for
 from tvpdist.kernels.loops import History, Paths
-from tvpdist.kernels.operations import Evidence, System, empty_state, workspace
+from tvpdist.kernels.operations import Evidence, System, empty_state, panel_width, workspace
 from tvpdist.kernels.window_afresh import roll_afresh
 from tvpdist.kernels.window_hyperbolic import Carried, roll_hyperbolic
 from tvpdist.kernels.window_orthogonal import Doubled, roll_orthogonal
@@ -110,7 +110,18 @@ class Hyperbolic(Roller):
             precision_errors=np.empty(size),
             target_errors=np.empty(size),
         )
-        return self._rolling(width, arrangement.block_equations, regressors)
+        # Only β's rows drift, so the taller state needs strips of workspace but no larger square.
+        count, coefficients = arrangement.block_equations, arrangement.shape[2]
+        run = self._rolling(coefficients, count, regressors)
+        work = run.work._replace(
+            coupling=np.empty((width, count)),
+            tau=np.empty(width),
+            spans=np.empty((width, 2), np.int64),
+            columns=np.empty(max(coefficients**2, (width + count) * count)),
+            square=np.empty((panel_width(width) + regressors) ** 2),
+            scratch=scratch_for(width, regressors),
+        )
+        return run._replace(work=work)
 
     def _roll(self, y: Floats, x: Floats, origin: int, first: int, paths: Paths) -> int:
         begin, rebuilt = origin + first == self.stretch.start, np.zeros(len(y) - first, np.int64)
