@@ -30,7 +30,13 @@ export MEMORY=$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK - 100))MiB
 # A private folder that all nodes see. It is new at each restart, so no old scheduler file is found.
 PRIVATE=$(mktemp -d "$PWD/.tvpdist-$SLURM_JOB_ID-$restarts-XXXXXX") || exit
 export PRIVATE
+tasks=
 finish() {
+    # The tasks remove their scratch folders on SIGTERM. A signal to srun would kill them outright.
+    if kill -0 $tasks 2>/dev/null; then
+        scancel --signal=TERM "$SLURM_JOB_ID"
+        timeout 20 tail --pid=$tasks --sleep-interval=0.2 -f /dev/null
+    fi
     jobs -p | xargs --no-run-if-empty kill 2>/dev/null
     rm -rf "$PRIVATE"
 }
@@ -74,7 +80,8 @@ run() {
 }
 
 serve scheduler --port 0 &
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" bash -c task &
+srun --quiet --cpus-per-task="$SLURM_CPUS_PER_TASK" bash -c task &
+tasks=$!
 run python -P -c 'import sys, distributed
 with distributed.Client(scheduler_file=sys.argv[1], timeout=300) as client:
     client.wait_for_workers(int(sys.argv[2]), timeout=600)' "$PRIVATE/scheduler.json" $((SLURM_NTASKS - 1)) &&

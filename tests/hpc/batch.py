@@ -117,6 +117,7 @@ class Desk:
     def assert_nothing_left(self):
         assert self.jobs() == []
         assert list(self.folder.rglob("key.pem")) == []
+        assert list(self.folder.glob("scratch/tvpdist-*")) == []
 
     def clear(self):
         for process in list(self._started):

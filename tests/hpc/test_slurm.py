@@ -65,7 +65,6 @@ def test_a_submitted_job_gives_the_in_process_numbers_whatever_the_names(new_des
     desk.assert_in_process_numbers("smooth")
     desk.assert_nothing_left()
     assert not (desk.folder / "ran").exists()
-    assert list((desk.folder / "scratch").glob("tvpdist-*")) == []
 
 
 @pytest.mark.parametrize("site_allows_requeue", [True, False])

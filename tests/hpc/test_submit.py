@@ -57,13 +57,15 @@ def test_faults_are_found_before_queueing(arguments, message):
 
 
 def test_the_plan_is_for_the_jobs_and_not_for_the_login_node():
-    series = pd.DataFrame(np.random.default_rng(0).normal(size=(250, 200)))
+    series = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 70)))
     series.add_prefix("s").rename_axis("t").to_csv("var.csv")
-    fit = ["--", "fit", "var.csv", "--time", "t", "--lags", "1", "--sigma", "shrinkage", "--out", "run.zarr"]
+    fit = ["--", "fit", "var.csv", "--time", "t", "--lags", "1", "--sigma", "shrinkage", "--filter"]
+    fit += ["--stripes", "2", "--out", "run.zarr"]
     refused, accepted = dry_run("--memory", "500MB", *fit), dry_run("--memory", "500GB", *fit)
     assert refused.exit_code == 2
     assert "memory" in refused.stderr
     assert accepted.exit_code == 0, accepted.output
+    assert "on 2 worker" in accepted.stderr
 
 
 def shipped(script, *arguments, **environment):
