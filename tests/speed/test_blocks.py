@@ -16,7 +16,7 @@ PRIOR = np.ones(sum(WIDTHS)), 2 * np.eye(sum(WIDTHS))
 def taken(monkeypatch):
     """The lengths of the blocks that were carried through."""
     lengths, conclude = [], blocks.conclude
-    monkeypatch.setattr(blocks, "conclude", lambda *given: (lengths.append(len(given[-1])), conclude(*given)))
+    monkeypatch.setattr(blocks, "conclude", lambda *given: lengths.append(len(given[-1])) or conclude(*given))
     return lengths
 
 
@@ -58,6 +58,17 @@ def test_blocks_equal_dense_gls(monkeypatch, taken, with_prior, gaps):
     np.testing.assert_allclose(found["params"][t], expected.params, rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(found["bse"][t], expected.bse, rtol=1e-9)
     np.testing.assert_allclose(found["llf_obs"][: t + 1].sum(), expected.llf, rtol=1e-9)
+
+
+def test_smoothed_means_from_blocks_equal_dense_gls(taken):
+    y, x, sigma, drift = system()
+    y[np.random.default_rng(1).random(y.shape) < 0.1] = x[0][120, 4] = np.nan
+    means = tvpdist.TVPSUR(y, x).smooth(tvpdist.Noise(sigma, drift), se=False).params
+    assert sum(taken) >= 35
+    for t in (3, 111):
+        np.testing.assert_allclose(
+            means.iloc[t], oracle.gls(y, x, sigma, drift, t).params, rtol=1e-9, atol=1e-9
+        )
 
 
 def test_a_block_may_have_no_data(monkeypatch, taken):

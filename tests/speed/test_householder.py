@@ -89,4 +89,4 @@ def test_many_reflectors_need_no_more_scratch_than_their_width():
 
 def test_too_little_scratch_is_refused():
     with pytest.raises(ValueError, match="scratch"):
-        factorised(np.eye(500), np.ones((500, 500)), np.ones((1, 1000)), scratch_for(1))
+        factorised(np.eye(500), np.ones((500, 500)), np.ones((1, 1000)), np.empty(5000))

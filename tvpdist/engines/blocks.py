@@ -1,6 +1,6 @@
 """Filtering in blocks of periods (`kernels.blocks`) wherever they apply."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 from tvpdist.arrays import Floats
 from tvpdist.engines.costs import block_length, block_pays
@@ -8,7 +8,7 @@ from tvpdist.engines.system import Arrangement
 from tvpdist.kernels import blocks
 from tvpdist.kernels.blas import one_thread
 from tvpdist.kernels.householder import assisted, scratch_for
-from tvpdist.kernels.loops import Paths
+from tvpdist.kernels.records import Paths
 from tvpdist.kernels.states import Evidence, System
 
 
@@ -26,37 +26,35 @@ class BlockFilter:
             return None
         return BlockFilter(arrangement, system, length)
 
-    def filter(
-        self,
-        state: Evidence,
-        y: Floats,
-        x: Floats,
-        opening: bool,
-        paths: Paths,
-        singly: Callable[[slice], None],
-    ) -> None:
-        """Filter the periods in blocks, leaving to `singly` those that no block can take.
+    def pieces(
+        self, state: Evidence, y: Floats, x: Floats, opening: bool, paths: Paths
+    ) -> Iterator[tuple[slice, blocks.Gain | None]]:
+        """Filter the periods block by block. A piece with no gain is for the caller to filter singly.
 
-        They are a sample's first, those that R is not ready for, and a block that would lose digits.
+        Those are a sample's first period, any that R is not ready for, and a block that would lose digits.
         """
         start = 0
         while start < len(y):
             ahead = slice(start, start + self.length)
             h = x[:0] if opening and not start else blocks.leverages(state, self.system, y[ahead], x[ahead])
-            worthwhile = block_pays(self.arrangement, len(h))
-            periods = slice(start, start + (len(h) if worthwhile else 1))
-            some = Paths(*(path[periods] for path in paths))
-            if not (worthwhile and self._advance(state, y[periods], x[periods], h, some)):
-                singly(periods)
+            if block_pays(self.arrangement, len(h)):
+                periods = slice(start, start + len(h))
+                yield periods, self._advance(state, y[periods], x[periods], h, part_of(paths, periods))
+            else:
+                periods = slice(start, start + 1)
+                yield periods, None
             start = periods.stop
 
-    def _advance(self, state: Evidence, y: Floats, x: Floats, h: Floats, paths: Paths) -> bool:
+    def _advance(self, state: Evidence, y: Floats, x: Floats, h: Floats, paths: Paths) -> blocks.Gain | None:
         with assisted(self.scratch, len(state.target)), one_thread():
             run = blocks.factorise(state, self.system, y, h, self.scratch)
-            if run is None or (
-                paths.params.size and not blocks.record_estimates(run, state, self.system, x, paths)
-            ):
-                return False
+            if run is None:
+                return None
+            if paths.params.size and not blocks.record_estimates(run, state, self.system, x, paths):
+                return None
             blocks.record_errors(run, paths)
-            blocks.conclude(run, state, self.system, h)
-        return True
+            return blocks.conclude(run, state, self.system, h)
+
+
+def part_of(paths: Paths, periods: slice) -> Paths:
+    return Paths(*(path[periods] for path in paths))

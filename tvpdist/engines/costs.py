@@ -62,4 +62,7 @@ def workspace_bytes(arrangement: Arrangement, merges_states: bool) -> int:
 def gain_bytes(arrangement: Arrangement) -> int:
     """What one period leaves for the disturbance smoother."""
     (size, regressors, _), equations = arrangement.shape, len(arrangement.widths)
-    return 8 * ((size + equations) * arrangement.block_equations + equations * (2 * regressors + 1))
+    numbers = (size + equations) * arrangement.block_equations + equations * (2 * regressors + 1)
+    if periods := block_length(arrangement):
+        numbers += periods * equations**2 + size * (1 + regressors // periods)
+    return 8 * numbers

@@ -1,15 +1,17 @@
 """The engine that keeps whole states in this process and runs the compiled loops on them."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.engines.base import Contradiction, Saved
-from tvpdist.engines.blocks import BlockFilter
+from tvpdist.engines.blocks import BlockFilter, part_of
 from tvpdist.engines.costs import period_seconds
 from tvpdist.engines.packing import pack, unpack
 from tvpdist.engines.system import Arrangement, Start, starting_state
+from tvpdist.kernels import blocks
 from tvpdist.kernels.disturbance import Adjoint, identify_path, smooth_means, start_adjoint
 from tvpdist.kernels.householder import assisted
 from tvpdist.kernels.loops import Gains, History, Paths, filter_periods, smooth_periods
@@ -35,8 +37,8 @@ class LocalEngine:
         self._work: Workspace | None = None
 
     def start(self) -> Evidence:
-        offsets, blocks = self.system.offsets, self.system.blocks
-        columns = offsets[:-1] - np.repeat(offsets[blocks[:-1]], blocks[1:] - blocks[:-1])
+        offsets, bounds = self.system.offsets, self.system.blocks
+        columns = offsets[:-1] - np.repeat(offsets[bounds[:-1]], bounds[1:] - bounds[:-1])
         return starting_state(self.prior, offsets, columns, self.shape)
 
     def blank(self) -> Evidence:
@@ -48,15 +50,10 @@ class LocalEngine:
     def filter(
         self, state: Evidence, y: Floats, x: Floats, opening: bool, paths: Paths
     ) -> tuple[Evidence, Paths]:
-        if self._blocks is None:
-            self._forward(state, y, x, opening, paths, _NO_HISTORY, _NO_GAINS)
-            return state, paths
-
-        def singly(periods: slice) -> None:
-            first, some = opening and periods.start == 0, Paths(*(path[periods] for path in paths))
-            self._forward(state, y[periods], x[periods], first, some, _NO_HISTORY, _NO_GAINS)
-
-        self._blocks.filter(state, y, x, opening, paths, singly)
+        for some, gain in self._pieces(state, y, x, opening, paths):
+            if gain is None:
+                first = opening and some.start == 0
+                self._forward(state, y[some], x[some], first, part_of(paths, some), _NO_HISTORY, _NO_GAINS)
         return state, paths
 
     def smooth(
@@ -84,20 +81,23 @@ class LocalEngine:
         self, state: Evidence, adjoint: Adjoint | None, y: Floats, x: Floats, opening: bool, paths: Paths
     ) -> tuple[Evidence, Adjoint, Paths]:
         """Filter the periods from `state`, then take `adjoint` (None at the sample's end) back over them."""
-        (count, equations), (size, regressors, _) = y.shape, self.shape
-        width = self.arrangement.block_equations
-        gains = Gains(
-            np.empty((count, equations, 2 * regressors)),
-            np.empty((count, size, width)),
-            np.empty((count, equations, width)),
-            np.empty((count, equations)),
-        )
-        self._forward(state, y, x, opening, _errors_only(paths), _NO_HISTORY, gains)
-        scratch = self._room(width).scratch
+        size, errors = self.shape[0], _errors_only(paths)
+        pieces: list[tuple[slice, Gains | blocks.Gain]] = []
+        for some, block_gain in self._pieces(state, y, x, opening, errors):
+            gain = block_gain or self._gains(some.stop - some.start)
+            if isinstance(gain, Gains):
+                first = opening and some.start == 0
+                self._forward(state, y[some], x[some], first, part_of(errors, some), _NO_HISTORY, gain)
+            pieces.append((some, gain))
+        scratch = self._room(self.arrangement.block_equations).scratch
         if adjoint is None:
             adjoint = Adjoint(np.empty(size), np.zeros(size), np.zeros(size), state.design.copy())
             start_adjoint(adjoint, state.target, self.system.offsets)
-        smooth_means(adjoint, self.system, x, gains, paths.params, scratch)
+        for some, gain in reversed(pieces):
+            if isinstance(gain, Gains):
+                smooth_means(adjoint, self.system, x[some], gain, paths.params[some], scratch)
+            else:
+                blocks.smooth_means(adjoint, self.system, x[some], gain, paths.params[some])
         identify_path(adjoint.design, self.system.offsets, x, paths.params, paths.fitted, scratch)
         return state, adjoint, paths
 
@@ -106,6 +106,24 @@ class LocalEngine:
 
     def load(self, saved: Saved) -> Evidence:
         return load_whole(saved, self.arrangement)
+
+    def _pieces(
+        self, state: Evidence, y: Floats, x: Floats, opening: bool, paths: Paths
+    ) -> Iterable[tuple[slice, blocks.Gain | None]]:
+        """See `BlockFilter.pieces`. Without blocks, all the periods are one piece that is left to do."""
+        if self._blocks is None:
+            return [(slice(0, len(y)), None)]
+        return self._blocks.pieces(state, y, x, opening, paths)
+
+    def _gains(self, count: int) -> Gains:
+        (size, regressors, _), width = self.shape, self.arrangement.block_equations
+        equations = len(self.arrangement.widths)
+        return Gains(
+            np.empty((count, equations, 2 * regressors)),
+            np.empty((count, size, width)),
+            np.empty((count, equations, width)),
+            np.empty((count, equations)),
+        )
 
     def _forward(
         self, state: Evidence, y: Floats, x: Floats, opening: bool, paths: Paths, kept: History, gains: Gains

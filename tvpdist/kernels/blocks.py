@@ -18,8 +18,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.kernels.disturbance import Adjoint
 from tvpdist.kernels.householder import absorb, reflect
-from tvpdist.kernels.loops import Paths
+from tvpdist.kernels.records import Paths
 from tvpdist.kernels.rows import HALF_LOG_2PI
 from tvpdist.kernels.states import Evidence, System
 
@@ -41,6 +42,14 @@ class Run(NamedTuple):
     who: Ints
 
 
+class Gain(NamedTuple):
+    """The linear map by which a run took the target on: all that smoothed means need."""
+
+    run: Run  # without its factor
+    h: Floats
+    growths: list[Floats]  # each regression's R after the run, over its R before
+
+
 class _Part(NamedTuple):
     """One regression's place in the state, its R and its C_Q."""
 
@@ -49,7 +58,7 @@ class _Part(NamedTuple):
     root: Floats
 
 
-def _parts(state: Evidence, system: System) -> list[_Part]:
+def _parts(state: Evidence | Adjoint, system: System) -> list[_Part]:
     ends = zip(system.offsets[:-1], system.offsets[1:], np.diff(system.drift_spans)[:, 0], strict=True)
     return [
         _Part(slice(low, high), state.design[low:high, : high - low], system.drift_root[low:high, :shocks])
@@ -173,11 +182,29 @@ def record_estimates(run: Run, state: Evidence, system: System, x: Floats, paths
     return True
 
 
-def conclude(run: Run, state: Evidence, system: System, h: Floats) -> None:
+def conclude(run: Run, state: Evidence, system: System, h: Floats) -> Gain:
     """Take `state` past the run, with the R of all regressors so far, as single periods leave it."""
-    target = state.target + run.coupling @ run.solution
+    target, growths = state.target + run.coupling @ run.solution, []
     for rows, design, _ in _parts(state, system):
         # Any triangle may multiply both sides of a state, so this one need not be exact.
         growth = np.linalg.cholesky(np.eye(len(design)) + h[:, rows].T @ h[:, rows], upper=True)
         design[:], state.target[rows] = growth @ design, growth @ target[rows]
         state.factor[rows, rows.start :] = growth @ run.factor[rows, rows.start :]
+        growths.append(growth)
+    return Gain(run._replace(factor=np.empty((0, 0))), h, growths)
+
+
+def smooth_means(adjoint: Adjoint, system: System, x: Floats, gain: Gain, path: Floats) -> None:
+    """`disturbance.smooth_means` for a run: its linear maps, in reverse."""
+    run, multiplier, parts = gain.run, adjoint.multiplier, _parts(adjoint, system)
+    for part, growth in zip(parts, gain.growths, strict=True):
+        multiplier[part.rows] = multiplier[part.rows] @ growth
+    derivatives = np.zeros((len(x), len(parts)))
+    derivatives[run.when, run.who] = _solved(run.pivots, run.solution + multiplier @ run.coupling, "T")
+    for (rows, _, root), u in zip(parts, derivatives.T, strict=True):
+        multiplier[rows] -= u @ gain.h[:, rows]
+        terms = np.where(u[:, None] == 0.0, 0.0, u[:, None] * x[:, rows])  # x may be NaN where y is missing
+        scores = adjoint.score[rows] + np.cumsum(terms[::-1], axis=0)
+        earlier = adjoint.params[rows] - np.cumsum(scores @ root @ root.T, axis=0)
+        path[::-1, rows] = np.vstack([adjoint.params[rows], earlier[:-1]])
+        adjoint.params[rows], adjoint.score[rows] = earlier[-1], scores[-1]
