@@ -174,9 +174,7 @@ def _on_disk(cube: _Cube, streams: Sequence[Iterator[np.ndarray]], scratch: Scra
     for table, (stream, slots) in enumerate(zip(streams, cube.slots, strict=True)):
         piles = [Pile(scratch, f"tile-{table}-{first}", len(slots), 0) for first in firsts]
         for records in stream:
-            tiles = (records["entity"] // across).astype(
-                np.min_scalar_type(len(piles))
-            )  # small: a radix sort
+            tiles = (records["entity"] // across).astype(np.min_scalar_type(len(piles)))  # radix sort
             order = np.argsort(tiles, kind="stable")
             present, starts = np.unique(tiles[order], return_index=True)
             for tile, chosen in zip(present, np.split(order, starts[1:]), strict=False):
