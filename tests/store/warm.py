@@ -1,10 +1,13 @@
 """Imported by the fork server: loads the modules and the compiled code that the commands will need."""
 
-from importlib import import_module
+import gc
+import tempfile
+from pathlib import Path
 
 from tests.store import system
+from tests.store.processes import tvpdist_here
 
-for module in ("stored", "cli.fit", "cli.update", "data.build", "estimation", "report.summary"):
-    import_module(f"tvpdist.{module}")
 for job in system.JOBS:
-    system.run(job)
+    with tempfile.TemporaryDirectory() as folder:
+        tvpdist_here(*system.fit_command(Path(folder), job))
+gc.freeze()

@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,9 +29,16 @@ def guarded(action: Callable[[], int | None]) -> int:
     except MemoryError:
         return _end("Error: out of memory; set --memory to what is free, or use more workers", REFUSED)
     except Exception as error:
-        if not type(error).__module__.startswith("distributed."):
+        if not _raised_by_dask(error):
             raise
         return _end(f"Error: the cluster failed: {error}\nThe same command resumes the run.", FAILED)
+
+
+def _raised_by_dask(error: Exception) -> bool:
+    """A lost scheduler shows as a plain OSError or RuntimeError, so the place that raised it counts too."""
+    frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+    modules = (type(error).__module__, frame.f_globals.get("__name__", ""))
+    return any(module.startswith("distributed.") for module in modules)
 
 
 def _end(message: str, code: int) -> int:
