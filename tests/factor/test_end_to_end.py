@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from distributed import Client, LocalCluster
 
 import tvpdist
@@ -89,6 +90,21 @@ def test_a_killed_run_keeps_its_finished_partitions(tmp_path, sigma):
     results, expected = tvpdist.load(out), tvpdist.TVPSUR(case.y, case.x).smooth(noise)
     for name in ("params", "bse", "llf_obs", "resid"):
         assert_close(getattr(results, name).to_numpy(), getattr(expected, name).to_numpy(), 1e-9)
+
+
+@pytest.mark.parametrize("sigma", ["factor", "diagonal"])
+def test_workers_read_zarr_and_write_the_run(tmp_path, client, sigma):
+    case = simulate([2] * 200, 16, 2, missing=0.05)
+    noise, x = case.noise(case.specific if sigma == "diagonal" else None), np.stack(case.x, axis=1)
+    stored = [
+        zarr.create_array(tmp_path / name, data=values[:12]) for name, values in [("y", case.y), ("x", x)]
+    ]
+    results = tvpdist.TVPSUR(*stored).filter(noise, client=client, store=tmp_path / "run")
+    results, expected = results.append(case.y[12:], x[12:]), tvpdist.TVPSUR(case.y, x).filter(noise)
+    for name in ("params", "bse", "llf_obs"):
+        assert_close(getattr(results, name).to_numpy(), getattr(expected, name).to_numpy(), 1e-9)
+    assert_close(results.state.bse.to_numpy(), expected.bse.iloc[-1].to_numpy(), 1e-9)
+    assert_close(results.revise(last=3).params.to_numpy(), expected.revise(last=3).params.to_numpy(), 1e-9)
 
 
 def test_a_run_survives_the_loss_of_all_its_workers():

@@ -35,8 +35,10 @@ def completed(
     from distributed import KilledWorker
 
     waiting, running = iter(tasks), dict[Any, Key]()
+    # The scheduler balances the workers by what earlier tasks of the same name took.
+    name = getattr(function, "__name__", "task").replace("_", "")
     # Scattered data would die with its worker. The scheduler keeps a task's arguments, and sends them again.
-    common = _submit(client, _Sealed.open, _Sealed(shared))
+    common = _submit(client, "shared", _Sealed.open, _Sealed(shared))
     # Fetching a result blocks for as long as there is no worker to compute it again.
     fetcher = ThreadPoolExecutor(1, "tvpdist-fetch")
     try:
@@ -44,7 +46,7 @@ def completed(
             room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
             for key, argument in islice(waiting, max(room, 0)):
                 sealed = _Sealed((function, argument))
-                running[_submit(client, _call, tvpdist.__version__, sealed, common)] = key
+                running[_submit(client, name, _call, tvpdist.__version__, sealed, common)] = key
             if not running:
                 return
             arrival = fetcher.submit(_first_result, client, list(running))
@@ -103,9 +105,9 @@ def _call(version: str, sealed: _Sealed, shared: Any) -> Any:
     return function(argument, shared)
 
 
-def _submit(client: "Client", function: Callable[..., Any], *arguments: Any) -> Any:
+def _submit(client: "Client", name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     import dask
 
     # The planned size of a task is above that at which Dask advises scattering.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        return client.submit(function, *arguments, key=f"tvpdist-partition-{uuid4().hex}")
+        return client.submit(function, *arguments, key=f"tvpdist-{name}-{uuid4().hex}")

@@ -80,7 +80,8 @@ def _marginals(partition: local.Partition, question: _Question) -> list[_Belief]
     """Beliefs that hold for each regression alone, and so take only k × k numbers."""
     marginals = []
     for belief in _beliefs(partition, question):
-        root = np.linalg.qr(np.concatenate([belief.own, belief.common], axis=2).transpose(0, 2, 1), mode="r")
+        columns = np.concatenate([belief.own, belief.common], axis=2)
+        root = np.asarray(np.linalg.qr(columns.transpose(0, 2, 1), mode="r"))
         marginals.append(belief._replace(own=root.transpose(0, 2, 1), common=np.empty(0)))
     return marginals
 

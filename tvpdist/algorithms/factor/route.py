@@ -48,19 +48,15 @@ class Division:
 
     @classmethod
     def of(cls, model: Model, resources: Resources) -> "Division | None":
-        sigma, widths = model.noise.sigma, model.panel.layout.widths
-        tied = model.noise.drift_full is not None or (
-            model.prior is not None and model.prior.full is not None
-        )
+        sigma, prior, count = model.noise.sigma, model.prior, len(model.panel.layout.widths)
+        tied = model.noise.drift_full is not None or (prior is not None and prior.full is not None)
         if tied or not isinstance(sigma, FactorCovariance):
             return None
         tight = find_tight(sigma)
         if tight is None:
             return None
         means = Means.of(resources)
-        cuts = even_cuts(
-            len(widths), means.partition / footprint(model.panel), means.threads, resources.stripes
-        )
+        cuts = even_cuts(count, means.partition / footprint(model.panel), means.threads, resources.stripes)
         return cls(model, sigma.loadings.shape[1], tight, cuts, means)
 
     @property
@@ -96,12 +92,9 @@ class Division:
         squares = 8 * (1 + periods * max(self.factors, 1)) ** 2 * (9 if self.tight.any() else 5)
         tight = int(self.tight.sum()) * 8 * periods * (widest + 3) ** 2
         needed = _ROUND_COPIES * moments + size * footprint(self.model.panel) + batch + squares + tight
-        what = (
-            f"this job, with {periods * self.factors:,} factor scores and partitions of {size:,} regressions,"
-        )
-        require(
-            needed, self.means.limit, what, "allow more with memory=, or use fewer factors or more stripes"
-        )
+        what = f"this job, with {periods * self.factors:,} factor scores and stripes of {size:,} regressions,"
+        remedy = "allow more with memory=, or use fewer factors or more stripes"
+        require(needed, self.means.limit, what, remedy)
         return needed
 
 
@@ -126,6 +119,7 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
 
 
 def _seconds(division: Division, job: Job, schedule: list[list[Leg]], threads: int) -> float:
+    """The partitions do the `sweeps`, `maps` and `products`; the coordinator solves the `coupled` systems."""
     widths, factors = division.model.panel.layout.widths + 1.0, division.factors
     count, squares = len(widths), np.square(widths).sum()
     legs = [leg for legs in schedule for leg in legs]
