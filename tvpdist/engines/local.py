@@ -63,8 +63,8 @@ class LocalEngine:
             kept = History(*(array[None] for array in state))
         else:
             kept = History(*(np.empty((len(y), *array.shape)) for array in state))
-            for room, array in zip(kept, state, strict=True):
-                room[0] = array
+            for history, array in zip(kept, state, strict=True):
+                history[0] = array
             later = _errors_only(Paths(*(path[1:] for path in paths)))
             try:
                 self._forward(state, y[1:], x[1:], False, later, History(*(a[1:] for a in kept)), _NO_GAINS)

@@ -12,11 +12,11 @@ import llvmlite.binding
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address
 from threadpoolctl import ThreadpoolController
 
 from tvpdist.arrays import Floats
-from tvpdist.kernels.compiled import MATRIX, VECTOR, inlined, matrix, routine
+from tvpdist.kernels.compiled import MATRIX, VECTOR, inlined, intrinsic, matrix, routine
 from tvpdist.kernels.simd import LANES, Code, Value, View, emitted
 
 SHORT = 5  # rows of fewer numbers than this are not worth a vector
@@ -74,7 +74,7 @@ carve: Callable[[Floats, Any, Any, Any], Floats] = _carve
 @inlined
 def line_start(scratch: Floats) -> int:
     """Where the first whole cache line of scratch memory begins."""
-    return (-np.int64(scratch.ctypes.data) >> 3) & 7
+    return int(-np.int64(scratch.ctypes.data) >> 3) & 7
 
 
 def _elementwise(code: Code, rule: Callable[..., list[Value]], views: list[View], *scalars: Value) -> None:

@@ -184,7 +184,8 @@ def record_estimates(run: Run, state: Evidence, system: System, x: Floats, paths
 
 def conclude(run: Run, state: Evidence, system: System, h: Floats) -> Gain:
     """Take `state` past the run, with the R of all regressors so far, as single periods leave it."""
-    target, growths = state.target + run.coupling @ run.solution, []
+    target = state.target + run.coupling @ run.solution
+    growths: list[np.ndarray] = []
     for rows, design, _ in _parts(state, system):
         # Any triangle may multiply both sides of a state, so this one need not be exact.
         growth = np.linalg.cholesky(np.eye(len(design)) + h[:, rows].T @ h[:, rows], upper=True)

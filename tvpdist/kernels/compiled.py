@@ -20,6 +20,10 @@ from numba.extending import lower_builtin
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Numba's own annotations describe these as the compiler sees them, not as compiled code calls them.
+intrinsic: Any = numba.extending.intrinsic
+_njit: Any = numba.njit
+
 # Sums may be reordered and fused, which lets them vectorise. NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
@@ -33,7 +37,7 @@ matrix, vector, indices, ranges = (kind.copy(readonly=True) for kind in (MATRIX,
 
 def kernel(function: Function) -> Function:
     """Compile `function` when it is first called."""
-    return _cached(numba.njit(**OPTIONS)(function))
+    return _cached(_njit(**OPTIONS)(function))
 
 
 def routine(*arguments: Any) -> Callable[[Function], Function]:
@@ -44,7 +48,7 @@ def routine(*arguments: Any) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Function) -> Function:
-        compiled = _cached(numba.njit(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function))
+        compiled = _cached(_njit(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function))
         return cast(Function, _by_name(compiled, arguments) if arguments else compiled)
 
     return decorate
@@ -53,7 +57,7 @@ def routine(*arguments: Any) -> Callable[[Function], Function]:
 def inlined(function: Function) -> Function:
     """A small helper that only compiled code calls."""
     bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
-    return cast(Function, numba.njit(**bare, **OPTIONS)(function))
+    return cast(Function, _njit(**bare, **OPTIONS)(function))
 
 
 def _by_name(dispatcher: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:

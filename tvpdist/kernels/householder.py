@@ -36,6 +36,7 @@ from tvpdist.kernels.threads import (
     assistants,
     count_down,
     fetch,
+    pause,
     post,
     read,
     write,
@@ -45,7 +46,8 @@ from tvpdist.kernels.tiles import BLOCK, HEIGHT, link_vectors, pack, reflect_til
 FEW_ROWS = 12  # up to here, packing a tile costs more than it saves
 SHARED_WORK = 400_000  # multiplications from which a job is offered to other threads
 SHARED_ORDER = 250  # the order of a factor from which other threads are started
-PATIENCE = 1_000_000  # looks at the board before an assistant returns to Python
+# An assistant returns to Python after so many multiplications, of which a pause counts as some.
+TURN_WORK, PAUSE_WORK = 20_000_000, 300
 SMALL_ROOM = 26_000  # numbers that the sheets of a small state may take
 UNDERFLOW = 1e-290
 
@@ -127,59 +129,59 @@ def _link(links: Floats, vectors: Floats, tau: Floats, spans: Ints, first: int, 
 
 
 @routine(VECTOR, VECTOR, types.int64)
-def _take_tiles(board: Floats, room: Floats, counter: int) -> int:
-    """Work on tiles of the posted job, from the bottom up, while any are left. Returns how many."""
-    tile, taken = room[line_start(room) :], 0
-    while True:
-        number = count_down(board, counter)
-        if number < 0:
-            return taken
-        u, e, vectors, tau, spans, floor, links, overlap, making = fetch(board, JOB, _JOB)
-        count, top = len(tau), number * HEIGHT
-        bottom, done = min(top + HEIGHT, len(e)), top if making else 0
-        # The tile has e's columns, and then u's unless they are among those.
-        low, high = (spans[top, 0], e.shape[1]) if making else _covering(spans, 0, count)
-        pivots = overlap if overlap >= 0 else e.shape[1] + BLOCK
-        if overlap >= 0:
-            low, high = min(low, overlap + done), max(high, overlap + count)
-        clear(tile[(pivots + count) * HEIGHT : (pivots + count + BLOCK) * HEIGHT])
-        for first in range(top, top + HEIGHT, BLOCK):
-            pack(tile, low * HEIGHT + first - top, e, first, low, high)
-            if overlap < 0:
-                pack(tile, (pivots + done) * HEIGHT + first - top, u, first, done, count)
+def _do_tile(board: Floats, room: Floats, number: int) -> int:
+    """Work on one tile of the posted job. Returns a bound on its multiplications."""
+    tile = room[line_start(room) :]
+    u, e, vectors, tau, spans, floor, links, overlap, making = fetch(board, JOB, _JOB)
+    count, top = len(tau), number * HEIGHT
+    bottom, done = min(top + HEIGHT, len(e)), top if making else 0
+    # The tile has e's columns, and then u's unless they are among those.
+    low, high = (spans[top, 0], e.shape[1]) if making else _covering(spans, 0, count)
+    pivots = overlap if overlap >= 0 else e.shape[1] + BLOCK
+    if overlap >= 0:
+        low, high = min(low, overlap + done), max(high, overlap + count)
+    clear(tile[(pivots + count) * HEIGHT : (pivots + count + BLOCK) * HEIGHT])
+    for first in range(top, top + HEIGHT, BLOCK):
+        pack(tile, low * HEIGHT + first - top, e, first, low, high)
+        if overlap < 0:
+            pack(tile, (pivots + done) * HEIGHT + first - top, u, first, done, count)
 
-        # Rows leave the tile once every reflector below them has been applied.
-        waiting, ready = (bottom - 1) // BLOCK * BLOCK, count
-        for first in range((count - 1) // BLOCK * BLOCK, done - BLOCK - 1, -BLOCK):
-            while waiting >= top and (first < 0 or (making and first == waiting)):
-                unpack(tile, low * HEIGHT + waiting - top, e, waiting, low, high)
-                if overlap < 0:
-                    unpack(tile, (pivots + done) * HEIGHT + waiting - top, u, waiting, done, count)
-                if making:
-                    _factorise(u, e, vectors, tau, spans, floor, first, min(first + BLOCK, count))
-                    _link(links, vectors, tau, spans, first, overlap)
-                    write(board, READY, first)
-                waiting -= BLOCK
-            if waiting < top:
-                break
-            while ready > first:
-                ready = read(board, READY)
-            start, stop = _covering(spans, first, min(first + BLOCK, count))
-            if start < stop:
-                reflect_tile(tile, pivots + first, vectors, first, start, stop, links[first * BLOCK :])
-        count_down(board, UNFINISHED)
-        taken += 1
+    # Rows leave the tile once every reflector below them has been applied.
+    waiting, ready = (bottom - 1) // BLOCK * BLOCK, count
+    for first in range((count - 1) // BLOCK * BLOCK, done - BLOCK - 1, -BLOCK):
+        while waiting >= top and (first < 0 or (making and first == waiting)):
+            unpack(tile, low * HEIGHT + waiting - top, e, waiting, low, high)
+            if overlap < 0:
+                unpack(tile, (pivots + done) * HEIGHT + waiting - top, u, waiting, done, count)
+            if making:
+                _factorise(u, e, vectors, tau, spans, floor, first, min(first + BLOCK, count))
+                _link(links, vectors, tau, spans, first, overlap)
+                write(board, READY, first)
+            waiting -= BLOCK
+        if waiting < top:
+            break
+        while ready > first:
+            ready = read(board, READY)
+            if ready > first:
+                pause()
+        start, stop = _covering(spans, first, min(first + BLOCK, count))
+        if start < stop:
+            reflect_tile(tile, pivots + first, vectors, first, start, stop, links[first * BLOCK :])
+    count_down(board, UNFINISHED)
+    return HEIGHT * (count - done) * (high - low)
 
 
 @routine(VECTOR, VECTOR)
-def _assist(board: Floats, room: Floats) -> int:
-    taken = 0
-    for _ in range(PATIENCE):
-        if read(board, OFFERED) > 0:
-            taken += _take_tiles(board, room, OFFERED)
-        if read(board, CLOSED) or taken > 50:
-            break
-    return taken
+def _assist(board: Floats, room: Floats) -> None:
+    """Take what tiles are offered, for a millisecond or two."""
+    spent = 0
+    while spent < TURN_WORK and not read(board, CLOSED):
+        number = count_down(board, OFFERED) if read(board, OFFERED) > 0 else -1
+        if number >= 0:
+            spent += _do_tile(board, room, number)
+        else:
+            pause()
+            spent += PAUSE_WORK
 
 
 @inlined
@@ -198,9 +200,12 @@ def _run(scratch: Floats, rows: int, work: int, ready: int) -> None:
     write(scratch, READY, ready)
     write(scratch, UNFINISHED, tiles)
     write(scratch, counter, tiles)
-    _take_tiles(scratch, scratch, counter)
+    number = count_down(scratch, counter)  # tiles go from the bottom up
+    while number >= 0:
+        _do_tile(scratch, scratch, number)
+        number = count_down(scratch, counter)
     while read(scratch, UNFINISHED):
-        pass
+        pause()
 
 
 @routine(matrix, vector, ranges, MATRIX, MATRIX, types.int64, VECTOR)

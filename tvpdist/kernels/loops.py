@@ -85,7 +85,7 @@ def filter_periods(
     for b in range(len(system.blocks) - 1):
         block = block_of(system, b)
         state = rows_of(whole, block.offsets[0], block.offsets[-1])
-        t = np.intp(0)  # a plain 0 would have the helpers compiled for that constant too
+        t = int(np.intp(0))  # a plain 0 would have the helpers compiled for that constant too
         while t < len(y):
             broken = observe(state, block, y, x, t, new, work, t > 0 or not opening)
             if broken >= 0:

@@ -97,11 +97,14 @@ def _rotate_in(
         with code.when(entry, "!=", 0.0):
             design[low + j, j] = length = code.math("sqrt", pivot * pivot + entry * entry)
             c, s = pivot / length, entry / length
-            (turns + j * 2).set(c), (turns + (j * 2 + 1)).set(s), shrinkage.set(shrinkage.get() * c)
+            (turns + j * 2).set(c)
+            (turns + (j * 2 + 1)).set(s)
+            shrinkage.set(shrinkage.get() * c)
 
             def rotate(upper: Value, lower: Value) -> None:
                 a, b = upper.get(), lower.get()
-                upper.set(c * a + s * b), lower.set(c * b - s * a)
+                upper.set(c * a + s * b)
+                lower.set(c * b - s * a)
 
             with code.loop(j + 1, k) as later:
                 rotate(design.at(low + j, later), turns + (later * 2 + 1))
@@ -111,7 +114,8 @@ def _rotate_in(
                 upper, lower = code.load(sheet.at(low + j, column)), code.load(sheet.at(b, column))
                 code.store(sheet.at(low + j, column), cosines * upper + sines * lower)
                 code.store(sheet.at(b, column), cosines * lower - sines * upper)
-    (note + _TARGET).set(value.get()), (note + _COSINE).set(shrinkage.get())
+    (note + _TARGET).set(value.get())
+    (note + _COSINE).set(shrinkage.get())
 
 
 @emitted

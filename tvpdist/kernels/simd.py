@@ -14,9 +14,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+from tvpdist.kernels.compiled import intrinsic
+
+_CHOSEN = vars(config)["CPU_FEATURES"]
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 #: Numbers in a vector. Where registers are narrower, the compiler uses several for each.
 LANES = 8 if "+avx512f" in _FEATURES else 4
 
@@ -170,8 +172,8 @@ class Code:
     def loop(self, start: Any, stop: Any, step: int = 1) -> Iterator[Value]:
         """A loop over range(start, stop, step), which the compiler is told to leave as it is."""
         builder, module = self.builder, self.builder.module
-        ends = (self.index(end).raw for end in (start, stop, step))
-        with cgutils.for_range_slice(builder, *ends, inc=step > 0) as (position, _):
+        first, end, stride = (self.index(value).raw for value in (start, stop, step))
+        with cgutils.for_range_slice(builder, first, end, stride, inc=step > 0) as (position, _):
             yield self.wrap(position)
             latch = builder.block
         hints = [["llvm.loop.unroll.disable"], ["llvm.loop.isvectorized", _SMALL(1)]]

@@ -4,6 +4,7 @@ A kernel posts its job on a board at the end of its scratch memory, and takes ti
 Assistants, if there are any, watch the board and do the same. The results do not depend on who takes which.
 """
 
+import platform
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,15 +14,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.core import cgutils
 
 from tvpdist.arrays import Floats
+from tvpdist.kernels.compiled import intrinsic
 
 # The board's counters, each on a cache line of its own, and then the job; counted from the end of scratch.
 OFFERED, KEPT, UNFINISHED, READY, CLOSED, JOB = -8, -24, -40, -56, -72, -144
 BOARD = -JOB
 # An assistant that gets less of a core than this holds the others up, and so takes a rest.
-FAIR_SHARE, FIRST_REST, LONGEST_REST = 0.7, 0.05, 2.0
+FAIR_SHARE, FIRST_REST, LONGEST_REST = 0.7, 0.02, 2.0
 TURN = 0.01  # seconds between an assistant's checks on its share
 
 
@@ -32,7 +34,7 @@ def _slot(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any 
 
 
 @intrinsic
-def _read(_: Any, scratch: Any, slot: Any) -> Any:
+def read(_: Any, scratch: Any, slot: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load_atomic(_slot(context, builder, signature, arguments), "acquire", 8)
 
@@ -40,7 +42,7 @@ def _read(_: Any, scratch: Any, slot: Any) -> Any:
 
 
 @intrinsic
-def _write(_: Any, scratch: Any, slot: Any, value: Any) -> Any:
+def write(_: Any, scratch: Any, slot: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store_atomic(arguments[2], _slot(context, builder, signature, arguments), "release", 8)
 
@@ -48,7 +50,9 @@ def _write(_: Any, scratch: Any, slot: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _count_down(_: Any, scratch: Any, slot: Any) -> Any:
+def count_down(_: Any, scratch: Any, slot: Any) -> Any:
+    """Take one from a counter, and return what is left."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         one = ir.IntType(64)(1)
         before = builder.atomic_rmw("sub", _slot(context, builder, signature, arguments), one, "acq_rel")
@@ -58,7 +62,9 @@ def _count_down(_: Any, scratch: Any, slot: Any) -> Any:
 
 
 @intrinsic
-def _post(_: Any, scratch: Any, slot: Any, job: Any) -> Any:
+def post(_: Any, scratch: Any, slot: Any, job: Any) -> Any:
+    """Put a tuple on the board; `fetch` copies it off again, given its type."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _slot(context, builder, signature, arguments, job))
 
@@ -66,43 +72,58 @@ def _post(_: Any, scratch: Any, slot: Any, job: Any) -> Any:
 
 
 @intrinsic
-def _fetch(_: Any, scratch: Any, slot: Any, kind: Any) -> Any:
+def fetch(_: Any, scratch: Any, slot: Any, kind: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_slot(context, builder, signature, arguments, kind.instance_type))
 
     return kind.instance_type(scratch, types.intp, kind), generate
 
 
-read: Callable[[Floats, int], int] = _read
-write: Callable[[Floats, int, int], None] = _write
-#: Take one from a counter, and return what is left.
-count_down: Callable[[Floats, int], int] = _count_down
-#: Put a tuple on the board, and take it off again given its type.
-post: Callable[[Floats, int, tuple], None] = _post
-fetch: Callable[[Floats, int, Any], Any] = _fetch
+@intrinsic
+def pause(_: Any) -> Any:
+    """Leave the core to its other hardware thread for a moment."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if platform.machine().lower() in ("x86_64", "amd64"):
+            kind = ir.FunctionType(ir.VoidType(), [])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), [])
+
+    return types.void(), generate
+
+
+class _Load:
+    """What this process has found out about spare cores."""
+
+    rest, busy_until = FIRST_REST, 0.0
+
+    @classmethod
+    def report(cls, share: float) -> None:
+        if share < FAIR_SHARE:
+            cls.busy_until = time.monotonic() + cls.rest
+            cls.rest = min(2 * cls.rest, LONGEST_REST)
+        else:
+            cls.rest = max(0.9 * cls.rest, FIRST_REST)
+
+
+def _serve(assist: Callable[[Floats, Floats], None], scratch: Floats, closed: threading.Event) -> None:
+    room = np.empty_like(scratch)
+    while not closed.wait(max(0.0, _Load.busy_until - time.monotonic())):
+        start, used = time.perf_counter(), time.thread_time()
+        while time.perf_counter() < start + TURN:
+            if closed.is_set():
+                return
+            assist(scratch, room)
+        _Load.report((time.thread_time() - used) / (time.perf_counter() - start))
 
 
 @contextmanager
-def assistants(count: int, assist: Callable[[Floats, Floats], int], scratch: Floats) -> Iterator[None]:
-    """Keep `count` threads calling assist(scratch, room), which returns how many tiles it took."""
+def assistants(count: int, assist: Callable[[Floats, Floats], None], scratch: Floats) -> Iterator[None]:
+    """Keep `count` threads calling assist(scratch, room), which should return within milliseconds."""
     board, closed = scratch.view(np.int64), threading.Event()
     board[OFFERED] = board[CLOSED] = 0
-
-    def serve() -> None:
-        room, rest = np.empty_like(scratch), FIRST_REST
-        while not closed.is_set():
-            start, used, tiles = time.perf_counter(), time.thread_time(), 0
-            while time.perf_counter() < start + TURN and not closed.is_set():
-                tiles += assist(scratch, room)
-            if time.thread_time() - used < FAIR_SHARE * (time.perf_counter() - start):
-                closed.wait(rest)
-                rest = min(2 * rest, LONGEST_REST)
-            elif tiles:
-                rest = max(rest / 2, FIRST_REST)
-            else:
-                closed.wait(TURN)
-
-    threads = [threading.Thread(target=serve, name="tvpdist-tiles", daemon=True) for _ in range(count)]
+    threads = [
+        threading.Thread(target=_serve, args=(assist, scratch, closed), daemon=True) for _ in range(count)
+    ]
     for thread in threads:
         thread.start()
     try:
