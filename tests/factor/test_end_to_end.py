@@ -4,6 +4,7 @@ import os
 import signal
 import tracemalloc
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,7 +123,12 @@ def test_a_run_survives_the_loss_of_all_its_workers():
                 os.kill(self.killed[-1], signal.SIGKILL)
             return False
 
-    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
+    with (
+        # By default the cluster gives up on a replacement after 15 s, which a busy machine may need.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
         journal = Killing(shapes(model))
         paths = run(model, Job("smooth"), journal=journal, client=client, stripes=5)
     assert len(set(journal.killed)) == 2

@@ -8,6 +8,7 @@ from uuid import uuid4
 
 import tvpdist
 from tvpdist.errors import InputError
+from tvpdist.progress import logger
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,9 +42,13 @@ def completed(
     common = _submit(client, "shared", _Sealed.open, _Sealed(shared))
     # Fetching a result blocks for as long as there is no worker to compute it again.
     fetcher = ThreadPoolExecutor(1, "tvpdist-fetch")
+    threads = 1
     try:
         while True:
-            room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
+            before, threads = threads, sum(client.nthreads().values())
+            if before and not threads:
+                logger.warning("The cluster has no workers; waiting for one")
+            room = 2 * max(threads, 1) - len(running)
             for key, argument in islice(waiting, max(room, 0)):
                 sealed = _Sealed((function, argument))
                 running[_submit(client, name, _call, tvpdist.__version__, sealed, common)] = key
