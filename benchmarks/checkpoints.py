@@ -101,7 +101,7 @@ def main() -> None:
         )
         print_table(
             ["job", "G, K, T", "time at T", "at 10 T", "ratio", "peak at T", "at 10 T", "results at 10 T"],
-            (growth(job, 12, 500 if quick else 20_000, Path(scratch)) for job in ("filter", "smooth")),
+            (growth(job, 12, 500 if quick else 15_000, Path(scratch)) for job in ("filter", "smooth")),
             "Ten times the periods, from Zarr to Zarr (target: at most 11× the time, and flat memory)",
         )
 

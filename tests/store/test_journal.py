@@ -25,7 +25,7 @@ def journal_at(root, **options):
 
 def advance(journal, start, stop):
     journal.write(slice(start, stop), {"params": ROWS[start:stop]})
-    receipt = journal.shelf.put({"factor": np.full((3, 3), float(stop)), "rank": np.array(stop)})
+    receipt = journal.shelf.put({"factor": np.full((200, 200), float(stop)), "rank": np.array(stop)})
     journal.commit(Checkpoint({"period": stop}, {"state": [receipt]}))
 
 
@@ -78,6 +78,16 @@ def test_two_checkpoints_are_kept_and_uncommitted_work_is_dropped(tmp_path):
     assert np.isnan(resumed.paths["params"][12:]).all()
 
 
+def test_small_and_large_arrays_come_back_from_a_bundle(tmp_path):
+    large = np.random.default_rng(0).standard_normal((700, 900))
+    bundle = {"large": large.T, "small": ROWS.T, "none": np.empty((0, 3)), "flag": np.array(True)}
+    loaded = journal_at(tmp_path).shelf.put(bundle).load()
+    assert list(loaded) == list(bundle)
+    for name, values in bundle.items():
+        np.testing.assert_array_equal(loaded[name], values, strict=True)
+        assert loaded[name].flags.c_contiguous and loaded[name].flags.writeable
+
+
 def test_a_bundle_from_memory_is_copied_into_the_checkpoint(tmp_path):
     journal_at(tmp_path).commit(Checkpoint({}, {"final": [Held({"factor": ROWS})]}))
     np.testing.assert_array_equal(journal_at(tmp_path).latest().bundles["final"][0].load()["factor"], ROWS)
@@ -105,9 +115,10 @@ def test_a_damaged_checkpoint_gives_way_to_the_previous_one(tmp_path, part, dama
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
-def test_a_bundle_damaged_after_the_resume_is_not_loaded(tmp_path, damage):
-    receipt = journal_at(tmp_path).shelf.put({"factor": ROWS})
-    damage(receipt.path / "factor/c/0/0")
+@pytest.mark.parametrize("file", ["factor/c/0/0", "factor/zarr.json", "zarr.json"])
+def test_a_bundle_damaged_after_the_resume_is_not_loaded(tmp_path, damage, file):
+    receipt = journal_at(tmp_path).shelf.put({"factor": np.ones((200, 200)), "small": ROWS})
+    damage(receipt.path / file)
     with pytest.raises(StoreError, match="damaged"):
         receipt.load()
 

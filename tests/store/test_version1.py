@@ -1,7 +1,8 @@
 """Files written by tvpdist 0.1.0 must open for ever. Never regenerate version1/.
 
 They come from three firms of the Grunfeld panel up to 1950: `finished` is a filter's run, `stopped` a
-smoother's run that a signal stopped on its way back, and `state` the filter's state in 1950.
+smoother's run that a signal stopped on its way back, and `state` the filter's state in 1950. The bundles
+of `stopped` are inline, and those of `finished` are Zarr arrays, as a large run's are.
 """
 
 import json

@@ -1,5 +1,7 @@
 """Bundles of arrays as Zarr groups, each written once by one process."""
 
+import base64
+import io
 import json
 import socket
 import uuid
@@ -13,6 +15,10 @@ from tvpdist.errors import StoreError
 from tvpdist.storage.files import as_json
 from tvpdist.storage.folder import METADATA, Folder, group_metadata
 from tvpdist.storage.journal import Bundle
+
+#: An array of up to this many bytes goes into the group's attributes. A Zarr array of its own costs
+#: five fsyncs, and a long smoother's checkpoint holds hundreds of small states.
+LARGEST_INLINE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,11 @@ class StoredBundle:
     def load(self) -> Bundle:
         attributes = self.attributes()
         folder = self._folder(attributes["checksums"])
-        return {name: folder.load(name) for name in attributes["arrays"]}
+        inline = {name: io.BytesIO(base64.b64decode(text)) for name, text in attributes["inline"].items()}
+        return {
+            name: np.load(inline[name], allow_pickle=False) if name in inline else folder.load(name)
+            for name in attributes["arrays"]
+        }
 
     def _folder(self, checksums: dict[str, int]) -> Folder:
         return Folder(self.path, {**checksums, METADATA: self.checksum}, self.elsewhere)
@@ -43,16 +53,19 @@ class StoredBundle:
 
 def write_bundle(path: Path, bundle: Bundle, record: Any = None) -> StoredBundle:
     """Store the arrays durably, and with them a `record` of JSON values."""
-    checksums = {}
+    checksums, inline = {}, {}
     for name, values in bundle.items():
+        if np.asarray(values).nbytes <= LARGEST_INLINE:
+            np.save(content := io.BytesIO(), np.asarray(values, order="C"), allow_pickle=False)
+            inline[name] = base64.b64encode(content.getbuffer()).decode()
+            continue
         array = Folder(path / name)
         array.store(np.asarray(values))
         array.sync()
         checksums.update({f"{name}/{key}": checksum for key, checksum in array.checksums.items()})
+    attributes = {"arrays": list(bundle), "checksums": checksums, "inline": inline, "record": as_json(record)}
     group = Folder(path)
-    group.write(
-        METADATA, group_metadata({"arrays": list(bundle), "checksums": checksums, "record": as_json(record)})
-    )
+    group.write(METADATA, group_metadata(attributes))
     group.sync()
     return StoredBundle(path, group.checksums[METADATA])
 
