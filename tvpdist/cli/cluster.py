@@ -83,10 +83,13 @@ def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
 
 @contextmanager
 def _local_client(workers: int, memory: int | None, progress: Progress) -> Iterator["Client"]:
+    import dask.config
     from distributed import Client, LocalCluster
 
     os.environ.update(_ONE_THREAD)  # Dask would pass on the caller's values
     with (
+        # By default the cluster gives up on a killed worker that takes 15 s to come back.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
