@@ -22,6 +22,7 @@ from tvpdist.engines.costs import period_flops
 from tvpdist.memory import size_text
 
 AGREEMENT = 1e-7  # statsmodels' exact diffuse start keeps no more than this on these systems
+SETTLE = 0.15  # seconds for which OpenBLAS's threads go on spinning after a call
 BUDGET = 1.5  # seconds for which a quick pair of calls is repeated
 
 
@@ -73,6 +74,7 @@ def measure(*calls: Callable[[], Any]) -> list[Measured]:
     """Each call's best time, the calls taking turns so that they meet the same machine."""
     best, peaks, answers = [], [], []
     for call in calls:
+        time.sleep(SETTLE)
         tracemalloc.start()
         seconds, answer = common.timed(call, 0)
         best.append(seconds), peaks.append(tracemalloc.get_traced_memory()[1]), answers.append(answer)
@@ -80,6 +82,7 @@ def measure(*calls: Callable[[], Any]) -> list[Measured]:
     deadline = time.perf_counter() + BUDGET * len(calls)
     while again := [i for i, seconds in enumerate(best) if time.perf_counter() + seconds < deadline]:
         for i in again:
+            time.sleep(SETTLE if best[i] > SETTLE else 0)
             best[i] = min(best[i], common.timed(calls[i], 0)[0])
     return [Measured(s / len(a[0]), peak, a) for s, peak, a in zip(best, peaks, answers, strict=True)]
 
