@@ -14,7 +14,6 @@ from unittest.mock import patch
 
 import psutil
 from dask.sizeof import sizeof
-from distributed import Client, LocalCluster
 
 from benchmarks.common import (
     disagreement,
@@ -26,17 +25,20 @@ from benchmarks.common import (
     threads,
     timed,
 )
+from tvpdist.cli.cluster import local_client
 from tvpdist.engines import pools, stripe_merge
 from tvpdist.engines.costs import period_flops
+from tvpdist.memory import parse_size
+from tvpdist.progress import Progress
 
 NETWORK = 1.25e9  # bytes a second: 10 Gbit/s
 
 
 @contextmanager
-def two_workers(memory="auto"):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": memory}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        warm = simulate(4, 2, 3)
+def two_workers(memory=None):
+    """The cluster of `tvpdist fit --workers 2`, its kernels loaded."""
+    with local_client(2, parse_size(memory), Progress(False)) as client:
+        warm = simulate(4, 2, 4)
         warm.model().filter(warm.noise(), client=client, stripes=4)
         yield client
 
@@ -77,7 +79,7 @@ def speed(equations, periods):
     system = replace(system, prior=(system.prior[0], 1.0))
     model, noise = system.model(), system.noise()
     with threads(1):
-        warm = simulate(100, 4, 3)
+        warm = simulate(100, 4, 5)
         warm.model().filter(warm.noise())
         alone, expected = timed(lambda: model.filter(noise), 0)
         with two_workers() as client, metered() as counts:
@@ -146,13 +148,17 @@ def peak_bytes():
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("which", choices=["speed", "memory"])
+    arguments.add_argument("--equations", type=int)
     arguments.add_argument("--periods", type=int)
     options = arguments.parse_args()
     print(hardware(), end="\n\n")
     if options.which == "speed":
-        speed(250 if options.quick else 1000, options.periods or (4 if options.quick else 20))
+        speed(
+            options.equations or (400 if options.quick else 1000),
+            options.periods or (4 if options.quick else 15),
+        )
     else:
-        memory(100 if options.quick else 2000, options.periods or 12, "1GB")
+        memory(options.equations or (100 if options.quick else 2000), options.periods or 12, "1GB")
 
 
 if __name__ == "__main__":

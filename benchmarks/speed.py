@@ -83,6 +83,8 @@ def measure(*calls: Callable[[], Any]) -> list[Measured]:
     while again := [i for i, seconds in enumerate(best) if time.perf_counter() + seconds < deadline]:
         for i in again:
             time.sleep(SETTLE if best[i] > SETTLE else 0)
+            if best[i] > 0.05:  # let the BLAS threads that the other call left spinning go to sleep
+                time.sleep(0.15)
             best[i] = min(best[i], common.timed(calls[i], 0)[0])
     return [Measured(s / len(a[0]), peak, a) for s, peak, a in zip(best, peaks, answers, strict=True)]
 

@@ -37,7 +37,7 @@ _GAINS = 200_000_000
 _LANDMARKS = 32_000_000
 _LONGEST_SWEEP = 10.0  # seconds in which no checkpoint can be taken
 #: A state of fewer bytes is left whole on a cluster too.
-_WORTH_STRIPING = 4_000_000
+_WORTH_STRIPING = 18_000_000
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,7 @@ OPTIONS = [
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+_KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 #: Below this limit a worker's own interpreter and libraries would make Dask pause or kill it.
 _LEAST_WORKER_LIMIT = 10**9
 
@@ -69,7 +70,7 @@ def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
 
     memory = parse_size(where.memory)
     if where.workers:
-        with _local_client(where.workers, memory, progress) as client:
+        with local_client(where.workers, memory, progress) as client:
             yield Resources(client, where.stripes, memory)
     elif where.scheduler or where.scheduler_file:
         with _connect(where.scheduler or _address_in(Path(str(where.scheduler_file)), progress)) as client:
@@ -82,14 +83,17 @@ def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
 
 
 @contextmanager
-def _local_client(workers: int, memory: int | None, progress: Progress) -> Iterator["Client"]:
+def local_client(workers: int, memory: int | None, progress: Progress) -> Iterator["Client"]:
     import dask.config
     from distributed import Client, LocalCluster
 
     os.environ.update(_ONE_THREAD)  # Dask would pass on the caller's values
+    # By default the cluster gives up on a killed worker that takes 15 s to come back.
+    settings: dict[str, Any] = {"distributed.deploy.lost-worker-timeout": "1h"}
+    if memory is None:  # Dask has glibc hand back freed memory at once, so that each task faults it in again
+        settings["distributed.nanny.pre-spawn-environ"] = _ONE_THREAD | _KEEP_FREED_MEMORY
     with (
-        # By default the cluster gives up on a killed worker that takes 15 s to come back.
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        dask.config.set(settings),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -21,12 +21,16 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Handle = Any
+_URGENT = 1_000_000
 _PATIENCE_AFTER_LOSS = 60.0  # seconds
 
 
 class Pool(Protocol):
-    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any) -> Handle:
-        """Run a task where the stripe lives. Handles among the arguments stand for their values."""
+    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any, urgent: bool = True) -> Handle:
+        """Run a task where the stripe lives. Handles among the arguments stand for their values.
+
+        A task is `urgent` if other stripes wait for it; the rest fill the workers' idle time.
+        """
 
     def split(self, stripe: int, pair: Handle) -> tuple[Handle, Handle]: ...
 
@@ -62,7 +66,7 @@ class SpillingPool:
         self._values = zict.Buffer({}, files, budget, weight=lambda _, value: sizeof(value))
         self._keys = map(str, itertools.count())
 
-    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any) -> Handle:
+    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any, urgent: bool = True) -> Handle:
         values = (self._values[a.key] if isinstance(a, _Ticket) else a for a in arguments)
         return self.put(stripe, task(*values))
 
@@ -92,7 +96,7 @@ def spill_folder() -> str:
 
 
 class DaskPool:
-    """Tasks run in the order of submission, each preferring its stripe's worker.
+    """Each task prefers its stripe's worker. Lower stripes go first, since the higher wait for them.
 
     What the coordinator `put`s has no recipe, so the scheduler forgets all tasks behind it: the graph
     stays bounded, but what a dead worker held is lost, and the caller gets `WorkersLost`.
@@ -117,13 +121,17 @@ class DaskPool:
         staying = [address for address in self._workers if address in present]
         self._workers = staying + sorted(present.keys() - staying)
 
-    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any) -> Handle:
-        number = next(self._count)
+    def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any, urgent: bool = True) -> Handle:
+        key, priority = f"{task.__name__}-{self._name}{next(self._count):x}", stripe + urgent * _URGENT
         with _watching():
             return self.client.submit(
-                task, *arguments, key=f"{task.__name__}-{self._name}{number:x}", priority=-number,
-                workers=[self._home(stripe)], allow_other_workers=True,
-            )  # fmt: skip
+                task,
+                *arguments,
+                key=key,
+                priority=priority,
+                workers=[self._home(stripe)],
+                allow_other_workers=True,
+            )
 
     def split(self, stripe: int, pair: Handle) -> tuple[Handle, Handle]:
         return self.submit(stripe, operator.getitem, pair, 0), self.submit(stripe, operator.getitem, pair, 1)

@@ -6,6 +6,7 @@ Rank is judged on the correlations, so units never matter.
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.noise.matrices import quiet_blas
 
 # Rounding can leave a singular matrix with a Cholesky pivot this large; the eigenvalues then decide.
 _SUSPECT_PIVOT = 1e-4
@@ -44,7 +45,8 @@ def block_roots(blocks: Floats, offsets: Ints) -> Floats:
 
 
 def _cholesky(matrices: Floats) -> Floats:
-    return np.asarray(np.linalg.cholesky(matrices[..., ::-1, ::-1]))[..., ::-1, ::-1]
+    with quiet_blas(matrices.shape[-1]):
+        return np.asarray(np.linalg.cholesky(matrices[..., ::-1, ::-1]))[..., ::-1, ::-1]
 
 
 def _semidefinite_root(correlations: Floats) -> Floats:

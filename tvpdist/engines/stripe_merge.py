@@ -48,11 +48,11 @@ class Merging(Sized):
 
 @dataclass(frozen=True)
 class Share(Sized):
-    """What the coordinator needs of a stripe: its panels' diagonal blocks, and its B rows if in the batch."""
+    """What the coordinator needs of a stripe: its panels' diagonal blocks, and its B rows."""
 
     #: Each panel's rows in its own columns of L, and in those of its own B rows.
     blocks: list[tuple[Floats, Floats]]
-    b: Rows | None
+    b: Rows
     notes: np.ndarray
 
 
@@ -95,17 +95,23 @@ def local_qr(stripe: Evidence, new: Evidence, offsets: Ints, new_offsets: Ints) 
 def share(stripe: Merging) -> Share:
     panels = zip(_slices(stripe.panels), _slices(stripe.new_panels), strict=True)
     blocks = [(stripe.a.old[own, own].copy(), stripe.a.new[own, new].copy()) for own, new in panels]
+    assert stripe.b is not None
     return Share(blocks, stripe.b, stripe.notes)
 
 
 def coupled_rq(
-    shares: list[Share], low: int, first: int, blank: Flags | None, singular: bool
+    shares: list[Share],
+    lower: list[tuple[Floats, Floats]],
+    low: int,
+    first: int,
+    blank: Flags | None,
+    singular: bool,
 ) -> tuple[Verdict, np.ndarray, int]:
-    """Factorise a batch, given the shares of its stripes, which begin at row `low`, and of all below them.
+    """Factorise a batch, given the shares of its stripes, which begin at row `low`, and the `lower` blocks.
 
     Also returns the B rows' notes with their likelihood terms, and a row that is contradicted or -1.
     """
-    batch = [share.b for share in shares if share.b is not None]
+    batch = [share.b for share in shares]
     places = _slices(np.cumsum([0, *(len(rows.target) for rows in batch)]))
     count, width = places[-1].stop, batch[0].old.shape[1]
     pivots, scratch = np.zeros((count, count)), scratch_for(width + count + batch[0].spare.shape[1])
@@ -114,7 +120,7 @@ def coupled_rq(
 
     # The staircase: a panel meets only the B rows of its own and earlier regressions.
     panels, met, left = [], 0, -width  # columns count from the right, where all stripes end
-    for diagonal, own_coupling in (pair for share in shares for pair in share.blocks):
+    for diagonal, own_coupling in [*(pair for share in shares for pair in share.blocks), *lower]:
         size, earlier, met = len(diagonal), met, met + own_coupling.shape[1]
         vectors = np.empty((met, size))
         for rows, own in zip(batch, places, strict=True):
@@ -127,7 +133,7 @@ def coupled_rq(
         panels.append(Panel(low + width + left, clearing, factorise(diagonal, diagonal, scratch), diagonal))
         left += size
 
-    notes = np.concatenate([share.notes for share in shares[: len(batch)]])
+    notes = np.concatenate([share.notes for share in shares])
     if blank is not None:
         notes["blank"] = blank[first : first + count]
     floor, solution, free = np.empty(count), np.empty(count), np.empty(count, np.int64)

@@ -108,19 +108,21 @@ class StripedEngine:
         for r, own in reversed(list(enumerate(self._ends()))):
             offsets = state.offsets[own], new.offsets[own]
             stripes[r] = submit(r, stripe_merge.local_qr, stripes[r], new.stripes[r], *offsets)
-        notes = []
+        notes, end = [], self.count
+        lower: list[tuple[Floats, Floats]] = []
         for top in self.striping.batches(lows, new_lows):
-            shares = [submit(r, stripe_merge.share, stripes[r]) for r in range(top, self.count)]
+            shares = self.pool.gather([submit(r, stripe_merge.share, stripes[r]) for r in range(top, end)])
             verdict, found, broken = stripe_merge.coupled_rq(
-                self.pool.gather(shares), int(lows[top]), int(new_lows[top]), blank, self.system.singular
+                shares, lower, int(lows[top]), int(new_lows[top]), blank, self.system.singular
             )
             if broken >= 0:
                 raise Contradiction(0, int(np.searchsorted(new.offsets, verdict.first + broken, "right")) - 1)
             notes.append(found)
+            lower, end = [(panel.diagonal, panel.diagonal[:, :0]) for panel in verdict.panels], top
             spare, sent = verdict.folding.vectors.shape[1], self.pool.put(top, verdict)
             del shares, verdict
             for r in reversed(range(self.count)):
-                stripes[r] = submit(r, stripe_merge.take_verdict, stripes[r], sent)
+                stripes[r] = submit(r, stripe_merge.take_verdict, stripes[r], sent, urgent=r < top)
         if spare:
             stripes = self.widen([stripe_merge.with_spare] * self.count, stripes, state.offsets)
         return Striped(stripes, state.offsets), np.concatenate(notes[::-1])

@@ -4,15 +4,22 @@ Symmetry and definiteness are judged on the correlation scale, so that units nev
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 
 # Wide enough for a singular covariance that was computed in single precision.
 _TOLERANCE = 1e-6
+
+
+def quiet_blas(order: int) -> AbstractContextManager[Any]:
+    """For a quick factorisation. OpenBLAS's threads spin for a while after one, on cores that we need."""
+    return threadpool_limits(1, "blas") if 64 <= order <= 2000 else nullcontext()
 
 
 def numbers(value: Any, what: str) -> Floats:
@@ -86,7 +93,8 @@ def _check_definite(correlations: Floats, name: Callable[[int], str]) -> None:
     count, size, _ = correlations.shape
     correlations.reshape(count, -1)[:, :: size + 1] = 1.0 + _TOLERANCE
     try:
-        np.linalg.cholesky(correlations)
+        with quiet_blas(correlations.shape[-1]):
+            np.linalg.cholesky(correlations)
     except np.linalg.LinAlgError:
         lowest = np.linalg.eigvalsh(correlations)[:, 0] - _TOLERANCE
         i = int(lowest.argmin())
