@@ -5,8 +5,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tvpdist"
 LAYERS = """
-    __main__ cli hpc __init__ model results state report runs options stored jobs estimation algorithms engines
-    storage noise data kernels memory progress arrays errors
+    __main__ cli hpc __init__ model results state report runs options stored jobs estimation algorithms
+    engines storage noise data kernels memory progress arrays errors
 """.split()  # noqa: SIM905
 
 
