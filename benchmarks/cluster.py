@@ -6,6 +6,7 @@ memory: G = 2,000, K = 20,000, 12 periods, with each process held to 1 GB.
 
 import resource
 import tempfile
+import time
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
@@ -32,6 +33,7 @@ from tvpdist.memory import parse_size
 from tvpdist.progress import Progress
 
 NETWORK = 1.25e9  # bytes a second: 10 Gbit/s
+TURNS = 3  # the two calls take turns, and each one's best time counts
 
 
 @contextmanager
@@ -44,8 +46,8 @@ def two_workers(memory=None):
 
 
 @contextmanager
-def metered():
-    """Count what the coordinator computes, sends and receives, and all bytes on the loopback interface."""
+def metered(client):
+    """Count what the coordinator computes, sends and receives, all bytes on loopback, and CPU time."""
     counts = Counter()
     factorise, scatter, gather = stripe_merge.coupled_rq, pools.DaskPool._scatter, pools.DaskPool.gather
 
@@ -53,7 +55,8 @@ def metered():
         found = factorise(*arguments)
         for panel in found[0].panels:
             rows, width = panel.clearing.vectors.shape
-            counts["flops"] += 2 * rows**2 * width + 4 * rows * width**2 + 4 * width**3 // 3
+            counts["flops"] += 2 * rows**2 * width + 4 * rows * width**2
+            counts["flops"] += 4 * width**3 // 3 if panel.repair else 0
         return found
 
     def counting_scatter(pool, values, worker):
@@ -66,12 +69,15 @@ def metered():
         return values
 
     before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+    workers, coordinator = sum(client.run(time.process_time).values()), time.process_time()
     with (
         patch.object(stripe_merge, "coupled_rq", counting_factorise),
         patch.multiple(pools.DaskPool, _scatter=counting_scatter, gather=counting_gather),
     ):
         yield counts
     counts["moved"] = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
+    counts["workers"] = sum(client.run(time.process_time).values()) - workers
+    counts["coordinator"] = time.process_time() - coordinator
 
 
 def speed(equations, periods):
@@ -81,15 +87,23 @@ def speed(equations, periods):
     with threads(1):
         warm = simulate(100, 4, 5)
         warm.model().filter(warm.noise())
-        alone, expected = timed(lambda: model.filter(noise), 0)
-        with two_workers() as client, metered() as counts:
-            together, found = timed(lambda: model.filter(noise, client=client), 0)
+        with two_workers() as client:
+            turns = []
+            for _ in range(TURNS):
+                alone, expected = timed(lambda: model.filter(noise), 0)
+                with metered(client) as counts:
+                    together, found = timed(lambda: model.filter(noise, client=client), 0)
+                turns.append((together, alone, counts))
+    (together, _, counts), alone = min(turns), min(turn[1] for turn in turns)
     assert disagreement(found.params, expected.params) < 1e-9 and disagreement(found.bse, expected.bse) < 1e-9
     each, flops = {name: count / periods for name, count in counts.items()}, period_flops(equations, size)
     rows = [
         ("one thread in process, a period", seconds_text(alone / periods)),
         ("two workers, a period", seconds_text(together / periods)),
         ("speed-up", f"{alone / together:.2f}×"),
+        ("speed-up in each turn", ", ".join(f"{turn[1] / turn[0]:.2f}×" for turn in turns)),
+        ("CPU time of both workers, a period", seconds_text(each["workers"])),
+        ("CPU time of the coordinator and the scheduler, a period", seconds_text(each["coordinator"])),
         ("bytes moved, a period", f"{each['moved'] / 1e6:.0f} MB"),
         (
             "of which to and from the coordinator",
@@ -155,7 +169,7 @@ def main():
     if options.which == "speed":
         speed(
             options.equations or (400 if options.quick else 1000),
-            options.periods or (4 if options.quick else 15),
+            options.periods or (4 if options.quick else 24),
         )
     else:
         memory(options.equations or (100 if options.quick else 2000), options.periods or 12, "1GB")

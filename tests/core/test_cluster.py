@@ -125,7 +125,7 @@ def farm():
 CASE = random_case(3, [3, 2, 4, 3, 2, 3], 10, missing=0.1)
 
 
-@pytest.mark.parametrize(("job", "stored", "tasks"), [("filter", False, 150), ("smooth", True, 700)])
+@pytest.mark.parametrize(("job", "stored", "tasks"), [("filter", False, 100), ("smooth", True, 700)])
 def test_a_worker_is_killed(farm, tmp_path, caplog, job, stored, tasks):
     farm.fill(2)
     store = {"store": tmp_path / "run.zarr", "checkpoint_every": 2} if stored else {}
@@ -139,7 +139,7 @@ def test_a_worker_is_killed(farm, tmp_path, caplog, job, stored, tasks):
 def test_all_workers_are_replaced(farm, tmp_path):
     farm.fill(max(1, len(farm.processes)))
     old, store = list(farm.processes), {"store": tmp_path / "run.zarr", "checkpoint_every": 2}
-    with farm.after_tasks(200, lambda: farm.kill(len(old)) or farm.add()):
+    with farm.after_tasks(100, lambda: farm.kill(len(old)) or farm.add()):
         results = CASE.model().filter(CASE.noise(), client=farm.client, stripes=3, **store)
     assert all(process.poll() is not None for process in old)
     assert_same_results(results, CASE.model().filter(CASE.noise()))
@@ -158,7 +158,7 @@ def test_an_added_worker_gets_stripes(farm):
         finally:
             veteran.send_signal(signal.SIGCONT)
 
-    with farm.after_tasks(100, add):
+    with farm.after_tasks(60, add):
         results = CASE.model().filter(CASE.noise(), client=farm.client, stripes=3)
     done = farm.client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(done.values()) - done[first] > 30

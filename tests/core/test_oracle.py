@@ -43,6 +43,14 @@ def test_stripes(case, stripes, job):
     check_path(getattr(case.model(), job)(case.noise(), stripes=stripes), case, job)
 
 
+@settings(max_examples=60)
+@given(cases(), st.integers(2, 5), st.sampled_from(["filter", "smooth"]))
+def test_stripes_whose_b_rows_are_taken_in_batches(case, stripes, job):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tvpdist.engines.striping._STRIPES_PER_BATCH", 0)  # as if each filled the memory
+        check_path(getattr(case.model(), job)(case.noise(), stripes=stripes), case, job)
+
+
 @given(cases(), st.integers(1, 5), st.data())
 def test_afresh_in_stripes(case, stripes, data):
     at = data.draw(st.integers(0, len(case.y) - 1))

@@ -79,7 +79,7 @@ def afresh(model: Model, at: int, resources: Resources) -> DensePosterior:
 
     def attempt() -> Saved:
         engine = make_engine()
-        return engine.save(engine.merge(engine.blank(), _stacked(engine, stack))[0], MemoryShelf())
+        return engine.save(engine.merge(engine.blank(), _stacked(engine, stack)), MemoryShelf())
 
     try:
         saved = despite_losses(attempt, resources.client, Journal({}), Progress())

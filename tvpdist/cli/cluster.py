@@ -40,6 +40,12 @@ _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+#: Dask's sampling of its own threads takes its time from the workers.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 #: Below this limit a worker's own interpreter and libraries would make Dask pause or kill it.
 _LEAST_WORKER_LIMIT = 10**9
 
@@ -89,7 +95,7 @@ def local_client(workers: int, memory: int | None, progress: Progress) -> Iterat
 
     os.environ.update(_ONE_THREAD)  # Dask would pass on the caller's values
     # By default the cluster gives up on a killed worker that takes 15 s to come back.
-    settings: dict[str, Any] = {"distributed.deploy.lost-worker-timeout": "1h"}
+    settings: dict[str, Any] = {"distributed.deploy.lost-worker-timeout": "1h"} | _QUIET
     if memory is None:  # Dask has glibc hand back freed memory at once, so that each task faults it in again
         settings["distributed.nanny.pre-spawn-environ"] = _ONE_THREAD | _KEEP_FREED_MEMORY
     with (

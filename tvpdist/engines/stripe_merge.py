@@ -2,10 +2,11 @@
 
 The B rows go to the coordinator in batches of whole stripes, the lowest batch first. To a batch, the B
 rows of higher stripes are just more rows to be reflected, and to have v_B substituted into. Columns
-whose part of v_B stays free are `spare`: later batches absorb them, and L takes what is left.
+whose part of v_B stays free are `spare`: later batches absorb them, and L takes what is left. The
+diagonal blocks of L fill in, and only the last batch makes them triangles again.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,12 +19,15 @@ from tvpdist.kernels.householder import reflect, scratch_for
 from tvpdist.kernels.operations import Evidence
 from tvpdist.kernels.rows import NOTE, merge_rows
 
-PANEL_WIDTH = 64
+PANEL_WIDTH = 96
 
 
 class Rows(NamedTuple):
     """target = (old noise) v + (new noise) v_new + spare v_spare, for a stripe's A rows or its B rows."""
 
+    #: The stripe's first row of the state, and its first B row.
+    low: int
+    new_low: int
     target: Floats
     old: Floats  # from the stripe's first column of L on
     new: Floats  # from its first B row's column, up to those of the batches that are done
@@ -32,18 +36,13 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Merging(Sized):
-    """A stripe in the middle of a merge. Its B rows are gone once their batch is done."""
+    """A stripe in the middle of a merge. What others need of it is dropped at the first verdict."""
 
     design: Floats
-    #: The stripe's first row of the state, and its first B row.
-    low: int
-    new_low: int
-    #: The rows at which its panels begin and end, and the B rows at which they do.
-    panels: Ints
-    new_panels: Ints
     a: Rows
-    b: Rows | None
-    notes: np.ndarray
+    share: "Share | None" = None
+    #: Of the drift that came before, if that was part of the same task.
+    reflectors: Reflectors | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class Share(Sized):
 class Panel(NamedTuple):
     low: int
     clearing: Reflectors  # take the panel's columns out of the B rows
-    repair: Reflectors  # make its diagonal block a triangle again
+    repair: Reflectors | None  # make its diagonal block a triangle again
     diagonal: Floats
 
 
@@ -75,8 +74,26 @@ class Verdict(Sized):
     solution: Floats
 
 
-def local_qr(stripe: Evidence, new: Evidence, offsets: Ints, new_offsets: Ints) -> Merging:
-    (design, target, factor), pivots = copied(stripe), np.array(new.factor, order="C")
+@dataclass(frozen=True)
+class Arrival(Sized):
+    """A stripe of the state to merge in. Called on the other state's stripe, it does the local QRs there."""
+
+    new: Evidence
+    offsets: Ints
+    new_offsets: Ints
+
+    def __call__(self, stripe: Evidence, reflectors: Reflectors | None = None) -> Merging:
+        return Merging(
+            stripe.design, *_local_qr(stripe, self.new, self.offsets, self.new_offsets), reflectors
+        )
+
+
+def local_qr(stripe: Evidence, arrival: Arrival) -> Merging:
+    return arrival(copied(stripe))
+
+
+def _local_qr(stripe: Evidence, new: Evidence, offsets: Ints, new_offsets: Ints) -> tuple[Rows, Share]:
+    (design, target, factor), pivots = stripe, np.array(new.factor, order="C")
     (rows, width), (count, new_width), regressors = factor.shape, pivots.shape, design.shape[1]
     below, coupling, notes = np.empty((count, width)), np.empty((rows, new_width)), np.zeros(count, NOTE)
     merge_rows(
@@ -86,41 +103,38 @@ def local_qr(stripe: Evidence, new: Evidence, offsets: Ints, new_offsets: Ints) 
     # Panels end with whole regressions, as evenly as they allow.
     even = np.linspace(offsets[0], offsets[-1], max(1, round(rows / PANEL_WIDTH)) + 1)
     ends = np.unique(np.searchsorted(offsets, even))
-    a = Rows(target, factor, coupling, np.empty((rows, 0)))
-    b = Rows(notes["target"].copy(), below, pivots, np.empty((count, 0)))
     lows = int(offsets[0]), int(new_offsets[0])
-    return Merging(design, *lows, offsets[ends] - lows[0], new_offsets[ends] - lows[1], a, b, notes)
+    panels = zip(_slices(offsets[ends] - lows[0]), _slices(new_offsets[ends] - lows[1]), strict=True)
+    blocks = [(factor[own, own].copy(), coupling[own, new_own].copy()) for own, new_own in panels]
+    a = Rows(*lows, target, factor, coupling, np.empty((rows, 0)))
+    b = Rows(*lows, notes["target"].copy(), below, pivots, np.empty((count, 0)))
+    return a, Share(blocks, b, notes)
 
 
-def share(stripe: Merging) -> Share:
-    panels = zip(_slices(stripe.panels), _slices(stripe.new_panels), strict=True)
-    blocks = [(stripe.a.old[own, own].copy(), stripe.a.new[own, new].copy()) for own, new in panels]
-    assert stripe.b is not None
-    return Share(blocks, stripe.b, stripe.notes)
+def share_of(source: Merging | Share) -> Share:
+    share = source.share if isinstance(source, Merging) else source
+    assert share is not None
+    return share
 
 
 def coupled_rq(
-    shares: list[Share],
-    lower: list[tuple[Floats, Floats]],
-    low: int,
-    first: int,
-    blank: Flags | None,
-    singular: bool,
+    shares: list[Share], lower: list[Floats], blank: Flags | None, singular: bool
 ) -> tuple[Verdict, np.ndarray, int]:
-    """Factorise a batch, given the shares of its stripes, which begin at row `low`, and the `lower` blocks.
+    """Factorise a batch, given the shares of its stripes and the `lower` stripes' diagonal blocks.
 
     Also returns the B rows' notes with their likelihood terms, and a row that is contradicted or -1.
     """
     batch = [share.b for share in shares]
     places = _slices(np.cumsum([0, *(len(rows.target) for rows in batch)]))
-    count, width = places[-1].stop, batch[0].old.shape[1]
+    low, first, count, width = batch[0].low, batch[0].new_low, places[-1].stop, batch[0].old.shape[1]
     pivots, scratch = np.zeros((count, count)), scratch_for(width + count + batch[0].spare.shape[1])
     for rows, own in zip(batch, places, strict=True):
         pivots[own, own.start :] = rows.new
 
     # The staircase: a panel meets only the B rows of its own and earlier regressions.
     panels, met, left = [], 0, -width  # columns count from the right, where all stripes end
-    for diagonal, own_coupling in [*(pair for share in shares for pair in share.blocks), *lower]:
+    blocks = [pair for share in shares for pair in share.blocks] + [(block, block[:, :0]) for block in lower]
+    for diagonal, own_coupling in blocks:
         size, earlier, met = len(diagonal), met, met + own_coupling.shape[1]
         vectors = np.empty((met, size))
         for rows, own in zip(batch, places, strict=True):
@@ -130,7 +144,8 @@ def coupled_rq(
         diagonal, coupling = diagonal.copy(), np.zeros((size, met))
         coupling[:, earlier:] = own_coupling
         reflect(*clearing, coupling, diagonal, -1, scratch)
-        panels.append(Panel(low + width + left, clearing, factorise(diagonal, diagonal, scratch), diagonal))
+        repair = None if first else factorise(diagonal, diagonal, scratch)
+        panels.append(Panel(low + width + left, clearing, repair, diagonal))
         left += size
 
     notes = np.concatenate([share.notes for share in shares])
@@ -149,37 +164,42 @@ def coupled_rq(
 
 def take_verdict(stripe: Merging, verdict: Verdict) -> Merging | Evidence:
     """Apply a batch to the stripe. After the last batch the merge is done, unless columns are spare."""
-    a = _reflected(stripe.a, stripe, verdict, triangle=True)[0]
+    a = _reflected(stripe.a, verdict, triangle=True)[0]
     if verdict.first == 0 and not a.spare.shape[1]:
         return Evidence(stripe.design, a.target, a.old)
-    if stripe.b is None or stripe.new_low >= verdict.first:
-        return replace(stripe, a=a, b=None)
-    (b, coupling), notes = _reflected(stripe.b, stripe, verdict, triangle=False), stripe.notes.copy()
+    return Merging(stripe.design, a)
+
+
+def amend_share(source: Merging | Share, verdict: Verdict) -> Share:
+    """Apply a batch to the B rows of a higher stripe."""
+    share = share_of(source)
+    (b, coupling), notes = _reflected(share.b, verdict, triangle=False), share.notes.copy()
     notes["magnitude"] += abs(coupling) @ abs(verdict.solution)
-    return replace(stripe, a=a, b=b, notes=notes)
+    return Share(share.blocks, b, notes)
 
 
-def _reflected(rows: Rows, stripe: Merging, verdict: Verdict, triangle: bool) -> tuple[Rows, Floats]:
+def _reflected(rows: Rows, verdict: Verdict, triangle: bool) -> tuple[Rows, Floats]:
     """The rows after a batch, and their columns of it. A rows form a triangle; B rows lie above it all."""
     old, target, count = rows.old.copy(), rows.target.copy(), len(verdict.solution)
-    kept = min(max(verdict.first - stripe.new_low, 0), rows.new.shape[1])
+    kept = min(max(verdict.first - rows.new_low, 0), rows.new.shape[1])
     coupling = np.zeros((len(target), count))
     coupling[:, count - (rows.new.shape[1] - kept) :] = rows.new[:, kept:]
     scratch = scratch_for(old.shape[1] + verdict.folding.vectors.shape[1])
     for low, clearing, repair, diagonal in verdict.panels:
-        left, right = low - stripe.low, low - stripe.low + len(diagonal)
+        left, right = low - rows.low, low - rows.low + len(diagonal)
         if left < 0:
             continue
-        met, above = (right, left) if triangle else (len(old), len(old))
+        met = right if triangle else len(old)
         reflect(*clearing, coupling[:met, : len(clearing.tau)], old[:met, left:right], -1, scratch)
-        reflect(*repair, old[:above, left:right], old[:above, left:right], 0, scratch)
-        if above < len(old):
-            old[left:right, left:right] = diagonal
+        if repair is not None:
+            reflect(*repair, old[:left, left:right], old[:left, left:right], 0, scratch)
+            if left < len(old):
+                old[left:right, left:right] = diagonal
     spare = _with_free(rows.spare, coupling, verdict.free)
     if spare.shape[1]:
         reflect(*verdict.folding, coupling, spare, -1, scratch)
     substitute(coupling, verdict.solution, target)
-    return Rows(target, old, rows.new[:, :kept].copy(), spare), coupling
+    return rows._replace(target=target, old=old, new=rows.new[:, :kept].copy(), spare=spare), coupling
 
 
 def with_spare(stripe: Merging) -> tuple[Evidence, Floats]:

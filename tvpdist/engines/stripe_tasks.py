@@ -79,12 +79,16 @@ def resumed(widening: tuple[Evidence, Floats]) -> tuple[Evidence, Floats]:
 
 
 def widen(
-    begin: Callable[[Any], tuple[Evidence, Floats]], source: Any, beyond: int, last: bool, *lower: Reflectors
-) -> tuple[Evidence, Floats] | tuple[Evidence, Reflectors]:
+    begin: Callable[[Any], tuple[Evidence, Floats]],
+    source: Any,
+    beyond: int,
+    finish: Callable[[Evidence, Reflectors], Any] | None,
+    *lower: Reflectors,
+) -> Any:
     """Part of the RQ of (L, E), of which `begin(source)` gives this stripe's rows.
 
     Apply the reflectors of `lower` stripes, the lowest first; `beyond` columns of L are done with.
-    The `last` task then factorises the stripe's own rows, and gives its reflectors in place of E.
+    The last task then factorises the stripe's own rows, and gives it and its reflectors to `finish`.
     """
     stripe, columns = begin(source)
     (rows, width), count = stripe.factor.shape, columns.shape[1]
@@ -94,7 +98,14 @@ def widen(
             height, reach = made.vectors.shape
             reflect(*made, stripe.factor[:, end - height : end], columns[:, count - reach :], -1, scratch)
             end -= height
-        return (stripe, factorise(stripe.factor[:, :rows], columns, scratch)) if last else (stripe, columns)
+        if finish is None:
+            return stripe, columns
+        own = factorise(stripe.factor[:, :rows], columns, scratch)
+    return finish(stripe, own)
+
+
+def paired(stripe: Evidence, reflectors: Reflectors) -> tuple[Evidence, Reflectors]:
+    return stripe, reflectors
 
 
 def start(prior: Start | None, offsets: Ints, shape: tuple[int, int, int]) -> Evidence:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tvpdist.arrays import Floats, Ints
+from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.engines import stripe_merge, stripe_tasks
 from tvpdist.engines.base import Contradiction, Saved
 from tvpdist.engines.costs import FLOPS, period_flops
@@ -51,9 +51,7 @@ class StripedEngine:
         estimates = []
         for t in range(len(y)):
             self.pool.deal()
-            if t > 0 or not opening:
-                state = self.drift(state)
-            state, notes = self._observe(state, y, x, t)
+            state, notes = self._observe(state, y, x, t, drifts=t > 0 or not opening)
             record_errors(notes, 0, len(notes), t, paths)
             if paths.params.shape[1]:
                 estimates.append(self._estimates(state, x[t], paths))
@@ -67,21 +65,24 @@ class StripedEngine:
         """Takes one period at a time."""
         self.pool.deal()
         backward = self.drift(backward)
-        state, _ = self.merge(state, backward)
+        state = self.merge(state, backward)
         handles = self._estimates(state, x[0], paths)
-        backward, _ = self._observe(backward, y, x, 0)
+        backward, _ = self._observe(backward, y, x, 0, drifts=False)
         self._record(handles, 0, paths)
         return state, backward, paths
 
     def drift(self, state: Striped) -> Striped:
-        if self.system.drift_spans[-1, 1] == 0:
+        if not self._drifts:
             return state
         return Striped(self.widen(self._drifts, state.stripes, state.offsets), state.offsets)
 
-    def widen(self, begin: Sequence[Any], sources: Sequence[Handle], offsets: Ints) -> list[Handle]:
+    def widen(
+        self, begin: Sequence[Any], sources: Sequence[Handle], offsets: Ints, arrivals: Sequence[Handle] = ()
+    ) -> list[Handle]:
         """The RQ of (L, E), where begin[r](sources[r]) gives stripe r's rows of both.
 
         From the bottom up, each stripe takes the reflectors of those below it and then makes its own.
+        Given `arrivals`, the same task goes on to the local QRs: a separate one might queue behind others.
         """
         stripes: list[Handle] = [None] * self.count
         reflectors: list[Handle] = [None] * self.count
@@ -93,39 +94,53 @@ class StripedEngine:
                     int(lows[-1] - lows[group.stop]),
                     reversed(reflectors[group.start : group.stop]),
                 )
-                last = group.start == r + 1
-                handle = self.pool.submit(r, stripe_tasks.widen, first, handle, beyond, last, *lower)
+                finish = None if group.start > r + 1 else arrivals[r] if arrivals else stripe_tasks.paired
+                handle = self.pool.submit(r, stripe_tasks.widen, first, handle, beyond, finish, *lower)
                 first = stripe_tasks.resumed
-            stripes[r], reflectors[r] = self.pool.split(r, handle)
+            if not arrivals:
+                stripes[r], reflectors[r] = self.pool.split(r, handle)
+                continue
+            stripes[r] = handle
+            if r > 0:
+                reflectors[r] = self.pool.submit(r, getattr, handle, "reflectors")
         return stripes
 
-    def merge(
-        self, state: Striped, new: Striped, blank: np.ndarray | None = None
+    def merge(self, state: Striped, new: Striped) -> Striped:
+        arrivals = [
+            self.pool.submit(r, stripe_merge.Arrival, new.stripes[r], state.offsets[own], new.offsets[own])
+            for r, own in enumerate(self._ends())
+        ]
+        return self._coupled(self._local(state, arrivals), state.offsets, new.offsets, None)[0]
+
+    def _local(self, state: Striped, arrivals: Sequence[Handle]) -> list[Handle]:
+        pairs = enumerate(zip(state.stripes, arrivals, strict=True))
+        return [self.pool.submit(r, stripe_merge.local_qr, *pair) for r, pair in pairs]
+
+    def _coupled(
+        self, stripes: list[Handle], offsets: Ints, new_offsets: Ints, blank: Flags | None
     ) -> tuple[Striped, np.ndarray]:
-        """Returns the merged state, and notes on the rows of `new`. Its `blank` rows hold nothing."""
-        submit, lows, new_lows = self.pool.submit, state.offsets[self.cuts], new.offsets[self.cuts]
-        stripes = list(state.stripes)
-        for r, own in reversed(list(enumerate(self._ends()))):
-            offsets = state.offsets[own], new.offsets[own]
-            stripes[r] = submit(r, stripe_merge.local_qr, stripes[r], new.stripes[r], *offsets)
-        notes, end = [], self.count
-        lower: list[tuple[Floats, Floats]] = []
-        for top in self.striping.batches(lows, new_lows):
-            shares = self.pool.gather([submit(r, stripe_merge.share, stripes[r]) for r in range(top, end)])
+        """Finish a merge after its local QRs. Also returns notes on the B rows; `blank` ones hold nothing."""
+        submit, notes = self.pool.submit, []
+        tops = list(self.striping.batches(offsets[self.cuts], new_offsets[self.cuts]))
+        shares = [submit(r, stripe_merge.share_of, s) if r >= tops[0] else s for r, s in enumerate(stripes)]
+        lower: list[Floats] = []
+        for top in tops:
             verdict, found, broken = stripe_merge.coupled_rq(
-                shares, lower, int(lows[top]), int(new_lows[top]), blank, self.system.singular
+                self.pool.gather(shares[top:]), lower, blank, self.system.singular
             )
             if broken >= 0:
-                raise Contradiction(0, int(np.searchsorted(new.offsets, verdict.first + broken, "right")) - 1)
+                raise Contradiction(0, int(np.searchsorted(new_offsets, verdict.first + broken, "right")) - 1)
             notes.append(found)
-            lower, end = [(panel.diagonal, panel.diagonal[:, :0]) for panel in verdict.panels], top
+            lower = [panel.diagonal for panel in verdict.panels]
             spare, sent = verdict.folding.vectors.shape[1], self.pool.put(top, verdict)
-            del shares, verdict
+            del shares[top:], verdict
+            for r in reversed(range(top)):
+                shares[r] = submit(r, stripe_merge.amend_share, shares[r], sent)
             for r in reversed(range(self.count)):
-                stripes[r] = submit(r, stripe_merge.take_verdict, stripes[r], sent, urgent=r < top)
+                stripes[r] = submit(r, stripe_merge.take_verdict, stripes[r], sent, urgent=False)
         if spare:
-            stripes = self.widen([stripe_merge.with_spare] * self.count, stripes, state.offsets)
-        return Striped(stripes, state.offsets), np.concatenate(notes[::-1])
+            stripes = self.widen([stripe_merge.with_spare] * self.count, stripes, offsets)
+        return Striped(stripes, offsets), np.concatenate(notes[::-1])
 
     def start(self) -> Striped:
         return self._starting(self.prior)
@@ -166,19 +181,29 @@ class StripedEngine:
             stripes.append(stripe(r, whole[own], (high - low, self.regressors, int(whole[-1]) - low)))
         return Striped(stripes, whole)
 
-    def _observe(self, state: Striped, y: Floats, x: Floats, t: int) -> tuple[Striped, np.ndarray]:
-        count = y.shape[1]
+    def _observe(
+        self, state: Striped, y: Floats, x: Floats, t: int, drifts: bool
+    ) -> tuple[Striped, np.ndarray]:
+        count, equations = y.shape[1], self.system.equations
         data = empty_state(count, self.regressors, count)
         period(data, self.system, y[t], x[t], workspace(0, count, self.regressors))
-        stripes = self.pool.spread(
+        parts = (
+            Evidence(data.design[low:high], data.target[low:high], data.factor[low:high, low:].copy())
+            for low, high in pairwise(self.cuts)
+        )
+        arrivals = self.pool.spread(
             [
-                Evidence(data.design[low:high], data.target[low:high], data.factor[low:high, low:].copy())
-                for low, high in pairwise(self.cuts)
+                stripe_merge.Arrival(part, state.offsets[own], equations[own])
+                for part, own in zip(parts, self._ends(), strict=True)
             ]
         )
         del data
+        if drifts and self._drifts:
+            stripes = self.widen(self._drifts, state.stripes, state.offsets, arrivals)
+        else:
+            stripes = self._local(state, arrivals)
         try:
-            return self.merge(state, Striped(stripes, self.system.equations), np.isnan(y[t]))
+            return self._coupled(stripes, state.offsets, equations, np.isnan(y[t]))
         except Contradiction as broken:
             raise Contradiction(t, broken.equation) from None
 
@@ -202,6 +227,8 @@ class StripedEngine:
     @cached_property
     def _drifts(self) -> list[Handle]:
         system, drifts = self.system, []
+        if system.drift_spans[-1, 1] == 0:
+            return []
         for r, own in enumerate(self._ends()):
             offsets, spans = system.offsets[own], system.drift_spans[own.start : own.stop - 1]
             columns = int(system.drift_spans[-1, 1] - spans[0, 0])

@@ -36,11 +36,16 @@ class Striping:
         return reversed(groups)
 
     def batches(self, lows: Ints, new_lows: Ints) -> Iterator[int]:
-        """The top stripe of each group, lowest first, whose B rows the coordinator takes at once."""
+        """The top stripe of each group, lowest first, whose B rows the coordinator takes at once.
+
+        The top third finish their drift last. With several workers they go in batches of their own, so
+        that the coordinator works while they drift, and the workers have a verdict to apply afterwards.
+        """
         sizes, stop = _sizes(new_lows, lows), len(lows) - 1
+        late = stop // 3 if self.workers > 1 else 0
         while stop > 0:
             start = stop - 1
-            while start > 0:
+            while start > (late if stop > late else 0):
                 rows = int(new_lows[stop] - new_lows[start - 1])
                 if sizes[start - 1 : stop].sum() + 8 * rows**2 > _STRIPES_PER_BATCH * self.allowance:
                     break
