@@ -23,7 +23,7 @@ from tvpdist.memory import size_text
 
 AGREEMENT = 1e-7  # statsmodels' exact diffuse start keeps no more than this on these systems
 SETTLE = 0.15  # seconds for which OpenBLAS's threads go on spinning after a call
-BUDGET = 1.5  # seconds for which a quick pair of calls is repeated
+BUDGET = 3.0  # seconds for which a quick pair of calls is repeated
 
 
 class Row(NamedTuple):
@@ -82,9 +82,7 @@ def measure(*calls: Callable[[], Any]) -> list[Measured]:
     deadline = time.perf_counter() + BUDGET * len(calls)
     while again := [i for i, seconds in enumerate(best) if time.perf_counter() + seconds < deadline]:
         for i in again:
-            time.sleep(SETTLE if best[i] > SETTLE else 0)
-            if best[i] > 0.05:  # let the BLAS threads that the other call left spinning go to sleep
-                time.sleep(0.15)
+            time.sleep(SETTLE if best[i] > SETTLE / 3 else 0)
             best[i] = min(best[i], common.timed(calls[i], 0)[0])
     return [Measured(s / len(a[0]), peak, a) for s, peak, a in zip(best, peaks, answers, strict=True)]
 
@@ -221,8 +219,8 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="where to save a picture of the ratios")
     options = parser.parse_args()
     rows = [row for row in ROWS if row.size <= 100 or not options.quick]
-    warnings.filterwarnings("ignore", "The univariate filtering approach")  # about outputs that are not used
     warm_up()
+    warnings.filterwarnings("ignore", "The univariate filtering approach")  # about outputs that are not used
     print(f"{common.hardware()}. Times are per period.\n")
     columns = ["job", "G, K", "T", "tvpdist", "statsmodels", "speed"]
     for prior in (True, False):
