@@ -29,9 +29,14 @@ def workspace(coefficients: int, rows: int, regressors: int) -> Workspace:
         tau=np.empty(most),
         spans=np.empty((most, 2), np.int64),
         columns=np.empty(max(coefficients**2, (coefficients + rows) * rows)),
-        square=np.empty((panel_width(coefficients) + regressors) ** 2),
+        square=square_for(coefficients, regressors),
         scratch=scratch_for(most, regressors),
     )
+
+
+def square_for(coefficients: int, regressors: int) -> Floats:
+    """Room for the diagonal block of the widest panel."""
+    return np.empty((2 * panel_width(coefficients) + regressors) ** 2)
 
 
 def empty_state(rows: int, regressors: int, width: int) -> Evidence:
@@ -169,7 +174,8 @@ def merge(state: Evidence, block: System, new: Evidence, new_offsets: Ints, work
     )  # fmt: skip
 
     # The staircase: a panel of the factor's columns meets only the rows of its own and earlier regressions.
-    low, width = 0, panel_width(size)
+    # With a whole state's B rows the repairs weigh less, so wider panels pay.
+    low, width = 0, panel_width(size) * (2 if count == size and size >= 200 else 1)
     for i in range(1, len(offsets)):
         high, rows = offsets[i] - offsets[0], new_offsets[i] - new_offsets[0]
         for q in range(new_offsets[i - 1] - new_offsets[0], rows):

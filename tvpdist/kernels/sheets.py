@@ -134,6 +134,12 @@ def take_rows(
             turns[q, j * 2 + 1] = new_design[low + j] if new_design.flat else new_design[q, j]
         notes[q, _TARGET], notes[q, _BLANK] = new_target[q], code.number(0.0)
         _rotate_in(code, sheet, (design, target), low, k, size + q, turns.at(q), notes.at(q))
+
+
+@emitted
+def note_norms(code: Code, sheet: View, size: Value, notes: View) -> None:
+    """Of the B rows, before the RQ. They scale the prediction errors."""
+    with code.loop(0, notes.length) as q:
         squares = code.variable(code.zeros())
         with code.loop(0, sheet.step, LANES) as column:
             entries = code.load(sheet.at(size + q, column))

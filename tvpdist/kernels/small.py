@@ -23,6 +23,7 @@ from tvpdist.kernels.sheets import (
     lay_root,
     lift,
     note_likelihood,
+    note_norms,
     renew,
     take_rows,
     triangulate,
@@ -85,6 +86,7 @@ def _step(
             turns,
             notes,
         )
+        note_norms(sheet, size, notes)
     triangulate(sheet, shocks, 0, size + count)
     lift(factor, sheet, 0, shocks, size)
     if count:
@@ -136,8 +138,16 @@ def _open(state: Evidence, block: System, scratch: Floats) -> tuple[Floats, Floa
 
 @inlined
 def _observe(
-    state: Evidence, block: System, y: Floats, x: Floats, sheet: Floats, notes: np.ndarray, work: Workspace
+    state: Evidence,
+    block: System,
+    y: Floats,
+    x: Floats,
+    sheet: Floats,
+    empty: int,
+    notes: np.ndarray,
+    work: Workspace,
 ) -> None:
+    """The first `empty` columns of the sheet, a whole number of vectors, hold only zeros."""
     shocks = shock_count(block)
     take_rows(
         sheet,
@@ -152,7 +162,8 @@ def _observe(
         work.turns,
         notes,
     )
-    triangulate(sheet, shocks, 0, len(sheet))
+    note_norms(sheet, len(state.target), notes)
+    triangulate(sheet[:, empty:], shocks - empty, 0, len(sheet))
     condition(sheet, shocks, state.target, notes, work.solution)
 
 
@@ -187,7 +198,7 @@ def filter_small(
     (sheet, roots, room), notes = _open(state, block, work.scratch), work.notes[:count]
     while t < len(y) and _complete(row(y, t, first, last)):
         renew(sheet, shocks, state.design, block.offsets, roots)
-        _observe(state, block, row(y, t, first, last), row(x, t, low, high), sheet, notes, work)
+        _observe(state, block, row(y, t, first, last), row(x, t, low, high), sheet, 0, notes, work)
         note_likelihood(sheet, shocks, size, notes, work.solution)
         record_errors(notes, first, last, t, paths)
         if paths.params.shape[1]:
@@ -253,7 +264,9 @@ def smooth_small(
         triangulate(joint, 0, size, 2 * size)  # the norms of the A rows need no triangle
         condition(joint, 0, state.target, notes, work.solution)
         _record(state, block, x, t, joint, 0, paths, room)
-        _observe(backward, block, row(y, t, first, last), row(x, t, low, high), sheet, fewer, work)
+        _observe(
+            backward, block, row(y, t, first, last), row(x, t, low, high), sheet, shocks & -LANES, fewer, work
+        )
         t -= 1
     lift(backward.factor, sheet, 0, shocks, size)
     return t

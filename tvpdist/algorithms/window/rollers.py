@@ -8,7 +8,7 @@ from tvpdist.algorithms.window.costs import Choice, drifting_coefficients, slots
 from tvpdist.arrays import Floats
 from tvpdist.kernels.householder import assisted, scratch_for
 from tvpdist.kernels.loops import History, Paths
-from tvpdist.kernels.operations import Evidence, System, empty_state, panel_width, workspace
+from tvpdist.kernels.operations import Evidence, System, empty_state, square_for, workspace
 from tvpdist.kernels.window_afresh import roll_afresh
 from tvpdist.kernels.window_hyperbolic import Carried, roll_hyperbolic
 from tvpdist.kernels.window_orthogonal import Doubled, roll_orthogonal
@@ -118,7 +118,7 @@ class Hyperbolic(Roller):
             tau=np.empty(width),
             spans=np.empty((width, 2), np.int64),
             columns=np.empty(max(coefficients**2, (width + count) * count)),
-            square=np.empty((panel_width(width) + regressors) ** 2),
+            square=square_for(width, regressors),
             scratch=scratch_for(width, regressors),
         )
         return run._replace(work=work)
