@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,12 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
-from distributed import Client, LocalCluster
 
 import tvpdist
 from benchmarks import common
 from benchmarks.common import Simulated, print_table, seconds_text, timed
+from tvpdist.cli.cluster import local_client
+from tvpdist.progress import Progress
 
 REGRESSORS, PERIODS, FACTORS, DRIFT = 4, 120, 3, 0.003
 _FILE_EQUATIONS = 5000
@@ -70,19 +71,14 @@ def growth(equations: int) -> list[Any]:
     return [f"G = {equations:,} and {10 * equations:,}", measured, f"{large / small:.1f}×", "at most 12×"]
 
 
-@contextmanager
-def cluster(workers: int) -> Iterator[Client]:
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=workers, threads_per_worker=1, **loopback) as local, Client(local) as client:
-        yield client
-
-
 def two_workers(equations: int) -> list[Any]:
-    seconds = []
-    for workers in (1, 2):
-        with cluster(workers) as client:
+    """On the cluster of `tvpdist fit --workers`. The two take turns, and each one's best time counts."""
+    turns = []
+    for workers in (1, 2, 1, 2):
+        with local_client(workers, None, Progress(False)) as client:
             smoothing(400, client=client)()
-            seconds.append(timed(smoothing(equations, client=client), 0.0)[0])
+            turns.append(timed(smoothing(equations, client=client), 0.0)[0])
+    seconds = min(turns[::2]), min(turns[1::2])
     measured = " and ".join(map(seconds_text, seconds))
     return [
         f"G = {equations:,} on one worker and on two",

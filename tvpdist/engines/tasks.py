@@ -1,5 +1,6 @@
 """Running independent tasks, here or on a Dask cluster, with only a few of them in existence at once."""
 
+from collections import Counter
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import islice
@@ -35,7 +36,7 @@ def completed(
         return
     from distributed import KilledWorker
 
-    waiting, running = iter(tasks), dict[Any, Key]()
+    waiting, running, homes = iter(tasks), dict[Any, Key](), dict[Any, str | None]()
     # The scheduler balances the workers by what earlier tasks of the same name took.
     name = getattr(function, "__name__", "task").replace("_", "")
     # Scattered data would die with its worker. The scheduler keeps a task's arguments, and sends them again.
@@ -45,13 +46,15 @@ def completed(
     threads = 1
     try:
         while True:
-            before, threads = threads, sum(client.nthreads().values())
+            present = client.nthreads()
+            before, threads = threads, sum(present.values())
             if before and not threads:
                 logger.warning("The cluster has no workers; waiting for one")
             room = 2 * max(threads, 1) - len(running)
             for key, argument in islice(waiting, max(room, 0)):
-                sealed = _Sealed((function, argument))
-                running[_submit(client, name, _call, tvpdist.__version__, sealed, common)] = key
+                sealed, home = _Sealed((function, argument)), _least_busy(present, homes.values())
+                future = _submit(client, name, _call, tvpdist.__version__, sealed, common, home=home)
+                running[future], homes[future] = key, home
             if not running:
                 return
             arrival = fetcher.submit(_first_result, client, list(running))
@@ -62,6 +65,7 @@ def completed(
                 continue
             future, result = arrival.result()
             key = running.pop(future)
+            del homes[future]
             future.release()
             yield key, result
             del arrival, result
@@ -74,6 +78,12 @@ def completed(
         if client.status == "running":
             client.cancel([*running, common])
         fetcher.shutdown(wait=False)
+
+
+def _least_busy(threads: dict[str, int], homes: Iterable[str | None]) -> str | None:
+    """Left to itself, the scheduler sends every task to the worker that holds the shared value."""
+    load = Counter(homes)
+    return min(threads, key=lambda worker: load[worker] / threads[worker], default=None)
 
 
 def _first_result(client: "Client", futures: list[Any]) -> Any:
@@ -110,9 +120,12 @@ def _call(version: str, sealed: _Sealed, shared: Any) -> Any:
     return function(argument, shared)
 
 
-def _submit(client: "Client", name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def _submit(
+    client: "Client", name: str, function: Callable[..., Any], *arguments: Any, home: str | None = None
+) -> Any:
     import dask
 
+    where: dict[str, Any] = {} if home is None else {"workers": [home], "allow_other_workers": True}
     # The planned size of a task is above that at which Dask advises scattering.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        return client.submit(function, *arguments, key=f"tvpdist-{name}-{uuid4().hex}")
+        return client.submit(function, *arguments, key=f"tvpdist-{name}-{uuid4().hex}", **where)
