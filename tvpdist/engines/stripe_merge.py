@@ -76,39 +76,34 @@ class Verdict(Sized):
 
 @dataclass(frozen=True)
 class Arrival(Sized):
-    """A stripe of the state to merge in. Called on the other state's stripe, it does the local QRs there."""
+    """A stripe of the state to merge in. Called on the other's stripe, it does the local QRs in place."""
 
     new: Evidence
     offsets: Ints
     new_offsets: Ints
 
     def __call__(self, stripe: Evidence, reflectors: Reflectors | None = None) -> Merging:
-        return Merging(
-            stripe.design, *_local_qr(stripe, self.new, self.offsets, self.new_offsets), reflectors
-        )
+        new, offsets, new_offsets = self.new, self.offsets, self.new_offsets
+        (design, target, factor), pivots = stripe, np.array(new.factor, order="C")
+        (rows, width), (count, new_width), regressors = factor.shape, pivots.shape, design.shape[1]
+        below, coupling, notes = np.empty((count, width)), np.empty((rows, new_width)), np.zeros(count, NOTE)
+        merge_rows(
+            design, target, factor, offsets, new.design, new.target, new_offsets,
+            pivots, below, coupling, notes, np.empty((count, 2 * regressors)), np.empty(6 * regressors),
+        )  # fmt: skip
+        # Panels end with whole regressions, as evenly as they allow.
+        even = np.linspace(offsets[0], offsets[-1], max(1, round(rows / PANEL_WIDTH)) + 1)
+        ends = np.unique(np.searchsorted(offsets, even))
+        lows = int(offsets[0]), int(new_offsets[0])
+        panels = zip(_slices(offsets[ends] - lows[0]), _slices(new_offsets[ends] - lows[1]), strict=True)
+        blocks = [(factor[own, own].copy(), coupling[own, new_own].copy()) for own, new_own in panels]
+        a = Rows(*lows, target, factor, coupling, np.empty((rows, 0)))
+        b = Rows(*lows, notes["target"].copy(), below, pivots, np.empty((count, 0)))
+        return Merging(design, a, Share(blocks, b, notes), reflectors)
 
 
 def local_qr(stripe: Evidence, arrival: Arrival) -> Merging:
     return arrival(copied(stripe))
-
-
-def _local_qr(stripe: Evidence, new: Evidence, offsets: Ints, new_offsets: Ints) -> tuple[Rows, Share]:
-    (design, target, factor), pivots = stripe, np.array(new.factor, order="C")
-    (rows, width), (count, new_width), regressors = factor.shape, pivots.shape, design.shape[1]
-    below, coupling, notes = np.empty((count, width)), np.empty((rows, new_width)), np.zeros(count, NOTE)
-    merge_rows(
-        design, target, factor, offsets, new.design, new.target, new_offsets,
-        pivots, below, coupling, notes, np.empty((count, 2 * regressors)), np.empty(6 * regressors),
-    )  # fmt: skip
-    # Panels end with whole regressions, as evenly as they allow.
-    even = np.linspace(offsets[0], offsets[-1], max(1, round(rows / PANEL_WIDTH)) + 1)
-    ends = np.unique(np.searchsorted(offsets, even))
-    lows = int(offsets[0]), int(new_offsets[0])
-    panels = zip(_slices(offsets[ends] - lows[0]), _slices(new_offsets[ends] - lows[1]), strict=True)
-    blocks = [(factor[own, own].copy(), coupling[own, new_own].copy()) for own, new_own in panels]
-    a = Rows(*lows, target, factor, coupling, np.empty((rows, 0)))
-    b = Rows(*lows, notes["target"].copy(), below, pivots, np.empty((count, 0)))
-    return a, Share(blocks, b, notes)
 
 
 def share_of(source: Merging | Share) -> Share:
