@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
-from tvpdist.engines.stripe_tasks import Reflectors, Sized, copied, factorise
+from tvpdist.engines.panels import Panels
+from tvpdist.engines.stripe_tasks import NO_FLOOR, Reflectors, Sized, copied, factorise
 from tvpdist.kernels.coupled import find_free, move_columns, solve_pivots, substitute
-from tvpdist.kernels.householder import reflect, scratch_for
+from tvpdist.kernels.householder import absorb, reflect, scratch_for
 from tvpdist.kernels.operations import Evidence
 from tvpdist.kernels.rows import NOTE, merge_rows
 
@@ -55,19 +56,12 @@ class Share(Sized):
     notes: np.ndarray
 
 
-class Panel(NamedTuple):
-    low: int
-    clearing: Reflectors  # take the panel's columns out of the B rows
-    repair: Reflectors | None  # make its diagonal block a triangle again
-    diagonal: Floats
-
-
 @dataclass(frozen=True)
 class Verdict(Sized):
     """The coordinator's answer for a batch of B rows that begins at row `first`."""
 
     first: int
-    panels: list[Panel]
+    panels: Panels
     #: The batch's columns whose part of v_B stays free, and the reflectors that took them from its rows.
     free: Ints
     folding: Reflectors
@@ -114,10 +108,11 @@ def share_of(source: Merging | Share) -> Share:
 
 def coupled_rq(
     shares: list[Share], lower: list[Floats], blank: Flags | None, singular: bool
-) -> tuple[Verdict, np.ndarray, int]:
+) -> tuple[Verdict, list[Floats], np.ndarray, int]:
     """Factorise a batch, given the shares of its stripes and the `lower` stripes' diagonal blocks.
 
-    Also returns the B rows' notes with their likelihood terms, and a row that is contradicted or -1.
+    Also returns the diagonal blocks that the next batch has below it, the B rows' notes with their
+    likelihood terms, and a row that is contradicted or -1.
     """
     batch = [share.b for share in shares]
     places = _slices(np.cumsum([0, *(len(rows.target) for rows in batch)]))
@@ -127,21 +122,24 @@ def coupled_rq(
         pivots[own, own.start :] = rows.new
 
     # The staircase: a panel meets only the B rows of its own and earlier regressions.
-    panels, met, left = [], 0, -width  # columns count from the right, where all stripes end
     blocks = [pair for share in shares for pair in share.blocks] + [(block, block[:, :0]) for block in lower]
-    for diagonal, own_coupling in blocks:
-        size, earlier, met = len(diagonal), met, met + own_coupling.shape[1]
-        vectors = np.empty((met, size))
+    widths, own_rows = zip(*(own_coupling.shape for _, own_coupling in blocks), strict=True)
+    panels = Panels.empty(np.cumsum([low, *widths]), np.cumsum(own_rows), repaired=first == 0)
+    diagonals = []
+    for (left, right, clearing, repair), (block, own_coupling) in zip(panels, blocks, strict=True):
+        met = len(clearing.tau)
         for rows, own in zip(batch, places, strict=True):
             if own.start < met:
-                vectors[own] = rows.old[: met - own.start, left : left + size or None]
-        clearing = factorise(pivots[:met, :met], vectors, scratch)
-        diagonal, coupling = diagonal.copy(), np.zeros((size, met))
-        coupling[:, earlier:] = own_coupling
+                clearing.vectors[own] = rows.old[: met - own.start, left - rows.low : right - rows.low]
+        absorb(pivots[:met, :met], clearing.vectors, *clearing, NO_FLOOR, scratch)
+        diagonal, coupling = block.copy(), np.zeros((len(block), met))
+        coupling[:, met - own_coupling.shape[1] :] = own_coupling
         reflect(*clearing, coupling, diagonal, -1, scratch)
-        repair = None if first else factorise(diagonal, diagonal, scratch)
-        panels.append(Panel(low + width + left, clearing, repair, diagonal))
-        left += size
+        if repair is None:
+            diagonals.append(diagonal)
+        else:
+            absorb(diagonal, diagonal, *repair.reflectors, NO_FLOOR, scratch)
+            repair.triangle[:] = diagonal
 
     notes = np.concatenate([share.notes for share in shares])
     if blank is not None:
@@ -154,7 +152,7 @@ def coupled_rq(
     errors, notes["target"] = notes["target"].copy(), np.concatenate([rows.target for rows in batch])
     broken = solve_pivots(pivots, notes, floor, solution)
     notes["target"] = errors
-    return Verdict(first, panels, free, folding, solution), notes, broken
+    return Verdict(first, panels, free, folding, solution), diagonals, notes, broken
 
 
 def take_verdict(stripe: Merging, verdict: Verdict) -> Merging | Evidence:
@@ -180,16 +178,16 @@ def _reflected(rows: Rows, verdict: Verdict, triangle: bool) -> tuple[Rows, Floa
     coupling = np.zeros((len(target), count))
     coupling[:, count - (rows.new.shape[1] - kept) :] = rows.new[:, kept:]
     scratch = scratch_for(old.shape[1] + verdict.folding.vectors.shape[1])
-    for low, clearing, repair, diagonal in verdict.panels:
-        left, right = low - rows.low, low - rows.low + len(diagonal)
+    for low, high, clearing, repair in verdict.panels:
+        left, right = low - rows.low, high - rows.low
         if left < 0:
             continue
         met = right if triangle else len(old)
         reflect(*clearing, coupling[:met, : len(clearing.tau)], old[:met, left:right], -1, scratch)
         if repair is not None:
-            reflect(*repair, old[:left, left:right], old[:left, left:right], 0, scratch)
+            reflect(*repair.reflectors, old[:left, left:right], old[:left, left:right], 0, scratch)
             if left < len(old):
-                old[left:right, left:right] = diagonal
+                old[left:right, left:right] = repair.triangle
     spare = _with_free(rows.spare, coupling, verdict.free)
     if spare.shape[1]:
         reflect(*verdict.folding, coupling, spare, -1, scratch)

@@ -38,8 +38,8 @@ class Reflectors(NamedTuple):
 
 
 def factorise(u: Floats, e: Floats, scratch: Floats, floor: Floats = NO_FLOOR) -> Reflectors:
-    """Absorb e into the triangle u; or, if e is u, make that square a triangle."""
-    made = Reflectors(np.empty_like(u) if e is u else e, np.empty(len(u)), np.empty((len(u), 2), np.int64))
+    """Absorb e into the triangle u. The reflectors' vectors take e's place."""
+    made = Reflectors(e, np.empty(len(u)), np.empty((len(u), 2), np.int64))
     absorb(u, e, *made, floor, scratch)
     return made
 

@@ -125,14 +125,14 @@ class StripedEngine:
         shares = [submit(r, stripe_merge.share_of, s) if r >= tops[0] else s for r, s in enumerate(stripes)]
         lower: list[Floats] = []
         for top in tops:
-            verdict, found, broken = stripe_merge.coupled_rq(
+            verdict, lower, found, broken = stripe_merge.coupled_rq(
                 self.pool.gather(shares[top:]), lower, blank, self.system.singular
             )
             if broken >= 0:
                 raise Contradiction(0, int(np.searchsorted(new_offsets, verdict.first + broken, "right")) - 1)
             notes.append(found)
-            lower = [panel.diagonal for panel in verdict.panels]
-            spare, sent = verdict.folding.vectors.shape[1], self.pool.put(top, verdict)
+            # The next drift waits for the lowest stripe to have the last verdict.
+            spare, sent = verdict.folding.vectors.shape[1], self.pool.put(top or self.count - 1, verdict)
             del shares[top:], verdict
             for r in reversed(range(top)):
                 shares[r] = submit(r, stripe_merge.amend_share, shares[r], sent)
