@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 
 #: The share of the memory that goes to what could also be recomputed or spilled.
 COMFORT = 0.4
-_STRIPES_PER_WORKER = 3
+_STRIPES_PER_WORKER = 4
 _RETRIES = 5
 _IN_HAND = 32_000_000
 

@@ -169,9 +169,8 @@ class DaskPool:
             return list(self.client.scatter(values, [worker], direct=self._direct, hash=False, timeout=2))
 
     def _home(self, stripe: int) -> str:
-        """Stripes get lighter down the triangle, so they are dealt back and forth."""
-        turn, seat = divmod(stripe, len(self._workers))
-        return self._workers[-1 - seat if turn % 2 else seat]
+        """Neighbours go to different workers: one catches up while the other makes its reflectors."""
+        return self._workers[stripe % len(self._workers)]
 
 
 @contextmanager

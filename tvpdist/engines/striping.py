@@ -1,5 +1,6 @@
 """How a state is cut into stripes, and the stripes' work into tasks that fit in memory."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -25,11 +26,13 @@ class Striping:
         """The stripes below this one, lowest first, in groups whose reflectors one task applies.
 
         The nearest come last and are waited for, so with several workers their groups are the smallest.
+        A group ends with the same worker's next stripe, and never just below it. Otherwise the task would
+        be ready when that stripe is done, and would start before its reflectors were handed to the others.
         """
-        sizes, start = _sizes(lows, lows), stripe + 1
+        sizes, start, next_own = _sizes(lows, lows), stripe + 1, stripe + self.workers
         groups: list[range] = []
         while start < len(sizes) or not groups:
-            most = max(1, start - stripe - 1) if start - stripe <= 2 * (self.workers - 1) else len(sizes)
+            most = min(start - stripe - 1, next_own - start) if start < next_own else len(sizes)
             fitting = np.searchsorted(np.cumsum(sizes[start:]), _LOWER_STRIPES_PER_TASK * self.allowance)
             groups.append(range(start, min(len(sizes), start + max(1, min(most, int(fitting))))))
             start = groups[-1].stop
@@ -38,11 +41,11 @@ class Striping:
     def batches(self, lows: Ints, new_lows: Ints) -> Iterator[int]:
         """The top stripe of each group, lowest first, whose B rows the coordinator takes at once.
 
-        The top third finish their drift last. With several workers they go in batches of their own, so
+        The top quarter finish their drift last. With several workers they go in batches of their own, so
         that the coordinator works while they drift, and the workers have a verdict to apply afterwards.
         """
         sizes, stop = _sizes(new_lows, lows), len(lows) - 1
-        late = stop // 3 if self.workers > 1 else 0
+        late = math.ceil(stop / 4) if self.workers > 1 else 0
         while stop > 0:
             start = stop - 1
             while start > (late if stop > late else 0):

@@ -1,0 +1,26 @@
+"""The order of the work on stripes, on which the overlap of workers depends."""
+
+import numpy as np
+import pytest
+
+from tvpdist.engines.striping import Striping
+
+
+@pytest.mark.parametrize("workers", [1, 2, 3, 4, 8, 13])
+@pytest.mark.parametrize("allowance", [1, 10**4, 10**12])
+def test_groups_take_each_lower_stripe_once_from_the_bottom_up(workers, allowance):
+    count = 4 * workers
+    striping, lows = Striping(np.arange(count + 1), workers, allowance), 5 * np.arange(count + 1)
+    for stripe in range(count):
+        taken = [lower for group in striping.groups_below(stripe, lows) for lower in reversed(group)]
+        assert taken == list(range(count - 1, stripe, -1))
+
+
+@pytest.mark.parametrize("workers", [2, 3, 4, 8, 13])
+def test_no_group_is_ready_just_as_its_worker_finishes_another_stripe(workers):
+    count = 4 * workers
+    striping, lows = Striping(np.arange(count + 1), workers, 10**12), 5 * np.arange(count + 1)
+    for stripe in range(count - 1):
+        *earlier, last = striping.groups_below(stripe, lows)
+        assert last == range(stripe + 1, stripe + 2)
+        assert all((group.start - 1 - stripe) % workers for group in earlier)
