@@ -26,6 +26,8 @@ Result = TypeVar("Result")
 #: The share of the memory that goes to what could also be recomputed or spilled.
 COMFORT = 0.4
 _STRIPES_PER_WORKER = 4
+#: The first worker is dealt the heaviest stripe of each round, and all others wait for its top one.
+_TOP_STRIPE = 0.7
 _RETRIES = 5
 _IN_HAND = 32_000_000
 
@@ -65,10 +67,11 @@ def striped_engine(
     fixed = 8 * (4 * equations**2 + 160 * size) + periods_in_hand(problem, allowed)[1]
     allowance = int(min(0.6 * allowed, allowed - fixed)) // STRIPES_IN_MEMORY
     count = resources.stripes or max(1, _STRIPES_PER_WORKER * workers, 5 * size**2 // max(allowance, 1))
-    cuts = cut(offsets, count)
+    top = _TOP_STRIPE if workers > 1 and resources.stripes is None else 1.0
+    cuts = cut(offsets, count, top)
     while resources.stripes is None and heaviest(offsets, cuts) > allowance and count < equations:
         count += 1 + count // 10
-        cuts = cut(offsets, count)
+        cuts = cut(offsets, count, top)
     needed = fixed + STRIPES_IN_MEMORY * heaviest(offsets, cuts)
     remedy = "allow more with memory=" + (", or ask for more stripes" if len(cuts) <= equations else "")
     require(needed, allowed, f"this job, in {len(cuts) - 1:,} stripes,", remedy)

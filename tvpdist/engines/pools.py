@@ -44,6 +44,9 @@ class Pool(Protocol):
     def deal(self) -> None:
         """Deal the stripes out among the workers that are there now."""
 
+    def seats(self) -> int:
+        """How many workers the stripes were dealt to, in turn."""
+
 
 class _Ticket:
     def __init__(self, values: MutableMapping[str, Any], key: str) -> None:
@@ -88,6 +91,9 @@ class SpillingPool:
     def deal(self) -> None:
         pass
 
+    def seats(self) -> int:
+        return 1
+
 
 def spill_folder() -> str:
     import dask
@@ -120,6 +126,9 @@ class DaskPool:
             self._seen.update(newcomers)
         staying = [address for address in self._workers if address in present]
         self._workers = staying + sorted(present.keys() - staying)
+
+    def seats(self) -> int:
+        return len(self._workers)
 
     def submit(self, stripe: int, task: Callable[..., Any], *arguments: Any, urgent: bool = True) -> Handle:
         key, priority = f"{task.__name__}-{self._name}{next(self._count):x}", stripe + urgent * _URGENT

@@ -108,6 +108,12 @@ def paired(stripe: Evidence, reflectors: Reflectors) -> tuple[Evidence, Reflecto
     return stripe, reflectors
 
 
+def each(task: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:
+    """Do a task for `count` stripes, whose arguments follow one another."""
+    width = len(arguments) // count
+    return [task(*arguments[first : first + width]) for first in range(0, len(arguments), width)]
+
+
 def start(prior: Start | None, offsets: Ints, shape: tuple[int, int, int]) -> Evidence:
     return starting_state(prior, offsets, offsets[:-1] - offsets[0], shape)
 

@@ -6,7 +6,7 @@ This process is the coordinator: it deals out tasks, and factorises the coupled 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,9 @@ from tvpdist.storage.journal import Shelf
 
 _STRIDE_SECONDS = 5.0
 _TASK_SECONDS = 0.02  # of all the tasks on one stripe in one period
+
+#: Waits for a result from each stripe, and hands them over once.
+Pending = Callable[[], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,8 @@ class StripedEngine:
             record_errors(notes, 0, len(notes), t, paths)
             if paths.params.shape[1]:
                 estimates.append(self._estimates(state, x[t], paths))
-        for t, handles in enumerate(estimates):
-            self._record(handles, t, paths)
+        for t, pending in enumerate(estimates):
+            _record(pending(), t, paths)
         return state, paths
 
     def smooth(
@@ -66,9 +69,9 @@ class StripedEngine:
         self.pool.deal()
         backward = self.drift(backward)
         state = self.merge(state, backward)
-        handles = self._estimates(state, x[0], paths)
+        pending = self._estimates(state, x[0], paths)
         backward, _ = self._observe(backward, y, x, 0, drifts=False)
-        self._record(handles, 0, paths)
+        _record(pending(), 0, paths)
         return state, backward, paths
 
     def drift(self, state: Striped) -> Striped:
@@ -122,11 +125,15 @@ class StripedEngine:
         """Finish a merge after its local QRs. Also returns notes on the B rows; `blank` ones hold nothing."""
         submit, notes = self.pool.submit, []
         tops = list(self.striping.batches(offsets[self.cuts], new_offsets[self.cuts]))
-        shares = [submit(r, stripe_merge.share_of, s) if r >= tops[0] else s for r, s in enumerate(stripes)]
+        shares = stripes[: tops[0]]
+        pending = self._collect(stripe_merge.share_of, offsets, [(s,) for s in stripes[tops[0] :]], tops[0])
         lower: list[Floats] = []
         for top in tops:
             verdict, lower, found, broken = stripe_merge.coupled_rq(
-                self.pool.gather(shares[top:]), lower, blank, self.system.singular
+                pending() if top == tops[0] else self.pool.gather(shares[top:]),
+                lower,
+                blank,
+                self.system.singular,
             )
             if broken >= 0:
                 raise Contradiction(0, int(np.searchsorted(new_offsets, verdict.first + broken, "right")) - 1)
@@ -207,18 +214,29 @@ class StripedEngine:
         except Contradiction as broken:
             raise Contradiction(t, broken.equation) from None
 
-    def _estimates(self, state: Striped, x: Floats, paths: Paths) -> list[Handle]:
+    def _estimates(self, state: Striped, x: Floats, paths: Paths) -> Pending:
         se, parts = bool(paths.bse.shape[1]), (state.offsets[own] for own in self._ends())
-        return [
+        calls = [(state.stripes[r], own, x[own[0] : own[-1]], se) for r, own in enumerate(parts)]
+        return self._collect(stripe_tasks.estimates, state.offsets, calls)
+
+    def _collect(
+        self, task: Callable[..., Any], offsets: Ints, calls: Sequence[tuple[Any, ...]], top: int = 0
+    ) -> Pending:
+        """Start a light task on the stripes from `top` down. To schedule each apart would cost the most."""
+        bundles = self.striping.bundles(range(top, self.count), offsets[self.cuts], self.pool.seats())
+        handles = [
             self.pool.submit(
-                r, stripe_tasks.estimates, state.stripes[r], offsets, x[offsets[0] : offsets[-1]], se
+                own[0], stripe_tasks.each, task, len(own), *chain(*(calls[r - top] for r in own))
             )
-            for r, offsets in enumerate(parts)
+            for own in bundles
         ]
 
-    def _record(self, handles: list[Handle], t: int, paths: Paths) -> None:
-        for path, parts in zip(paths[:3], zip(*self.pool.gather(handles), strict=True), strict=True):
-            path[t] = np.concatenate(parts)
+        def results() -> list[Any]:
+            found = dict(zip(chain(*bundles), chain(*self.pool.gather(handles)), strict=True))
+            handles.clear()
+            return [found[r] for r in sorted(found)]
+
+        return results
 
     def _ends(self) -> Iterator[slice]:
         """For each stripe, the slice of an array of offsets that bounds its regressions."""
@@ -235,3 +253,8 @@ class StripedEngine:
             root = system.drift_root[offsets[0] : offsets[-1]]
             drifts.append(self.pool.put(r, stripe_tasks.Drift(offsets, root, spans, columns)))
         return drifts
+
+
+def _record(estimates: list[tuple[Floats, Floats, Floats]], t: int, paths: Paths) -> None:
+    for path, parts in zip(paths[:3], zip(*estimates, strict=True), strict=True):
+        path[t] = np.concatenate(parts)

@@ -38,6 +38,20 @@ class Striping:
             start = groups[-1].stop
         return reversed(groups)
 
+    def bundles(self, stripes: range, lows: Ints, workers: int) -> list[list[int]]:
+        """The stripes in groups that share one of so many workers, and are within the allowance together."""
+        sizes = _sizes(lows, lows)
+        bundles: list[list[int]] = []
+        for seat in range(workers):
+            room = 0
+            for stripe in stripes[seat::workers]:
+                if sizes[stripe] >= room:
+                    bundles.append([])
+                    room = self.allowance
+                bundles[-1].append(stripe)
+                room -= sizes[stripe]
+        return bundles
+
     def batches(self, lows: Ints, new_lows: Ints) -> Iterator[int]:
         """The top stripe of each group, lowest first, whose B rows the coordinator takes at once.
 
@@ -61,8 +75,8 @@ def _sizes(rows: Ints, lows: Ints) -> Ints:
     return 8 * np.diff(rows) * (lows[-1] - lows[:-1])
 
 
-def cut(offsets: Ints, count: int) -> Ints:
-    """Up to `count` stripes of whole regressions.
+def cut(offsets: Ints, count: int, top: float = 1.0) -> Ints:
+    """Up to `count` stripes of whole regressions, the first of them `top` times the size of the others.
 
     Stripes of equal area would do, but the lowest would be tall and would hold up all others, which wait
     for its reflectors. So rows in the lower half count as if they were half as long as the first.
@@ -71,7 +85,8 @@ def cut(offsets: Ints, count: int) -> Ints:
     if count >= equations:
         return np.arange(equations + 1)
     weights = np.append(0, np.cumsum(np.diff(offsets) * np.maximum(size - offsets[:-1], size / 2)))
-    cuts = np.searchsorted(weights, np.arange(count + 1) * (weights[-1] / count) * (1 - 1e-12))
+    marks = np.append(0, top + np.arange(count))
+    cuts = np.searchsorted(weights, marks * (weights[-1] / marks[-1]) * (1 - 1e-12))
     # No stripe may be empty.
     spare = np.minimum(np.maximum.accumulate(cuts - np.arange(count + 1)), equations - count)
     return spare + np.arange(count + 1)
