@@ -6,7 +6,7 @@ from tvpdist.arrays import Floats
 from tvpdist.engines.costs import block_length, block_pays
 from tvpdist.engines.system import Arrangement
 from tvpdist.kernels import blocks
-from tvpdist.kernels.blas import one_thread
+from tvpdist.kernels.blas_threads import one_thread
 from tvpdist.kernels.householder import assisted, scratch_for
 from tvpdist.kernels.records import Paths
 from tvpdist.kernels.states import Evidence, System

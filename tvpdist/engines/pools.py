@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tvpdist.engines.base import WorkersLost
+from tvpdist.engines.waiting import settled
 from tvpdist.engines.workers import check_versions
 
 if TYPE_CHECKING:
@@ -159,14 +160,12 @@ class DaskPool:
         return [next(sent[home]) for home in homes]
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        from distributed import wait
-
         lost_at = None
-        with _watching(), self.client.as_current():
+        with _watching():
             while True:
-                with suppress(TimeoutError):
-                    wait(handles, timeout=2)
-                    return list(self.client.gather(handles, direct=self._direct))
+                if len(self.client.sync(settled, handles, 2)) == len(handles):
+                    with suppress(TimeoutError):
+                        return list(self.client.gather(handles, direct=self._direct))
                 present = self.client.nthreads()
                 if lost_at is None and not present.keys() >= set(self._workers):
                     lost_at = time.monotonic()

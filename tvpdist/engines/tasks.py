@@ -1,13 +1,16 @@
 """Running independent tasks, here or on a Dask cluster, with only a few of them in existence at once."""
 
+import asyncio
+import threading
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import uuid4
 
 import tvpdist
+from tvpdist.engines.waiting import settled
 from tvpdist.errors import InputError
 from tvpdist.progress import logger
 
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
 Key = TypeVar("Key")
 
 _SECONDS_BETWEEN_POLLS = 0.5
+#: Dask's configuration is the whole process's: changes that overlap would not be undone.
+_CONFIGURING = threading.Lock()
 
 
 def completed(
@@ -41,8 +46,7 @@ def completed(
     name = getattr(function, "__name__", "task").replace("_", "")
     # Scattered data would die with its worker. The scheduler keeps a task's arguments, and sends them again.
     common = _submit(client, "shared", _Sealed.open, _Sealed(shared))
-    # Fetching a result blocks for as long as there is no worker to compute it again.
-    fetcher = ThreadPoolExecutor(1, "tvpdist-fetch")
+    loop: Any = client.loop
     threads = 1
     try:
         while True:
@@ -57,7 +61,8 @@ def completed(
                 running[future], homes[future] = key, home
             if not running:
                 return
-            arrival = fetcher.submit(_first_result, client, list(running))
+            # Fetching a result lasts for as long as there is no worker to compute it again.
+            arrival = asyncio.run_coroutine_threadsafe(_first_result(list(running)), loop.asyncio_loop)
             while not wait([arrival], _SECONDS_BETWEEN_POLLS).done:
                 yield None
             if arrival.result() is None:
@@ -77,7 +82,6 @@ def completed(
     finally:
         if client.status == "running":
             client.cancel([*running, common])
-        fetcher.shutdown(wait=False)
 
 
 def _least_busy(threads: dict[str, int], homes: Iterable[str | None]) -> str | None:
@@ -86,16 +90,10 @@ def _least_busy(threads: dict[str, int], homes: Iterable[str | None]) -> str | N
     return min(threads, key=lambda worker: load[worker] / threads[worker], default=None)
 
 
-def _first_result(client: "Client", futures: list[Any]) -> Any:
+async def _first_result(futures: list[Any]) -> Any:
     """(future, result) of one that has finished; None after a while, in case workers have been added."""
-    import distributed
-
-    try:
-        with client.as_current():
-            future = distributed.wait(futures, _SECONDS_BETWEEN_POLLS, "FIRST_COMPLETED").done.pop()
-    except TimeoutError:
-        return None
-    return future, future.result()
+    done = await settled(futures, _SECONDS_BETWEEN_POLLS, asyncio.FIRST_COMPLETED)
+    return (done[0], await done[0].result()) if done else None
 
 
 class _Sealed:
@@ -127,5 +125,5 @@ def _submit(
 
     where: dict[str, Any] = {} if home is None else {"workers": [home], "allow_other_workers": True}
     # The planned size of a task is above that at which Dask advises scattering.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+    with _CONFIGURING, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         return client.submit(function, *arguments, key=f"tvpdist-{name}-{uuid4().hex}", **where)

@@ -14,6 +14,7 @@ from tvpdist.errors import InputError
 from tvpdist.estimation.settings import DRIFTS, check_choice, drifting_columns, sigma_kind, unbounded
 from tvpdist.estimation.shrinkage import shrunk_correlations
 from tvpdist.estimation.standard import LEAST_FREEDOM, Belief, read_scaled, standardised
+from tvpdist.kernels.blas_threads import one_thread
 from tvpdist.memory import require
 from tvpdist.noise import Estimation, FactorCovariance, Noise, Prior, checked
 from tvpdist.noise.names import Names
@@ -122,7 +123,6 @@ def _maximise_jointly(
     from scipy.linalg import block_diag
 
     from tvpdist.estimation.joint import maximise_jointly
-    from tvpdist.kernels.blas import one_thread
 
     layout, prior, equations = request.panel.layout, request.prior, fits.equations
     freedom, cuts = equations["observed"] - equations["rank"], layout.offsets[1:-1]

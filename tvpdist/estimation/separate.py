@@ -17,7 +17,7 @@ from tvpdist.estimation.standard import (
     partitions,
     read_scaled,
 )
-from tvpdist.kernels.blas import one_thread
+from tvpdist.kernels.blas_threads import one_thread
 from tvpdist.kernels.likelihood import room_for
 from tvpdist.kernels.likelihood_search import OUTCOME, maximise, search_for
 from tvpdist.noise import Prior

@@ -4,8 +4,6 @@ SciPy's Python wrappers hold the GIL and copy views, so `dgemm` is called throug
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any
 
 import llvmlite.binding
@@ -13,7 +11,6 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
-from threadpoolctl import ThreadpoolController
 
 from tvpdist.arrays import Floats
 from tvpdist.kernels.compiled import MATRIX, VECTOR, inlined, intrinsic, matrix, routine
@@ -203,18 +200,3 @@ def gemm(alpha: float, a: Floats, flip_a: bool, b: Floats, flip_b: bool, beta: f
         c.ctypes.data,
         _on_stack(_leading(c)),
     )
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def thread_count() -> int:
-    """How many threads the user allows BLAS, and hence us."""
-    return min((library.num_threads for library in _libraries().lib_controllers), default=1)
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread: small products only lose by sharing."""
-    return _libraries().limit(limits=1)

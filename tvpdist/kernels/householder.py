@@ -22,8 +22,8 @@ from tvpdist.kernels.blas import (
     line_start,
     rescale,
     row,
-    thread_count,
 )
+from tvpdist.kernels.blas_threads import thread_count
 from tvpdist.kernels.compiled import MATRIX, RANGES, VECTOR, inlined, matrix, ranges, routine, vector
 from tvpdist.kernels.threads import (
     BOARD,

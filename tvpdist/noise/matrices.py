@@ -8,10 +8,10 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.kernels.blas_threads import one_thread
 
 # Wide enough for a singular covariance that was computed in single precision.
 _TOLERANCE = 1e-6
@@ -19,7 +19,7 @@ _TOLERANCE = 1e-6
 
 def quiet_blas(order: int) -> AbstractContextManager[Any]:
     """For a quick factorisation. OpenBLAS's threads spin for a while after one, on cores that we need."""
-    return threadpool_limits(1, "blas") if 64 <= order <= 2000 else nullcontext()
+    return one_thread() if 64 <= order <= 2000 else nullcontext()
 
 
 def numbers(value: Any, what: str) -> Floats:
