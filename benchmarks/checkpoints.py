@@ -12,8 +12,8 @@ import zarr
 
 import tvpdist
 from benchmarks.common import hardware, parser, peak_memory, print_table, seconds_text, simulate, threads
-from tvpdist.storage import checkpoints
-from tvpdist.storage.checkpoints import StoredJournal
+from tvpdist.store import checkpoints
+from tvpdist.store.checkpoints import StoredSink
 
 REGRESSORS = 4
 
@@ -25,10 +25,10 @@ class Stopwatch:
         self.costs: list[float] = []
         self._due: float | None = None
 
-    def journal(self) -> type[StoredJournal]:
+    def sink(self) -> type[StoredSink]:
         watch = self
 
-        class Timed(StoredJournal):
+        class Timed(StoredSink):
             def due(self, periods: int) -> bool:
                 due = super().due(periods)
                 watch._due = time.perf_counter() if due else None
@@ -51,7 +51,7 @@ def overhead(job: str, equations: int, seconds: float, folder: Path) -> list[Any
         getattr(trial.model(), job)(trial.noise(), progress=False)
     system = simulate(equations, REGRESSORS, round(12 * seconds / (time.perf_counter() - start)), prior=True)
     run, watch, taken = getattr(system.model(), job), Stopwatch(), []
-    with mock.patch("tvpdist.stored.StoredJournal", watch.journal()):
+    with mock.patch("tvpdist.run.stored.StoredJournal", watch.sink()):
         for store in (None, folder / f"{job}-{equations}.zarr"):
             start = time.perf_counter()
             run(system.noise(), store=store, progress=False)

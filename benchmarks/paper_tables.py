@@ -13,11 +13,11 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.rolling import problem_of, steady_seconds
-from tvpdist.algorithms.afresh import afresh
-from tvpdist.algorithms.problem import Problem
-from tvpdist.kernels.householder import scratch_for
-from tvpdist.kernels.operations import Evidence
-from tvpdist.kernels.rows import estimate
+from tvpdist.linalg.householder import scratch_for
+from tvpdist.methods.dense.problem import Problem
+from tvpdist.methods.dense.rows import estimate
+from tvpdist.methods.dense.state import SqrtState
+from tvpdist.methods.window.afresh import afresh
 
 # (G, K, the paper's ratio)
 UPDATING = [(25, 100, 6), (50, 200, 9), (75, 300, 10), (100, 400, 12)]
@@ -31,7 +31,7 @@ ROLLING = [(10, 250, 1), (25, 250, 6), (50, 500, 7), (100, 500, 11), (250, 1000,
 SAMPLE, REVISED_SAMPLE, BACK, WINDOW = 30, 60, 5, 59
 HYPERBOLIC_ROWS = 7000
 
-NOTES = f"""\
+INNOVATIONS = f"""\
 Afresh is the fastest of the fits made in half a second, or a single fit if one takes longer. Table 2
 counts the fit for the middle period {BACK} times, and revises from the filter's state before them.
 A row marked > would stack more than {{rows:,}} rows, so only the stated number of regressions was
@@ -54,7 +54,7 @@ def problem_for(equations: int, regressors: int, periods: int) -> Problem:
     return problem_of(common.simulate(equations, regressors, periods))
 
 
-def coefficients(problem: Problem, state: Evidence) -> np.ndarray:
+def coefficients(problem: Problem, state: SqrtState) -> np.ndarray:
     size, regressors, _ = problem.arrangement.shape
     params, fitted = np.empty(size), np.empty(len(problem.arrangement.widths))
     room = scratch_for(size, regressors)
@@ -91,7 +91,7 @@ def difference(fit: Fit, params: np.ndarray) -> str:
     return f"{common.disagreement(params, fit.params):.0e}" if len(params) == len(fit.params) else ""
 
 
-def filtered(problem: Problem, state: Evidence, start: int, stop: int) -> Evidence:
+def filtered(problem: Problem, state: SqrtState, start: int, stop: int) -> SqrtState:
     y, x = problem.read(slice(start, stop))
     return problem.local_engine().filter(state, y, x, start == 0, problem.paths(len(y), False, False))[0]
 
@@ -181,7 +181,7 @@ def main() -> None:
             ROLLING,
             ["hyperbolic (ratio)", "orthogonal (ratio)"],
         )
-    print(NOTES.format(rows=options.rows))
+    print(INNOVATIONS.format(rows=options.rows))
 
 
 if __name__ == "__main__":

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import optimize
 
 from benchmarks import common
-from tvpdist.algorithms.job import Model
-from tvpdist.algorithms.problem import Problem
-from tvpdist.algorithms.window import costs
-from tvpdist.algorithms.window.rollers import ROLLERS
-from tvpdist.data.build import from_arrays
+from tvpdist.methods.dense.problem import Problem
+from tvpdist.methods.protocol import Model
+from tvpdist.methods.window import costs
+from tvpdist.methods.window.recursions import RECURSIONS
 from tvpdist.noise import checked
+from tvpdist.readers.build import from_arrays
 
 
 def problem_of(system: common.Simulated) -> Problem:
@@ -34,11 +34,13 @@ def seconds_per_window(system: common.Simulated, window: int, method: str) -> tu
 
 def steady_seconds(problem: Problem, method: str, window: int, rolls: int, se: bool = True) -> float:
     """The time of one roll from a full window, over `rolls` of them, in a sample that goes on."""
-    roller = ROLLERS[method](problem, costs.Choice(method, window, window), range(window, problem.periods))
+    recursion = RECURSIONS[method](
+        problem, costs.Choice(method, window, window), range(window, problem.periods)
+    )
     lead = window if method == "orthogonal" and rolls > window else 1
-    roller.roll(range(window, window + lead), se)
+    recursion.roll(range(window, window + lead), se)
     start = time.perf_counter()
-    roller.roll(range(window + lead, window + lead + rolls), se)
+    recursion.roll(range(window + lead, window + lead + rolls), se)
     return (time.perf_counter() - start) / rolls
 
 

@@ -18,8 +18,8 @@ import numpy as np
 from benchmarks import common
 from benchmarks.common import Simulated, disagreement, print_table, seconds_text
 from benchmarks.covariance_form import covariance_filter
-from tvpdist.engines.costs import period_flops
 from tvpdist.memory import size_text
+from tvpdist.methods.dense.costs import period_flops
 
 AGREEMENT = 1e-7  # statsmodels' exact diffuse start keeps no more than this on these systems
 SETTLE = 0.15  # seconds for which OpenBLAS's threads go on spinning after a call

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
-from tvpdist import jobs, runs
-from tvpdist.algorithms.job import Job, Model
-from tvpdist.data import build
-from tvpdist.data.panel import Panel
-from tvpdist.data.timeline import time_text
 from tvpdist.errors import InputError
+from tvpdist.methods.protocol import Job, Model
 from tvpdist.noise import Noise, checked, checked_prior
-from tvpdist.options import Means, RunOptions, Settings, choice, count, flag, settings
+from tvpdist.panel.panel import Panel
+from tvpdist.panel.timeline import time_text
+from tvpdist.readers import build
 from tvpdist.report.identification import warn_unidentified
 from tvpdist.report.labels import period_at, several
 from tvpdist.results import Results
+from tvpdist.run import finished as runs
+from tvpdist.run.options import ResourceOptions, RunOptions, Settings, choice, count, flag, settings
 from tvpdist.state import State
 
 if TYPE_CHECKING:
@@ -180,11 +180,13 @@ class TVPSUR:
         warn_unidentified(run, stacklevel=3)
         return Results(run)
 
-    def afresh(self, noise: Noise, at: int = -1, **options: Unpack[Means]) -> State:
+    def afresh(self, noise: Noise, at: int = -1, **options: Unpack[ResourceOptions]) -> State:
         """The state for the period at position `at`, given all periods, in one factorisation."""
-        position, resources = period_at(self._panel.time, at), settings(options, Means).resources
+        from tvpdist.methods.window.afresh import afresh
+
+        position, resources = period_at(self._panel.time, at), settings(options, ResourceOptions).resources
         model = Model(self._panel, checked(noise, self._panel.layout, len(self._panel)), self._prior)
-        return State._of(model, noise, jobs.afresh(model, position, resources), position)
+        return State._of(model, noise, afresh(model, position, resources), position)
 
     def __repr__(self) -> str:
         layout, time = self._panel.layout, self._panel.time
@@ -202,14 +204,13 @@ class TVPSUR:
     def _estimate(self, chosen: Mapping[str, Any], scale: Any, means: Settings) -> Noise:
         from tvpdist.estimation import estimate_noise
 
-        client, memory = means.resources.client, means.resources.memory
         return estimate_noise(
             self._panel,
             **chosen,
             prior=self._prior,
             scale=scale,
-            client=client,
-            memory=memory,
+            executor=means.resources.executor,
+            memory=means.resources.memory,
             progress=means.progress,
         )
 

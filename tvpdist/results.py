@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from tvpdist import jobs, runs
-from tvpdist.algorithms.job import Resources
-from tvpdist.data import build
 from tvpdist.errors import InputError
+from tvpdist.methods.choice import posterior_at
 from tvpdist.noise import Noise
-from tvpdist.options import Means, RunOptions, count, critical_value, flag, settings
+from tvpdist.parallel.executor import Resources
+from tvpdist.readers import build
 from tvpdist.report import labels
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.report.identification import warn_unidentified
+from tvpdist.run import finished as runs
+from tvpdist.run.options import ResourceOptions, RunOptions, count, critical_value, flag, settings
 from tvpdist.state import State
 
 if TYPE_CHECKING:
@@ -103,16 +104,18 @@ class Results:
             raise InputError("intervals need standard errors, and this run was made with se=False")
         return labels.interval(self.params, width * self.bse.to_numpy())
 
-    def cov_params(self, at: Any = -1, equation: Any = None, **options: Unpack[Means]) -> pd.DataFrame:
+    def cov_params(
+        self, at: Any = -1, equation: Any = None, **options: Unpack[ResourceOptions]
+    ) -> pd.DataFrame:
         """The K × K covariance of `params` at a position or date, or one equation's block of it."""
         run = self._run
         position = run.job.first + labels.period_at(run.time, at)
-        resources = settings(options, Means, run.resources).resources
+        resources = settings(options, ResourceOptions, run.resources).resources
 
         def posterior() -> Any:
             if position == len(run.panel) - 1:
                 return run.final
-            return jobs.posterior_at(run.model, run.job, position, resources)
+            return posterior_at(run.model, run.job, position, resources)
 
         return labelled_covariance(run.panel.layout, posterior, equation, resources.memory)
 
@@ -169,23 +172,25 @@ class Results:
 
         return to_dataset(self._run)
 
-    def revise(self, last: int, **options: Unpack[Means]) -> "Results":
+    def revise(self, last: int, **options: Unpack[ResourceOptions]) -> "Results":
         """The last `last` periods given all the data, without smoothing the earlier ones."""
         run = self._run
         if run.job.kind == "rolling":
             raise InputError("revise applies to a filter's results, not a rolling window's; use model.smooth")
         if count("last", last) > len(run.panel):
             raise InputError(f"cannot revise the last {last:,} periods of only {len(run.panel):,}")
-        return Results(runs.revised(run, int(last), settings(options, Means, run.resources)))
+        return Results(runs.revised(run, int(last), settings(options, ResourceOptions, run.resources)))
 
-    def append(self, y: Any, x: Any = None, *, scale: Any = None, **options: Unpack[Means]) -> "Results":
+    def append(
+        self, y: Any, x: Any = None, *, scale: Any = None, **options: Unpack[ResourceOptions]
+    ) -> "Results":
         """The results for the sample and these later periods, with the same noise.
 
         `y` and `x` are shaped as for the model; or `y` alone is a table like the model's own, or
         a VAR's series. `scale` continues the noise's scale. A stored run is extended in its store.
         """
         run = self._whole("append to")
-        means = settings(options, Means, run.resources)
+        means = settings(options, ResourceOptions, run.resources)
         return Results(runs.appended(run, build.following(run.panel, y, x), scale, means))
 
     def drop(self, periods: Any = None, equations: Any = None, **options: Unpack[RunOptions]) -> "Results":
@@ -232,8 +237,8 @@ class Results:
 
 def load(path: str | os.PathLike[str]) -> Results | State:
     """The results of a stored run, or a saved state."""
-    from tvpdist.storage.states import kind_of
-    from tvpdist.stored import open_run
+    from tvpdist.run.stored import open_run
+    from tvpdist.store.states import kind_of
 
     if kind_of(path) == "state":
         return State._load(path)

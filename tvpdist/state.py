@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tvpdist.algorithms.job import Model
 from tvpdist.arrays import Floats
-from tvpdist.data import build
-from tvpdist.data.layout import Layout
-from tvpdist.data.timeline import time_text
 from tvpdist.errors import InputError
+from tvpdist.methods.protocol import Model
 from tvpdist.noise import Covariances, Noise, checked
-from tvpdist.options import count
+from tvpdist.panel.layout import Layout
+from tvpdist.panel.timeline import time_text
+from tvpdist.readers import build
 from tvpdist.report import future
 from tvpdist.report.covariance import labelled_covariance
+from tvpdist.run.options import count
 
 if TYPE_CHECKING:
-    from tvpdist.algorithms.posterior import Posterior
+    from tvpdist.methods.protocol import Posterior
     from tvpdist.report.forecast import Forecast
 
 
@@ -91,7 +91,7 @@ class State:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `tvpdist.load` reads."""
-        from tvpdist.storage.states import save_state
+        from tvpdist.store.states import save_state
 
         optional = {"scale": self._scale, "history": self._history}
         own = {name: values for name, values in optional.items() if values is not None}
@@ -120,8 +120,8 @@ class State:
 
     @classmethod
     def _load(cls, path: str | os.PathLike[str]) -> "State":
-        from tvpdist.algorithms.posterior import DensePosterior
-        from tvpdist.storage.states import load_state
+        from tvpdist.methods.dense.posterior import DensePosterior
+        from tvpdist.store.states import load_state
 
         saved = load_state(path)
         *bundles, own = saved.bundles

@@ -10,10 +10,10 @@ import dask.array
 import pytest
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
+from tvpdist.parallel.tasks import completed
 
 from tests.cases import assert_same_results, random_case
-from tvpdist.engines.tasks import completed
-from tvpdist.kernels.blas_threads import one_thread, thread_count
+from tvpdist.linalg.blas_threads import one_thread, thread_count
 from tvpdist.noise.matrices import quiet_blas
 
 CASE = random_case(1, [2, 3, 2, 2], 12)

@@ -104,7 +104,7 @@ def test_without_standard_errors_the_estimates_stand():
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_loaded_run_equals_the_one_in_memory(tmp_path, monkeypatch, lazy):
     if lazy:
-        monkeypatch.setattr("tvpdist.stored.SMALL", 0)
+        monkeypatch.setattr("tvpdist.run.stored.SMALL", 0)
     SYSTEM.model().smooth(SYSTEM.noise, store=tmp_path / "run.zarr")
     loaded, expected = tvpdist.load(tmp_path / "run.zarr"), SYSTEM.model().smooth(SYSTEM.noise)
     same(loaded, expected)

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import tvpdist
-from tvpdist.options import Means, RunOptions
 from tvpdist.report.forecast import Forecast
+from tvpdist.run.options import ResourceOptions, RunOptions
 
 ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scale=None"
 FORECAST = "(x=None, *, steps=None, scale=None)"
@@ -75,8 +75,8 @@ def test_the_package_exports_these_names():
     assert tvpdist.__all__ == names
     assert all(getattr(tvpdist, name).__doc__ for name in names)
     assert issubclass(tvpdist.InputError, ValueError)
-    assert set(Means.__annotations__) == {"client", "stripes", "memory", "progress"}
-    assert set(RunOptions.__annotations__) == {*Means.__annotations__, "store", "checkpoint_every"}
+    assert set(ResourceOptions.__annotations__) == {"client", "stripes", "memory", "progress"}
+    assert set(RunOptions.__annotations__) == {*ResourceOptions.__annotations__, "store", "checkpoint_every"}
 
 
 @pytest.mark.parametrize("owner", SURFACE)

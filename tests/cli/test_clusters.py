@@ -14,7 +14,7 @@ import psutil
 import tvpdist
 from tests.store import system
 from tests.store.processes import tvpdist_here
-from tvpdist.storage.checkpoints import manifests
+from tvpdist.store.checkpoints import manifests
 
 
 def test_local_workers_stay_on_loopback_and_outlast_ctrl_c(tmp_path):

@@ -13,7 +13,7 @@ from tests.store import system
 from tests.store.damage import snapshot
 from tests.store.processes import tvpdist_here
 from tvpdist.cli.fit import check_fit, parse_fit
-from tvpdist.storage import export
+from tvpdist.store import export
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -132,9 +132,9 @@ def test_export_holds_the_oracles_numbers(fitted, tmp_path, name, read):
 
 
 def test_a_wide_run_is_exported_block_by_block(tmp_path, monkeypatch):
-    monkeypatch.setattr("tvpdist.stored.SMALL", 0)
-    monkeypatch.setattr("tvpdist.storage.paths._TALLEST_CHUNK", 10)
-    monkeypatch.setattr("tvpdist.storage.paths._WIDEST_CHUNK", 4)
+    monkeypatch.setattr("tvpdist.run.stored.SMALL", 0)
+    monkeypatch.setattr("tvpdist.store.paths._TALLEST_CHUNK", 10)
+    monkeypatch.setattr("tvpdist.store.paths._WIDEST_CHUNK", 4)
     monkeypatch.setattr(export, "_BLOCK_NUMBERS", 40)
     monkeypatch.setattr(export, "_BATCH_ROWS", 7)
     results = system.run("smooth", store=tmp_path / "run.zarr")

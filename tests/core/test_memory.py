@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 
 from tests.cases import assert_close, assert_same_results, cases, covariance, random_case
 from tvpdist import InputError
-from tvpdist.algorithms import placement
-from tvpdist.algorithms.schedule import spacing, steps
-from tvpdist.engines import striping
+from tvpdist.methods.dense.schedule import spacing, steps
+from tvpdist.methods.dense.stripes import placement, striping
 
 
 @given(st.integers(1, 3000), st.integers(1, 40), st.integers(1, 60), st.integers(0, 1), st.data())

@@ -47,7 +47,9 @@ def test_stripes(case, stripes, job):
 @given(cases(), st.integers(2, 5), st.sampled_from(["filter", "smooth"]))
 def test_stripes_whose_b_rows_are_taken_in_batches(case, stripes, job):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tvpdist.engines.striping._STRIPES_PER_BATCH", 0)  # as if each filled the memory
+        patch.setattr(
+            "tvpdist.methods.dense.stripes.striping._STRIPES_PER_BATCH", 0
+        )  # as if each filled the memory
         check_path(getattr(case.model(), job)(case.noise(), stripes=stripes), case, job)
 
 

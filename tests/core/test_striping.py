@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tvpdist.engines.striping import Striping, cut
+from tvpdist.methods.dense.stripes.striping import Striping, cut
 
 
 @pytest.mark.parametrize("workers", [1, 2, 3, 4, 8, 13])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_array_equal
 
-from tvpdist.data.build import from_long
+from tvpdist.readers.build import from_long
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

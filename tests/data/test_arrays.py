@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 
 from tests.data.common import assert_holds
 from tvpdist import InputError
-from tvpdist.data.build import from_arrays, from_var, var_history, var_row
-from tvpdist.data.layout import Layout
+from tvpdist.panel.layout import Layout
+from tvpdist.readers.build import from_arrays, from_var, var_history, var_row
 
 T, G, k = 12, 4, 3
 RANDOM = np.random.default_rng(0)

@@ -9,7 +9,8 @@ from numpy.testing import assert_array_equal
 
 from tests.data.common import assert_holds, assert_is_grunfeld, grunfeld, investment, written
 from tvpdist import InputError
-from tvpdist.data.build import (
+from tvpdist.panel.layout import Layout
+from tvpdist.readers.build import (
     following,
     following_files,
     from_arrays,
@@ -18,7 +19,6 @@ from tvpdist.data.build import (
     future_design,
     one_period,
 )
-from tvpdist.data.layout import Layout
 
 DAYS = pd.bdate_range("2010-12-01", periods=30).delete([7, 17, 22, 26])
 RANDOM = np.random.default_rng(0)

@@ -13,9 +13,9 @@ from numpy.testing import assert_array_equal
 
 from tests.data.common import assert_is_grunfeld, grunfeld, investment, written
 from tvpdist import InputError
-from tvpdist.data import binary, opening, spool, table, text
-from tvpdist.data.build import from_arrays
-from tvpdist.data.panel import Panel
+from tvpdist.panel.panel import Panel
+from tvpdist.readers import binary, opening, spool, table, text
+from tvpdist.readers.build import from_arrays
 
 SHUFFLED = grunfeld().sample(frac=1, random_state=0).reset_index(drop=True)
 

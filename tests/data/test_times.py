@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tvpdist import InputError
-from tvpdist.data.dates import parse_times
-from tvpdist.data.reading import Log, Reading
-from tvpdist.data.timeline import next_times, timeline
+from tvpdist.panel.timeline import next_times, timeline
+from tvpdist.readers.dates import parse_times
+from tvpdist.readers.reading import Log, Reading
 
 
 def parsed(text, **options):

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from tests import oracle
-from tvpdist.data.layout import Layout
-from tvpdist.data.panel import Panel
+from tvpdist.panel.layout import Layout
+from tvpdist.panel.panel import Panel
 
 
 def panel_of(y, x):

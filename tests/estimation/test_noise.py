@@ -8,8 +8,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from tvpdist import FactorCovariance, InputError, Noise
-from tvpdist.data.layout import Layout
 from tvpdist.noise import checked, checked_prior, extended
+from tvpdist.panel.layout import Layout
 
 LAYOUT = Layout(["a", "b"], [["const", "u"], ["const"]])
 SIGMA = np.array([[1.0, 0.5], [0.5, 4.0]])

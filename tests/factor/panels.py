@@ -7,13 +7,14 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from tvpdist.algorithms import factor
-from tvpdist.algorithms.job import Model, Resources
-from tvpdist.data.layout import Layout
-from tvpdist.data.panel import Panel
+from tvpdist.methods import factor
+from tvpdist.methods.protocol import Model
 from tvpdist.noise import FactorCovariance, Noise, checked, checked_prior
+from tvpdist.panel.layout import Layout
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
-from tvpdist.storage.journal import Journal, path_shapes
+from tvpdist.store.sink import ResultSink, path_shapes
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,12 @@ def shapes(model):
     return path_shapes(len(model.panel), len(model.panel.layout.widths), int(model.panel.layout.offsets[-1]))
 
 
-def run(model, job, route=factor, journal=None, rounds=False, **resources):
+def run(model, job, route=factor, sink=None, rounds=False, **resources):
     """With `rounds`, a small panel is cut along time, and into batches, as a large one would be."""
-    journal = journal or Journal(shapes(model))
+    sink = sink or ResultSink(shapes(model))
     with patch.multiple(factor.route, _ROUND_BYTES=8000, _BATCH_BYTES=20_000) if rounds else nullcontext():
-        route.plan(model, job, Resources(**resources)).run(journal, Progress(False))
-    return journal.paths
+        route.plan(model, job, Resources(**resources)).run(sink, Progress(False))
+    return sink.paths
 
 
 def assert_close(got, expected, tolerance=1e-8):

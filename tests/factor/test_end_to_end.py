@@ -14,10 +14,11 @@ from distributed import Client, LocalCluster
 import tvpdist
 from tests.factor.panels import assert_close, assert_same_paths, run, shapes, simulate
 from tests.store.processes import Command, Fault, tvpdist_here
-from tvpdist import jobs
-from tvpdist.algorithms.job import Job, Resources
 from tvpdist.errors import Stopped
-from tvpdist.storage.journal import Journal
+from tvpdist.methods.protocol import Job
+from tvpdist.parallel.executor import Resources
+from tvpdist.run import jobs
+from tvpdist.store.sink import ResultSink
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -40,17 +41,17 @@ def test_what_does_not_fit_is_refused():
 @pytest.mark.parametrize("job", ["filter", "smooth"])
 def test_memory_is_respected(job):
     model, limit = simulate([3] * 400, 50, 3).model(), 6_000_000
-    journal = Journal(shapes(model))
+    sink = ResultSink(shapes(model))
     run(simulate([3] * 2, 20, 3).model(), Job(job), rounds=True)  # compile everything first
     expected = run(model, Job(job))
     tracemalloc.start()
     try:
-        run(model, Job(job), journal=journal, memory=limit)
+        run(model, Job(job), sink=sink, memory=limit)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < limit
-    assert_same_paths(journal.paths, expected)
+    assert_same_paths(sink.paths, expected)
 
 
 def test_nothing_square_is_formed(tmp_path):
@@ -112,7 +113,7 @@ def test_a_run_survives_the_loss_of_all_its_workers():
     """Once in each pass; the nanny starts a replacement."""
     model = simulate([2] * 40, 10, 2).model()
 
-    class Killing(Journal):
+    class Killing(ResultSink):
         finished, killed = 0, ()
 
         def due(self, periods):
@@ -129,16 +130,16 @@ def test_a_run_survives_the_loss_of_all_its_workers():
         LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
-        journal = Killing(shapes(model))
-        paths = run(model, Job("smooth"), journal=journal, client=client, stripes=5)
-    assert len(set(journal.killed)) == 2
+        sink = Killing(shapes(model))
+        paths = run(model, Job("smooth"), sink=sink, client=client, stripes=5)
+    assert len(set(sink.killed)) == 2
     assert_same_paths(paths, run(model, Job("smooth")))
 
 
 def test_a_run_with_no_workers_heeds_a_signal():
     model = simulate([2] * 4, 10, 2).model()
 
-    class Signalled(Journal):
+    class Signalled(ResultSink):
         def due(self, periods):
             return True
 
@@ -146,7 +147,7 @@ def test_a_run_with_no_workers_heeds_a_signal():
             raise Stopped
 
     with LocalCluster(n_workers=0, **LOOPBACK) as cluster, Client(cluster) as client, pytest.raises(Stopped):
-        run(model, Job("smooth"), journal=Signalled(shapes(model)), client=client)
+        run(model, Job("smooth"), sink=Signalled(shapes(model)), client=client)
 
 
 def test_all_386_stocks_by_one_command(shared_data, tmp_path):

@@ -10,9 +10,10 @@ from scipy.linalg import block_diag
 
 from tests import oracle
 from tests.factor.panels import assert_close, assert_same_paths, run, simulate
-from tvpdist.algorithms import factor
-from tvpdist.algorithms.job import Job, Resources
 from tvpdist.errors import InputError
+from tvpdist.methods import factor
+from tvpdist.methods.protocol import Job
+from tvpdist.parallel.executor import Resources
 
 JOBS = [Job("filter"), Job("smooth"), Job("rolling", window=4)]
 

@@ -9,11 +9,14 @@ from hypothesis import strategies as st
 
 from tests.factor.panels import assert_close, assert_same_paths, run, shapes, simulate
 from tests.factor.test_oracle import JOBS, cases
-from tvpdist import jobs
-from tvpdist.algorithms import dense, factor, separate
-from tvpdist.algorithms.job import Job, Resources
 from tvpdist.errors import InputError, Stopped
-from tvpdist.storage.journal import Journal, MemoryShelf
+from tvpdist.methods import factor
+from tvpdist.methods.dense import plan as dense
+from tvpdist.methods.dense import separate
+from tvpdist.methods.protocol import Job
+from tvpdist.parallel.executor import Resources
+from tvpdist.run import jobs
+from tvpdist.store.sink import MemoryArrayStore, ResultSink
 
 WIDTHS = [2, 1, 3, 2, 2, 1, 1, 2, 3, 1]
 #: Equations 0 and 2 form a block with 1 between them.
@@ -29,18 +32,18 @@ def models(kind, periods=12):
     return factor if kind == "factor" else separate, case.model(sigma)
 
 
-class Stopping(Journal):
+class Stopping(ResultSink):
     """Commits after every partition, stops after `patience` commits, and counts the values sent to it."""
 
-    shelf = MemoryShelf()
+    array_store = MemoryArrayStore()
     patience, received = -1, 0
 
     def due(self, periods):
         return periods > 0
 
-    def accept(self, slip):
-        self.received += sum(block.size for *_, block in slip.blocks)
-        super().accept(slip)
+    def accept(self, written):
+        self.received += sum(block.size for *_, block in written.blocks)
+        super().accept(written)
 
     def commit(self, checkpoint):
         super().commit(checkpoint)
@@ -64,9 +67,9 @@ def test_factors_equal_the_dense_route(case, job, scaled):
 )
 def test_separate_blocks_equal_the_undivided_run(job, stripes, kind):
     _, model = models(kind)
-    divided, whole = Journal(shapes(model)), Journal(shapes(model))
+    divided, whole = ResultSink(shapes(model)), ResultSink(shapes(model))
     assert_same_paths(run(model, job, separate, divided, stripes=stripes), run(model, job, dense, whole))
-    got, expected = (jobs.final_posterior(model, job, journal.latest()) for journal in (divided, whole))
+    got, expected = (jobs.final_posterior(model, job, sink.latest()) for sink in (divided, whole))
     assert_close(got.covariance(), expected.covariance())
     assert_close(got.estimates(), expected.estimates())
 
@@ -105,18 +108,18 @@ def test_a_posterior_on_workers(client):
 )
 def test_a_stopped_run_goes_on_with_other_partitions_and_repeats_nothing(kind, job, rounds):
     route, model = models(kind)
-    unbroken, journal = Stopping(shapes(model)), Stopping(shapes(model))
+    unbroken, sink = Stopping(shapes(model)), Stopping(shapes(model))
     expected, stops = run(model, job, route, unbroken, stripes=2, rounds=rounds), 0
     while True:
-        journal.patience = 1
+        sink.patience = 1
         try:
-            run(model, job, route, journal, stripes=3 + stops % 3, rounds=rounds)
+            run(model, job, route, sink, stripes=3 + stops % 3, rounds=rounds)
             break
         except Stopped:
             stops += 1
     assert stops >= 4
-    assert_same_paths(journal.paths, expected)
-    assert journal.received == unbroken.received
+    assert_same_paths(sink.paths, expected)
+    assert sink.received == unbroken.received
 
 
 @pytest.mark.parametrize(
@@ -124,12 +127,12 @@ def test_a_stopped_run_goes_on_with_other_partitions_and_repeats_nothing(kind, j
 )
 def test_a_run_goes_on_when_the_panel_grows(kind, job):
     (route, short), (_, model) = models(kind), models(kind, 16)
-    earlier, journal = Journal(shapes(short)), Stopping(shapes(model))
-    journal.write(slice(0, 12), run(short, job, route, earlier, stripes=3))
-    journal.commit(earlier.latest())
-    journal.patience = 1
+    earlier, sink = ResultSink(shapes(short)), Stopping(shapes(model))
+    sink.write(slice(0, 12), run(short, job, route, earlier, stripes=3))
+    sink.commit(earlier.latest())
+    sink.patience = 1
     with pytest.raises(Stopped):
-        run(model, job, route, journal, stripes=4)
-    assert_same_paths(run(model, job, route, journal, stripes=2), run(model, job, route, stripes=2))
+        run(model, job, route, sink, stripes=4)
+    assert_same_paths(run(model, job, route, sink, stripes=2), run(model, job, route, stripes=2))
     if job.kind != "smooth":
-        assert journal.received == 4 * (2 * sum(WIDTHS) + 3 * len(WIDTHS))
+        assert sink.received == 4 * (2 * sum(WIDTHS) + 3 * len(WIDTHS))

@@ -14,9 +14,9 @@ import pandas as pd
 import psutil
 
 import tvpdist
-from tvpdist.storage.checkpoints import manifests
-from tvpdist.storage.files import PRIVATE
-from tvpdist.storage.lock import read_status
+from tvpdist.store.checkpoints import manifests
+from tvpdist.store.files import PRIVATE
+from tvpdist.store.lock import read_status
 
 #: Only a failing test waits this long.
 PATIENCE_SECONDS = 300

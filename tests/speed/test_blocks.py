@@ -5,8 +5,8 @@ import pytest
 
 import tvpdist
 from tests import oracle
-from tvpdist.engines.blocks import BlockFilter
-from tvpdist.kernels import blocks
+from tvpdist.methods.dense.fast import blocks
+from tvpdist.methods.dense.fast.block_filter import BlockFilter
 
 WIDTHS, PERIODS = (60, 45, 70), 130
 PRIOR = np.ones(sum(WIDTHS)), 2 * np.eye(sum(WIDTHS))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from tvpdist.kernels.householder import absorb, assisted, reflect, scratch_for
+from tvpdist.linalg.householder import assisted, reflect, rq_update, scratch_for
 
 NO_FLOOR = np.empty(0)
 
@@ -28,7 +28,7 @@ def framed(matrix):
 def factorised(u, e, others, scratch):
     u, e, others = framed(u), framed(e), framed(others)
     tau, spans = np.empty(len(u)), np.empty((len(u), 2), np.int64)
-    absorb(u, e, e, tau, spans, NO_FLOOR, scratch)
+    rq_update(u, e, e, tau, spans, NO_FLOOR, scratch)
     reflect(e, tau, spans, others[:, : len(u)], others[:, len(u) :], -1, scratch)
     for view in (u, e, others):
         assert np.isnan(view.base).sum() == view.base.size - view.size
@@ -61,7 +61,7 @@ def test_a_square_is_absorbed_into_its_own_triangle(rows, band):
     )
     square, others = after[:rows], after[rows:]
     tau, spans = np.empty(rows), np.empty((rows, 2), np.int64)
-    absorb(square, square, vectors, tau, spans, NO_FLOOR, scratch)
+    rq_update(square, square, vectors, tau, spans, NO_FLOOR, scratch)
     reflect(vectors, tau, spans, others, others, 0, scratch)
     assert not np.tril(square, -1).any()
     np.testing.assert_allclose(after @ after.T, before @ before.T, atol=1e-12 * rows)

@@ -15,8 +15,8 @@ import tvpdist
 from tests.store import system
 from tests.store.damage import snapshot
 from tests.store.processes import Command, Fault, tvpdist_here
-from tvpdist.storage import lock
-from tvpdist.storage.checkpoints import manifests
+from tvpdist.store import lock
+from tvpdist.store.checkpoints import manifests
 
 MANIFESTS = "*/checkpoints/?????????.json"
 EARLIER = 15

@@ -9,24 +9,24 @@ from hypothesis import strategies as st
 
 from tests.store.damage import DAMAGES
 from tvpdist import StoreError
-from tvpdist.storage import checkpoints
-from tvpdist.storage.checkpoints import StoredJournal, manifests
-from tvpdist.storage.files import CHECKPOINTS
-from tvpdist.storage.journal import Checkpoint, Held, Journal, path_shapes
-from tvpdist.storage.paths import chunk_sides
+from tvpdist.store import checkpoints
+from tvpdist.store.checkpoints import StoredSink, manifests
+from tvpdist.store.files import CHECKPOINTS
+from tvpdist.store.paths import chunk_sides
+from tvpdist.store.sink import Checkpoint, InMemoryRef, ResultSink, path_shapes
 
 SHAPES = path_shapes(23, 5, 14)
 ROWS = np.arange(23.0 * 14).reshape(23, 14)
 
 
 def journal_at(root, **options):
-    return StoredJournal(root, SHAPES, (4, 6, 2), **options)
+    return StoredSink(root, SHAPES, (4, 6, 2), **options)
 
 
-def advance(journal, start, stop):
-    journal.write(slice(start, stop), {"params": ROWS[start:stop]})
-    receipt = journal.shelf.put({"factor": np.full((200, 200), float(stop)), "rank": np.array(stop)})
-    journal.commit(Checkpoint({"period": stop}, {"state": [receipt]}))
+def advance(sink, start, stop):
+    sink.write(slice(start, stop), {"params": ROWS[start:stop]})
+    ref = sink.array_store.put({"factor": np.full((200, 200), float(stop)), "rank": np.array(stop)})
+    sink.commit(Checkpoint({"period": stop}, {"state": [ref]}))
 
 
 def spans(size):
@@ -39,36 +39,36 @@ def spans(size):
 @given(st.lists(st.tuples(spans(23), st.none() | spans(14)), max_size=6))
 def test_rows_and_columns_in_any_order_give_what_memory_gives(tmp_path_factory, writes):
     root = tmp_path_factory.mktemp("run")
-    stored, plain = journal_at(root), Journal(SHAPES)
+    stored, plain = journal_at(root), ResultSink(SHAPES)
     for number, (periods, columns) in enumerate(writes):
-        for journal in (stored, plain):
+        for sink in (stored, plain):
             if columns is None:
-                journal.write(periods, {"params": ROWS[periods] + number})
+                sink.write(periods, {"params": ROWS[periods] + number})
             else:
-                writer = pickle.loads(pickle.dumps(journal.column_writer()))
+                writer = pickle.loads(pickle.dumps(sink.column_writer()))
                 block = ROWS[periods, columns] + number
-                journal.accept(writer.write({"params": (columns.start, block)}, periods))
+                sink.accept(writer.write({"params": (columns.start, block)}, periods))
     stored.commit(Checkpoint({}, {}))
     np.testing.assert_array_equal(journal_at(root, growing=False).paths["params"][...], plain.paths["params"])
 
 
 def test_workers_store_equal_partitions_without_the_coordinator(tmp_path):
     offsets, cuts = 4 * np.arange(1001), (0, 300, 600, 900, 1000)
-    journal = StoredJournal(tmp_path, path_shapes(12, 1000, 4000), chunk_sides(12, offsets, cuts))
+    sink = StoredSink(tmp_path, path_shapes(12, 1000, 4000), chunk_sides(12, offsets, cuts))
     for first, last in zip(cuts, cuts[1:], strict=False):
         values = {"params": (4 * first, np.ones((12, 4 * (last - first))))}
-        slip = journal.column_writer().write(values | {"fitted": (first, np.ones((12, last - first)))})
-        assert not slip.blocks
-        journal.accept(slip)
-    assert (journal.paths["params"][...] == 1).all() and (journal.paths["fitted"][...] == 1).all()
+        written = sink.column_writer().write(values | {"fitted": (first, np.ones((12, last - first)))})
+        assert not written.blocks
+        sink.accept(written)
+    assert (sink.paths["params"][...] == 1).all() and (sink.paths["fitted"][...] == 1).all()
 
 
 def test_two_checkpoints_are_kept_and_uncommitted_work_is_dropped(tmp_path):
-    journal = journal_at(tmp_path)
+    sink = journal_at(tmp_path)
     for start in (0, 4, 8):
-        advance(journal, start, start + 4)
-    journal.shelf.put({"factor": np.zeros(2)})
-    journal.write(slice(12, 23), {"params": ROWS[12:]})
+        advance(sink, start, start + 4)
+    sink.array_store.put({"factor": np.zeros(2)})
+    sink.write(slice(12, 23), {"params": ROWS[12:]})
 
     resumed = journal_at(tmp_path)
     assert resumed.latest().position == {"period": 12}
@@ -81,7 +81,7 @@ def test_two_checkpoints_are_kept_and_uncommitted_work_is_dropped(tmp_path):
 def test_small_and_large_arrays_come_back_from_a_bundle(tmp_path):
     large = np.random.default_rng(0).standard_normal((700, 900))
     bundle = {"large": large.T, "small": ROWS.T, "none": np.empty((0, 3)), "flag": np.array(True)}
-    loaded = journal_at(tmp_path).shelf.put(bundle).load()
+    loaded = journal_at(tmp_path).array_store.put(bundle).load()
     assert list(loaded) == list(bundle)
     for name, values in bundle.items():
         np.testing.assert_array_equal(loaded[name], values, strict=True)
@@ -89,19 +89,19 @@ def test_small_and_large_arrays_come_back_from_a_bundle(tmp_path):
 
 
 def test_a_bundle_from_memory_is_copied_into_the_checkpoint(tmp_path):
-    journal_at(tmp_path).commit(Checkpoint({}, {"final": [Held({"factor": ROWS})]}))
+    journal_at(tmp_path).commit(Checkpoint({}, {"final": [InMemoryRef({"factor": ROWS})]}))
     np.testing.assert_array_equal(journal_at(tmp_path).latest().bundles["final"][0].load()["factor"], ROWS)
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
 @pytest.mark.parametrize("part", ["manifest", "state", "rows"])
 def test_a_damaged_checkpoint_gives_way_to_the_previous_one(tmp_path, part, damage):
-    journal = journal_at(tmp_path)
-    advance(journal, 0, 4)
-    advance(journal, 4, 8)
+    sink = journal_at(tmp_path)
+    advance(sink, 0, 4)
+    advance(sink, 4, 8)
     files = {
         "manifest": manifests(tmp_path)[-1],
-        "state": journal.latest().bundles["state"][0].path / "factor/c/0/0",
+        "state": sink.latest().bundles["state"][0].path / "factor/c/0/0",
         "rows": tmp_path / "params/c/1/0",
     }
     damage(files[part])
@@ -117,10 +117,10 @@ def test_a_damaged_checkpoint_gives_way_to_the_previous_one(tmp_path, part, dama
 @pytest.mark.parametrize("damage", DAMAGES)
 @pytest.mark.parametrize("file", ["factor/c/0/0", "factor/zarr.json", "zarr.json"])
 def test_a_bundle_damaged_after_the_resume_is_not_loaded(tmp_path, damage, file):
-    receipt = journal_at(tmp_path).shelf.put({"factor": np.ones((200, 200)), "small": ROWS})
-    damage(receipt.path / file)
+    ref = journal_at(tmp_path).array_store.put({"factor": np.ones((200, 200)), "small": ROWS})
+    damage(ref.path / file)
     with pytest.raises(StoreError, match="damaged"):
-        receipt.load()
+        ref.load()
 
 
 def test_checkpoints_fall_due_by_periods_or_by_the_clock(tmp_path, monkeypatch):

@@ -8,11 +8,11 @@ import pytest
 
 from tests.store.damage import flip_a_bit, truncate
 from tvpdist import FactorCovariance, Noise, StoreError
-from tvpdist.data.layout import Layout
-from tvpdist.storage.files import as_json
-from tvpdist.storage.noises import from_arrays, to_arrays
-from tvpdist.storage.states import load_state, save_state
-from tvpdist.storage.times import time_from_json, time_to_json
+from tvpdist.panel.layout import Layout
+from tvpdist.store.files import as_json
+from tvpdist.store.noises import from_arrays, to_arrays
+from tvpdist.store.states import load_state, save_state
+from tvpdist.store.times import time_from_json, time_to_json
 
 TIMES = [
     pd.RangeIndex(3, 9, 2),

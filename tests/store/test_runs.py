@@ -16,8 +16,8 @@ from tests.store import system
 from tests.store.damage import DAMAGES, flip_a_bit, snapshot
 from tests.store.system import DRIFT, NOISE, SIGMA, X, Y
 from tvpdist import TVPSUR, FactorCovariance, InputError, Noise, StoreError
-from tvpdist.algorithms.course import Course
-from tvpdist.storage import tiles
+from tvpdist.methods.dense.driver import Driver
+from tvpdist.store import tiles
 
 
 @pytest.fixture
@@ -35,10 +35,10 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def large(monkeypatch):
     """Treat small runs as large ones are treated: read lazily, and cut into many chunks and tiles."""
-    for module in ("tvpdist.stored", "tvpdist.storage.run"):
+    for module in ("tvpdist.run.stored", "tvpdist.store.run"):
         monkeypatch.setattr(f"{module}.SMALL", 0)
-    monkeypatch.setattr("tvpdist.storage.paths._TALLEST_CHUNK", 10)
-    monkeypatch.setattr("tvpdist.storage.paths._WIDEST_CHUNK", 4)
+    monkeypatch.setattr("tvpdist.store.paths._TALLEST_CHUNK", 10)
+    monkeypatch.setattr("tvpdist.store.paths._WIDEST_CHUNK", 4)
     for name, value in {"_CHUNK_COLUMNS": 1, "_CHUNK_NUMBERS": 16, "_TILE_NUMBERS": 64}.items():
         monkeypatch.setattr(tiles, name, value)
 
@@ -56,8 +56,8 @@ def test_a_run_that_grows_twice_equals_the_oracle(store, job, large):
 
 def test_appending_to_a_filter_does_not_filter_the_past_again(store, monkeypatch):
     system.run("filter", 20, store=store)
-    filtered, advance = [], Course.advance
-    monkeypatch.setattr(Course, "advance", lambda *a, **k: filtered.append(a[2]) or advance(*a, **k))
+    filtered, advance = [], Driver.advance
+    monkeypatch.setattr(Driver, "advance", lambda *a, **k: filtered.append(a[2]) or advance(*a, **k))
     tvpdist.load(store).append(Y[20:], X[20:])
     assert filtered == [slice(20, 24)]
 

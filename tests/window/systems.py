@@ -3,10 +3,10 @@
 import numpy as np
 
 from tests.cases import Case, assert_close
-from tvpdist.algorithms.job import Model
-from tvpdist.algorithms.problem import Problem
-from tvpdist.data.build import from_arrays
+from tvpdist.methods.dense.problem import Problem
+from tvpdist.methods.protocol import Model
 from tvpdist.noise import checked, checked_prior
+from tvpdist.readers.build import from_arrays
 
 METHODS = ["orthogonal", "hyperbolic", "afresh", "auto"]
 

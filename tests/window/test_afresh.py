@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from tests.cases import assert_close, cases, random_case
 from tests.window.systems import problem_of, shares
-from tvpdist.algorithms.afresh import Stack, afresh, afresh_bytes
-from tvpdist.algorithms.posterior import DensePosterior
 from tvpdist.errors import InputError
+from tvpdist.methods.dense.posterior import DensePosterior
+from tvpdist.methods.window.afresh import Stack, afresh, afresh_bytes
 
 
 def assert_is_fit(problem, state, fit):

@@ -6,11 +6,12 @@ import pytest
 import tvpdist
 from tests.cases import assert_close, assert_same_results, random_case
 from tests.window.systems import METHODS, assert_windows, model_of, roll
-from tvpdist.algorithms.job import Job, Resources
-from tvpdist.algorithms.window import plan
 from tvpdist.errors import Stopped
+from tvpdist.methods.protocol import Job
+from tvpdist.methods.window.plan import plan
+from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
-from tvpdist.storage.journal import Journal, path_shapes
+from tvpdist.store.sink import ResultSink, path_shapes
 
 every_method = pytest.mark.parametrize("method", METHODS)
 
@@ -19,7 +20,7 @@ def planned(case, window, method="auto", **resources):
     return plan(model_of(case), Job("rolling", window=window, method=method), Resources(**resources))
 
 
-class Interrupted(Journal):
+class Interrupted(ResultSink):
     """Asks for a checkpoint every seven periods, and stops the run at each."""
 
     checkpoint_every = 7
@@ -64,17 +65,17 @@ def test_the_orthogonal_method_moves_its_pivot_more_often_to_fit():
 @every_method
 def test_a_run_stopped_at_every_checkpoint_equals_an_unbroken_one(method):
     case = random_case(4, [2, 3, 2], 45, sigma="blocks", missing=0.1)
-    journal, reached = Interrupted(path_shapes(45, 3, 7)), []
+    sink, reached = Interrupted(path_shapes(45, 3, 7)), []
     for _ in range(7):
         with pytest.raises(Stopped):
-            planned(case, 10, method).run(journal, Progress(False))
-        reached.append(journal.latest().position["done"])
+            planned(case, 10, method).run(sink, Progress(False))
+        reached.append(sink.latest().position["done"])
     assert reached == [7, 14, 21, 28, 35, 42, 45]
-    planned(case, 10, method).run(journal, Progress(False))  # finished, so it commits nothing more
+    planned(case, 10, method).run(sink, Progress(False))  # finished, so it commits nothing more
     whole = roll(case, 10, method)
     for name, path in [("params", whole.params), ("bse", whole.bse), ("errors", whole.forecasts_error)]:
-        assert_close(journal.paths[name], path, 1e-9)
-    assert_close(journal.paths["llf_obs"], whole.llf_obs, 1e-9)
+        assert_close(sink.paths[name], path, 1e-9)
+    assert_close(sink.paths["llf_obs"], whole.llf_obs, 1e-9)
 
 
 @every_method

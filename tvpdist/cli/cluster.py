@@ -19,7 +19,7 @@ from tvpdist.progress import Progress
 if TYPE_CHECKING:
     from distributed import Client
 
-    from tvpdist.algorithms.job import Resources
+    from tvpdist.parallel.executor import Resources
 
 _COUNT = click.IntRange(min=1)
 OPTIONS = [
@@ -71,21 +71,22 @@ def at_most_one(**options: Any) -> None:
 
 @contextmanager
 def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
-    from tvpdist.algorithms.job import Resources
     from tvpdist.memory import parse_size
+    from tvpdist.parallel.executor import Resources
+    from tvpdist.run.options import executor_for
 
     memory = parse_size(where.memory)
     if where.workers:
         with local_client(where.workers, memory, progress) as client:
-            yield Resources(client, where.stripes, memory)
+            yield Resources(executor_for(client), where.stripes, memory)
     elif where.scheduler or where.scheduler_file:
         with _connect(where.scheduler or _address_in(Path(str(where.scheduler_file)), progress)) as client:
             if not client.nthreads():
                 progress.say("Waiting for a worker to join the scheduler")
                 client.wait_for_workers(1)
-            yield Resources(client, where.stripes, memory)
+            yield Resources(executor_for(client), where.stripes, memory)
     else:
-        yield Resources(None, where.stripes, memory)
+        yield Resources(stripes=where.stripes, memory=memory)
 
 
 @contextmanager

@@ -10,8 +10,8 @@ import click
 @click.argument("out", type=Path, metavar="OUT.csv|OUT.parquet")
 def export(run: Path, out: Path) -> None:
     """Write the columns time, equation, regressor, estimate and se, a block at a time."""
-    from tvpdist.storage.export import export_table
-    from tvpdist.stored import open_run
+    from tvpdist.run.stored import open_run
+    from tvpdist.store.export import export_table
 
     opened = open_run(run)
     export_table(out, opened.panel, opened.paths["params"], opened.paths["bse"])

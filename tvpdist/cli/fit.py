@@ -11,12 +11,12 @@ import click
 from tvpdist.cli import cluster, reading
 from tvpdist.cli.show import print_outcome
 from tvpdist.progress import Progress
-from tvpdist.storage.files import local_path
+from tvpdist.store.files import local_path
 
 if TYPE_CHECKING:
-    from tvpdist.algorithms.job import Job, Plan
-    from tvpdist.data.panel import Panel
+    from tvpdist.methods.protocol import Job, Plan
     from tvpdist.noise import Noise
+    from tvpdist.panel.panel import Panel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +59,7 @@ class FitOptions(cluster.Where):
 
     @property
     def job(self) -> "Job":
-        from tvpdist.algorithms.job import Job
+        from tvpdist.methods.protocol import Job
 
         if self.window:
             return Job("rolling", window=self.window, method=self.method or "auto")
@@ -119,14 +119,16 @@ def parse_fit(arguments: Sequence[str]) -> FitOptions:
 
 def check_fit(options: FitOptions, workers: int | None = None, memory: int | None = None) -> "Plan":
     """Refuse what the fit would refuse at its start, without estimating or writing anything."""
-    from tvpdist.algorithms.job import Resources
     from tvpdist.memory import parse_size
-    from tvpdist.storage.claim import require_room
-    from tvpdist.storage.generations import current
-    from tvpdist.stored import known_noise, plan_for
+    from tvpdist.parallel.executor import Resources
+    from tvpdist.run.stored import known_noise, plan_for
+    from tvpdist.store.claim import require_room
+    from tvpdist.store.generations import current
 
     panel, noise = _inputs(options, Progress())
-    resources = Resources(None, options.stripes, memory or parse_size(options.memory), workers)
+    resources = Resources(
+        stripes=options.stripes, memory=memory or parse_size(options.memory), workers=workers
+    )
     run = current(options.out)
     noise = known_noise(run, panel, None, noise, options.job, options.estimation)
     plan = plan_for(panel, None, noise, options.job, resources, options.estimation)
@@ -137,7 +139,7 @@ def check_fit(options: FitOptions, workers: int | None = None, memory: int | Non
 
 def run_fit(options: FitOptions) -> None:
     from tvpdist.estimation import estimate_noise
-    from tvpdist.stored import run_stored
+    from tvpdist.run.stored import run_stored
 
     progress, job, settings = Progress(), options.job, options.estimation
     panel, given = _inputs(options, progress)
@@ -147,7 +149,7 @@ def run_fit(options: FitOptions) -> None:
             panel,
             **settings,
             prior=None,
-            client=resources.client,
+            executor=resources.executor,
             memory=resources.memory,
             progress=progress,
         )
@@ -170,10 +172,10 @@ def run_fit(options: FitOptions) -> None:
 
 def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None"]:
     """The cheap refusals come first: reading a large table takes minutes."""
-    from tvpdist.data.build import from_files
     from tvpdist.memory import parse_size
     from tvpdist.noise import Noise
-    from tvpdist.storage.claim import refuse_busy, refuse_foreign
+    from tvpdist.readers.build import from_files
+    from tvpdist.store.claim import refuse_busy, refuse_foreign
 
     parse_size(options.memory)
     refuse_foreign(options.out)

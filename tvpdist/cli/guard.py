@@ -13,7 +13,7 @@ import click
 
 from tvpdist.errors import InputError, Stopped, StoreError
 from tvpdist.progress import logger
-from tvpdist.storage.signals import stop_requests
+from tvpdist.store.signals import stop_requests
 
 DONE, FAILED, REFUSED, STOPPED = 0, 1, 2, 75
 

@@ -26,7 +26,7 @@ def plot(
     run: Path, out: Path, equation: tuple[str, ...], regressor: tuple[str, ...], kind: str, alpha: float
 ) -> None:
     """Draw the paths of a finished run to a PNG, SVG or PDF file."""
-    from tvpdist.storage.files import replacing, writing
+    from tvpdist.store.files import replacing, writing
 
     if out.suffix.lower() not in _FORMATS:
         raise InputError(f"the picture's name must end in one of {', '.join(_FORMATS)}, got {out.name!r}")

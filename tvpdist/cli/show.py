@@ -10,17 +10,17 @@ from tvpdist.progress import duration
 
 if TYPE_CHECKING:
     from tvpdist.results import Results
-    from tvpdist.stored import StoredRun
+    from tvpdist.run.stored import StoredRun
 
 
 @click.command(short_help="Print a run's summary, or its progress and time left.")
 @click.argument("run", type=Path, metavar="RUN.zarr")
 def show(run: Path) -> None:
     """Print the summary of a finished run, or how far an unfinished one has come."""
-    from tvpdist.storage.claim import is_ours
-    from tvpdist.storage.files import PRIVATE, local_path
-    from tvpdist.storage.generations import current, inner_update
-    from tvpdist.storage.lock import live_status
+    from tvpdist.store.claim import is_ours
+    from tvpdist.store.files import PRIVATE, local_path
+    from tvpdist.store.generations import current, inner_update
+    from tvpdist.store.lock import live_status
 
     root = local_path(run)
     if (root / PRIVATE).is_dir() and is_ours(root) and not current(root).finished:
@@ -51,9 +51,9 @@ def print_outcome(run: "StoredRun") -> None:
 
 
 def _progress(root: Path, working: Path, command: str) -> str:
-    from tvpdist.storage.checkpoints import last_progress
-    from tvpdist.storage.files import PRIVATE
-    from tvpdist.storage.lock import live_status
+    from tvpdist.store.checkpoints import last_progress
+    from tvpdist.store.files import PRIVATE
+    from tvpdist.store.lock import live_status
 
     if status := live_status(root / PRIVATE):
         left = "" if status["left"] is None else f", about {duration(status['left'])} left in this stage"

@@ -10,7 +10,7 @@ from tvpdist.cli.show import print_outcome
 from tvpdist.progress import Progress
 
 if TYPE_CHECKING:
-    from tvpdist.data.panel import Panel
+    from tvpdist.panel.panel import Panel
 
 
 @click.command(short_help="Add new periods to a stored run.")
@@ -25,8 +25,8 @@ def update(run: Path, new_data: tuple[str, ...], **values: Any) -> None:
     given = reading.take_reading(values, run)
     where, progress = cluster.Where(**values), Progress()
 
-    from tvpdist.data.build import following_files
-    from tvpdist.stored import extend_run
+    from tvpdist.readers.build import following_files
+    from tvpdist.run.stored import extend_run
 
     def later(panel: "Panel") -> "Panel":
         added = following_files(panel, new_data, **given)

@@ -8,22 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats
-from tvpdist.data.layout import Layout, listed
-from tvpdist.data.panel import Panel
 from tvpdist.errors import InputError
 from tvpdist.estimation.settings import DRIFTS, check_choice, drifting_columns, sigma_kind, unbounded
 from tvpdist.estimation.shrinkage import shrunk_correlations
 from tvpdist.estimation.standard import LEAST_FREEDOM, Belief, read_scaled, standardised
-from tvpdist.kernels.blas_threads import one_thread
+from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.memory import require
 from tvpdist.noise import Estimation, FactorCovariance, Noise, Prior, checked
 from tvpdist.noise.names import Names
+from tvpdist.panel.layout import Layout, listed
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Executor
 from tvpdist.progress import Progress
 
 if TYPE_CHECKING:
-    from distributed import Client
-
-    from tvpdist.estimation.separate import Fits, Request
+    from tvpdist.estimation.separate import EstimationTask, Fits
 
 
 def estimate_noise(
@@ -35,7 +34,7 @@ def estimate_noise(
     *,
     prior: Prior | None = None,
     scale: Any = None,
-    client: "Client | None" = None,
+    executor: Executor | None = None,
     memory: int | None = None,
     progress: Progress | None = None,
 ) -> Noise:
@@ -49,11 +48,11 @@ def estimate_noise(
         scale = checked(Noise(np.ones(count), 0.0, scale), layout, periods).scale
     _check_memory(kind, panel, memory)
 
-    from tvpdist.estimation.separate import Request, fit_separately
+    from tvpdist.estimation.separate import EstimationTask, fit_separately
 
-    request, joint = Request(panel, drift, drifting, prior, scale), kind == "full" and count > 1
+    request, joint = EstimationTask(panel, drift, drifting, prior, scale), kind == "full" and count > 1
     try:
-        fits = fit_separately(request, kind != "diagonal", client, progress, memory)
+        fits = fit_separately(request, kind != "diagonal", executor or Executor(), progress, memory)
         _borrow_variances(fits.equations, periods)
         covariance, details = _correlated(fits, kind, factors)
         if joint:
@@ -117,7 +116,7 @@ def _correlated(fits: "Fits", kind: str, factors: int | None) -> tuple[Any, dict
 
 
 def _maximise_jointly(
-    request: "Request", fits: "Fits", sigma: Floats, progress: Progress
+    request: "EstimationTask", fits: "Fits", sigma: Floats, progress: Progress
 ) -> tuple[Floats, dict[str, Any]]:
     """Go on from `fits`, which are overwritten, to the maximum of the system's likelihood."""
     from scipy.linalg import block_diag
@@ -171,7 +170,7 @@ def _named(layout: Layout, chosen: Flags) -> tuple[str, ...]:
     return tuple(str(layout.equations[i]) for i in np.flatnonzero(chosen))
 
 
-def _record(request: "Request", fits: "Fits", kind: str, factors: int) -> Estimation:
+def _record(request: "EstimationTask", fits: "Fits", kind: str, factors: int) -> Estimation:
     layout, equations = request.panel.layout, fits.equations
     count, starts = len(equations), layout.offsets[:-1]
     short = equations["observed"] - equations["rank"] < LEAST_FREEDOM

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import optimize
 
 from tvpdist.arrays import Flags, Floats
+from tvpdist.estimation.kernels.search import FREEDOM
 from tvpdist.estimation.likelihood import JointLikelihood
 from tvpdist.estimation.parameters import Parameters, reciprocal
 from tvpdist.estimation.standard import ERROR_FLOOR, Belief, Standard
-from tvpdist.kernels.likelihood_search import FREEDOM
 
 # The parameters are chosen anew after each run of iterations.
 _ITERATIONS = (80, 150, 400, 1000, 1000)

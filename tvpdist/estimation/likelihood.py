@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from tvpdist.arrays import Floats
+from tvpdist.estimation.kernels.joint import Derivative, Sample, backward, forward, passes_for
 from tvpdist.estimation.standard import ERROR_FLOOR, Belief, Standard
-from tvpdist.kernels.likelihood_joint import Derivative, Sample, backward, forward, passes_for
 
 
 class JointLikelihood:

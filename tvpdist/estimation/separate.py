@@ -1,13 +1,13 @@
 """Maximum likelihood for each regression on its own, a partition of the panel at a time."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats
-from tvpdist.data.panel import Panel
-from tvpdist.engines.tasks import completed
+from tvpdist.estimation.kernels.likelihood import workspace_for
+from tvpdist.estimation.kernels.search import OUTCOME, maximise, search_for
 from tvpdist.estimation.standard import (
     ERROR_FLOOR,
     LEAST_FREEDOM,
@@ -17,14 +17,11 @@ from tvpdist.estimation.standard import (
     partitions,
     read_scaled,
 )
-from tvpdist.kernels.blas_threads import one_thread
-from tvpdist.kernels.likelihood import room_for
-from tvpdist.kernels.likelihood_search import OUTCOME, maximise, search_for
+from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.noise import Prior
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Executor
 from tvpdist.progress import Progress
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 # Up to these sizes, each coefficient also gets a start in which it alone drifts.
 _THOROUGH_EQUATIONS, _THOROUGH_WIDTH = 5_000, 12
@@ -59,7 +56,7 @@ class _Effort(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class EstimationTask:
     """What to estimate, for some equations."""
 
     panel: Panel
@@ -68,9 +65,9 @@ class Request:
     prior: Prior | None
     scale: Floats | None
 
-    def select(self, equations: slice) -> "Request":
+    def select(self, equations: slice) -> "EstimationTask":
         columns, prior = self.panel.layout.columns_of(equations), self.prior
-        return Request(
+        return EstimationTask(
             self.panel.select(equations),
             self.drift,
             self.drifting[columns],
@@ -80,9 +77,9 @@ class Request:
 
 
 def fit_separately(
-    request: Request,
+    request: EstimationTask,
     with_errors: bool,
-    client: "Client | None",
+    executor: Executor,
     progress: Progress,
     memory: int | None = None,
 ) -> Fits:
@@ -91,7 +88,7 @@ def fit_separately(
     fits = _empty(request.panel, with_errors)
     seconds = 4e-7 * len(request.panel) * np.sum((layout.widths + 3.0) ** 2)
     seconds *= 10 if request.drift == "full" or request.prior is not None else 1
-    parts = 1 if client is None else 4 * max(sum(client.nthreads().values()), 1)
+    parts = 4 * max(executor.threads(), 1) if executor.remote else 1
     if memory is not None:
         parts = max(parts, _BYTES_PER_VALUE * len(request.panel) * (len(fits.drift) + count) // memory + 1)
     cuts = partitions(request.panel, max(parts, int(seconds / _SECONDS_PER_PARTITION)))
@@ -100,7 +97,7 @@ def fit_separately(
     effort = _Effort(count <= _THOROUGH_EQUATIONS, tuple(common.tolist()), with_errors)
 
     progress.stage("Estimating the noise", count)
-    for finished in completed(client, _fit_partition, tasks, effort):
+    for finished in executor.completed(_fit_partition, tasks, effort):
         if finished is not None:
             equations, part = finished
             fits.equations[equations], fits.errors[:, equations] = part.equations, part.errors
@@ -115,7 +112,7 @@ def _empty(panel: Panel, with_errors: bool) -> Fits:
     return Fits(np.zeros(len(widths), FIT), np.zeros((widths.sum(), widths.max())), errors)
 
 
-def _fit_partition(request: Request, effort: _Effort) -> Fits:
+def _fit_partition(request: EstimationTask, effort: _Effort) -> Fits:
     fits, prior = _empty(request.panel, effort.with_errors), request.prior
     y, x = read_scaled(request.panel, request.scale)
     with one_thread():
@@ -168,7 +165,7 @@ def _fit_variances(
         np.zeros(count, OUTCOME),
     )
     width = (0,) * k if k in effort.unrolled else np.empty(k)
-    search, room = search_for(points.shape[1], k), room_for(periods, k)
+    search, room = search_for(points.shape[1], k), workspace_for(periods, k)
     steps = np.ascontiguousarray(steps * inverse[:, None, :])
     maximise(data.y, data.z, steps, points, variances, errors, outcomes, search, room, width)
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Flags
-from tvpdist.data.layout import Layout, listed
 from tvpdist.errors import InputError
+from tvpdist.panel.layout import Layout, listed
 
 SIGMAS = ("auto", "diagonal", "shrinkage", "factor", "full")
 DRIFTS = ("diagonal", "scalar", "full")

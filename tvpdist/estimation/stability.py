@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data.panel import ALL, Panel
 from tvpdist.estimation.standard import LEAST_FREEDOM, Standard, by_width, partitions, read_scaled
+from tvpdist.panel.panel import ALL, Panel
 
 _COSINES = 12
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
-from tvpdist.data.panel import Panel
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.partition import even_cuts, spans
 
 # A remainder below this share of its column is rounding error.
 _RANK_TOLERANCE = 1e-11
@@ -60,8 +61,7 @@ class Standard:
 def partitions(panel: Panel, least: int = 1) -> list[slice]:
     """Runs of equations whose data are small enough to hold at once; `least` of them if there are as many."""
     count, values = len(panel.layout.widths), max(len(panel), 1) * (int(panel.layout.widths.max()) + 1)
-    size = max(min(_PARTITION_VALUES // values, count // max(least, 1)), 1)
-    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    return spans(even_cuts(count, min(_PARTITION_VALUES // values, count // max(least, 1))))
 
 
 def read_scaled(panel: Panel, scale: Floats | None) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from tvpdist.noise.matrices import check_finite, check_variances, covariances, n
 from tvpdist.noise.names import blocks_in_order, in_model_order, labelled
 
 if TYPE_CHECKING:
-    from tvpdist.data.layout import Layout
+    from tvpdist.panel.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from tvpdist.errors import InputError
 from tvpdist.noise.matrices import check_variances, covariances, numbers
 
 if TYPE_CHECKING:
-    from tvpdist.data.layout import Layout
+    from tvpdist.panel.layout import Layout
 
 #: A number, K variances, a (K, K) matrix, G blocks of one size, or a list of blocks of several sizes.
 Blocks = Floats | list[Floats]

@@ -11,7 +11,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
-from tvpdist.kernels.blas_threads import one_thread
+from tvpdist.linalg.blas_threads import one_thread
 
 # Wide enough for a singular covariance that was computed in single precision.
 _TOLERANCE = 1e-6

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data.layout import Layout, as_label, listed, repeated
 from tvpdist.errors import InputError
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.forms import Blocks
+from tvpdist.panel.layout import Layout, as_label, listed, repeated
 
 if TYPE_CHECKING:
     from tvpdist.noise.given import Noise

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from tvpdist.data.layout import Layout
 from tvpdist.errors import InputError
 from tvpdist.memory import require
+from tvpdist.panel.layout import Layout
 from tvpdist.report.labels import equations_in
 
 if TYPE_CHECKING:
-    from tvpdist.algorithms.posterior import Posterior
+    from tvpdist.methods.protocol import Posterior
 
 
 def labelled_covariance(

@@ -8,7 +8,7 @@ import xarray
 from tvpdist.report.labels import equation_index
 
 if TYPE_CHECKING:
-    from tvpdist.runs import Run
+    from tvpdist.run.finished import Run
 
 
 def to_dataset(run: "Run") -> xarray.Dataset:

@@ -11,7 +11,7 @@ from tvpdist.errors import InputError
 from tvpdist.report.labels import equation_index
 
 if TYPE_CHECKING:
-    from tvpdist.runs import Run
+    from tvpdist.run.finished import Run
 
 _COLUMNS = ["nobs", "lags", "ljung_box", "ljung_box_p", "jarque_bera", "jarque_bera_p", "drift", "drift_p"]
 _VALUES_AT_ONCE = 1_000_000

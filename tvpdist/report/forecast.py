@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data.layout import Layout
 from tvpdist.noise import Covariances
 from tvpdist.noise.factors import error_variances
-from tvpdist.options import critical_value
+from tvpdist.panel.layout import Layout
 from tvpdist.report.labels import equation_index, interval
+from tvpdist.run.options import critical_value
 
 if TYPE_CHECKING:
-    from tvpdist.algorithms.posterior import Posterior
+    from tvpdist.methods.protocol import Posterior
 
 
 @dataclass(frozen=True, eq=False, repr=False)

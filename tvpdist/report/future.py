@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data import build
-from tvpdist.data.later import INTERCEPTS
-from tvpdist.data.layout import Layout
-from tvpdist.data.panel import Panel
-from tvpdist.data.shapes import matched
-from tvpdist.data.timeline import comparable, continuation, is_ordered_kind, timeline
 from tvpdist.errors import InputError
 from tvpdist.noise import Noise
-from tvpdist.options import count
+from tvpdist.panel.layout import Layout
+from tvpdist.panel.panel import Panel
+from tvpdist.panel.timeline import comparable, continuation, is_ordered_kind, timeline
+from tvpdist.readers import build
+from tvpdist.readers.new_data import INTERCEPTS
+from tvpdist.readers.shapes import matched
+from tvpdist.run.options import count
 
 #: Enough dates to tell a calendar by.
 DATES_KEPT = 32

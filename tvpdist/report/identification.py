@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Ints
-from tvpdist.data.layout import Layout, listed
+from tvpdist.panel.layout import Layout, listed
 
 _EQUATIONS_NAMED = 5
 _ROWS_AT_ONCE = 256

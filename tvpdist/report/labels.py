@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data.layout import Label, Layout, as_label, listed
-from tvpdist.data.timeline import time_text
 from tvpdist.errors import InputError
-from tvpdist.options import is_whole
+from tvpdist.panel.layout import Label, Layout, as_label, listed
+from tvpdist.panel.timeline import time_text
+from tvpdist.run.options import is_whole
 
 
 def equation_index(layout: Layout) -> pd.Index:

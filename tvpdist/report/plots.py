@@ -8,10 +8,10 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
-from tvpdist.options import choice, critical_value
 from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in
 from tvpdist.report.summary import heading
 from tvpdist.report.tables import short
+from tvpdist.run.options import choice, critical_value
 
 try:
     from matplotlib import dates, pyplot, ticker
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from tvpdist.runs import Run
+    from tvpdist.run.finished import Run
 
 _COLOUR = "#1f5c99"
 _MOST_PATHS = 48

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.data.timeline import time_text
 from tvpdist.noise import FactorCovariance
+from tvpdist.panel.timeline import time_text
 from tvpdist.report.diagnostics import diagnostics
 from tvpdist.report.identification import named, never_identified
 from tvpdist.report.labels import columns_by_regressor
-from tvpdist.report.tables import Summary, Table, laid_out, short
+from tvpdist.report.tables import Summary, TextTable, laid_out, short
 
 if TYPE_CHECKING:
-    from tvpdist.runs import Run
+    from tvpdist.run.finished import Run
 
 _ROWS = 12
 _COLUMNS = 3
@@ -85,7 +85,7 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
     return facts
 
 
-def _coefficients(run: "Run") -> Table:
+def _coefficients(run: "Run") -> TextTable:
     layout = run.panel.layout
     if layout.offsets[-1] <= _ROWS:
         return _each_path(run)
@@ -97,7 +97,7 @@ def _coefficients(run: "Run") -> Table:
             known = params[columns][np.isfinite(params[columns])]
             spread = np.quantile(known, [0, 0.25, 0.5, 0.75, 1]) if len(known) else np.full(5, np.nan)
             rows.append([short(name), f"{len(known):,}", *map(_number, spread)])
-        return Table(f"{title}, across equations{_first(_ROWS, len(groups))}", rows)
+        return TextTable(f"{title}, across equations{_first(_ROWS, len(groups))}", rows)
     cells = [_number(value) for value in params]
     if run.job.se:
         bse = run.read("bse", slice(-1, None))[0]
@@ -108,10 +108,10 @@ def _coefficients(run: "Run") -> Table:
     for name in list(groups)[: 2 * _ROWS - 4]:
         rows.append([short(name), *(found.get((equation, name), "") for equation in layout.equations)])
     title += _first(len(rows) - 1, len(groups))
-    return Table(title, rows if count <= _COLUMNS else list(zip(*rows, strict=True)))
+    return TextTable(title, rows if count <= _COLUMNS else list(zip(*rows, strict=True)))
 
 
-def _each_path(run: "Run") -> Table:
+def _each_path(run: "Run") -> TextTable:
     layout, params, bse = run.panel.layout, run.read("params"), run.read("bse", slice(-1, None))[0]
     places = np.arange(len(bse)) - np.repeat(layout.offsets[:-1], layout.widths)
     steps = np.sqrt(run.model.noise.drift_blocks[np.arange(len(bse)), places])
@@ -119,10 +119,10 @@ def _each_path(run: "Run") -> Table:
     rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]
     for (equation, regressor), values in zip(layout.columns, numbers, strict=True):
         rows.append([short(equation), short(regressor, 18), *map(_number, values)])
-    return Table(f"Coefficients at {short(time_text(run.time[-1]), 32)}, and over time", rows, names=2)
+    return TextTable(f"Coefficients at {short(time_text(run.time[-1]), 32)}, and over time", rows, names=2)
 
 
-def _tests(run: "Run") -> Table:
+def _tests(run: "Run") -> TextTable:
     count = len(run.panel.layout.equations)
     chosen = _tested(count)
     table = diagnostics(run, None, chosen)[list(_TESTS)]
@@ -132,10 +132,10 @@ def _tests(run: "Run") -> Table:
             for name, row in zip(table.index, table.values, strict=True)
         ]
         title = "P-values: uncorrelated one-step errors, normal ones, constant coefficients"
-        return Table(title, [["equation", *_TESTS.values()], *rows])
+        return TextTable(title, [["equation", *_TESTS.values()], *rows])
     sample = f", in a sample of {len(chosen):,}" if len(chosen) < count else ""
     rejections = [f"{(table[test] < 0.05).sum():,} of {table[test].count():,}" for test in _TESTS]
-    return Table(
+    return TextTable(
         f"Equations in which a test rejects at 5%{sample}", [list(_TESTS.values()), rejections], names=0
     )
 

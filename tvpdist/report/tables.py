@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 WIDTH = 100
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     #: The first row is the heading.
     rows: Sequence[Sequence[str]]
@@ -35,7 +35,7 @@ def short(name: Any, most: int = 20) -> str:
     return text if len(text) <= most else f"{text[: most - 7]}...{text[-4:]}"
 
 
-def laid_out(title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Table]) -> Summary:
+def laid_out(title: str, facts: Sequence[tuple[str, str]], tables: Sequence[TextTable]) -> Summary:
     facts = [(name, short(fact, 3 * WIDTH)) for name, fact in facts]
     indent = max(len(name) for name, _ in facts) + 2
     lines = [title, "=" * len(title)]
@@ -44,11 +44,11 @@ def laid_out(title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Tabl
     for table in tables:
         lines += ["", table.title, *_text(table)]
     summary = Summary("\n".join(lines))
-    summary._html = "\n".join([_html(Table(title, [(), *facts], 2)), *map(_html, tables)])
+    summary._html = "\n".join([_html(TextTable(title, [(), *facts], 2)), *map(_html, tables)])
     return summary
 
 
-def _text(table: Table) -> list[str]:
+def _text(table: TextTable) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
     return [
         "  ".join(
@@ -59,7 +59,7 @@ def _text(table: Table) -> list[str]:
     ]
 
 
-def _html(table: Table) -> str:
+def _html(table: TextTable) -> str:
     # The classes keep MathJax from reading a pair of dollar signs in names as a formula.
     lines = [f'<table class="tex2jax_ignore mathjax_ignore"><caption>{escape(table.title)}</caption>']
     for number, row in enumerate(table.rows):

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats
-from tvpdist.data.layout import Layout, listed
-from tvpdist.data.timeline import time_text
 from tvpdist.errors import InputError
 from tvpdist.memory import require
 from tvpdist.noise import Covariances
+from tvpdist.panel.layout import Layout, listed
+from tvpdist.panel.timeline import time_text
 from tvpdist.report.identification import named
 from tvpdist.report.labels import equation_index, unsorted_index
 
 if TYPE_CHECKING:
-    from tvpdist.algorithms.posterior import Posterior
-    from tvpdist.runs import Run
+    from tvpdist.methods.protocol import Posterior
+    from tvpdist.run.finished import Run
 
 
 def predict(

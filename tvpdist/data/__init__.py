@@ -1,1 +1,0 @@
-"""Panels, and reading them from arrays, tables and files."""

@@ -1,1 +1,0 @@
-"""Where the operations run, and the plan that chooses."""

@@ -1,0 +1,221 @@
+"""One regression's diffuse likelihood and its gradient, at O(k²) a period.
+
+A search evaluates this a hundred times on the same data, so it pays to make the regressors
+orthonormal once (`estimation.standard`). In that basis a covariance filter is accurate, and it needs no
+decision about rank. The first period's coefficients stay unknown: the filter runs on each regressor as
+on y, and GLS on the resulting errors removes them (de Jong's augmented filter). With Ω the covariance
+of y and M = Ω⁻¹ - Ω⁻¹Z (ZᵀΩ⁻¹Z)⁻¹ ZᵀΩ⁻¹, twice the derivative by a variance is yᵀM Ω' M y - tr(M Ω').
+
+`variances` is the error variance and then the k drift variances. `width` is anything of length k: given
+a tuple, the compiler knows k and unrolls the loops.
+"""
+
+import math
+from collections.abc import Sized
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.linalg._jit.compiled import inlined, kernel, routine
+from tvpdist.linalg.givens import insert_row
+
+# A trace that cancels to this share of its terms belongs to a variance that the data cannot show.
+_INVISIBLE = 1e-9
+
+
+class Regression(NamedTuple):
+    y: Floats  # (T,), NaN where missing
+    z: Floats  # (T, k), orthogonal columns or zero ones
+    steps: Floats  # (k, k): column j is how a unit step of coefficient j moves those of z
+
+
+class FilterOutput(NamedTuple):
+    """What the filter leaves for the gradient. Of k + 1 columns, the last is y's."""
+
+    gains: Floats  # (T, k)
+    errors: Floats  # (T, k + 1)
+    precisions: Floats  # (T,), 0 where missing
+    moments: Floats  # (k + 1, k + 1): the Cholesky factor of Σ errors errorsᵀ precision
+    means: Floats  # (k, k + 1)
+    squares: Floats  # (3, k, k)
+    rows: Floats  # (4, k + 1)
+
+
+def workspace_for(periods: int, k: int) -> FilterOutput:
+    shapes = (periods, k), (periods, k + 1), (periods,), (k + 1, k + 1), (k, k + 1), (3, k, k), (4, k + 1)
+    return FilterOutput(*map(np.zeros, shapes))
+
+
+@routine()
+def deviance(data: Regression, variances: Floats, room: FilterOutput, width: Sized) -> float:
+    """log|Ω| + log|ZᵀΩ⁻¹Z| + yᵀMy, or infinity where Ω is singular."""
+    k, y, z = len(width), data.y, data.z
+    gains, errors, moments, means = room.gains, room.errors, room.moments, room.means
+    spread, drift = room.squares[0], room.squares[1]
+    # The value is the same for any covariance at the start. This one lets the error variance be zero.
+    total = variances[0]
+    for i in range(k):
+        total += variances[i + 1]
+    for i in range(k):
+        for j in range(k):
+            spread[i, j], drift[i, j] = total * (i == j), 0.0
+            for m in range(k):
+                drift[i, j] += data.steps[i, m] * data.steps[j, m] * variances[m + 1]
+    for j in range(k + 1):
+        for i in range(k):
+            means[i, j] = i == j
+        for i in range(k + 1):
+            moments[i, j] = 0.0
+    logs, product = 0.0, 1.0
+    for t in range(len(y)):
+        if math.isnan(y[t]):
+            room.precisions[t] = 0.0
+            for i in range(k):
+                for j in range(k):
+                    spread[i, j] += drift[i, j]
+            continue
+        variance = variances[0]
+        for i in range(k):
+            total = 0.0
+            for j in range(k):
+                total += spread[i, j] * z[t, j]
+            gains[t, i] = total
+            variance += total * z[t, i]
+        if not variance > 0.0:
+            return math.inf
+        precision = room.precisions[t] = 1.0 / variance
+        product *= variance
+        if not 1e-100 < product < 1e100:
+            logs, product = logs + math.log(product), 1.0
+        for j in range(k):
+            errors[t, j] = 0.0
+        errors[t, k] = y[t]
+        for i in range(k):
+            weight = z[t, i]
+            for j in range(k + 1):
+                errors[t, j] -= weight * means[i, j]
+        for i in range(k):
+            gain = gains[t, i] * precision
+            for j in range(k):
+                spread[i, j] += drift[i, j] - gain * gains[t, j]
+            for j in range(k + 1):
+                means[i, j] += gain * errors[t, j]
+        for i in range(k + 1):
+            weight = errors[t, i] * precision
+            for j in range(k + 1):
+                moments[i, j] += weight * errors[t, j]
+    for i in range(k):
+        if moments[i, i] == 0.0:  # a zero column of z
+            moments[i, i] = 1.0
+    if not cholesky(moments, k + 1):
+        return math.inf
+    for i in range(k):
+        logs += 2.0 * math.log(moments[i, i])
+    return logs + math.log(product) + moments[k, k] ** 2
+
+
+@inlined
+def cholesky(square: Floats, size: int) -> bool:
+    """Overwrite the lower triangle with its factor; False if the matrix is not positive definite."""
+    for i in range(size):
+        for j in range(i + 1):
+            total = square[i, j]
+            for m in range(j):
+                total -= square[i, m] * square[j, m]
+            if i == j and not total > 0.0:
+                return False
+            square[i, j] = math.sqrt(total) if i == j else total / square[j, j]
+    return True
+
+
+@routine()
+def derivatives(
+    data: Regression, room: FilterOutput, quadratics: Floats, traces: Floats, width: Sized
+) -> None:
+    """After `deviance`, yᵀM Ω' M y and tr(M Ω') for each variance, by the disturbance smoother."""
+    k, z, gains, root = len(width), data.z, room.gains, room.moments
+    scores, information, trace, quadratic = room.means, room.squares[0], room.squares[1], room.squares[2]
+    smoothed, white, pull = room.rows[0], room.rows[1], room.rows[2]
+    for i in range(k):
+        for j in range(k):
+            information[i, j] = trace[i, j] = quadratic[i, j] = scores[i, j] = 0.0
+        scores[i, k], room.rows[3, i] = 0.0, 1.0 / root[i, i]
+    own_quadratic = own_trace = gross = 0.0
+    for t in range(len(z) - 1, -1, -1):
+        precision = room.precisions[t]
+        if precision == 0.0:
+            continue
+        # Make the regressors' errors orthonormal, and y's a GLS residual.
+        for i in range(k + 1):
+            total = room.errors[t, i]
+            for j in range(i):
+                total -= root[i, j] * white[j]
+            smoothed[i] = white[i] = total * room.rows[3, i] if i < k else total
+        weight = 0.0
+        for i in range(k):
+            gain, total = gains[t, i], 0.0
+            for j in range(k + 1):
+                smoothed[j] -= gain * scores[i, j]
+            for j in range(k):
+                total += information[i, j] * gains[t, j]
+            pull[i] = total * precision
+            weight += pull[i] * gain
+        weight, leverage = (weight + 1.0) * precision, 0.0
+        for j in range(k + 1):
+            smoothed[j] *= precision
+        for j in range(k):
+            leverage += smoothed[j] ** 2
+            pull[j] = 0.5 * weight * z[t, j] - pull[j]
+        error = smoothed[k]
+        own_quadratic, own_trace = own_quadratic + error**2, own_trace + weight - leverage
+        gross += t * weight
+        # What period t adds to a running sum counts for each of the t steps of drift before it.
+        for i in range(k):
+            x, total = z[t, i], 0.0
+            for j in range(k):
+                total += scores[i, j] * smoothed[j]
+            half_trace = t * (pull[i] - total - 0.5 * leverage * x)
+            half_quadratic = t * error * (scores[i, k] + 0.5 * error * x)
+            for j in range(k):
+                information[i, j] += x * pull[j] + pull[i] * z[t, j]
+                trace[i, j] += half_trace * z[t, j]
+                quadratic[i, j] += half_quadratic * z[t, j]
+            for j in range(k + 1):
+                scores[i, j] += x * smoothed[j]
+    quadratics[0], traces[0] = own_quadratic, own_trace
+    for m in range(k):
+        own_quadratic = own_trace = length = 0.0
+        for i in range(k):
+            length += data.steps[i, m] ** 2
+            for j in range(k):
+                weight = 2.0 * data.steps[i, m] * data.steps[j, m]
+                own_quadratic += weight * quadratic[i, j]
+                own_trace += weight * trace[i, j]
+        visible = own_trace > _INVISIBLE * gross * length / len(z)
+        quadratics[m + 1], traces[m + 1] = own_quadratic * visible, own_trace * visible
+
+
+@kernel
+def standardised_errors(room: FilterOutput, errors: Floats) -> None:
+    """After `deviance`, the one-step errors of unit variance; NaN where y cannot be predicted yet."""
+    k = room.gains.shape[1]
+    design, turns, scratch = np.zeros((k, k)), np.zeros((k, 2)), np.zeros(4 * k)
+    target, norms, x = np.zeros(k), np.zeros(k), np.zeros(k)
+    for t in range(len(errors)):
+        errors[t], weight = math.nan, math.sqrt(room.precisions[t])
+        if weight == 0.0:
+            continue
+        # The columns of z share one scale, and one rounding error.
+        total = norms[0] ** 2
+        for j in range(k):
+            x[j] = room.errors[t, j] * weight
+            total += x[j] ** 2
+        for j in range(k):
+            norms[j] = math.sqrt(total)
+        filled, error = insert_row(design, x, norms, turns, scratch), room.errors[t, k] * weight
+        for j in range(k):
+            cosine, sine = turns[j, 0], turns[j, 1]
+            target[j], error = cosine * target[j] + sine * error, cosine * error - sine * target[j]
+        if filled < 0:
+            errors[t] = error

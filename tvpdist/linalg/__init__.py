@@ -1,0 +1,1 @@
+"""Householder and Givens transformations and BLAS, for compiled code."""

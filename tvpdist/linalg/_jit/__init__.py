@@ -1,0 +1,1 @@
+"""The compiler layer. No other folder touches Numba's internals or llvmlite."""

@@ -1,0 +1,1 @@
+"""The numerical methods, one folder each, behind the protocol in `protocol`."""

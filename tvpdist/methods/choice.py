@@ -1,0 +1,47 @@
+"""Choosing the method for a job, or for a question about one period."""
+
+from tvpdist.errors import InputError
+from tvpdist.methods.dense import method as dense
+from tvpdist.methods.dense.costs import least_seconds
+from tvpdist.methods.factor import method as factor
+from tvpdist.methods.protocol import Job, Method, Model, Plan, Posterior
+from tvpdist.methods.window import method as window
+from tvpdist.parallel.executor import Resources
+from tvpdist.store.sink import Checkpoint
+
+#: The more specialised first.
+METHODS: tuple[Method, ...] = (factor, window, dense)
+
+
+def choose(model: Model, job: Job, resources: Resources) -> tuple[Method, Plan]:
+    """The quickest plan that fits. If none does, raises the refusal of the method that suits best."""
+    if job.kind == "rolling":
+        window.check_window(model, job)
+    plans, refusals, named = [], [], job.method != "auto"
+    for method in (window, factor) if named else METHODS:
+        if not method.supports(model, job):
+            continue
+        try:
+            plans.append((method, method.plan(model, job, resources)))
+        except InputError as refusal:
+            refusals.append(refusal)
+            continue
+        # A rival may need a G × G matrix just to be planned.
+        if named or plans[-1][1].seconds < least_seconds(model.panel):
+            break
+    if not plans:
+        raise refusals[0]
+    return min(plans, key=lambda chosen: chosen[1].seconds)
+
+
+def own_checkpoint(method: Method, checkpoint: Checkpoint | None) -> Checkpoint | None:
+    return checkpoint if checkpoint is not None and checkpoint.algorithm in method.ALGORITHMS else None
+
+
+def posterior_at(
+    model: Model, job: Job, at: int, resources: Resources, checkpoint: Checkpoint | None = None
+) -> Posterior:
+    """β in the period at position `at`, from the method that wrote `checkpoint` or else the one that suits."""
+    writers = [method for method in METHODS if own_checkpoint(method, checkpoint)]
+    method = writers[0] if writers else next(method for method in METHODS if method.supports(model, job))
+    return method.posterior_at(model, job, at, resources, own_checkpoint(method, checkpoint))

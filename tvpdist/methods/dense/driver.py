@@ -1,0 +1,100 @@
+"""The bookkeeping of a dense run: it moves the filter on, and keeps states to resume or start again from.
+
+A forward state is known by its position, the number of periods that it has seen. Besides those
+that the algorithm needs, a few landmarks outlive the run, for `append`, `drop` and `revise`.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from tvpdist.methods.dense.checkpoint import ALGORITHM, DenseCheckpoint
+from tvpdist.methods.dense.engine import Contradiction, Engine
+from tvpdist.methods.dense.problem import Problem
+from tvpdist.progress import Progress
+from tvpdist.store.sink import ArrayStore, MemoryArrayStore, ResultSink
+
+
+class Driver:
+    """`restarts` is how many to keep; with -1 not even the final state is kept unless there is a store."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        engine: Engine,
+        sink: ResultSink,
+        progress: Progress,
+        stride: int,
+        restarts: int,
+    ) -> None:
+        self.problem, self.engine, self.sink, self.progress = problem, engine, sink, progress
+        self._stride = min(stride, engine.stride)
+        self.array_store: ArrayStore = sink.array_store or MemoryArrayStore()
+        self._most = restarts if sink.array_store is None else max(restarts, 2)
+        separate = len(problem.arrangement.blocks) > 2
+        found = DenseCheckpoint.read(sink.latest_of(ALGORITHM))
+        self.checkpoint = (
+            found if found is not None and found.separate == separate else DenseCheckpoint(separate)
+        )
+        self._restarts = _thinned(sorted(self.checkpoint.forward), max(self._most, 0) + 1)
+
+    def state_at(self, position: int) -> Any:
+        return self.engine.load(self.checkpoint.forward[position]) if position else self.engine.start()
+
+    def strides(self, start: int, stop: int) -> Iterator[slice]:
+        """Cut a stretch of periods into pieces for the engine, also where a checkpoint was asked for."""
+        every = self.sink.checkpoint_every or stop
+        while start < stop:
+            end = min(stop, start + self._stride, (start // every + 1) * every)
+            yield slice(start, end)
+            start = end
+
+    def advance(self, state: Any, periods: slice, estimates: bool = False, se: bool = False) -> Any:
+        """Filter the periods, and write their results unless that was done before."""
+        y, x = self.problem.read(periods)
+        try:
+            paths = self.problem.paths(len(y), estimates, se)
+            state, paths = self.engine.filter(state, y, x, periods.start == 0, paths)
+        except Contradiction as broken:
+            self.problem.refuse(periods.start + broken.period, broken.equation)
+        if periods.stop > self.checkpoint.filtered:
+            self.problem.deliver(self.sink, periods, paths)
+            self.checkpoint.filtered = periods.stop
+        self.progress.advance(len(y))
+        return state
+
+    def keep(self, position: int, state: Any) -> None:
+        """Put a forward state on the shelf."""
+        if position not in self.checkpoint.forward:
+            self.checkpoint.forward[position] = self.engine.save(state, self.array_store)
+
+    def wants_restart(self, position: int) -> bool:
+        """Copying a state out is not free, so landmarks lie well apart except near the end."""
+        since = position - max(self._restarts, default=0)
+        return 2 * since >= min(self.problem.periods // 8, self.problem.periods - position)
+
+    def offer_restart(self, position: int, state: Any) -> None:
+        final = position == self.problem.periods
+        if self._most + final > 0 and position > max(self._restarts, default=0):
+            self.keep(position, state)
+            self._restarts = _thinned([*self._restarts, position], self._most + final)
+
+    def release(self, needed: set[int]) -> None:
+        """Let go of the forward states that are neither `needed` nor landmarks."""
+        for position in self.checkpoint.forward.keys() - needed - set(self._restarts):
+            del self.checkpoint.forward[position]
+
+    def commit(self) -> None:
+        self.sink.commit(self.checkpoint.written(self.problem.periods))
+
+
+def _thinned(positions: list[int], count: int) -> list[int]:
+    """Drop those that leave the smallest gaps, keeping the last, and more of the recent than of the old."""
+    while len(positions) > count:
+        bounds = [0, *positions]
+        gaps = [
+            (after - before) / math.sqrt(bounds[-1] - before)
+            for before, after in zip(bounds, bounds[2:], strict=False)
+        ]
+        del positions[gaps.index(min(gaps))]
+    return positions

@@ -1,0 +1,237 @@
+"""The steps of drift and merge on a sheet: one array, padded to whole vectors, for a small state.
+
+    (drift's columns, factor, 0         )     the A rows
+    (0,               0,      new factor)     the B rows
+
+The factor begins in column `shocks`. The sheet takes the local QRs and then one dense RQ. It is only ever
+written by whole vectors, since a load must wait long for a store that it overlaps in part.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from numba import types
+
+from tvpdist.arrays import Floats
+from tvpdist.linalg._jit.compiled import MATRIX, routine
+from tvpdist.linalg._jit.simd import LANES, Code, Value, View, emitted
+from tvpdist.linalg.givens import write_solved_norms
+from tvpdist.linalg.householder import UNDERFLOW
+from tvpdist.methods.dense.rows import HALF_LOG_2PI, INNOVATION
+
+MOST_VECTORS = 12  # in a row: a reflector is held in registers
+_Z, _COSINE, _NORM, _LLF, _BLANK = map(
+    list(INNOVATION.names or ()).index, ("z", "cosine", "norm", "llf", "blank")
+)
+
+
+@contextmanager
+def _regressions(code: Code, offsets: View) -> Iterator[tuple[Value, Value, Value]]:
+    """Each regression's number, first row and count of coefficients."""
+    base = offsets[0]
+    with code.loop(0, offsets.length - 1) as i:
+        yield i, offsets[i] - base, offsets[i + 1] - offsets[i]
+
+
+def _lay(code: Code, prearray: View, i: Value, at: Value, source: Value, length: Value) -> None:
+    """Make row i zero but for so many numbers from `source`, which begin in column `at`."""
+    with code.loop(0, prearray.step, LANES) as column:
+        mask = code.between(at - column, at - column + length)
+        code.store(prearray.at(i, column), code.load(source + (column - at), mask))
+
+
+@emitted
+def lay_factor(code: Code, prearray: View, shocks: Value, L: View) -> None:
+    with code.loop(0, L.length) as j:
+        _lay(code, prearray, j, shocks, L.at(j), L.length)
+
+
+@emitted
+def lay_root(code: Code, roots: View, offsets: View, root: View, spans: View) -> None:
+    """C_Q in full, from its left-aligned rows."""
+    with _regressions(code, offsets) as (i, low, k), code.loop(low, low + k) as j:
+        _lay(code, roots, j, spans[i, 0] - spans[0, 0], root.at(j), spans[i, 1] - spans[i, 0])
+
+
+@emitted
+def lift(code: Code, z: View, prearray: View, top: Value, left: Value, columns: Value) -> None:
+    """Copy a part of the sheet to all the rows of `z`."""
+    with code.loop(0, columns, LANES) as column:
+        mask = code.between(0, columns - column)
+        with code.loop(0, z.length) as i:
+            code.store(z.at(i, column), code.load(prearray.at(top + i, left + column), mask), mask)
+
+
+@emitted
+def renew(code: Code, prearray: View, shocks: Value, R: View, offsets: View, roots: View) -> None:
+    """Keep only the factor in the A rows, and put (⊕R_i) C_Q before it, unless `roots` has no rows."""
+    with code.loop(0, prearray.step, LANES) as column:
+        kept = code.between(shocks - column, shocks - column + R.length)
+        terms = code.choose(column < shocks, roots.length, code.index(0))
+        with _regressions(code, offsets) as (_, low, k), code.loop(low, low + k) as j:
+            total = code.variable(code.choose(kept, code.load(prearray.at(j, column)), code.zeros()))
+            with code.loop(j, code.choose(terms < low + k, terms, low + k)) as later:
+                total.set(total.get() + code.spread(R[j, later - low]) * code.load(roots.at(later, column)))
+            code.store(prearray.at(j, column), total.get())
+
+
+def _rotate_in(
+    code: Code,
+    prearray: View,
+    state: tuple[View, View],
+    low: Value,
+    k: Value,
+    b: Value,
+    rotations: Value,
+    innovation: Value,
+) -> None:
+    """Givens rotations of the B row b into the k rows from `low`. Its regressors lie at turns[1::2]."""
+    R, z = state
+    value, shrinkage = code.variable((innovation + _Z).get()), code.variable(code.number(1.0))
+    with code.loop(0, k) as j:
+        pivot, entry = R[low + j, j], (rotations + (j * 2 + 1)).get()
+        (rotations + j * 2).set(code.number(1.0))
+        with code.when(entry, "!=", 0.0):
+            R[low + j, j] = length = code.math("sqrt", pivot * pivot + entry * entry)
+            c, s = pivot / length, entry / length
+            (rotations + j * 2).set(c)
+            (rotations + (j * 2 + 1)).set(s)
+            shrinkage.set(shrinkage.get() * c)
+
+            def rotate(upper: Value, lower: Value) -> None:
+                a, b = upper.get(), lower.get()
+                upper.set(c * a + s * b)
+                lower.set(c * b - s * a)
+
+            with code.loop(j + 1, k) as later:
+                rotate(R.at(low + j, later), rotations + (later * 2 + 1))
+            rotate(z.at(low + j), value)
+            cosines, sines = code.spread(c), code.spread(s)
+            with code.loop(0, prearray.step, LANES) as column:
+                upper, lower = code.load(prearray.at(low + j, column)), code.load(prearray.at(b, column))
+                code.store(prearray.at(low + j, column), cosines * upper + sines * lower)
+                code.store(prearray.at(b, column), cosines * lower - sines * upper)
+    (innovation + _Z).set(value.get())
+    (innovation + _COSINE).set(shrinkage.get())
+
+
+@emitted
+def take_rows(
+    code: Code, prearray: View, shocks: Value, R: View, z: View, offsets: View,
+    new_R: View, new_z: View, new_L: View, new_offsets: View, rotations: View, innovations: View,
+) -> None:  # fmt: skip
+    """`rows.merge_rows` for an R of full rank. A flat `new_R` is a period's x."""
+    size, base = z.length, new_offsets[0]
+    with (
+        _regressions(code, offsets) as (i, low, k),
+        code.loop(new_offsets[i + 1] - base - 1, new_offsets[i] - base - 1, -1) as q,
+    ):
+        _lay(code, prearray, size + q, shocks + size, new_L.at(q), new_z.length)
+        with code.loop(0, k) as j:
+            rotations[q, j * 2 + 1] = new_R[low + j] if new_R.flat else new_R[q, j]
+        innovations[q, _Z], innovations[q, _BLANK] = new_z[q], code.number(0.0)
+        _rotate_in(code, prearray, (R, z), low, k, size + q, rotations.at(q), innovations.at(q))
+
+
+@emitted
+def innovation_norms(code: Code, prearray: View, size: Value, innovations: View) -> None:
+    """Of the B rows, before the RQ. They scale the prediction errors."""
+    with code.loop(0, innovations.length) as q:
+        squares = code.variable(code.zeros())
+        with code.loop(0, prearray.step, LANES) as column:
+            entries = code.load(prearray.at(size + q, column))
+            squares.set(squares.get() + entries * entries)
+        innovations[q, _NORM] = code.math("sqrt", code.total(squares.get()))
+
+
+def _eliminate_within(code: Code, prearray: View, j: Value, pivot: Value, vectors: int) -> None:
+    """Reflect row j onto its column `pivot`, in the last of so many vectors, and the rows above alike."""
+    own, parts = prearray.data + j * prearray.step, range(0, vectors * LANES, LANES)
+    lane, x = pivot - parts[-1], [code.load(own + part) for part in parts]
+    kept, x[-1] = x[-1], code.choose(code.between(0, lane + 1), x[-1], code.zeros())
+    at_pivot, head = code.between(lane, lane + 1), (own + pivot).get()
+
+    def product(entries: list[Value]) -> Value:
+        terms = [entry * own for entry, own in zip(entries, x, strict=True)]
+        return code.total(sum(terms[1:], terms[0]))
+
+    square = product(x)
+    for part in parts[:-1]:
+        code.store(own + part, code.zeros())
+    code.store(own + parts[-1], kept - x[-1])
+    with code.when(square, ">=", UNDERFLOW):
+        length = code.number(0.0) - code.math("copysign", code.math("sqrt", square), head)
+        scale = code.number(1.0) / (square - length * head)
+        v = [*x[:-1], code.choose(at_pivot, code.spread(head - length), x[-1])]
+        with code.loop(j - 1, -1, -1) as i:
+            other = prearray.data + i * prearray.step
+            entries = [code.load(other + part) for part in parts]
+            weight = code.spread((product(entries) - length * (other + pivot).get()) * scale)
+            for part, entry, direction in zip(parts, entries, v, strict=True):
+                code.store(other + part, entry - weight * direction)
+        code.store(own + parts[-1], code.choose(at_pivot, code.spread(length), kept - x[-1]))
+
+
+@emitted
+def _eliminate(code: Code, prearray: View, j: Value, pivot: Value) -> None:
+    for vectors in code.cases((pivot & -LANES) + LANES, range(LANES, (MOST_VECTORS + 1) * LANES, LANES)):
+        _eliminate_within(code, prearray, j, pivot, vectors // LANES)
+
+
+@routine(MATRIX, types.int64, types.int64, types.int64)
+def triangulate(prearray: Floats, shocks: int, first: int, last: int) -> None:
+    """The RQ, as far as the rows first:last go."""
+    for j in range(last - 1, first - 1, -1):
+        _eliminate(prearray, j, shocks + j)
+
+
+@emitted
+def condition(code: Code, prearray: View, shocks: Value, z: View, innovations: View, v_B: View) -> None:
+    """Solve the B rows, as many as `innovations` has, for v_B, and take what it says off the target."""
+    size, count = z.length, innovations.length
+
+    def remainder(value: Value, i: Value, first: Value) -> Value:
+        rest = code.variable(value)
+        with code.loop(count - 1, first - 1, -1) as q:
+            rest.set(rest.get() - prearray[i, shocks + size + q] * v_B[q])
+        return rest.get()
+
+    with code.loop(count - 1, -1, -1) as q:
+        inverse = code.number(1.0) / prearray[size + q, shocks + size + q]
+        v_B[q] = remainder(innovations[q, _Z], size + q, q + 1) * inverse
+    with code.loop(0, size) as j:
+        z[j] = remainder(z[j], j, code.index(0))
+
+
+@emitted
+def innovation_likelihood(
+    code: Code, prearray: View, shocks: Value, size: Value, innovations: View, v_B: View
+) -> None:
+    with code.loop(0, innovations.length) as q:
+        density = innovations[q, _COSINE] / code.math("fabs", prearray[size + q, shocks + size + q])
+        innovations[q, _LLF] = code.math("log", density) - HALF_LOG_2PI - v_B[q] * v_B[q] * 0.5
+
+
+@emitted
+def find_means(code: Code, R: View, z: View, offsets: View, x: View, params: View, fitted: View) -> None:
+    """params = R⁻¹ target and fitted = x params, for an R of full rank."""
+    with _regressions(code, offsets) as (i, low, k):
+        fit = code.variable(code.number(0.0))
+        with code.loop(low + k - 1, low - 1, -1) as j:
+            rest = code.variable(z[j])
+            with code.loop(low + k - 1, j, -1) as later:
+                rest.set(rest.get() - R[j, later - low] * params[later])
+            params[j] = solved = rest.get() * (code.number(1.0) / R[j, j - low])
+            fit.set(fit.get() + x[j] * solved)
+        fitted[i] = fit.get()
+
+
+@emitted
+def find_deviations(
+    code: Code, prearray: View, shocks: Value, R: View, offsets: View, bse: View, temp: View
+) -> None:
+    """The row norms of R⁻¹ factor."""
+    with _regressions(code, offsets) as (_, low, k):
+        own, rows, norms = (replace(view, data=view.at(low), length=k) for view in (R, prearray, bse))
+        write_solved_norms(code, own, rows, shocks & -LANES, shocks + R.length, norms, temp)

@@ -1,0 +1,91 @@
+"""The filter (Algorithm 3.2): in each period, merge(drift(state), period).
+
+`drift` and `merge` are the Kalman filter's time and measurement updates, in square-root form.
+The loop returns (period, equation) where the data break an exact constraint, and otherwise (-1, -1).
+An output with no columns is not wanted, and neither is a `kept` with no periods.
+"""
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.linalg._jit.compiled import inlined, routine
+from tvpdist.linalg.blas import assign_matrix, row
+from tvpdist.methods.dense.fast.small import filter_small, small_step
+from tvpdist.methods.dense.operations import block_of, copy_state, drift, merge, period
+from tvpdist.methods.dense.records import Gains, History, Paths, record_errors, record_rotations, state_at
+from tvpdist.methods.dense.rows import estimate
+from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of, shock_count
+
+
+@inlined
+def observe(
+    state: SqrtState,
+    block: System,
+    y: Floats,
+    x: Floats,
+    t: int,
+    new: SqrtState,
+    work: Workspace,
+    drifting: bool = False,
+) -> int:
+    """Merge period t into a block's state, after its drift if `drifting`; `new` is room for that period's."""
+    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
+    data = rows_of(new, 0, last - first)
+    period(data, block, row(y, t, first, last), row(x, t, low, high), work)
+    if drifting:
+        if small_step(state, block, shock_count(block), data, block.equations, last - first, work):
+            return -1
+        drift(state, block, work)
+    return merge(state, block, data, block.equations, work)
+
+
+@inlined
+def record_estimates(
+    state: SqrtState, block: System, x: Floats, t: int, paths: Paths, work: Workspace
+) -> None:
+    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
+    estimate(
+        state.R, state.z, state.L, block.offsets, row(x, t, low, high),
+        paths.params[t][low:high], paths.bse[t][low:high], paths.fitted[t][first:last], work.scratch,
+    )  # fmt: skip
+
+
+@inlined
+def _record_gain(block: System, t: int, gains: Gains, work: Workspace) -> None:
+    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
+    assign_matrix(gains.L12[t][low:high, : last - first], work.L12)
+    assign_matrix(gains.L22[t][first:last, : last - first], work.L22)
+    record_rotations(block, t, gains, work)
+
+
+@routine()
+def filter_periods(
+    whole: SqrtState,
+    system: System,
+    y: Floats,
+    x: Floats,
+    opening: bool,
+    paths: Paths,
+    kept: History,
+    gains: Gains,
+    new: SqrtState,
+    work: Workspace,
+) -> tuple[int, int]:
+    """Take `whole` on through the periods. A sample's opening period has no drift before it."""
+    for b in range(len(system.blocks) - 1):
+        block = block_of(system, b)
+        state = rows_of(whole, block.offsets[0], block.offsets[-1])
+        t = int(np.intp(0))  # a plain 0 would have the helpers compiled for that constant too
+        while t < len(y):
+            broken = observe(state, block, y, x, t, new, work, t > 0 or not opening)
+            if broken >= 0:
+                return t, block.blocks[0] + broken
+            record_errors(work.innovations, block.blocks[0], block.blocks[1], t, paths)
+            if paths.params.shape[1]:
+                record_estimates(state, block, x, t, paths, work)
+            if len(kept.z):
+                copy_state(state_at(kept, t, block), state)
+            if len(gains.v_B):
+                _record_gain(block, t, gains, work)
+            t = filter_small(state, block, y, x, t + 1, paths, kept, gains, work)
+    return -1, -1

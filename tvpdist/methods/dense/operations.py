@@ -1,0 +1,223 @@
+"""The operations on whole states, compiled: drift, merge and marginalise, and a period as a state."""
+
+import math
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.compiled import inlined, routine
+from tvpdist.linalg.blas import assign, assign_matrix, carve, clear, row
+from tvpdist.linalg.householder import reflect, rq_update, scratch_for
+from tvpdist.methods.dense.coupled import find_free, move_columns, solve_pivots, substitute
+from tvpdist.methods.dense.fast.small import small_step
+from tvpdist.methods.dense.rows import INNOVATION, drift_columns, merge_rows
+from tvpdist.methods.dense.state import SqrtState, System, Workspace, shock_count
+
+
+def workspace(coefficients: int, rows: int, regressors: int) -> Workspace:
+    """For a block of `coefficients`, merged with up to `rows` rows of up to `regressors` columns."""
+    most = max(coefficients, rows)
+    return Workspace(
+        L22=np.empty((rows, rows)),
+        L12=np.empty((coefficients, rows)),
+        rotations=np.empty((rows, 2 * regressors)),
+        innovations=np.zeros(rows, INNOVATION),
+        v_B=np.empty(rows),
+        floor=np.empty(rows),
+        free=np.empty(rows, np.int64),
+        tau=np.empty(most),
+        spans=np.empty((most, 2), np.int64),
+        columns=np.empty(max(coefficients**2, (coefficients + rows) * rows)),
+        square=square_for(coefficients, regressors),
+        scratch=scratch_for(most, regressors),
+    )
+
+
+def square_for(coefficients: int, regressors: int) -> Floats:
+    """Room for the diagonal block of the widest panel."""
+    return np.empty((2 * panel_width(coefficients) + regressors) ** 2)
+
+
+def empty_state(rows: int, regressors: int, width: int) -> SqrtState:
+    return SqrtState(np.zeros((rows, regressors)), np.zeros(rows), np.zeros((rows, width)))
+
+
+@routine()
+def panel_width(coefficients: int) -> int:
+    """Wide panels make efficient products, but their diagonal blocks fill in and must be repaired."""
+    return 4 if coefficients < 32 else 16 if coefficients < 200 else 32 if coefficients < 700 else 64
+
+
+@inlined
+def block_of(system: System, b: int) -> System:
+    """One block as a system. Its offsets and spans count from its own first."""
+    first, last = system.blocks[b], system.blocks[b + 1]
+    return System(
+        system.offsets[first : last + 1],
+        system.equations[first : last + 1],
+        system.blocks[b : b + 2],
+        system.sigma_root[first:last, : last - first],
+        system.drift_root[system.offsets[first] : system.offsets[last], :],
+        system.drift_spans[first:last],
+        system.singular,
+        system.fast,
+    )
+
+
+@inlined
+def copy_state(z: SqrtState, source: SqrtState) -> None:
+    assign_matrix(z.R, source.R)
+    assign(z.z, source.z)
+    assign_matrix(z.L, source.L)
+
+
+@inlined
+def add_noise(L: Floats, columns: Floats, work: Workspace) -> None:
+    """factor = RQ of (factor, columns)"""
+    rq_update(L, columns, columns, work.tau, work.spans, work.floor[:0], work.scratch)
+
+
+@routine()
+def drift(state: SqrtState, block: System, work: Workspace) -> None:
+    """Let β take one step of its random walk."""
+    count = shock_count(block)
+    if count and not small_step(state, block, count, state, block.offsets, 0, work):
+        columns = carve(work.columns, 0, len(state.z), count)
+        drift_columns(state.R, block.offsets, block.drift_root, block.drift_spans, columns)
+        add_noise(state.L, columns, work)
+
+
+@routine()
+def period(state: SqrtState, block: System, y: Floats, x: Floats, work: Workspace) -> None:
+    """Make `state` what one period's data say. A missing value leaves an empty row and column."""
+    assign_matrix(state.L, block.sigma_root)
+    count, missing = len(y), 0
+    for i in range(count):
+        low, high = block.offsets[i] - block.offsets[0], block.offsets[i + 1] - block.offsets[0]
+        if math.isnan(y[i]):
+            state.z[i], work.free[missing] = 0.0, i
+            clear(row(state.R, i, 0, high - low))
+            clear(row(state.L, i, 0, count))
+            missing += 1
+        else:
+            state.z[i] = y[i]
+            assign(row(state.R, i, 0, high - low), x[low:high])
+    if missing:
+        columns = carve(work.columns, 0, count, missing)
+        move_columns(state.L, work.free[:missing], columns)
+        add_noise(state.L, columns, work)
+
+
+@inlined
+def _is_blank(state: SqrtState, q: int, regressors: int) -> bool:
+    if state.L[q, q] != 0.0:
+        return False
+    total = 0.0
+    for j in range(len(state.z)):
+        total += abs(state.L[j, q]) + abs(state.L[q, j])
+    for j in range(regressors):
+        total += abs(state.R[q, j])
+    return total == 0.0
+
+
+@inlined
+def eliminate(L22: Floats, entries: Floats, L12: Floats, panel: Floats, work: Workspace) -> None:
+    """Absorb some rows' `entries` in a panel into their pivots, and do the same to the rows above."""
+    tau, spans = work.tau[: len(L22)], work.spans[: len(L22)]
+    rq_update(L22, entries, entries, tau, spans, work.floor[:0], work.scratch)
+    reflect(entries, tau, spans, L12, panel, -1, work.scratch)
+
+
+@inlined
+def retriangularise(L: Floats, low: int, high: int, work: Workspace) -> None:
+    """Make the panel of columns low:high triangular again."""
+    diagonal, above, width = L[low:high, low:high], L[:low, low:high], high - low
+    vectors, tau, spans = carve(work.square, 0, width, width), work.tau[:width], work.spans[:width]
+    rq_update(diagonal, diagonal, vectors, tau, spans, work.floor[:0], work.scratch)
+    reflect(vectors, tau, spans, above, above, 0, work.scratch)
+
+
+@inlined
+def condition(state: SqrtState, singular: bool, count: int, work: Workspace) -> int:
+    """Fold back the columns that stay free, and take what the other B rows say off the target."""
+    size, floor, innovations = len(state.z), work.floor[:count], work.innovations[:count]
+    L22, L12 = work.L22[:count, :count], work.L12[:size, :count]
+    free = work.free[: find_free(L22, innovations, singular, floor, work.free)]
+    if len(free):
+        vectors, columns = (
+            carve(work.columns, 0, count, len(free)),
+            carve(work.columns, count * len(free), size, len(free)),
+        )
+        move_columns(L22, free, vectors)
+        move_columns(L12, free, columns)
+        rq_update(L22, vectors, vectors, work.tau, work.spans, floor, work.scratch)
+        reflect(vectors, work.tau[:count], work.spans[:count], L12, columns, -1, work.scratch)
+        add_noise(state.L, columns, work)
+    broken = solve_pivots(L22, innovations, floor, work.v_B)
+    substitute(L12, work.v_B[:count], state.z)
+    return broken
+
+
+@routine()
+def merge(state: SqrtState, block: System, new: SqrtState, new_offsets: Ints, work: Workspace) -> int:
+    """Add to `state` what the independent `new` says. Returns a row of `new` that contradicts it, or -1."""
+    offsets, L = block.offsets, state.L
+    size, count = len(state.z), len(new.z)
+    if small_step(state, block, 0, new, new_offsets, count, work):
+        return -1
+    L22, L12, innovations = work.L22[:count, :count], work.L12[:size, :count], work.innovations[:count]
+    L21 = carve(work.columns, 0, count, size)
+    assign_matrix(L22, new.L)
+    merge_rows(
+        state.R, state.z, L, offsets, new.R, new.z, new_offsets,
+        L22, L21, L12, innovations, work.rotations, work.scratch,
+    )  # fmt: skip
+
+    # The staircase: a panel of the factor's columns meets only the rows of its own and earlier regressions.
+    # With a whole state's B rows the repairs weigh less, so wider panels pay.
+    low, width = 0, panel_width(size) * (2 if count == size and size >= 200 else 1)
+    for i in range(1, len(offsets)):
+        high, rows = offsets[i] - offsets[0], new_offsets[i] - new_offsets[0]
+        for q in range(new_offsets[i - 1] - new_offsets[0], rows):
+            innovations[q].blank = _is_blank(new, q, offsets[i] - offsets[i - 1])
+        if high - low < width and high < size:
+            continue
+        eliminate(
+            L22[:rows, :rows],
+            L21[:rows, low:high],
+            L12[:high, :rows],
+            L[:high, low:high],
+            work,
+        )
+        retriangularise(L, low, high, work)
+        low = high
+    return condition(state, block.singular, count, work)
+
+
+@routine()
+def marginalise(result: SqrtState, state: SqrtState, offsets: Ints, dropped: Ints, work: Workspace) -> None:
+    """Make `result` what `state` says without the first dropped[i] coefficients of each regression i."""
+    size, kept = len(state.z), len(result.z)
+    columns, at = carve(work.columns, 0, kept, size - kept), 0
+    for i in range(len(dropped)):
+        low, high = offsets[i] - offsets[0] + dropped[i], offsets[i + 1] - offsets[0]
+        for j in range(low, high):
+            assign(
+                row(result.R, at, 0, high - low),
+                row(state.R, j, dropped[i], dropped[i] + high - low),
+            )
+            result.z[at], aside = state.z[j], 0
+            for other in range(len(dropped)):
+                start, stop, gone = (
+                    offsets[other] - offsets[0],
+                    offsets[other + 1] - offsets[0],
+                    dropped[other],
+                )
+                assign(row(columns, at, aside, aside + gone), row(state.L, j, start, start + gone))
+                aside += gone
+                assign(
+                    row(result.L, at, start + gone - aside, stop - aside),
+                    row(state.L, j, start + gone, stop),
+                )
+            at += 1
+    add_noise(result.L, columns, work)

@@ -1,0 +1,85 @@
+"""A model as the dense algorithms see it: equations in the kernels' order, errors of constant scale."""
+
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.errors import InputError
+from tvpdist.methods.dense.records import Paths, paths_for
+from tvpdist.methods.dense.state import SqrtState, System
+from tvpdist.methods.dense.system import Start, arrange, build_start, build_system
+from tvpdist.methods.dense.whole import LocalEngine
+from tvpdist.methods.protocol import Model
+from tvpdist.store.sink import PATHS, ResultSink
+
+
+class Problem:
+    """With `separate=False` the equations form one block, whatever the covariances."""
+
+    def __init__(self, model: Model, separate: bool = True) -> None:
+        self.model, self.periods = model, len(model.panel)
+        self.arrangement = arrange(model.panel.layout.offsets, model.noise, model.prior, separate)
+
+    @cached_property
+    def system(self) -> System:
+        return build_system(self.arrangement, self.model.noise)
+
+    @cached_property
+    def prior(self) -> Start | None:
+        return build_start(self.arrangement, self.model.prior)
+
+    def local_engine(self) -> LocalEngine:
+        return LocalEngine(self.arrangement, self.system, self.prior)
+
+    def start(self) -> SqrtState:
+        """The prior as a state, or with none a blank state."""
+        return self.local_engine().start()
+
+    def read(self, periods: slice) -> tuple[Floats, Floats]:
+        """(y, x), each equation divided by its scale."""
+        y, x = self.model.panel.read(periods)
+        y, x = self.arrangement.equations(y), self.arrangement.coefficients(x)
+        if self.model.noise.scale is not None:
+            scale = self.arrangement.equations(self.model.noise.scale[periods])
+            y, x = y / scale, x / np.repeat(scale, self.arrangement.widths, axis=1)
+        return _plain(y), _plain(x)
+
+    def paths(self, periods: int, estimates: bool, se: bool) -> Paths:
+        """Room for the results of some periods; for their prediction errors alone without `estimates`."""
+        return paths_for(
+            periods, len(self.arrangement.widths), self.arrangement.shape[0], estimates, se, True
+        )
+
+    def deliver(self, sink: ResultSink, periods: slice, paths: Paths) -> None:
+        """Hand over those of the paths that are not empty, in the user's order and units."""
+        values = {name: path for name, path in zip(PATHS, paths, strict=True) if path.size}
+        for name in values.keys() & {"params", "bse"}:
+            values[name] = self.arrangement.coefficients_back(values[name])
+        scale = self.model.noise.scale
+        for name in values.keys() & {"fitted", "errors", "errors_se"}:
+            path = self.arrangement.equations_back(values[name])
+            values[name] = path if scale is None else path * scale[periods]
+        if scale is not None and "llf_obs" in values:
+            observed = ~np.isnan(self.model.panel.read(periods)[0])
+            values["llf_obs"] = values["llf_obs"] - np.log(
+                scale[periods], where=observed, out=observed * 0.0
+            ).sum(1)
+        sink.write(periods, values)
+
+    def refuse(self, period: int, equation: int) -> NoReturn:
+        """Report that the data break an exact constraint. `equation` counts in the kernels' order."""
+        panel, order = self.model.panel, self.arrangement.order
+        name = panel.layout.equations[equation if order is None else order[equation]]
+        date = str(panel.time[period]).removesuffix(" 00:00:00")
+        raise InputError(
+            f"the data at {date} break an exact constraint that involves equation {name!r}: sigma is "
+            "singular, so some combination of the errors must be zero, and there it is not. "
+            "Correct that date, or give a sigma of full rank"
+        ) from None
+
+
+def _plain(array: Floats) -> Floats:
+    """The one kind of array that the loops are compiled for; a read-only one would compile them again."""
+    return array if array.flags.c_contiguous and array.flags.writeable else np.array(array, order="C")

@@ -1,0 +1,44 @@
+"""The smoother (Algorithm 3.3): merge(forward_t, drift(backward_t+1)).
+
+The backward state comes from the filter on reversed time. `backward_pass` supplies the forward states.
+"""
+
+from tvpdist.arrays import Floats
+from tvpdist.linalg._jit.compiled import routine
+from tvpdist.methods.dense.fast.small import smooth_small
+from tvpdist.methods.dense.filter import observe, record_estimates
+from tvpdist.methods.dense.operations import block_of, drift, merge
+from tvpdist.methods.dense.records import History, Paths, state_at
+from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of
+
+
+@routine()
+def smooth_periods(
+    whole: SqrtState,
+    system: System,
+    y: Floats,
+    x: Floats,
+    paths: Paths,
+    kept: History,
+    new: SqrtState,
+    work: Workspace,
+) -> tuple[int, int]:
+    """Take the backward state `whole` back through the periods, merging it into the kept forward states.
+
+    The last of those is left as the smoothed state; the others are spent.
+    """
+    for b in range(len(system.blocks) - 1):
+        block = block_of(system, b)
+        backward = rows_of(whole, block.offsets[0], block.offsets[-1])
+        t = len(y) - 1
+        while t >= 0:
+            state = state_at(kept, t, block)
+            drift(backward, block, work)
+            if merge(state, block, backward, block.offsets, work) >= 0:
+                return t, block.blocks[0]
+            record_estimates(state, block, x, t, paths, work)
+            broken = observe(backward, block, y, x, t, new, work)
+            if broken >= 0:
+                return t, block.blocks[0] + broken
+            t = smooth_small(backward, block, y, x, t - 1, paths, kept, work)
+    return -1, -1

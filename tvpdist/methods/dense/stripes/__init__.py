@@ -1,0 +1,1 @@
+"""Drift and merge on a state that is cut into stripes of whole regressions."""

@@ -1,0 +1,261 @@
+"""The engine that cuts each state into stripes of whole regressions, and never holds all of them at once.
+
+This process is the coordinator: it deals out tasks, and factorises the coupled panels of each merge.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, pairwise
+from typing import Any
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.methods.dense.costs import FLOPS, period_flops
+from tvpdist.methods.dense.engine import Contradiction, Saved
+from tvpdist.methods.dense.operations import empty_state, period, workspace
+from tvpdist.methods.dense.records import Paths, record_errors
+from tvpdist.methods.dense.state import SqrtState, System
+from tvpdist.methods.dense.stripes import merge, tasks
+from tvpdist.methods.dense.stripes.striping import Striping
+from tvpdist.methods.dense.system import Start
+from tvpdist.parallel.pools import Handle, Pool
+from tvpdist.store.sink import ArrayStore
+
+_STRIDE_SECONDS = 5.0
+_TASK_SECONDS = 0.02  # of all the tasks on one stripe in one period
+
+#: Waits for a result from each stripe, and hands them over once.
+Pending = Callable[[], list[Any]]
+
+
+@dataclass(frozen=True)
+class Striped:
+    stripes: Sequence[Handle]
+    #: Regression i has the rows offsets[i]:offsets[i + 1].
+    offsets: Ints
+
+
+class StripedEngine:
+    """The system must be one block."""
+
+    def __init__(self, pool: Pool, striping: Striping, system: System, prior: Start | None) -> None:
+        self.pool, self.striping, self.system, self.prior = pool, striping, system, prior
+        self.cuts, self.count = striping.cuts, len(striping.cuts) - 1
+        self.regressors = int(np.diff(system.offsets).max())
+        flops = period_flops(len(system.offsets) - 1, int(system.offsets[-1]))
+        self.stride = max(
+            1, int(_STRIDE_SECONDS / (flops / FLOPS / striping.workers + _TASK_SECONDS * self.count))
+        )
+
+    def filter(
+        self, state: Striped, y: Floats, x: Floats, opening: bool, paths: Paths
+    ) -> tuple[Striped, Paths]:
+        estimates = []
+        for t in range(len(y)):
+            self.pool.deal()
+            state, innovations = self._observe(state, y, x, t, drifts=t > 0 or not opening)
+            record_errors(innovations, 0, len(innovations), t, paths)
+            if paths.params.shape[1]:
+                estimates.append(self._estimates(state, x[t], paths))
+        for t, pending in enumerate(estimates):
+            _record(pending(), t, paths)
+        return state, paths
+
+    def smooth(
+        self, state: Striped, backward: Striped, y: Floats, x: Floats, paths: Paths
+    ) -> tuple[Striped, Striped, Paths]:
+        """Takes one period at a time."""
+        self.pool.deal()
+        backward = self.drift(backward)
+        state = self.merge(state, backward)
+        pending = self._estimates(state, x[0], paths)
+        backward, _ = self._observe(backward, y, x, 0, drifts=False)
+        _record(pending(), 0, paths)
+        return state, backward, paths
+
+    def drift(self, state: Striped) -> Striped:
+        if not self._drifts:
+            return state
+        return Striped(self.add_noise(self._drifts, state.stripes, state.offsets), state.offsets)
+
+    def add_noise(
+        self, begin: Sequence[Any], sources: Sequence[Handle], offsets: Ints, arrivals: Sequence[Handle] = ()
+    ) -> list[Handle]:
+        """The RQ of (L, E), where begin[r](sources[r]) gives stripe r's rows of both.
+
+        From the bottom up, each stripe takes the reflectors of those below it and then makes its own.
+        Given `arrivals`, the same task goes on to the local QRs: a separate one might queue behind others.
+        """
+        stripes: list[Handle] = [None] * self.count
+        reflectors: list[Handle] = [None] * self.count
+        lows = offsets[self.cuts]
+        for r in reversed(range(self.count)):
+            first, handle = begin[r], sources[r]
+            for group in self.striping.groups_below(r, lows):
+                beyond, lower = (
+                    int(lows[-1] - lows[group.stop]),
+                    reversed(reflectors[group.start : group.stop]),
+                )
+                finish = None if group.start > r + 1 else arrivals[r] if arrivals else tasks.paired
+                handle = self.pool.submit(r, tasks.add_noise, first, handle, beyond, finish, *lower)
+                first = tasks.resumed
+            if not arrivals:
+                stripes[r], reflectors[r] = self.pool.split(r, handle)
+                continue
+            stripes[r] = handle
+            if r > 0:
+                reflectors[r] = self.pool.submit(r, getattr, handle, "reflectors")
+        return stripes
+
+    def merge(self, state: Striped, new: Striped) -> Striped:
+        arrivals = [
+            self.pool.submit(r, merge.Arrival, new.stripes[r], state.offsets[own], new.offsets[own])
+            for r, own in enumerate(self._ends())
+        ]
+        return self._coupled(self._local(state, arrivals), state.offsets, new.offsets, None)[0]
+
+    def _local(self, state: Striped, arrivals: Sequence[Handle]) -> list[Handle]:
+        pairs = enumerate(zip(state.stripes, arrivals, strict=True))
+        return [self.pool.submit(r, merge.local_qr, *pair) for r, pair in pairs]
+
+    def _coupled(
+        self, stripes: list[Handle], offsets: Ints, new_offsets: Ints, blank: Flags | None
+    ) -> tuple[Striped, np.ndarray]:
+        """Finish a merge after its local QRs. Also returns notes on the B rows; `blank` ones hold nothing."""
+        submit, innovations = self.pool.submit, []
+        tops = list(self.striping.batches(offsets[self.cuts], new_offsets[self.cuts]))
+        inputs = stripes[: tops[0]]
+        pending = self._collect(merge.input_of, offsets, [(s,) for s in stripes[tops[0] :]], tops[0])
+        lower: list[Floats] = []
+        for top in tops:
+            reflected, lower, found, broken = merge.coupled_rq(
+                pending() if top == tops[0] else self.pool.gather(inputs[top:]),
+                lower,
+                blank,
+                self.system.singular,
+            )
+            if broken >= 0:
+                raise Contradiction(
+                    0, int(np.searchsorted(new_offsets, reflected.first + broken, "right")) - 1
+                )
+            innovations.append(found)
+            # The next drift waits for the lowest stripe to have the last verdict.
+            spare, sent = reflected.folding.vectors.shape[1], self.pool.put(top or self.count - 1, reflected)
+            del inputs[top:], reflected
+            for r in reversed(range(top)):
+                inputs[r] = submit(r, merge.update_input, inputs[r], sent)
+            for r in reversed(range(self.count)):
+                stripes[r] = submit(r, merge.apply_reflectors, stripes[r], sent, urgent=False)
+        if spare:
+            stripes = self.add_noise([merge.with_spare] * self.count, stripes, offsets)
+        return Striped(stripes, offsets), np.concatenate(innovations[::-1])
+
+    def start(self) -> Striped:
+        return self._starting(self.prior)
+
+    def blank(self) -> Striped:
+        return self._starting(None)
+
+    def copy(self, state: Striped) -> Striped:
+        return state
+
+    def save(self, state: Striped, array_store: ArrayStore) -> Saved:
+        """Each worker writes its own stripes."""
+        refs = [
+            self.pool.submit(r, tasks.save, stripe, array_store) for r, stripe in enumerate(state.stripes)
+        ]
+        return Saved(state.offsets[self.cuts].tolist(), self.pool.gather(refs))
+
+    def load(self, saved: Saved) -> Striped:
+        def stripe(r: int, offsets: Ints, shape: tuple[int, int, int]) -> Handle:
+            first = int(np.searchsorted(saved.rows, offsets[0], "right")) - 1
+            last = int(np.searchsorted(saved.rows, offsets[-1]))
+            part = self.pool.put(r, Saved(saved.rows[first : last + 1], saved.refs[first:last]))
+            return self.pool.submit(r, tasks.load, int(offsets[0]), shape, part)
+
+        return self._built(stripe)
+
+    def _starting(self, prior: Start | None) -> Striped:
+        def stripe(r: int, offsets: Ints, shape: tuple[int, int, int]) -> Handle:
+            own = None if prior is None else self.pool.put(r, prior.rows(offsets[0], offsets[-1]))
+            return self.pool.submit(r, tasks.start, own, offsets, shape)
+
+        return self._built(stripe)
+
+    def _built(self, stripe: Callable[[int, Ints, tuple[int, int, int]], Handle]) -> Striped:
+        whole, stripes = self.system.offsets, []
+        for r, own in enumerate(self._ends()):
+            low, high = int(whole[own][0]), int(whole[own][-1])
+            stripes.append(stripe(r, whole[own], (high - low, self.regressors, int(whole[-1]) - low)))
+        return Striped(stripes, whole)
+
+    def _observe(
+        self, state: Striped, y: Floats, x: Floats, t: int, drifts: bool
+    ) -> tuple[Striped, np.ndarray]:
+        count, equations = y.shape[1], self.system.equations
+        data = empty_state(count, self.regressors, count)
+        period(data, self.system, y[t], x[t], workspace(0, count, self.regressors))
+        parts = (
+            SqrtState(data.R[low:high], data.z[low:high], data.L[low:high, low:].copy())
+            for low, high in pairwise(self.cuts)
+        )
+        arrivals = self.pool.spread(
+            [
+                merge.Arrival(part, state.offsets[own], equations[own])
+                for part, own in zip(parts, self._ends(), strict=True)
+            ]
+        )
+        del data
+        if drifts and self._drifts:
+            stripes = self.add_noise(self._drifts, state.stripes, state.offsets, arrivals)
+        else:
+            stripes = self._local(state, arrivals)
+        try:
+            return self._coupled(stripes, state.offsets, equations, np.isnan(y[t]))
+        except Contradiction as broken:
+            raise Contradiction(t, broken.equation) from None
+
+    def _estimates(self, state: Striped, x: Floats, paths: Paths) -> Pending:
+        se, parts = bool(paths.bse.shape[1]), (state.offsets[own] for own in self._ends())
+        calls = [(state.stripes[r], own, x[own[0] : own[-1]], se) for r, own in enumerate(parts)]
+        return self._collect(tasks.estimates, state.offsets, calls)
+
+    def _collect(
+        self, task: Callable[..., Any], offsets: Ints, calls: Sequence[tuple[Any, ...]], top: int = 0
+    ) -> Pending:
+        """Start a light task on the stripes from `top` down. To schedule each apart would cost the most."""
+        bundles = self.striping.bundles(range(top, self.count), offsets[self.cuts], self.pool.seats())
+        handles = [
+            self.pool.submit(own[0], tasks.each, task, len(own), *chain(*(calls[r - top] for r in own)))
+            for own in bundles
+        ]
+
+        def results() -> list[Any]:
+            found = dict(zip(chain(*bundles), chain(*self.pool.gather(handles)), strict=True))
+            handles.clear()
+            return [found[r] for r in sorted(found)]
+
+        return results
+
+    def _ends(self) -> Iterator[slice]:
+        """For each stripe, the slice of an array of offsets that bounds its regressions."""
+        return (slice(first, last + 1) for first, last in zip(self.cuts[:-1], self.cuts[1:], strict=True))
+
+    @cached_property
+    def _drifts(self) -> list[Handle]:
+        system, drifts = self.system, []
+        if system.drift_spans[-1, 1] == 0:
+            return []
+        for r, own in enumerate(self._ends()):
+            offsets, spans = system.offsets[own], system.drift_spans[own.start : own.stop - 1]
+            columns = int(system.drift_spans[-1, 1] - spans[0, 0])
+            root = system.drift_root[offsets[0] : offsets[-1]]
+            drifts.append(self.pool.put(r, tasks.Drift(offsets, root, spans, columns)))
+        return drifts
+
+
+def _record(estimates: list[tuple[Floats, Floats, Floats]], t: int, paths: Paths) -> None:
+    for path, parts in zip(paths[:3], zip(*estimates, strict=True), strict=True):
+        path[t] = np.concatenate(parts)

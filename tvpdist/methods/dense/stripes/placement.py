@@ -1,0 +1,73 @@
+"""Planning how a dense state is cut into stripes that fit the processes at hand."""
+
+import shutil
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from tvpdist.arrays import Ints
+from tvpdist.errors import InputError
+from tvpdist.memory import require, size_text
+from tvpdist.methods.dense.costs import COMFORT, periods_in_hand
+from tvpdist.methods.dense.problem import Problem
+from tvpdist.methods.dense.stripes.striping import STRIPES_IN_MEMORY, Striping, cut, heaviest
+from tvpdist.parallel.executor import Resources
+from tvpdist.parallel.pools import spill_folder
+
+if TYPE_CHECKING:
+    from tvpdist.methods.dense.stripes.engine import StripedEngine
+
+
+_STRIPES_PER_WORKER = 4
+#: The first worker is dealt the heaviest stripe of each round, and all others wait for its top one.
+_TOP_STRIPE = 0.7
+
+
+class Placement(NamedTuple):
+    engine: "Callable[[], StripedEngine]"
+    stripes: int
+    #: Bytes in each process, and on disk in all.
+    memory: int
+    spilled: int
+
+
+def striped_engine(
+    problem: Problem, offsets: Ints, resources: Resources, workers: int, allowed: int, live_states: int
+) -> Placement:
+    """Cut states that have these row offsets into stripes that fit, or refuse."""
+    from tvpdist.methods.dense.stripes.engine import StripedEngine
+
+    equations, size = len(offsets) - 1, int(offsets[-1])
+    # The coordinator holds Σ's root, and a period as a state with its workspace.
+    fixed = (
+        8 * (4 * equations**2 + 160 * size)
+        + periods_in_hand(problem.arrangement, problem.periods, allowed)[1]
+    )
+    allowance = int(min(0.6 * allowed, allowed - fixed)) // STRIPES_IN_MEMORY
+    count = resources.stripes or max(1, _STRIPES_PER_WORKER * workers, 5 * size**2 // max(allowance, 1))
+    top = _TOP_STRIPE if workers > 1 and resources.stripes is None else 1.0
+    cuts = cut(offsets, count, top)
+    while resources.stripes is None and heaviest(offsets, cuts) > allowance and count < equations:
+        count += 1 + count // 10
+        cuts = cut(offsets, count, top)
+    needed = fixed + STRIPES_IN_MEMORY * heaviest(offsets, cuts)
+    remedy = "allow more with memory=" + (", or ask for more stripes" if len(cuts) <= equations else "")
+    require(needed, allowed, f"this job, in {len(cuts) - 1:,} stripes,", remedy)
+    live, processes = live_states * 4 * size**2, max(workers, 1)
+    budget = min(allowed - needed, int(COMFORT * allowed))
+    spilled = max(0, live - budget * processes)
+    if spilled and not workers:
+        _require_disk(spilled)
+    striping = Striping(cuts, processes, allowance)
+
+    def engine() -> StripedEngine:
+        return StripedEngine(resources.executor.pool(budget), striping, problem.system, problem.prior)
+
+    return Placement(engine, len(cuts) - 1, needed + (live - spilled) // processes, spilled)
+
+
+def _require_disk(needed: int) -> None:
+    if needed > (free := shutil.disk_usage(spill_folder()).free):
+        raise InputError(
+            f"this job needs {size_text(needed)} of disk for stripes that do not fit in memory, but "
+            f"{spill_folder()} has {size_text(free)} free; point TMPDIR at a larger disk"
+        )

@@ -1,0 +1,142 @@
+"""What a worker does to one stripe: some whole regressions, with their rows of L from the diagonal on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg.householder import assisted, reflect, rq_update, scratch_for
+from tvpdist.methods.dense.engine import Saved
+from tvpdist.methods.dense.operations import empty_state
+from tvpdist.methods.dense.packing import pack, unpack
+from tvpdist.methods.dense.rows import drift_columns, estimate
+from tvpdist.methods.dense.state import SqrtState
+from tvpdist.methods.dense.system import Start, starting_state
+from tvpdist.store.sink import ArrayRef, ArrayStore
+
+NO_FLOOR = np.empty(0)
+
+
+class Sized:
+    """Lets Dask and zict see the bytes in a dataclass, so that they know when to spill."""
+
+    def __sizeof__(self) -> int:
+        return _bytes_in(list(vars(self).values()))
+
+
+def _bytes_in(value: Any) -> int:
+    if isinstance(value, tuple | list):
+        return sum(map(_bytes_in, value))
+    return value.nbytes if isinstance(value, np.ndarray) else value.__sizeof__()
+
+
+class Reflectors(NamedTuple):
+    vectors: Floats
+    tau: Floats
+    spans: Ints
+
+
+def factorise(u: Floats, e: Floats, scratch: Floats, floor: Floats = NO_FLOOR) -> Reflectors:
+    """Absorb e into the triangle u. The reflectors' vectors take e's place."""
+    made = Reflectors(e, np.empty(len(u)), np.empty((len(u), 2), np.int64))
+    rq_update(u, e, *made, floor, scratch)
+    return made
+
+
+def copied(stripe: SqrtState) -> SqrtState:
+    return SqrtState(*(np.array(array, order="C") for array in stripe))
+
+
+@dataclass(frozen=True)
+class Drift(Sized):
+    """A stripe's share of the drift's root. It makes the stripe's rows of (⊕R_i) C_Q."""
+
+    offsets: Ints
+    root: Floats
+    spans: Ints
+    #: Of C_Q, from the first that this stripe meets.
+    columns: int
+
+    def __call__(self, stripe: SqrtState) -> tuple[SqrtState, Floats]:
+        columns = np.empty((len(stripe.z), self.columns))
+        drift_columns(stripe.R, self.offsets, self.root, self.spans, columns)
+        return copied(stripe), columns
+
+
+@dataclass(frozen=True)
+class Given(Sized):
+    """A stripe's rows of some more columns of noise."""
+
+    columns: Floats
+
+    def __call__(self, stripe: SqrtState) -> tuple[SqrtState, Floats]:
+        return resumed((stripe, self.columns))
+
+
+def resumed(widening: tuple[SqrtState, Floats]) -> tuple[SqrtState, Floats]:
+    return copied(widening[0]), widening[1].copy()
+
+
+def add_noise(
+    begin: Callable[[Any], tuple[SqrtState, Floats]],
+    source: Any,
+    beyond: int,
+    finish: Callable[[SqrtState, Reflectors], Any] | None,
+    *lower: Reflectors,
+) -> Any:
+    """Part of the RQ of (L, E), of which `begin(source)` gives this stripe's rows.
+
+    Apply the reflectors of `lower` stripes, the lowest first; `beyond` columns of L are done with.
+    The last task then factorises the stripe's own rows, and gives it and its reflectors to `finish`.
+    """
+    stripe, columns = begin(source)
+    (rows, width), count = stripe.L.shape, columns.shape[1]
+    scratch, end = scratch_for(count), width - beyond
+    with assisted(scratch, rows):
+        for made in lower:
+            height, reach = made.vectors.shape
+            reflect(*made, stripe.L[:, end - height : end], columns[:, count - reach :], -1, scratch)
+            end -= height
+        if finish is None:
+            return stripe, columns
+        own = factorise(stripe.L[:, :rows], columns, scratch)
+    return finish(stripe, own)
+
+
+def paired(stripe: SqrtState, reflectors: Reflectors) -> tuple[SqrtState, Reflectors]:
+    return stripe, reflectors
+
+
+def each(task: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:
+    """Do a task for `count` stripes, whose arguments follow one another."""
+    width = len(arguments) // count
+    return [task(*arguments[first : first + width]) for first in range(0, len(arguments), width)]
+
+
+def start(prior: Start | None, offsets: Ints, shape: tuple[int, int, int]) -> SqrtState:
+    return starting_state(prior, offsets, offsets[:-1] - offsets[0], shape)
+
+
+def estimates(stripe: SqrtState, offsets: Ints, x: Floats, se: bool) -> tuple[Floats, Floats, Floats]:
+    """(params, bse, fitted)"""
+    (rows, regressors), width = stripe.R.shape, stripe.L.shape[1]
+    found = np.empty(rows), np.empty(rows * se), np.empty(len(offsets) - 1)
+    estimate(*stripe, offsets, x, *found, scratch_for(width, regressors))
+    return found
+
+
+def save(stripe: SqrtState, array_store: ArrayStore) -> ArrayRef:
+    return array_store.put(pack(stripe, *_skyline(stripe)))
+
+
+def load(low: int, shape: tuple[int, int, int], saved: Saved) -> SqrtState:
+    stripe = empty_state(*shape)
+    unpack(stripe, low, *_skyline(stripe), saved.rows, saved.refs)
+    return stripe
+
+
+def _skyline(stripe: SqrtState) -> tuple[Ints, Ints]:
+    rows, width = stripe.L.shape
+    return np.arange(rows), np.full(rows, width)

@@ -1,0 +1,191 @@
+"""Drift and merge for regressions that stand alone, keeping the linear maps that they apply to the data.
+
+None of this depends on y. A state's row is held as (map, noise): the map says which inputs were summed
+into its target. Every observation has some noise of its own, so no row is ever an exact constraint.
+Arrays have the regression first and the period second.
+"""
+
+import math
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.linalg._jit.compiled import inlined, kernel
+from tvpdist.linalg.blas import add_scaled, assign, clear, dot, row
+from tvpdist.linalg.givens import (
+    column_norms,
+    combination,
+    estimable,
+    full_rank,
+    hide_unidentified,
+    insert_row,
+    rotate,
+)
+
+
+@inlined
+def _add_drift(design: Floats, drift_root: Floats, rows: Floats, top: int, left: int) -> None:
+    """Add R C to the block of `rows` whose corner is (top, left)."""
+    k = len(design)
+    for j in range(k):
+        for column in range(k):
+            total = 0.0
+            for later in range(j, k):
+                total += design[j, later] * drift_root[later, column]
+            rows[top + j, left + column] = total
+
+
+@inlined
+def _turn(rows: Floats, q: int, rotations: Floats, filled: int) -> float:
+    """Give row q the rotations of `insert_row`. Returns the product of the cosines before `filled`."""
+    width, shrinkage = rows.shape[1], 1.0
+    for j in range(len(rotations)):
+        if rotations[j, 1] != 0.0:
+            rotate(row(rows, j, 0, width), row(rows, q, 0, width), rotations[j, 0], rotations[j, 1])
+            if j != filled:
+                shrinkage *= rotations[j, 0]
+    return shrinkage
+
+
+@inlined
+def _condition(rows: Floats, q: int, k: int, inputs: int) -> float:
+    """Row q has no R part, so it is pure noise: regress the state and later rows on it. Returns its norm."""
+    width = rows.shape[1]
+    noise = row(rows, q, inputs, width)
+    square = dot(noise, noise)
+    for j in range(len(rows)):
+        if j < k or j > q:
+            share = dot(row(rows, j, inputs, width), noise) / square
+            add_scaled(row(rows, j, 0, width), -share, row(rows, q, 0, width))
+    return math.sqrt(square)
+
+
+@inlined
+def _compress(rows: Floats, inputs: int, root: Floats) -> None:
+    """The RQ of the state's noise (overwritten), by modified Gram-Schmidt."""
+    width = rows.shape[1]
+    for j in range(len(root) - 1, -1, -1):
+        noise = row(rows, j, inputs, width)
+        root[j, j] = norm = math.sqrt(dot(noise, noise))
+        inverse = 1.0 / norm if norm > 0.0 else 0.0
+        for above in range(j):
+            other = row(rows, above, inputs, width)
+            root[above, j], root[j, above] = dot(other, noise) * inverse, 0.0
+            add_scaled(other, -root[above, j] * inverse, noise)
+
+
+@kernel
+def sweep(
+    x: Floats,
+    sd: Floats,
+    drift_roots: Floats,
+    designs: Floats,
+    roots: Floats,
+    transitions: Floats,
+    spreads: Floats,
+    log_dets: Floats,
+) -> None:
+    """Filter from the states designs[:, 0], roots[:, 0]; the state after period t goes to t + 1.
+
+    `sd` is 0 where y is missing. A transition takes (target, y) to (target, standardised innovation).
+    `spreads` is the innovation's standard deviation, or NaN if there is none; `log_dets` is the
+    observation's share of ½ log |Ω| |XᵀΩ⁻¹X|.
+    """
+    count, periods, k = x.shape
+    inputs, width = k + 1, 3 * k + 2
+    rows, rotations, new = np.empty((k + 1, width)), np.empty((k, 2)), np.empty(k)
+    norms, buffers = np.empty(k), np.empty(4 * k)
+    for i in range(count):
+        for t in range(periods):
+            design, transition = designs[i, t + 1], transitions[i, t]
+            rows.fill(0.0)
+            for j in range(k):
+                rows[j, j], new[j] = 1.0, x[i, t, j]
+                for column in range(k):
+                    design[j, column] = designs[i, t, j, column]
+                    rows[j, inputs + column] = roots[i, t, j, column]
+            if t > 0:
+                _add_drift(design, drift_roots[i], rows, 0, inputs + k)
+            spreads[i, t], log_dets[i, t], weight = math.nan, 0.0, 0.0
+            if sd[i, t] > 0.0:
+                rows[k, k], rows[k, width - 1] = 1.0, sd[i, t]
+                if not full_rank(design):
+                    column_norms(design, x[i, t : t + 1], norms)
+                filled = insert_row(design, new, norms, rotations, buffers)
+                shrinkage = _turn(rows, k, rotations, filled)
+                if filled >= 0:
+                    log_dets[i, t] = math.log(design[filled, filled] / shrinkage)
+                else:
+                    norm = _condition(rows, k, k, inputs)
+                    spreads[i, t], weight = norm / shrinkage, 1.0 / norm
+                    log_dets[i, t] = math.log(spreads[i, t])
+            for column in range(inputs):
+                for j in range(k):
+                    transition[j, column] = rows[j, column]
+                transition[k, column] = weight * rows[k, column]
+            _compress(rows, inputs, roots[i, t + 1])
+
+
+@kernel
+def join(
+    designs: Floats,
+    roots: Floats,
+    later_designs: Floats,
+    later_roots: Floats,
+    drift_roots: Floats,
+    gains: Floats,
+) -> None:
+    """Merge into each state the backward state of the next period, after one step of drift.
+
+    A gain takes the two targets to the merged one.
+    """
+    count, periods, k, _ = designs.shape
+    inputs = 2 * k
+    rows, rotations, new = np.empty((2 * k, 5 * k)), np.empty((k, 2)), np.empty(k)
+    norms, buffers = np.empty(k), np.empty(4 * k)
+    for i in range(count):
+        for t in range(periods):
+            design, later = designs[i, t], later_designs[i, t]
+            rows.fill(0.0)
+            for j in range(k):
+                rows[j, j] = rows[k + j, k + j] = 1.0
+                for column in range(k):
+                    rows[j, inputs + column] = roots[i, t, j, column]
+                    rows[k + j, inputs + k + column] = later_roots[i, t, j, column]
+            _add_drift(later, drift_roots[i], rows, k, inputs + 2 * k)
+            if not full_rank(design):
+                column_norms(design, later, norms)
+            for j in range(k):
+                if later[j, j] != 0.0:
+                    assign(new, row(later, j, 0, k))
+                    filled = insert_row(design, new, norms, rotations, buffers)
+                    _turn(rows, k + j, rotations, filled)
+                    if filled < 0:
+                        _condition(rows, k + j, k, inputs)
+            for j in range(k):
+                for column in range(inputs):
+                    gains[i, t, j, column] = rows[j, column]
+            _compress(rows, inputs, roots[i, t])
+
+
+@kernel
+def readouts(designs: Floats, x: Floats, out: Floats) -> None:
+    """The k + 1 rows that take a target to β and to x β. They are NaN for what is not identified."""
+    count, k = x.shape
+    known, buffers = np.empty(k), np.empty(4 * k)
+    for i in range(count):
+        design = designs[i]
+        for j in range(k):
+            clear(known)
+            known[j] = 1.0
+            combination(design, known, out[i, j])
+        combination(design, x[i], out[i, k])
+        if full_rank(design):
+            continue
+        clear(known)
+        hide_unidentified(design, known, buffers)
+        hidden = 0.0 if estimable(design, x[i], buffers) else math.nan
+        for column in range(k):
+            for j in range(k):
+                out[i, j, column] += known[j]
+            out[i, k, column] += hidden

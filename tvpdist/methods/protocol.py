@@ -1,0 +1,144 @@
+"""What every method has in common: the model, the job, the plan, and the protocol that it implements."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.memory import size_text
+from tvpdist.noise import Covariances, FactorCovariance, Prior
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress
+from tvpdist.store.sink import PATHS, Checkpoint, ResultSink
+
+if TYPE_CHECKING:
+    from tvpdist.methods.dense.posterior import DensePosterior
+
+#: What a finished job has to say about itself, as JSON values.
+Notes = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Model:
+    panel: Panel
+    noise: Covariances
+    prior: Prior | None = None
+
+    def select(self, equations: slice | Ints) -> "Model":
+        """The model of some equations, which neither the drift nor the prior ties to others."""
+        panel, noise, prior = self.panel.select(equations), self.noise, self.prior
+        columns, widest = self.panel.layout.columns_of(equations), int(panel.layout.widths.max())
+        sigma = noise.sigma
+        if isinstance(sigma, FactorCovariance):
+            sigma = FactorCovariance(sigma.loadings[equations], sigma.specific[equations])
+        else:
+            sigma = sigma[equations] if sigma.ndim == 1 else sigma[equations][:, equations]
+        noise = replace(
+            noise,
+            sigma=sigma,
+            drift_blocks=noise.drift_blocks[columns, :widest],
+            drift_full=None if noise.drift_full is None else noise.drift_full[columns][:, columns],
+            scale=None if noise.scale is None else noise.scale[:, equations],
+        )
+        if prior is not None:
+            full = None if prior.full is None else prior.full[columns][:, columns]
+            prior = Prior(prior.mean[columns], prior.blocks[columns, :widest], full)
+        return Model(panel, noise, prior)
+
+
+@dataclass(frozen=True)
+class Job:
+    kind: Literal["filter", "smooth", "rolling"]
+    se: bool = True
+    window: int | None = None
+    method: str = "auto"
+    #: A smoother need not go back beyond this period.
+    first: int = 0
+
+    def to_json(self) -> dict[str, Any]:
+        """The keys are those of the store's format."""
+        return {
+            "kind": self.kind,
+            "se": self.se,
+            "window": self.window,
+            "method": self.method,
+            "first": self.first,
+        }
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any]) -> "Job":
+        return cls(record["kind"], record["se"], record["window"], record["method"], record["first"])
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One way to do a job, with what it will cost."""
+
+    #: In words, such as "dense factor, in this process".
+    route: str
+    #: Goes on from the sink's last checkpoint if that is the method's own, also if the panel has grown since.
+    run: Callable[[ResultSink, Progress], Notes] = field(repr=False)
+    #: A rough time, for comparing routes.
+    seconds: float
+    stripes: int
+    #: Bytes of the busiest process, beyond the interpreter, the data and the results.
+    memory: int
+    #: Bytes of checkpoints and spilled stripes.
+    disk: int
+    #: Where workers write whole columns: the equations at which their partitions begin, and then G.
+    chunks: tuple[int, ...] | None = None
+
+    def __str__(self) -> str:
+        stripes = f"{self.stripes:,} stripe{'s' * (self.stripes != 1)}"
+        return (
+            f"Plan: {self.route}; {stripes}; about {size_text(self.memory)} of memory per process "
+            f"and {size_text(self.disk)} of disk"
+        )
+
+
+class Reusable(NamedTuple):
+    """What a new run takes from an earlier one: a checkpoint to begin at, and some paths' first periods."""
+
+    checkpoint: Checkpoint
+    periods: int
+    paths: Sequence[str] = PATHS
+
+
+class Posterior(Protocol):
+    """What is known about β in one period. All arrays are in the user's order."""
+
+    def estimates(self) -> tuple[Floats, Floats]:
+        """The coefficients and their standard errors; NaN where not identified."""
+
+    def covariance(self, equation: int | None = None) -> Floats:
+        """Of all coefficients, or of one regression's."""
+
+    def project(self, x: Floats) -> tuple[Floats, Floats]:
+        """For rows x (h, K), the mean and variance (h, G) of each x_i β_i; NaN where not estimable."""
+
+    def dense(self) -> "DensePosterior":
+        """The same as a whole state, which can be updated and saved. Refused if it does not fit."""
+
+
+class Method(Protocol):
+    """Implemented by each method's module `method`. It is given no checkpoints but its own."""
+
+    #: The values of "algorithm" in its checkpoints.
+    ALGORITHMS: tuple[str, ...]
+
+    def supports(self, model: Model, job: Job) -> bool:
+        """Whether the method can do this job on this model."""
+
+    def plan(self, model: Model, job: Job, resources: Resources) -> Plan:
+        """Its best way to do the job. Raises InputError if that does not fit."""
+
+    def posterior_at(
+        self, model: Model, job: Job, at: int, resources: Resources, checkpoint: Checkpoint | None
+    ) -> Posterior:
+        """What the job knows of β in the period at position `at`."""
+
+    def reusable(
+        self, model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None
+    ) -> Reusable | None:
+        """What still holds of an earlier run whose first `unchanged` periods had the same data."""

@@ -1,0 +1,1 @@
+"""Rolling windows: in each period, exactly what a fresh fit on the last few periods would give."""

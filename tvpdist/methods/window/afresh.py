@@ -1,0 +1,190 @@
+"""Algorithm 3.1: β in one period from a whole range of periods, in one factorisation.
+
+The periods are stacked into one piece of evidence with n = G T rows. The RQ of its noise factor costs
+⅔n³ flops; merging it into a blank state, which is the local QRs and the coupled RQ, about n²K.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg.householder import assisted, scratch_for
+from tvpdist.memory import require
+from tvpdist.methods.dense.engine import Contradiction, Saved
+from tvpdist.methods.dense.operations import empty_state, workspace
+from tvpdist.methods.dense.posterior import DensePosterior
+from tvpdist.methods.dense.problem import Problem
+from tvpdist.methods.dense.state import SqrtState, Workspace
+from tvpdist.methods.dense.state_at import whole_problem
+from tvpdist.methods.dense.stripes.engine import Striped, StripedEngine
+from tvpdist.methods.dense.stripes.placement import striped_engine
+from tvpdist.methods.dense.stripes.tasks import Given
+from tvpdist.methods.dense.system import Arrangement
+from tvpdist.methods.dense.whole import load_whole
+from tvpdist.methods.protocol import Model
+from tvpdist.methods.window import stacking as kernels
+from tvpdist.methods.window.steps import Rolling, rolling
+from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress
+from tvpdist.store.sink import MemoryArrayStore, ResultSink
+
+
+def fit_whole(problem: Problem, periods: slice, at: int) -> SqrtState:
+    """The state for the period at position `at` of the sample. A prior is for the first of `periods`."""
+    start, stop, _ = periods.indices(problem.periods)
+    y, x = problem.read(slice(start, stop))
+    run, stack, offsets = workspace_for(problem, stop - start)
+    with assisted(run.work.scratch, len(stack.z)):
+        block = kernels.fit_blocks(run, y, x, at - start, stack, offsets)
+    if block >= 0:
+        refuse(problem, slice(start, stop), at, int(problem.system.blocks[block]))
+    return run.latest
+
+
+def refuse(problem: Problem, periods: slice, at: int, equation: int) -> NoReturn:
+    """Report a broken constraint. One factorisation cannot tell at which date, but the filter can."""
+    y, x = problem.read(periods)
+    try:
+        problem.local_engine().filter(problem.start(), y, x, True, problem.paths(len(y), False, False))
+    except Contradiction as broken:
+        problem.refuse(periods.start + broken.period, broken.equation)
+    problem.refuse(at, equation)
+
+
+def stacked_rows(arrangement: Arrangement, periods: int, prior: bool) -> Ints:
+    """How many rows each block stacks."""
+    return np.diff(arrangement.blocks) * periods + prior * arrangement.block_sizes
+
+
+def afresh_bytes(problem: Problem, periods: int) -> int:
+    """The memory that `afresh` needs for this many periods."""
+    arrangement, (size, regressors, width) = problem.arrangement, problem.arrangement.shape
+    rows = int(stacked_rows(arrangement, periods, problem.model.prior is not None).max())
+    # Two squares; the columns that the coupled RQ sets free, which at worst make a third; and strips.
+    strips = (rows + width) * (2 * max(width, kernels.BATCH) + 4 * regressors)
+    return 8 * (3 * rows**2 + strips + 2 * size * (width + regressors) + 2 * periods * size)
+
+
+def workspace_for(problem: Problem, periods: int) -> tuple[Rolling, SqrtState, Ints]:
+    """The kernels' memory for fits of up to this many periods."""
+    arrangement, (_, regressors, width) = problem.arrangement, problem.arrangement.shape
+    rows = int(stacked_rows(arrangement, periods, problem.prior is not None).max())
+    work, columns = workspace(width, rows, regressors), max(width, kernels.BATCH)
+    work = work._replace(
+        columns=np.empty(max(len(work.columns), rows * columns)),
+        scratch=scratch_for(max(rows, columns), regressors),
+    )
+    offsets = np.empty(arrangement.block_equations + 1, np.int64)
+    return (
+        rolling(problem.system, periods, problem.start(), work),
+        empty_state(rows, regressors, rows),
+        offsets,
+    )
+
+
+class Stack(NamedTuple):
+    """The stacked evidence of a one-block problem, stripe by stripe, for an engine that spreads it.
+
+    Widen the factor of the `rows` by each matrix of `drift_noise`, then merge into a blank state.
+    """
+
+    problem: Problem
+    y: Floats
+    x: Floats
+    #: Counts from the first row of y.
+    at: int
+
+    @property
+    def offsets(self) -> Ints:
+        """Regression i has the rows offsets[i]:offsets[i + 1]."""
+        system = self.problem.system
+        return system.equations * len(self.y) + (self.problem.prior is not None) * system.offsets
+
+    def rows(self, first: int, last: int) -> SqrtState:
+        """Of the regressions first:last, before drift. The factor begins at the first row's column."""
+        offsets = self.offsets
+        shape = (
+            offsets[last] - offsets[first],
+            self.problem.arrangement.shape[1],
+            offsets[-1] - offsets[first],
+        )
+        stripe = empty_state(*shape)
+        kernels.stack_rows(
+            stripe, offsets, self.problem.system, self.problem.start(), self.y, self.x, self.at, first
+        )
+        return stripe
+
+    def drift_noise(self, R: Floats, first: int, last: int) -> Iterator[Floats]:
+        """Those regressions' rows of the drift noise, as one or more matrices of columns.
+
+        Unless the drift couples equations there is one: a triangle for each regression, on the diagonal.
+        """
+        system, offsets, periods = self.problem.system, self.offsets, len(self.y)
+        spans, size = system.drift_spans, offsets[-1]
+        share, own = (
+            int(spans[-1, 1]),
+            [slice(*offsets[i : i + 2] - offsets[first]) for i in range(first, last)],
+        )
+        if not kernels.drift_couples(system):
+            columns, work = np.zeros((len(R), size)), self._local_workspace()
+            for i, rows in enumerate(own, first):
+                triangle = columns[rows, offsets[i] : offsets[i + 1]]
+                kernels.add_drift_noise(triangle, R[rows], offsets, system, i, i + 1, periods, self.at, work)
+            yield columns
+            return
+        step = max(1, size // share)
+        for low in range(0, periods - 1, step):
+            high = min(low + step, periods - 1)
+            columns = np.zeros((len(R), (high - low) * share))
+            for i, rows in enumerate(own, first):
+                root = system.drift_root[
+                    system.offsets[i] : system.offsets[i + 1], : spans[i, 1] - spans[i, 0]
+                ]
+                kernels.shock_columns(columns[rows], R[rows], root, periods, self.at, low, high, spans[i, 0])
+            yield columns
+
+    def _local_workspace(self) -> Workspace:
+        rows = max(int(np.diff(self.offsets).max()), self.problem.arrangement.shape[1], kernels.BATCH)
+        return workspace(rows, 1, 1)
+
+
+def afresh(model: Model, at: int, resources: Resources) -> DensePosterior:
+    """β in the period at position `at` given all periods, on whole states or in stripes."""
+    problem, (workers, allowed) = whole_problem(model, 2), resources.capacity()
+    needed = afresh_bytes(problem, problem.periods)
+    separable = len(problem.arrangement.blocks) > 8
+    if resources.stripes is None and (separable or (needed <= allowed and not workers)):
+        require(needed, allowed, "afresh", "use smooth, which gives the same numbers")
+        return DensePosterior(problem.arrangement, fit_whole(problem, slice(None), at))
+    problem = whole_problem(model, 2, separate=False)
+    stack = Stack(problem, *problem.read(slice(None)), at)
+    make_engine = striped_engine(problem, stack.offsets, resources, workers, allowed, live_states=5)[0]
+
+    def attempt() -> Saved:
+        engine = make_engine()
+        return engine.save(engine.merge(engine.blank(), _stacked(engine, stack)), MemoryArrayStore())
+
+    try:
+        saved = resources.executor.retrying(attempt, ResultSink({}), Progress())
+    except Contradiction as broken:
+        refuse(problem, slice(0, problem.periods), at, broken.equation)
+    return DensePosterior(problem.arrangement, load_whole(saved, problem.arrangement))
+
+
+def _stacked(engine: StripedEngine, stack: Stack) -> Striped:
+    """All periods as one striped piece of evidence, widened by its drift noise."""
+    stripes: Sequence[Any] = []
+    noises = []
+    for r, (first, last) in enumerate(zip(engine.cuts[:-1], engine.cuts[1:], strict=True)):
+        rows = stack.rows(first, last)
+        noises.append(stack.drift_noise(rows.R, first, last))
+        stripes = [*stripes, engine.pool.put(r, rows)]
+    while True:
+        given = []
+        for r, noise in enumerate(noises):
+            if (columns := next(noise, None)) is None:
+                return Striped(stripes, stack.offsets)
+            given.append(engine.pool.put(r, Given(np.ascontiguousarray(columns))))
+        stripes = engine.add_noise(given, stripes, stack.offsets)

@@ -1,0 +1,142 @@
+"""Rolling windows without downdating, so that nothing lingers from a period that has left.
+
+A window s..t is cut at a pivot period p. A doubled state carries β in one period together with δ, the
+drift between p and a moving period. Run backward from p, it gives what s..p-1 say of β_p, for every s.
+Run forward, it gives what p..t say of (δ, β_t). A window is the merge of the two, with δ marginalised.
+
+Only coefficients that drift have a δ, and it comes first in its regression. At the pivot δ = 0 exactly.
+Those rows are given a weight beyond any data's, so that rotations against them are plain elimination:
+the rest of R, and each decision about rank, are then the filter's own, whatever the units.
+"""
+
+from typing import NamedTuple
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.compiled import inlined, routine
+from tvpdist.linalg.blas import assign, clear, clear_matrix, row
+from tvpdist.methods.dense.filter import state_at
+from tvpdist.methods.dense.operations import block_of, copy_state, drift, marginalise, merge, period
+from tvpdist.methods.dense.records import History, Paths
+from tvpdist.methods.dense.state import SqrtState, System, rows_of
+from tvpdist.methods.window.steps import Rolling, predict, report
+
+STIFF = 2.0**200
+
+
+class Doubled(NamedTuple):
+    forward: System  # of (δ, β_t), where β_p = β_t - δ: a shock moves both
+    backward: System  # of (δ, β_p), where β_s = β_p + δ: a shock moves δ alone
+    drifting: Ints  # how many coefficients of each regression have a δ
+    origin: Ints  # for each doubled coefficient, its place among those of its regression's β
+    ahead: SqrtState  # the forward state
+    behind: History  # what each window of this pivot knows of β_p from the periods before p
+    moving: SqrtState  # room for the backward state
+    joined: SqrtState  # room for a merge of doubled states
+    lifted: Floats  # room for a design in doubled coefficients
+
+
+@inlined
+def _own(state: SqrtState, block: System) -> SqrtState:
+    return rows_of(state, block.offsets[0], block.offsets[-1])
+
+
+@inlined
+def _room(state: SqrtState, block: System) -> SqrtState:
+    return rows_of(state, 0, block.offsets[-1] - block.offsets[0])
+
+
+@routine()
+def _start(state: SqrtState, block: System, drifting: Ints) -> None:
+    clear_matrix(state.R)
+    clear_matrix(state.L)
+    clear(state.z)
+    for i in range(len(drifting)):
+        for j in range(drifting[i]):
+            state.R[block.offsets[i] - block.offsets[0] + j, j] = STIFF
+
+
+@routine()
+def _merge_about(
+    state: SqrtState, block: System, new: SqrtState, rows: Ints, sign: float, doubled: Doubled, run: Rolling
+) -> int:
+    """Merge into a doubled state what `new` says of β + sign δ."""
+    lifted = doubled.lifted[: len(new.z), :]
+    for i in range(len(rows) - 1):
+        low, high, count = block.offsets[i], block.offsets[i + 1], doubled.drifting[block.blocks[0] + i]
+        for q in range(rows[i] - rows[0], rows[i + 1] - rows[0]):
+            for j in range(count):
+                lifted[q, j] = sign * new.R[q, doubled.origin[low + j]]
+            assign(row(lifted, q, count, high - low), row(new.R, q, 0, high - low - count))
+    return merge(state, block, SqrtState(lifted, new.z, new.L), rows, run.work)
+
+
+@routine()
+def _step(
+    state: SqrtState, b: int, y: Floats, x: Floats, t: int, sign: float, doubled: Doubled, run: Rolling
+) -> int:
+    """Merge period t into a doubled state."""
+    block = block_of(run.system, b)
+    first, last = block.blocks[0], block.blocks[1]
+    data = rows_of(run.new, 0, last - first)
+    period(data, block, row(y, t, first, last), row(x, t, block.offsets[0], block.offsets[-1]), run.work)
+    return _merge_about(state, block_of(doubled.forward, b), data, block.equations, sign, doubled, run)
+
+
+@routine()
+def _look_back(
+    run: Rolling, doubled: Doubled, b: int, y: Floats, x: Floats, pivot: int, count: int
+) -> tuple[int, int]:
+    """Fill `behind` for the `count` windows that end at the pivot or after it."""
+    block, wide = block_of(run.system, b), block_of(doubled.backward, b)
+    drifting, oldest = doubled.drifting[block.blocks[0] : block.blocks[1]], pivot - run.window + 1
+    moving, joined = _room(doubled.moving, wide), _room(doubled.joined, wide)
+    _start(moving, wide, drifting)
+    for s in range(pivot, oldest - 1, -1):
+        broken = -1
+        if s < pivot:
+            drift(moving, wide, run.work)
+            broken = _step(moving, b, y, x, s, 1.0, doubled, run)
+        if broken < 0 and s - oldest < count:
+            source = moving
+            if run.has_prior:
+                source = joined
+                copy_state(joined, moving)
+                if _merge_about(joined, wide, _own(run.prior, block), block.offsets, 1.0, doubled, run) >= 0:
+                    broken = 0
+            marginalise(state_at(doubled.behind, s - oldest, block), source, wide.offsets, drifting, run.work)
+        if broken >= 0:
+            return s, block.blocks[0] + broken
+    return -1, -1
+
+
+@routine()
+def roll_orthogonal(
+    run: Rolling, doubled: Doubled, y: Floats, x: Floats, first: int, base: int, stop: int, paths: Paths
+) -> tuple[int, int]:
+    """Pivots lie at `base` and then as far apart as `behind` is long; no window ends at `stop` or later."""
+    stride = len(doubled.behind.z)
+    for b in range(len(run.system.blocks) - 1):
+        block, wide = block_of(run.system, b), block_of(doubled.forward, b)
+        drifting = doubled.drifting[block.blocks[0] : block.blocks[1]]
+        ahead, joined = _own(doubled.ahead, wide), _room(doubled.joined, wide)
+        for t in range(first, len(y)):
+            broken = predict(run, b, y, x, t, first, paths)
+            if broken >= 0:
+                return t, broken
+            if t >= base:
+                since = (t - base) % stride
+                if since == 0:
+                    when, broken = _look_back(run, doubled, b, y, x, t, min(stride, stop - t))
+                    if broken >= 0:
+                        return when, broken
+                    _start(ahead, wide, drifting)
+                else:
+                    drift(ahead, wide, run.work)
+                broken = _step(ahead, b, y, x, t, 0.0, doubled, run)
+                copy_state(joined, ahead)
+                earlier = state_at(doubled.behind, since, block)
+                if broken >= 0 or _merge_about(joined, wide, earlier, block.offsets, -1.0, doubled, run) >= 0:
+                    return t, block.blocks[0] + max(broken, 0)
+                marginalise(_own(run.latest, block), joined, wide.offsets, drifting, run.work)
+            report(run, b, x, t, first, paths)
+    return -1, -1

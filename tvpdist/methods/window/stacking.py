@@ -1,0 +1,169 @@
+"""Algorithm 3.1: many periods stacked into one piece of evidence about β in one of them.
+
+Regression i owns the rows rows[i]:rows[i + 1]: its prior if there is one, the periods up to `at`, and
+then the later periods, last first. In that order a drift shock reaches a run of rows that begins at
+the far end of its side, so its noise is a staircase.
+"""
+
+import math
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.compiled import routine
+from tvpdist.linalg.blas import add_scaled, assign, carve, clear, clear_matrix, row
+from tvpdist.methods.dense.operations import add_noise, block_of, merge
+from tvpdist.methods.dense.records import Paths
+from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of
+from tvpdist.methods.window.steps import Rolling, predict, report
+
+#: Shocks are absorbed about this many columns at a time.
+BATCH = 128
+
+
+@routine()
+def stack_rows(
+    stack: SqrtState, rows: Ints, block: System, prior: SqrtState, y: Floats, x: Floats, at: int, first: int
+) -> None:
+    """Fill in the rows of the regressions from `first` on, with C ⊗ I and the prior's noise for a factor.
+
+    The factor's first column is that of its first row. A missing value leaves an empty row.
+    """
+    clear_matrix(stack.R)
+    clear_matrix(stack.L)
+    clear(stack.z)
+    periods, top, offsets = len(y), rows[first], block.offsets
+    for i in range(first, len(rows) - 1):
+        if rows[i] - top == len(stack.z):
+            break
+        k, own = offsets[i + 1] - offsets[i], offsets[i] - offsets[0]
+        for j in range(rows[i + 1] - rows[i] - periods):
+            q = rows[i] - top + j
+            stack.z[q] = prior.z[own + j]
+            assign(row(stack.R, q, 0, k), row(prior.R, own + j, 0, k))
+            for other in range(i, len(rows) - 1):
+                left, low, high = rows[other] - top, offsets[other], offsets[other + 1]
+                source = row(prior.L, own + j, low - offsets[0], high - offsets[0])
+                assign(row(stack.L, q, left, left + high - low), source)
+        for place in range(periods):
+            t, q = place if place <= at else periods + at - place, rows[i + 1] - top - periods + place
+            if not math.isnan(y[t, block.blocks[0] + i]):
+                stack.z[q] = y[t, block.blocks[0] + i]
+                assign(row(stack.R, q, 0, k), row(x, t, offsets[i], offsets[i + 1]))
+                for other in range(i, len(rows) - 1):
+                    stack.L[q, rows[other + 1] - top - periods + place] = block.sigma_root[i, other]
+
+
+@routine()
+def shock_columns(
+    columns: Floats, R: Floats, root: Floats, periods: int, at: int, low: int, high: int, left: int
+) -> None:
+    """Add the noise of the shocks low:high to one regression's rows; `root` is its part of C_Q.
+
+    Each shock has an equal share of the columns, in which the regression's begin at `left`.
+    """
+    share, (k, width), extra = columns.shape[1] // (high - low), root.shape, len(R) - periods
+    for q in range(len(columns)):
+        place = q - extra
+        start, stop = (max(place, low), min(at, high)) if place <= at else (max(place - 1, low), high)
+        if start < stop:
+            noise = row(columns, q, (start - low) * share + left, (start - low) * share + left + width)
+            for j in range(k):
+                add_scaled(noise, R[q, j], row(root, j, 0, width))
+            for shock in range(start + 1 - low, stop - low):
+                assign(row(columns, q, shock * share + left, shock * share + left + width), noise)
+
+
+@routine()
+def drift_couples(block: System) -> bool:
+    """Whether any shock moves the coefficients of two regressions."""
+    spans, total = block.drift_spans, 0
+    for i in range(len(spans)):
+        total += spans[i, 1] - spans[i, 0]
+    return total > spans[-1, 1] - spans[0, 0]
+
+
+@routine()
+def add_drift_noise(
+    L: Floats,
+    R: Floats,
+    rows: Ints,
+    block: System,
+    first: int,
+    last: int,
+    periods: int,
+    at: int,
+    work: Workspace,
+) -> None:
+    """Widen the factor of the regressions first:last by all their drift noise."""
+    spans, top = block.drift_spans, rows[first]
+    share, low = spans[last - 1, 1] - spans[first, 0], 0
+    while share and low < periods - 1:
+        high = min(low + max(1, BATCH // share), at if low < at else periods - 1)
+        # No row below `bottom` is reached. In a single regression, nor is one on the other side of `at`.
+        bottom = rows[last] - top - periods + high + (low >= at)
+        above = bottom - high + at if low >= at and last == first + 1 else 0
+        columns = carve(work.columns, 0, bottom, (high - low) * share)
+        clear_matrix(columns)
+        for i in range(first, last):
+            start, stop, left = rows[i] - top, rows[i + 1] - top, spans[i, 0] - spans[first, 0]
+            own = slice(block.offsets[i] - block.offsets[0], block.offsets[i + 1] - block.offsets[0])
+            root = block.drift_root[own, : spans[i, 1] - spans[i, 0]]
+            shock_columns(columns[start:stop, :], R[start:stop, :], root, periods, at, low, high, left)
+        add_noise(L[above:bottom, above:bottom], columns[above:], work)
+        low = high
+
+
+@routine()
+def fit_afresh(run: Rolling, b: int, y: Floats, x: Floats, at: int, buffer: SqrtState, offsets: Ints) -> int:
+    """Make block b's latest state what all the periods say of β at `at`; like `merge`, -1 if they agree."""
+    block, work = block_of(run.system, b), run.work
+    state = rows_of(run.latest, block.offsets[0], block.offsets[-1])
+    prior = rows_of(run.prior, block.offsets[0], block.offsets[-1])
+    count, periods = len(block.offsets) - 1, len(y)
+    rows = offsets[: count + 1]
+    for i in range(count + 1):
+        rows[i] = i * periods + run.has_prior * (block.offsets[i] - block.offsets[0])
+    size = rows[count]
+    stack = SqrtState(buffer.R[:size, :], buffer.z[:size], buffer.L[:size, :size])
+    stack_rows(stack, rows, block, prior, y, x, at, 0)
+
+    # The RQ of the whole noise factor. Where it can, a regression first reduces its drift to a triangle.
+    if count == 1 or drift_couples(block):
+        add_drift_noise(stack.L, stack.R, rows, block, 0, count, periods, at, work)
+    elif block.drift_spans[-1, 1] > block.drift_spans[0, 0]:
+        triangles = work.L22[:size, :size]
+        clear_matrix(triangles)
+        for i in range(count):
+            low, high = rows[i], rows[i + 1]
+            own = triangles[low:high, low:high]
+            add_drift_noise(own, stack.R[low:high, :], rows, block, i, i + 1, periods, at, work)
+        add_noise(stack.L, triangles, work)
+
+    # The local QRs and the coupled RQ are a merge into a state that knows nothing.
+    clear_matrix(state.R)
+    clear_matrix(state.L)
+    clear(state.z)
+    return merge(state, block, stack, rows, work)
+
+
+@routine()
+def fit_blocks(run: Rolling, y: Floats, x: Floats, at: int, buffer: SqrtState, offsets: Ints) -> int:
+    """`fit_afresh` for every block. Returns one whose data break a constraint, or -1."""
+    for b in range(len(run.system.blocks) - 1):
+        if fit_afresh(run, b, y, x, at, buffer, offsets) >= 0:
+            return b
+    return -1
+
+
+@routine()
+def roll_afresh(
+    run: Rolling, buffer: SqrtState, offsets: Ints, y: Floats, x: Floats, first: int, paths: Paths
+) -> tuple[int, int]:
+    for b in range(len(run.system.blocks) - 1):
+        for t in range(first, len(y)):
+            broken, start = predict(run, b, y, x, t, first, paths), max(0, t + 1 - run.window)
+            if broken >= 0:
+                return t, broken
+            if fit_afresh(run, b, y[start : t + 1], x[start : t + 1], t - start, buffer, offsets) >= 0:
+                return t, run.system.blocks[b]
+            report(run, b, x, t, first, paths)
+    return -1, -1

@@ -1,0 +1,1 @@
+"""A panel: named y and x over time, wherever its numbers live."""

@@ -1,0 +1,1 @@
+"""The executor on a Dask cluster. No method imports this folder."""

@@ -1,0 +1,1 @@
+"""Making panels from arrays, tables and files."""

@@ -1,0 +1,135 @@
+"""Several tables on one time axis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.errors import InputError
+from tvpdist.memory import require, size_text
+from tvpdist.panel.calendars import calendar_of
+from tvpdist.panel.layout import Label, counted
+from tvpdist.panel.timeline import Timeline, comparable, is_ordered_kind, span_text, time_text, timeline
+from tvpdist.readers.reading import Log, Reading
+from tvpdist.readers.records import Records
+
+LARGEST_WIDE_FILE = 2_000_000_000
+MOST_WIDE_VALUES = 200_000_000
+
+
+class Wide:
+    """A table with one row per period, held in memory."""
+
+    def __init__(self, records: Records) -> None:
+        self.records = records
+        table = records.part.table
+        remedy = "larger data can be long (one row per entity and period), or Zarr or Dask arrays"
+        if table.size > LARGEST_WIDE_FILE:
+            raise InputError(
+                f"{table.name} has {size_text(table.size)}, over the limit of {size_text(LARGEST_WIDE_FILE)} "
+                f"for a wide table; {remedy}"
+            )
+        batches, count = [], 0
+        for batch in records:
+            batches.append(batch)
+            if (count := count + batch.values.size) > MOST_WIDE_VALUES:
+                raise InputError(f"{table.name} is over the limit of {MOST_WIDE_VALUES:,} values; {remedy}")
+        self.rows, _, self.codes, self.values = map(np.concatenate, zip(*batches, strict=True))
+
+
+def common_timeline(
+    readers: Sequence[Records], ys: Sequence[Label], reading: Reading, log: Log, after: pd.Index | None
+) -> tuple[Timeline, list[Ints]]:
+    """The periods of the tables that hold a y, and for each table the period of each code, or -1."""
+    times = _alike([reader.times() for reader in readers], after)
+    wanted = set(ys)
+    leading = [
+        own for own, reader in zip(times, readers, strict=True) if not wanted.isdisjoint(reader.part.values)
+    ]
+    distinct = leading[0].append(leading[1:]).unique() if len(leading) > 1 else leading[0].unique()
+    line = timeline(distinct, reading.gaps, after)
+    places = [line.time.get_indexer(own) for own in times]
+    for own, found, reader in zip(times, places, readers, strict=True):
+        name = reader.part.table.name
+        if (found < 0).all():
+            raise InputError(
+                f"{name} ({span_text(own.sort_values())}) has no time in common with the data for y "
+                f"({span_text(line.time)})"
+            )
+        if (found < 0).any():
+            log.note(
+                f"{name}: skipped {counted(int((found < 0).sum()), 'period')} that the data for y do not "
+                "have."
+            )
+    for sentence in line.notes:
+        log.note(sentence)
+    return line, places
+
+
+def _alike(times: list[pd.Index], after: pd.Index | None) -> list[pd.Index]:
+    """Times of several tables in one form: the model's, or else the coarsest among them."""
+    if after is not None:
+        return [comparable(own, after) for own in times]
+    if len(times) == 1:
+        return times
+    if all(isinstance(own, pd.DatetimeIndex) for own in times):
+        # One file may date a month by its first day and another by its last.
+        steps = {_months_apart(own) for own in times}
+        union = times[0].append([comparable(own, times[0]) for own in times[1:]]).unique()
+        for step, frequency in ((1, "M"), (3, "Q"), (12, "Y")):
+            if steps == {step} and not union.tz_localize(None).to_period(frequency).is_unique:
+                return [own.tz_localize(None).to_period(frequency) for own in times]
+    model = min(times, key=lambda own: (isinstance(own, pd.DatetimeIndex), not is_ordered_kind(own)))
+    return [comparable(own, model) for own in times]
+
+
+def _months_apart(times: pd.DatetimeIndex) -> int | None:
+    months = times.unique().sort_values().tz_localize(None).to_period("M")
+    calendar = calendar_of(months) if months.is_unique and len(months) > 1 else None
+    return None if calendar is None else calendar.step
+
+
+def side_by_side(
+    tables: Sequence[tuple[Wide, Ints]], variables: Sequence[Label], time: pd.Index, log: Log
+) -> Floats:
+    """The variables (T, n) from wide tables, each with the periods of its codes."""
+    require(
+        8 * len(time) * len(variables),
+        None,
+        "the table, with its absent periods,",
+        "look for a mistyped time",
+    )
+    values = np.full((len(time), len(variables)), np.nan)
+    given = np.zeros(values.shape, bool)
+    column_of = {name: column for column, name in enumerate(variables)}
+    for wide, places in tables:
+        part, periods = wide.records.part, places[wide.codes]
+        kept = periods >= 0
+        periods, rows = periods[kept], wide.rows[kept]
+        if (twice := pd.Index(periods).duplicated()).any():
+            period = periods[twice.argmax()]
+            first, second = rows[periods == period][:2]
+            raise InputError(
+                f"{part.table.name} has more than one row for {time_text(time[period])} ({part.table.unit}s "
+                f"{first} and {second}); if it has a row per entity and period, name the entity (from_long, "
+                "--entity)"
+            )
+        cells: Any = np.ix_(periods, [column_of[name] for name in part.values])
+        new = wide.values[kept]
+        clash = given[cells] & ~((values[cells] == new) | (np.isnan(values[cells]) & np.isnan(new)))
+        if clash.any():
+            row, column = np.argwhere(clash)[0]
+            raise InputError(
+                f"{wide.records.place(rows[row])}: {list(part.values)[column]!r} at "
+                f"{time_text(time[periods[row]])} has another value in an earlier file; rename or remove one "
+                "of the two columns"
+            )
+        values[cells], given[cells] = new, True
+    if (lacking := ~given.all(axis=1) & given.any(axis=1)).any():
+        log.note(
+            f"Some files have no row for {counted(int(lacking.sum()), 'period')}, from "
+            f"{time_text(time[lacking.argmax()])}; their columns count as missing there."
+        )
+    return values

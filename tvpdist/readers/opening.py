@@ -1,0 +1,135 @@
+"""Opening a DataFrame, or a file of text, Excel, Stata or Parquet, as a table."""
+
+import os
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from itertools import dropwhile, groupby, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvpdist.errors import InputError
+from tvpdist.panel.labelled import is_instance
+from tvpdist.readers.binary import of_parquet, of_stata
+from tvpdist.readers.body import Body
+from tvpdist.readers.excel import worksheet_rows
+from tvpdist.readers.header import find_header, head_of, note_titles
+from tvpdist.readers.names import Columns
+from tvpdist.readers.reading import Log, Reading
+from tvpdist.readers.table import BATCH_CELLS, SAMPLE_ROWS, Table, named_failures, of_frames
+from tvpdist.readers.text import Row, TextFile
+
+WIDEST_IN_BULK = 100
+
+
+def open_table(data: Any, wanted: list[Any], reading: Reading, log: Log) -> Table:
+    """`wanted` holds names of columns that the caller will look for; they help to find the header."""
+    if isinstance(data, str | os.PathLike):
+        path = Path(data).expanduser()
+        if not path.exists():
+            raise InputError(f"there is no file {str(data)!r}")
+        with named_failures(path):
+            return _open_file(path, wanted, reading, log)
+    if is_instance(data, "dask.dataframe", "DataFrame"):
+        return _of_dask(data)
+    if is_instance(data, "xarray", "Dataset"):
+        data = data.to_dataframe()
+    elif is_instance(data, "pyarrow", "Table") or is_instance(data, "xarray", "DataArray"):
+        data = data.to_pandas()
+    if isinstance(data, Mapping | pd.Series | np.ndarray):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"the data do not form a table: {error}") from None
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"data must be a DataFrame or the path of a file, got {type(data).__name__}")
+    return of_frames("the table", data, lambda: iter([data]))
+
+
+def _open_file(path: Path, wanted: list[Any], reading: Reading, log: Log) -> Table:
+    """The content decides the format, since names of files mislead."""
+    if path.is_dir():
+        return of_parquet(path, log)
+    if not path.is_file():
+        raise InputError(f"{path} is not a regular file; save the data to one first")
+    with path.open("rb") as stream:
+        start = stream.read(16)
+    if start.startswith(b"PAR1"):
+        return of_parquet(path, log)
+    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", start):
+        return of_stata(path)
+    if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path)):
+        rows = worksheet_rows(path, wanted, reading, log)
+        return _of_grid(path.name, lambda *_: iter(rows), None, wanted, reading, log)
+    text = TextFile(path, reading, log)
+    table = _of_grid(path.name, text.rows, text.separator, wanted, reading, log)
+    table.size = path.stat().st_size
+    return table
+
+
+def _is_workbook(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return "[Content_Types].xml" in archive.namelist()
+
+
+def _of_grid(
+    name: str,
+    rows: Callable[..., Iterator[Row]],
+    separator: str | None,
+    wanted: list[Any],
+    reading: Reading,
+    log: Log,
+) -> Table:
+    unit = "row" if separator is None else "line"
+    head = head_of(rows(), reading)
+    position = find_header(head, wanted, reading, name)
+    note_titles(head[:position], log, name, unit)
+    line, names = head[position]
+    below = [cells for _, cells in head[position + 1 : position + 1 + SAMPLE_ROWS]]
+    if re.match(r"#($|\s|[a-z]{2})", names[0]) and separator is not None:
+        names = [names[0].lstrip("# "), *names[1:]][separator == " " and names[0] == "#" :]
+    if (
+        separator in (" ", "\t")
+        and below
+        and all(len(cells) == len(names) + 1 and cells[-1] for cells in below[:5])
+    ):
+        names = ["", *names]  # R writes no name above its row names.
+    width = len(names)
+    sample = pd.DataFrame(
+        [(cells + [""] * width)[:width] for cells in below], columns=range(width), dtype=object
+    )
+
+    def batches(columns: list[int], time: int | None, entity: int | None) -> Iterator[pd.DataFrame]:
+        body = Body((line, names), time, entity, reading, log, name, unit)
+        source = rows(body.takes_whole if width <= WIDEST_IN_BULK else None)
+        data = body.rows(dropwhile(lambda row: row[0] <= line, source))
+        for single, group in groupby(data, lambda row: isinstance(row[1], list)):
+            yield from (_gathered if single else _converted)(group, width, columns)
+
+    return Table(name, Columns(names, name), sample, batches, unit, separator, untyped=True)
+
+
+def _gathered(rows: Iterator[Row], width: int, columns: list[int]) -> Iterator[pd.DataFrame]:
+    while True:
+        lines, cells = [], []
+        for number, row in islice(rows, max(BATCH_CELLS // width, 1)):
+            lines.append(number)
+            cells += row
+        if not lines:
+            return
+        block = np.fromiter(cells, object, len(cells)).reshape(-1, width)[:, columns]
+        yield pd.DataFrame(block, index=np.array(lines), columns=columns, dtype=object, copy=False)
+
+
+def _converted(blocks: Iterator[Row], width: int, columns: list[int]) -> Iterator[pd.DataFrame]:
+    for line, block in blocks:
+        frame = block.select(columns).to_pandas(types_mapper=pd.ArrowDtype, use_threads=False)
+        yield frame.set_axis(columns, axis=1).set_axis(pd.RangeIndex(line, line + len(frame)))
+
+
+def _of_dask(frame: Any) -> Table:
+    """One partition is computed at a time."""
+    return of_frames("the table", frame._meta, lambda: (part.compute() for part in frame.to_delayed()))

@@ -1,0 +1,102 @@
+"""The options that say how a table is to be read, and the record of what reading it skipped or assumed."""
+
+import codecs
+import sys
+import traceback
+import warnings
+from dataclasses import asdict, dataclass, field, fields
+from itertools import takewhile
+from numbers import Integral
+from typing import Any
+
+from tvpdist.errors import InputError
+from tvpdist.panel.layout import listed
+
+_CHOICES = {"date_order": ("dmy", "mdy", "ymd"), "decimal": (".", ","), "gaps": ("fill", "ignore")}
+_SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class DataWarning(UserWarning):
+    """The data were read, but something in them suggests that they mean something else."""
+
+
+def option(name: str, value: Any) -> str:
+    """An option as Python and the command line spell it, for a message."""
+    flag = f"--{name.replace('_', '-')}"
+    return f"{name}={value!r} ({flag}{'=' if str(value).startswith('-') else ' '}{value})"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Each option that is None is found from the data, or refused if the data leave it open."""
+
+    missing: tuple[str, ...] = ()
+    date_order: str | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    header_row: int | None = None
+    gaps: str | None = None
+    scratch: str | None = None
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Reading":
+        known = [item.name for item in fields(cls)]
+        if unknown := [name for name in options if name not in known]:
+            raise InputError(f"there is no reading option {listed(unknown)}; there are {listed(known, 20)}")
+        given = {name: value for name, value in options.items() if value is not None}
+        marks = given.get("missing", ())
+        given["missing"] = tuple(map(str, marks if isinstance(marks, list | tuple | set) else [marks]))
+        for name, choices in _CHOICES.items():
+            if given.get(name, choices[0]) not in choices:
+                raise InputError(f"{name} must be one of {listed(choices)}, got {given[name]!r}")
+        if "separator" in given:
+            given["separator"] = mark = _SPELLED.get(given["separator"], given["separator"])
+            if not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n':
+                raise InputError(f"separator must be one character, 'tab' or 'space', got {mark!r}")
+        if "encoding" in given:
+            try:
+                "a".encode(codecs.lookup(given["encoding"]).name)
+            except (LookupError, TypeError):
+                raise InputError(
+                    f"there is no encoding {given['encoding']!r}; try 'utf-8' or 'cp1252'"
+                ) from None
+        if "header_row" in given:
+            if not isinstance(given["header_row"], Integral) or given["header_row"] < 1:
+                raise InputError(f"header_row is a line number from 1, got {given['header_row']!r}")
+            given["header_row"] = int(given["header_row"])
+        if "scratch" in given:
+            given["scratch"] = str(given["scratch"])
+        return cls(**given)
+
+    def to_json(self) -> dict[str, Any]:
+        """The options that were set and that describe the data, not this machine."""
+        kept = {**asdict(self), "missing": list(self.missing), "scratch": None}
+        return {name: value for name, value in kept.items() if value not in (None, [])}
+
+
+@dataclass
+class Log:
+    notes: list[str] = field(default_factory=list)
+    settled: dict[str, set[str]] = field(default_factory=dict)
+    """The date orders and decimal marks that the data proved, by option."""
+    earlier: dict[str, str] = field(default_factory=dict)
+    """What the model's first data proved; it decides where a few new rows cannot."""
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        """Warn at the caller's own line, however deep the reader is."""
+        stack = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+        depth = sum(1 for _ in takewhile(lambda module: module.startswith("tvpdist"), stack))
+        warnings.warn(sentence, DataWarning, stacklevel=depth + 1)
+
+    def settle(self, name: str, value: str) -> None:
+        self.settled.setdefault(name, set()).add(value)
+
+    def proved(self) -> dict[str, str]:
+        return {name: min(values) for name, values in self.settled.items() if len(values) == 1}

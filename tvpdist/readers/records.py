@@ -1,0 +1,166 @@
+"""The rows of a table as numbers: a code for the entity, a code for the time, and the values."""
+
+import re
+from collections.abc import Iterator
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.api.types import is_string_dtype
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.errors import InputError
+from tvpdist.panel.layout import Label, as_label, counted
+from tvpdist.panel.timeline import MOST_PERIODS, is_ordered_kind, span_text
+from tvpdist.readers.dates import parse_times, serial_dates
+from tvpdist.readers.names import folded, trimmed
+from tvpdist.readers.numbers import NumberReader
+from tvpdist.readers.reading import Log, Reading
+from tvpdist.readers.roles import Part
+from tvpdist.readers.shapes import time_index
+from tvpdist.readers.spellings import looks_like_time
+
+MOST_EQUATIONS = 2_000_000
+
+
+class Codes:
+    """Numbers for the distinct values of a column, in order of first appearance, across batches."""
+
+    def __init__(self, what: str, most: int) -> None:
+        self.first_rows: list[int] = []
+        self._codes: dict[Any, int] = {}
+        self._pieces: list[pd.Index] = []
+        self._what, self._most = what, most
+
+    @property
+    def values(self) -> pd.Index:
+        self._pieces = [self._pieces[0].append(self._pieces[1:])]
+        return self._pieces[0]
+
+    def of(self, column: pd.Series) -> Ints:
+        # Arrow looks text up much faster, but hashes all that is known for every batch.
+        in_arrow = isinstance(column.array, pd.arrays.ArrowExtensionArray) and is_string_dtype(column.dtype)
+        if not in_arrow or not 0 < len(self._codes) <= 4 * len(column):
+            return self._looked_up(column)
+        cells = pa.array(column)
+        known = pa.array(self.values.astype(column.dtype))
+        codes = pc.index_in(cells, known).fill_null(-1).to_numpy().astype(np.int64)
+        if (new := codes < 0).any():
+            codes[new] = self._looked_up(column[new])
+        return codes
+
+    def _looked_up(self, column: pd.Series) -> Ints:
+        local, distinct = pd.factorize(column)
+        if isinstance(distinct, pd.CategoricalIndex):
+            distinct = distinct.astype(distinct.categories.dtype)
+        keys = distinct.to_numpy(object)
+        codes = np.fromiter(map(self._codes.get, keys, repeat(-1)), np.int64, len(keys))
+        if (new := codes < 0).any():
+            codes[new] = len(self._codes) + np.arange(new.sum())
+            self._codes.update(zip(keys[new], codes[new].tolist(), strict=True))
+            self._pieces.append(distinct[new])
+            self.first_rows += column.index[np.unique(local, return_index=True)[1][new]].tolist()
+            if len(self._codes) > self._most:
+                raise InputError(f"the table has more than {self._most:,} {self._what}, which is the limit")
+        return codes[local]
+
+
+class Batch(NamedTuple):
+    rows: Ints
+    entities: Ints
+    times: Ints
+    values: Floats
+
+
+class Records:
+    """One pass over a table. What the codes stand for is known once it is over."""
+
+    def __init__(self, part: Part, reading: Reading, log: Log) -> None:
+        self.part, self._reading, self._log = part, reading, log
+        self.start = 0
+        """The time of the first row, in a table without times."""
+        self._times, self._entities = Codes("times", MOST_PERIODS), Codes("entities", MOST_EQUATIONS)
+
+    def place(self, row: int) -> str:
+        return f"{self.part.table.name}, {self.part.table.unit} {row}"
+
+    def __iter__(self) -> Iterator[Batch]:
+        part, table = self.part, self.part.table
+        chosen = list(part.values.values())
+        keys = [column for column in (part.time, part.entity) if column is not None]
+        others = table.sample.drop(columns=keys).iloc[:, :200].to_numpy(object).ravel()
+        numbers = NumberReader(
+            self._reading, self._log, table.separator, [c for c in others if isinstance(c, str)]
+        )
+        count = empty = 0
+        for frame in table.batches(list(dict.fromkeys(keys + chosen)), part.time, part.entity):
+            rows = frame.index.to_numpy()
+
+            def where(row: int, column: int, rows: Ints = rows) -> str:
+                return f"{self.place(rows[row])}, column {table.columns.names[chosen[column]]!r}"
+
+            values = numbers.read(frame[chosen], where)
+            unplaced = frame[keys].isna().to_numpy()
+            if unplaced.any():
+                lost = unplaced.any(axis=1)
+                if (faulty := lost & ~np.isnan(values).all(axis=1)).any():
+                    what = "time" if unplaced[faulty.argmax(), 0] else "entity"
+                    raise InputError(f"{self.place(rows[faulty.argmax()])}: the {what} is missing")
+                empty += int(lost.sum())
+                frame, rows, values = frame[~lost], rows[~lost], values[~lost]
+            if len(rows):
+                times = (
+                    count + np.arange(len(rows)) if part.time is None else self._times.of(frame[part.time])
+                )
+                entities = (
+                    np.zeros_like(times) if part.entity is None else self._entities.of(frame[part.entity])
+                )
+                count += len(rows)
+                yield Batch(rows, entities, times, values)
+        if not count:
+            raise InputError(f"{table.name} has no rows")
+        if empty:
+            self._log.note(f"{table.name}: skipped {counted(empty, 'empty row')}.")
+        self._count = count
+
+    def times(self) -> pd.Index:
+        """The time of each code. Two codes may be two spellings of one time."""
+        codes, part = self._times, self.part
+        if part.time is None:
+            return pd.RangeIndex(self.start, self.start + self._count)
+        name = part.table.columns.names[part.time]
+        if (
+            part.time == part.table.index
+            and not is_ordered_kind(codes.values)
+            and not looks_like_time(str(codes.values[0]))
+        ):
+            return time_index(codes.values, "the table")
+        times = parse_times(
+            codes.values, self._reading, self._log, lambda code: self.place(codes.first_rows[code])
+        )
+        if part.table.untyped and "date" in folded(name) and (days := serial_dates(times)) is not None:
+            self._log.note(
+                f"{part.table.name}: read the times as a spreadsheet's day numbers, "
+                f"{span_text(days.sort_values())}."
+            )
+            return days
+        return times
+
+    def entities(self) -> list[Label]:
+        """The name of each code, without padding. Whole numbers are numbers, as pandas would read them."""
+        names = list(map(_entity_name, self._entities.values.tolist()))
+        if "" in names:
+            raise InputError(f"{self.place(self._entities.first_rows[names.index('')])}: the entity is empty")
+        if not self.part.table.untyped:
+            return names
+        whole = all(re.fullmatch(r"0|[1-9][0-9]{0,17}", str(name)) for name in names)
+        return list(map(int, names)) if whole else names
+
+
+def _entity_name(value: Any) -> Label:
+    if isinstance(value, str):
+        return trimmed(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else as_label(value)

@@ -1,0 +1,216 @@
+"""Finished runs, in memory or in a store, and the runs that follow from them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from math import prod
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.memory import require
+from tvpdist.methods.choice import choose, own_checkpoint, posterior_at
+from tvpdist.methods.protocol import Job, Model, Notes
+from tvpdist.noise import Noise, Prior, checked
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Executor, Resources
+from tvpdist.run.options import Settings
+from tvpdist.store.sink import Checkpoint, ResultSink, path_shapes
+
+if TYPE_CHECKING:
+    from tvpdist.methods.protocol import Posterior
+    from tvpdist.run.stored import StoredRun
+
+ALL = slice(None)
+_NUMBERS_COPIED_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    model: Model
+    noise: Noise
+    job: Job
+    resources: Resources
+    #: Arrays by the names of `path_shapes`, for the periods from `job.first` on. Zarr arrays are lazy.
+    paths: Mapping[str, Any]
+    notes: Notes
+    checkpoint: Checkpoint | None
+    store: Path | None = None
+    #: The run whose last periods this one revises.
+    origin: "Run | None" = None
+
+    @property
+    def panel(self) -> Panel:
+        return self.model.panel
+
+    @property
+    def time(self) -> Any:
+        return self.panel.time[self.job.first :] if self.job.first else self.panel.time
+
+    @property
+    def whole(self) -> "Run":
+        """The run that covers every period."""
+        return self.origin or self
+
+    @cached_property
+    def final(self) -> "Posterior":
+        """What is known of the coefficients after the last period."""
+        if self.origin is not None:
+            return self.origin.final
+        job = self.job if self.job.kind == "rolling" else Job("filter")
+        return posterior_at(self.model, job, len(self.panel) - 1, Resources(), self.checkpoint)
+
+    @cached_property
+    def llf(self) -> float:
+        return float(self.whole.read("llf_obs").sum())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy in another process goes without the client, and without what it can compute again."""
+        kept = {field.name: getattr(self, field.name) for field in fields(self)}
+        return kept | {"resources": replace(self.resources, executor=Executor())}
+
+    def read(self, name: str, periods: slice = ALL, columns: slice | Ints = ALL) -> Floats:
+        """Part of a path, which must not be changed."""
+        path = self.paths[name]
+        if path.ndim == 1:
+            return np.asarray(path[periods])
+        if isinstance(path, np.ndarray):
+            return path[periods, columns]
+        width = len(range(path.shape[1])[columns]) if isinstance(columns, slice) else len(columns)
+        needed = 8 * len(range(path.shape[0])[periods]) * width
+        require(needed, None, f"reading {name}", "select a part from to_xarray(), which is lazy")
+        return np.asarray(path.oindex[periods, columns])
+
+
+def execute(
+    panel: Panel,
+    prior: Prior | None,
+    noise: Noise | Callable[[], Noise],
+    job: Job,
+    settings: Settings,
+    noise_settings: Mapping[str, Any] | None = None,
+) -> Run:
+    """Do the job. A `noise` that is a function is called only once it is known to be needed."""
+    resources, progress = settings.resources, settings.progress
+    try:
+        if settings.store is not None:
+            from tvpdist.run.stored import run_stored
+
+            every = settings.checkpoint_every
+            stored = run_stored(
+                settings.store, panel, prior, noise, job, resources, every, progress, noise_settings
+            )
+            return from_store(stored, resources)
+        shapes = _shapes(panel, 0, resources)
+        noise = noise if isinstance(noise, Noise) else noise()
+        model = Model(panel, checked(noise, panel.layout, len(panel)), prior)
+        _, plan = choose(model, job, resources)
+        if progress.show is not False:
+            progress.say(str(plan))
+        sink = ResultSink(shapes)
+        notes = plan.run(sink, progress)
+        return Run(model, noise, job, resources, _frozen(sink.paths), notes, sink.latest())
+    finally:
+        progress.close()
+
+
+def from_store(stored: "StoredRun", resources: Resources) -> Run:
+    model = Model(stored.panel, checked(stored.noise, stored.panel.layout, len(stored.panel)), stored.prior)
+    paths = _frozen(stored.paths)
+    return Run(
+        model, stored.noise, stored.job, resources, paths, stored.notes, stored.checkpoint, stored.path
+    )
+
+
+def revised(run: Run, last: int, settings: Settings) -> Run:
+    """The last periods of a filter or a smoother, given all the data."""
+    whole = run.whole
+    job = Job("smooth", whole.job.se, first=len(run.panel) - last)
+    if whole.job.kind == "smooth":
+        paths = {name: whole.read(name, slice(job.first, None)) for name in whole.paths}
+        return replace(whole, job=job, paths=paths, store=None, origin=whole)
+    return replace(_rerun(whole, whole.model, whole.noise, job, len(run.panel), settings), origin=whole)
+
+
+def appended(run: Run, later: Panel, scale: Any, settings: Settings) -> Run:
+    if run.store is not None:
+        from tvpdist.run.stored import extend_run
+
+        try:
+            stored = extend_run(
+                run.store, later, settings.resources, settings.progress, scale, periods=len(run.panel)
+            )
+        finally:
+            settings.progress.close()
+        return from_store(stored, settings.resources)
+    from tvpdist.noise import extended
+
+    panel, noise = run.panel.extended(later), extended(run.noise, scale, len(later))
+    model = Model(panel, checked(noise, panel.layout, len(panel)), run.model.prior)
+    return _rerun(run, model, noise, run.job, len(run.panel), settings)
+
+
+def dropped(run: Run, periods: Ints | None, equations: Ints | None, settings: Settings) -> Run:
+    """The same job without the observations where `periods` and `equations` cross; None is all."""
+    panel = run.panel.without(periods, equations)
+    if settings.store is not None:
+        return execute(panel, run.model.prior, run.noise, run.job, settings)
+    unchanged = 0 if periods is None else int(periods.min(initial=len(panel)))
+    return _rerun(run, replace(run.model, panel=panel), run.noise, run.job, unchanged, settings)
+
+
+def _rerun(old: Run, model: Model, noise: Noise, job: Job, unchanged: int, settings: Settings) -> Run:
+    """Do the job, reusing a run whose first `unchanged` periods had the same data."""
+    resources, progress = settings.resources, settings.progress
+    sink = _Tail(_shapes(model.panel, job.first, resources), job.first)
+    try:
+        method, plan = choose(model, job, resources)
+        if reused := method.reusable(model, job, unchanged, own_checkpoint(method, old.checkpoint)):
+            sink.commit(reused.checkpoint)
+            step = max(1, _NUMBERS_COPIED_AT_ONCE // int(model.panel.layout.offsets[-1]))
+            for start in range(job.first, reused.periods, step):
+                rows = slice(start, min(start + step, reused.periods))
+                sink.write(rows, {name: np.asarray(old.paths[name][rows]) for name in reused.paths})
+        notes = plan.run(sink, progress)
+    finally:
+        progress.close()
+    return Run(model, noise, job, resources, _frozen(sink.paths), notes, sink.latest())
+
+
+class _Tail(ResultSink):
+    """Keeps only the periods from `first` on."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]], first: int) -> None:
+        super().__init__(shapes)
+        self._first, self._periods = first, first + shapes["llf_obs"][0]
+
+    def write(self, periods: slice, values: Mapping[str, Floats]) -> None:
+        start, stop, _ = periods.indices(self._periods)
+        skipped = max(self._first - start, 0)
+        if stop > self._first:
+            kept = slice(start + skipped - self._first, stop - self._first)
+            super().write(kept, {name: rows[skipped:] if skipped else rows for name, rows in values.items()})
+
+    def accept(self, written: Any) -> None:
+        for name, top, left, block in written.blocks:
+            rows = block[max(self._first - top, 0) :]
+            top = max(top - self._first, 0)
+            self.paths[name][top : top + len(rows), left : left + block.shape[1]] = rows
+
+
+def _shapes(panel: Panel, first: int, resources: Resources) -> dict[str, tuple[int, ...]]:
+    """The shapes of results that are to stay in memory, if they fit there."""
+    shapes = path_shapes(len(panel) - first, len(panel.layout.equations), int(panel.layout.offsets[-1]))
+    needed = 8 * sum(map(prod, shapes.values()))
+    remedy = "revise fewer periods" if first else "run the job with store=, which writes them to disk"
+    require(needed, resources.memory, "keeping the results", remedy)
+    return shapes
+
+
+def _frozen(paths: Mapping[str, Any]) -> Mapping[str, Any]:
+    for path in paths.values():
+        if isinstance(path, np.ndarray):
+            path.flags.writeable = False
+    return paths

@@ -1,0 +1,273 @@
+"""Jobs whose results and checkpoints go to a run in Zarr: starting, resuming, opening and extending one."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvpdist.errors import InputError, StoreError
+from tvpdist.memory import require
+from tvpdist.methods.choice import choose
+from tvpdist.methods.protocol import Job, Model, Plan
+from tvpdist.noise import FactorCovariance, Noise, Prior, checked, extended
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress
+from tvpdist.store import resume_checks
+from tvpdist.store.checkpoints import StoredSink, refs
+from tvpdist.store.claim import claimed, require_room
+from tvpdist.store.files import UPDATE, PathLike, as_json, local_path
+from tvpdist.store.generations import begin_update, current, discard, inner_update, publish
+from tvpdist.store.paths import DIMENSIONS, chunk_sides
+from tvpdist.store.run import SMALL, RunFolder
+from tvpdist.store.signals import StopRequest, stop_requests
+from tvpdist.store.sink import ArrayRef, Checkpoint, InMemoryRef, path_shapes
+from tvpdist.store.states import kind_of
+from tvpdist.store.tiles import difference
+
+_DEFAULT_ESTIMATION = {"sigma": "auto", "drift": "diagonal", "constant": (), "factors": None}
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    path: Path
+    panel: Panel
+    noise: Noise
+    prior: Prior | None
+    job: Job
+    #: NumPy arrays if the run is small, and otherwise Zarr arrays that check each chunk as it is read.
+    paths: Mapping[str, Any]
+    notes: Mapping[str, Any]
+    checkpoint: Checkpoint | None
+
+
+def open_run(path: PathLike) -> StoredRun:
+    root = _existing(path)
+    run = _finished(current(root))
+    folders = {name: folder for name, folder in run.results().items() if name in DIMENSIONS}
+    small = sum(folder.size() for folder in folders.values()) <= SMALL
+    paths: dict[str, Any] = {name: folder.open() for name, folder in folders.items()}
+    if small and paths["params"].nbytes <= SMALL:
+        paths = {name: np.asarray(array[...]) for name, array in paths.items()}
+    notes, job = run.manifest["result"]["notes"], Job.from_json(run.manifest["job"])
+    return StoredRun(root, run.panel(), run.noise(), run.prior(), job, paths, notes, _last_checkpoint(run))
+
+
+def run_stored(
+    path: PathLike,
+    panel: Panel,
+    prior: Prior | None,
+    noise: Noise | Callable[[], Noise],
+    job: Job,
+    resources: Resources,
+    checkpoint_every: int | None,
+    progress: Progress,
+    noise_settings: Mapping[str, Any] | None = None,
+) -> StoredRun:
+    """Do the job, or what is left of it. A callable `noise` is called only if the run has none yet."""
+    settings = None if isinstance(noise, Noise) else _estimation(noise_settings)
+    root = local_path(path)
+    with stop_requests() as stop, claimed(root, progress) as run:
+        known = known_noise(run, panel, prior, noise if isinstance(noise, Noise) else None, job, settings)
+        if run.finished and _sound(run):
+            progress.say(f"{path} is finished already")
+            return open_run(root)
+        plan = plan_for(panel, prior, known, job, resources, settings)
+        progress.say(str(plan))
+        if not run.started:
+            require_room(root, plan.disk)
+            progress.stage("Copying the data", 0)
+            run.start(panel, prior, job=job.to_json())
+        if known is None and callable(noise):
+            known, expected = noise(), str(plan)
+            run.set_noise(known, settings)
+            plan = plan_for(panel, prior, known, job, resources)
+            if str(plan) != expected:
+                progress.say(str(plan).replace("Plan", "Plan for the estimated noise", 1))
+        elif known is not None and not run.has_noise:
+            run.set_noise(known, None)
+        _execute(run, panel, plan, checkpoint_every, stop, progress)
+        return open_run(root)
+
+
+def extend_run(
+    path: PathLike,
+    later: Panel | Callable[[Panel], Panel],
+    resources: Resources,
+    progress: Progress,
+    scale: Any = None,
+    checkpoint_every: int | None = None,
+    periods: int | None = None,
+) -> StoredRun:
+    """Add periods to a finished run. A callable `later` makes them from the panel that they follow.
+
+    A caller who opened the run some time ago says how many `periods` it had then.
+    """
+    root = _existing(path)
+    cut_short = (root / UPDATE).exists()
+    with stop_requests() as stop, claimed(root, progress) as run:
+        _finished(run)
+        if cut_short and _was_appended(run, later):
+            discard(root / UPDATE)
+            return open_run(root)
+        panel = run.panel()
+        if periods not in (None, len(panel)):
+            raise StoreError(
+                f"{path} has changed: it has {len(panel):,} periods, and these results {periods:,}; "
+                "load it again"
+            )
+        added = later(panel) if callable(later) else later
+        whole, noise = panel.extended(added), extended(run.noise(), scale, len(added))
+        plan = plan_for(whole, run.prior(), noise, Job.from_json(run.manifest["job"]), resources)
+        progress.say(str(plan))
+        try:
+            update = inner_update(root)
+            if update is None or not _resumable(update, len(panel), added, noise):
+                update = begin_update(run, whole, added)
+                update.set_noise(noise, run.manifest["noise_settings"])
+            _execute(update, whole, plan, checkpoint_every, stop, progress)
+        except InputError:
+            discard(root / UPDATE)
+            raise
+        publish(root)
+        return open_run(root)
+
+
+def known_noise(
+    run: RunFolder,
+    panel: Panel,
+    prior: Prior | None,
+    given: Noise | None,
+    job: Job,
+    settings: Mapping[str, Any] | None,
+) -> Noise | None:
+    """The noise to use, unless it has yet to be estimated. Refuses a run that began with other inputs."""
+    if not run.started:
+        return given
+    resume_checks.require_same_job(run, panel, prior, job.to_json())
+    if not run.has_noise:
+        return given
+    stored = run.noise()
+    if given is None:
+        resume_checks.require_same_estimation(run, _estimation(settings))
+    else:
+        resume_checks.require_same_noise(
+            run, *(checked(n, panel.layout, len(panel)) for n in (stored, given))
+        )
+    return stored
+
+
+def plan_for(
+    panel: Panel,
+    prior: Prior | None,
+    noise: Noise | None,
+    job: Job,
+    resources: Resources,
+    settings: Mapping[str, Any] | None = None,
+) -> Plan:
+    """Noise that has yet to be estimated is stood in for by noise of the same structure."""
+    noise = _stand_in(panel, _estimation(settings), resources) if noise is None else noise
+    _, plan = choose(Model(panel, checked(noise, panel.layout, len(panel)), prior), job, resources)
+    columns = (2 + job.se) * int(panel.layout.offsets[-1]) + 4 * len(panel.layout.equations) + 1
+    return replace(plan, disk=plan.disk + 8 * len(panel) * columns)
+
+
+def _stand_in(panel: Panel, settings: Mapping[str, Any], resources: Resources) -> Noise:
+    from tvpdist.estimation import sigma_kind
+
+    count = len(panel.layout.equations)
+    kind = sigma_kind(settings["sigma"], settings["factors"], count, len(panel))
+    if kind == "factor":
+        factors = settings["factors"] if isinstance(settings["factors"], int) else 3
+        return Noise(FactorCovariance(np.ones((count, min(max(factors, 1), count))), np.ones(count)), 1.0)
+    if kind == "diagonal":
+        return Noise(np.ones(count), 1.0)
+    what = f"estimating a full sigma for {count:,} equations"
+    require(4 * 8 * count**2, resources.memory, what, "let sigma be 'factor' or 'diagonal'")
+    return Noise(np.eye(count) + 1.0, 1.0)
+
+
+def _execute(
+    run: RunFolder,
+    panel: Panel,
+    plan: Plan,
+    checkpoint_every: int | None,
+    stop: StopRequest,
+    progress: Progress,
+) -> None:
+    offsets = panel.layout.offsets
+    shapes = path_shapes(len(panel), len(offsets) - 1, int(offsets[-1]))
+    chunks = chunk_sides(len(panel), offsets, plan.chunks)
+    sink = StoredSink(run.root, shapes, chunks, checkpoint_every, stop, progress, not run.finished)
+    run.reopen()
+    stop.patient = True
+    notes = plan.run(sink, progress)
+    run.finish(sink, panel, notes)
+
+
+def _sound(run: RunFolder) -> bool:
+    try:
+        run.verify_results()
+    except StoreError as error:
+        warnings.warn(f"{error}; computing what it held again", stacklevel=2)
+        return False
+    return True
+
+
+def _resumable(update: RunFolder, earlier: int, added: Panel, noise: Noise) -> bool:
+    """Whether an update that was cut short is the one asked for now."""
+    try:
+        panel = update.panel(lazy=True)
+        if len(panel) != earlier + len(added) or not update.has_noise or difference(panel, added, earlier):
+            return False
+        return resume_checks.same_numbers(
+            *(checked(n, panel.layout, len(panel)) for n in (update.noise(), noise))
+        )
+    except StoreError:
+        return False
+
+
+def _was_appended(run: RunFolder, later: Panel | Callable[[Panel], Panel]) -> bool:
+    """Whether `later` is what the last update added."""
+    if "appended" not in run.manifest:
+        return False
+    panel = run.panel(lazy=True)
+    earlier = len(panel) - run.manifest["appended"]
+    try:
+        added = later(replace(panel, time=panel.time[:earlier])) if callable(later) else later
+    except InputError:
+        return False
+    return difference(panel, added, earlier) is None
+
+
+def _last_checkpoint(run: RunFolder) -> Checkpoint | None:
+    last = run.manifest["result"]["checkpoint"]
+    if last is None:
+        return None
+    stored = refs(run.root, last, run.elsewhere)
+    bundles: dict[str, list[ArrayRef]] = {name: list(kept) for name, kept in stored.items()}
+    if "final" in stored and sum(ref.size() for ref in stored["final"]) <= SMALL:
+        bundles["final"] = [InMemoryRef(ref.load()) for ref in stored["final"]]
+    return Checkpoint(last["position"], bundles)
+
+
+def _existing(path: PathLike) -> Path:
+    if kind_of(path) != "run":
+        raise StoreError(f"{path} is a file, not the folder of a stored run")
+    return local_path(path)
+
+
+def _finished(run: RunFolder) -> RunFolder:
+    if not run.finished:
+        raise StoreError(
+            f"the run in {run.root} is not finished; `tvpdist show` tells how far it has come, "
+            "and the call or command that began it resumes it"
+        )
+    return run
+
+
+def _estimation(settings: Mapping[str, Any] | None) -> dict[str, Any]:
+    return as_json(_DEFAULT_ESTIMATION | dict(settings or {}))

@@ -1,0 +1,200 @@
+"""The journal of a stored run: paths in Zarr, and checkpoints that are committed by a manifest."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from tvpdist.arrays import Floats
+from tvpdist.errors import StoreError
+from tvpdist.progress import Progress
+from tvpdist.store.bundles import FolderArrayStore, StoredBundle
+from tvpdist.store.files import (
+    CHECKPOINTS,
+    as_json,
+    read_manifest,
+    remove,
+    sync_folder,
+    write_manifest,
+    writing,
+)
+from tvpdist.store.folder import METADATA, Folder
+from tvpdist.store.paths import ChunkWriter, RowBuffer, create_path
+from tvpdist.store.signals import StopRequest
+from tvpdist.store.sink import ArrayRef, Checkpoint, ColumnWriter, ResultSink, WrittenColumns
+
+#: By default a checkpoint follows this much work, and at least 40 times what the last one cost.
+SHORTEST_INTERVAL = 20.0
+_WORK_PER_COST = 40
+
+
+def manifests(root: Path) -> list[Path]:
+    """The committed checkpoints, oldest first."""
+    return sorted((root / CHECKPOINTS).glob("[0-9]*.json"))
+
+
+def last_progress(root: Path) -> tuple[str, int, int] | None:
+    """The stage of the newest checkpoint, with its units of work done and in all."""
+    for path in reversed(manifests(root)):
+        with suppress(StoreError):
+            stage, done, total = read_manifest(path)["progress"]
+            return (stage, done, total) if stage else None
+    return None
+
+
+def refs(
+    root: Path, manifest: Mapping[str, Any], elsewhere: Path | None = None
+) -> dict[str, list[StoredBundle]]:
+    def ref(name: str, checksum: int) -> StoredBundle:
+        return StoredBundle(root / CHECKPOINTS / name, checksum, elsewhere and elsewhere / CHECKPOINTS / name)
+
+    return {name: [ref(*entry) for entry in entries] for name, entries in manifest["bundles"].items()}
+
+
+def verify_bundles(root: Path, manifest: Mapping[str, Any]) -> None:
+    for bundle in {bundle for kept in refs(root, manifest).values() for bundle in kept}:
+        bundle.folder().verify()
+
+
+def _bundle_names(manifest: Mapping[str, Any]) -> set[str]:
+    return {folder for entries in manifest["bundles"].values() for folder, _ in entries}
+
+
+class StoredSink(ResultSink):
+    """Opens at the newest checkpoint that is sound, or at the start if none is."""
+
+    def __init__(
+        self,
+        root: Path,
+        shapes: Mapping[str, tuple[int, ...]],
+        chunks: tuple[int, int, int],
+        checkpoint_every: int | None = None,
+        stop: StopRequest | None = None,
+        progress: Progress | None = None,
+        growing: bool = True,
+    ) -> None:
+        """Chunks are `growing` if rows may have been written to them since the last checkpoint."""
+        self.root, self.checkpoint_every = root, checkpoint_every
+        self.array_store = FolderArrayStore(root / CHECKPOINTS)
+        self._stop = stop or StopRequest()
+        self._progress = progress or Progress(False)
+        self._kept: dict[Path, dict[str, Any]] = {}  # the previous manifest and the newest
+        self.folders = self._recover(growing) or {name: Folder(root / name) for name in shapes}
+        with writing(root):
+            (root / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
+        sync_folder((root / CHECKPOINTS).parent)
+        self.sweep()
+        for name, folder in self.folders.items():
+            if METADATA not in folder:
+                create_path(folder, shapes[name], chunks)
+        self._buffers = {name: RowBuffer(folder) for name, folder in self.folders.items()}
+        self.paths = {name: buffer.array for name, buffer in self._buffers.items()}
+        self._periods = 0
+        self._interval = SHORTEST_INTERVAL
+        self._committed_at = time.monotonic()
+        self._due_at: float | None = None
+
+    def write(self, periods: slice, values: Mapping[str, Floats]) -> None:
+        for name, rows in values.items():
+            self._buffers[name].write(periods, rows)
+
+    def column_writer(self) -> ColumnWriter:
+        self.flush()
+        return ChunkWriter(self.root, {name: f.checksums[METADATA] for name, f in self.folders.items()})
+
+    def accept(self, written: WrittenColumns) -> None:
+        for key, checksum in written.chunks.items():
+            name, _, chunk = key.partition("/")
+            self.folders[name].checksums[chunk] = checksum
+        super().accept(written)
+
+    @property
+    def manifest(self) -> dict[str, Any] | None:
+        return next(reversed(self._kept.values()), None)
+
+    def latest(self) -> Checkpoint | None:
+        manifest = self.manifest
+        return Checkpoint(manifest["position"], refs(self.root, manifest)) if manifest else None
+
+    def due(self, periods: int) -> bool:
+        self._periods += periods
+        now = time.monotonic()
+        if self.checkpoint_every:
+            due = self._periods >= self.checkpoint_every
+        else:
+            due = now - self._committed_at >= self._interval
+        self._due_at = now if due else None
+        return due or self._stop.received is not None
+
+    def flush(self) -> dict[str, dict[str, int]]:
+        """Make all rows durable, and return the checksums of the paths."""
+        for name, buffer in self._buffers.items():
+            buffer.flush()
+            self.folders[name].sync()
+        return {name: dict(folder.checksums) for name, folder in self.folders.items()}
+
+    def commit(self, checkpoint: Checkpoint) -> None:
+        began = self._due_at or time.monotonic()
+        manifest = {
+            "position": dict(checkpoint.position),
+            "bundles": {name: list(map(self._entry, kept)) for name, kept in checkpoint.bundles.items()},
+            "paths": self.flush(),
+            "progress": [self._progress.name, self._progress.done, self._progress.total],
+        }
+        number = int(next(reversed(self._kept)).stem) + 1 if self._kept else 1
+        path = self.root / CHECKPOINTS / f"{number:09d}.json"
+        write_manifest(path, manifest)
+        self._kept[path] = as_json(manifest)
+        if len(self._kept) > 2:
+            oldest = next(iter(self._kept))
+            remove(oldest)
+            for name in _bundle_names(self._kept.pop(oldest)) - self._named():
+                remove(self.root / CHECKPOINTS / name)
+        self._periods, self._due_at, self._committed_at = 0, None, time.monotonic()
+        self._interval = max(SHORTEST_INTERVAL, _WORK_PER_COST * (self._committed_at - began))
+        self._stop.check()
+
+    def sweep(self) -> None:
+        """Delete what no checkpoint names. No task may be writing."""
+        wanted = self._named() | {path.name for path in self._kept}
+        for entry in list((self.root / CHECKPOINTS).iterdir()):
+            if entry.name not in wanted:
+                remove(entry)
+        # A rejected manifest must be gone for good before its chunks are written anew.
+        sync_folder(self.root / CHECKPOINTS)
+        for folder in self.folders.values():
+            folder.prune()
+
+    def _entry(self, ref: ArrayRef) -> tuple[str, int]:
+        """How a manifest names a bundle. One that is not on this shelf is copied to it."""
+        if not (isinstance(ref, StoredBundle) and ref.path.parent == self.root / CHECKPOINTS):
+            ref = FolderArrayStore(self.root / CHECKPOINTS).put(ref.load())
+        return ref.path.name, ref.checksum
+
+    def _named(self) -> set[str]:
+        return {name for manifest in self._kept.values() for name in _bundle_names(manifest)}
+
+    def _recover(self, growing: bool) -> dict[str, Folder] | None:
+        """Keep the newest sound checkpoint and the one before it; return the paths that it lists."""
+        folders = None
+        for path in reversed(manifests(self.root)):
+            try:
+                manifest = read_manifest(path)
+                folders = folders or self._verified(manifest, growing)
+            except StoreError as error:
+                if folders is None:
+                    warnings.warn(f"{error}; going back to before checkpoint {path.stem}", stacklevel=2)
+            else:
+                self._kept = {path: manifest, **self._kept}
+                if len(self._kept) == 2:
+                    break
+        return folders
+
+    def _verified(self, manifest: Mapping[str, Any], growing: bool) -> dict[str, Folder]:
+        folders = {name: Folder(self.root / name, listed) for name, listed in manifest["paths"].items()}
+        for folder in folders.values():
+            folder.verify(growing)
+        verify_bundles(self.root, manifest)
+        return folders

@@ -1,0 +1,174 @@
+"""A Zarr store that knows which files it must hold, and what is in them.
+
+Zarr by itself reads a missing chunk as the fill value and never syncs. Here a chunk that is
+listed must be there and match its checksum, and a file that is not listed does not exist.
+"""
+
+import json
+import zlib
+from collections.abc import Iterator, MutableMapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import google_crc32c
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.core.buffer import Buffer, cpu
+from zarr.storage import MemoryStore
+
+from tvpdist.errors import StoreError
+from tvpdist.store.files import damaged, remove, sync_folder, write_file
+
+METADATA = "zarr.json"
+_CRC32C_RESIDUE = 0x48674BC7  # the CRC-32C of any message that ends in its own CRC-32C
+_LARGEST_CHUNK = 4 << 20
+
+
+def group_metadata(attributes: dict[str, Any], **extra: Any) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes, **extra}).encode()
+
+
+def even_side(size: int, most: int) -> int:
+    """The side of the fewest equal chunks that cover an axis. A chunk at the edge is stored whole."""
+    return -(-size // -(-size // max(most, 1)))
+
+
+def _chunk_regions(array: zarr.Array) -> Iterator[tuple[slice, ...]]:
+    """Asked for a whole array, Zarr holds ten chunks at once, which takes memory and twice the time."""
+    axes = zip(array.shape, array.chunks, strict=True)
+    return product(*([slice(at, at + side) for at in range(0, size, side)] for size, side in axes))
+
+
+class Folder(MutableMapping[str, Buffer]):
+    """The files of one Zarr array or group, by key, with their CRC-32s.
+
+    `elsewhere` is where the files may have been moved since the checksums were read.
+    """
+
+    def __init__(self, path: Path, checksums: dict[str, int] | None = None, elsewhere: Path | None = None):
+        self.path, self.elsewhere = path, elsewhere
+        self.checksums = dict(checksums or {})
+        self._unsynced: set[str] = set()
+
+    def read(self, key: str) -> bytes:
+        expected = self.checksums[key]
+        how = "does not match its checksum"
+        for place in filter(None, (self.path, self.elsewhere)):
+            try:
+                content = (place / key).read_bytes()
+            except OSError as error:
+                how = f"cannot be read ({error.strerror})" if place is self.path else how
+                continue
+            if zlib.crc32(content) == expected:
+                return content
+        if self.elsewhere is None or not self.elsewhere.exists():
+            raise damaged(self.path / key, how)
+        raise StoreError(
+            f"{self.path / key} {how}: the store is damaged, unless it has been updated twice "
+            "since these results were loaded; in that case load it again"
+        )
+
+    def write(self, key: str, content: bytes | memoryview) -> None:
+        write_file(self.path / key, content)
+        self.checksums[key] = zlib.crc32(content)
+        self._unsynced.add(key)
+
+    def sync(self) -> None:
+        """Make the names of the files written so far durable."""
+        if self._unsynced:
+            below = {self.path / folder for key in self._unsynced for folder in Path(key).parents}
+            for folder in (*below, self.path.parent):
+                sync_folder(folder)
+            self._unsynced.clear()
+
+    def verify(self, growing: bool = False) -> None:
+        """Read every file. A `growing` chunk may have gained rows since it was listed."""
+        for key in self.checksums:
+            if growing and key != METADATA:
+                try:
+                    content = (self.path / key).read_bytes()
+                except OSError as error:
+                    raise damaged(self.path / key, f"cannot be read ({error.strerror})") from error
+                if google_crc32c.value(content) != _CRC32C_RESIDUE:
+                    raise damaged(self.path / key)
+                self.checksums[key] = zlib.crc32(content)
+            else:
+                self.read(key)
+
+    def size(self) -> int:
+        """The bytes of all the files, which must be there."""
+        total = 0
+        for key in self.checksums:
+            try:
+                total += (self.path / key).stat().st_size
+            except OSError:
+                total += len(self.read(key))
+        return total
+
+    def prune(self) -> None:
+        """Delete the files that are not listed, which other readers of Zarr would believe."""
+        for file in list(self.path.rglob("*")):
+            if file.is_file() and file.relative_to(self.path).as_posix() not in self.checksums:
+                remove(file)
+
+    def create(
+        self, shape: Sequence[int], chunks: Sequence[int], dtype: Any = float, **options: Any
+    ) -> zarr.Array:
+        # Estimates hardly compress, and trying would cost more than the rest of a checkpoint.
+        codecs = (ZstdCodec(), Crc32cCodec()) if dtype is str else (Crc32cCodec(),)
+        return zarr.create_array(
+            MemoryStore(self),
+            shape=tuple(shape),
+            chunks=tuple(max(int(side), 1) for side in chunks),
+            dtype=dtype,
+            fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
+            compressors=codecs,
+            config={"write_empty_chunks": True},
+            **options,
+        )
+
+    def store(self, values: np.ndarray, **options: Any) -> None:
+        """Create an array and fill it."""
+        chunks = list(values.shape)
+        if values.nbytes > _LARGEST_CHUNK:
+            pieces = -(-values.nbytes // _LARGEST_CHUNK)
+            longest = int(np.argmax(chunks)) if chunks[0] < pieces else 0
+            chunks[longest] = -(-chunks[longest] // pieces)
+        array = self.create(values.shape, chunks, str if values.dtype == object else values.dtype, **options)
+        for region in _chunk_regions(array):
+            array[region] = values[region]
+
+    def load(self, name: str = "") -> np.ndarray:
+        array = self.open(name)
+        values = np.empty(array.shape, array.dtype)
+        for region in _chunk_regions(array):
+            values[region] = array[region]
+        return values
+
+    def open(self, name: str = "", writable: bool = False) -> zarr.Array:
+        store = MemoryStore(self, read_only=not writable)
+        return zarr.open_array(store, path=name, mode="r+" if writable else "r", zarr_format=3)
+
+    def __getitem__(self, key: str) -> Buffer:
+        return cpu.Buffer.from_bytes(self.read(key))
+
+    def __setitem__(self, key: str, value: Buffer) -> None:
+        self.write(key, value.as_numpy_array().data)
+
+    def __delitem__(self, key: str) -> None:
+        del self.checksums[key]
+        remove(self.path / key)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.checksums
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.checksums)
+
+    def __len__(self) -> int:
+        return len(self.checksums)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Folder) and (self.path, self.checksums) == (other.path, other.checksums)
