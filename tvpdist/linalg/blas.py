@@ -6,66 +6,17 @@ SciPy's Python wrappers hold the GIL and copy views, so `dgemm` is called throug
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding
 import numpy as np
 from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address
 
 from tvpdist.arrays import Floats
-from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, inlined, intrinsic, matrix, routine
+from tvpdist.linalg._jit.compiled import MATRIX, inlined, matrix, routine
 from tvpdist.linalg._jit.simd import LANES, Code, Value, View, emitted
+from tvpdist.linalg._jit.views import carve as carve
+from tvpdist.linalg._jit.views import dgemm, on_stack
+from tvpdist.linalg._jit.views import row as row
 
 SHORT = 5  # rows of fewer numbers than this are not worth a vector
-
-# Cached code cannot hold an address, but it can hold a name.
-llvmlite.binding.add_symbol("tvpdist_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
-_dgemm: Any = types.ExternalFunction("tvpdist_dgemm", types.void(*[types.voidptr] * 13))
-
-
-@intrinsic
-def _on_stack(_: Any, value: Any) -> Any:
-    """The address of a copy of `value`: Fortran takes every argument by reference."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)
-
-    return types.voidptr(value), generate
-
-
-def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
-    """A contiguous array over memory that it does not own."""
-    view, eight = context.make_array(kind)(context, builder), context.get_constant(types.intp, 8)
-    strides = [eight] if len(shape) == 1 else [builder.mul(shape[1], eight), eight]
-    context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=eight, meminfo=None)
-    return view._getvalue()
-
-
-@intrinsic
-def _row(_: Any, a: Any, index: Any, start: Any, stop: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole, (_, index, start, stop) = context.make_array(a)(context, builder, arguments[0]), arguments
-        skipped = builder.mul(index, builder.extract_value(whole.strides, 0))
-        data = builder.gep(builder.bitcast(whole.data, cgutils.voidptr_t), [skipped])
-        data = builder.gep(builder.bitcast(data, whole.data.type), [start])
-        return _view(context, builder, VECTOR, data, [builder.sub(stop, start)])
-
-    return VECTOR(a, types.intp, types.intp, types.intp), generate
-
-
-@intrinsic
-def _carve(_: Any, scratch: Any, offset: Any, rows: Any, columns: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = builder.gep(context.make_array(scratch)(context, builder, arguments[0]).data, [arguments[1]])
-        return _view(context, builder, signature.return_type, data, list(arguments[2:]))
-
-    return types.Array(types.float64, 2, "C")(scratch, types.intp, types.intp, types.intp), generate
-
-
-#: row(a, i, start, stop) is a[i, start:stop], known to the compiler as contiguous.
-row: Callable[[Floats, Any, Any, Any], Floats] = _row
-#: carve(scratch, offset, rows, columns) is a matrix laid over a stretch of scratch memory.
-carve: Callable[[Floats, Any, Any, Any], Floats] = _carve
 
 
 @inlined
@@ -79,7 +30,7 @@ def _elementwise(code: Code, rule: Callable[..., list[Value]], views: list[View]
     length = views[0].length
 
     def by_vectors(at: Value, mask: object) -> None:
-        results = rule(*(code.load(view.data + at, mask) for view in views), *map(code.spread, scalars))
+        results = rule(*(code.load(view.data + at, mask) for view in views), *map(code.broadcast, scalars))
         for view, result in zip(views, results, strict=False):
             code.store(view.data + at, result, mask)
 
@@ -185,18 +136,18 @@ def _leading(a: Floats) -> Any:
 @routine(types.float64, matrix, types.boolean, matrix, types.boolean, types.float64, MATRIX)
 def gemm(alpha: float, a: Floats, flip_a: bool, b: Floats, flip_b: bool, beta: float, c: Floats) -> None:
     """c = alpha a b + beta c, with a or b transposed where flipped. Fortran sees cᵀ = bᵀ aᵀ."""
-    _dgemm(
-        _on_stack(np.uint8(ord("T") if flip_b else ord("N"))),
-        _on_stack(np.uint8(ord("T") if flip_a else ord("N"))),
-        _on_stack(np.int32(c.shape[1])),
-        _on_stack(np.int32(c.shape[0])),
-        _on_stack(np.int32(a.shape[0] if flip_a else a.shape[1])),
-        _on_stack(alpha),
+    dgemm(
+        on_stack(np.uint8(ord("T") if flip_b else ord("N"))),
+        on_stack(np.uint8(ord("T") if flip_a else ord("N"))),
+        on_stack(np.int32(c.shape[1])),
+        on_stack(np.int32(c.shape[0])),
+        on_stack(np.int32(a.shape[0] if flip_a else a.shape[1])),
+        on_stack(alpha),
         b.ctypes.data,
-        _on_stack(_leading(b)),
+        on_stack(_leading(b)),
         a.ctypes.data,
-        _on_stack(_leading(a)),
-        _on_stack(beta),
+        on_stack(_leading(a)),
+        on_stack(beta),
         c.ctypes.data,
-        _on_stack(_leading(c)),
+        on_stack(_leading(c)),
     )

@@ -2,8 +2,9 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -37,3 +38,8 @@ def one_thread() -> Iterator[None]:
             yield
     finally:
         _LIMITING.release()
+
+
+def quiet_blas(order: int) -> AbstractContextManager[Any]:
+    """For a quick factorisation. OpenBLAS's threads spin for a while after one, on cores that we need."""
+    return one_thread() if 64 <= order <= 2000 else nullcontext()

@@ -90,7 +90,7 @@ def solve_rows(R: Floats, rows: Floats) -> None:
 def write_solved_norms(
     code: Code, R: View, rows: View, start: Value, stop: Value, norms: View, scratch: View
 ) -> None:
-    """The row norms of R⁻¹ rows[:, start:stop], a vector of columns at a time. Needs 3k vectors of room."""
+    """The row norms of R⁻¹ rows[:, start:stop], a vector of columns at a time. Needs 3k vectors of scratch."""
     k = R.length
     solved, squares, inverses = (scratch.data + k * (part * LANES) for part in range(3))
     with code.loop(0, k) as j:
@@ -103,9 +103,9 @@ def write_solved_norms(
         with code.loop(k - 1, -1, -1) as j:
             rest = code.variable(code.load(rows.data + (j * rows.step + column), mask))
             with code.loop(k - 1, j, -1) as later:
-                weight = code.spread((R.data + (j * R.step + later)).get())
+                weight = code.broadcast((R.data + (j * R.step + later)).get())
                 rest.set(rest.get() - weight * code.load(solved + later * LANES))
-            entries = rest.get() * code.spread((inverses + j).get())
+            entries = rest.get() * code.broadcast((inverses + j).get())
             code.store(solved + j * LANES, entries)
             code.store(squares + j * LANES, code.load(squares + j * LANES) + entries * entries)
     with code.loop(0, k) as j:
@@ -117,7 +117,7 @@ solved_norms = emitted(write_solved_norms)
 
 @routine()
 def solve(R: Floats, z: Floats, solution: Floats) -> None:
-    """One solution of R β = target. It is the only one in the coefficients that are identified."""
+    """One solution of R β = z. It is the only one in the coefficients that are identified."""
     k = len(R)
     for j in range(k - 1, -1, -1):
         known = dot(row(R, j, j + 1, k), solution[j + 1 : k])

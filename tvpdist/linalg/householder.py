@@ -13,25 +13,11 @@ import numpy as np
 from numba import types
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.atomics import count_down, fetch, pause, post, read, write
 from tvpdist.linalg._jit.compiled import MATRIX, RANGES, VECTOR, inlined, matrix, ranges, routine, vector
 from tvpdist.linalg.blas import add_scaled, carve, clear, dot, leading_zeros, line_start, rescale, row
 from tvpdist.linalg.blas_threads import thread_count
-from tvpdist.linalg.threads import (
-    BOARD,
-    CLOSED,
-    JOB,
-    KEPT,
-    OFFERED,
-    READY,
-    UNFINISHED,
-    assistants,
-    count_down,
-    fetch,
-    pause,
-    post,
-    read,
-    write,
-)
+from tvpdist.linalg.threads import BOARD, CLOSED, JOB, KEPT, OFFERED, READY, UNFINISHED, assistants
 from tvpdist.linalg.tiles import BLOCK, HEIGHT, link_vectors, pack, reflect_tile, unpack
 
 FEW_ROWS = 12  # up to here, packing a tile costs more than it saves
@@ -39,7 +25,7 @@ SHARED_WORK = 400_000  # multiplications from which a job is offered to other th
 SHARED_ORDER = 250  # the order of a factor from which other threads are started
 # An assistant returns to Python after so many multiplications, of which a pause counts as some.
 TURN_WORK, PAUSE_WORK = 20_000_000, 300
-SMALL_ROOM = 26_000  # numbers that the sheets of a small state may take
+SMALL_SCRATCH = 26_000  # numbers that the prearrays of a small state may take
 UNDERFLOW = 1e-290
 
 # u, e, vectors, tau, spans, floor, links, overlap, and whether the reflectors are still to be made
@@ -47,8 +33,8 @@ _JOB = types.Tuple((MATRIX, MATRIX, MATRIX, VECTOR, RANGES, VECTOR, VECTOR, type
 
 
 def scratch_for(columns: int, regressors: int = 0) -> Floats:
-    """Room for any kernel's temporaries, given the most columns of a matrix and of a regression."""
-    return np.empty(max(64, regressors + 6) * (columns + 8) + SMALL_ROOM + BOARD)
+    """Scratch memory for any kernel's temporaries, given the most columns of a matrix and of a regression."""
+    return np.empty(max(64, regressors + 6) * (columns + 8) + SMALL_SCRATCH + BOARD)
 
 
 def assisted(scratch: Floats, order: int) -> AbstractContextManager[None]:
@@ -120,9 +106,9 @@ def _link(links: Floats, vectors: Floats, tau: Floats, spans: Ints, first: int, 
 
 
 @routine(VECTOR, VECTOR, types.int64)
-def _do_tile(board: Floats, room: Floats, number: int) -> int:
+def _do_tile(board: Floats, workspace: Floats, number: int) -> int:
     """Work on one tile of the posted job. Returns a bound on its multiplications."""
-    tile = room[line_start(room) :]
+    tile = workspace[line_start(workspace) :]
     u, e, vectors, tau, spans, floor, links, overlap, making = fetch(board, JOB, _JOB)
     count, top = len(tau), number * HEIGHT
     bottom, done = min(top + HEIGHT, len(e)), top if making else 0
@@ -163,13 +149,13 @@ def _do_tile(board: Floats, room: Floats, number: int) -> int:
 
 
 @routine(VECTOR, VECTOR)
-def _assist(board: Floats, room: Floats) -> None:
+def _assist(board: Floats, workspace: Floats) -> None:
     """Take what tiles are offered, for a millisecond or two."""
     spent = 0
     while spent < TURN_WORK and not read(board, CLOSED):
         number = count_down(board, OFFERED) if read(board, OFFERED) > 0 else -1
         if number >= 0:
-            spent += _do_tile(board, room, number)
+            spent += _do_tile(board, workspace, number)
         else:
             pause()
             spent += PAUSE_WORK

@@ -6,7 +6,7 @@ Rank is judged on the correlations, so units never matter.
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.noise.matrices import quiet_blas
+from tvpdist.linalg.blas_threads import quiet_blas
 
 # Rounding can leave a singular matrix with a Cholesky pivot this large; the eigenvalues then decide.
 _SUSPECT_PIVOT = 1e-4

@@ -74,14 +74,14 @@ def reflect_tile(
     with code.loop(start, stop) as column:
         entries = [code.load(tile.data + (column * HEIGHT + part)) for part in parts]
         for row, totals in zip(rows, sums, strict=True):
-            v = code.spread((row + column).get())
+            v = code.broadcast((row + column).get())
             for total, entry in zip(totals, entries, strict=True):
                 total.set(total.get() + entry * v)
 
     weights = [[total.get() for total in totals] for totals in sums]
     for later in reversed(range(BLOCK)):
         for j in reversed(range(later + 1)):
-            link = code.spread((links.data + (later * BLOCK + j)).get())
+            link = code.broadcast((links.data + (later * BLOCK + j)).get())
             pairs = zip(weights[j], weights[later], strict=True)
             weights[j] = [own * link if j == later else own - other * link for own, other in pairs]
         for address, weight in zip(heads[later], weights[later], strict=True):
@@ -91,7 +91,7 @@ def reflect_tile(
         addresses = [tile.data + (column * HEIGHT + part) for part in parts]
         entries = [code.load(address) for address in addresses]
         for row, own in zip(rows, weights, strict=True):
-            v = code.spread((row + column).get())
+            v = code.broadcast((row + column).get())
             entries = [entry - weight * v for entry, weight in zip(entries, own, strict=True)]
         for address, entry in zip(addresses, entries, strict=True):
             code.store(address, entry)

@@ -4,22 +4,16 @@ Symmetry and definiteness are judged on the correlation scale, so that units nev
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
-from tvpdist.linalg.blas_threads import one_thread
+from tvpdist.linalg.blas_threads import quiet_blas
 
 # Wide enough for a singular covariance that was computed in single precision.
 _TOLERANCE = 1e-6
-
-
-def quiet_blas(order: int) -> AbstractContextManager[Any]:
-    """For a quick factorisation. OpenBLAS's threads spin for a while after one, on cores that we need."""
-    return one_thread() if 64 <= order <= 2000 else nullcontext()
 
 
 def numbers(value: Any, what: str) -> Floats:

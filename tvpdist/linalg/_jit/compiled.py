@@ -1,22 +1,17 @@
 """How kernels are compiled: cached on disk, without the GIL, and with a word to the user the first time."""
 
-import hashlib
-import logging
-import multiprocessing
-import sys
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, wraps
-from pathlib import Path
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
 from numba import types
 from numba.core import cgutils
-from numba.core.caching import FunctionCache
 from numba.core.typing.templates import infer_global, make_concrete_template
 from numba.extending import lower_builtin
+
+from tvpdist.linalg._jit.cache import cached
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +32,7 @@ matrix, vector, indices, ranges = (kind.copy(readonly=True) for kind in (MATRIX,
 
 def kernel(function: Function) -> Function:
     """Compile `function` when it is first called."""
-    return _cached(_njit(**OPTIONS)(function))
+    return cached(_njit(**OPTIONS)(function))
 
 
 def routine(*arguments: Any) -> Callable[[Function], Function]:
@@ -48,7 +43,7 @@ def routine(*arguments: Any) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Function) -> Function:
-        compiled = _cached(_njit(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function))
+        compiled = cached(_njit(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function))
         return cast(Function, _by_name(compiled, arguments) if arguments else compiled)
 
     return decorate
@@ -89,44 +84,3 @@ def _by_name(dispatcher: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         return value
 
     return call
-
-
-class _Cache(FunctionCache):
-    """Numba's cache watches a kernel's own file. This one also watches the files of those it calls."""
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return super()._index_key(signature, codegen), _fingerprint(self._py_func.__module__)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        found = super().load_overload(signature, context)
-        if found is None:
-            _announce()
-        return found
-
-    def save_overload(self, signature: Any, data: Any) -> None:
-        with suppress(OSError):  # a full disk should not cost the user a result
-            super().save_overload(signature, data)
-
-
-def _cached(dispatcher: Any) -> Any:
-    try:
-        dispatcher._cache = _Cache(dispatcher.py_func)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written to
-        _announce()
-    return dispatcher
-
-
-@cache
-def _fingerprint(module: str) -> str:
-    digest = hashlib.sha256(Path(str(sys.modules[module].__file__)).read_bytes())
-    homes = {str(getattr(value, "__module__", "")) for value in vars(sys.modules[module]).values()}
-    for home in sorted(homes - {module}):
-        if home.startswith("tvpdist."):
-            digest.update(_fingerprint(home).encode())
-    return digest.hexdigest()
-
-
-@cache
-def _announce() -> None:
-    if multiprocessing.parent_process() is None:
-        logging.getLogger("tvpdist").warning("Compiling numerical kernels; later runs reuse them.")

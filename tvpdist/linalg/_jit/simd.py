@@ -13,14 +13,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen, config
+from numba.core import cgutils
 
+from tvpdist.linalg._jit.cache import LANES
 from tvpdist.linalg._jit.compiled import intrinsic
-
-_CHOSEN = vars(config)["CPU_FEATURES"]
-_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
-#: Numbers in a vector. Where registers are narrower, the compiler uses several for each.
-LANES = 8 if "+avx512f" in _FEATURES else 4
 
 _INDEX, _SMALL = ir.IntType(64), ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -123,7 +119,7 @@ class Code:
         """What is written in this context runs if the number `a` stands in that relation to b, or is NaN."""
         return self.builder.if_then(self.builder.fcmp_unordered(relation, a.raw, self.number(b).raw))
 
-    def spread(self, value: Value) -> Value:
+    def broadcast(self, value: Value) -> Value:
         """A vector with `value` in every lane."""
         one = self.builder.insert_element(ir.VectorType(value.raw.type, LANES)(None), value.raw, _SMALL(0))
         return self.shuffle(self.wrap(one), self.wrap(one), [0] * LANES)
@@ -138,7 +134,7 @@ class Code:
 
     def between(self, start: Any, stop: Any) -> Any:
         """The mask of the lanes start:stop."""
-        start, stop = (self.spread(self.index(end)).raw for end in (start, stop))
+        start, stop = (self.broadcast(self.index(end)).raw for end in (start, stop))
         signed = self.builder.icmp_signed
         return self.builder.and_(signed(">=", _LANE_NUMBERS, start), signed("<", _LANE_NUMBERS, stop))
 

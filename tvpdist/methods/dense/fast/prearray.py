@@ -72,7 +72,9 @@ def renew(code: Code, prearray: View, shocks: Value, R: View, offsets: View, roo
         with _regressions(code, offsets) as (_, low, k), code.loop(low, low + k) as j:
             total = code.variable(code.choose(kept, code.load(prearray.at(j, column)), code.zeros()))
             with code.loop(j, code.choose(terms < low + k, terms, low + k)) as later:
-                total.set(total.get() + code.spread(R[j, later - low]) * code.load(roots.at(later, column)))
+                total.set(
+                    total.get() + code.broadcast(R[j, later - low]) * code.load(roots.at(later, column))
+                )
             code.store(prearray.at(j, column), total.get())
 
 
@@ -107,7 +109,7 @@ def _rotate_in(
             with code.loop(j + 1, k) as later:
                 rotate(R.at(low + j, later), rotations + (later * 2 + 1))
             rotate(z.at(low + j), value)
-            cosines, sines = code.spread(c), code.spread(s)
+            cosines, sines = code.broadcast(c), code.broadcast(s)
             with code.loop(0, prearray.step, LANES) as column:
                 upper, lower = code.load(prearray.at(low + j, column)), code.load(prearray.at(b, column))
                 code.store(prearray.at(low + j, column), cosines * upper + sines * lower)
@@ -163,14 +165,14 @@ def _eliminate_within(code: Code, prearray: View, j: Value, pivot: Value, vector
     with code.when(square, ">=", UNDERFLOW):
         length = code.number(0.0) - code.math("copysign", code.math("sqrt", square), head)
         scale = code.number(1.0) / (square - length * head)
-        v = [*x[:-1], code.choose(at_pivot, code.spread(head - length), x[-1])]
+        v = [*x[:-1], code.choose(at_pivot, code.broadcast(head - length), x[-1])]
         with code.loop(j - 1, -1, -1) as i:
             other = prearray.data + i * prearray.step
             entries = [code.load(other + part) for part in parts]
-            weight = code.spread((product(entries) - length * (other + pivot).get()) * scale)
+            weight = code.broadcast((product(entries) - length * (other + pivot).get()) * scale)
             for part, entry, direction in zip(parts, entries, v, strict=True):
                 code.store(other + part, entry - weight * direction)
-        code.store(own + parts[-1], code.choose(at_pivot, code.spread(length), kept - x[-1]))
+        code.store(own + parts[-1], code.choose(at_pivot, code.broadcast(length), kept - x[-1]))
 
 
 @emitted

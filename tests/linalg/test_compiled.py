@@ -8,7 +8,7 @@ import pytest
 
 KERNELS = """
 from numba import types
-from tvpdist.kernels.compiled import routine
+from tvpdist.linalg._jit.compiled import routine
 
 @routine(types.float64)
 def scaled(value):
@@ -50,7 +50,7 @@ def test_only_the_first_run_after_a_change_compiles(install):
 def test_a_read_only_install_caches_in_the_users_folder(install):
     make_read_only(install)
     assert [run(install), run(install)] == [(9.0, 1), (9.0, 0)]
-    assert list((install.parent / "home").rglob("*.nbi"))
+    assert list((install.parent / "home").rglob("*.nbc"))
 
 
 def test_kernels_run_where_nothing_can_be_written(install):
