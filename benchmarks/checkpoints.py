@@ -51,7 +51,7 @@ def overhead(job: str, equations: int, seconds: float, folder: Path) -> list[Any
         getattr(trial.model(), job)(trial.noise(), progress=False)
     system = simulate(equations, REGRESSORS, round(12 * seconds / (time.perf_counter() - start)), prior=True)
     run, watch, taken = getattr(system.model(), job), Stopwatch(), []
-    with mock.patch("tvpdist.run.stored.StoredJournal", watch.sink()):
+    with mock.patch("tvpdist.run.stored.StoredSink", watch.sink()):
         for store in (None, folder / f"{job}-{equations}.zarr"):
             start = time.perf_counter()
             run(system.noise(), store=store, progress=False)

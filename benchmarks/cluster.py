@@ -30,7 +30,7 @@ from tvpdist.cli.cluster import local_client
 from tvpdist.memory import parse_size
 from tvpdist.methods.dense.costs import period_flops
 from tvpdist.methods.dense.stripes import merge
-from tvpdist.parallel import pools
+from tvpdist.parallel.dask.pool import DaskPool
 from tvpdist.progress import Progress
 
 NETWORK = 1.25e9  # bytes a second: 10 Gbit/s
@@ -50,7 +50,7 @@ def two_workers(memory=None):
 def metered(client):
     """Count what the coordinator computes, sends and receives, all bytes on loopback, and CPU time."""
     counts = Counter()
-    factorise, scatter, gather = merge.coupled_rq, pools.DaskPool._scatter, pools.DaskPool.gather
+    factorise, scatter, gather = merge.coupled_rq, DaskPool._scatter, DaskPool.gather
 
     def counting_factorise(*arguments):
         found = factorise(*arguments)
@@ -73,7 +73,7 @@ def metered(client):
     workers, coordinator = sum(client.run(time.process_time).values()), time.process_time()
     with (
         patch.object(merge, "coupled_rq", counting_factorise),
-        patch.multiple(pools.DaskPool, _scatter=counting_scatter, gather=counting_gather),
+        patch.multiple(DaskPool, _scatter=counting_scatter, gather=counting_gather),
     ):
         yield counts
     counts["moved"] = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before

@@ -1,27 +1,82 @@
-"""Imports point one way: down the table in docs/architecture.md."""
+"""Imports point one way, down the table in docs/architecture.md, and some libraries are known to one folder."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
+import pytest
+
 PACKAGE = Path(__file__).parents[1] / "tvpdist"
+SOURCES = {path.relative_to(PACKAGE).as_posix(): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+TREES = {file: ast.parse(text) for file, text in SOURCES.items()}
 LAYERS = """
-    __main__ cli hpc __init__ model results state report runs options stored jobs estimation algorithms
-    engines storage noise data kernels memory progress arrays errors
+    __main__ cli hpc __init__ model results state report run estimation methods parallel store noise
+    readers panel linalg memory progress arrays errors
 """.split()  # noqa: SIM905
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("tvpdist"):
-            names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-            yield from (name for name in names if name != "__version__")
+def imported(node, for_types=True):
+    """The full names of all that is imported, also inside functions."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        assert not node.level, "imports are absolute"
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif for_types or not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imported(child, for_types)
+
+
+def importers(module, for_types=True):
+    return {
+        file
+        for file, tree in TREES.items()
+        if any(f"{name}.".startswith(f"{module}.") for name in imported(tree, for_types))
+    }
+
+
+def outside(files, *places):
+    return {file for file in files if not file.startswith(places)}
 
 
 def test_imports_point_down():
     upward = [
-        f"{path.relative_to(PACKAGE)} imports {name}"
-        for path in PACKAGE.rglob("*.py")
-        for name in imported(path)
-        if LAYERS.index(name) < LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        f"{file} imports {name}"
+        for file, tree in TREES.items()
+        for name in imported(tree)
+        if name.startswith("tvpdist.") and name != "tvpdist.__version__"
+        if LAYERS.index(name.split(".")[1]) < LAYERS.index(file.split("/")[0].removesuffix(".py"))
     ]
     assert upward == []
+
+
+def test_only_the_executor_and_what_starts_clusters_import_distributed():
+    places = "parallel/dask/", "cli/", "hpc/", "run/options.py"
+    for module in ("distributed", "dask.distributed"):
+        assert not outside(importers(module, for_types=False), *places)
+        assert not outside(importers(module), *places, "model.py", "results.py", "state.py")
+    assert "parallel/dask/executor.py" in importers("distributed", for_types=False)
+
+
+def test_methods_and_estimation_see_no_client():
+    mentions = {file for file, text in SOURCES.items() if "client" in text.lower()}
+    mentions |= importers("tvpdist.parallel.dask")
+    assert not {file for file in mentions if file.startswith(("methods/", "estimation/"))}
+
+
+@pytest.mark.parametrize("module", ["llvmlite", "numba.core", "numba.extending"])
+def test_only_the_compiler_layer_touches_the_compiler(module):
+    assert not outside(importers(module), "linalg/_jit/")
+
+
+def test_no_class_name_is_defined_twice():
+    names = Counter(n.name for tree in TREES.values() for n in ast.walk(tree) if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_a_method_imports_no_other_but_dense():
+    methods = {file.split("/")[1] for file in SOURCES if file.startswith("methods/") and file.count("/") > 1}
+    assert methods >= {"dense", "factor", "window"}
+    for method in methods - {"dense"}:
+        others = tuple(f"methods/{other}/" for other in methods - {method})
+        assert not {file for file in importers(f"tvpdist.methods.{method}") if file.startswith(others)}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.estimation.simulated import panel_of, simulate
+from tests.simulate import drifting_case, panel_of
 from tvpdist.estimation import drift_test
 
 
@@ -9,7 +9,7 @@ from tvpdist.estimation import drift_test
 def test_size(periods, width, missing):
     """Under no drift the p-values are uniform, also in short samples, with trends and with gaps."""
     count = 4000
-    y, x = simulate([width] * count, periods, drift=0.0, correlation=0.0, missing=missing)
+    y, x = drifting_case([width] * count, periods, drift=0.0, correlation=0.0, missing=missing)[:2]
     rng = np.random.default_rng(1)
     x = [np.c_[block[:, :1], block[:, 1:].cumsum(axis=0)] for block in x]
     y = 0 * y + rng.normal(size=y.shape) + np.column_stack([block.sum(axis=1) for block in x])
@@ -21,14 +21,14 @@ def test_size(periods, width, missing):
 
 
 def test_power():
-    y, x = simulate([3] * 200, 100, drift=0.02, correlation=0.0)
+    y, x = drifting_case([3] * 200, 100, drift=0.02, correlation=0.0)[:2]
     assert np.mean(drift_test(panel_of(y, x))[1] < 0.05) > 0.9
 
 
 def test_an_intercept_alone_gives_the_kpss_statistic():
     from statsmodels.tsa.stattools import kpss
 
-    y, x = simulate([1], 400, drift=0.001)
+    y, x = drifting_case([1], 400, drift=0.001)[:2]
     with pytest.warns(Warning):
         expected = kpss(y[:, 0], nlags=0)[0]
     # The fast cosines that are left out add about 1 / (12 π²).
@@ -36,7 +36,7 @@ def test_an_intercept_alone_gives_the_kpss_statistic():
 
 
 def test_units_scale_and_choice_of_equations():
-    y, x = simulate([2, 3, 2], 50, drift=0.005)
+    y, x = drifting_case([2, 3, 2], 50, drift=0.005)[:2]
     plain, scale = np.array(drift_test(panel_of(y, x))), np.random.default_rng(0).uniform(1, 9, y.shape)
     x = [block * scale[:, [i]] * 10.0 ** (6 * np.arange(block.shape[1])) for i, block in enumerate(x)]
     chosen = drift_test(panel_of(1e-5 * y * scale, x), np.array([2, 1]), scale)
@@ -44,6 +44,6 @@ def test_units_scale_and_choice_of_equations():
 
 
 def test_nothing_is_claimed_for_short_or_exact_series():
-    y, x = simulate([2] * 4, 30)
+    y, x = drifting_case([2] * 4, 30)[:2]
     y[3:, 0], y[:, 1], y[:, 2] = np.nan, np.nan, x[2] @ [1.0, 2.0]
     np.testing.assert_array_equal(np.isnan(drift_test(panel_of(y, x))[1]), [True, True, True, False])

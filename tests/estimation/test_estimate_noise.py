@@ -7,9 +7,14 @@ import pytest
 
 import tvpdist
 from tests import oracle
-from tests.estimation.simulated import dense, panel_of, simulate
+from tests.simulate import (
+    dense,
+    drifting_case,
+    panel_of,
+)
 from tvpdist import FactorCovariance, InputError, Noise
 from tvpdist.estimation import estimate_noise, separate
+from tvpdist.parallel.executor import Executor
 from tvpdist.progress import Progress
 
 SIGMAS = ["diagonal", "shrinkage", "factor", "full"]
@@ -35,7 +40,7 @@ def factor_panel(equations, periods, factors, missing, seed=0):
 @pytest.mark.parametrize("sigma", SIGMAS)
 def test_units_change_only_the_units(sigma, drift):
     """Hard case 2."""
-    y, x = simulate([3, 3, 3], 100, drift=0.05, missing=0.05)
+    y, x = drifting_case([3, 3, 3], 100, drift=0.05, missing=0.05)[:2]
     of_y, of_x = np.array([1e-4, 1, 1e6]), np.array([[1, 1e-8, 1e8], [1e5, 1, 1], [1, -1e-6, 1]])
     plain = estimate_noise(panel_of(y, x), sigma, drift)
     scaled = estimate_noise(panel_of(y * of_y, list(np.array(x) * of_x[:, None])), sigma, drift)
@@ -45,7 +50,7 @@ def test_units_change_only_the_units(sigma, drift):
 
 
 def test_a_whole_fit_changes_only_its_units():
-    y, x = simulate([2, 2], 80, drift=0.05)
+    y, x = drifting_case([2, 2], 80, drift=0.05)[:2]
     plain = tvpdist.TVPSUR(y, x).fit()
     scaled = tvpdist.TVPSUR(y * [1e-4, 1], [x[0], x[1] * [1, 1e8]]).fit()
     units = np.array([1e-4, 1e-4, 1, 1e-8])
@@ -55,7 +60,7 @@ def test_a_whole_fit_changes_only_its_units():
 
 @pytest.mark.parametrize("sigma", ["diagonal", "full"])
 def test_the_recorded_likelihood_is_the_filters(sigma):
-    model = tvpdist.TVPSUR(*simulate([2, 3], 60, missing=0.1))
+    model = tvpdist.TVPSUR(*drifting_case([2, 3], 60, missing=0.1)[:2])
     noise = model.estimate_noise(sigma)
     assert model.filter(noise).llf == pytest.approx(noise.estimation.llf, abs=1e-8)
 
@@ -63,7 +68,7 @@ def test_the_recorded_likelihood_is_the_filters(sigma):
 @pytest.mark.parametrize("drift", ["diagonal", "scalar", "full"])
 @pytest.mark.parametrize("sigma", SIGMAS)
 def test_constant_regressors_do_not_drift(sigma, drift):
-    y, x = simulate([3, 3, 1], 200, drift=0.1)
+    y, x = drifting_case([3, 3, 1], 200, drift=0.1)[:2]
     noise = estimate_noise(panel_of(y, x), sigma, drift, constant=["r1", ("e1", "r0")])
     first, second, third = noise.drift
     assert not first[1].any() and not first[:, 1].any()
@@ -76,10 +81,10 @@ def test_constant_regressors_do_not_drift(sigma, drift):
 
 
 def test_the_errors_behind_the_correlations_are_one_step_errors():
-    y, x = simulate([2], 30, drift=0.1, missing=0.1)
+    y, x = drifting_case([2], 30, drift=0.1, missing=0.1)[:2]
     x = [np.c_[x[0], np.arange(30) >= 12]]
-    request = separate.Request(panel_of(y, x), "diagonal", np.ones(3, bool), None, None)
-    fits = separate.fit_separately(request, True, None, Progress(False))
+    request = separate.EstimationTask(panel_of(y, x), "diagonal", np.ones(3, bool), None, None)
+    fits = separate.fit_separately(request, True, Executor(), Progress(False))
     sigma, expected = fits.equations["variance"][None], np.full(30, np.nan)
     for t in range(2, 30):
         past, used = oracle.gls(y, x, sigma, [fits.drift], t, range(t)), x[0][t] != 0
@@ -89,7 +94,7 @@ def test_the_errors_behind_the_correlations_are_one_step_errors():
 
 
 def test_a_long_sample_recovers_the_noise():
-    y, x = simulate([2] * 3, 4000, drift=0.002, correlation=0.6)
+    y, x = drifting_case([2] * 3, 4000, drift=0.002, correlation=0.6)[:2]
     noise = estimate_noise(panel_of(y, x))
     assert noise.estimation.sigma == "shrinkage" and noise.estimation.shrinkage < 0.01
     np.testing.assert_allclose(noise.sigma, 0.6 + 0.4 * np.eye(3), atol=0.08)
@@ -107,7 +112,7 @@ def test_sigma_is_sound_with_more_equations_than_periods(sigma, missing):
 
 
 def test_independent_errors_are_shrunk_almost_wholly():
-    y, x = simulate([1] * 40, 30, correlation=0.0)
+    y, x = drifting_case([1] * 40, 30, correlation=0.0)[:2]
     assert estimate_noise(panel_of(y, x), "shrinkage").estimation.shrinkage > 0.85
 
 
@@ -130,7 +135,7 @@ def test_auto_takes_factors_for_a_wide_panel_and_says_so(caplog):
 def test_workers_and_lazy_data_give_the_same_estimate(client):
     import dask.array as da
 
-    y, x = simulate([2] * 21, 40, missing=0.1)
+    y, x = drifting_case([2] * 21, 40, missing=0.1)[:2]
     x = np.stack(x, axis=1)
     here = tvpdist.TVPSUR(y, x).estimate_noise(constant=[("y5", "x1")])
     lazy = tvpdist.TVPSUR(da.from_array(y, (20, 7)), da.from_array(x, (20, 7, 2)))
@@ -141,7 +146,7 @@ def test_workers_and_lazy_data_give_the_same_estimate(client):
 
 @pytest.mark.parametrize("sigma", ["diagonal", "shrinkage", "factor"])
 def test_short_empty_and_exact_series_do_not_spoil_a_panel(sigma):
-    y, x = simulate([2] * 6, 40)
+    y, x = drifting_case([2] * 6, 40)[:2]
     y[:, 0], y[2:, 1], y[4:, 2], y[:, 3] = np.nan, np.nan, np.nan, 7.0
     with pytest.warns(RuntimeWarning, match="too few observations.*'e0', 'e1', 'e2'"):
         noise = estimate_noise(panel_of(y, x), sigma)
@@ -154,7 +159,7 @@ def test_short_empty_and_exact_series_do_not_spoil_a_panel(sigma):
 
 
 def test_the_record_survives_a_file(tmp_path):
-    noise = estimate_noise(panel_of(*simulate([2, 3], 40, drift=0.0)), "full", constant="r2")
+    noise = estimate_noise(panel_of(*drifting_case([2, 3], 40, drift=0.0)[:2]), "full", constant="r2")
     noise.save(tmp_path / "noise.json")
     assert noise.estimation.zero_drift
     assert Noise.load(tmp_path / "noise.json").estimation == noise.estimation
@@ -176,16 +181,16 @@ def test_the_record_survives_a_file(tmp_path):
 )
 def test_bad_settings_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        estimate_noise(panel_of(*simulate([2] * 3, 20)), **options)
+        estimate_noise(panel_of(*drifting_case([2] * 3, 20)[:2]), **options)
 
 
 def test_too_few_periods_are_refused():
     with pytest.raises(InputError, match="cannot be estimated from 2 periods"):
-        estimate_noise(panel_of(*simulate([2, 3], 2)))
+        estimate_noise(panel_of(*drifting_case([2, 3], 2)[:2]))
 
 
 def test_a_memory_limit_cuts_the_panel_finer_or_refuses():
-    panel = panel_of(*simulate([2, 3] * 5, 30))
+    panel = panel_of(*drifting_case([2, 3] * 5, 30)[:2])
     whole, cut = estimate_noise(panel, "diagonal"), estimate_noise(panel, "diagonal", memory=20_000)
     np.testing.assert_allclose(cut.sigma, whole.sigma, rtol=1e-6)
     with pytest.raises(InputError, match="needs 15.2 kB.*sigma='factor'"):
@@ -193,7 +198,7 @@ def test_a_memory_limit_cuts_the_panel_finer_or_refuses():
 
 
 def test_the_search_compiled_for_one_width_agrees(monkeypatch):
-    panel = panel_of(*simulate([4, 2, 4], 50, missing=0.1))
+    panel = panel_of(*drifting_case([4, 2, 4], 50, missing=0.1)[:2])
     general = estimate_noise(panel, "diagonal")
     monkeypatch.setattr(separate, "_MANY_EQUATIONS", 2)
     unrolled = estimate_noise(panel, "diagonal")

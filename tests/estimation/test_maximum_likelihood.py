@@ -6,10 +6,19 @@ import pytest
 from scipy import linalg, optimize
 from statsmodels import datasets
 
-from tests.estimation.simulated import dense, oracle_llf, panel_of, simulate
+from tests import oracle
+from tests.simulate import (
+    dense,
+    drifting_case,
+    panel_of,
+)
 from tvpdist import InputError
 from tvpdist.estimation import estimate_noise
 from tvpdist.noise import checked_prior
+
+
+def oracle_llf(y, x, sigma, drift, prior=None):
+    return oracle.gls(np.reshape(y, (len(y), -1)), x, dense(sigma), list(drift), 0, prior=prior).llf
 
 
 def assert_no_better_neighbour(y, x, noise, kind, prior=None):
@@ -66,7 +75,7 @@ def test_kim_and_nelson(shared_data, sigma):
 @pytest.mark.parametrize("drift", ["diagonal", "scalar", "full"])
 @pytest.mark.parametrize("sigma", ["diagonal", "full"])
 def test_the_estimate_is_a_maximum(sigma, drift, with_prior):
-    y, x = simulate([2, 1, 3], 45, drift=0.05, missing=0.1)
+    y, x = drifting_case([2, 1, 3], 45, drift=0.05, missing=0.1)[:2]
     panel = panel_of(y, x)
     cov = linalg.block_diag([[1e4, 0], [0, 1e-3]], 2.0, np.eye(3) + 0.5)
     prior = (np.ones(6), cov + 0.1 * (sigma == "full")) if with_prior else None
@@ -76,7 +85,7 @@ def test_the_estimate_is_a_maximum(sigma, drift, with_prior):
 
 
 def test_a_vague_prior_gives_the_diffuse_estimate():
-    y, x = simulate([2, 2], 60, drift=0.05)
+    y, x = drifting_case([2, 2], 60, drift=0.05)[:2]
     panel = panel_of(y + 1e5, x)
     vague = estimate_noise(panel, "full", prior=checked_prior((0.0, 1e18), panel.layout))
     diffuse = estimate_noise(panel, "full")
@@ -86,7 +95,7 @@ def test_a_vague_prior_gives_the_diffuse_estimate():
 
 @pytest.mark.parametrize("sigma", ["diagonal", "full"])
 def test_late_absent_and_tied_regressors(sigma):
-    y, x = simulate([2, 2], 50, drift=0.05)
+    y, x = drifting_case([2, 2], 50, drift=0.05)[:2]
     late, impulse = np.arange(50.0) >= 20, np.arange(50) == 30
     x = [np.c_[x[0], late, np.zeros(50), impulse], np.c_[x[1], late, ~late]]
     noise = estimate_noise(panel_of(y, x), sigma)
@@ -137,14 +146,14 @@ def test_variances_at_zero_are_exact_and_reported(sigma):
 
 
 def test_without_drift_the_full_sigma_of_shared_regressors_is_the_residual_covariance():
-    y, x = simulate([3] * 4, 50, drift=0.0)
+    y, x = drifting_case([3] * 4, 50, drift=0.0)[:2]
     noise = estimate_noise(panel_of(y, [x[0]] * 4), "full", constant=["r0", "r1", "r2"])
     residuals = y - x[0] @ np.linalg.lstsq(x[0], y)[0]
     np.testing.assert_allclose(noise.sigma, residuals.T @ residuals / 47, rtol=1e-5)
 
 
 def test_a_known_scale_is_allowed_for():
-    y, x = simulate([2], 60, drift=0.05)
+    y, x = drifting_case([2], 60, drift=0.05)[:2]
     scale = np.linspace(0.5, 3, 60)
     noise = estimate_noise(panel_of(y, x), scale=scale)
     weighted = oracle_llf(y / scale[:, None], [x[0] / scale[:, None]], noise.sigma, noise.drift)
@@ -155,7 +164,7 @@ def test_a_known_scale_is_allowed_for():
 @pytest.mark.parametrize("case", ["wide", "late", "shares", "exact"])
 def test_an_unbounded_likelihood_is_refused(case):
     """Hard case 17, and the other ways to the same end."""
-    y, x = simulate([2] * 30, 25) if case == "wide" else simulate([2] * 3, 40)
+    y, x = drifting_case([2] * 30, 25)[:2] if case == "wide" else drifting_case([2] * 3, 40)[:2]
     if case == "late":
         y[:36, 1] = np.nan
     elif case == "shares":

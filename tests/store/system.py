@@ -1,17 +1,18 @@
 """A small system with gaps, as arrays and as files, and what the oracle says of it."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 import tvpdist
 from tests import oracle
+from tests.compare import assert_close, assert_same_run
+from tests.simulate import drifting_case
 
 PERIODS, EQUATIONS = 24, 3
-_random = np.random.default_rng(3)
-X = np.stack([np.ones((PERIODS, EQUATIONS)), _random.standard_normal((PERIODS, EQUATIONS))], axis=2)
-Y = X.sum(axis=2) + _random.standard_normal((PERIODS, EQUATIONS))
+_CASE = drifting_case([2] * EQUATIONS, PERIODS, seed=3)
+Y, X = _CASE.y, np.stack(_CASE.x, axis=1)
 Y[5, 1] = X[9, 2, 1] = np.nan
 SIGMA = np.array([[1.0, 0.3, 0.2], [0.3, 2.0, 0.5], [0.2, 0.5, 1.5]])
 DRIFT = np.linspace(0.01, 0.1, 2 * EQUATIONS)
@@ -38,14 +39,11 @@ def expected(job, periods=PERIODS):
 
 def assert_right(results, job, periods=PERIODS):
     """The estimates are the oracle's, and all else is as in a run that nothing disturbed."""
-    np.testing.assert_allclose([results.params, results.bse], expected(job, periods), rtol=1e-9, atol=1e-9)
+    assert_close([results.params, results.bse], expected(job, periods))
     assert_same(results, run(job, periods))
 
 
-def assert_same(results, unbroken):
-    for name in ("params", "bse", "fittedvalues", "resid", "standardized_forecasts_error", "llf_obs"):
-        np.testing.assert_allclose(getattr(results, name), getattr(unbroken, name), 1e-9, 1e-9, err_msg=name)
-    np.testing.assert_allclose(results.state.cov_params(), unbroken.state.cov_params(), 1e-9, 1e-9)
+assert_same = partial(assert_same_run, labels=False)  # a table and arrays name things differently
 
 
 def write_table(file, periods=slice(None)):

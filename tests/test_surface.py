@@ -1,0 +1,92 @@
+"""The public names and arguments. Programs rely on these: a change here may add, and must never remove."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import tvpdist
+from tvpdist.report.forecast import Forecast
+from tvpdist.run.options import ResourceOptions, RunOptions
+
+ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scale=None"
+FORECAST = "(x=None, *, steps=None, scale=None)"
+SURFACE = {
+    tvpdist.TVPSUR: {
+        "__init__": "(y, x, prior=None)",
+        "from_long": "(data, entity, time, y, x=(), intercept=True, *, prior=None, **reading)",
+        "from_wide": "(data, y=None, x=(), time=None, intercept=True, *, prior=None, **reading)",
+        "from_formula": "(formula, data, entity=None, time=None, *, prior=None, **reading)",
+        "from_var": "(data, lags=1, *, time=None, prior=None, **reading)",
+        "notes": None,
+        "estimate_noise": f"({ESTIMATION}, client=None, memory=None, progress=None)",
+        "filter": "(noise, *, se=True, **options)",
+        "smooth": "(noise, *, se=True, **options)",
+        "rolling": "(noise, window, method='auto', *, se=True, **options)",
+        "fit": f"({ESTIMATION}, se=True, **options)",
+        "afresh": "(noise, at=-1, **options)",
+    },
+    tvpdist.Noise: {
+        "__init__": "(sigma, drift, scale=None)",
+        **dict.fromkeys(["sigma", "drift", "scale", "estimation"]),
+        "relative": "(sigma, ratios, scale=None)",
+        "save": "(path)",
+        "load": "(path)",
+    },
+    tvpdist.FactorCovariance: {"__init__": "(loadings, specific)", "shape": None, "diagonal": "()"},
+    tvpdist.Results: {
+        **dict.fromkeys(["params", "bse", "llf", "llf_obs", "noise", "state", "fittedvalues", "resid"]),
+        **dict.fromkeys(["forecasts_error", "standardized_forecasts_error", "rebuilds"]),
+        "conf_int": "(alpha=0.05)",
+        "cov_params": "(at=-1, equation=None, **options)",
+        "forecast": FORECAST,
+        "impulse_responses": "(steps=12, at=-1, orthogonalized=True)",
+        "diagnostics": "(lags=None, equations=None)",
+        "summary": "()",
+        "plot": "(equations=None, regressors=None, *, kind='auto', alpha=0.05)",
+        "to_xarray": "()",
+        "revise": "(last, **options)",
+        "append": "(y, x=None, *, scale=None, **options)",
+        "drop": "(periods=None, equations=None, **options)",
+    },
+    tvpdist.State: {
+        **dict.fromkeys(["params", "bse"]),
+        "cov_params": "(equation=None)",
+        "update": "(y, x=None, *, scale=None)",
+        "forecast": FORECAST,
+        "save": "(path)",
+    },
+    Forecast: {"__init__": "(mean, se)", "conf_int": "(alpha=0.05)"},
+}
+
+
+def arguments(member):
+    if not callable(member):
+        return None
+    parameters = inspect.signature(member).parameters
+    return str(
+        inspect.Signature([p.replace(annotation=p.empty) for p in parameters.values() if p.name != "self"])
+    )
+
+
+def test_the_package_exports_these_names():
+    names = ["TVPSUR", "FactorCovariance", "InputError", "Noise", "Results", "State", "StoreError", "load"]
+    assert tvpdist.__all__ == names
+    assert all(getattr(tvpdist, name).__doc__ for name in names)
+    assert issubclass(tvpdist.InputError, ValueError)
+    assert set(ResourceOptions.__annotations__) == {"client", "stripes", "memory", "progress"}
+    assert set(RunOptions.__annotations__) == {*ResourceOptions.__annotations__, "store", "checkpoint_every"}
+
+
+@pytest.mark.parametrize("owner", SURFACE)
+def test_each_class_has_these_members(owner):
+    names = [name for name in dir(owner) if not name.startswith("_") or name in SURFACE[owner]]
+    assert {name: arguments(getattr(owner, name)) for name in names} == SURFACE[owner]
+
+
+@pytest.mark.parametrize("owner", [tvpdist.TVPSUR, tvpdist.Noise, tvpdist.Results, tvpdist.State])
+def test_the_reference_names_every_member(owner):
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", page))))
+    assert set(SURFACE[owner]) - words <= {"__init__"}
