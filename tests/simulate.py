@@ -1,4 +1,4 @@
-"""The tests' simulator. Each recipe draws a `Case`, which gives the model, its noise and the oracle's answer."""
+"""The tests' simulator. Each recipe draws a `Case`, with its model, its noise and the oracle's answer."""
 
 from typing import NamedTuple
 

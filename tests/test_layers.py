@@ -1,4 +1,4 @@
-"""Imports point one way, down the table in docs/architecture.md, and some libraries are known to one folder."""
+"""Imports point one way, down the table in docs/architecture.md, and some libraries stay in one folder."""
 
 import ast
 from collections import Counter

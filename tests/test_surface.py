@@ -85,6 +85,21 @@ def test_each_class_has_these_members(owner):
     assert {name: arguments(getattr(owner, name)) for name in names} == SURFACE[owner]
 
 
+@pytest.mark.parametrize("owner", SURFACE)
+def test_each_public_call_documents_its_parameters_and_result(owner):
+    for name in SURFACE[owner]:
+        member = getattr(owner, name)
+        text = inspect.getdoc(owner if name == "__init__" else member)
+        assert text, name
+        assert "$" not in text, name
+        if callable(member):
+            signature = inspect.signature(member)
+            described = re.findall(r"\w+", " ".join(re.findall(r"(?m)^(\S.*?) : ", text)))
+            named = {p.name for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD}
+            assert named - {"self"} <= set(described), name
+            assert ("Returns\n-------" in text) == (signature.return_annotation is not None), name
+
+
 @pytest.mark.parametrize("owner", [tvpdist.TVPSUR, tvpdist.Noise, tvpdist.Results, tvpdist.State])
 def test_the_reference_names_every_member(owner):
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
+from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.noise import Noise, checked, checked_prior
@@ -25,23 +26,18 @@ if TYPE_CHECKING:
 _METHODS = ("auto", "orthogonal", "hyperbolic", "afresh")
 
 
+@documented
 class TVPSUR:
     """G regressions with correlated errors, whose coefficients follow random walks.
 
-    `y` is (T, G) or (T,), with NaN where nothing was observed. `x` is a list or dict of G arrays
-    (T, k_i), one (T, G, k) array, or one (T, k) array that all equations share; no intercept is
-    added. `prior=(mean, cov)` is for the coefficients in the first period, before its data. Without
-    it nothing is assumed of them.
-
-    `filter`, `smooth`, `rolling` and `fit` take these options:
-
-    - `se=False` skips the standard errors.
-    - `client`: a `distributed.Client`. Without one, all runs in this process.
-    - `stripes` overrides the planned partition.
-    - `store`: a folder to write the run to, and to resume it from.
-    - `checkpoint_every`: periods between checkpoints; by default chosen by elapsed time.
-    - `memory`: what each process may use, such as "4GB".
-    - `progress`: True prints the plan and the progress, False nothing at all.
+    Parameters
+    ----------
+    y : (T, G) or (T,) array
+        NaN where nothing was observed. NumPy, pandas, xarray, Dask or Zarr.
+    x : arrays
+        A list or dict of G arrays (T, k_i), one (T, G, k) array, or one (T, k) array that all equations
+        share. No intercept is added.
+    $prior
     """
 
     def __init__(self, y: Any, x: Any, prior: Any = None) -> None:
@@ -49,6 +45,7 @@ class TVPSUR:
         self._prior = checked_prior(prior, self._panel.layout)
 
     @classmethod
+    @documented
     def from_long(
         cls,
         data: Any,
@@ -61,12 +58,33 @@ class TVPSUR:
         prior: Any = None,
         **reading: Any,
     ) -> Self:
-        """One equation per entity, from a table or file with one row per entity and period."""
+        """One equation per entity, from a table with one row per entity and period.
+
+        Parameters
+        ----------
+        data : table or path
+            A data frame, or a file of any kind that docs/data.md lists.
+        entity, time : names
+            The columns that say which equation and which period a row belongs to.
+        y : name
+            The column of the dependent variable.
+        x : list of names
+            The columns of the regressors.
+        intercept : bool
+            Whether to add the regressor `const`.
+        $prior
+        $reading
+
+        Returns
+        -------
+        TVPSUR
+        """
         return cls._of(
             build.from_long(data, entity, time, y, x, flag("intercept", intercept), **reading), prior
         )
 
     @classmethod
+    @documented
     def from_wide(
         cls,
         data: Any,
@@ -78,10 +96,31 @@ class TVPSUR:
         prior: Any = None,
         **reading: Any,
     ) -> Self:
-        """One equation per `y` column (by default all others), from a table with one row per period."""
+        """One equation per `y` column, from a table with one row per period.
+
+        Parameters
+        ----------
+        data : table or path
+            A data frame, or a file of any kind that docs/data.md lists.
+        y : list of names, optional
+            The dependent variables; by default every column that has no other role.
+        x : list of names
+            The regressors, which all equations share.
+        time : name, optional
+            The column of dates; by default the index, or a column that reads as dates.
+        intercept : bool
+            Whether to add the regressor `const`.
+        $prior
+        $reading
+
+        Returns
+        -------
+        TVPSUR
+        """
         return cls._of(build.from_wide(data, y, x, time, flag("intercept", intercept), **reading), prior)
 
     @classmethod
+    @documented
     def from_formula(
         cls,
         formula: str | Mapping[Any, str],
@@ -92,14 +131,49 @@ class TVPSUR:
         prior: Any = None,
         **reading: Any,
     ) -> Self:
-        """From one formula, or a dict of them by equation. Formulas are code: use only trusted text."""
+        """A model from formulas. They are code: use only trusted text.
+
+        Parameters
+        ----------
+        formula : str or dict
+            One formula, such as "y ~ x + log(z)", or one for each equation by its name.
+        data : table or path
+            A data frame, or a file of any kind that docs/data.md lists.
+        entity : name, optional
+            In a long table, the column that says which equation a row belongs to.
+        time : name, optional
+            The column of dates; by default the index, or a column that reads as dates.
+        $prior
+        $reading
+
+        Returns
+        -------
+        TVPSUR
+        """
         return cls._of(build.from_formula(formula, data, entity, time, **reading), prior)
 
     @classmethod
+    @documented
     def from_var(
         cls, data: Any, lags: int = 1, *, time: Any = None, prior: Any = None, **reading: Any
     ) -> Self:
-        """A vector autoregression: each column on `const`, lag 1 of all columns, lag 2, and so on."""
+        """A vector autoregression: each column on `const`, lag 1 of all columns, lag 2, and so on.
+
+        Parameters
+        ----------
+        data : table or path
+            A data frame, or a file of any kind that docs/data.md lists.
+        lags : int
+            The order. The first `lags` rows only supply lags.
+        time : name, optional
+            The column of dates; by default the index, or a column that reads as dates.
+        $prior
+        $reading
+
+        Returns
+        -------
+        TVPSUR
+        """
         return cls._of(build.from_var(data, count("lags", lags), time, **reading), prior)
 
     @property
@@ -107,6 +181,7 @@ class TVPSUR:
         """What was skipped or assumed in reading the data."""
         return self._panel.notes
 
+    @documented
     def estimate_noise(
         self,
         sigma: str = "auto",
@@ -121,24 +196,52 @@ class TVPSUR:
     ) -> Noise:
         """Estimate the covariances of the errors and of the drift.
 
-        `sigma` is "auto", "diagonal", "shrinkage", "factor" (with `factors` of them) or "full".
-        `drift` is "diagonal", "scalar" or "full" within each regression. `constant` names
-        regressors whose coefficients do not drift. `scale` is a known multiplier of the errors'
-        standard deviations, (T, G) or (T,).
+        Parameters
+        ----------
+        $estimation
+        $workers
+
+        Returns
+        -------
+        Noise
+            Its `estimation` tells how it was found.
         """
         chosen = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
         return self._estimate(
             chosen, scale, settings({"client": client, "memory": memory, "progress": progress})
         )
 
+    @documented
     def filter(self, noise: Noise, *, se: bool = True, **options: Unpack[RunOptions]) -> Results:
-        """Each period's coefficients, given the periods up to it."""
+        """Each period's coefficients, given the periods up to it.
+
+        Parameters
+        ----------
+        $job
+        $options
+
+        Returns
+        -------
+        Results
+        """
         return self._run(noise, Job("filter", flag("se", se)), options)
 
+    @documented
     def smooth(self, noise: Noise, *, se: bool = True, **options: Unpack[RunOptions]) -> Results:
-        """Each period's coefficients, given all periods."""
+        """Each period's coefficients, given all periods.
+
+        Parameters
+        ----------
+        $job
+        $options
+
+        Returns
+        -------
+        Results
+        """
         return self._run(noise, Job("smooth", flag("se", se)), options)
 
+    @documented
     def rolling(
         self,
         noise: Noise,
@@ -150,11 +253,23 @@ class TVPSUR:
     ) -> Results:
         """Each period's coefficients, given the last `window` periods, or all so far while there are fewer.
 
-        The methods "orthogonal", "hyperbolic" and "afresh" give the same numbers; "auto" takes the cheapest.
+        Parameters
+        ----------
+        window : int
+            The number of periods in a window.
+        method : {"auto", "orthogonal", "hyperbolic", "afresh"}
+            All give the same numbers; "auto" takes the cheapest.
+        $job
+        $options
+
+        Returns
+        -------
+        Results
         """
         job = Job("rolling", flag("se", se), count("window", window), choice("method", method, _METHODS))
         return self._run(noise, job, options)
 
+    @documented
     def fit(
         self,
         sigma: str = "auto",
@@ -166,22 +281,52 @@ class TVPSUR:
         se: bool = True,
         **options: Unpack[RunOptions],
     ) -> Results:
-        """`estimate_noise`, then `smooth`. A store that already holds the estimated noise supplies it."""
+        """`estimate_noise`, then `smooth`. A store that already holds the estimated noise supplies it.
+
+        Parameters
+        ----------
+        $estimation
+        se : bool
+            False skips the standard errors.
+        $options
+
+        Returns
+        -------
+        Results
+        """
         if isinstance(sigma, Noise):
             raise InputError("fit estimates the noise; to use a Noise that you have, call smooth(noise)")
         held = () if constant is None else tuple(several(constant))
         chosen = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
-        job, means = Job("smooth", flag("se", se)), settings(options)
+        job, setup = Job("smooth", flag("se", se)), settings(options)
         # A store resumes only the same estimation, so it must be able to tell one scale from another.
         known = chosen if scale is None else chosen | {"scale": self._checksum(scale)}
         run = runs.execute(
-            self._panel, self._prior, lambda: self._estimate(chosen, scale, means), job, means, known
+            self._panel,
+            self._prior,
+            lambda: self._estimate(chosen, scale, setup),
+            job,
+            setup,
+            known,
         )
         warn_unidentified(run, stacklevel=3)
         return Results(run)
 
+    @documented
     def afresh(self, noise: Noise, at: int = -1, **options: Unpack[ResourceOptions]) -> State:
-        """The state for the period at position `at`, given all periods, in one factorisation."""
+        """One period's coefficients, given all periods, from one factorisation.
+
+        Parameters
+        ----------
+        noise : Noise
+            The covariances of the errors and of the drift.
+        $at
+        $resources
+
+        Returns
+        -------
+        State
+        """
         from tvpdist.methods.window.afresh import afresh
 
         position, resources = period_at(self._panel.time, at), settings(options, ResourceOptions).resources
@@ -201,7 +346,7 @@ class TVPSUR:
         model._panel, model._prior = panel, checked_prior(prior, panel.layout)
         return model
 
-    def _estimate(self, chosen: Mapping[str, Any], scale: Any, means: Settings) -> Noise:
+    def _estimate(self, chosen: Mapping[str, Any], scale: Any, setup: Settings) -> Noise:
         from tvpdist.estimation import estimate_noise
 
         return estimate_noise(
@@ -209,9 +354,9 @@ class TVPSUR:
             **chosen,
             prior=self._prior,
             scale=scale,
-            executor=means.resources.executor,
-            memory=means.resources.memory,
-            progress=means.progress,
+            executor=setup.resources.executor,
+            memory=setup.resources.memory,
+            progress=setup.progress,
         )
 
     def _checksum(self, scale: Any) -> int:

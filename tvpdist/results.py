@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
+from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.methods.choice import posterior_at
 from tvpdist.noise import Noise
@@ -80,11 +81,12 @@ class Results:
 
     @property
     def llf_obs(self) -> pd.Series:
-        """Each period's share of `llf`."""
+        """Each period's part of `llf`."""
         return pd.Series(self._run.whole.read("llf_obs"), self._run.panel.time, name="llf_obs", copy=True)
 
     @property
     def noise(self) -> Noise:
+        """The noise that the job used."""
         return self._run.noise
 
     @cached_property
@@ -97,17 +99,42 @@ class Results:
         """How often a hyperbolic window was rebuilt because it was losing accuracy."""
         return int(self._run.notes.get("rebuilds", 0))
 
+    @documented
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise 1 - alpha bands, with columns (equation, regressor, "lower" or "upper")."""
+        """Pointwise normal bands around `params`.
+
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        DataFrame
+            With columns (equation, regressor, "lower" or "upper").
+        """
         width = critical_value(alpha)
         if not self._run.job.se:
             raise InputError("intervals need standard errors, and this run was made with se=False")
         return labels.interval(self.params, width * self.bse.to_numpy())
 
+    @documented
     def cov_params(
         self, at: Any = -1, equation: Any = None, **options: Unpack[ResourceOptions]
     ) -> pd.DataFrame:
-        """The K × K covariance of `params` at a position or date, or one equation's block of it."""
+        """The covariance of `params` in one period.
+
+        Parameters
+        ----------
+        $at
+        equation : name, optional
+            Gives only this equation's block.
+        $resources
+
+        Returns
+        -------
+        DataFrame
+            K × K, or k_i × k_i.
+        """
         run = self._run
         position = run.job.first + labels.period_at(run.time, at)
         resources = settings(options, ResourceOptions, run.resources).resources
@@ -119,15 +146,39 @@ class Results:
 
         return labelled_covariance(run.panel.layout, posterior, equation, resources.memory)
 
+    @documented
     def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
-        """Predict y in the periods after the last; see `State.forecast`."""
+        """Predict y in the periods after the last.
+
+        The standard errors cover the estimates' uncertainty, the drift to come and the errors.
+
+        Parameters
+        ----------
+        $forecast
+
+        Returns
+        -------
+        Forecast
+            With `mean` and `se`, each h × G, and `conf_int`.
+        """
         return self.state._forecast(x, steps, scale)
 
+    @documented
     def impulse_responses(self, steps: int = 12, at: Any = -1, orthogonalized: bool = True) -> pd.DataFrame:
-        """A VAR's responses at horizons 0 to `steps`, with its coefficients held as they were at `at`.
+        """A VAR's responses to impulses, with its coefficients held as they were in one period.
 
-        The columns are (impulse, response). An orthogonalized impulse is one standard deviation of a
-        shock, in the order of the equations (Cholesky); otherwise it is one unit of an error.
+        Parameters
+        ----------
+        steps : int
+            The last horizon.
+        $at
+        orthogonalized : bool
+            Whether an impulse is one standard deviation of a Cholesky shock, or one unit of an error.
+
+        Returns
+        -------
+        DataFrame
+            Horizons 0 to `steps`, with columns (impulse, response).
         """
         from tvpdist.report.var import impulse_responses
 
@@ -137,10 +188,22 @@ class Results:
         )
 
     def diagnostics(self, lags: int | None = None, equations: Any = None) -> pd.DataFrame:
-        """For each equation, statistics and p-values of three tests.
+        """Three tests for each equation.
 
-        Ljung-Box (to `lags`) and Jarque-Bera ask whether the standardised one-step errors are
-        uncorrelated and normal. The drift test's null is that the coefficients are constant.
+        Ljung-Box and Jarque-Bera ask whether the standardised one-step errors are uncorrelated and normal.
+        The drift test's null is that the coefficients are constant.
+
+        Parameters
+        ----------
+        lags : int, optional
+            For Ljung-Box; by default a fifth of the observations, at most 10.
+        equations : list of names, optional
+            By default all.
+
+        Returns
+        -------
+        DataFrame
+            A row for each equation, with each statistic and its p-value.
         """
         from tvpdist.report.diagnostics import diagnostics
 
@@ -149,31 +212,65 @@ class Results:
         return diagnostics(self._run.whole, None if lags is None else count("lags", lags), chosen)
 
     def summary(self) -> "Summary":
-        """One screen about the run, which prints as text and renders in a notebook."""
+        """One screen about the run.
+
+        Returns
+        -------
+        Summary
+            Prints as text, and renders in a notebook.
+        """
         from tvpdist.report.summary import summarise
 
         return summarise(self._run)
 
+    @documented
     def plot(
         self, equations: Any = None, regressors: Any = None, *, kind: str = "auto", alpha: float = 0.05
     ) -> "Figure":
-        """Draw the chosen coefficients over time, all by default.
+        """Draw coefficients over time.
 
-        `kind` is "paths" (each with its 1 - alpha band), "fan" (quantiles across equations),
-        "heatmap", or "auto": paths for a few equations and fans for many.
+        Parameters
+        ----------
+        equations, regressors : lists of names, optional
+            By default all.
+        kind : {"auto", "paths", "fan", "heatmap"}
+            Paths have bands; a fan shows quantiles across equations. "auto" takes fans for many equations.
+        $alpha
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         from tvpdist.report.plots import plot
 
         return plot(self._run, equations, regressors, kind, alpha)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The paths over (time, coefficient) and (time, series). Those of a stored run are lazy."""
+        """The paths as labelled arrays, which for a stored run are lazy.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (time, coefficient) and (time, series).
+        """
         from tvpdist.report.dataset import to_dataset
 
         return to_dataset(self._run)
 
+    @documented
     def revise(self, last: int, **options: Unpack[ResourceOptions]) -> "Results":
-        """The last `last` periods given all the data, without smoothing the earlier ones."""
+        """Smooth the last periods of a filter, and not the earlier ones.
+
+        Parameters
+        ----------
+        last : int
+            The number of periods.
+        $resources
+
+        Returns
+        -------
+        Results
+        """
         run = self._run
         if run.job.kind == "rolling":
             raise InputError("revise applies to a filter's results, not a rolling window's; use model.smooth")
@@ -181,23 +278,45 @@ class Results:
             raise InputError(f"cannot revise the last {last:,} periods of only {len(run.panel):,}")
         return Results(runs.revised(run, int(last), settings(options, ResourceOptions, run.resources)))
 
+    @documented
     def append(
         self, y: Any, x: Any = None, *, scale: Any = None, **options: Unpack[ResourceOptions]
     ) -> "Results":
-        """The results for the sample and these later periods, with the same noise.
+        """The results for the sample and later periods, with the same noise. A stored run grows in its store.
 
-        `y` and `x` are shaped as for the model; or `y` alone is a table like the model's own, or
-        a VAR's series. `scale` continues the noise's scale. A stored run is extended in its store.
+        Parameters
+        ----------
+        y, x : arrays or table
+            Shaped as for the model; or `y` alone is a table like the model's own, or a VAR's series.
+        scale : array, optional
+            The continuation of the noise's scale, if it has one.
+        $resources
+
+        Returns
+        -------
+        Results
         """
         run = self._whole("append to")
-        means = settings(options, ResourceOptions, run.resources)
-        return Results(runs.appended(run, build.following(run.panel, y, x), scale, means))
+        chosen = settings(options, ResourceOptions, run.resources)
+        return Results(runs.appended(run, build.following(run.panel, y, x), scale, chosen))
 
+    @documented
     def drop(self, periods: Any = None, equations: Any = None, **options: Unpack[RunOptions]) -> "Results":
-        """The results with some observations treated as missing; the coefficients drift on through them.
+        """The results with some observations treated as missing. A stored run is left as it is.
 
-        `periods` alone drops those periods in all equations, `equations` alone all periods of those
-        equations, and both the observations where they cross. A stored run is left as it is.
+        The coefficients drift on through them. With both arguments, only the cells where they cross go.
+
+        Parameters
+        ----------
+        periods : date, list, slice or mask, optional
+            The periods to drop.
+        equations : list of names, optional
+            The equations to drop.
+        $options
+
+        Returns
+        -------
+        Results
         """
         run = self._whole("drop from")
         if periods is None and equations is None:
@@ -236,7 +355,17 @@ class Results:
 
 
 def load(path: str | os.PathLike[str]) -> Results | State:
-    """The results of a stored run, or a saved state."""
+    """Open what was stored.
+
+    Parameters
+    ----------
+    path : path
+        The folder of a run, or the file of a state.
+
+    Returns
+    -------
+    Results or State
+    """
     from tvpdist.run.stored import open_run
     from tvpdist.store.states import kind_of
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats
+from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.methods.protocol import Model
 from tvpdist.noise import Covariances, Noise, checked
@@ -50,16 +51,39 @@ class State:
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
         return pd.Series(self._estimates[1], self._layout.columns, name="bse", copy=True)
 
     def cov_params(self, equation: Any = None) -> pd.DataFrame:
-        """The K × K covariance of `params`, or one equation's block of it."""
+        """The covariance of `params`.
+
+        Parameters
+        ----------
+        equation : name, optional
+            Gives only this equation's block.
+
+        Returns
+        -------
+        DataFrame
+            K × K, or k_i × k_i.
+        """
         return labelled_covariance(self._layout, lambda: self._posterior, equation, None)
 
     def update(self, y: Any, x: Any = None, *, scale: Any = None) -> "State":
-        """The state one period later. `y` is G values and `x` is G rows; a VAR needs no `x`.
+        """The state one period later.
 
-        If `y` is a Series named by its date, periods that it skips count as drift.
+        Parameters
+        ----------
+        y : G values
+            If this is a Series named by its date, the periods that it skips count as drift.
+        x : G rows, optional
+            The period's regressors. A VAR needs none.
+        scale : number or G values, optional
+            Multipliers of the errors' standard deviations in that period.
+
+        Returns
+        -------
+        State
         """
         self._require_latest("be updated")
         layout, history, posterior = self._layout, self._history, self._posterior.dense()
@@ -81,16 +105,31 @@ class State:
         kept = None if self._scale is None else row
         return replace(self, _time=time, _posterior=posterior, _scale=kept, _history=history)
 
+    @documented
     def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
-        """Predict y in the next periods, from `x` shaped as for the model; a VAR takes `steps` instead.
+        """Predict y in the periods after the last.
 
         The standard errors cover the estimates' uncertainty, the drift to come and the errors.
-        `scale`, (h, G) or (h,), multiplies the errors' standard deviations in those periods.
+
+        Parameters
+        ----------
+        $forecast
+
+        Returns
+        -------
+        Forecast
+            With `mean` and `se`, each h × G, and `conf_int`.
         """
         return self._forecast(x, steps, scale)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `tvpdist.load` reads."""
+        """Write one file, which `tvpdist.load` reads.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        """
         from tvpdist.store.states import save_state
 
         optional = {"scale": self._scale, "history": self._history}

@@ -100,10 +100,11 @@ def pack(folder, file):
 
 def run(name, store, stop=None):
     """Run a case, with SIGUSR1 during the checkpoint `stop`. Returns its results and its last checkpoint."""
-    from tvpdist import jobs
-    from tvpdist.errors import Stopped
     from tvpdist.kernels import blocks
     from tvpdist.storage.checkpoints import StoredJournal
+
+    from tvpdist import jobs
+    from tvpdist.errors import Stopped
 
     case, commit, results, last = cases.CASES[name], StoredJournal.commit, None, {}
 

@@ -71,13 +71,13 @@ def _fit(errors: Floats, present: Floats, scores: Floats) -> Factors:
         weighted = loadings / specific[:, None]
         products = (weighted[:, :, None] * loadings[:, None, :]).reshape(-1, r * r)
         precision = (present @ products).reshape(periods, r, r) + np.eye(r)
-        spread, pulls = np.linalg.inv(precision), errors @ weighted
-        scores = np.einsum("tij,tj->ti", spread, pulls)
+        covariance, pulls = np.linalg.inv(precision), errors @ weighted
+        scores = np.einsum("tij,tj->ti", covariance, pulls)
         deviance = (observed * np.log(specific) + energy / specific).sum() - (scores * pulls).sum()
         deviance += np.linalg.slogdet(precision)[1].sum()
         if abs(previous - deviance) <= _GAIN_PER_VALUE * observed.sum():
             break
-        previous, moments = deviance, spread + scores[:, :, None] * scores[:, None, :]
+        previous, moments = deviance, covariance + scores[:, :, None] * scores[:, None, :]
         # Restoring the factors' unit covariance at once saves EM hundreds of small steps.
         whiten = np.linalg.inv(np.linalg.cholesky(moments.mean(axis=0)))
         scores, moments = scores @ whiten.T, whiten @ moments @ whiten.T

@@ -165,9 +165,9 @@ def _fit_variances(
         np.zeros(count, OUTCOME),
     )
     width = (0,) * k if k in effort.unrolled else np.empty(k)
-    search, room = search_for(points.shape[1], k), workspace_for(periods, k)
+    search, workspace = search_for(points.shape[1], k), workspace_for(periods, k)
     steps = np.ascontiguousarray(steps * inverse[:, None, :])
-    maximise(data.y, data.z, steps, points, variances, errors, outcomes, search, room, width)
+    maximise(data.y, data.z, steps, points, variances, errors, outcomes, search, workspace, width)
 
     exact, deviance = data.exact, outcomes["deviance"]
     variances[exact], errors[exact] = 0.0, np.nan

@@ -7,7 +7,7 @@ import secrets
 import sys
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from tvpdist.errors import InputError
@@ -21,6 +21,11 @@ DEFAULT_MEMORY = "4GB"
 LEAST_MEMORY = 500_000_000
 #: The part of a job's memory that is left to the nanny, or to the Dask scheduler.
 SUPERVISION_MEMORY = 100_000_000
+#: The keys of a request's JSON. Queued jobs hold them, so none may be renamed.
+_KEYS = (
+    *("scheduler", "workers", "processes", "cores", "memory", "walltime", "max_requeues", "queue", "account"),
+    *("interface", "setup", "directives", "python", "directory", "log", "files", "keys"),
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Request:
         return (self.memory - SUPERVISION_MEMORY) // self.processes
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), indent=2)
+        return json.dumps({key: getattr(self, key) for key in _KEYS}, indent=2)
 
     @classmethod
     def from_json(cls, text: str) -> "Request":

@@ -90,7 +90,7 @@ def solve_rows(R: Floats, rows: Floats) -> None:
 def write_solved_norms(
     code: Code, R: View, rows: View, start: Value, stop: Value, norms: View, scratch: View
 ) -> None:
-    """The row norms of R⁻¹ rows[:, start:stop], a vector of columns at a time. Needs 3k vectors of scratch."""
+    """The row norms of R⁻¹ rows[:, start:stop], a vector of columns at a time, in 3k vectors of scratch."""
     k = R.length
     solved, squares, inverses = (scratch.data + k * (part * LANES) for part in range(3))
     with code.loop(0, k) as j:

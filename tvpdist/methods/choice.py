@@ -41,7 +41,7 @@ def own_checkpoint(method: Method, checkpoint: Checkpoint | None) -> Checkpoint 
 def posterior_at(
     model: Model, job: Job, at: int, resources: Resources, checkpoint: Checkpoint | None = None
 ) -> Posterior:
-    """β in the period at position `at`, from the method that wrote `checkpoint` or else the one that suits."""
+    """β in the period at position `at`, from the method that wrote `checkpoint` or else one that suits."""
     writers = [method for method in METHODS if own_checkpoint(method, checkpoint)]
     method = writers[0] if writers else next(method for method in METHODS if method.supports(model, job))
     return method.posterior_at(model, job, at, resources, own_checkpoint(method, checkpoint))

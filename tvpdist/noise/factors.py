@@ -11,7 +11,15 @@ from tvpdist.noise.matrices import check_finite, check_variances, numbers
 
 
 class FactorCovariance:
-    """diag(specific) + loadings loadingsᵀ, for (G, r) loadings and G specific variances."""
+    """The error covariance diag(specific) + loadings loadingsᵀ.
+
+    Parameters
+    ----------
+    loadings : (G, r) array
+        Each equation's loadings on r common factors.
+    specific : G variances
+        What the factors leave of each error's variance.
+    """
 
     def __init__(self, loadings: Any, specific: Any) -> None:
         tables = [part for part in (loadings, specific) if isinstance(part, pd.DataFrame | pd.Series)]
@@ -33,10 +41,16 @@ class FactorCovariance:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(G, G)."""
         return len(self.specific), len(self.specific)
 
     def diagonal(self) -> Floats:
-        """The G error variances."""
+        """The G error variances.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return self.specific + np.einsum("ij,ij->i", self.loadings, self.loadings)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:

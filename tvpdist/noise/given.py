@@ -18,11 +18,16 @@ from tvpdist.noise.record import Estimation
 
 
 class Noise:
-    """The covariances of the errors (`sigma`) and of the coefficients' steps (`drift`).
+    """The covariances of the errors and of the coefficients' steps.
 
-    `sigma` is a (G, G) matrix, G variances or a `FactorCovariance`. `drift` is a list of G matrices
-    (k_i, k_i), K variances, one number or one (K, K) matrix. `scale`, of shape (T, G) or (T,),
-    multiplies the errors' standard deviations period by period.
+    Parameters
+    ----------
+    sigma : (G, G) array, G variances or FactorCovariance
+        The errors' covariance.
+    drift : list of G matrices (k_i, k_i), K variances, one number or a (K, K) matrix
+        The covariance of the coefficients' steps.
+    scale : (T, G) or (T,) array, optional
+        Multiplies the errors' standard deviations, period by period.
     """
 
     def __init__(self, sigma: Any, drift: Any, scale: Any = None) -> None:
@@ -36,16 +41,19 @@ class Noise:
 
     @property
     def sigma(self) -> Floats | FactorCovariance:
+        """The errors' covariance, in the form in which it was given."""
         return self._sigma
 
     @property
     def drift(self) -> float | Floats | list[Floats]:
+        """The covariance of the coefficients' steps, in the form in which it was given."""
         if isinstance(self._drift, list) or self._drift.ndim == 3:
             return list(self._drift)
         return float(self._drift) if self._drift.ndim == 0 else self._drift
 
     @property
     def scale(self) -> Floats | None:
+        """The multipliers of the errors' standard deviations, if any."""
         return self._scale
 
     @property
@@ -57,7 +65,18 @@ class Noise:
     def relative(cls, sigma: Any, ratios: Any, scale: Any = None) -> "Noise":
         """The paper's form: equation i's drift is sigma[i, i] * ratios[i].
 
-        Each ratio is a (k_i, k_i) matrix, k_i numbers for its diagonal, or one number for all of it.
+        Parameters
+        ----------
+        sigma : (G, G) array, G variances or FactorCovariance
+            The errors' covariance.
+        ratios : number or list of G
+            Each is a (k_i, k_i) matrix, k_i numbers for its diagonal, or one number for all of that.
+        scale : (T, G) or (T,) array, optional
+            Multiplies the errors' standard deviations, period by period.
+
+        Returns
+        -------
+        Noise
         """
         sigma, ratios, scale, names = labelled(sigma, ratios, scale)
         variances = error_variances(sigma := _read_sigma(sigma))
@@ -71,11 +90,28 @@ class Noise:
         return noise
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a JSON file that `Noise.load` and `tvpdist fit --noise` read."""
+        """Write a JSON file, which `Noise.load` and `tvpdist fit --noise` read.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        """
         files.write(path, self._to_json())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Noise":
+        """Read a noise file.
+
+        Parameters
+        ----------
+        path : path
+            A file that `save` wrote, or one like it.
+
+        Returns
+        -------
+        Noise
+        """
         document = files.read(path)
         try:
             return cls._from_json(document)

@@ -1,10 +1,15 @@
 """How an estimated noise was obtained."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 _SHOWN = 3
+#: The record's keys in noise files and stores. They are the format, whatever becomes of the attributes.
+_KEYS = (
+    *("sigma", "drift", "parameters", "nobs", "diffuse", "llf", "automatic", "constant", "factors"),
+    *("shrinkage", "iterations", "not_converged", "zero_drift", "zero_sigma", "too_short"),
+)
 
 
 @dataclass(frozen=True)
@@ -90,12 +95,11 @@ class Estimation:
         return "\n".join([head, *fit, *self.remarks()])
 
     def _to_json(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {key: getattr(self, key) for key in _KEYS}
 
     @classmethod
     def _from_json(cls, record: dict[str, Any]) -> "Estimation":
-        known = {field.name for field in fields(cls)}
-        return cls(**{key: _tuples(value) for key, value in record.items() if key in known})
+        return cls(**{key: _tuples(value) for key, value in record.items() if key in _KEYS})
 
 
 def _tuples(value: Any) -> Any:

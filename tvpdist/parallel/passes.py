@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
     written_columns: Sequence[WrittenColumns] = ()
     sums: Floats | None = None
-    #: Bundles that the partition has put on the shelf, by a name of its own.
+    #: Bundles that the partition has put in the array store, by a name of its own.
     bundles: Mapping[str, Sequence[ArrayRef]] = {}
 
 
@@ -84,7 +84,7 @@ class PartitionLoop:
         position: Mapping[str, Any],
         periods: int,
     ) -> None:
-        """Finish a pass over `periods` periods, committing at `position` whenever the journal asks."""
+        """Finish a pass over `periods` periods, committing at `position` whenever the sink asks."""
         tasks = ((span, self.partition(span)) for span in state.remaining(self.cuts))
         with closing(self.executor.completed(task, tasks, shared)) as results:
             for result in results:

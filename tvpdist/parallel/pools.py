@@ -28,7 +28,7 @@ class Pool(Protocol):
 
     def put(self, stripe: int, value: Any) -> Handle: ...
 
-    def spread(self, values: Sequence[Any]) -> list[Handle]:
+    def scatter(self, values: Sequence[Any]) -> list[Handle]:
         """Put a value with each stripe."""
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]: ...
@@ -74,7 +74,7 @@ class SpillingPool:
         self._values[ticket.key] = value
         return ticket
 
-    def spread(self, values: Sequence[Any]) -> list[Handle]:
+    def scatter(self, values: Sequence[Any]) -> list[Handle]:
         return [self.put(stripe, value) for stripe, value in enumerate(values)]
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:

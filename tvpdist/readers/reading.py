@@ -4,7 +4,7 @@ import codecs
 import sys
 import traceback
 import warnings
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from itertools import takewhile
 from numbers import Integral
 from typing import Any
@@ -13,6 +13,8 @@ from tvpdist.errors import InputError
 from tvpdist.panel.layout import listed
 
 _CHOICES = {"date_order": ("dmy", "mdy", "ymd"), "decimal": (".", ","), "gaps": ("fill", "ignore")}
+#: With "missing", the keys of the options in a store.
+_STORED = ("date_order", "date_format", "decimal", "separator", "encoding", "sheet", "header_row", "gaps")
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -73,7 +75,7 @@ class Reading:
 
     def to_json(self) -> dict[str, Any]:
         """The options that were set and that describe the data, not this machine."""
-        kept = {**asdict(self), "missing": list(self.missing), "scratch": None}
+        kept = {"missing": list(self.missing)} | {key: getattr(self, key) for key in _STORED}
         return {name: value for name, value in kept.items() if value not in (None, [])}
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.docstrings import documented
 from tvpdist.noise import Covariances
 from tvpdist.noise.factors import error_variances
 from tvpdist.panel.layout import Layout
@@ -19,13 +20,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """Predictions of y and their standard errors, each h × G."""
+    """Predictions of y.
+
+    Parameters
+    ----------
+    mean, se : DataFrame
+        The predictions and their standard errors, each h × G.
+    """
 
     mean: pd.DataFrame
     se: pd.DataFrame
 
+    @documented
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """1 - alpha prediction intervals, with columns (equation, "lower" or "upper")."""
+        """Normal prediction intervals.
+
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        DataFrame
+            With columns (equation, "lower" or "upper").
+        """
         return interval(self.mean, critical_value(alpha) * self.se.to_numpy())
 
     def __repr__(self) -> str:

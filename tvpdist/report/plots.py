@@ -79,12 +79,12 @@ def _paths(run: "Run", columns: Ints, across: int | None, width: float) -> "Figu
         run.read("bse", columns=columns),
         _times(run.time),
     )
-    for axes, column, path, spread in zip(panels, columns, params.T, width * bse.T, strict=True):
+    for axes, column, path, margin in zip(panels, columns, params.T, width * bse.T, strict=True):
         axes.set_title(": ".join(map(_plain, run.panel.layout.columns[column])), fontsize=9)
         axes.plot(time, path, color=_COLOUR, linewidth=1.3, marker="." if len(time) < 10 else "")
         if run.job.se:
-            axes.fill_between(time, path - spread, path + spread, color=_COLOUR, alpha=0.2, linewidth=0)
-        _frame(axes, run, path - np.nan_to_num(spread), path + np.nan_to_num(spread))
+            axes.fill_between(time, path - margin, path + margin, color=_COLOUR, alpha=0.2, linewidth=0)
+        _frame(axes, run, path - np.nan_to_num(margin), path + np.nan_to_num(margin))
     return figure
 
 

@@ -95,8 +95,8 @@ def _coefficients(run: "Run") -> TextTable:
         rows = [["regressor", "equations", "min", "25%", "median", "75%", "max"]]
         for name, columns in list(groups.items())[:_ROWS]:
             known = params[columns][np.isfinite(params[columns])]
-            spread = np.quantile(known, [0, 0.25, 0.5, 0.75, 1]) if len(known) else np.full(5, np.nan)
-            rows.append([short(name), f"{len(known):,}", *map(_number, spread)])
+            quartiles = np.quantile(known, [0, 0.25, 0.5, 0.75, 1]) if len(known) else np.full(5, np.nan)
+            rows.append([short(name), f"{len(known):,}", *map(_number, quartiles)])
         return TextTable(f"{title}, across equations{_first(_ROWS, len(groups))}", rows)
     cells = [_number(value) for value in params]
     if run.job.se:

@@ -29,7 +29,7 @@ class ResourceOptions(TypedDict, total=False):
 
 
 class RunOptions(ResourceOptions, total=False):
-    """The means, and where the results go."""
+    """Those, and where the results go."""
 
     store: str | os.PathLike[str] | None
     checkpoint_every: int | None
@@ -48,7 +48,7 @@ class Settings:
 def settings(
     options: ResourceOptions, known: type = RunOptions, earlier: Resources | None = None
 ) -> Settings:
-    """Check `options`. Means that they leave out are those of an `earlier` job, if there was one."""
+    """Check `options`. Resources that they leave out are those of an `earlier` job, if there was one."""
     given: dict[str, Any] = dict(options)
     if unknown := given.keys() - known.__annotations__.keys():
         raise TypeError(

@@ -23,7 +23,7 @@ LARGEST_INLINE = 1 << 18
 
 @dataclass(frozen=True)
 class StoredBundle:
-    """A receipt: the group's place and the checksum of its metadata, which lists all else."""
+    """A reference to a bundle: the group's place and the checksum of its metadata, which lists all else."""
 
     path: Path
     checksum: int

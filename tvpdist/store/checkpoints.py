@@ -1,4 +1,4 @@
-"""The journal of a stored run: paths in Zarr, and checkpoints that are committed by a manifest."""
+"""The sink of a stored run: paths in Zarr, and checkpoints that are committed by a manifest."""
 
 import time
 import warnings
@@ -168,7 +168,7 @@ class StoredSink(ResultSink):
             folder.prune()
 
     def _entry(self, ref: ArrayRef) -> tuple[str, int]:
-        """How a manifest names a bundle. One that is not on this shelf is copied to it."""
+        """How a manifest names a bundle. One that is not in this store is copied to it."""
         if not (isinstance(ref, StoredBundle) and ref.path.parent == self.root / CHECKPOINTS):
             ref = FolderArrayStore(self.root / CHECKPOINTS).put(ref.load())
         return ref.path.name, ref.checksum

@@ -1,4 +1,4 @@
-"""What a running job reports to. This journal keeps all in memory and asks for no checkpoints."""
+"""What a running job reports to. This sink keeps all in memory and asks for no checkpoints."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ def path_shapes(periods: int, equations: int, coefficients: int) -> dict[str, tu
 
 
 class ArrayRef(Protocol):
-    """Names a bundle on a shelf. It is small, and any process can redeem it."""
+    """Names a bundle in an array store. It is small, and any process can read the bundle by it."""
 
     def load(self) -> Bundle: ...
 
@@ -40,7 +40,7 @@ class ArrayStore(Protocol):
 
 @dataclass(frozen=True)
 class InMemoryRef:
-    """The receipt of a bundle that is on no disk."""
+    """The reference to a bundle that is on no disk."""
 
     bundle: Bundle
 
@@ -67,7 +67,7 @@ class ColumnWriter:
     """Lets any process deliver columns of the paths. It is cheap to pickle."""
 
     def write(self, values: Mapping[str, tuple[int, Floats]], periods: slice = slice(None)) -> WrittenColumns:
-        """Take (first column, values in `periods`) by path. Pass the slip to `Journal.accept`."""
+        """Take (first column, values in `periods`) by path. Pass the result to `ResultSink.accept`."""
         return WrittenColumns([(name, periods.start or 0, *placed) for name, placed in values.items()], {})
 
 
@@ -75,7 +75,7 @@ class ColumnWriter:
 class Checkpoint:
     """How far a job has come (JSON values), and the bundles that it needs to go on from there.
 
-    A receipt may stand in many successive checkpoints. A finished dense filter or smoother
+    A reference may stand in many successive checkpoints. A finished dense filter or smoother
     leaves the state after the last period under the name "final".
     """
 

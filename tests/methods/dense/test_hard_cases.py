@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from tests import oracle
 from tests.compare import assert_close, assert_same_results
-from tests.simulate import covariance, random_case, shares
+from tests.simulate import covariance, random_case
 from tvpdist import TVPSUR, InputError, Noise
 
 T = 200
@@ -131,7 +131,7 @@ def test_nan_in_x_is_one_missing_value_and_inf_is_refused():
     assert all(word in str(refusal.value) for word in ("y1", "x0", "5"))
 
 
-def shares(rng, periods=40):
+def dated_shares(rng, periods=40):
     x = np.c_[np.ones(periods), rng.normal(size=periods)]
     errors = 0.02 * rng.normal(size=(periods, 2)) @ np.array([[1.0, 0.3], [0.0, 1.0]])
     two = x @ np.array([[0.3, 0.5], [0.05, -0.02]]) + errors
@@ -144,7 +144,7 @@ def shares(rng, periods=40):
 @ENGINES
 @pytest.mark.parametrize("job", ["filter", "smooth"])
 def test_shares_that_sum_to_one(rng, job, options):
-    y, x, sigma = shares(rng)
+    y, x, sigma = dated_shares(rng)
     three = getattr(TVPSUR(y, x), job)(Noise(sigma, 0.0), **options)
     two = getattr(TVPSUR(y.iloc[:, :2], x), job)(Noise(sigma[:2, :2], 0.0))
     assert_close(three.params.iloc[:, :4], two.params)

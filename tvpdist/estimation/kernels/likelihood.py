@@ -48,18 +48,18 @@ def workspace_for(periods: int, k: int) -> FilterOutput:
 
 
 @routine()
-def deviance(data: Regression, variances: Floats, room: FilterOutput, width: Sized) -> float:
+def deviance(data: Regression, variances: Floats, work: FilterOutput, width: Sized) -> float:
     """log|Ω| + log|ZᵀΩ⁻¹Z| + yᵀMy, or infinity where Ω is singular."""
     k, y, z = len(width), data.y, data.z
-    gains, errors, moments, means = room.gains, room.errors, room.moments, room.means
-    spread, drift = room.squares[0], room.squares[1]
+    gains, errors, moments, means = work.gains, work.errors, work.moments, work.means
+    P, drift = work.squares[0], work.squares[1]
     # The value is the same for any covariance at the start. This one lets the error variance be zero.
     total = variances[0]
     for i in range(k):
         total += variances[i + 1]
     for i in range(k):
         for j in range(k):
-            spread[i, j], drift[i, j] = total * (i == j), 0.0
+            P[i, j], drift[i, j] = total * (i == j), 0.0
             for m in range(k):
                 drift[i, j] += data.steps[i, m] * data.steps[j, m] * variances[m + 1]
     for j in range(k + 1):
@@ -70,21 +70,21 @@ def deviance(data: Regression, variances: Floats, room: FilterOutput, width: Siz
     logs, product = 0.0, 1.0
     for t in range(len(y)):
         if math.isnan(y[t]):
-            room.precisions[t] = 0.0
+            work.precisions[t] = 0.0
             for i in range(k):
                 for j in range(k):
-                    spread[i, j] += drift[i, j]
+                    P[i, j] += drift[i, j]
             continue
         variance = variances[0]
         for i in range(k):
             total = 0.0
             for j in range(k):
-                total += spread[i, j] * z[t, j]
+                total += P[i, j] * z[t, j]
             gains[t, i] = total
             variance += total * z[t, i]
         if not variance > 0.0:
             return math.inf
-        precision = room.precisions[t] = 1.0 / variance
+        precision = work.precisions[t] = 1.0 / variance
         product *= variance
         if not 1e-100 < product < 1e100:
             logs, product = logs + math.log(product), 1.0
@@ -98,7 +98,7 @@ def deviance(data: Regression, variances: Floats, room: FilterOutput, width: Siz
         for i in range(k):
             gain = gains[t, i] * precision
             for j in range(k):
-                spread[i, j] += drift[i, j] - gain * gains[t, j]
+                P[i, j] += drift[i, j] - gain * gains[t, j]
             for j in range(k + 1):
                 means[i, j] += gain * errors[t, j]
         for i in range(k + 1):
@@ -131,27 +131,32 @@ def cholesky(square: Floats, size: int) -> bool:
 
 @routine()
 def derivatives(
-    data: Regression, room: FilterOutput, quadratics: Floats, traces: Floats, width: Sized
+    data: Regression, work: FilterOutput, quadratics: Floats, traces: Floats, width: Sized
 ) -> None:
     """After `deviance`, yᵀM Ω' M y and tr(M Ω') for each variance, by the disturbance smoother."""
-    k, z, gains, root = len(width), data.z, room.gains, room.moments
-    scores, information, trace, quadratic = room.means, room.squares[0], room.squares[1], room.squares[2]
-    smoothed, white, pull = room.rows[0], room.rows[1], room.rows[2]
+    k, z, gains, root = len(width), data.z, work.gains, work.moments
+    scores, information, trace, quadratic = (
+        work.means,
+        work.squares[0],
+        work.squares[1],
+        work.squares[2],
+    )
+    smoothed, white, pull = work.rows[0], work.rows[1], work.rows[2]
     for i in range(k):
         for j in range(k):
             information[i, j] = trace[i, j] = quadratic[i, j] = scores[i, j] = 0.0
-        scores[i, k], room.rows[3, i] = 0.0, 1.0 / root[i, i]
+        scores[i, k], work.rows[3, i] = 0.0, 1.0 / root[i, i]
     own_quadratic = own_trace = gross = 0.0
     for t in range(len(z) - 1, -1, -1):
-        precision = room.precisions[t]
+        precision = work.precisions[t]
         if precision == 0.0:
             continue
         # Make the regressors' errors orthonormal, and y's a GLS residual.
         for i in range(k + 1):
-            total = room.errors[t, i]
+            total = work.errors[t, i]
             for j in range(i):
                 total -= root[i, j] * white[j]
-            smoothed[i] = white[i] = total * room.rows[3, i] if i < k else total
+            smoothed[i] = white[i] = total * work.rows[3, i] if i < k else total
         weight = 0.0
         for i in range(k):
             gain, total = gains[t, i], 0.0
@@ -197,23 +202,23 @@ def derivatives(
 
 
 @kernel
-def standardised_errors(room: FilterOutput, errors: Floats) -> None:
+def standardised_errors(work: FilterOutput, errors: Floats) -> None:
     """After `deviance`, the one-step errors of unit variance; NaN where y cannot be predicted yet."""
-    k = room.gains.shape[1]
+    k = work.gains.shape[1]
     design, turns, scratch = np.zeros((k, k)), np.zeros((k, 2)), np.zeros(4 * k)
     target, norms, x = np.zeros(k), np.zeros(k), np.zeros(k)
     for t in range(len(errors)):
-        errors[t], weight = math.nan, math.sqrt(room.precisions[t])
+        errors[t], weight = math.nan, math.sqrt(work.precisions[t])
         if weight == 0.0:
             continue
         # The columns of z share one scale, and one rounding error.
         total = norms[0] ** 2
         for j in range(k):
-            x[j] = room.errors[t, j] * weight
+            x[j] = work.errors[t, j] * weight
             total += x[j] ** 2
         for j in range(k):
             norms[j] = math.sqrt(total)
-        filled, error = insert_row(design, x, norms, turns, scratch), room.errors[t, k] * weight
+        filled, error = insert_row(design, x, norms, turns, scratch), work.errors[t, k] * weight
         for j in range(k):
             cosine, sine = turns[j, 0], turns[j, 1]
             target[j], error = cosine * target[j] + sine * error, cosine * error - sine * target[j]

@@ -56,15 +56,15 @@ def search_for(p: int, k: int) -> Search:
 
 
 @routine()
-def _value(data: Regression, search: Search, room: FilterOutput, width: Sized) -> float:
+def _value(data: Regression, search: Search, work: FilterOutput, width: Sized) -> float:
     for j in range(len(search.variances)):
         search.variances[j] = search.point[min(j, len(search.point) - 1)]
-    return deviance(data, search.variances, room, width)
+    return deviance(data, search.variances, work, width)
 
 
 @routine()
-def _differentiate(data: Regression, search: Search, room: FilterOutput, width: Sized) -> None:
-    derivatives(data, room, search.quadratics, search.traces, width)
+def _differentiate(data: Regression, search: Search, work: FilterOutput, width: Sized) -> None:
+    derivatives(data, work, search.quadratics, search.traces, width)
     last = len(search.point) - 1
     for j in range(last + 1, len(search.traces)):
         search.quadratics[last] += search.quadratics[j]
@@ -157,7 +157,7 @@ def _near_best(search: Search) -> bool:
 
 @routine()
 def _descend(
-    data: Regression, search: Search, room: FilterOutput, width: Sized, tolerance: float, lowest: float
+    data: Regression, search: Search, work: FilterOutput, width: Sized, tolerance: float, lowest: float
 ) -> tuple[float, float, int]:
     """Take `point` to a local minimum, unless that is the `lowest` one, already found.
 
@@ -166,10 +166,10 @@ def _descend(
     p, promise, iterations = len(search.point), math.inf, 0
     value = math.inf
     for _ in range(_ROUNDS):
-        value = _value(data, search, room, width)
+        value = _value(data, search, work, width)
         if not value < math.inf:
             break
-        _differentiate(data, search, room, width)
+        _differentiate(data, search, work, width)
         _rebase(search)
         opening = value
         for _ in range(20 + 3 * p):
@@ -185,14 +185,14 @@ def _descend(
             rounding = 1e-13 * (abs(value) + len(data.y))
             while length > 1e-7:
                 predicted = _move(search, length)
-                trial = _value(data, search, room, width)
+                trial = _value(data, search, work, width)
                 if trial <= value + 1e-4 * min(predicted, 0.0) + rounding:
                     break
                 length, trial = 0.3 * length, math.inf
             if trial == math.inf:
                 _move(search, 0.0)
                 break
-            _differentiate(data, search, room, width)
+            _differentiate(data, search, work, width)
             for j in range(p):
                 search.new_slope[j] = (search.traces[j] - search.quadratics[j]) * (
                     search.point[j] + search.unit[j]
@@ -214,7 +214,7 @@ def maximise(
     errors: Floats,
     outcomes: np.ndarray,
     search: Search,
-    room: FilterOutput,
+    work: FilterOutput,
     width: Sized,
 ) -> None:
     """For each regression, search roughly from every start and finish the best."""
@@ -223,27 +223,27 @@ def maximise(
         assign(search.best, starts[0])
         for start in range(len(starts)):
             assign(search.point, starts[start])
-            if _value(data, search, room, width) < math.inf:
-                _rescale(search.point, room, len(width))
-            value, _, iterations = _descend(data, search, room, width, _ROUGH, lowest)
+            if _value(data, search, work, width) < math.inf:
+                _rescale(search.point, work, len(width))
+            value, _, iterations = _descend(data, search, work, width, _ROUGH, lowest)
             count += iterations
             if value < lowest:
                 lowest = value
                 assign(search.best, search.point)
         assign(search.point, search.best)
-        _, promise, iterations = _descend(data, search, room, width, _EXACT, math.inf)
+        _, promise, iterations = _descend(data, search, work, width, _EXACT, math.inf)
         outcome = outcomes[i]
-        outcome.deviance = _value(data, search, room, width)
+        outcome.deviance = _value(data, search, work, width)
         outcome.iterations, outcome.converged = count + iterations, promise < _CONVERGED
         assign(variances[i], search.variances)
-        standardised_errors(room, errors[i])
+        standardised_errors(work, errors[i])
 
 
 @inlined
-def _rescale(point: Floats, room: FilterOutput, k: int) -> None:
+def _rescale(point: Floats, work: FilterOutput, k: int) -> None:
     """Multiply all the variances by the factor that suits the data best."""
     observed = 0
-    for t in range(len(room.precisions)):
-        observed += room.precisions[t] > 0.0
+    for t in range(len(work.precisions)):
+        observed += work.precisions[t] > 0.0
     for j in range(len(point)):
-        point[j] *= room.moments[k, k] ** 2 / max(observed - k, 1)
+        point[j] *= work.moments[k, k] ** 2 / max(observed - k, 1)

@@ -108,7 +108,7 @@ class Smoother:
             self.backward = self.engine.load(saved) if self.form == "states" else _load_adjoint(saved)
 
     def _commit(self, *passing: int) -> None:
-        """Anchors go to the shelf, and are read back from it when their turn comes."""
+        """Write the kept forward states to the store, to be read back by the backward pass."""
         driver, checkpoint = self.driver, self.driver.checkpoint
         for position in sorted(self.live):
             driver.keep(position, self.live[position])

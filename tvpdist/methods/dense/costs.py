@@ -39,7 +39,7 @@ def _block_seconds(equations: Any, coefficients: Any) -> Any:
 
 
 def block_pays(arrangement: Arrangement, periods: int) -> bool:
-    """Whether so many periods are clearly faster in one factorisation (`methods.dense.fast.blocks`) than singly."""
+    """Whether so many periods are clearly faster in one factorisation than singly."""
     size, equations = arrangement.shape[0], len(arrangement.widths)
     rows = periods * equations
     flops = (2 * (size + rows) ** 3 + 4 * rows**3) / 3 + 2 * size * rows**2
@@ -59,7 +59,7 @@ def state_bytes(arrangement: Arrangement) -> int:
 
 
 def workspace_bytes(arrangement: Arrangement, merges_states: bool) -> int:
-    """The kernels' room to work, with Σ's root and a period as a state."""
+    """The kernels' workspace, with Σ's root and a period as a state."""
     width, rows = arrangement.shape[2], arrangement.block_equations
     merged = width if merges_states else rows
     kernels = max(width**2, (width + merged) * merged) + (width + merged) * merged + 80 * width

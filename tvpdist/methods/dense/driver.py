@@ -1,7 +1,7 @@
 """The bookkeeping of a dense run: it moves the filter on, and keeps states to resume or start again from.
 
 A forward state is known by its position, the number of periods that it has seen. Besides those
-that the algorithm needs, a few landmarks outlive the run, for `append`, `drop` and `revise`.
+that the algorithm needs, a few snapshots outlive the run, for `append`, `drop` and `revise`.
 """
 
 import math
@@ -64,12 +64,12 @@ class Driver:
         return state
 
     def keep(self, position: int, state: Any) -> None:
-        """Put a forward state on the shelf."""
+        """Write a forward state to the array store."""
         if position not in self.checkpoint.forward:
             self.checkpoint.forward[position] = self.engine.save(state, self.array_store)
 
     def wants_restart(self, position: int) -> bool:
-        """Copying a state out is not free, so landmarks lie well apart except near the end."""
+        """Copying a state out is not free, so lasting snapshots lie well apart except near the end."""
         since = position - max(self._restarts, default=0)
         return 2 * since >= min(self.problem.periods // 8, self.problem.periods - position)
 
@@ -80,7 +80,7 @@ class Driver:
             self._restarts = _thinned([*self._restarts, position], self._most + final)
 
     def release(self, needed: set[int]) -> None:
-        """Let go of the forward states that are neither `needed` nor landmarks."""
+        """Forget the forward states that are neither `needed` nor meant to outlive the run."""
         for position in self.checkpoint.forward.keys() - needed - set(self._restarts):
             del self.checkpoint.forward[position]
 

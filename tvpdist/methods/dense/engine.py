@@ -19,7 +19,7 @@ class Contradiction(Exception):
 
 @dataclass(frozen=True)
 class Saved:
-    """A state on a shelf: bundle n holds the rows rows[n]:rows[n + 1]."""
+    """A state in an array store: bundle n holds the rows rows[n]:rows[n + 1]."""
 
     rows: Sequence[int]
     refs: Sequence[ArrayRef]

@@ -28,7 +28,7 @@ def observe(
     work: Workspace,
     drifting: bool = False,
 ) -> int:
-    """Merge period t into a block's state, after its drift if `drifting`; `new` is room for that period's."""
+    """Merge period t into a block's state, after its drift if `drifting`; `new` is workspace."""
     first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
     data = rows_of(new, 0, last - first)
     period(data, block, row(y, t, first, last), row(x, t, low, high), work)

@@ -1,7 +1,7 @@
 """How a smoother gets the forward states in reverse order while it holds only a few of them.
 
-It keeps a stack of anchors. From the top one it either sweeps (smooths all that is left after it, if
-that is at most `leaf` periods) or filters on by leaf · fanoutʲ periods and sets another anchor.
+It keeps a stack of snapshots. From the top one it either sweeps (smooths all that is left after it, if
+that is at most `leaf` periods) or filters on by leaf · fanoutʲ periods and sets another snapshot.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import NamedTuple
 class Spacing(NamedTuple):
     leaf: int
     fanout: int
-    #: The most anchors that are held at once.
+    #: The most snapshots that are held at once.
     snapshots: int
 
 
@@ -23,7 +23,7 @@ class Step(NamedTuple):
 
 
 def spacing(periods: int, leaf: int, snapshots: int) -> Spacing:
-    """The fewest passes over the periods that need at most `snapshots`, or as few anchors as can be."""
+    """The fewest passes over the periods that need at most `snapshots`, or as few snapshots as can be."""
     leaves = math.ceil(periods / leaf)
     levels = 1
     while True:
@@ -35,7 +35,7 @@ def spacing(periods: int, leaf: int, snapshots: int) -> Spacing:
 
 
 def steps(snapshots: Iterable[int], first: int, end: int, spaced: Spacing) -> Iterator[Step]:
-    """The steps that smooth the periods first:end. An anchor is named by the first period it can smooth."""
+    """The steps that smooth the periods first:end. A snapshot is named by the first period it can smooth."""
     stack = sorted(snapshot for snapshot in snapshots if snapshot < end)
     while end > first:
         top, stride = stack[-1], spaced.leaf

@@ -43,7 +43,7 @@ def _filtered(problem: Problem, engine: LocalEngine, state: SqrtState, periods: 
 
 
 def whole_problem(model: Model, states: int, separate: bool = True) -> Problem:
-    """Refuses a model whose whole state, with room to work on it, does not fit."""
+    """Refuses a model whose whole state, with its workspace, does not fit."""
     size, sigma = int(model.panel.layout.offsets[-1]), model.noise.sigma
     what, remedy = (
         f"the whole state of {size:,} coefficients",

@@ -60,7 +60,8 @@ def smooth(
         some = slice(first, first + most)
         factor_maps.smooth(
             forward.transitions[some], backward.transitions[some], gains[some], batch.prior_means[some],
-            y[some], batch.scale[some], common.covariances(batch.loadings[some], near_exact[some], periods, buffers),
+            y[some], batch.scale[some],
+            common.covariances(batch.loadings[some], near_exact[some], periods, buffers),
             means[some], variances[some], inputs, smoothed,
         )  # fmt: skip
     return means, variances

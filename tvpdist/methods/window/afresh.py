@@ -1,6 +1,6 @@
 """Algorithm 3.1: β in one period from a whole range of periods, in one factorisation.
 
-The periods are stacked into one piece of evidence with n = G T rows. The RQ of its noise factor costs
+The periods are stacked into one state with n = G T rows. The RQ of its noise factor costs
 ⅔n³ flops; merging it into a blank state, which is the local QRs and the coupled RQ, about n²K.
 """
 
@@ -85,7 +85,7 @@ def workspace_for(problem: Problem, periods: int) -> tuple[Rolling, SqrtState, I
 
 
 class Stack(NamedTuple):
-    """The stacked evidence of a one-block problem, stripe by stripe, for an engine that spreads it.
+    """The stacked state of a one-block problem, stripe by stripe, for an engine that spreads it.
 
     Widen the factor of the `rows` by each matrix of `drift_noise`, then merge into a blank state.
     """
@@ -174,7 +174,7 @@ def afresh(model: Model, at: int, resources: Resources) -> DensePosterior:
 
 
 def _stacked(engine: StripedEngine, stack: Stack) -> Striped:
-    """All periods as one striped piece of evidence, widened by its drift noise."""
+    """All periods as one striped state, with its drift noise added."""
     stripes: Sequence[Any] = []
     noises = []
     for r, (first, last) in enumerate(zip(engine.cuts[:-1], engine.cuts[1:], strict=True)):

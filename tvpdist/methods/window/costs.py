@@ -99,7 +99,7 @@ def stretch_seconds(problem: Problem, choice: Choice, stretch: range) -> float:
 
 
 def memory(problem: Problem, choice: Choice) -> int:
-    """Bytes of one roller on any stretch, with a window of data."""
+    """Bytes of one window method on any stretch, with a window of data."""
     arrangement, (size, regressors, width) = problem.arrangement, problem.arrangement.shape
     state, members = state_bytes(arrangement), np.diff(arrangement.blocks)
     common = 4 * state + 8 * (

@@ -82,20 +82,20 @@ def update(state: SqrtState, block: System, new: SqrtState, keep: bool, work: Wo
 
 
 @routine()
-def _hyperbolic_qr(root: Floats, h: Floats, temp: Floats) -> bool:
+def _hyperbolic_qr(root: Floats, h: Floats, leaving_row: Floats) -> bool:
     """Make `root` the upper-triangular S with SᵀS = I - HᵀH, and say whether there is one."""
     count = len(h)
     clear_matrix(root)
     for j in range(count):
         root[j, j] = 1.0
     for i in range(count):
-        assign(temp[i:count], row(h, i, i, count))
+        assign(leaving_row[i:count], row(h, i, i, count))
         for j in range(i, count):
-            sine = temp[j] / root[j, j]
+            sine = leaving_row[j] / root[j, j]
             if not abs(sine) < 1.0:
                 return False
             cosine = math.sqrt((1.0 - sine) * (1.0 + sine))
-            kept, leaving, secant = row(root, j, j, count), temp[j:count], 1.0 / cosine
+            kept, leaving, secant = row(root, j, j, count), leaving_row[j:count], 1.0 / cosine
             # The mixed form: the second row is made from the new first one, which keeps the rotation stable.
             for at in range(count - j):
                 kept[at] = (kept[at] - sine * leaving[at]) * secant

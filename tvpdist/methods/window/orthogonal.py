@@ -30,9 +30,9 @@ class Doubled(NamedTuple):
     origin: Ints  # for each doubled coefficient, its place among those of its regression's β
     ahead: SqrtState  # the forward state
     behind: History  # what each window of this pivot knows of β_p from the periods before p
-    moving: SqrtState  # room for the backward state
-    joined: SqrtState  # room for a merge of doubled states
-    lifted: Floats  # room for a design in doubled coefficients
+    moving: SqrtState  # workspace for the backward state
+    joined: SqrtState  # workspace for a merge of doubled states
+    lifted: Floats  # workspace for a design in doubled coefficients
 
 
 @inlined

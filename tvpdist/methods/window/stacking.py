@@ -1,4 +1,4 @@
-"""Algorithm 3.1: many periods stacked into one piece of evidence about β in one of them.
+"""Algorithm 3.1: many periods stacked into one state of β in one of them.
 
 Regression i owns the rows rows[i]:rows[i + 1]: its prior if there is one, the periods up to `at`, and
 then the later periods, last first. In that order a drift shock reaches a run of rows that begins at

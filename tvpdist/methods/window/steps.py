@@ -23,7 +23,7 @@ class Rolling(NamedTuple):
     prior: SqrtState  # empty if there is none
     has_prior: bool
     latest: SqrtState  # the state of the window that was fitted last
-    new: SqrtState  # room for a period
+    new: SqrtState  # workspace for a period
     work: Workspace
 
 

@@ -57,7 +57,7 @@ class DaskExecutor(Executor):
                 failures, reached = failures + 1 if position == reached else 1, position
                 if failures > _RETRIES:
                     raise InputError(
-                        f"workers were lost {failures} times with no progress in between ({loss}). If they run "
-                        "out of memory, give them more or lower memory=; with store= less work is lost"
+                        f"workers were lost {failures} times with no progress in between ({loss}). If they "
+                        "run out of memory, give them more or lower memory=; with store= less work is lost"
                     ) from loss
                 progress.say("A worker was lost; going on from the last checkpoint")

@@ -67,7 +67,7 @@ class DaskPool:
     def put(self, stripe: int, value: Any) -> Handle:
         return self._scatter([value], self._home(stripe))[0]
 
-    def spread(self, values: Sequence[Any]) -> list[Handle]:
+    def scatter(self, values: Sequence[Any]) -> list[Handle]:
         homes = [self._home(stripe) for stripe in range(len(values))]
         sent = {
             worker: iter(

@@ -44,8 +44,8 @@ def completed(
             before, threads = threads, sum(present.values())
             if before and not threads:
                 logger.warning("The cluster has no workers; waiting for one")
-            room = 2 * max(threads, 1) - len(running)
-            for key, argument in islice(waiting, max(room, 0)):
+            free = 2 * max(threads, 1) - len(running)
+            for key, argument in islice(waiting, max(free, 0)):
                 sealed, home = _Sealed((function, argument)), _least_busy(present, homes.values())
                 future = _submit(client, name, _call, tvpdist.__version__, sealed, common, home=home)
                 running[future], homes[future] = key, home

@@ -1,6 +1,6 @@
 """Drift and merge for small states, where calls and copies would cost more than the arithmetic.
 
-They run on a sheet (`methods.dense.fast.prearray`), which the loops over time keep from one period to the next. Only
+They run on a prearray, which the loops over time keep from one period to the next. Only
 the regular case is done here: every R of full rank, Σ not singular, and nothing missing.
 """
 

@@ -141,7 +141,7 @@ class StripedEngine:
                     0, int(np.searchsorted(new_offsets, reflected.first + broken, "right")) - 1
                 )
             innovations.append(found)
-            # The next drift waits for the lowest stripe to have the last verdict.
+            # The next drift waits for the lowest stripe to have the last reflectors.
             spare, sent = reflected.folding.vectors.shape[1], self.pool.put(top or self.count - 1, reflected)
             del inputs[top:], reflected
             for r in reversed(range(top)):
@@ -201,7 +201,7 @@ class StripedEngine:
             SqrtState(data.R[low:high], data.z[low:high], data.L[low:high, low:].copy())
             for low, high in pairwise(self.cuts)
         )
-        arrivals = self.pool.spread(
+        arrivals = self.pool.scatter(
             [
                 merge.Arrival(part, state.offsets[own], equations[own])
                 for part, own in zip(parts, self._ends(), strict=True)

@@ -37,7 +37,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Merging(Sized):
-    """A stripe in the middle of a merge. What others need of it is dropped at the first verdict."""
+    """A stripe in the middle of a merge. What others need of it is dropped with the first reflectors."""
 
     R: Floats
     a: Rows

@@ -57,7 +57,7 @@ class Striping:
         """The top stripe of each group, lowest first, whose B rows the coordinator takes at once.
 
         The top quarter finish their drift last. With several workers they go in batches of their own, so
-        that the coordinator works while they drift, and the workers have a verdict to apply afterwards.
+        that the coordinator works while they drift, and the workers have reflectors to apply afterwards.
         """
         sizes, stop = _sizes(new_lows, lows), len(lows) - 1
         late = math.ceil(stop / 4) if self.workers > 1 else 0

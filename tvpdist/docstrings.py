@@ -1,0 +1,64 @@
+"""Parameters that several public calls share, described once. A docstring includes them as `$name`."""
+
+import re
+import textwrap
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+_SHARED = {
+    "prior": """prior : (mean, cov), optional
+    What is known of the coefficients in the first period, before its data. `mean` is K numbers or one;
+    `cov` has any of the drift's forms. Without a prior nothing is assumed of them.""",
+    "reading": """**reading
+    How to read a file or its dates: `missing`, `date_order`, `date_format`, `decimal`, `separator`,
+    `encoding`, `sheet`, `header_row`, `gaps`, `scratch`. Each is otherwise found from the data.""",
+    "estimation": """sigma : {"auto", "diagonal", "shrinkage", "factor", "full"}
+    The form of the errors' covariance.
+drift : {"diagonal", "scalar", "full"}
+    The form of each regression's drift covariance.
+constant : list of names
+    Regressors whose coefficients do not drift.
+factors : int, optional
+    The number of factors, for `sigma="factor"`.
+scale : (T, G) or (T,) array, optional
+    Known multipliers of the errors' standard deviations.""",
+    "job": """noise : Noise
+    The covariances of the errors and of the drift.
+se : bool
+    False skips the standard errors.""",
+    "workers": """client : distributed.Client, optional
+    Without one, all runs in this process.
+memory : str or int, optional
+    What each process may use, such as "4GB".
+progress : bool, optional
+    True prints the plan and the progress, False nothing. By default a terminal shows a bar.""",
+    "resources": """$workers
+stripes : int, optional
+    Overrides the planned partition of the state.""",
+    "options": """$resources
+store : path, optional
+    A folder to write the run to. The same call resumes it.
+checkpoint_every : int, optional
+    Periods between checkpoints in the store; by default chosen by elapsed time.""",
+    "forecast": """x : arrays or table, optional
+    The regressors of h later periods, shaped as for the model. A VAR takes none.
+steps : int, optional
+    h, for a VAR or a model that has only intercepts.
+scale : (h, G) or (h,) array, optional
+    Multipliers of the errors' standard deviations in those periods.""",
+    "alpha": """alpha : float
+    One minus the bands' coverage: 0.05 gives 95%.""",
+    "at": """at : int or date
+    A position, with -1 the last, or a date.""",
+}
+
+
+def documented(call: Documented) -> Documented:
+    """Replace each line `$name` of the docstring by those parameters."""
+    call.__doc__ = call.__doc__ and _expanded(call.__doc__)
+    return call
+
+
+def _expanded(text: str) -> str:
+    return re.sub(r"(?m)^( *)\$(\w+)$", lambda m: textwrap.indent(_expanded(_SHARED[m[2]]), m[1]), text)
