@@ -302,12 +302,7 @@ class TVPSUR:
         # A store resumes only the same estimation, so it must be able to tell one scale from another.
         known = chosen if scale is None else chosen | {"scale": self._checksum(scale)}
         run = runs.execute(
-            self._panel,
-            self._prior,
-            lambda: self._estimate(chosen, scale, setup),
-            job,
-            setup,
-            known,
+            self._panel, self._prior, lambda: self._estimate(chosen, scale, setup), job, setup, known
         )
         warn_unidentified(run, stacklevel=3)
         return Results(run)

@@ -135,12 +135,7 @@ def derivatives(
 ) -> None:
     """After `deviance`, yᵀM Ω' M y and tr(M Ω') for each variance, by the disturbance smoother."""
     k, z, gains, root = len(width), data.z, work.gains, work.moments
-    scores, information, trace, quadratic = (
-        work.means,
-        work.squares[0],
-        work.squares[1],
-        work.squares[2],
-    )
+    scores, information, trace, quadratic = (work.means, work.squares[0], work.squares[1], work.squares[2])
     smoothed, white, pull = work.rows[0], work.rows[1], work.rows[2]
     for i in range(k):
         for j in range(k):
