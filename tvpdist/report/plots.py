@@ -8,15 +8,10 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.report.figures import COLOUR, cut_note, grid, plain, time_axis, time_places
 from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in
 from tvpdist.report.summary import heading
-from tvpdist.report.tables import short
 from tvpdist.run.options import choice, critical_value
-
-try:
-    from matplotlib import dates, pyplot, ticker
-except ImportError:
-    raise InputError("pictures need matplotlib: pip install 'tvpdist[plot]'") from None
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +19,6 @@ if TYPE_CHECKING:
 
     from tvpdist.run.finished import Run
 
-_COLOUR = "#1f5c99"
 _MOST_PATHS = 48
 _MOST_REGRESSORS = 12
 _MOST_ACROSS = 5
@@ -60,30 +54,30 @@ def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -
             columns = columns[np.argsort(places[columns], kind="stable")]
             across = len(groups) if regular and len(groups) <= _MOST_ACROSS else None
         figure = _paths(run, columns[:_MOST_PATHS], across, width)
-        notes = [f"{100 * (1 - alpha):g}% bands"] * run.job.se + _cut(
+        notes = [f"{100 * (1 - alpha):g}% bands"] * run.job.se + cut_note(
             _MOST_PATHS, len(columns), "coefficients"
         )
     else:
         figure = _across_equations(run, dict(list(groups.items())[:_MOST_REGRESSORS]), kind)
         fans = "median, middle 50% and middle 90% of the equations"
         notes = [fans if kind == "fan" else "equations in order of their mean"]
-        notes += _cut(_MOST_REGRESSORS, len(groups), "regressors")
+        notes += cut_note(_MOST_REGRESSORS, len(groups), "regressors")
     figure.suptitle("\n".join([heading(run), "; ".join(notes)]).strip(), fontsize=10)
     return figure
 
 
 def _paths(run: "Run", columns: Ints, across: int | None, width: float) -> "Figure":
-    figure, panels = _grid(len(columns), across, 1.9)
+    figure, panels = grid(len(columns), across, 1.9)
     params, bse, time = (
         run.read("params", columns=columns),
         run.read("bse", columns=columns),
-        _times(run.time),
+        time_places(run.time),
     )
     for axes, column, path, margin in zip(panels, columns, params.T, width * bse.T, strict=True):
-        axes.set_title(": ".join(map(_plain, run.panel.layout.columns[column])), fontsize=9)
-        axes.plot(time, path, color=_COLOUR, linewidth=1.3, marker="." if len(time) < 10 else "")
+        axes.set_title(": ".join(map(plain, run.panel.layout.columns[column])), fontsize=9)
+        axes.plot(time, path, color=COLOUR, linewidth=1.3, marker="." if len(time) < 10 else "")
         if run.job.se:
-            axes.fill_between(time, path - margin, path + margin, color=_COLOUR, alpha=0.2, linewidth=0)
+            axes.fill_between(time, path - margin, path + margin, color=COLOUR, alpha=0.2, linewidth=0)
         _frame(axes, run, path - np.nan_to_num(margin), path + np.nan_to_num(margin))
     return figure
 
@@ -91,9 +85,9 @@ def _paths(run: "Run", columns: Ints, across: int | None, width: float) -> "Figu
 def _across_equations(run: "Run", groups: dict[Any, Ints], kind: str) -> "Figure":
     most = max(map(len, groups.values()))
     named = kind == "heatmap" and most <= _NAMED_ROWS
-    figure, panels = _grid(len(groups), min(len(groups), 3), max(2.8, 0.13 * most * named), 4.4)
+    figure, panels = grid(len(groups), min(len(groups), 3), max(2.8, 0.13 * most * named), 4.4)
     for axes, (name, columns) in zip(panels, groups.items(), strict=True):
-        axes.set_title(f"{_plain(name)} ({len(columns):,} equation{'s' * (len(columns) != 1)})", fontsize=9)
+        axes.set_title(f"{plain(name)} ({len(columns):,} equation{'s' * (len(columns) != 1)})", fontsize=9)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "All-NaN slice|Mean of empty slice", RuntimeWarning)
             (_fan if kind == "fan" else _heat_map)(axes, run, columns)
@@ -101,11 +95,11 @@ def _across_equations(run: "Run", groups: dict[Any, Ints], kind: str) -> "Figure
 
 
 def _fan(axes: "Axes", run: "Run", columns: Ints) -> None:
-    time, params = _times(run.time), run.read("params", columns=columns)
+    time, params = time_places(run.time), run.read("params", columns=columns)
     lowest, low, median, high, highest = np.nanquantile(params, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
-    axes.fill_between(time, lowest, highest, color=_COLOUR, alpha=0.18, linewidth=0)
-    axes.fill_between(time, low, high, color=_COLOUR, alpha=0.3, linewidth=0)
-    axes.plot(time, median, color=_COLOUR, linewidth=1.3)
+    axes.fill_between(time, lowest, highest, color=COLOUR, alpha=0.18, linewidth=0)
+    axes.fill_between(time, low, high, color=COLOUR, alpha=0.3, linewidth=0)
+    axes.plot(time, median, color=COLOUR, linewidth=1.3)
     _frame(axes, run, lowest, highest)
 
 
@@ -119,7 +113,7 @@ def _heat_map(axes: "Axes", run: "Run", columns: Ints) -> None:
     reach = max(-low, high)
     colours, low, high = ("RdBu_r", -reach, reach) if low < 0 < high else ("viridis", low, high)
     mesh = axes.pcolormesh(
-        _times(run.time),
+        time_places(run.time),
         ranks + 1,
         values,
         shading="nearest",
@@ -130,30 +124,17 @@ def _heat_map(axes: "Axes", run: "Run", columns: Ints) -> None:
     )
     axes.figure.colorbar(mesh, ax=axes, extend="both").ax.tick_params(labelsize=8)
     if len(columns) <= _NAMED_ROWS:
-        names = [_plain(run.panel.layout.columns[column][0]) for column in columns[order]]
+        names = [plain(run.panel.layout.columns[column][0]) for column in columns[order]]
         axes.set_yticks(ranks + 1, names, fontsize=7)
     else:
         axes.set_ylabel("rank", fontsize=8)
-    _time_axis(axes, run.time)
-
-
-def _grid(count: int, across: int | None, height: float, width: float = 3.4) -> tuple["Figure", list["Axes"]]:
-    across = across or (1 if count <= 3 else 2 if count <= 8 else 3 if count <= 18 else 4)
-    down = -(-count // across)
-    size = (max(width * across, 6.8), max(height * down, 3.0) + 0.6)
-    figure = pyplot.figure(figsize=size, layout="constrained")
-    panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
-    for axes in panels:
-        axes.margins(y=0.12)
-        axes.tick_params(labelsize=8)
-        axes.yaxis.get_offset_text().set_fontsize(8)
-    return figure, panels
+    time_axis(axes, run.time)
 
 
 def _frame(axes: "Axes", run: "Run", low: Floats, high: Floats) -> None:
     """Finish a panel whose drawing lies between `low` and `high`."""
     known = np.isfinite(low)
-    low, high, time = low[known], high[known], _times(run.time)
+    low, high, time = low[known], high[known], time_places(run.time)
     if not known.any():
         axes.text(0.5, 0.5, "not identified", transform=axes.transAxes, ha="center", color="0.4")
         axes.set_yticks([])
@@ -169,38 +150,4 @@ def _frame(axes: "Axes", run: "Run", low: Floats, high: Floats) -> None:
     if len(time) > 1:
         axes.set_xlim(time[0], time[-1])
     axes.spines[["top", "right"]].set_visible(False)
-    _time_axis(axes, run.time)
-
-
-def _times(time: pd.Index) -> np.ndarray:
-    """Where each period lies along the axis."""
-    if isinstance(time, pd.PeriodIndex):
-        time = time.to_timestamp()
-    if isinstance(time, pd.DatetimeIndex):
-        return time.tz_localize(None).to_numpy()
-    return time.to_numpy() if time.dtype.kind in "iuf" else np.arange(len(time))
-
-
-def _time_axis(axes: "Axes", time: pd.Index) -> None:
-    if isinstance(time, pd.PeriodIndex | pd.DatetimeIndex):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        axes.xaxis.get_offset_text().set_fontsize(8)
-    elif time.dtype.kind in "iuf":
-        axes.xaxis.set_major_locator(
-            ticker.MaxNLocator(5, integer=time.dtype.kind != "f", steps=[1, 2, 5, 10])
-        )
-        axes.ticklabel_format(axis="x", style="plain", useOffset=False)
-    else:
-        places = np.unique(np.linspace(0, len(time) - 1, 4).astype(np.int64))
-        axes.set_xticks(places, [_plain(time[place]) for place in places])
-
-
-def _plain(name: Any) -> str:
-    """A name that matplotlib will not take for a formula."""
-    return short(name, 24).replace("$", r"\$")
-
-
-def _cut(shown: int, count: int, what: str) -> list[str]:
-    return [f"the first {shown} of {count:,} {what}"] * (count > shown)
+    time_axis(axes, run.time)
