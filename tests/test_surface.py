@@ -18,7 +18,7 @@ SURFACE = {
         "from_long": "(data, entity, time, y, x=(), intercept=True, *, prior=None, **reading)",
         "from_wide": "(data, y=None, x=(), time=None, intercept=True, *, prior=None, **reading)",
         "from_formula": "(formula, data, entity=None, time=None, *, prior=None, **reading)",
-        "from_var": "(data, lags=1, *, time=None, prior=None, **reading)",
+        "from_var": "(data, lags=1, *, x=(), intercept=True, time=None, prior=None, **reading)",
         "notes": None,
         "estimate_noise": f"({ESTIMATION}, client=None, memory=None, progress=None)",
         "filter": "(noise, *, se=True, **options)",

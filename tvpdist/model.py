@@ -155,7 +155,15 @@ class TVPSUR:
     @classmethod
     @documented
     def from_var(
-        cls, data: Any, lags: int = 1, *, time: Any = None, prior: Any = None, **reading: Any
+        cls,
+        data: Any,
+        lags: int = 1,
+        *,
+        x: Any = (),
+        intercept: bool = True,
+        time: Any = None,
+        prior: Any = None,
+        **reading: Any,
     ) -> Self:
         """A vector autoregression: each column on `const`, lag 1 of all columns, lag 2, and so on.
 
@@ -165,6 +173,10 @@ class TVPSUR:
             A data frame, or a file of any kind that docs/data.md lists.
         lags : int
             The order. The first `lags` rows only supply lags.
+        x : list of names
+            Columns of `data` that are exogenous: regressors of every equation, after the lags.
+        intercept : bool
+            Whether to add the regressor `const`.
         time : name, optional
             The column of dates; by default the index, or a column that reads as dates.
         $prior
@@ -174,7 +186,8 @@ class TVPSUR:
         -------
         TVPSUR
         """
-        return cls._of(build.from_var(data, count("lags", lags), time, **reading), prior)
+        panel = build.from_var(data, count("lags", lags), time, x, flag("intercept", intercept), **reading)
+        return cls._of(panel, prior)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from tvpdist.methods.protocol import Model
 from tvpdist.noise import Covariances, Noise, checked
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.timeline import time_text
+from tvpdist.panel.var import recent, var_panel
 from tvpdist.readers import build
 from tvpdist.report import future
 from tvpdist.report.covariance import labelled_covariance
@@ -37,7 +38,7 @@ class State:
     _posterior: "Posterior"
     #: This period's multipliers of the errors' standard deviations, if the noise has a scale.
     _scale: Floats | None = None
-    #: A VAR's latest observations, (lags, G), oldest first.
+    #: A VAR's latest series and exogenous regressors, as `panel.var.recent` keeps them.
     _history: Floats | None = None
     #: Whether later periods informed this state, so that it cannot go on to them.
     _hindsight: bool = False
@@ -91,9 +92,9 @@ class State:
         nothing, ones = np.full(len(layout.equations), np.nan), np.ones(layout.offsets[-1])
         if history is not None:
             series = np.vstack([history, *[nothing] * skipped, build.one_period(layout, y, ones)[0]])
-            history = series[-len(history) :]
+            history = recent(layout, series)
             if x is None:
-                x = np.tile(build.var_row(series[-len(history) - 1 : -1]), len(nothing))
+                x = var_panel(layout, time[-1:], series).read_raw()[1][0]
         elif x is None:
             raise InputError("update needs x, the regressors of the new period")
         values, design = build.one_period(layout, y, x)
@@ -190,7 +191,9 @@ class State:
                 raise InputError("a VAR makes its own regressors: call forecast(steps=h), without x")
             time = build.next_times(self._time, 1 if steps is None else count("steps", steps))
             scales = future.scales(layout, scale, self._scale, len(time), stacklevel=4)
-            moments = var.predict(layout, self._posterior, noise, self._history, len(time), scales)
+            moments = var.predict(
+                layout, self._posterior, noise, self._history, np.empty((len(time), 0)), scales, self._scale
+            )
         else:
             labels, design = future.regressors(layout, self._time, self._recipe, x, steps)
             time, ahead = future.horizons(self._time, labels, len(design), self._recipe)

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from tests.readers.common import assert_holds
 from tvpdist import InputError
 from tvpdist.panel.layout import Layout
-from tvpdist.readers.build import from_arrays, from_var, var_history, var_row
+from tvpdist.readers.build import from_arrays, from_var, var_history
 
 T, G, k = 12, 4, 3
 RANDOM = np.random.default_rng(0)
@@ -190,7 +190,7 @@ def test_a_var_has_the_design_of_statsmodels():
     assert list(panel.layout.regressors[1]) == fitted.exog_names
     assert panel.time.equals(YEARS[2:])
     assert_holds(panel, Y[2:, :2], np.tile(fitted.endog_lagged, 2))
-    assert_array_equal(var_row(var_history(panel)), [1, *Y[-1, :2], *Y[-2, :2]])
+    assert_array_equal(var_history(panel), Y[-2:, :2])
 
 
 def test_a_var_does_not_lag_across_an_absent_year():

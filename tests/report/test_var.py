@@ -67,7 +67,7 @@ def test_a_var_goes_on_from_its_own_series(tmp_path):
     pd.testing.assert_frame_equal(state.forecast(steps=3).mean, whole.forecast(steps=3).mean)
     assert_close(state.forecast(steps=3).se, whole.forecast(steps=3).se)
     with pytest.raises(InputError, match="'realcons' is missing"):
-        fit(data.iloc[:-3]).forecast(steps=2)
+        fit(data.assign(realcons=data.realcons.where(np.arange(202) < 50))).forecast(steps=2)
     with pytest.raises(InputError, match="makes its own regressors"):
         whole.forecast(np.ones((1, 7)))
 

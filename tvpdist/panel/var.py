@@ -1,17 +1,46 @@
-"""A vector autoregression as a panel: each series on a constant and the lags of all."""
+"""A vector autoregression as a panel: each series on a constant, the lags of all, and exogenous regressors.
+
+A *history* is an array (n, G + m), oldest row first, of the G series and then the m exogenous regressors.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
-from tvpdist.panel.layout import Label, Layout
+from tvpdist.panel.layout import Label, Layout, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.sources import Shared
+
+LONGEST_EDGE = 120
+"""How many periods with missing values at the end of the sample a forecast can bridge."""
+
+
+class VarColumns(NamedTuple):
+    """Where each kind of regressor is among the k that every equation of a VAR has."""
+
+    order: int
+    #: Whether column 0 is `const`.
+    intercept: bool
+    #: Lag 1 of all G series, then lag 2, and so on.
+    lags: slice
+    exogenous: slice
+    exogenous_names: tuple[Label, ...]
+
+
+def var_columns(layout: Layout) -> VarColumns:
+    """The columns of a VAR's layout, which its names tell."""
+    names, count, first = layout.regressors[0], len(layout.equations), layout.equations[0]
+    start, order = int(names[0] != f"L1.{first}"), 1
+    while names[start + order * count :][:1] == (f"L{order + 1}.{first}",):
+        order += 1
+    stop = start + order * count
+    return VarColumns(order, bool(start), slice(start, stop), slice(stop, len(names)), names[stop:])
 
 
 def checked_lags(lags: int) -> int:
@@ -20,30 +49,54 @@ def checked_lags(lags: int) -> int:
     return int(lags)
 
 
-def lagged(series: Panel, lags: int) -> Panel:
-    """The VAR of the y of `series`. Its first `lags` periods only supply lags."""
+def lagged(series: Panel, lags: int, intercept: bool = True) -> Panel:
+    """The VAR of the y of `series`, whose own regressors are a constant and then the exogenous ones.
+
+    The first `lags` periods only supply lags.
+    """
     if len(series) <= lags:
         raise InputError(f"a VAR with {lags} lags needs more than {lags} periods, got {len(series)}")
-    panel = var_panel(series.layout.equations, series.time[lags:], series.read_raw()[0], lags)
+    names, exogenous = series.layout.equations, series.layout.regressors[0][1:]
+    lag_names = _lag_names(names, lags + 1)
+    if taken := [name for name in exogenous if name in lag_names]:
+        raise InputError(f"the exogenous regressor {listed(taken)} has the name of a lag; rename it")
+    regressors = ("const",) * intercept + lag_names[: -len(names)] + exogenous
+    panel = var_panel(Layout(names, [regressors] * len(names)), series.time[lags:], series_of(series))
     return replace(panel, recipe=series.recipe, notes=series.notes)
 
 
-def var_panel(names: Sequence[Label], time: pd.Index, values: Floats, lags: int) -> Panel:
-    """`values` has `lags` rows before the first of `time`."""
-    regressors = ("const", *(f"L{lag}.{name}" for lag in range(1, lags + 1) for name in names))
-    blocks = [values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)]
-    x = np.column_stack([np.ones(len(time)), *blocks])
-    return Panel(Layout(names, [regressors] * len(names)), time, Shared(values[lags:], x), lags)
+def series_of(series: Panel) -> Floats:
+    """The history that such a panel holds."""
+    return np.column_stack([series.read_raw()[0], series.read_raw(equations=slice(0, 1))[1][:, 1:]])
+
+
+def var_panel(layout: Layout, time: pd.Index, history: Floats) -> Panel:
+    """The last rows of `history` are those of `time`, and at least as many as the lags come before them."""
+    columns, count = var_columns(layout), len(layout.equations)
+    first, stop = len(history) - len(time), len(history)
+    blocks = [history[first - lag : stop - lag, :count] for lag in range(1, columns.order + 1)]
+    x = np.column_stack([np.ones((len(time), int(columns.intercept))), *blocks, history[first:, count:]])
+    return Panel(layout, time, Shared(np.ascontiguousarray(history[first:, :count]), x), columns.order)
 
 
 def var_history(panel: Panel) -> Floats:
-    """The last `lags` rows of a VAR's series, oldest first."""
-    y, x = panel.read_raw(slice(len(panel) - 1, None))
-    count = y.shape[1]
-    newest_first = np.concatenate([y[0], x[0, 1 : 1 + count * (panel.lags - 1)]])
-    return newest_first.reshape(panel.lags, count)[::-1].copy()
+    """The end of a VAR's history, as `recent` keeps it."""
+    columns, count = var_columns(panel.layout), len(panel.layout.equations)
+    x = panel.read_raw(slice(-LONGEST_EDGE - 1, None), slice(0, 1))[1]
+    lags = x[:, columns.lags].reshape(len(x), columns.order, count)
+    series = np.concatenate([lags[0, ::-1], lags[1:, 0], panel.read_raw(slice(-1, None))[0]])
+    exogenous = np.pad(x[:, columns.exogenous], ((columns.order, 0), (0, 0)), constant_values=np.nan)
+    return recent(panel.layout, np.column_stack([series, exogenous]))
 
 
-def var_row(history: Floats) -> Floats:
-    """The regressors of the period after `history`."""
-    return np.concatenate([[1.0], history[::-1].ravel()])
+def recent(layout: Layout, history: Floats) -> Floats:
+    """A history from its last complete set of lags on, or just the last lags if there is none near."""
+    order = var_columns(layout).order
+    complete = np.isfinite(history[:, : len(layout.equations)].sum(axis=1))
+    last = len(history) - order
+    starts = range(last, max(last - LONGEST_EDGE, 0) - 1, -1)
+    return history[next((start for start in starts if complete[start : start + order].all()), last) :].copy()
+
+
+def _lag_names(names: Sequence[Label], lags: int) -> tuple[str, ...]:
+    return tuple(f"L{lag}.{name}" for lag in range(1, lags + 1) for name in names)

@@ -13,7 +13,7 @@ from tvpdist.panel.labelled import is_instance
 from tvpdist.panel.layout import Label, as_label, listed, repeated
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import next_times
-from tvpdist.panel.var import checked_lags, lagged, var_history, var_row
+from tvpdist.panel.var import checked_lags, lagged, series_of, var_history
 from tvpdist.readers.new_data import continued_var, following_arrays, future_design, one_period
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.shapes import from_arrays
@@ -31,7 +31,7 @@ __all__ = [
     "next_times",
     "one_period",
     "var_history",
-    "var_row",
+    "var_series",
 ]
 
 
@@ -51,17 +51,26 @@ def from_wide(
     return from_files(data, time, None, y, x, intercept, **reading)
 
 
-def from_var(data: Any, lags: int = 1, time: Any = None, y: Any = None, **reading: Any) -> Panel:
-    """Each column, or each of `y`, on a constant and the lags of all."""
+def from_var(
+    data: Any, lags: int = 1, time: Any = None, x: Any = (), intercept: bool = True, **reading: Any
+) -> Panel:
+    """Each series on a constant, the lags of all, and the exogenous columns `x`."""
     lags = checked_lags(lags)
+    return lagged(var_series(data, time, x, **reading), lags, intercept)
+
+
+def var_series(data: Any, time: Any = None, x: Any = (), y: Any = None, **reading: Any) -> Panel:
+    """A VAR's series (all columns, or `y`) on a constant and the exogenous regressors, for `lagged`."""
     named = isinstance(data, str | os.PathLike | pd.DataFrame | dict) or is_instance(
         data, "dask.dataframe", "DataFrame"
     )
     if named or (
         isinstance(data, list | tuple) and data and isinstance(data[0], str | os.PathLike | pd.DataFrame)
     ):
-        return from_files(data, time, None, y, (), True, lags, **reading)
-    return lagged(from_arrays(data, np.ones(np.shape(data)[:1] or 1), Reading.of(reading).gaps), lags)
+        return from_files(data, time, None, y, x, **reading)
+    if _names(x, "x"):
+        raise InputError("x names columns of the data, so the data must be a table")
+    return from_arrays(data, np.ones(np.shape(data)[:1] or 1), Reading.of(reading).gaps)
 
 
 def from_formula(formula: Any, data: Any, entity: Any = None, time: Any = None, **reading: Any) -> Panel:
@@ -84,7 +93,7 @@ def from_files(
     ys, xs = _names(y, "y"), _names(x, "x")
     if both := [name for name in ys if name in set(xs)]:
         raise InputError(f"the column {listed(both)} is both y and a regressor")
-    if intercept and "const" in xs:
+    if (intercept or lags) and "const" in xs:
         raise InputError(
             "x has a column 'const', the name of the intercept; set intercept=False (--no-intercept)"
         )
@@ -92,10 +101,8 @@ def from_files(
         raise InputError("there are no regressors: name some x, or keep the intercept")
     if entity is not None and len(ys) != 1:
         raise InputError(f"a long table needs exactly one y column, got {listed(ys) or 'none'}")
-    if lags and (xs or entity is not None or not intercept):
-        raise InputError(
-            "a VAR is a wide table on a constant and its own lags; it takes no x, entity or --no-intercept"
-        )
+    if lags and entity is not None:
+        raise InputError("a VAR is read from a wide table, with a column for each series; it takes no entity")
     if isinstance(time, list | tuple) or isinstance(entity, list | tuple):
         raise InputError("time and entity each name one column; combine several into one first")
     lags = checked_lags(lags) if lags else 0
@@ -104,10 +111,10 @@ def from_files(
         "entity": None if entity is None else as_label(entity),
         "y": ys,
         "x": xs,
-        "intercept": bool(intercept),
+        "intercept": bool(intercept or lags),
     }
     panel = _read(paths, recipe, Reading.of(reading), Log(), None)
-    return lagged(panel, lags) if lags else panel
+    return lagged(panel, lags, intercept) if lags else panel
 
 
 def following_files(panel: Panel, paths: Any, **reading: Any) -> Panel:
@@ -118,7 +125,7 @@ def following_files(panel: Panel, paths: Any, **reading: Any) -> Panel:
     kept = {name: value for name, value in recipe.get("reading", {}).items() if name != "header_row"}
     log = Log(earlier=recipe.get("proved", {}))
     later = _read(paths, recipe, Reading.of(kept | given), log, panel)
-    return continued_var(panel, later.time, later.read_raw()[0], later.notes) if panel.lags else later
+    return continued_var(panel, later.time, series_of(later), later.notes) if panel.lags else later
 
 
 def following(panel: Panel, y: Any, x: Any = None) -> Panel:

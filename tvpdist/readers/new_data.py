@@ -67,7 +67,7 @@ def following_arrays(panel: Panel, y: Any, x: Any) -> Panel:
 
 def continued_var(panel: Panel, time: pd.Index, values: Floats, notes: tuple[str, ...]) -> Panel:
     series = np.concatenate([var_history(panel), values])
-    return replace(var_panel(panel.layout.equations, time, series, panel.lags), notes=notes).checked()
+    return replace(var_panel(panel.layout, time, series), notes=notes).checked()
 
 
 def future_design(layout: Layout, x: Any) -> tuple[pd.Index | None, Floats]:

@@ -46,8 +46,21 @@ class DensePosterior:
                 project(*block, x[h, rows], mean[h, equations], variance[h, equations], scratch)
         return self.arrangement.equations_back(mean), self.arrangement.equations_back(variance)
 
+    def particular(self) -> tuple[Floats, Floats]:
+        """β and its covariance with 0 for each regressor that the ones before it explain.
+
+        Every combination that is estimable has its right mean and variance in them.
+        """
+        params, offsets = self.state.z.copy(), self.arrangement.offsets
+        for low, high in zip(offsets[:-1], offsets[1:], strict=True):
+            solve_rows(self.state.R[low:high, : high - low], params[low:high].reshape(-1, 1))
+        return self.arrangement.coefficients_back(params), self._covariance(None, np.zeros(len(params), bool))
+
     def covariance(self, equation: int | None = None) -> Floats:
-        arrangement, unknown = self.arrangement, np.isnan(self.estimates()[0])
+        return self._covariance(equation, np.isnan(self.estimates()[0]))
+
+    def _covariance(self, equation: int | None, unknown: np.ndarray) -> Floats:
+        arrangement = self.arrangement
         if equation is not None:
             position = equation if arrangement.order is None else arrangement.order.tolist().index(equation)
             root = self._root(position, position + 1)
