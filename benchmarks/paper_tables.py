@@ -17,7 +17,7 @@ from tvpdist.linalg.householder import scratch_for
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.rows import estimate
 from tvpdist.methods.dense.state import SqrtState
-from tvpdist.methods.window.afresh import afresh
+from tvpdist.methods.window.afresh import fit_whole
 
 # (G, K, the paper's ratio)
 UPDATING = [(25, 100, 6), (50, 200, 9), (75, 300, 10), (100, 400, 12)]
@@ -65,7 +65,7 @@ def coefficients(problem: Problem, state: SqrtState) -> np.ndarray:
 @cache
 def fitted_afresh(equations: int, regressors: int, periods: int, at: int) -> Fit:
     problem = problem_for(equations, regressors, periods)
-    seconds, params = common.timed(lambda: coefficients(problem, afresh(problem, slice(None), at)), 0.5)
+    seconds, params = common.timed(lambda: coefficients(problem, fit_whole(problem, slice(None), at)), 0.5)
     return Fit(seconds, params, equations)
 
 

@@ -132,7 +132,7 @@ def test_one_warning_names_coefficients_that_are_never_identified(job):
     )
     with pytest.warns(UserWarning, match="equation 'sales': 'const', 'odd', 'even'") as caught:
         results = run(model, job, tvpdist.Noise([1.0, 1.0], 0.0))
-    assert [warning.filename.endswith("systems.py") for warning in caught] == [True]
+    assert [warning.filename.endswith("simulate.py") for warning in caught] == [True]
     assert "rent" not in str(caught[0].message)
     assert_close(results.params["sales", "trend"].iloc[-1], 2.0)
 

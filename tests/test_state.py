@@ -11,6 +11,7 @@ from scipy import linalg, stats
 import tvpdist
 from tests import oracle
 from tests.compare import assert_close
+from tests.kalman import in_statsmodels
 from tests.simulate import NAMES, labelled_case
 from tvpdist import InputError
 
@@ -31,7 +32,7 @@ def predicted(system, known, scale=None):
     """statsmodels' mean and standard error of y after the first `known` periods."""
     y = system.y.copy()
     y[known:] = np.nan
-    theirs = system._replace(y=y).statsmodels(scale)
+    theirs = in_statsmodels(system._replace(y=y), scale)
     return theirs.forecasts.T[known:], np.sqrt(theirs.forecasts_error_cov.diagonal())[known:]
 
 

@@ -113,7 +113,7 @@ def test_the_sorted_table_lives_as_long_as_its_panel(tmp_path):
 
 
 def test_what_a_killed_process_left_is_removed_but_not_what_a_live_one_uses(tmp_path):
-    code = "import os, sys; from tvpdist.data.spool import Scratch\n"
+    code = "import os, sys; from tvpdist.readers.spool import Scratch\n"
     code += "scratch = Scratch(sys.argv[1]); scratch.path('rows'); os._exit(0)"
     live = investment(SHUFFLED, scratch=tmp_path)
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)

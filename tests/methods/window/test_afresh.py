@@ -3,18 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.compare import (
-    assert_close,
-)
-from tests.simulate import (
-    cases,
-    random_case,
-    shares,
-)
+from tests.compare import assert_close
+from tests.simulate import cases, random_case, shares
 from tvpdist.errors import InputError
 from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.dense.problem import Problem
-from tvpdist.methods.window.afresh import Stack, afresh, afresh_bytes
+from tvpdist.methods.window.afresh import Stack, afresh_bytes, fit_whole
 
 
 def assert_is_fit(problem, state, fit):
@@ -27,7 +21,9 @@ def assert_is_fit(problem, state, fit):
 def test_any_period_of_any_range_equals_gls(case, data):
     start, at, last = sorted(data.draw(st.integers(0, len(case.y) - 1)) for _ in range(3))
     problem = Problem(case.checked())
-    assert_is_fit(problem, afresh(problem, slice(start, last + 1), at), case.gls(at, range(start, last + 1)))
+    assert_is_fit(
+        problem, fit_whole(problem, slice(start, last + 1), at), case.gls(at, range(start, last + 1))
+    )
 
 
 @pytest.mark.parametrize("drift", ["blocks", "singular", "coupled"])
@@ -35,7 +31,7 @@ def test_any_period_of_any_range_equals_gls(case, data):
 def test_a_stack_large_enough_for_blocked_kernels_equals_gls(drift, at):
     case = random_case(1, [9, 3, 7, 1, 12, 6], 50, drift=drift, missing=0.1)
     problem = Problem(case.checked())
-    assert_is_fit(problem, afresh(problem, slice(None), at), case.gls(at))
+    assert_is_fit(problem, fit_whole(problem, slice(None), at), case.gls(at))
 
 
 @given(cases(), st.data())
@@ -47,11 +43,11 @@ def test_stripes_of_the_stack_have_the_covariance_of_the_definition(case, data):
     roots, targets, design = [], [], np.zeros((offsets[-1], columns[-1]))
     for first, last in [(0, cut), (cut, count)][cut == 0 :]:
         rows = stack.rows(first, last)
-        before = np.zeros((len(rows.target), offsets[first]))
-        roots.append(np.hstack([before, rows.factor, *stack.drift_noise(rows.design, first, last)]))
-        targets.append(rows.target)
+        before = np.zeros((len(rows.z), offsets[first]))
+        roots.append(np.hstack([before, rows.L, *stack.drift_noise(rows.R, first, last)]))
+        targets.append(rows.z)
         for i in range(first, last):
-            own = rows.design[offsets[i] - offsets[first] : offsets[i + 1] - offsets[first]]
+            own = rows.R[offsets[i] - offsets[first] : offsets[i + 1] - offsets[first]]
             design[offsets[i] : offsets[i + 1], columns[i] : columns[i + 1]] = own[:, : case.x[i].shape[1]]
     root = np.vstack(roots)
     seen = root.any(axis=1)

@@ -4,16 +4,10 @@ import numpy as np
 import pytest
 
 import tvpdist
-from tests.compare import (
-    assert_close,
-    assert_same_results,
-    assert_windows,
-)
+from tests.compare import assert_close, assert_same_results, assert_windows
 from tests.methods.running import resources
 from tests.methods.window.rolling import METHODS, roll
-from tests.simulate import (
-    random_case,
-)
+from tests.simulate import random_case
 from tvpdist.errors import Stopped
 from tvpdist.methods.protocol import Job
 from tvpdist.methods.window.plan import plan
