@@ -1,7 +1,11 @@
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Most tests are small enough to be interpreted, which would leave the compiled code untested.
+os.environ.setdefault("TVPDIST_COMPILE", "always")
 
 settings.register_profile(
     "seeded",

@@ -21,12 +21,8 @@ def test_a_wheel_runs_the_main_job_elsewhere(tmp_path):
     modules = [{path.relative_to(top) for path in top.glob("tvpdist/**/*.py")} for top in (site, source)]
     assert modules[0] == modules[1]
 
-    # With the checkout's times and compiled kernels, the copy need not compile them again.
-    for module in modules[0]:
-        shutil.copystat(ROOT / module, site / module)
-    if (cache := ROOT / "tvpdist/kernels/__pycache__").exists():
-        shutil.copytree(cache, site / "tvpdist/kernels/__pycache__", dirs_exist_ok=True)
-    elsewhere = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}, "capture_output": True}
+    fresh = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(tmp_path / "cache"), "TVPDIST_COMPILE": "auto"}
+    elsewhere = {"cwd": tmp_path, "env": os.environ | fresh, "capture_output": True}
     home = subprocess.check_output(
         [sys.executable, "-c", "import tvpdist; print(tvpdist.__file__)"], cwd=tmp_path, env=elsewhere["env"]
     )
@@ -35,3 +31,4 @@ def test_a_wheel_runs_the_main_job_elsewhere(tmp_path):
     done = subprocess.run([site / "bin/tvpdist", *fit, "--out=run.zarr"], **elsewhere)
     assert done.returncode == 0, done.stderr
     assert xarray.open_zarr(tmp_path / "run.zarr").params.shape == (20, 22)
+    assert not list(tmp_path.rglob("*.nbc")), "so small a job compiles nothing"

@@ -27,10 +27,11 @@ def install(tmp_path):
     return tmp_path / "install"
 
 
-def run(install):
+def run(install, mode="always"):
     """What a new process computes, and whether it said that it was compiling."""
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(install.parent / "home"), "XDG_CACHE_HOME": str(install.parent / "home")}
+    environment["TVPDIST_COMPILE"] = mode
     command = [sys.executable, "-B", "-c", "import tiny; print(tiny.twice(1.0))"]
     done = subprocess.run(command, cwd=install, env=environment, capture_output=True, text=True, check=True)
     return float(done.stdout), done.stderr.count("Compiling")
@@ -45,6 +46,11 @@ def test_only_the_first_run_after_a_change_compiles(install):
     assert [run(install), run(install)] == [(9.0, 1), (9.0, 0)]
     (install / "tiny.py").write_text(KERNELS.format(factor=4.0))
     assert run(install) == (16.0, 1)
+
+
+def test_a_small_call_is_not_compiled(install):
+    assert run(install, "auto") == (9.0, 0)
+    assert not list(install.rglob("*.nbc"))
 
 
 def test_a_read_only_install_caches_in_the_users_folder(install):

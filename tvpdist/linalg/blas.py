@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 
 from tvpdist.arrays import Floats
-from tvpdist.linalg._jit.compiled import MATRIX, inlined, matrix, routine
+from tvpdist.linalg._jit.compiled import COMPILED, MATRIX, inlined, matrix, python_form, routine
 from tvpdist.linalg._jit.simd import LANES, Code, Value, View, emitted
 from tvpdist.linalg._jit.views import carve as carve
 from tvpdist.linalg._jit.views import dgemm, on_stack
@@ -97,6 +97,37 @@ def clear(code: Code, target: View) -> None:
     _elementwise(code, lambda _, zero: [zero], [target], code.number(0.0))
 
 
+@python_form(dot)
+def _dot(a: Floats, b: Floats) -> Any:
+    return a.dot(b[: len(a)])
+
+
+@python_form(add_scaled)
+def _add_scaled(target: Floats, scale: float, source: Floats) -> None:
+    target += scale * source[: len(target)]
+
+
+@python_form(rescale)
+def _rescale(target: Floats, scale: float, source: Floats) -> None:
+    target[:] = scale * source[: len(target)]
+
+
+@python_form(rotate)
+def _rotate(a: Floats, b: Floats, cosine: float, sine: float) -> None:
+    b = b[: len(a)]
+    a[:], b[:] = cosine * a + sine * b, cosine * b - sine * a
+
+
+@python_form(assign)
+def _assign(target: Floats, source: Floats) -> None:
+    target[:] = source[: len(target)]
+
+
+@python_form(clear)
+def _clear(target: Floats) -> None:
+    target[:] = 0.0
+
+
 @emitted
 def _magnitude(code: Code, entries: View, at: Value) -> Value:
     """The sum of the absolute values of the two vectors from `at` on."""
@@ -108,7 +139,7 @@ def _magnitude(code: Code, entries: View, at: Value) -> Value:
 @inlined
 def leading_zeros(entries: Floats) -> int:
     count = 0
-    while count + 2 * LANES <= len(entries) and _magnitude(entries, count) == 0.0:
+    while COMPILED and count + 2 * LANES <= len(entries) and _magnitude(entries, count) == 0.0:
         count += 2 * LANES
     while count < len(entries) and entries[count] == 0.0:
         count += 1

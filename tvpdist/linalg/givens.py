@@ -10,7 +10,7 @@ import math
 from numba import types
 
 from tvpdist.arrays import Floats
-from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, inlined, matrix, routine, vector
+from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, inlined, matrix, python_form, routine, vector
 from tvpdist.linalg._jit.simd import LANES, Code, Value, View, emitted
 from tvpdist.linalg.blas import add_scaled, assign, clear, dot, rescale, rotate, row
 
@@ -113,6 +113,13 @@ def write_solved_norms(
 
 
 solved_norms = emitted(write_solved_norms)
+
+
+@python_form(solved_norms)
+def _solved_norms(R: Floats, rows: Floats, start: int, stop: int, norms: Floats, scratch: Floats) -> None:
+    solved = rows[:, start:stop].copy()
+    solve_rows(R, solved)
+    norms[:] = (solved**2).sum(1) ** 0.5
 
 
 @routine()

@@ -14,7 +14,18 @@ from numba import types
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.atomics import count_down, fetch, pause, post, read, write
-from tvpdist.linalg._jit.compiled import MATRIX, RANGES, VECTOR, inlined, matrix, ranges, routine, vector
+from tvpdist.linalg._jit.compiled import (
+    COMPILED,
+    MATRIX,
+    RANGES,
+    VECTOR,
+    inlined,
+    matrix,
+    python_form,
+    ranges,
+    routine,
+    vector,
+)
 from tvpdist.linalg.blas import add_scaled, carve, clear, dot, leading_zeros, line_start, rescale, row
 from tvpdist.linalg.blas_threads import thread_count
 from tvpdist.linalg.threads import BOARD, CLOSED, JOB, KEPT, OFFERED, READY, UNFINISHED, assistants
@@ -52,6 +63,16 @@ def _reflect_rows(
         weight = tau * (u[i, pivot] + dot(entries, v))
         u[i, pivot] -= weight
         add_scaled(entries, -weight, v)
+
+
+@python_form(_reflect_rows)
+def _reflect_rows_at_once(
+    v: Floats, tau: float, pivot: int, start: int, u: Floats, e: Floats, top: int, bottom: int
+) -> None:
+    entries = e[top:bottom, start : start + len(v)]
+    weights = tau * (u[top:bottom, pivot] + entries @ v)
+    u[top:bottom, pivot] -= weights
+    entries -= weights[:, None] * v
 
 
 @routine(MATRIX, MATRIX, MATRIX, VECTOR, RANGES, vector, types.int64, types.int64)
@@ -193,7 +214,7 @@ def reflect(
     count, rows = len(tau), len(u)
     if rows == 0:
         return
-    if count * rows <= FEW_ROWS * BLOCK or rows < 4:
+    if count * rows <= FEW_ROWS * BLOCK or rows < 4 or not COMPILED:
         for j in range(count - 1, -1, -1):
             if tau[j] != 0.0:
                 _reflect_rows(
@@ -225,7 +246,7 @@ def rq_update(
     # A row can fill in only as far left as it or a later row reaches.
     for j in range(count - 1, -1, -1):
         spans[j, 0] = start = leading_zeros(row(e, j, 0, start))
-    if count <= FEW_ROWS or columns == 0:
+    if count <= FEW_ROWS or columns == 0 or not COMPILED:
         _factorise(u, e, vectors, tau, spans, floor, 0, count)
         return
     most = _capacity(scratch, columns, count if overlap == 0 else HEIGHT)

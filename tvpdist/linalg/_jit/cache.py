@@ -12,6 +12,7 @@ import pickle
 import re
 import sys
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -19,21 +20,47 @@ from typing import Any
 
 import numba
 from numba.core import codegen, config
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.serialize import dumps
 
 _FEATURES = vars(config)["CPU_FEATURES"]
 _WIDE = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
 #: Numbers in a vector. Where registers are narrower the compiler uses several, so tests can ask for either.
 LANES = {"4": 4, "8": 8}.get(os.environ.get("TVPDIST_SIMD_LANES", ""), 8 if _WIDE else 4)
+#: For the symbol of each routine that others link to, what loads or compiles it.
+LINKED: dict[str, Callable[[], Any]] = {}
 
 
 def cached(dispatcher: Any) -> Any:
     try:
         dispatcher._cache = _Cache(dispatcher.py_func)
     except RuntimeError:  # neither the install nor the user's cache folder can be written to
-        _announce()
+        dispatcher._cache = _NoCache()
     return dispatcher
+
+
+def is_cached(dispatcher: Any, kinds: tuple[Any, ...]) -> bool:
+    store = dispatcher._cache
+    if not isinstance(store, _Cache):
+        return False
+    key = store._index_key(kinds, dispatcher.targetctx.codegen())
+    return os.access(store._cache_file.path(key), os.R_OK)
+
+
+def cache_folder() -> Path | None:
+    """Where the package's kernels are kept, if anywhere can be written to."""
+    try:
+        folder: Path = _Cache(cache_folder)._cache_file.folder
+    except RuntimeError:
+        return None
+    if vars(config)["CACHE_DIR"]:
+        return folder
+    return folder.parents[2] if folder.name == "__pycache__" else folder.parent
+
+
+class _NoCache(NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce()
 
 
 class _Cache(FunctionCache):
@@ -55,12 +82,16 @@ class _Files:
 
     def load(self, key: Any) -> Any:
         try:
-            return pickle.loads(self._path(key).read_bytes())
+            stored = self.path(key).read_bytes()
+            code = pickle.loads(stored)
         except (OSError, EOFError, pickle.UnpicklingError):
             return _announce()
+        for symbol in dict.fromkeys(re.findall(rb"linked:[\w.]+:", stored)):
+            LINKED[symbol.decode()]()
+        return code
 
     def save(self, key: Any, code: Any) -> None:
-        path = self._path(key)
+        path = self.path(key)
         with suppress(OSError):  # a full disk should not cost the user a result
             self.folder.mkdir(parents=True, exist_ok=True)
             for old in () if self.shared else self.folder.glob(f"{self.name}-*"):
@@ -70,7 +101,7 @@ class _Files:
             scratch.write_bytes(dumps(code))
             scratch.replace(path)
 
-    def _path(self, key: Any) -> Path:
+    def path(self, key: Any) -> Path:
         """Numba's key holds the signature and the processor's features."""
         build = _digest(repr((key, LANES, numba.__version__, sys.version_info[:2])))
         return self.folder / f"{self.name}-{_fingerprint(self.module)}-{build}.nbc"

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
 from tvpdist.arrays import Floats
-from tvpdist.linalg._jit.compiled import VECTOR, intrinsic
+from tvpdist.linalg._jit.compiled import VECTOR, intrinsic, python_form
 
 # Cached code cannot hold an address, but it can hold a name.
 llvmlite.binding.add_symbol("tvpdist_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
@@ -24,6 +25,11 @@ def on_stack(_: Any, value: Any) -> Any:
         return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)
 
     return types.voidptr(value), generate
+
+
+@python_form(on_stack)
+def _address(value: Any) -> Any:
+    return np.array(value).ctypes  # which keeps the copy alive
 
 
 def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
@@ -53,6 +59,16 @@ def _carve(_: Any, scratch: Any, offset: Any, rows: Any, columns: Any) -> Any:
         return _view(context, builder, signature.return_type, data, list(arguments[2:]))
 
     return types.Array(types.float64, 2, "C")(scratch, types.intp, types.intp, types.intp), generate
+
+
+@python_form(_row)
+def _sliced(a: Floats, index: int, start: int, stop: int) -> Floats:
+    return a[index, start:stop]
+
+
+@python_form(_carve)
+def _reshaped(scratch: Floats, offset: int, rows: int, columns: int) -> Floats:
+    return scratch[offset : offset + rows * columns].reshape(rows, columns)
 
 
 #: row(a, i, start, stop) is a[i, start:stop], known to the compiler as contiguous.

@@ -10,7 +10,17 @@ import numpy as np
 from numba import types
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, indices, inlined, matrix, ranges, routine, vector
+from tvpdist.linalg._jit.compiled import (
+    COMPILED,
+    MATRIX,
+    VECTOR,
+    indices,
+    inlined,
+    matrix,
+    ranges,
+    routine,
+    vector,
+)
 from tvpdist.linalg._jit.simd import LANES
 from tvpdist.linalg.blas import assign, assign_matrix, carve, line_start, row
 from tvpdist.methods.dense.fast.prearray import (
@@ -110,7 +120,7 @@ def small_step(
 
     Leaves in `work` what `merge` leaves there. Returns False, with nothing changed, if it does not apply.
     """
-    if not block.fast or shocks + len(state.z) + count > WIDEST:
+    if not (COMPILED and block.fast) or shocks + len(state.z) + count > WIDEST:
         return False
     if count and (block.singular or not _full_rank(state.R, block.offsets)):
         return False
@@ -128,7 +138,13 @@ def small_step(
 @inlined
 def _fits(state: SqrtState, block: System) -> bool:
     columns = shock_count(block) + len(state.z) + len(block.sigma_root)
-    return block.fast and columns <= WIDEST and not block.singular and _full_rank(state.R, block.offsets)
+    return (
+        COMPILED
+        and block.fast
+        and columns <= WIDEST
+        and not block.singular
+        and _full_rank(state.R, block.offsets)
+    )
 
 
 @inlined

@@ -1,0 +1,52 @@
+"""Tiny jobs that between them call every kernel, with the types of argument that real jobs give it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tvpdist.model import TVPSUR
+from tvpdist.noise import FactorCovariance, Noise
+from tvpdist.results import Results
+
+
+def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
+    """Each job returns the arrays that it computed."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=(14, 3, 2))
+    y = (x * random.normal(1.0, 0.3, x.shape).cumsum(axis=0)).sum(axis=2) + random.normal(size=(14, 3))
+    y[5, 1] = np.nan
+    model, dense = TVPSUR(y, x), Noise(0.5 + np.eye(3), 0.1)
+    wide = TVPSUR(random.normal(size=(4, 150)), random.normal(size=(4, 150, 2)))
+    factor = Noise(FactorCovariance(np.ones((150, 1)), np.ones(150)), 0.1)
+
+    def paths(model: TVPSUR, job: str, *arguments: Any, **options: Any) -> list[Any]:
+        results: Results = getattr(model, job)(*arguments, progress=False, **options)
+        ahead = np.ones((1, results.fittedvalues.shape[1], 2))
+        return [results.params, results.bse, results.cov_params(2), results.forecast(ahead).se]
+
+    def reports() -> list[Any]:
+        results = model.smooth(dense, progress=False)
+        return [results.diagnostics(), results.state.update(y[0], x[0]).bse, model.afresh(dense, 3).bse]
+
+    def noise(**options: Any) -> list[Any]:
+        return [model.estimate_noise(progress=False, **options).sigma]
+
+    return {
+        "filter": partial(paths, model, "filter", dense),
+        "smoother": partial(paths, model, "smooth", dense),
+        "smoother without standard errors": partial(paths, model, "smooth", dense, se=False),
+        "stripes": partial(paths, model, "smooth", dense, stripes=2),
+        **{
+            f"{method} window": partial(paths, model, "rolling", dense, 5, method)
+            for method in ("orthogonal", "hyperbolic", "afresh")
+        },
+        "short window": partial(paths, model, "rolling", dense, 2),
+        "factor filter": partial(paths, wide, "filter", factor),
+        "factor smoother": partial(paths, wide, "smooth", factor),
+        "factor window": partial(paths, wide, "rolling", factor, 3),
+        "states and diagnostics": reports,
+        "likelihood of each regression": noise,
+        "joint likelihood": partial(noise, sigma="full"),
+    }
