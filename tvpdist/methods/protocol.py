@@ -40,6 +40,7 @@ class Model:
             drift_blocks=noise.drift_blocks[columns, :widest],
             drift_full=None if noise.drift_full is None else noise.drift_full[columns][:, columns],
             scale=None if noise.scale is None else noise.scale[:, equations],
+            sigma_path=None if noise.sigma_path is None else noise.sigma_path[:, equations][:, :, equations],
         )
         if prior is not None:
             full = None if prior.full is None else prior.full[columns][:, columns]

@@ -29,6 +29,14 @@ class Covariances:
     drift_full: Floats | None = None
     #: (T, G) multipliers of the errors' standard deviations.
     scale: Floats | None = None
+    #: λ in (0, 1), in place of the drift, which is then zero: P[t+1|t] = P[t|t] / λ.
+    forgetting: float | None = None
+    #: (T, G, G): each period's positive definite Σ, before `scale`. `sigma` then holds after the sample.
+    sigma_path: Floats | None = None
+
+    def sigma_at(self, period: int) -> Floats | FactorCovariance:
+        """Σ in a period of the sample, before `scale`."""
+        return self.sigma if self.sigma_path is None else self.sigma_path[period]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +74,8 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
         if scale.shape not in (shape, shape[:1]):
             raise InputError(f"scale must have shape {shape} or {shape[:1]}; got shape {scale.shape}")
         scale = np.broadcast_to(scale[:, None] if scale.ndim == 1 else scale, shape)
-    return Covariances(sigma, *by_equation(drift, layout, "drift"), scale)
+    forgetting = None if noise.forgetting == 1 else noise.forgetting
+    return Covariances(sigma, *by_equation(drift, layout, "drift"), scale, forgetting)
 
 
 def checked_prior(prior: Any, layout: "Layout") -> Prior | None:

@@ -8,8 +8,16 @@ from typing import Any
 
 from tvpdist.errors import InputError
 
-VERSION = 1
-_OPTIONAL = ("version", "scale", "equations", "regressors", "drift_by_equation", "estimation")
+VERSION = 2
+_OPTIONAL = (
+    "version",
+    "scale",
+    "forgetting",
+    "equations",
+    "regressors",
+    "drift_by_equation",
+    "estimation",
+)
 
 
 def write(path: str | os.PathLike[str], document: dict[str, Any]) -> None:
@@ -46,9 +54,9 @@ def check_keys(document: Any) -> None:
     if not isinstance(document, dict):
         raise InputError(f"expected an object with the keys 'sigma' and 'drift'; got {document!r:.60}")
     version = document.get("version", VERSION)
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise InputError(
-            f"its format is version {version!r}, and this tvpdist reads {VERSION}; upgrade tvpdist"
+            f"its format is version {version!r}, and this tvpdist reads up to {VERSION}; upgrade tvpdist"
         )
     if "sigma" not in document or "drift" not in document:
         raise InputError(f"expected the keys 'sigma' and 'drift'; got {list(document)!r:.80}")

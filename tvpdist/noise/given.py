@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,14 @@ class Noise:
         Multiplies the errors' standard deviations, period by period.
     """
 
-    def __init__(self, sigma: Any, drift: Any, scale: Any = None) -> None:
+    def __init__(self, sigma: Any, drift: Any, scale: Any = None, *, forgetting: float | None = None) -> None:
         sigma, drift, scale, self._names = labelled(sigma, drift, scale)
         self._sigma = _read_sigma(sigma)
         self._drift = read_blocks(drift, "drift")
         self._scale = None if scale is None else _read_scale(scale)
+        self._forgetting = None if forgetting is None else read_forgetting(forgetting)
+        if forgetting is not None and any(np.any(block) for block in _as_list(self._drift)):
+            raise InputError("forgetting takes the place of drift; give Noise(sigma, 0.0, forgetting=...)")
         #: The drift holds one variance for each equation, however many coefficients that has.
         self._by_equation = False
         self._estimation: Estimation | None = None
@@ -55,6 +59,11 @@ class Noise:
     def scale(self) -> Floats | None:
         """The multipliers of the errors' standard deviations, if any."""
         return self._scale
+
+    @property
+    def forgetting(self) -> float | None:
+        """The forgetting factor, or None if the coefficients move by `drift`."""
+        return self._forgetting
 
     @property
     def estimation(self) -> Estimation | None:
@@ -123,8 +132,9 @@ class Noise:
         drift = self.drift
         form = f"{len(drift)} blocks" if isinstance(drift, list) else drift
         form = f"shape {drift.shape}" if isinstance(drift, np.ndarray) else form
+        form = f"drift {form}" if self._forgetting is None else f"forgetting {self._forgetting:g}"
         origin = "given" if self._estimation is None else self._estimation.method
-        return f"<Noise: sigma {sigma}, drift {form}{', scaled' * (self._scale is not None)}; {origin}>"
+        return f"<Noise: sigma {sigma}, {form}{', scaled' * (self._scale is not None)}; {origin}>"
 
     @classmethod
     def _estimated(cls, sigma: Any, drift: Blocks, names: Names, estimation: Estimation) -> "Noise":
@@ -143,6 +153,7 @@ class Noise:
         optional = {
             "drift_by_equation": self._by_equation or None,
             "scale": None if self._scale is None else self._scale.tolist(),
+            "forgetting": self._forgetting,
             "equations": self._names.equations,
             "regressors": self._names.regressors,
             "estimation": self._estimation and self._estimation._to_json(),
@@ -163,7 +174,7 @@ class Noise:
         sigma = document["sigma"]
         if isinstance(sigma, Mapping) and set(sigma) == {"loadings", "specific"}:
             sigma = FactorCovariance(**sigma)
-        noise = cls(sigma, document["drift"], document.get("scale"))
+        noise = cls(sigma, document["drift"], document.get("scale"), forgetting=document.get("forgetting"))
         noise._by_equation = bool(document.get("drift_by_equation"))
         noise._names = noise._names.completed(document.get("equations"), document.get("regressors"))
         if document.get("estimation") is not None:
@@ -193,6 +204,16 @@ def extended(noise: Noise, scale: Any, periods: int) -> Noise:
     if noise.scale.ndim != later.ndim:
         parts = [np.broadcast_to(part.reshape(len(part), -1), (len(part), count)) for part in parts]
     return noise._with_scale(np.concatenate(parts))
+
+
+def read_forgetting(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
+        raise InputError(f"forgetting must be a number above 0 and at most 1, such as 0.99; got {value!r}")
+    return float(value)
+
+
+def _as_list(drift: Blocks) -> list[Floats]:
+    return drift if isinstance(drift, list) else [drift]
 
 
 def _read_sigma(sigma: Any) -> Floats | FactorCovariance:

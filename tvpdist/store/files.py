@@ -13,7 +13,7 @@ from typing import Any
 
 from tvpdist.errors import InputError, StoreError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PARTIAL = ".partial"
 
 #: Places inside a run. All that xarray need not see is in one group.
@@ -48,7 +48,7 @@ def _plain(value: Any) -> Any:
 def check_version(version: object, path: Path) -> None:
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StoreError(
-            f"{path} has format version {version}, and this tvpdist reads version {FORMAT_VERSION}: "
+            f"{path} has format version {version}, and this tvpdist reads up to {FORMAT_VERSION}: "
             "upgrade tvpdist"
         )
 
@@ -134,7 +134,8 @@ def read_manifest(path: Path) -> dict[str, Any]:
     try:
         sealed = json.loads(path.read_bytes())
         check_version(sealed["format_version"], path)
-        if sealed["format_version"] == FORMAT_VERSION and sealed["checksum"] == _checksum(sealed["content"]):
+        known = sealed["format_version"] in range(1, FORMAT_VERSION + 1)
+        if known and sealed["checksum"] == _checksum(sealed["content"]):
             return sealed["content"]
     except OSError as error:
         raise damaged(path, f"cannot be read ({error.strerror})") from error

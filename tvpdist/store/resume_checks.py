@@ -48,7 +48,7 @@ def same_numbers(one: Any, other: Any) -> bool:
         return all(same_numbers(value, getattr(other, name)) for name, value in vars(one).items())
     if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
         return np.array_equal(one, other, equal_nan=True)
-    return one is None and other is None
+    return isinstance(one, float | None) and type(one) is type(other) and one == other
 
 
 def _changes(stored: Mapping[str, Any], given: Mapping[str, Any]) -> str:

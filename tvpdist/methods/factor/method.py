@@ -16,7 +16,7 @@ def supports(model: Model, job: Job) -> bool:
     """Σ must be a nonsingular factor covariance, and nothing else may tie the equations together."""
     sigma, prior = model.noise.sigma, model.prior
     tied = model.noise.drift_full is not None or (prior is not None and prior.full is not None)
-    if tied or not isinstance(sigma, FactorCovariance):
+    if tied or model.noise.forgetting is not None or not isinstance(sigma, FactorCovariance):
         return False
     from tvpdist.methods.factor.near_exact import find_near_exact
 
