@@ -1,7 +1,7 @@
 """Dense GLS on the stacked model: the definition that every algorithm is held to.
 
-It shares no code with tvpdist. `x` is a list of (T, k_i) arrays; `drift` is a list of blocks or one
-(K, K) matrix.
+It shares no code with tvpdist. `x` is a list of (T, k_i) arrays; `drift` is a list of blocks, one
+(K, K) matrix, or one for each of the T - 1 steps. `sigma` is one (G, G) matrix, or one for each period.
 """
 
 from typing import NamedTuple
@@ -25,10 +25,16 @@ def stacked(y, x, sigma, drift, at, periods, prior=None):
     values, design = y[periods].ravel(), design.reshape(len(when), -1)
     seen = np.isfinite(values) & np.isfinite(design).all(axis=1)
     values, design, when, who = values[seen], design[seen], when[seen], who[seen]
-    omega = np.asarray(sigma)[np.ix_(who, who)] * (when[:, None] == when)
+    sigma, size = np.broadcast_to(sigma, (len(y), y.shape[1], y.shape[1])), design.shape[1]
+    omega = sigma[when[:, None], who[:, None], who] * (when[:, None] == when)
     if prior is not None:
-        values, design = np.r_[values, prior[0]], np.r_[design, np.eye(len(drift))]
-        when, omega = np.r_[when, np.full(len(drift), periods[0])], linalg.block_diag(omega, prior[1])
+        values, design = np.r_[values, prior[0]], np.r_[design, np.eye(size)]
+        when, omega = np.r_[when, np.full(size, periods[0])], linalg.block_diag(omega, prior[1])
+    if drift.ndim == 3:
+        for t, step in enumerate(drift):
+            crossing = design * (when > t if t >= at else when <= t)[:, None]
+            omega = omega + crossing @ step @ crossing.T
+        return values, design, omega
     lag = when - at
     steps = np.minimum(abs(lag)[:, None], abs(lag)) * (lag[:, None] * lag > 0)
     return values, design, omega + steps * (design @ drift @ design.T)
@@ -74,3 +80,21 @@ def path(y, x, sigma, drift, job, prior=None):
 
     fits = [gls(y, x, sigma, drift, t, span(t), prior) for t in range(count)]
     return np.array([fit.params for fit in fits]), np.array([fit.bse for fit in fits])
+
+
+def discounted(y, x, sigma, forgetting, at, last=None, prior=None):
+    """The filter with forgetting: constant coefficients, and a period's weight is forgetting ** its age.
+
+    Uses the periods up to `last`, by default `at`.
+    """
+    growth = forgetting ** (np.arange(len(y)) - at)
+    size = sum(block.shape[1] for block in x)
+    prior = prior and (prior[0], prior[1] * growth[0])
+    periods = range((at if last is None else last) + 1)
+    return gls(y, x, sigma * growth[:, None, None], np.zeros((size, size)), at, periods, prior)
+
+
+def forgetting_drift(y, x, sigma, forgetting, prior=None):
+    """The steps of the random walk that forgetting amounts to: (1 / forgetting - 1) times P[t|t]."""
+    fits = [discounted(y, x, sigma, forgetting, t, prior=prior) for t in range(len(y) - 1)]
+    return (1 / forgetting - 1) * np.array([fit.cov for fit in fits])

@@ -28,8 +28,8 @@ SURFACE = {
         "afresh": "(noise, at=-1, **options)",
     },
     tvpdist.Noise: {
-        "__init__": "(sigma, drift, scale=None)",
-        **dict.fromkeys(["sigma", "drift", "scale", "estimation"]),
+        "__init__": "(sigma, drift, scale=None, *, forgetting=None)",
+        **dict.fromkeys(["sigma", "drift", "scale", "forgetting", "estimation"]),
         "relative": "(sigma, ratios, scale=None)",
         "save": "(path)",
         "load": "(path)",

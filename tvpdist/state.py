@@ -150,7 +150,7 @@ class State:
             panel.layout,
             panel.time[max(at + 1 - future.DATES_KEPT, 0) : at + 1],
             noise._with_scale(None),
-            replace(model.noise, scale=None),
+            replace(model.noise, scale=None, sigma_path=None),
             posterior,
             None if scale is None else np.array(scale[at]),
             build.var_history(panel) if panel.lags else None,

@@ -29,6 +29,9 @@ class Noise:
         The covariance of the coefficients' steps.
     scale : (T, G) or (T,) array, optional
         Multiplies the errors' standard deviations, period by period.
+    forgetting : float, optional
+        λ in (0, 1], in place of `drift`, which must then be 0. Each period the coefficients' covariance
+        is divided by λ, so data that are n periods old have the weight λⁿ.
     """
 
     def __init__(self, sigma: Any, drift: Any, scale: Any = None, *, forgetting: float | None = None) -> None:

@@ -58,11 +58,16 @@ def labelled(layout: Layout, time: pd.Index, mean: Floats, variance: Floats) -> 
 def predict(
     layout: Layout, posterior: "Posterior", noise: Covariances, x: Floats, ahead: Ints, scale: Floats | None
 ) -> tuple[Floats, Floats]:
-    """The mean x β and the variance x (P + h Q) xᵀ + σ, h periods ahead; NaN where x is."""
+    """The mean x β and the variance x (P + h Q) xᵀ + σ, h periods ahead; NaN where x is.
+
+    With forgetting, P / λʰ stands for P + h Q.
+    """
     unknown = np.logical_or.reduceat(np.isnan(x), layout.offsets[:-1], axis=1)
     x = np.nan_to_num(x)
     mean, variance = posterior.project(x)
     errors = error_variances(noise.sigma) * (1.0 if scale is None else scale**2)
+    if noise.forgetting is not None:
+        variance = variance / noise.forgetting ** ahead[:, None]
     variance = variance + ahead[:, None] * _drift_variance(layout, noise.drift_blocks, x) + errors
     return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, variance)
 

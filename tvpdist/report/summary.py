@@ -60,6 +60,8 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
 def _fit(run: "Run") -> list[tuple[str, str]]:
     record, noise = run.noise.estimation, run.model.noise
     scaled = "" if noise.scale is None else "; errors scaled period by period"
+    if noise.forgetting is not None:
+        scaled += f"; forgetting {noise.forgetting:g} in place of drift"
     likelihood = f"llf {run.llf:.4f}"
     if record is None:
         sigma = "diagonal sigma" if len(np.shape(noise.sigma)) == 1 else "full sigma"
@@ -119,6 +121,8 @@ def _each_path(run: "Run") -> TextTable:
     rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]
     for (equation, regressor), values in zip(layout.columns, numbers, strict=True):
         rows.append([short(equation), short(regressor, 18), *map(_number, values)])
+    if run.model.noise.forgetting is not None:
+        rows = [row[:-1] for row in rows]
     return TextTable(f"Coefficients at {short(time_text(run.time[-1]), 32)}, and over time", rows, names=2)
 
 

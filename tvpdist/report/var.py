@@ -14,7 +14,7 @@ import pandas as pd
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.memory import require
-from tvpdist.noise import Covariances
+from tvpdist.noise import Covariances, FactorCovariance
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.timeline import time_text
 from tvpdist.panel.var import var_columns
@@ -53,7 +53,7 @@ def predict(
     lost = np.flatnonzero(np.isnan(params))
     params, covariance = posterior.dense().particular() if len(lost) else (params, posterior.covariance())
     coefficients, lags = params.reshape(count, width), columns.lags
-    slopes, sigma = coefficients[:, lags], _dense(noise)
+    slopes, sigma = coefficients[:, lags], _dense(noise.sigma)
     drift = _drift(noise, count, width)
     doubt = np.array(covariance).reshape(drift.shape)
     lagged = start[::-1].ravel()
@@ -63,6 +63,7 @@ def predict(
     for step, given in enumerate([*edge[:, count:], *exogenous], -len(edge)):
         if step >= 0:
             doubt += drift
+            doubt /= noise.forgetting or 1.0
         row = np.r_[[1.0] * columns.intercept, lagged, given]
         if len(lost) and np.isnan(posterior.project(np.tile(row, (1, count)))[0]).any():
             raise InputError(
@@ -159,7 +160,7 @@ def impulse_responses(run: "Run", steps: int, position: int, orthogonalized: boo
 def _shocks(noise: Covariances, period: int) -> Floats:
     """The lower Cholesky factor of that period's error covariance."""
     try:
-        root = np.asarray(np.linalg.cholesky(_dense(noise)), np.float64)
+        root = np.asarray(np.linalg.cholesky(_dense(noise.sigma_at(period))), np.float64)
     except np.linalg.LinAlgError:
         raise InputError(
             "sigma is singular, so its shocks are not defined; pass orthogonalized=False"
@@ -176,8 +177,8 @@ def _coefficients(layout: Layout, params: Floats, purpose: str) -> Floats:
     return params.reshape(len(layout.equations), -1)
 
 
-def _dense(noise: Covariances) -> Floats:
-    sigma = np.asarray(noise.sigma)
+def _dense(given: Floats | FactorCovariance) -> Floats:
+    sigma = np.asarray(given)
     return np.diag(sigma) if sigma.ndim == 1 else sigma
 
 

@@ -13,13 +13,17 @@ from tvpdist.methods.dense.fast.disturbance import Adjoint
 from tvpdist.methods.dense.records import Paths
 from tvpdist.methods.dense.schedule import Spacing, Step, steps
 from tvpdist.methods.dense.whole import LocalEngine
+from tvpdist.methods.forgetting import Smoothed, smooth_back
 
-#: The store's names for the fields of `Adjoint`.
-_ADJOINT_KEYS = ("params", "multiplier", "score", "design")
+#: What the forms other than "states" carry back, and the store's names for its fields.
+_CARRIED: dict[str, tuple[type, tuple[str, ...]]] = {
+    "gains": (Adjoint, ("params", "multiplier", "score", "design")),
+    "forgetting": (Smoothed, ("params", "variances")),
+}
 
 
 class Smoother:
-    """`form` is "states", or "gains" on an engine that holds whole states."""
+    """`form` is "states", "forgetting", or "gains" on an engine that holds whole states."""
 
     def __init__(self, driver: Driver, form: str, se: bool, spaced: Spacing) -> None:
         self.driver, self.engine, self.form, self.se, self.spaced = driver, driver.engine, form, se, spaced
@@ -67,16 +71,20 @@ class Smoother:
         driver, problem, position = self.driver, self.driver.problem, start + self.lead
         state = self.live.pop(position) if position in self.live else driver.state_at(position)
         y, x = problem.read(slice(start, stop))
-        paths = problem.paths(len(y), True, self.se)
+        paths, sigmas = problem.paths(len(y), True, self.se), problem.sigmas(slice(start, stop))
         try:
             if self.form == "gains":
                 engine = cast(LocalEngine, self.engine)
                 state, self.backward, paths = engine.smooth_means(
                     state, self.backward, y, x, start == 0, paths
                 )
+            elif self.form == "forgetting":
+                state, paths = self.engine.filter(state, y, x, start == 0, paths, sigmas)
+                system = problem.system
+                self.backward = smooth_back(*paths[:3], x, system.offsets, system.forgetting, self.backward)
             else:
                 backward = self.engine.blank() if self.backward is None else self.backward
-                state, self.backward, paths = self.engine.smooth(state, backward, y, x, paths)
+                state, self.backward, paths = self.engine.smooth(state, backward, y, x, paths, sigmas)
         except Contradiction as broken:
             problem.refuse(start + broken.period, broken.equation)
         nothing = np.empty(0)
@@ -105,7 +113,9 @@ class Smoother:
             self.end = way_back["end"]
         elif way_back["form"] == self.form:
             self.end = way_back["end"]
-            self.backward = self.engine.load(saved) if self.form == "states" else _load_adjoint(saved)
+            self.backward = (
+                self.engine.load(saved) if self.form == "states" else _load_carried(self.form, saved)
+            )
 
     def _commit(self, *passing: int) -> None:
         """Write the kept forward states to the store, to be read back by the backward pass."""
@@ -122,11 +132,11 @@ class Smoother:
         else:
             checkpoint.backward = Saved(
                 [0, len(self.backward.params)],
-                [driver.array_store.put(dict(zip(_ADJOINT_KEYS, self.backward, strict=True)))],
+                [driver.array_store.put(dict(zip(_CARRIED[self.form][1], self.backward, strict=True)))],
             )
         driver.commit()
 
 
-def _load_adjoint(saved: Saved) -> Adjoint:
-    bundle = saved.refs[0].load()
-    return Adjoint(*(np.array(bundle[name]) for name in _ADJOINT_KEYS))
+def _load_carried(form: str, saved: Saved) -> Any:
+    bundle, (kind, keys) = saved.refs[0].load(), _CARRIED[form]
+    return kind(*(np.array(bundle[name]) for name in keys))

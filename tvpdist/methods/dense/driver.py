@@ -54,7 +54,9 @@ class Driver:
         y, x = self.problem.read(periods)
         try:
             paths = self.problem.paths(len(y), estimates, se)
-            state, paths = self.engine.filter(state, y, x, periods.start == 0, paths)
+            state, paths = self.engine.filter(
+                state, y, x, periods.start == 0, paths, self.problem.sigmas(periods)
+            )
         except Contradiction as broken:
             self.problem.refuse(periods.start + broken.period, broken.equation)
         if periods.stop > self.checkpoint.filtered:

@@ -42,10 +42,17 @@ class Engine(Protocol):
 
     def copy(self, state: Any) -> Any: ...
 
-    def filter(self, state: Any, y: Floats, x: Floats, opening: bool, paths: Paths) -> tuple[Any, Paths]:
-        """For each period, merge(drift(state), period). A sample's opening period has no drift."""
+    def filter(
+        self, state: Any, y: Floats, x: Floats, opening: bool, paths: Paths, sigmas: Floats | None = None
+    ) -> tuple[Any, Paths]:
+        """For each period, merge(drift(state), period). A sample's opening period has no drift.
 
-    def smooth(self, state: Any, backward: Any, y: Floats, x: Floats, paths: Paths) -> tuple[Any, Any, Paths]:
+        `sigmas` holds the Σ of each period, if it moves.
+        """
+
+    def smooth(
+        self, state: Any, backward: Any, y: Floats, x: Floats, paths: Paths, sigmas: Floats | None = None
+    ) -> tuple[Any, Any, Paths]:
         """For each period, last first, merge(forward, drift(backward)); then observe it backward.
 
         `state` is the forward state of the first period. Returns the last period's smoothed state and

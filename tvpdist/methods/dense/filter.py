@@ -29,9 +29,9 @@ def observe(
     drifting: bool = False,
 ) -> int:
     """Merge period t into a block's state, after its drift if `drifting`; `new` is workspace."""
-    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
+    first, last = block.blocks[0], block.blocks[1]
     data = rows_of(new, 0, last - first)
-    period(data, block, row(y, t, first, last), row(x, t, low, high), work)
+    period(data, block, y, x, t, work)
     if drifting:
         if small_step(state, block, shock_count(block), data, block.equations, last - first, work):
             return -1

@@ -12,6 +12,7 @@ from tvpdist.methods.dense.coupled import find_free, move_columns, solve_pivots,
 from tvpdist.methods.dense.fast.small import small_step
 from tvpdist.methods.dense.rows import INNOVATION, drift_columns, merge_rows
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, shock_count
+from tvpdist.methods.forgetting import forget
 
 
 def workspace(coefficients: int, rows: int, regressors: int) -> Workspace:
@@ -61,6 +62,8 @@ def block_of(system: System, b: int) -> System:
         system.drift_spans[first:last],
         system.singular,
         system.fast,
+        system.forgetting,
+        system.sigma_roots,
     )
 
 
@@ -79,7 +82,9 @@ def add_noise(L: Floats, columns: Floats, work: Workspace) -> None:
 
 @routine()
 def drift(state: SqrtState, block: System, work: Workspace) -> None:
-    """Let β take one step of its random walk."""
+    """Let β take one step of its random walk, or forget a share of what is known."""
+    if block.forgetting < 1.0:
+        forget(state.R, state.z, block.offsets, block.forgetting)
     count = shock_count(block)
     if count and not small_step(state, block, count, state, block.offsets, 0, work):
         columns = carve(work.columns, 0, len(state.z), count)
@@ -88,20 +93,27 @@ def drift(state: SqrtState, block: System, work: Workspace) -> None:
 
 
 @routine()
-def period(state: SqrtState, block: System, y: Floats, x: Floats, work: Workspace) -> None:
-    """Make `state` what one period's data say. A missing value leaves an empty row and column."""
-    assign_matrix(state.L, block.sigma_root)
-    count, missing = len(y), 0
+def period(state: SqrtState, block: System, y: Floats, x: Floats, t: int, work: Workspace) -> None:
+    """Make `state` what period t's data say. A missing value leaves an empty row and column."""
+    if len(block.sigma_roots):
+        assign_matrix(state.L, block.sigma_roots[t])
+    else:
+        assign_matrix(state.L, block.sigma_root)
+    values, regressors = (
+        row(y, t, block.blocks[0], block.blocks[1]),
+        row(x, t, block.offsets[0], block.offsets[-1]),
+    )
+    count, missing = len(values), 0
     for i in range(count):
         low, high = block.offsets[i] - block.offsets[0], block.offsets[i + 1] - block.offsets[0]
-        if math.isnan(y[i]):
+        if math.isnan(values[i]):
             state.z[i], work.free[missing] = 0.0, i
             clear(row(state.R, i, 0, high - low))
             clear(row(state.L, i, 0, count))
             missing += 1
         else:
-            state.z[i] = y[i]
-            assign(row(state.R, i, 0, high - low), x[low:high])
+            state.z[i] = values[i]
+            assign(row(state.R, i, 0, high - low), regressors[low:high])
     if missing:
         columns = carve(work.columns, 0, count, missing)
         move_columns(state.L, work.free[:missing], columns)

@@ -25,6 +25,7 @@ from tvpdist.methods.dense.remote import RemoteEngine
 from tvpdist.methods.dense.schedule import Spacing, spacing
 from tvpdist.methods.dense.stripes.placement import striped_engine
 from tvpdist.methods.protocol import Job, Model, Notes, Plan
+from tvpdist.noise import Covariances
 from tvpdist.parallel.executor import Executor, Resources
 from tvpdist.progress import Progress
 from tvpdist.store.sink import ResultSink
@@ -73,6 +74,9 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
     problem = Problem(model)
     workers, allowed = resources.capacity()
     whole = plan_whole(problem, job, resources, allowed)
+    if not _can_stripe(model.noise):
+        require(whole.memory, allowed, "this job", "allow more with memory=")
+        return whole
     small = state_bytes(problem.arrangement) < _WORTH_STRIPING or len(problem.arrangement.blocks) > 8
     if resources.stripes is None and whole.memory <= allowed and (small or not workers):
         return whole
@@ -84,17 +88,24 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
         raise
 
 
+def _can_stripe(noise: Covariances) -> bool:
+    return noise.forgetting is None and noise.sigma_path is None
+
+
+def _form(noise: Covariances, job: Job) -> str:
+    """How the smoother goes back; see `Smoother`."""
+    if job.kind == "filter":
+        return ""
+    if noise.forgetting is not None:
+        return "forgetting"
+    return "states" if job.se or not fast.applies(noise) else "gains"
+
+
 def plan_whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Plan:
     """With whole states. The plan may need more memory than is `allowed`."""
     arrangement, periods, executor = problem.arrangement, problem.periods - job.first, resources.executor
     state, seconds = state_bytes(arrangement), period_seconds(arrangement)
-    form = (
-        ""
-        if job.kind == "filter"
-        else "states"
-        if job.se or not fast.applies(problem.model.noise)
-        else "gains"
-    )
+    form = _form(problem.model.noise, job)
     stride, in_hand = periods_in_hand(arrangement, problem.periods, allowed)
     fixed = workspace_bytes(arrangement, form == "states") + 2 * state + in_hand
     comfort = max(0, int(min(COMFORT * allowed, allowed - fixed)))
@@ -108,8 +119,8 @@ def plan_whole(problem: Problem, job: Job, resources: Resources, allowed: int) -
         )
         leaf = max(1, min(leaf, periods, comfort // 2 // each, int(_LONGEST_SWEEP / SMOOTHING / seconds)))
         spaced = spacing(periods, leaf, min((comfort - leaf * each) // state, 2 * math.isqrt(periods) + 2))
-    elif form == "gains":
-        each = gain_bytes(arrangement) + in_hand // stride
+    elif form:
+        each = gain_bytes(arrangement) * (form == "gains") + in_hand // stride
         budget = comfort * 3 // 4 if resources.memory else min(_GAINS, comfort * 3 // 4)
         leaf = max(1, min(periods, budget // each, int(3 * _LONGEST_SWEEP / seconds)))
         spaced = spacing(periods, leaf, (comfort - leaf * each) // state)

@@ -9,7 +9,7 @@ from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.methods.dense.records import Paths, paths_for
 from tvpdist.methods.dense.state import SqrtState, System
-from tvpdist.methods.dense.system import Start, arrange, build_start, build_system
+from tvpdist.methods.dense.system import Start, arrange, build_start, build_system, with_sigmas
 from tvpdist.methods.dense.whole import LocalEngine
 from tvpdist.methods.protocol import Model
 from tvpdist.store.sink import PATHS, ResultSink
@@ -45,6 +45,14 @@ class Problem:
             scale = self.arrangement.equations(self.model.noise.scale[periods])
             y, x = y / scale, x / np.repeat(scale, self.arrangement.widths, axis=1)
         return _plain(y), _plain(x)
+
+    def sigmas(self, periods: slice) -> Floats | None:
+        """The Σ of each of the periods, if it moves. The kernels' order is then the user's."""
+        path = self.model.noise.sigma_path
+        return None if path is None else path[periods]
+
+    def system_for(self, periods: slice) -> System:
+        return with_sigmas(self.system, self.sigmas(periods))
 
     def paths(self, periods: int, estimates: bool, se: bool) -> Paths:
         """Room for the results of some periods; for their prediction errors alone without `estimates`."""

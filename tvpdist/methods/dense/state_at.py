@@ -1,14 +1,20 @@
 """The whole state of a single period, for covariances, forecasts and updating."""
 
+import numpy as np
+
 from tvpdist.memory import require
 from tvpdist.methods.dense.costs import state_bytes
 from tvpdist.methods.dense.engine import Contradiction, Saved
+from tvpdist.methods.dense.mixing import mix_in
+from tvpdist.methods.dense.operations import workspace
 from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.whole import LocalEngine, load_whole
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.noise import FactorCovariance
+
+_NEGLIGIBLE_WEIGHT = 1e-30
 
 
 def restored(model: Model, separate: bool, saved: Saved) -> DensePosterior:
@@ -20,26 +26,53 @@ def state_at(model: Model, job: Job, at: int) -> DensePosterior:
     problem = whole_problem(model, 7 if job.kind == "smooth" else 3)
     engine, first = problem.local_engine(), max(0, at + 1 - (job.window or at + 1))
     state = _filtered(problem, engine, engine.start(), range(first, at + 1))
-    if job.kind == "smooth":
+    if job.kind == "smooth" and model.noise.forgetting is not None:
+        state = _mixed(problem, engine, state, at)
+    elif job.kind == "smooth":
         backward = _filtered(problem, engine, engine.blank(), range(problem.periods - 1, at, -1))
         try:
-            y, x = problem.read(slice(at, at + 1))
-            state = engine.smooth(state, backward, y, x, problem.paths(1, True, False))[0]
+            y, x = problem.read(own := slice(at, at + 1))
+            state = engine.smooth(state, backward, y, x, problem.paths(1, True, False), problem.sigmas(own))[
+                0
+            ]
         except Contradiction as broken:
             problem.refuse(at, broken.equation)
     return DensePosterior(problem.arrangement, state)
 
 
-def _filtered(problem: Problem, engine: LocalEngine, state: SqrtState, periods: range) -> SqrtState:
+def _filtered(
+    problem: Problem, engine: LocalEngine, state: SqrtState, periods: range, opening: bool = True
+) -> SqrtState:
     """Through the periods, forward or backward."""
     for done in range(0, len(periods), engine.stride):
         some = periods[done : done + engine.stride]
-        y, x = (array[:: some.step].copy() for array in problem.read(slice(min(some), max(some) + 1)))
+        span = slice(min(some), max(some) + 1)
+        y, x = (array[:: some.step].copy() for array in problem.read(span))
+        sigmas = None if (forward := problem.sigmas(span)) is None else forward[:: some.step]
         try:
-            state, _ = engine.filter(state, y, x, done == 0, problem.paths(len(y), False, False))
+            state, _ = engine.filter(
+                state, y, x, opening and done == 0, problem.paths(len(y), False, False), sigmas
+            )
         except Contradiction as broken:
             problem.refuse(some[broken.period], broken.equation)
     return state
+
+
+def _mixed(problem: Problem, engine: LocalEngine, state: SqrtState, at: int) -> SqrtState:
+    """The smoothed state under forgetting, from the filtered `state` of that period."""
+    system, (_, regressors, width) = problem.system, problem.arrangement.shape
+    total, work = (
+        SqrtState(state.R.copy(), np.zeros_like(state.z), np.zeros_like(state.L)),
+        workspace(width, 1, regressors),
+    )
+    for t in range(at, problem.periods):
+        if t > at:
+            state = _filtered(problem, engine, state, range(t, t + 1), opening=False)
+        share = 1.0 if t == problem.periods - 1 else 1.0 - system.forgetting
+        mix_in(total, state, system, share, power := system.forgetting ** (t - at), work)
+        if power < _NEGLIGIBLE_WEIGHT:
+            break
+    return total
 
 
 def whole_problem(model: Model, states: int, separate: bool = True) -> Problem:

@@ -82,7 +82,7 @@ def _unsorted(values: Floats, order: Ints | None) -> Floats:
 def arrange(offsets: Ints, noise: "Covariances", prior: "Prior | None", separate: bool = True) -> Arrangement:
     """Find the blocks of equations that neither Σ, the drift nor the prior ties together."""
     count = len(offsets) - 1
-    if not separate or count == 1 or _first_ties_all(noise):
+    if not separate or count == 1 or noise.sigma_path is not None or _first_ties_all(noise):
         return Arrangement(offsets, None, np.array([0, count]))
     sigma = sigma_matrix(noise)
     ties = [sigma != 0] if sigma.ndim == 2 else []
@@ -147,7 +147,17 @@ def build_system(arrangement: Arrangement, noise: "Covariances") -> System:
         spans,
         singular,
         fast.applies(noise),
+        noise.forgetting or 1.0,
+        np.empty((0, 0, 0)),
     )
+
+
+def with_sigmas(system: System, sigmas: Floats | None) -> System:
+    """The system for some periods, given the Σ of each if it moves."""
+    if sigmas is None:
+        return system
+    roots = np.ascontiguousarray(upper_roots(sigmas))
+    return system._replace(sigma_roots=roots, singular=not roots.diagonal(axis1=1, axis2=2).all())
 
 
 class Start(NamedTuple):

@@ -18,7 +18,7 @@ from tvpdist.methods.dense.packing import pack, unpack
 from tvpdist.methods.dense.records import Gains, History, Paths
 from tvpdist.methods.dense.smoother import smooth_periods
 from tvpdist.methods.dense.state import SqrtState, System, Workspace
-from tvpdist.methods.dense.system import Arrangement, Start, starting_state
+from tvpdist.methods.dense.system import Arrangement, Start, starting_state, with_sigmas
 from tvpdist.store.sink import ArrayStore
 
 _STRIDE_SECONDS = 0.2
@@ -51,17 +51,40 @@ class LocalEngine:
         return SqrtState(*(array.copy() for array in state))
 
     def filter(
-        self, state: SqrtState, y: Floats, x: Floats, opening: bool, paths: Paths
+        self,
+        state: SqrtState,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        sigmas: Floats | None = None,
     ) -> tuple[SqrtState, Paths]:
+        system = with_sigmas(self.system, sigmas)
         for some, gain in self._pieces(state, y, x, opening, paths):
             if gain is None:
                 first = opening and some.start == 0
-                self._forward(state, y[some], x[some], first, part_of(paths, some), _NO_HISTORY, _NO_GAINS)
+                self._forward(
+                    state,
+                    _from(system, some.start),
+                    y[some],
+                    x[some],
+                    first,
+                    part_of(paths, some),
+                    _NO_HISTORY,
+                    _NO_GAINS,
+                )
         return state, paths
 
     def smooth(
-        self, state: SqrtState, backward: SqrtState, y: Floats, x: Floats, paths: Paths
+        self,
+        state: SqrtState,
+        backward: SqrtState,
+        y: Floats,
+        x: Floats,
+        paths: Paths,
+        sigmas: Floats | None = None,
     ) -> tuple[SqrtState, SqrtState, Paths]:
+        system = with_sigmas(self.system, sigmas)
         if len(y) == 1:
             kept = History(*(array[None] for array in state))
         else:
@@ -70,12 +93,21 @@ class LocalEngine:
                 history[0] = array
             later = _errors_only(Paths(*(path[1:] for path in paths)))
             try:
-                self._forward(state, y[1:], x[1:], False, later, History(*(a[1:] for a in kept)), _NO_GAINS)
+                self._forward(
+                    state,
+                    _from(system, 1),
+                    y[1:],
+                    x[1:],
+                    False,
+                    later,
+                    History(*(a[1:] for a in kept)),
+                    _NO_GAINS,
+                )
             except Contradiction as broken:
                 raise Contradiction(broken.period + 1, broken.equation) from None
         work = self._workspace(self.shape[2])
         with assisted(work.scratch, self.shape[2]):
-            _check(smooth_periods(backward, self.system, y, x, paths, kept, self._period, work))
+            _check(smooth_periods(backward, system, y, x, paths, kept, self._period, work))
         for array, smoothed in zip(state, kept, strict=True):
             array[:] = smoothed[-1]
         return state, backward, paths
@@ -90,7 +122,9 @@ class LocalEngine:
             gain = block_gain or self._gains(some.stop - some.start)
             if isinstance(gain, Gains):
                 first = opening and some.start == 0
-                self._forward(state, y[some], x[some], first, part_of(errors, some), _NO_HISTORY, gain)
+                self._forward(
+                    state, self.system, y[some], x[some], first, part_of(errors, some), _NO_HISTORY, gain
+                )
             pieces.append((some, gain))
         scratch = self._workspace(self.arrangement.block_equations).scratch
         if adjoint is None:
@@ -129,11 +163,19 @@ class LocalEngine:
         )
 
     def _forward(
-        self, state: SqrtState, y: Floats, x: Floats, opening: bool, paths: Paths, kept: History, gains: Gains
+        self,
+        state: SqrtState,
+        system: System,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        kept: History,
+        gains: Gains,
     ) -> None:
         work = self._workspace(self.arrangement.block_equations)
         with assisted(work.scratch, self.shape[2]):
-            _check(filter_periods(state, self.system, y, x, opening, paths, kept, gains, self._period, work))
+            _check(filter_periods(state, system, y, x, opening, paths, kept, gains, self._period, work))
 
     def _workspace(self, rows: int) -> Workspace:
         """A workspace for merges with up to `rows` rows."""
@@ -169,6 +211,10 @@ def _skyline(arrangement: Arrangement) -> tuple[Ints, Ints]:
     sizes = arrangement.block_sizes
     firsts = np.repeat(arrangement.offsets[arrangement.blocks[:-1]], sizes)
     return np.arange(len(firsts)) - firsts, np.repeat(sizes, sizes)
+
+
+def _from(system: System, period: int) -> System:
+    return system._replace(sigma_roots=system.sigma_roots[period:])
 
 
 def _errors_only(paths: Paths) -> Paths:

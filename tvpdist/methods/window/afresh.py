@@ -17,13 +17,13 @@ from tvpdist.methods.dense.operations import empty_state, workspace
 from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.state import SqrtState, Workspace
-from tvpdist.methods.dense.state_at import whole_problem
+from tvpdist.methods.dense.state_at import state_at, whole_problem
 from tvpdist.methods.dense.stripes.engine import Striped, StripedEngine
 from tvpdist.methods.dense.stripes.placement import striped_engine
 from tvpdist.methods.dense.stripes.tasks import Given
 from tvpdist.methods.dense.system import Arrangement
 from tvpdist.methods.dense.whole import load_whole
-from tvpdist.methods.protocol import Model
+from tvpdist.methods.protocol import Job, Model
 from tvpdist.methods.window import stacking as kernels
 from tvpdist.methods.window.steps import Rolling, rolling
 from tvpdist.parallel.executor import Resources
@@ -36,6 +36,7 @@ def fit_whole(problem: Problem, periods: slice, at: int) -> SqrtState:
     start, stop, _ = periods.indices(problem.periods)
     y, x = problem.read(slice(start, stop))
     run, stack, offsets = workspace_for(problem, stop - start)
+    run = run._replace(system=problem.system_for(slice(start, stop)))
     with assisted(run.work.scratch, len(stack.z)):
         block = kernels.fit_blocks(run, y, x, at - start, stack, offsets)
     if block >= 0:
@@ -47,7 +48,9 @@ def refuse(problem: Problem, periods: slice, at: int, equation: int) -> NoReturn
     """Report a broken constraint. One factorisation cannot tell at which date, but the filter can."""
     y, x = problem.read(periods)
     try:
-        problem.local_engine().filter(problem.start(), y, x, True, problem.paths(len(y), False, False))
+        problem.local_engine().filter(
+            problem.start(), y, x, True, problem.paths(len(y), False, False), problem.sigmas(periods)
+        )
     except Contradiction as broken:
         problem.refuse(periods.start + broken.period, broken.equation)
     problem.refuse(at, equation)
@@ -112,7 +115,15 @@ class Stack(NamedTuple):
         )
         stripe = empty_state(*shape)
         kernels.stack_rows(
-            stripe, offsets, self.problem.system, self.problem.start(), self.y, self.x, self.at, first
+            stripe,
+            offsets,
+            self.problem.system_for(slice(None)),
+            self.problem.start(),
+            self.y,
+            self.x,
+            0,
+            self.at,
+            first,
         )
         return stripe
 
@@ -152,6 +163,8 @@ class Stack(NamedTuple):
 
 def afresh(model: Model, at: int, resources: Resources) -> DensePosterior:
     """β in the period at position `at` given all periods, on whole states or in stripes."""
+    if model.noise.forgetting is not None:  # its steps depend on the filter, so there is nothing to stack
+        return state_at(model, Job("smooth"), at)
     problem, (workers, allowed) = whole_problem(model, 2), resources.capacity()
     needed = afresh_bytes(problem, problem.periods)
     separable = len(problem.arrangement.blocks) > 8

@@ -72,7 +72,7 @@ def _add(run: Rolling, carried: Carried, b: int, y: Floats, x: Floats, t: int, s
     if keep:
         make_room(state, last - first)
     drift(leading(state, len(state.R)), block, run.work)
-    period(data, block, row(y, t, first, last), row(x, t, block.offsets[0], block.offsets[-1]), run.work)
+    period(data, block, y, x, t, run.work)
     update(state, block, data, keep, run.work)
     _watch(carried, state, block, 1.0)
 

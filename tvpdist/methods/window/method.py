@@ -37,6 +37,10 @@ def check_window(model: Model, job: Job) -> None:
     layout, window = model.panel.layout, job.window
     if window is None or window < 1:
         raise InputError(f"window must be a positive number of periods, got {window!r}")
+    if model.noise.forgetting is not None:
+        raise InputError(
+            "forgetting already lets old periods fade, so it takes no window; use filter or smooth"
+        )
     widest = int(np.argmax(layout.widths))
     if model.prior is None and window < layout.widths[widest]:
         raise InputError(

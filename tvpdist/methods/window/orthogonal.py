@@ -78,7 +78,7 @@ def _step(
     block = block_of(run.system, b)
     first, last = block.blocks[0], block.blocks[1]
     data = rows_of(run.new, 0, last - first)
-    period(data, block, row(y, t, first, last), row(x, t, block.offsets[0], block.offsets[-1]), run.work)
+    period(data, block, y, x, t, run.work)
     return _merge_about(state, block_of(doubled.forward, b), data, block.equations, sign, doubled, run)
 
 

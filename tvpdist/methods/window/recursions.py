@@ -27,6 +27,7 @@ class WindowRecursion:
         """The next piece's results, and how many of its windows had to be rebuilt."""
         origin = max(0, piece.start - self.choice.window)
         y, x = self.problem.read(slice(origin, piece.stop))
+        self.run = self.run._replace(system=self.problem.system_for(slice(origin, piece.stop)))
         paths = self.problem.paths(len(piece), True, se)
         with assisted(self.run.work.scratch, len(self.run.work.tau)):
             return paths, self._roll(y, x, origin, piece.start - origin, paths)

@@ -7,6 +7,8 @@ the far end of its side, so its noise is a staircase.
 
 import math
 
+import numpy as np
+
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import routine
 from tvpdist.linalg.blas import add_scaled, assign, carve, clear, clear_matrix, row
@@ -21,11 +23,20 @@ BATCH = 128
 
 @routine()
 def stack_rows(
-    stack: SqrtState, rows: Ints, block: System, prior: SqrtState, y: Floats, x: Floats, at: int, first: int
+    stack: SqrtState,
+    rows: Ints,
+    block: System,
+    prior: SqrtState,
+    y: Floats,
+    x: Floats,
+    start: int,
+    at: int,
+    first: int,
 ) -> None:
     """Fill in the rows of the regressions from `first` on, with C ⊗ I and the prior's noise for a factor.
 
     The factor's first column is that of its first row. A missing value leaves an empty row.
+    The rows of `y` are the periods in hand from `start` on.
     """
     clear_matrix(stack.R)
     clear_matrix(stack.L)
@@ -48,8 +59,9 @@ def stack_rows(
             if not math.isnan(y[t, block.blocks[0] + i]):
                 stack.z[q] = y[t, block.blocks[0] + i]
                 assign(row(stack.R, q, 0, k), row(x, t, offsets[i], offsets[i + 1]))
+                root = block.sigma_roots[start + t] if len(block.sigma_roots) else block.sigma_root
                 for other in range(i, len(rows) - 1):
-                    stack.L[q, rows[other + 1] - top - periods + place] = block.sigma_root[i, other]
+                    stack.L[q, rows[other + 1] - top - periods + place] = root[i, other]
 
 
 @routine()
@@ -113,7 +125,9 @@ def add_drift_noise(
 
 
 @routine()
-def fit_afresh(run: Rolling, b: int, y: Floats, x: Floats, at: int, buffer: SqrtState, offsets: Ints) -> int:
+def fit_afresh(
+    run: Rolling, b: int, y: Floats, x: Floats, start: int, at: int, buffer: SqrtState, offsets: Ints
+) -> int:
     """Make block b's latest state what all the periods say of β at `at`; like `merge`, -1 if they agree."""
     block, work = block_of(run.system, b), run.work
     state = rows_of(run.latest, block.offsets[0], block.offsets[-1])
@@ -124,7 +138,7 @@ def fit_afresh(run: Rolling, b: int, y: Floats, x: Floats, at: int, buffer: Sqrt
         rows[i] = i * periods + run.has_prior * (block.offsets[i] - block.offsets[0])
     size = rows[count]
     stack = SqrtState(buffer.R[:size, :], buffer.z[:size], buffer.L[:size, :size])
-    stack_rows(stack, rows, block, prior, y, x, at, 0)
+    stack_rows(stack, rows, block, prior, y, x, start, at, 0)
 
     # The RQ of the whole noise factor. Where it can, a regression first reduces its drift to a triangle.
     if count == 1 or drift_couples(block):
@@ -149,7 +163,7 @@ def fit_afresh(run: Rolling, b: int, y: Floats, x: Floats, at: int, buffer: Sqrt
 def fit_blocks(run: Rolling, y: Floats, x: Floats, at: int, buffer: SqrtState, offsets: Ints) -> int:
     """`fit_afresh` for every block. Returns one whose data break a constraint, or -1."""
     for b in range(len(run.system.blocks) - 1):
-        if fit_afresh(run, b, y, x, at, buffer, offsets) >= 0:
+        if fit_afresh(run, b, y, x, int(np.intp(0)), at, buffer, offsets) >= 0:
             return b
     return -1
 
@@ -163,7 +177,7 @@ def roll_afresh(
             broken, start = predict(run, b, y, x, t, first, paths), max(0, t + 1 - run.window)
             if broken >= 0:
                 return t, broken
-            if fit_afresh(run, b, y[start : t + 1], x[start : t + 1], t - start, buffer, offsets) >= 0:
+            if fit_afresh(run, b, y[start : t + 1], x[start : t + 1], start, t - start, buffer, offsets) >= 0:
                 return t, run.system.blocks[b]
             report(run, b, x, t, first, paths)
     return -1, -1

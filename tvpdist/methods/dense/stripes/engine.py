@@ -50,7 +50,7 @@ class StripedEngine:
         )
 
     def filter(
-        self, state: Striped, y: Floats, x: Floats, opening: bool, paths: Paths
+        self, state: Striped, y: Floats, x: Floats, opening: bool, paths: Paths, sigmas: Floats | None = None
     ) -> tuple[Striped, Paths]:
         estimates = []
         for t in range(len(y)):
@@ -64,7 +64,13 @@ class StripedEngine:
         return state, paths
 
     def smooth(
-        self, state: Striped, backward: Striped, y: Floats, x: Floats, paths: Paths
+        self,
+        state: Striped,
+        backward: Striped,
+        y: Floats,
+        x: Floats,
+        paths: Paths,
+        sigmas: Floats | None = None,
     ) -> tuple[Striped, Striped, Paths]:
         """Takes one period at a time."""
         self.pool.deal()
@@ -196,7 +202,7 @@ class StripedEngine:
     ) -> tuple[Striped, np.ndarray]:
         count, equations = y.shape[1], self.system.equations
         data = empty_state(count, self.regressors, count)
-        period(data, self.system, y[t], x[t], workspace(0, count, self.regressors))
+        period(data, self.system, y, x, t, workspace(0, count, self.regressors))
         parts = (
             SqrtState(data.R[low:high], data.z[low:high], data.L[low:high, low:].copy())
             for low, high in pairwise(self.cuts)
