@@ -1,0 +1,129 @@
+"""Requests to the file system behind an fsspec address, repeated while its failures may pass."""
+
+import errno
+import random
+import re
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from tvpdist.errors import InputError, StoreError
+from tvpdist.locations.credentials import public, scrubbed
+from tvpdist.progress import logger
+
+Answer = TypeVar("Answer")
+
+#: Seconds of failure before giving up. A store that has never answered probably has a wrong address.
+OUTAGE_SECONDS, FIRST_CONTACT_SECONDS = 120.0, 5.0
+_LONGEST_PAUSE, _SILENT_SECONDS = 2.0, 3.0
+_S3 = ("s3", "s3a")
+#: Each file system has its own classes of errors, and none is imported here.
+_PASSING_ERRORS = re.compile("Connect|Timeout|HTTPClient|Payload|IncompleteRead|ResponseParser|Checksum")
+_PASSING_NUMBERS = (errno.EAGAIN, errno.EBUSY, errno.EHOSTUNREACH, errno.ENETUNREACH)
+
+
+class ObjectStore:
+    """An address with its options. These are pickled with it, which is how they reach the workers."""
+
+    def __init__(self, address: str, options: Mapping[str, Any]) -> None:
+        self.address, self.options = address, dict(options)
+        self.protocols = [link.partition("://")[0] for link in address.split("::")]
+        self.is_s3 = self.protocols[0] in _S3
+        self._answered = False
+        self.root: str = self._connect()[1].rstrip("/")
+
+    def __repr__(self) -> str:
+        return public(self.address).rstrip("/")
+
+    def request(
+        self,
+        what: str,
+        action: Callable[[Any], Answer],
+        before: Callable[[], None] | None = None,
+        patient: bool = True,
+    ) -> Answer:
+        """Do `action` to the file system. It must be safe to repeat: a request that failed may have arrived.
+
+        Only FileNotFoundError says anything about a file. All other failures become a StoreError.
+        """
+        began, pause, said = time.monotonic(), 0.05, False
+        patience = OUTAGE_SECONDS if self._answered else FIRST_CONTACT_SECONDS
+        while True:
+            if before is not None:
+                before()
+            try:
+                answer = action(self._connect()[0])
+            except FileNotFoundError as error:
+                self._answered = True
+                reason = self._reason(error) if "bucket does not" in str(error) else "No such file"
+                raise FileNotFoundError(errno.ENOENT, reason) from None
+            except (InputError, MemoryError):
+                raise
+            except Exception as error:
+                reason, may_pass = self._reason(error), _may_pass(error)
+            else:
+                self._answered = True
+                return answer
+            # Raised out here, so that no traceback holds the original message.
+            waited = time.monotonic() - began
+            if not may_pass or not patient:
+                raise StoreError(f"cannot {what}: {reason}")
+            if waited >= patience:
+                self._answered = False
+                raise StoreError(
+                    f"cannot {what}: no answer for {waited:.0f} s ({reason}); check the address and the "
+                    "endpoint. A stored run resumes when it is started again"
+                )
+            if waited >= _SILENT_SECONDS and not said:
+                logger.warning(f"Waiting up to {patience:.0f} s for {self} to answer ({reason})")
+                said = True
+            time.sleep(random.uniform(pause / 2, pause))
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def _connect(self) -> tuple[Any, str]:
+        """fsspec keeps one connection for each process and set of options."""
+        import fsspec
+
+        # A cached listing would hide what other processes write.
+        options = self.options | {"use_listings_cache": False, "skip_instance_cache": False}
+        if self.is_s3:
+            # Only `request` repeats, so that `before` precedes every attempt. With more than one
+            # stream, s3fs asks for an object's size before each read.
+            given = (fsspec.config.conf.get("s3", {}) | options).get("config_kwargs") or {}
+            options["config_kwargs"] = {"retries": {"total_max_attempts": 1}, **given}
+            options.setdefault("max_concurrency", 1)
+        try:
+            system, path = fsspec.core.url_to_fs(self.address, **options)
+        except ImportError as error:
+            remedy = "install tvpdist's extra s3, on the workers too" if set(_S3) & {*self.protocols} else error
+            problem = f"{self} needs a package that is not installed: {remedy}"
+        except Exception as error:
+            if hasattr(self, "root"):
+                raise
+            problem = f"cannot open {self}: {self._reason(error)}"
+        else:
+            if self.is_s3:
+                system.retries = 1
+            return system, path
+        raise InputError(problem)
+
+    def _reason(self, error: BaseException) -> str:
+        text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
+            text = f"{text.rstrip('.')}; check the credentials, in storage_options or the environment"
+        return scrubbed(text, self.address, self.options)
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    """Whether the network failed, or the server is overloaded or at fault."""
+    if error is None:
+        return False
+    response = getattr(error, "response", None)
+    status = response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
+    status = status or getattr(error, "status", None) or getattr(error, "code", None)
+    return (
+        status in (408, 429, 500, 502, 503, 504)
+        or getattr(error, "errno", None) in _PASSING_NUMBERS
+        or any(_PASSING_ERRORS.search(kind.__name__) for kind in type(error).__mro__)
+        or _may_pass(error.__cause__)
+    )

@@ -1,0 +1,175 @@
+"""Files in an object store. An object appears whole and is durable at once; there are no folders or links."""
+
+import io
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePath, PurePosixPath
+from typing import IO, Any
+
+from tvpdist.locations.connection import Answer, ObjectStore
+from tvpdist.locations.disk import writing
+from tvpdist.locations.location import FileInfo, Item, Location, Outcome
+
+_REQUESTS_AT_ONCE = 10  # the size of botocore's pool of connections
+_BUFFER_BYTES = 1 << 20
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ObjectLocation(Location):
+    store: ObjectStore
+    parts: tuple[str, ...] = ()
+    #: Called before each attempt to change anything here or below. It raises if that is no longer allowed.
+    fence: Callable[[], None] | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        return "/".join((str(self.store), *self.parts))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ObjectLocation) and str(self) == str(other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __truediv__(self, below: str | PurePath) -> "ObjectLocation":
+        parts = below.parts if isinstance(below, PurePath) else PurePosixPath(below).parts
+        return replace(self, parts=self.parts + parts)
+
+    @property
+    def parent(self) -> "ObjectLocation":
+        """The address that was given is its own parent."""
+        return replace(self, parts=self.parts[:-1])
+
+    @property
+    def name(self) -> str:
+        return str(self).partition("::")[0].rpartition("/")[2] if not self.parts else self.parts[-1]
+
+    @property
+    def key(self) -> str:
+        """The path by which the file system knows it."""
+        return "/".join((self.store.root, *self.parts))
+
+    def is_file(self) -> bool:
+        return self._ask(lambda system: system.info(self.key)["type"] == "file", False)
+
+    def exists(self) -> bool:
+        """Some servers go on listing a folder whose files have all been deleted."""
+        return self.is_file() or any((self / name).exists() for name in self.names())
+
+    def names(self) -> list[str]:
+        listed = self._ask(lambda system: system.ls(self.key, detail=False), list[str]())
+        return sorted({name for key in listed if (name := self._relative(key).rstrip("/"))})
+
+    def files(self) -> dict[str, FileInfo]:
+        listed = self._ask(lambda system: system.find(self.key, detail=True), dict[str, Any]())
+        return {
+            name: FileInfo(info["size"], info.get("ETag") or info.get("md5Hash"))
+            for key, info in listed.items()
+            if (name := self._relative(key)) and not name.endswith("/")  # consoles make such "folders"
+        }
+
+    def read(self) -> bytes:
+        return self.store.request(f"read {self}", lambda system: system.cat_file(self.key))
+
+    def open(self) -> IO[bytes]:
+        return io.BufferedReader(_ObjectReader(self), _BUFFER_BYTES)
+
+    def download(self, target: Path) -> None:
+        self.store.request(f"read {self}", lambda system: system.get_file(self.key, str(target)))
+
+    def write(self, content: bytes | memoryview, durable: bool = True) -> None:
+        """What need not be `durable` is tried only once."""
+        self._create(lambda system: system.pipe_file(self.key, bytes(content)), durable)
+
+    @contextmanager
+    def replacing(self) -> Iterator[IO[bytes]]:
+        """Through a temporary file, so that an upload that fails can begin again."""
+        with writing(self), tempfile.TemporaryDirectory(prefix="tvpdist-") as folder:
+            with (scratch := Path(folder, "upload")).open("wb") as file:
+                yield file
+            self._create(lambda system: system.put_file(str(scratch), self.key))
+
+    def copy_from(self, source: "ObjectLocation") -> None:
+        def copy(system: Any) -> None:
+            try:
+                system.cp_file(source.key, self.key)
+            except NotImplementedError:
+                system.pipe_file(self.key, system.cat_file(source.key))
+
+        self._create(copy)
+
+    def unlink(self) -> None:
+        with suppress(FileNotFoundError):
+            self.store.request(f"delete {self}", lambda system: system.rm_file(self.key), self.fence)
+
+    def remove(self) -> None:
+        """One by one, since fsspec's `rm` expands wildcards in names and passes over failures."""
+        listed = self._ask(lambda system: system.find(self.key), list[str]())
+        self.each(lambda key: (self / self._relative(key)).unlink(), [k for k in listed if k[-1] != "/"])
+
+    def make_folder(self) -> None:
+        pass
+
+    def sync(self) -> None:
+        pass
+
+    def each(self, action: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return list(pool.map(action, items))
+
+    def _relative(self, key: str) -> str:
+        return key.lstrip("/").removeprefix(self.key.lstrip("/")).lstrip("/")
+
+    def _ask(self, question: Callable[[Any], Answer], absent: Answer) -> Answer:
+        try:
+            return self.store.request(f"read {self}", question)
+        except FileNotFoundError:
+            return absent
+
+    def _create(self, action: Callable[[Any], object], patient: bool = True) -> None:
+        def create(system: Any) -> None:
+            try:
+                action(system)
+            except FileNotFoundError:
+                if self.store.is_s3:  # where making a folder would make the bucket
+                    raise
+                system.makedirs(self.key.rpartition("/")[0], exist_ok=True)
+                action(system)
+
+        with writing(self):
+            self.store.request(f"write {self}", create, self.fence, patient)
+
+
+class _ObjectReader(io.RawIOBase):
+    """Reads by ranges, each of which is repeated if it fails. s3fs refuses an object that changes meanwhile."""
+
+    def __init__(self, location: ObjectLocation) -> None:
+        self._store, self._what = location.store, f"read {location}"
+        self._file = self._store.request(self._what, lambda system: system.open(location.key, cache_type="none"))
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        start = self._file.tell()
+
+        def read(_: Any) -> bytes:
+            self._file.seek(start)
+            return self._file.read(len(buffer))
+
+        content = self._store.request(self._what, read)
+        buffer[: len(content)] = content
+        return len(content)
+
+    def close(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+        super().close()
