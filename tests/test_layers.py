@@ -11,7 +11,7 @@ SOURCES = {path.relative_to(PACKAGE).as_posix(): path.read_text("utf-8") for pat
 TREES = {file: ast.parse(text) for file, text in SOURCES.items()}
 LAYERS = """
     __main__ cli hpc __init__ model results state report run estimation methods parallel store noise
-    readers panel linalg memory progress arrays docstrings errors
+    readers panel linalg locations memory progress arrays docstrings errors
 """.split()  # noqa: SIM905
 
 

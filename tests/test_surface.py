@@ -31,8 +31,8 @@ SURFACE = {
         "__init__": "(sigma, drift, scale=None, *, forgetting=None)",
         **dict.fromkeys(["sigma", "drift", "scale", "forgetting", "estimation"]),
         "relative": "(sigma, ratios, scale=None)",
-        "save": "(path)",
-        "load": "(path)",
+        "save": "(path, storage_options=None)",
+        "load": "(path, storage_options=None)",
     },
     tvpdist.FactorCovariance: {"__init__": "(loadings, specific)", "shape": None, "diagonal": "()"},
     tvpdist.Results: {
@@ -47,7 +47,7 @@ SURFACE = {
         "plot": "(equations=None, regressors=None, *, kind='auto', alpha=0.05)",
         "to_xarray": "()",
         "revise": "(last, **options)",
-        "append": "(y, x=None, *, scale=None, **options)",
+        "append": "(y, x=None, *, scale=None, storage_options=None, **options)",
         "drop": "(periods=None, equations=None, **options)",
     },
     tvpdist.State: {
@@ -55,7 +55,7 @@ SURFACE = {
         "cov_params": "(equation=None)",
         "update": "(y, x=None, *, scale=None)",
         "forecast": FORECAST,
-        "save": "(path)",
+        "save": "(path, storage_options=None)",
     },
     Forecast: {"__init__": "(mean, se)", "conf_int": "(alpha=0.05)"},
 }
@@ -76,7 +76,12 @@ def test_the_package_exports_these_names():
     assert all(getattr(tvpdist, name).__doc__ for name in names)
     assert issubclass(tvpdist.InputError, ValueError)
     assert set(ResourceOptions.__annotations__) == {"client", "stripes", "memory", "progress"}
-    assert set(RunOptions.__annotations__) == {*ResourceOptions.__annotations__, "store", "checkpoint_every"}
+    assert set(RunOptions.__annotations__) == {
+        *ResourceOptions.__annotations__,
+        "store",
+        "storage_options",
+        "checkpoint_every",
+    }
 
 
 @pytest.mark.parametrize("owner", SURFACE)

@@ -12,7 +12,8 @@ _SHARED = {
     `cov` has any of the drift's forms. Without a prior nothing is assumed of them.""",
     "reading": """**reading
     How to read a file or its dates: `missing`, `date_order`, `date_format`, `decimal`, `separator`,
-    `encoding`, `sheet`, `header_row`, `gaps`, `scratch`. Each is otherwise found from the data.""",
+    `encoding`, `sheet`, `header_row`, `gaps`, `scratch`. Each is otherwise found from the data.
+    `storage_options` are those of an address such as "s3://bucket/data.parquet".""",
     "estimation": """sigma : {"auto", "diagonal", "shrinkage", "factor", "full"}
     The form of the errors' covariance.
 drift : {"diagonal", "scalar", "full"}
@@ -36,9 +37,12 @@ progress : bool, optional
     "resources": """$workers
 stripes : int, optional
     Overrides the planned partition of the state.""",
+    "storage": """storage_options : dict, optional
+    For an fsspec address, the options of its file system, such as `endpoint_url`. They are never stored.""",
     "options": """$resources
-store : path, optional
-    A folder to write the run to. The same call resumes it.
+store : path or address, optional
+    A folder to write the run to, such as "run.zarr" or "s3://bucket/run.zarr". The same call resumes it.
+$storage
 checkpoint_every : int, optional
     Periods between checkpoints in the store; by default chosen by elapsed time.""",
     "forecast": """x : arrays or table, optional

@@ -1,6 +1,5 @@
 """What a job returns: coefficient paths, and all that follows from them."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
@@ -10,6 +9,7 @@ import pandas as pd
 
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
+from tvpdist.locations import Address, StorageOptions, locate
 from tvpdist.methods.choice import posterior_at
 from tvpdist.noise import Noise
 from tvpdist.parallel.executor import Resources
@@ -280,7 +280,13 @@ class Results:
 
     @documented
     def append(
-        self, y: Any, x: Any = None, *, scale: Any = None, **options: Unpack[ResourceOptions]
+        self,
+        y: Any,
+        x: Any = None,
+        *,
+        scale: Any = None,
+        storage_options: StorageOptions = None,
+        **options: Unpack[ResourceOptions],
     ) -> "Results":
         """The results for the sample and later periods, with the same noise. A stored run grows in its store.
 
@@ -290,6 +296,8 @@ class Results:
             Shaped as for the model; or `y` alone is a table like the model's own, or a VAR's series.
         scale : array, optional
             The continuation of the noise's scale, if it has one.
+        storage_options : dict, optional
+            Those of `y`, if it is an fsspec address. The run's store keeps its own.
         $resources
 
         Returns
@@ -298,7 +306,7 @@ class Results:
         """
         run = self._whole("append to")
         chosen = settings(options, ResourceOptions, run.resources)
-        return Results(runs.appended(run, build.following(run.panel, y, x), scale, chosen))
+        return Results(runs.appended(run, build.following(run.panel, y, x, storage_options), scale, chosen))
 
     @documented
     def drop(self, periods: Any = None, equations: Any = None, **options: Unpack[RunOptions]) -> "Results":
@@ -354,13 +362,15 @@ class Results:
         return self._run
 
 
-def load(path: str | os.PathLike[str]) -> Results | State:
+@documented
+def load(path: Address, storage_options: StorageOptions = None) -> Results | State:
     """Open what was stored.
 
     Parameters
     ----------
-    path : path
+    path : path or address
         The folder of a run, or the file of a state.
+    $storage
 
     Returns
     -------
@@ -369,6 +379,7 @@ def load(path: str | os.PathLike[str]) -> Results | State:
     from tvpdist.run.stored import open_run
     from tvpdist.store.states import kind_of
 
-    if kind_of(path) == "state":
-        return State._load(path)
-    return Results(runs.from_store(open_run(path), Resources()))
+    place = locate(path, storage_options)
+    if kind_of(place) == "state":
+        return State._load(place)
+    return Results(runs.from_store(open_run(place), Resources()))

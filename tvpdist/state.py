@@ -11,6 +11,7 @@ import pandas as pd
 from tvpdist.arrays import Floats
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
+from tvpdist.locations import Address, StorageOptions, locate
 from tvpdist.methods.protocol import Model
 from tvpdist.noise import Covariances, Noise, checked
 from tvpdist.panel.layout import Layout
@@ -123,13 +124,15 @@ class State:
         """
         return self._forecast(x, steps, scale)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    @documented
+    def save(self, path: str | os.PathLike[str], storage_options: StorageOptions = None) -> None:
         """Write one file, which `tvpdist.load` reads.
 
         Parameters
         ----------
-        path : path
+        path : path or address
             The file to write.
+        $storage
         """
         from tvpdist.store.states import save_state
 
@@ -137,7 +140,7 @@ class State:
         own = {name: values for name, values in optional.items() if values is not None}
         bundles = [*self._posterior.dense().bundles(), own]
         extra = {"hindsight": self._hindsight, "recipe": self._recipe}
-        save_state(path, self._layout, self._time, self._noise, bundles, extra)
+        save_state(locate(path, storage_options), self._layout, self._time, self._noise, bundles, extra)
 
     def __repr__(self) -> str:
         size = f"G = {len(self._layout.equations):,}, K = {self._layout.offsets[-1]:,}"
@@ -159,7 +162,7 @@ class State:
         )
 
     @classmethod
-    def _load(cls, path: str | os.PathLike[str]) -> "State":
+    def _load(cls, path: Address) -> "State":
         from tvpdist.methods.dense.posterior import DensePosterior
         from tvpdist.store.states import load_state
 

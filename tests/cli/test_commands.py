@@ -87,7 +87,7 @@ def test_an_update_with_an_earlier_date_changes_nothing(fitted, tmp_path):
         (["--memory", "plenty"], "such as '4GB'"),
         (["--memory", "1kB"], "needs"),
         (["--noise", "absent.json"], "cannot read the noise file"),
-        (["--out", "s3://bucket/run.zarr"], "a local or shared file system"),
+        (["--out", "nonsense://bucket/run.zarr"], "Protocol not known: nonsense"),
         (["--scheduler", "nonsense://"], "cannot connect"),
         (["--checkpoint-every", "0"], "--checkpoint-every"),
     ],

@@ -1,6 +1,7 @@
 """The journal in Zarr, against the journal in memory."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 from tests.store.damage import DAMAGES
 from tvpdist import StoreError
+from tvpdist.locations import locate
 from tvpdist.store import checkpoints
 from tvpdist.store.checkpoints import StoredSink, manifests
 from tvpdist.store.files import CHECKPOINTS
@@ -20,7 +22,7 @@ ROWS = np.arange(23.0 * 14).reshape(23, 14)
 
 
 def journal_at(root, **options):
-    return StoredSink(root, SHAPES, (4, 6, 2), **options)
+    return StoredSink(locate(root), SHAPES, (4, 6, 2), **options)
 
 
 def advance(sink, start, stop):
@@ -54,7 +56,7 @@ def test_rows_and_columns_in_any_order_give_what_memory_gives(tmp_path_factory, 
 
 def test_workers_store_equal_partitions_without_the_coordinator(tmp_path):
     offsets, cuts = 4 * np.arange(1001), (0, 300, 600, 900, 1000)
-    sink = StoredSink(tmp_path, path_shapes(12, 1000, 4000), chunk_sides(12, offsets, cuts))
+    sink = StoredSink(locate(tmp_path), path_shapes(12, 1000, 4000), chunk_sides(12, offsets, cuts))
     for first, last in zip(cuts, cuts[1:], strict=False):
         values = {"params": (4 * first, np.ones((12, 4 * (last - first))))}
         written = sink.column_writer().write(values | {"fitted": (first, np.ones((12, last - first)))})
@@ -104,7 +106,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_previous_one(tmp_path, part, dama
         "state": sink.latest().bundles["state"][0].path / "factor/c/0/0",
         "rows": tmp_path / "params/c/1/0",
     }
-    damage(files[part])
+    damage(Path(files[part]))
     if part == "manifest" and not files[part].exists():
         resumed = journal_at(tmp_path)
     else:
@@ -118,7 +120,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_previous_one(tmp_path, part, dama
 @pytest.mark.parametrize("file", ["factor/c/0/0", "factor/zarr.json", "zarr.json"])
 def test_a_bundle_damaged_after_the_resume_is_not_loaded(tmp_path, damage, file):
     ref = journal_at(tmp_path).array_store.put({"factor": np.ones((200, 200)), "small": ROWS})
-    damage(ref.path / file)
+    damage(Path(ref.path / file))
     with pytest.raises(StoreError, match="damaged"):
         ref.load()
 

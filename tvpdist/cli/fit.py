@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from tvpdist.cli import cluster, reading
 from tvpdist.cli.show import print_outcome
+from tvpdist.cli.storage import storage_option
+from tvpdist.locations import Location, locate
 from tvpdist.progress import Progress
-from tvpdist.store.files import local_path
 
 if TYPE_CHECKING:
     from tvpdist.methods.protocol import Job, Plan
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(cluster.Where):
     data: tuple[str, ...]
-    out: Path
+    out: Location
     time: str | None
     entity: str | None
     y: tuple[str, ...]
@@ -49,7 +49,9 @@ class FitOptions(cluster.Where):
 
     @classmethod
     def parsed(cls, values: dict[str, Any]) -> "FitOptions":
-        given = reading.take_reading(values, values["out"])
+        storage_options = values.pop("storage_options")
+        values["out"] = locate(values["out"], storage_options)
+        given = reading.take_reading(values, values["out"]) | {"storage_options": storage_options}
         return cls(reading=given, **values)
 
     @property
@@ -68,9 +70,7 @@ class FitOptions(cluster.Where):
 
 @click.command(short_help="Estimate a system from tables, and store the run.")
 @click.argument("data", nargs=-1, required=True)
-@click.option(
-    "--out", required=True, type=local_path, metavar="RUN.zarr", help="The run to write, or to resume."
-)
+@click.option("--out", required=True, metavar="RUN.zarr", help="The run to write, or to resume.")
 @click.option("--time", metavar="COL", help="The column of dates.  [default: the only one]")
 @click.option("--entity", metavar="COL", help="The column that names the equations of a long table.")
 @click.option("--y", multiple=True, metavar="COL", help="A dependent variable.  [default: all the others]")
@@ -97,6 +97,7 @@ class FitOptions(cluster.Where):
     type=click.Choice(["auto", "orthogonal", "hyperbolic", "afresh"]),
     help="How the window rolls.  [default: auto]",
 )
+@storage_option
 def fit(**values: Any) -> None:
     """Estimate the coefficients' paths from DATA, store them in --out and print a summary.
 
@@ -180,7 +181,7 @@ def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | 
     parse_size(options.memory)
     refuse_foreign(options.out)
     refuse_busy(options.out)
-    noise = Noise.load(options.noise) if options.noise else None
+    noise = Noise.load(options.noise, options.reading["storage_options"]) if options.noise else None
     columns = (options.time, options.entity, options.y, options.x)
     panel = from_files(options.data, *columns, not options.no_intercept, options.lags or 0, **options.reading)
     for note in panel.notes:

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from tvpdist.locations import DiskLocation, Location
+
 OPTIONS = [
     click.Option(["--missing"], multiple=True, metavar="MARK", help="Also missing: --missing=-99.99."),
     click.Option(["--date-order"], type=click.Choice(["dmy", "mdy", "ymd"]), help="Settles 03/04/2020."),
@@ -22,15 +24,17 @@ OPTIONS = [
     click.Option(
         ["--scratch"],
         metavar="DIR",
-        help="Where a large long table is sorted; workers must see it.  [default: beside the run]",
+        help="Where a large long table is sorted; workers must see it.  [default: beside a run on disk]",
     ),
 ]
 
 
-def take_reading(values: dict[str, Any], run: Path) -> dict[str, Any]:
+def take_reading(values: dict[str, Any], run: Location) -> dict[str, Any]:
     """Move the reading options that were given out of a command's `values`."""
     taken = {str(option.name): values.pop(str(option.name)) for option in OPTIONS}
-    beside = next((folder for folder in run.absolute().parents if folder.is_dir()), Path())
-    return {"scratch": str(beside)} | {
-        name: value for name, value in taken.items() if value not in (None, ())
-    }
+    given = {name: value for name, value in taken.items() if value not in (None, ())}
+    if isinstance(run, DiskLocation):
+        given.setdefault(
+            "scratch", str(next((folder for folder in run.path.parents if folder.is_dir()), Path()))
+        )
+    return given

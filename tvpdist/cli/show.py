@@ -1,11 +1,12 @@
 """tvpdist show: a finished run's summary, or how far an unfinished one has come."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from tvpdist.cli.storage import storage_option
 from tvpdist.errors import StoreError
+from tvpdist.locations import Location, StorageOptions, locate
 from tvpdist.progress import duration
 
 if TYPE_CHECKING:
@@ -14,19 +15,20 @@ if TYPE_CHECKING:
 
 
 @click.command(short_help="Print a run's summary, or its progress and time left.")
-@click.argument("run", type=Path, metavar="RUN.zarr")
-def show(run: Path) -> None:
+@click.argument("run", metavar="RUN.zarr")
+@storage_option
+def show(run: str, storage_options: StorageOptions) -> None:
     """Print the summary of a finished run, or how far an unfinished one has come."""
     from tvpdist.store.claim import is_ours
-    from tvpdist.store.files import PRIVATE, local_path
+    from tvpdist.store.files import PRIVATE
     from tvpdist.store.generations import current, inner_update
     from tvpdist.store.lock import live_status
 
-    root = local_path(run)
-    if (root / PRIVATE).is_dir() and is_ours(root) and not current(root).finished:
-        click.echo(f"{run} is not finished. {_progress(root, root, 'fit')}")
+    root = locate(run, storage_options)
+    if (root / PRIVATE).exists() and is_ours(root) and not current(root).finished:
+        click.echo(f"{root} is not finished. {_progress(root, root, 'fit')}")
         return
-    click.echo(finished_results(run).summary())
+    click.echo(finished_results(root).summary())
     update = inner_update(root)
     if update and not update.finished:
         click.echo(f"\nAn update is not finished. {_progress(root, update.root, 'update')}")
@@ -34,7 +36,7 @@ def show(run: Path) -> None:
         click.echo(f"\n{_progress(root, root, 'update')}")
 
 
-def finished_results(run: Path) -> "Results":
+def finished_results(run: Location) -> "Results":
     from tvpdist.results import Results, load
 
     results = load(run)
@@ -50,7 +52,7 @@ def print_outcome(run: "StoredRun") -> None:
     click.echo(finished_results(run.path).summary())
 
 
-def _progress(root: Path, working: Path, command: str) -> str:
+def _progress(root: Location, working: Location, command: str) -> str:
     from tvpdist.store.checkpoints import last_progress
     from tvpdist.store.files import PRIVATE
     from tvpdist.store.lock import live_status

@@ -6,6 +6,8 @@ from typing import Any
 import click
 
 from tvpdist.errors import InputError
+from tvpdist.locations import DiskLocation
+from tvpdist.locations.credentials import public
 
 LOG_LINES_SHOWN = 15
 
@@ -65,7 +67,14 @@ def submit(scheduler: str, fit: tuple[str, ...], dry_run: bool, wait: bool, **se
         raise InputError(
             "submit starts the cluster; give the fit no --workers, --scheduler or --scheduler-file"
         )
-    request = make_request(scheduler, Path(options.out), **settings)
+    if any(public(word) != word for word in fit):
+        raise InputError(
+            "an address holds a password or a signature, which would be written into the job script; "
+            "put the credentials in the environment"
+        )
+    # The log and the scripts go beside a run on disk, and otherwise into the working folder.
+    beside = options.out.path if isinstance(options.out, DiskLocation) else Path.cwd() / options.out.name
+    request = make_request(scheduler, beside, **settings)
     memory = parse_size(options.memory) or request.process_memory
     if memory > request.memory:
         raise InputError(f"the fit's --memory is more than the {size_text(request.memory)} that a job has")

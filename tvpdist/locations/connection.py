@@ -55,12 +55,12 @@ class ObjectStore:
                 answer = action(self._connect()[0])
             except FileNotFoundError as error:
                 self._answered = True
-                reason = self._reason(error) if "bucket does not" in str(error) else "No such file"
+                reason = self.reason(error) if "bucket does not" in str(error) else "No such file"
                 raise FileNotFoundError(errno.ENOENT, reason) from None
             except (InputError, MemoryError):
                 raise
             except Exception as error:
-                reason, may_pass = self._reason(error), _may_pass(error)
+                reason, may_pass = self.reason(error), _may_pass(error)
             else:
                 self._answered = True
                 return answer
@@ -95,19 +95,21 @@ class ObjectStore:
         try:
             system, path = fsspec.core.url_to_fs(self.address, **options)
         except ImportError as error:
-            remedy = "install tvpdist's extra s3, on the workers too" if set(_S3) & {*self.protocols} else error
+            remedy = (
+                "install tvpdist's extra s3, on the workers too" if set(_S3) & {*self.protocols} else error
+            )
             problem = f"{self} needs a package that is not installed: {remedy}"
         except Exception as error:
             if hasattr(self, "root"):
                 raise
-            problem = f"cannot open {self}: {self._reason(error)}"
+            problem = f"cannot open {self}: {self.reason(error)}"
         else:
             if self.is_s3:
                 system.retries = 1
             return system, path
         raise InputError(problem)
 
-    def _reason(self, error: BaseException) -> str:
+    def reason(self, error: BaseException) -> str:
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
             text = f"{text.rstrip('.')}; check the credentials, in storage_options or the environment"
@@ -119,7 +121,9 @@ def _may_pass(error: BaseException | None) -> bool:
     if error is None:
         return False
     response = getattr(error, "response", None)
-    status = response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
+    status = (
+        response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
+    )
     status = status or getattr(error, "status", None) or getattr(error, "code", None)
     return (
         status in (408, 429, 500, 502, 503, 504)

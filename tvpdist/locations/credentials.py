@@ -10,8 +10,8 @@ _SECRET_NAME = re.compile(r"key$|key_id|secret|token|passw|credential|connection
 _IN_ADDRESS = re.compile(r"(?<=://)[^/:@]*:(?!\d+(?:/|$))(?P<password>.*)@|\?(?P<query>.*=.*)")
 
 
-def is_secret(option: str) -> bool:
-    return bool(_SECRET_NAME.search(option))
+def holds_secret(options: Mapping[str, Any]) -> bool:
+    return any(_secrets(options))
 
 
 def public(address: str) -> str:
@@ -26,17 +26,20 @@ def scrubbed(message: str, address: str, options: Mapping[str, Any]) -> str:
         if password := found["password"]:
             secrets |= {password, *password.split("/")}
         else:
-            secrets |= {value for pair in found["query"].split("&") if len(value := pair.partition("=")[2]) > 3}
+            secrets |= {
+                value for pair in found["query"].split("&") if len(value := pair.partition("=")[2]) > 3
+            }
     for secret in sorted(filter(None, secrets | set(map(unquote, secrets))), key=len, reverse=True):
         message = re.sub(rf"(?<![A-Za-z]){re.escape(secret)}(?![A-Za-z])", "***", message)
     return message
 
 
-def _secrets(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
+def _secrets(options: Mapping[str, Any], within_secret: bool = False) -> Iterator[str]:
     for name, value in options.items():
+        secret = within_secret or bool(_SECRET_NAME.search(str(name)))
         if isinstance(value, Mapping):
-            yield from _secrets(value, secret or is_secret(str(name)))
-        elif isinstance(value, str) and (secret or is_secret(str(name))):
-            yield value
+            yield from _secrets(value, secret)
+        elif secret and isinstance(value, str | int) and not isinstance(value, bool):
+            yield str(value)
         elif isinstance(value, str):
             yield from (found[0] for found in _IN_ADDRESS.finditer(value))

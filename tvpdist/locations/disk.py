@@ -134,7 +134,6 @@ class DiskLocation(Location):
         try:
             yield scratch
             scratch.replace(self.path)
-        except BaseException:
+        finally:
             with suppress(OSError):
                 scratch.unlink()
-            raise

@@ -116,6 +116,8 @@ class ObjectLocation(Location):
         pass
 
     def each(self, action: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+        if len(items := list(items)) < 2:
+            return super().each(action, items)
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
             return list(pool.map(action, items))
 
@@ -143,11 +145,13 @@ class ObjectLocation(Location):
 
 
 class _ObjectReader(io.RawIOBase):
-    """Reads by ranges, each of which is repeated if it fails. s3fs refuses an object that changes meanwhile."""
+    """Reads by ranges, and repeats one that fails. s3fs refuses an object that changes meanwhile."""
 
     def __init__(self, location: ObjectLocation) -> None:
         self._store, self._what = location.store, f"read {location}"
-        self._file = self._store.request(self._what, lambda system: system.open(location.key, cache_type="none"))
+        self._file = self._store.request(
+            self._what, lambda system: system.open(location.key, cache_type="none")
+        )
 
     def readable(self) -> bool:
         return True

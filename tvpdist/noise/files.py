@@ -1,12 +1,10 @@
 """Noise files: JSON with the keys `sigma` and `drift`."""
 
 import json
-import os
-import uuid
-from pathlib import Path
 from typing import Any
 
-from tvpdist.errors import InputError
+from tvpdist.errors import InputError, StoreError
+from tvpdist.locations import Location
 
 VERSION = 2
 _OPTIONAL = (
@@ -20,30 +18,24 @@ _OPTIONAL = (
 )
 
 
-def write(path: str | os.PathLike[str], document: dict[str, Any]) -> None:
+def write(path: Location, document: dict[str, Any]) -> None:
     """One key a line. A failure leaves an earlier file as it was."""
-    target = Path(path)
     try:
         lines = [
             f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items()
         ]
     except ValueError:
         raise InputError("cannot save a noise that holds NaN or infinity") from None
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("w", encoding="utf-8") as file:
-            file.write("{\n" + ",\n".join(lines) + "\n}\n")
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise InputError(f"cannot write the noise file {path}: {error.strerror}") from None
+        with path.replacing() as file:
+            file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    except StoreError as error:
+        raise InputError(str(error).replace("cannot write", "cannot write the noise file", 1)) from None
 
 
-def read(path: str | os.PathLike[str]) -> Any:
+def read(path: Location) -> Any:
     try:
-        return json.loads(Path(path).read_bytes())
+        return json.loads(path.read())
     except OSError as error:
         raise InputError(f"cannot read the noise file {path}: {error.strerror}") from None
     except (ValueError, RecursionError) as error:

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats
+from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
+from tvpdist.locations import StorageOptions, locate
 from tvpdist.noise import files
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.forms import Blocks, read_blocks
@@ -101,34 +103,39 @@ class Noise:
         noise._names, noise._by_equation = names, all(block.ndim == 0 for block in scaled)
         return noise
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    @documented
+    def save(self, path: str | os.PathLike[str], storage_options: StorageOptions = None) -> None:
         """Write a JSON file, which `Noise.load` and `tvpdist fit --noise` read.
 
         Parameters
         ----------
-        path : path
+        path : path or address
             The file to write.
+        $storage
         """
-        files.write(path, self._to_json())
+        files.write(locate(path, storage_options), self._to_json())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Noise":
+    @documented
+    def load(cls, path: str | os.PathLike[str], storage_options: StorageOptions = None) -> "Noise":
         """Read a noise file.
 
         Parameters
         ----------
-        path : path
+        path : path or address
             A file that `save` wrote, or one like it.
+        $storage
 
         Returns
         -------
         Noise
         """
-        document = files.read(path)
+        file = locate(path, storage_options)
+        document = files.read(file)
         try:
             return cls._from_json(document)
         except InputError as error:
-            raise InputError(f"noise file {path}: {error}") from None
+            raise InputError(f"noise file {file}: {error}") from None
 
     def __repr__(self) -> str:
         sigma = self._sigma if isinstance(self._sigma, FactorCovariance) else f"shape {self._sigma.shape}"

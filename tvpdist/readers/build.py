@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.errors import InputError
+from tvpdist.locations import StorageOptions
 from tvpdist.panel.labelled import is_instance
 from tvpdist.panel.layout import Label, as_label, listed, repeated
 from tvpdist.panel.panel import Panel
@@ -128,10 +129,10 @@ def following_files(panel: Panel, paths: Any, **reading: Any) -> Panel:
     return continued_var(panel, later.time, series_of(later), later.notes) if panel.lags else later
 
 
-def following(panel: Panel, y: Any, x: Any = None) -> Panel:
+def following(panel: Panel, y: Any, x: Any = None, storage_options: StorageOptions = None) -> Panel:
     """The periods after `panel`: y and x shaped as for a model, or in `y` a table like the model's own."""
     if x is None and _is_table(panel, y):
-        return following_files(panel, y)
+        return following_files(panel, y, storage_options=storage_options)
     return following_arrays(panel, y, x)
 
 

@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.errors import InputError
+from tvpdist.locations import DiskLocation, Location, ObjectLocation, locate
 from tvpdist.panel.labelled import is_instance
-from tvpdist.readers.binary import of_parquet, of_stata
+from tvpdist.readers.binary import of_stata
 from tvpdist.readers.body import Body
 from tvpdist.readers.excel import worksheet_rows
 from tvpdist.readers.header import find_header, head_of, note_titles
 from tvpdist.readers.names import Columns
+from tvpdist.readers.parquet import of_parquet, starts_as_parquet
 from tvpdist.readers.reading import Log, Reading
+from tvpdist.readers.spool import Scratch
 from tvpdist.readers.table import BATCH_CELLS, SAMPLE_ROWS, Table, named_failures, of_frames
 from tvpdist.readers.text import Row, TextFile
 
@@ -28,11 +31,9 @@ WIDEST_IN_BULK = 100
 def open_table(data: Any, wanted: list[Any], reading: Reading, log: Log) -> Table:
     """`wanted` holds names of columns that the caller will look for; they help to find the header."""
     if isinstance(data, str | os.PathLike):
-        path = Path(data).expanduser()
-        if not path.exists():
-            raise InputError(f"there is no file {str(data)!r}")
-        with named_failures(path):
-            return _open_file(path, wanted, reading, log)
+        place = locate(data, reading.storage_options)
+        with named_failures(place):
+            return _open_location(place, wanted, reading, log)
     if is_instance(data, "dask.dataframe", "DataFrame"):
         return _of_dask(data)
     if is_instance(data, "xarray", "Dataset"):
@@ -49,16 +50,46 @@ def open_table(data: Any, wanted: list[Any], reading: Reading, log: Log) -> Tabl
     return of_frames("the table", data, lambda: iter([data]))
 
 
+def open_group(place: Location) -> Any:
+    """The lazy xarray Dataset in a Zarr group; None if there is no group there."""
+    with named_failures(place):
+        if place.is_file() or not any((place / name).is_file() for name in ("zarr.json", ".zgroup")):
+            return None
+    import xarray as xr
+
+    try:
+        if isinstance(place, ObjectLocation):
+            options = place.store.options | {"use_listings_cache": False}
+            return xr.open_zarr(place.store.address, storage_options=options, consolidated=False)
+        return xr.open_zarr(str(place), consolidated=False)
+    except (OSError, ValueError, KeyError) as error:
+        reason = place.store.reason(error) if isinstance(place, ObjectLocation) else error
+        raise InputError(f"{place} is not a Zarr group that xarray opens: {reason}") from None
+
+
+def _open_location(place: Location, wanted: list[Any], reading: Reading, log: Log) -> Table:
+    """Parquet is read where it lies. Other formats take several passes, and so are downloaded first."""
+    if not place.is_file():
+        if not place.exists():
+            raise InputError(f"there is no file {str(place)!r}")
+        if isinstance(place, DiskLocation) and not place.path.is_dir():
+            raise InputError(f"{place} is not a regular file; save the data to one first")
+        return of_parquet(place, log)
+    if starts_as_parquet(place):
+        return of_parquet(place, log)
+    if isinstance(place, ObjectLocation):
+        log.downloads.append(scratch := Scratch(reading.scratch))
+        (path := scratch.path("download") / place.name).parent.mkdir()
+        place.download(path)
+    else:
+        path = Path(str(place))
+    return _open_file(path, wanted, reading, log)
+
+
 def _open_file(path: Path, wanted: list[Any], reading: Reading, log: Log) -> Table:
     """The content decides the format, since names of files mislead."""
-    if path.is_dir():
-        return of_parquet(path, log)
-    if not path.is_file():
-        raise InputError(f"{path} is not a regular file; save the data to one first")
     with path.open("rb") as stream:
         start = stream.read(16)
-    if start.startswith(b"PAR1"):
-        return of_parquet(path, log)
     if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", start):
         return of_stata(path)
     if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path)):

@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import Any
 
 from tvpdist.errors import InputError
+from tvpdist.locations import StorageOptions
 from tvpdist.panel.layout import listed
 
 _CHOICES = {"date_order": ("dmy", "mdy", "ymd"), "decimal": (".", ","), "gaps": ("fill", "ignore")}
@@ -42,6 +43,7 @@ class Reading:
     header_row: int | None = None
     gaps: str | None = None
     scratch: str | None = None
+    storage_options: StorageOptions = field(default=None, repr=False)
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Reading":
@@ -86,6 +88,8 @@ class Log:
     """The date orders and decimal marks that the data proved, by option."""
     earlier: dict[str, str] = field(default_factory=dict)
     """What the model's first data proved; it decides where a few new rows cannot."""
+    downloads: list[object] = field(default_factory=list)
+    """The scratch folders with copies of remote files, which last as long as this reading."""
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from tvpdist.errors import InputError
+from tvpdist.locations import Location
 from tvpdist.readers.names import Columns
 
 BATCH_CELLS = 500_000
@@ -36,7 +37,7 @@ class Table:
 
 
 @contextmanager
-def named_failures(path: Path) -> Iterator[None]:
+def named_failures(path: Path | Location) -> Iterator[None]:
     """The readers of binary formats fail on a damaged file with errors of every kind."""
     try:
         yield

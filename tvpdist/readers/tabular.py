@@ -2,13 +2,13 @@
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tvpdist.errors import InputError
+from tvpdist.locations import locate
 from tvpdist.panel.labelled import Labelled, is_instance, labelled
 from tvpdist.panel.layout import Label, Layout, listed
 from tvpdist.panel.lazy import LazyColumns, Sliced
@@ -18,7 +18,7 @@ from tvpdist.panel.timeline import timeline
 from tvpdist.readers.joining import Wide, common_timeline, side_by_side
 from tvpdist.readers.long import long_panel
 from tvpdist.readers.names import Columns
-from tvpdist.readers.opening import open_table
+from tvpdist.readers.opening import open_group, open_table
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.records import Records
 from tvpdist.readers.roles import Part, assign, other_columns
@@ -38,7 +38,7 @@ def read_panel(
         len(data) == 1
         and entity is not None
         and before is None
-        and (dataset := _as_dataset(data[0])) is not None
+        and (dataset := _as_dataset(data[0], reading)) is not None
     ):
         return _dataset_panel(dataset, recipe, reading, log)
     wanted = [name for name in (time, entity, *ys[:100], *xs) if name is not None]
@@ -83,17 +83,10 @@ def _wide_panel(
     return Panel(layout, line.time, Shared(np.ascontiguousarray(values[:, : len(ys)]), x)).checked()
 
 
-def _as_dataset(data: Any) -> Any:
+def _as_dataset(data: Any, reading: Reading) -> Any:
     """An xarray Dataset, or the one in a Zarr group at this path."""
-    if isinstance(data, str | os.PathLike) and any(
-        Path(data, name).is_file() for name in ("zarr.json", ".zgroup")
-    ):
-        import xarray as xr
-
-        try:
-            return xr.open_zarr(data, consolidated=False)
-        except (OSError, ValueError, KeyError) as error:
-            raise InputError(f"{data} is not a Zarr group that xarray opens: {error}") from None
+    if isinstance(data, str | os.PathLike):
+        return open_group(locate(data, reading.storage_options))
     return data if is_instance(data, "xarray", "Dataset") else None
 
 

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import prod
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.locations import Location
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose, own_checkpoint, posterior_at
 from tvpdist.methods.protocol import Job, Model, Notes
@@ -37,7 +37,7 @@ class Run:
     paths: Mapping[str, Any]
     notes: Notes
     checkpoint: Checkpoint | None
-    store: Path | None = None
+    store: Location | None = None
     #: The run whose last periods this one revises.
     origin: "Run | None" = None
 

@@ -4,16 +4,15 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
 from tvpdist.errors import InputError
+from tvpdist.locations import Location, StorageOptions, locate
 from tvpdist.memory import parse_size
 from tvpdist.parallel.executor import Executor, Resources
 from tvpdist.progress import Progress
-from tvpdist.store.files import local_path
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,6 +31,7 @@ class RunOptions(ResourceOptions, total=False):
     """Those, and where the results go."""
 
     store: str | os.PathLike[str] | None
+    storage_options: StorageOptions
     checkpoint_every: int | None
 
 
@@ -41,7 +41,7 @@ class Settings:
 
     resources: Resources
     progress: Progress
-    store: Path | None = None
+    store: Location | None = None
     checkpoint_every: int | None = None
 
 
@@ -59,6 +59,10 @@ def settings(
     stripes, every, store, show = map(given.get, ("stripes", "checkpoint_every", "store", "progress"))
     if every is not None and store is None:
         raise InputError("checkpoint_every needs store=, the folder in which checkpoints are kept")
+    if given.get("storage_options") and store is None:
+        raise InputError(
+            "storage_options here needs store=; those of the data go to the call that reads them"
+        )
     resources = Resources(
         executor=earlier.executor.usable()
         if earlier and "client" not in given
@@ -69,7 +73,7 @@ def settings(
     return Settings(
         resources,
         Progress(None if show is None else flag("progress", show)),
-        None if store is None else local_path(store),
+        None if store is None else locate(store, given.get("storage_options")),
         None if every is None else count("checkpoint_every", every),
     )
 

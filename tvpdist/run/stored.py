@@ -3,12 +3,12 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tvpdist.errors import InputError, StoreError
+from tvpdist.locations import Address, Location, locate
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose
 from tvpdist.methods.protocol import Job, Model, Plan
@@ -19,7 +19,7 @@ from tvpdist.progress import Progress
 from tvpdist.store import resume_checks
 from tvpdist.store.checkpoints import StoredSink, refs
 from tvpdist.store.claim import claimed, require_room
-from tvpdist.store.files import UPDATE, PathLike, as_json, local_path
+from tvpdist.store.files import UPDATE, Damaged, as_json
 from tvpdist.store.generations import begin_update, current, discard, inner_update, publish
 from tvpdist.store.paths import DIMENSIONS, chunk_sides
 from tvpdist.store.run import SMALL, RunFolder
@@ -33,7 +33,7 @@ _DEFAULT_ESTIMATION = {"sigma": "auto", "drift": "diagonal", "constant": (), "fa
 
 @dataclass(frozen=True)
 class StoredRun:
-    path: Path
+    path: Location
     panel: Panel
     noise: Noise
     prior: Prior | None
@@ -44,7 +44,7 @@ class StoredRun:
     checkpoint: Checkpoint | None
 
 
-def open_run(path: PathLike) -> StoredRun:
+def open_run(path: Address) -> StoredRun:
     root = _existing(path)
     run = _finished(current(root))
     folders = {name: folder for name, folder in run.results().items() if name in DIMENSIONS}
@@ -57,7 +57,7 @@ def open_run(path: PathLike) -> StoredRun:
 
 
 def run_stored(
-    path: PathLike,
+    path: Address,
     panel: Panel,
     prior: Prior | None,
     noise: Noise | Callable[[], Noise],
@@ -69,11 +69,11 @@ def run_stored(
 ) -> StoredRun:
     """Do the job, or what is left of it. A callable `noise` is called only if the run has none yet."""
     settings = None if isinstance(noise, Noise) else _estimation(noise_settings)
-    root = local_path(path)
+    root = locate(path)
     with stop_requests() as stop, claimed(root, progress) as run:
         known = known_noise(run, panel, prior, noise if isinstance(noise, Noise) else None, job, settings)
         if run.finished and _sound(run):
-            progress.say(f"{path} is finished already")
+            progress.say(f"{root} is finished already")
             return open_run(root)
         plan = plan_for(panel, prior, known, job, resources, settings)
         progress.say(str(plan))
@@ -94,7 +94,7 @@ def run_stored(
 
 
 def extend_run(
-    path: PathLike,
+    path: Address,
     later: Panel | Callable[[Panel], Panel],
     resources: Resources,
     progress: Progress,
@@ -111,12 +111,12 @@ def extend_run(
     with stop_requests() as stop, claimed(root, progress) as run:
         _finished(run)
         if cut_short and _was_appended(run, later):
-            discard(root / UPDATE)
+            discard(run.root / UPDATE)
             return open_run(root)
         panel = run.panel()
         if periods not in (None, len(panel)):
             raise StoreError(
-                f"{path} has changed: it has {len(panel):,} periods, and these results {periods:,}; "
+                f"{root} has changed: it has {len(panel):,} periods, and these results {periods:,}; "
                 "load it again"
             )
         added = later(panel) if callable(later) else later
@@ -124,15 +124,15 @@ def extend_run(
         plan = plan_for(whole, run.prior(), noise, Job.from_json(run.manifest["job"]), resources)
         progress.say(str(plan))
         try:
-            update = inner_update(root)
+            update = inner_update(run.root)
             if update is None or not _resumable(update, len(panel), added, noise):
                 update = begin_update(run, whole, added)
                 update.set_noise(noise, run.manifest["noise_settings"])
             _execute(update, whole, plan, checkpoint_every, stop, progress)
         except InputError:
-            discard(root / UPDATE)
+            discard(run.root / UPDATE)
             raise
-        publish(root)
+        publish(run.root)
         return open_run(root)
 
 
@@ -211,7 +211,7 @@ def _execute(
 def _sound(run: RunFolder) -> bool:
     try:
         run.verify_results()
-    except StoreError as error:
+    except Damaged as error:
         warnings.warn(f"{error}; computing what it held again", stacklevel=2)
         return False
     return True
@@ -226,7 +226,7 @@ def _resumable(update: RunFolder, earlier: int, added: Panel, noise: Noise) -> b
         return resume_checks.same_numbers(
             *(checked(n, panel.layout, len(panel)) for n in (update.noise(), noise))
         )
-    except StoreError:
+    except Damaged:
         return False
 
 
@@ -254,10 +254,11 @@ def _last_checkpoint(run: RunFolder) -> Checkpoint | None:
     return Checkpoint(last["position"], bundles)
 
 
-def _existing(path: PathLike) -> Path:
-    if kind_of(path) != "run":
-        raise StoreError(f"{path} is a file, not the folder of a stored run")
-    return local_path(path)
+def _existing(path: Address) -> Location:
+    root = locate(path)
+    if kind_of(root) != "run":
+        raise StoreError(f"{root} is a file, not the folder of a stored run")
+    return root
 
 
 def _finished(run: RunFolder) -> RunFolder:

@@ -6,12 +6,12 @@ import json
 import socket
 import uuid
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tvpdist.errors import StoreError
+from tvpdist.locations import DiskLocation, Location
 from tvpdist.store.files import as_json
 from tvpdist.store.folder import METADATA, Folder, group_metadata
 from tvpdist.store.sink import Bundle
@@ -25,9 +25,9 @@ LARGEST_INLINE = 1 << 18
 class StoredBundle:
     """A reference to a bundle: the group's place and the checksum of its metadata, which lists all else."""
 
-    path: Path
+    path: Location
     checksum: int
-    elsewhere: Path | None = None
+    elsewhere: Location | None = None
 
     def attributes(self) -> dict[str, Any]:
         return json.loads(self._folder({}).read(METADATA))["attributes"]
@@ -51,7 +51,7 @@ class StoredBundle:
         return Folder(self.path, {**checksums, METADATA: self.checksum}, self.elsewhere)
 
 
-def write_bundle(path: Path, bundle: Bundle, record: Any = None) -> StoredBundle:
+def write_bundle(path: Location, bundle: Bundle, record: Any = None) -> StoredBundle:
     """Store the arrays durably, and with them a `record` of JSON values."""
     checksums, inline = {}, {}
     for name, values in bundle.items():
@@ -70,8 +70,9 @@ def write_bundle(path: Path, bundle: Bundle, record: Any = None) -> StoredBundle
     return StoredBundle(path, group.checksums[METADATA])
 
 
-def require_shared(path: Path) -> None:
-    if not path.is_dir():
+def require_shared(path: Location) -> None:
+    """In an object store, each write checks the writer's claim instead."""
+    if isinstance(path, DiskLocation) and not path.exists():
         raise StoreError(
             f"{path} does not exist on {socket.gethostname()}: "
             "a store must be on a file system that all the workers share"
@@ -82,7 +83,7 @@ def require_shared(path: Path) -> None:
 class FolderArrayStore:
     """A folder that every worker sees. Names are random, so a task that runs twice does no harm."""
 
-    path: Path
+    path: Location
 
     def put(self, bundle: Bundle) -> StoredBundle:
         require_shared(self.path)

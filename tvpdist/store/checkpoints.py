@@ -1,25 +1,17 @@
 """The sink of a stored run: paths in Zarr, and checkpoints that are committed by a manifest."""
 
+import re
 import time
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from tvpdist.arrays import Floats
-from tvpdist.errors import StoreError
+from tvpdist.locations import Address, Location, locate
 from tvpdist.progress import Progress
 from tvpdist.store.bundles import FolderArrayStore, StoredBundle
-from tvpdist.store.files import (
-    CHECKPOINTS,
-    as_json,
-    read_manifest,
-    remove,
-    sync_folder,
-    write_manifest,
-    writing,
-)
+from tvpdist.store.files import CHECKPOINTS, Damaged, as_json, read_manifest, write_manifest
 from tvpdist.store.folder import METADATA, Folder
 from tvpdist.store.paths import ChunkWriter, RowBuffer, create_path
 from tvpdist.store.signals import StopRequest
@@ -30,22 +22,27 @@ SHORTEST_INTERVAL = 20.0
 _WORK_PER_COST = 40
 
 
-def manifests(root: Path) -> list[Path]:
+def manifests(root: Address) -> list[Location]:
     """The committed checkpoints, oldest first."""
-    return sorted((root / CHECKPOINTS).glob("[0-9]*.json"))
+    folder = locate(root) / CHECKPOINTS
+    return [folder / name for name in folder.names() if re.fullmatch(r"\d+\.json", name)]
 
 
-def last_progress(root: Path) -> tuple[str, int, int] | None:
+def _number(manifest: Location) -> int:
+    return int(manifest.name.removesuffix(".json"))
+
+
+def last_progress(root: Location) -> tuple[str, int, int] | None:
     """The stage of the newest checkpoint, with its units of work done and in all."""
     for path in reversed(manifests(root)):
-        with suppress(StoreError):
+        with suppress(Damaged):
             stage, done, total = read_manifest(path)["progress"]
             return (stage, done, total) if stage else None
     return None
 
 
 def refs(
-    root: Path, manifest: Mapping[str, Any], elsewhere: Path | None = None
+    root: Location, manifest: Mapping[str, Any], elsewhere: Location | None = None
 ) -> dict[str, list[StoredBundle]]:
     def ref(name: str, checksum: int) -> StoredBundle:
         return StoredBundle(root / CHECKPOINTS / name, checksum, elsewhere and elsewhere / CHECKPOINTS / name)
@@ -53,9 +50,9 @@ def refs(
     return {name: [ref(*entry) for entry in entries] for name, entries in manifest["bundles"].items()}
 
 
-def verify_bundles(root: Path, manifest: Mapping[str, Any]) -> None:
-    for bundle in {bundle for kept in refs(root, manifest).values() for bundle in kept}:
-        bundle.folder().verify()
+def verify_bundles(root: Location, manifest: Mapping[str, Any]) -> None:
+    bundles = {bundle for kept in refs(root, manifest).values() for bundle in kept}
+    root.each(lambda bundle: bundle.folder().verify(), bundles)
 
 
 def _bundle_names(manifest: Mapping[str, Any]) -> set[str]:
@@ -67,7 +64,7 @@ class StoredSink(ResultSink):
 
     def __init__(
         self,
-        root: Path,
+        root: Location,
         shapes: Mapping[str, tuple[int, ...]],
         chunks: tuple[int, int, int],
         checkpoint_every: int | None = None,
@@ -80,11 +77,10 @@ class StoredSink(ResultSink):
         self.array_store = FolderArrayStore(root / CHECKPOINTS)
         self._stop = stop or StopRequest()
         self._progress = progress or Progress(False)
-        self._kept: dict[Path, dict[str, Any]] = {}  # the previous manifest and the newest
+        self._kept: dict[Location, dict[str, Any]] = {}  # the previous manifest and the newest
         self.folders = self._recover(growing) or {name: Folder(root / name) for name in shapes}
-        with writing(root):
-            (root / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
-        sync_folder((root / CHECKPOINTS).parent)
+        (root / CHECKPOINTS).make_folder()
+        (root / CHECKPOINTS).parent.sync()
         self.sweep()
         for name, folder in self.folders.items():
             if METADATA not in folder:
@@ -143,15 +139,14 @@ class StoredSink(ResultSink):
             "paths": self.flush(),
             "progress": [self._progress.name, self._progress.done, self._progress.total],
         }
-        number = int(next(reversed(self._kept)).stem) + 1 if self._kept else 1
+        number = _number(next(reversed(self._kept))) + 1 if self._kept else 1
         path = self.root / CHECKPOINTS / f"{number:09d}.json"
         write_manifest(path, manifest)
         self._kept[path] = as_json(manifest)
         if len(self._kept) > 2:
             oldest = next(iter(self._kept))
-            remove(oldest)
-            for name in _bundle_names(self._kept.pop(oldest)) - self._named():
-                remove(self.root / CHECKPOINTS / name)
+            oldest.unlink()
+            self._remove(_bundle_names(self._kept.pop(oldest)) - self._named())
         self._periods, self._due_at, self._committed_at = 0, None, time.monotonic()
         self._interval = max(SHORTEST_INTERVAL, _WORK_PER_COST * (self._committed_at - began))
         self._stop.check()
@@ -159,13 +154,14 @@ class StoredSink(ResultSink):
     def sweep(self) -> None:
         """Delete what no checkpoint names. No task may be writing."""
         wanted = self._named() | {path.name for path in self._kept}
-        for entry in list((self.root / CHECKPOINTS).iterdir()):
-            if entry.name not in wanted:
-                remove(entry)
+        self._remove(set((self.root / CHECKPOINTS).names()) - wanted)
         # A rejected manifest must be gone for good before its chunks are written anew.
-        sync_folder(self.root / CHECKPOINTS)
+        (self.root / CHECKPOINTS).sync()
         for folder in self.folders.values():
             folder.prune()
+
+    def _remove(self, names: set[str]) -> None:
+        self.root.each(lambda name: (self.root / CHECKPOINTS / name).remove(), sorted(names))
 
     def _entry(self, ref: ArrayRef) -> tuple[str, int]:
         """How a manifest names a bundle. One that is not in this store is copied to it."""
@@ -183,9 +179,9 @@ class StoredSink(ResultSink):
             try:
                 manifest = read_manifest(path)
                 folders = folders or self._verified(manifest, growing)
-            except StoreError as error:
+            except Damaged as error:
                 if folders is None:
-                    warnings.warn(f"{error}; going back to before checkpoint {path.stem}", stacklevel=2)
+                    warnings.warn(f"{error}; going back to before checkpoint {_number(path)}", stacklevel=2)
             else:
                 self._kept = {path: manifest, **self._kept}
                 if len(self._kept) == 2:

@@ -1,11 +1,11 @@
 """The labels of a stored run, in the forms that xarray decodes without tvpdist."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tvpdist.locations import Location
 from tvpdist.panel.panel import Panel
 from tvpdist.store.folder import Folder
 
@@ -14,7 +14,7 @@ COORDINATES = {"time": "time", "equation": "coefficient", "regressor": "coeffici
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
-def write_coordinates(root: Path, panel: Panel) -> list[Folder]:
+def write_coordinates(root: Location, panel: Panel) -> list[Folder]:
     layout = panel.layout
     series = _plain(pd.Index(layout.equations))
     time, attributes = _time(panel.time)

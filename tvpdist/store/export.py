@@ -1,7 +1,6 @@
 """The paths as a long table, written a block at a time."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,16 @@ import pyarrow.compute as pc
 from pyarrow import csv, parquet
 
 from tvpdist.errors import InputError
+from tvpdist.locations import Location
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers.text import as_csv_text
-from tvpdist.store.files import replacing, writing
 
 _COLUMNS = ("time", "equation", "regressor", "estimate", "se")
 _BLOCK_NUMBERS, _BATCH_ROWS = 1 << 22, 1 << 18
 
 
-def export_table(out: Path, panel: Panel, params: Any, bse: Any) -> None:
+def export_table(out: Location, panel: Panel, params: Any, bse: Any) -> None:
     """`out` appears only when it is complete."""
     if out.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"the table's name must end in .csv or .parquet, got {out.name!r}")
@@ -28,7 +27,7 @@ def export_table(out: Path, panel: Panel, params: Any, bse: Any) -> None:
     columns = panel.layout.columns
     labels = [_times(panel.time, as_csv), *(_names(level, as_csv) for level in columns.levels)]
     schema = pa.schema(zip(_COLUMNS, [*(a.type for a in labels), pa.float64(), pa.float64()], strict=True))
-    with writing(out), replacing(out) as scratch, scratch.open("wb") as file:
+    with out.replacing() as file:
         if as_csv:
             file.write(f"{','.join(_COLUMNS)}\n".encode())
             options = csv.WriteOptions(include_header=False, quoting_style=_quoting(labels))

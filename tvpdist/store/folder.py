@@ -8,7 +8,7 @@ import json
 import zlib
 from collections.abc import Iterator, MutableMapping, Sequence
 from itertools import product
-from pathlib import Path
+from pathlib import PurePosixPath
 from typing import Any
 
 import google_crc32c
@@ -18,8 +18,8 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, cpu
 from zarr.storage import MemoryStore
 
-from tvpdist.errors import StoreError
-from tvpdist.store.files import damaged, remove, sync_folder, write_file
+from tvpdist.locations import Location
+from tvpdist.store.files import Damaged, damaged
 
 METADATA = "zarr.json"
 _CRC32C_RESIDUE = 0x48674BC7  # the CRC-32C of any message that ends in its own CRC-32C
@@ -47,7 +47,9 @@ class Folder(MutableMapping[str, Buffer]):
     `elsewhere` is where the files may have been moved since the checksums were read.
     """
 
-    def __init__(self, path: Path, checksums: dict[str, int] | None = None, elsewhere: Path | None = None):
+    def __init__(
+        self, path: Location, checksums: dict[str, int] | None = None, elsewhere: Location | None = None
+    ):
         self.path, self.elsewhere = path, elsewhere
         self.checksums = dict(checksums or {})
         self._unsynced: set[str] = set()
@@ -57,7 +59,7 @@ class Folder(MutableMapping[str, Buffer]):
         how = "does not match its checksum"
         for place in filter(None, (self.path, self.elsewhere)):
             try:
-                content = (place / key).read_bytes()
+                content = (place / key).read()
             except OSError as error:
                 how = f"cannot be read ({error.strerror})" if place is self.path else how
                 continue
@@ -65,53 +67,39 @@ class Folder(MutableMapping[str, Buffer]):
                 return content
         if self.elsewhere is None or not self.elsewhere.exists():
             raise damaged(self.path / key, how)
-        raise StoreError(
+        raise Damaged(
             f"{self.path / key} {how}: the store is damaged, unless it has been updated twice "
             "since these results were loaded; in that case load it again"
         )
 
     def write(self, key: str, content: bytes | memoryview) -> None:
-        write_file(self.path / key, content)
+        (self.path / key).write(content)
         self.checksums[key] = zlib.crc32(content)
         self._unsynced.add(key)
 
     def sync(self) -> None:
         """Make the names of the files written so far durable."""
         if self._unsynced:
-            below = {self.path / folder for key in self._unsynced for folder in Path(key).parents}
+            below = {self.path / folder for key in self._unsynced for folder in PurePosixPath(key).parents}
             for folder in (*below, self.path.parent):
-                sync_folder(folder)
+                folder.sync()
             self._unsynced.clear()
 
     def verify(self, growing: bool = False) -> None:
         """Read every file. A `growing` chunk may have gained rows since it was listed."""
-        for key in self.checksums:
-            if growing and key != METADATA:
-                try:
-                    content = (self.path / key).read_bytes()
-                except OSError as error:
-                    raise damaged(self.path / key, f"cannot be read ({error.strerror})") from error
-                if google_crc32c.value(content) != _CRC32C_RESIDUE:
-                    raise damaged(self.path / key)
-                self.checksums[key] = zlib.crc32(content)
-            else:
-                self.read(key)
+        check = self._verify_growing if growing else self._verify
+        self.path.each(check, list(self.checksums))
 
     def size(self) -> int:
         """The bytes of all the files, which must be there."""
-        total = 0
-        for key in self.checksums:
-            try:
-                total += (self.path / key).stat().st_size
-            except OSError:
-                total += len(self.read(key))
-        return total
+        files = self.path.files()
+        return sum(files[key].size if key in files else len(self.read(key)) for key in self.checksums)
 
     def prune(self) -> None:
         """Delete the files that are not listed, which other readers of Zarr would believe."""
-        for file in list(self.path.rglob("*")):
-            if file.is_file() and file.relative_to(self.path).as_posix() not in self.checksums:
-                remove(file)
+        self.path.each(
+            lambda key: (self.path / key).unlink(), sorted(self.path.files().keys() - self.checksums)
+        )
 
     def create(
         self, shape: Sequence[int], chunks: Sequence[int], dtype: Any = float, **options: Any
@@ -151,6 +139,21 @@ class Folder(MutableMapping[str, Buffer]):
         store = MemoryStore(self, read_only=not writable)
         return zarr.open_array(store, path=name, mode="r+" if writable else "r", zarr_format=3)
 
+    def _verify(self, key: str) -> None:
+        self.read(key)
+
+    def _verify_growing(self, key: str) -> None:
+        if key == METADATA:
+            return self._verify(key)
+        try:
+            content = (self.path / key).read()
+        except OSError as error:
+            raise damaged(self.path / key, f"cannot be read ({error.strerror})") from error
+        if google_crc32c.value(content) != _CRC32C_RESIDUE:
+            raise damaged(self.path / key)
+        self.checksums[key] = zlib.crc32(content)
+        return None
+
     def __getitem__(self, key: str) -> Buffer:
         return cpu.Buffer.from_bytes(self.read(key))
 
@@ -159,7 +162,7 @@ class Folder(MutableMapping[str, Buffer]):
 
     def __delitem__(self, key: str) -> None:
         del self.checksums[key]
-        remove(self.path / key)
+        (self.path / key).unlink()
 
     def __contains__(self, key: object) -> bool:
         return key in self.checksums

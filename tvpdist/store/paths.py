@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.locations import Location
 from tvpdist.store.bundles import require_shared
 from tvpdist.store.folder import METADATA, Folder, even_side
 from tvpdist.store.sink import ColumnWriter, WrittenColumns
@@ -89,7 +89,7 @@ class RowBuffer:
 class ChunkWriter(ColumnWriter):
     """Stores the chunks that the columns cover wholly. The coordinator, alone, writes shared ones."""
 
-    root: Path
+    root: Location
     metadata: Mapping[str, int]
 
     def write(self, values: Mapping[str, tuple[int, Floats]], periods: slice = slice(None)) -> WrittenColumns:

@@ -3,12 +3,13 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from tvpdist import __version__
+from tvpdist.locations import Location
 from tvpdist.noise import Noise, Prior
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
@@ -25,8 +26,6 @@ from tvpdist.store.files import (
     PRIVATE,
     as_json,
     read_manifest,
-    remove,
-    sync_folder,
     write_manifest,
 )
 from tvpdist.store.folder import METADATA, Folder, group_metadata
@@ -37,7 +36,7 @@ from tvpdist.store.tiles import StoredSource, append_data, create_data
 from tvpdist.store.times import time_from_json, time_to_json
 
 #: All that a run holds, but for its manifests and its lock.
-CONTENTS = (*map(Path, (*DIMENSIONS, *COORDINATES)), DATA, INPUTS, CHECKPOINTS)
+CONTENTS = (*map(PurePosixPath, (*DIMENSIONS, *COORDINATES)), DATA, INPUTS, CHECKPOINTS)
 #: Up to this many bytes are read at once, so that small results outlive their folder.
 SMALL = 16 << 20
 
@@ -45,9 +44,9 @@ SMALL = 16 << 20
 class RunFolder:
     """`elsewhere` is where an update may move the files while they are being read."""
 
-    def __init__(self, root: Path, elsewhere: Path | None = None) -> None:
+    def __init__(self, root: Location, elsewhere: Location | None = None) -> None:
         self.root, self.elsewhere = root, elsewhere
-        self.manifest = read_manifest(root / MANIFEST) if (root / MANIFEST).exists() else {}
+        self.manifest = read_manifest(root / MANIFEST) if (root / MANIFEST).is_file() else {}
 
     @property
     def started(self) -> bool:
@@ -62,7 +61,7 @@ class RunFolder:
     def finished(self) -> bool:
         return self.manifest.get("result") is not None
 
-    def folder(self, place: Path | str, checksums: dict[str, int]) -> Folder:
+    def folder(self, place: PurePosixPath | str, checksums: dict[str, int]) -> Folder:
         return Folder(self.root / place, checksums, self.elsewhere and self.elsewhere / place)
 
     def description(self) -> Mapping[str, Any]:
@@ -109,10 +108,10 @@ class RunFolder:
     def start(self, panel: Panel, prior: Prior | None, **entries: Any) -> None:
         """Copy the data in. The first manifest marks the folder as ours, should the copy be cut short."""
         self.record()
-        sync_folder(self.root)
-        sync_folder(self.root.parent)
+        self.root.sync()
+        self.root.parent.sync()
         for place in CONTENTS:
-            remove(self.root / place)
+            (self.root / place).remove()
         Folder(self.root / PRIVATE).write(METADATA, group_metadata({}))
         folders = create_data(self.root, panel)
         append_data(folders, panel)
@@ -132,19 +131,19 @@ class RunFolder:
             "notes": panel.notes,
         }
         described = write_bundle(self.root / INPUTS / "panel", prior_arrays(prior), record)
-        sync_folder(self.root / PRIVATE)
+        (self.root / PRIVATE).sync()
         checksums = {name: folder.checksums for name, folder in zip("yx", data, strict=True)}
         self.record(data=checksums, inputs={"panel": described.checksum}, **entries)
 
     def set_noise(self, noise: Noise, settings: Mapping[str, Any] | None) -> None:
         """`settings` are those with which it was estimated, if it was."""
-        remove(self.root / INPUTS / "noise")
+        (self.root / INPUTS / "noise").remove()
         bundle = write_bundle(self.root / INPUTS / "noise", *to_arrays(noise))
         self.record(inputs=self.manifest["inputs"] | {"noise": bundle.checksum}, noise_settings=settings)
 
     def reopen(self) -> None:
         """Other readers of Zarr see no group until the run is finished, and so never half a result."""
-        remove(self.root / METADATA)
+        (self.root / METADATA).unlink()
         if self.finished:
             self.record(result=None)
 

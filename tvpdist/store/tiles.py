@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.locations import Location
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.sources import Equations
@@ -71,7 +71,7 @@ def _tiles(panel: Panel) -> Iterator[tuple[slice, slice]]:
             yield slice(start, min(start + height, periods)), slice(first, last)
 
 
-def create_data(root: Path, panel: Panel) -> tuple[Folder, Folder]:
+def create_data(root: Location, panel: Panel) -> tuple[Folder, Folder]:
     """Empty arrays for y and x."""
     Folder(root / DATA).write(METADATA, group_metadata({}))
     y, x = Folder(root / DATA / "y"), Folder(root / DATA / "x")
