@@ -33,6 +33,9 @@ def open_table(data: Any, wanted: list[Any], reading: Reading, log: Log) -> Tabl
     if isinstance(data, str | os.PathLike):
         place = locate(data, reading.storage_options)
         with named_failures(place):
+            if not place.exists():
+                given = data if isinstance(place, DiskLocation) else place
+                raise InputError(f"there is no file {str(given)!r}")
             return _open_location(place, wanted, reading, log)
     if is_instance(data, "dask.dataframe", "DataFrame"):
         return _of_dask(data)
@@ -70,8 +73,6 @@ def open_group(place: Location) -> Any:
 def _open_location(place: Location, wanted: list[Any], reading: Reading, log: Log) -> Table:
     """Parquet is read where it lies. Other formats take several passes, and so are downloaded first."""
     if not place.is_file():
-        if not place.exists():
-            raise InputError(f"there is no file {str(place)!r}")
         if isinstance(place, DiskLocation) and not place.path.is_dir():
             raise InputError(f"{place} is not a regular file; save the data to one first")
         return of_parquet(place, log)
