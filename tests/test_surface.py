@@ -12,6 +12,7 @@ from tvpdist.run.options import ResourceOptions, RunOptions
 
 ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scale=None"
 FORECAST = "(x=None, *, steps=None, scale=None)"
+RESPONSES = "steps=12, at=-1, orthogonalized=True, generalized=False"
 SURFACE = {
     tvpdist.TVPSUR: {
         "__init__": "(y, x, prior=None)",
@@ -41,7 +42,11 @@ SURFACE = {
         "conf_int": "(alpha=0.05)",
         "cov_params": "(at=-1, equation=None, **options)",
         "forecast": FORECAST,
-        "impulse_responses": "(steps=12, at=-1, orthogonalized=True)",
+        "impulse_responses": f"({RESPONSES}, alpha=None, *, draws=1000, seed=0)",
+        "plot_responses": f"({RESPONSES}, alpha=0.05, *, draws=1000, seed=0, impulses=None, responses=None)",
+        "variance_decomposition": "(steps, at=-1, generalized=True)",
+        "connectedness": "(steps=10, generalized=True, at=None)",
+        "sample": "(n, seed=None, **options)",
         "diagnostics": "(lags=None, equations=None)",
         "summary": "()",
         "plot": "(equations=None, regressors=None, *, kind='auto', alpha=0.05)",

@@ -51,6 +51,20 @@ steps : int, optional
     h, for a VAR or a model that has only intercepts.
 scale : (h, G) or (h,) array, optional
     Multipliers of the errors' standard deviations in those periods.""",
+    "responses": """steps : int
+    The last horizon.
+at : int, date or list
+    Positions, with -1 the last, or dates.
+orthogonalized : bool
+    Whether an impulse is one standard deviation of a Cholesky shock, or one unit of an error alone.
+generalized : bool
+    Takes Pesaran and Shin's impulses in place of either, which no order of the series affects.
+draws, seed : int
+    The number of draws behind the bands, and their seed.""",
+    "shares": """steps : int
+    The forecast's length, which covers the horizons 0 to `steps` - 1.
+generalized : bool
+    Generalised shares, scaled to sum to 1; or with False those of Cholesky shocks.""",
     "alpha": """alpha : float
     One minus the bands' coverage: 0.05 gives 95%.""",
     "at": """at : int or date

@@ -1,7 +1,7 @@
 """What a job returns: coefficient paths, and all that follows from them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -10,7 +10,6 @@ import pandas as pd
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.locations import Address, StorageOptions, locate
-from tvpdist.methods.choice import posterior_at
 from tvpdist.noise import Noise
 from tvpdist.parallel.executor import Resources
 from tvpdist.readers import build
@@ -18,13 +17,14 @@ from tvpdist.report import labels
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.report.identification import warn_unidentified
 from tvpdist.run import finished as runs
-from tvpdist.run.options import ResourceOptions, RunOptions, count, critical_value, flag, settings
+from tvpdist.run.options import ResourceOptions, RunOptions, count, critical_value, flag, generator, settings
 from tvpdist.state import State
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from tvpdist.report.connectedness import Connectedness
     from tvpdist.report.forecast import Forecast
     from tvpdist.report.summary import Summary
 
@@ -135,15 +135,9 @@ class Results:
         DataFrame
             K × K, or k_i × k_i.
         """
-        run = self._run
-        position = run.job.first + labels.period_at(run.time, at)
+        run, position = self._run, labels.period_at(self._run.time, at)
         resources = settings(options, ResourceOptions, run.resources).resources
-
-        def posterior() -> Any:
-            if position == len(run.panel) - 1:
-                return run.final
-            return posterior_at(run.model, run.job, position, resources)
-
+        posterior = partial(run.posterior, position, resources)
         return labelled_covariance(run.panel.layout, posterior, equation, resources.memory)
 
     @documented
@@ -164,28 +158,147 @@ class Results:
         return self.state._forecast(x, steps, scale)
 
     @documented
-    def impulse_responses(self, steps: int = 12, at: Any = -1, orthogonalized: bool = True) -> pd.DataFrame:
-        """A VAR's responses to impulses, with its coefficients held as they were in one period.
+    def sample(self, n: int, seed: Any = None, **options: Unpack[ResourceOptions]) -> "xarray.DataArray":
+        """Exact joint draws of the smoothed paths, given the noise.
 
         Parameters
         ----------
-        steps : int
-            The last horizon.
-        $at
-        orthogonalized : bool
-            Whether an impulse is one standard deviation of a Cholesky shock, or one unit of an error.
+        n : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            The same seed and `n` give the same draws.
+        $resources
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (draw, time, coefficient); NaN where a coefficient is not identified.
+        """
+        from tvpdist.report.dataset import labelled_draws
+        from tvpdist.run.draws import sample
+
+        chosen = settings(options, ResourceOptions, self._run.resources)
+        return labelled_draws(self._run, sample(self._run, count("n", n), generator(seed), chosen))
+
+    @documented
+    def impulse_responses(
+        self,
+        steps: int = 12,
+        at: Any = -1,
+        orthogonalized: bool = True,
+        generalized: bool = False,
+        alpha: float | None = None,
+        *,
+        draws: int = 1000,
+        seed: Any = 0,
+    ) -> pd.DataFrame:
+        """A VAR's responses to impulses, from one date's coefficients and error covariance.
+
+        Parameters
+        ----------
+        $responses
+        alpha : float, optional
+            Adds 1 - alpha bands.
 
         Returns
         -------
         DataFrame
-            Horizons 0 to `steps`, with columns (impulse, response).
+            Horizons 0 to `steps`, within dates if `at` is a list. The columns are (impulse, response), and
+            with bands "estimate", "lower" or "upper". `attrs["explosive"]` counts such draws by date.
         """
-        from tvpdist.report.var import impulse_responses
+        from tvpdist.report import responses
 
-        position = labels.period_at(self._run.time, at)
-        return impulse_responses(
-            self._run, count("steps", steps, 0), position, flag("orthogonalized", orthogonalized)
+        impulse = responses.kind_of_impulse(
+            flag("orthogonalized", orthogonalized), flag("generalized", generalized)
         )
+        bands = None
+        if alpha is not None:
+            critical_value(alpha)
+            bands = responses.Bands(alpha, count("draws", draws, 2), generator(seed))
+        positions = labels.periods_at(self._run.time, at)
+        table = responses.impulse_responses(self._run, count("steps", steps, 0), positions, impulse, bands)
+        return table if pd.api.types.is_list_like(at) else table.droplevel("time")
+
+    @documented
+    def plot_responses(
+        self,
+        steps: int = 12,
+        at: Any = -1,
+        orthogonalized: bool = True,
+        generalized: bool = False,
+        alpha: float | None = 0.05,
+        *,
+        draws: int = 1000,
+        seed: Any = 0,
+        impulses: Any = None,
+        responses: Any = None,
+    ) -> "Figure":
+        """Draw `impulse_responses` as a grid, with a colour for each of up to six dates.
+
+        Parameters
+        ----------
+        $responses
+        alpha : float or None
+            For 1 - alpha bands, or for none.
+        impulses, responses : lists of names, optional
+            By default the first six series.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from tvpdist.report.responses import kind_of_impulse
+        from tvpdist.report.var_plots import ResponseGrid
+
+        picture = ResponseGrid.of(self._run, dates := labels.several(at), impulses, responses)
+        table = self.impulse_responses(
+            steps, dates, orthogonalized, generalized, alpha, draws=draws, seed=seed
+        )
+        return picture.draw(table, kind_of_impulse(orthogonalized, generalized), alpha)
+
+    @documented
+    def variance_decomposition(self, steps: int, at: Any = -1, generalized: bool = True) -> pd.DataFrame:
+        """Each shock's share in the variance of each series' forecast error, in a VAR at one date.
+
+        Parameters
+        ----------
+        $shares
+        $at
+
+        Returns
+        -------
+        DataFrame
+            G × G. A row is a response, and sums to 1.
+        """
+        from tvpdist.report.responses import kind_of_impulse, variance_decomposition
+
+        position, impulse = (
+            labels.period_at(self._run.time, at),
+            kind_of_impulse(True, flag("generalized", generalized)),
+        )
+        return variance_decomposition(self._run, count("steps", steps), position, impulse)
+
+    @documented
+    def connectedness(self, steps: int = 10, generalized: bool = True, at: Any = None) -> "Connectedness":
+        """Diebold and Yilmaz's connectedness of a VAR's series, date by date.
+
+        Parameters
+        ----------
+        $shares
+        at : list of positions or dates, optional
+            By default every date.
+
+        Returns
+        -------
+        DataFrame
+            In per cent: `["total"]`, and `["to"]`, `["from"]` and `["net"]` by series. `.plot()` draws it.
+        """
+        from tvpdist.report.connectedness import connectedness
+        from tvpdist.report.responses import kind_of_impulse
+
+        time, impulse = self._run.time, kind_of_impulse(True, flag("generalized", generalized))
+        positions = np.arange(len(time)) if at is None else labels.periods_at(time, at)
+        return connectedness(self._run, count("steps", steps), positions, impulse)
 
     def diagnostics(self, lags: int | None = None, equations: Any = None) -> pd.DataFrame:
         """Three tests for each equation.

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray
 
+from tvpdist.arrays import Floats
 from tvpdist.report.labels import equation_index
 
 if TYPE_CHECKING:
@@ -18,16 +19,21 @@ def to_dataset(run: "Run") -> xarray.Dataset:
         variables[name] = (("time", across)[: path.ndim], _lazy(path) if run.store else path)
     if run.origin is not None:
         variables["llf_obs"] = (("time",), run.origin.read("llf_obs", slice(run.job.first, None)))
-    coordinates = {
-        "time": run.time.rename("time"),
-        "series": equation_index(layout).to_numpy(),
-        **{
-            name: ("coefficient", layout.columns.get_level_values(name).to_numpy())
-            for name in layout.columns.names
-        },
-    }
+    coordinates = _coordinates(run) | {"series": equation_index(layout).to_numpy()}
     window = {} if run.job.window is None else {"window": run.job.window}
     return xarray.Dataset(variables, coordinates, {"job": run.job.kind, **window})
+
+
+def labelled_draws(run: "Run", drawn: Floats) -> xarray.DataArray:
+    """`drawn` is (T, K, draws)."""
+    coordinates = {"draw": np.arange(drawn.shape[2])} | _coordinates(run)
+    return xarray.DataArray(drawn.transpose(2, 0, 1), coordinates, ("draw", "time", "coefficient"), "params")
+
+
+def _coordinates(run: "Run") -> dict[str, Any]:
+    columns = run.panel.layout.columns
+    labels = {name: ("coefficient", columns.get_level_values(name).to_numpy()) for name in columns.names}
+    return {"time": run.time.rename("time"), **labels}
 
 
 def _lazy(path: Any) -> Any:

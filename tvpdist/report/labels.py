@@ -48,6 +48,13 @@ def period_at(time: pd.Index, at: Any) -> int:
     return int(at) % len(time)
 
 
+def periods_at(time: pd.Index, at: Any) -> Ints:
+    """`period_at` for one position or date, or for a list of them."""
+    if not (items := several(at)):
+        raise InputError("at names no period")
+    return np.array([period_at(time, item) for item in items], np.int64)
+
+
 def periods_in(time: pd.Index, given: Any) -> Ints:
     """Positions of dates, of a mask or of a slice. A whole number is a position unless it could be a date."""
     if isinstance(given, slice):

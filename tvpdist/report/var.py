@@ -1,25 +1,22 @@
-"""Vector autoregressions: forecasts several steps ahead, and impulse responses.
+"""Vector autoregressions: forecasts several steps ahead.
 
 Every equation has the regressors (1, z, w): z holds lag 1 of all G series, then lag 2, and so on, and w is
 exogenous. `var_columns` says where each is.
 """
 
-import warnings
 from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from tvpdist.arrays import Floats
+from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.memory import require
 from tvpdist.noise import Covariances, FactorCovariance
 from tvpdist.panel.layout import Layout, listed
-from tvpdist.panel.timeline import time_text
+from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import var_columns
 from tvpdist.report.identification import named
-from tvpdist.report.labels import equation_index, unsorted_index
 
 if TYPE_CHECKING:
     from tvpdist.methods.protocol import Posterior
@@ -128,53 +125,20 @@ def _product_moments(spread: Floats, cross: Floats, doubt: Floats) -> Floats:
     )
 
 
-def impulse_responses(run: "Run", steps: int, position: int, orthogonalized: bool) -> pd.DataFrame:
-    layout, lags = run.panel.layout, run.panel.lags
-    if not lags:
-        raise InputError("impulse responses need a VAR; build the model with TVPSUR.from_var")
-    count, date = len(layout.equations), time_text(run.time[position])
-    params = run.read("params", slice(position, position + 1))[0]
-    slopes = _coefficients(layout, params, f"an impulse response at {date}")[:, var_columns(layout).lags]
-    require(16 * (steps + 1) * count**2, None, "the impulse responses", "ask for fewer steps")
-    if orthogonalized and run.noise.estimation is not None and run.noise.estimation.zero_sigma:
-        warnings.warn(
-            f"the error variance of {listed(run.noise.estimation.zero_sigma)} was estimated as zero, "
-            "and so is its shock; let fewer coefficients drift, or pass orthogonalized=False",
-            stacklevel=3,
-        )
-    responses = np.empty((steps + 1, count, count))
-    responses[0] = _shocks(run.model.noise, run.job.first + position) if orthogonalized else np.eye(count)
-    lagged = np.zeros((count * lags, count))
-    for step in range(steps):
-        lagged = np.concatenate([responses[step], lagged[:-count]])
-        responses[step + 1] = slopes @ lagged
-    names, each = equation_index(layout), np.arange(count)
-    columns = unsorted_index(
-        [names.repeat(count).rename("impulse"), names[np.tile(each, count)].rename("response")]
-    )
-    return pd.DataFrame(
-        responses.mT.reshape(steps + 1, -1), pd.RangeIndex(steps + 1, name="horizon"), columns
-    )
-
-
-def _shocks(noise: Covariances, period: int) -> Floats:
-    """The lower Cholesky factor of that period's error covariance."""
-    try:
-        root = np.asarray(np.linalg.cholesky(_dense(noise.sigma_at(period))), np.float64)
-    except np.linalg.LinAlgError:
+def lag_columns(panel: Panel) -> Ints:
+    """(G, G · lags): where each equation's coefficients of the lags are among all K."""
+    if not panel.lags:
         raise InputError(
-            "sigma is singular, so its shocks are not defined; pass orthogonalized=False"
-        ) from None
-    return root if noise.scale is None else root * noise.scale[period][:, None]
-
-
-def _coefficients(layout: Layout, params: Floats, purpose: str) -> Floats:
-    lost = np.isnan(params).nonzero()[0]
-    if len(lost):
-        raise InputError(
-            f"{purpose} needs every coefficient, but some are not identified ({named(layout, lost)})"
+            "responses, decompositions and connectedness need a VAR; build it with TVPSUR.from_var"
         )
-    return params.reshape(len(layout.equations), -1)
+    layout = panel.layout
+    return np.arange(layout.offsets[-1]).reshape(len(layout.equations), -1)[:, var_columns(layout).lags]
+
+
+def error_covariance(run: "Run", position: int) -> Floats:
+    noise, period = run.model.noise, run.job.first + position
+    sigma = _dense(noise.sigma_at(period))
+    return sigma if noise.scale is None else sigma * np.outer(noise.scale[period], noise.scale[period])
 
 
 def _dense(given: Floats | FactorCovariance) -> Floats:

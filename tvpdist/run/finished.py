@@ -62,6 +62,11 @@ class Run:
         job = self.job if self.job.kind == "rolling" else Job("filter")
         return posterior_at(self.model, job, len(self.panel) - 1, Resources(), self.checkpoint)
 
+    def posterior(self, position: int, resources: Resources) -> "Posterior":
+        """What the run knows of the coefficients at this position among its own periods."""
+        at = self.job.first + position
+        return self.final if at == len(self.panel) - 1 else posterior_at(self.model, self.job, at, resources)
+
     @cached_property
     def llf(self) -> float:
         return float(self.whole.read("llf_obs").sum())

@@ -117,6 +117,15 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed must be a whole number, 0 or more, or a NumPy Generator, got {seed!r}"
+        ) from None
+
+
 def critical_value(alpha: Any) -> float:
     """The number of standard errors on each side of a 1 - alpha interval."""
     from scipy.special import ndtri

@@ -1,0 +1,57 @@
+"""The smoother's errors without shared gains: by a pass of the chosen method for each draw."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.methods.choice import choose, posterior_at
+from tvpdist.methods.draws.simulation import Simulation, normal_draws, observed
+from tvpdist.methods.protocol import Job
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress
+from tvpdist.store.sink import ResultSink, path_shapes
+
+
+def smoothing_errors(simulation: Simulation, kept: Ints, job: Job, resources: Resources, out: Floats) -> None:
+    """Fill `out` (kept, K, draws)."""
+    model = simulation.model
+    (y, x), layout = observed(model), model.panel.layout
+    samples, beta = np.empty((simulation.draws, *y.shape)), np.zeros(out.shape[1:])
+    for t, (step, errors) in enumerate(simulation):
+        beta += step
+        out[kept == t] = beta
+        samples[:, t] = (np.add.reduceat(x[t][:, None] * beta, layout.offsets[:-1]) + errors).T
+    samples[:, np.isnan(y)] = np.nan
+    noise = replace(model.noise, scale=None)
+    prior = model.prior and replace(model.prior, mean=np.zeros_like(model.prior.mean))
+    for draw, sample in enumerate(samples):
+        simulated = replace(
+            model, panel=Panel.from_flat(layout, model.panel.time, sample, x), noise=noise, prior=prior
+        )
+        sink = ResultSink(path_shapes(len(y), y.shape[1], x.shape[1]))
+        choose(simulated, job, resources)[1].run(sink, Progress(False))
+        out[:, :, draw] -= sink.paths["params"][kept]
+
+
+def forgetting_errors(
+    simulation: Simulation, kept: Ints, job: Job, resources: Resources, out: Floats
+) -> None:
+    """With forgetting λ, the error at t is λ times that at t + 1, plus noise of covariance (1 - λ) P[t|t]."""
+    model, rng = simulation.model, np.random.default_rng(simulation.seed)
+    (y, x), noise, first = observed(model), replace(model.noise, scale=None), int(kept[0])
+    assert noise.forgetting is not None
+    posterior, out[:] = posterior_at(model, replace(job, kind="filter"), first, resources), 0.0
+    for t in range(first, len(y)):
+        if t > first:
+            posterior = posterior.dense().updated(
+                replace(noise, sigma=noise.sigma_at(t), sigma_path=None), y[t], x[t]
+            )
+        place = int(np.searchsorted(kept, t, side="right")) - 1
+        weight = noise.forgetting ** (t - kept[place]) * (
+            np.sqrt(1 - noise.forgetting) if t < len(y) - 1 else 1
+        )
+        out[place] += weight * normal_draws(posterior.covariance(), simulation.draws, rng)
+    for place in range(len(kept) - 2, -1, -1):
+        out[place] += noise.forgetting ** (kept[place + 1] - kept[place]) * out[place + 1]
