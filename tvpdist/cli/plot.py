@@ -2,12 +2,10 @@
 
 import click
 
+from tvpdist.cli.output import PICTURES, output, write_picture
 from tvpdist.cli.show import finished_results
 from tvpdist.cli.storage import storage_option
-from tvpdist.errors import InputError
 from tvpdist.locations import StorageOptions, locate
-
-_FORMATS = (".png", ".svg", ".pdf")
 
 
 @click.command(short_help="Draw a run's coefficient paths.")
@@ -33,14 +31,7 @@ def plot(
     storage_options: StorageOptions,
 ) -> None:
     """Draw the paths of a finished run to a PNG, SVG or PDF file."""
-    picture = locate(out, storage_options)
-    if picture.suffix.lower() not in _FORMATS:
-        raise InputError(f"the picture's name must end in one of {', '.join(_FORMATS)}, got {picture.name!r}")
-    try:
-        figure = finished_results(locate(run, storage_options)).plot(
-            list(equation) or None, list(regressor) or None, kind=kind, alpha=alpha
-        )
-    except ImportError as error:
-        raise InputError(str(error)) from None
-    with picture.replacing() as file:
-        figure.savefig(file, format=picture.suffix[1:].lower(), dpi=150)
+    picture, results = output(out, storage_options, PICTURES), finished_results(locate(run, storage_options))
+    write_picture(
+        picture, results.plot(list(equation) or None, list(regressor) or None, kind=kind, alpha=alpha)
+    )

@@ -92,6 +92,17 @@ def regressors_in(layout: Layout, given: Any) -> list[Label]:
     return [known[name] for name in dict.fromkeys(wanted)]
 
 
+def series_in(names: Iterable[Any], given: Any) -> list[Any]:
+    """The chosen ones among a VAR's series, or all."""
+    known = {str(name): name for name in names}
+    wanted = list(known) if given is None else [str(name) for name in several(given)]
+    if unknown := [name for name in wanted if name not in known]:
+        raise InputError(f"there is no series {listed(unknown)}; there are {listed(known)}")
+    if not wanted:
+        raise InputError("no series was chosen")
+    return [known[name] for name in dict.fromkeys(wanted)]
+
+
 def columns_by_regressor(layout: Layout) -> dict[Label, Ints]:
     """The flat columns of each regressor, in whichever equations have it."""
     codes = layout.columns.codes[1]

@@ -1,6 +1,5 @@
 """Pictures of a VAR: a grid of impulse responses, and connectedness over time."""
 
-from collections.abc import Iterable
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.errors import InputError
-from tvpdist.panel.layout import listed
 from tvpdist.panel.timeline import time_text
 from tvpdist.report.figures import COLOUR, cut_note, grid, plain, ticker, time_axis, time_places
-from tvpdist.report.labels import several
+from tvpdist.report.labels import series_in
 from tvpdist.report.summary import heading
 
 if TYPE_CHECKING:
@@ -44,7 +42,7 @@ class ResponseGrid(NamedTuple):
         if len(dates) > len(_DATE_COLOURS):
             raise InputError(f"a picture holds at most {len(_DATE_COLOURS)} dates, got {len(dates)}")
         names = run.panel.layout.equations
-        return cls(run, _chosen(names, impulses), _chosen(names, responses))
+        return cls(run, series_in(names, impulses), series_in(names, responses))
 
     def draw(self, table: pd.DataFrame, impulse: str, alpha: float | None) -> "Figure":
         """`table` has the rows (time, horizon)."""
@@ -79,7 +77,7 @@ class ResponseGrid(NamedTuple):
 
 
 def plot_connectedness(table: pd.DataFrame, series: Any) -> "Figure":
-    net = table["net"][_chosen(table["net"].columns, series)]
+    net = table["net"][series_in(table["net"].columns, series)]
     few = net.shape[1] <= _MOST_NET_PANELS
     across = 1 if not few else min(net.shape[1], 2 if net.shape[1] <= 4 else 3)
     down = -(-net.shape[1] // across) if few else 1
@@ -136,13 +134,3 @@ def _date_label(attrs: dict[Any, Any], date: Any) -> str:
     explosive = attrs.get("explosive", {}).get(time_text(date), 0)
     note = f" ({explosive:,} of {attrs['draws']:,} draws explosive)" if explosive else ""
     return plain(time_text(date)) + note
-
-
-def _chosen(names: Iterable[Any], given: Any) -> list[Any]:
-    known = {str(name): name for name in names}
-    wanted = list(known) if given is None else [str(name) for name in several(given)]
-    if unknown := [name for name in wanted if name not in known]:
-        raise InputError(f"there is no series {listed(unknown)}; there are {listed(known)}")
-    if not wanted:
-        raise InputError("nothing to plot: no series was chosen")
-    return [known[name] for name in dict.fromkeys(wanted)]

@@ -25,7 +25,7 @@ def export_table(out: Location, panel: Panel, params: Any, bse: Any) -> None:
         raise InputError(f"the table's name must end in .csv or .parquet, got {out.name!r}")
     as_csv = out.suffix.lower() == ".csv"
     columns = panel.layout.columns
-    labels = [_times(panel.time, as_csv), *(_names(level, as_csv) for level in columns.levels)]
+    labels = [time_column(panel.time, as_csv), *(name_column(level, as_csv) for level in columns.levels)]
     schema = pa.schema(zip(_COLUMNS, [*(a.type for a in labels), pa.float64(), pa.float64()], strict=True))
     with out.replacing() as file:
         if as_csv:
@@ -56,19 +56,21 @@ def _blocks(path: Any) -> Iterator[tuple[slice, slice]]:
             yield slice(top, min(top + height, periods)), slice(left, min(left + width, coefficients))
 
 
-def _names(labels: pd.Index, as_csv: bool) -> pa.Array:
+def name_column(labels: pd.Index, as_csv: bool) -> pa.Array:
     if pd.api.types.is_numeric_dtype(labels):
         return pa.array(labels.to_numpy())
     texts = [str(label) for label in labels]
     return pa.array(as_csv_text(texts) if as_csv else texts, pa.string())
 
 
-def _times(time: pd.Index, as_csv: bool) -> pa.Array:
+def time_column(time: pd.Index, as_csv: bool) -> pa.Array:
     if isinstance(time, pd.DatetimeIndex | pd.TimedeltaIndex) and not as_csv:
         return pa.array(time)
     if isinstance(time, pd.DatetimeIndex):  # one format for all, with a time of day if any has one
         return pa.array(list(time.astype(str)), pa.string())
-    return _names(time if pd.api.types.is_numeric_dtype(time) else pd.Index(map(time_text, time)), as_csv)
+    return name_column(
+        time if pd.api.types.is_numeric_dtype(time) else pd.Index(map(time_text, time)), as_csv
+    )
 
 
 def _quoting(labels: Sequence[pa.Array]) -> str:
