@@ -339,7 +339,8 @@ class TVPSUR:
 
         position, resources = period_at(self._panel.time, at), settings(options, ResourceOptions).resources
         model = Model(self._panel, checked(noise, self._panel.layout, len(self._panel)), self._prior)
-        return State._of(model, noise, afresh(model, position, resources), position)
+        with resources.executor.checked(self._panel):
+            return State._of(model, noise, afresh(model, position, resources), position)
 
     def __repr__(self) -> str:
         layout, time = self._panel.layout, self._panel.time
@@ -357,15 +358,16 @@ class TVPSUR:
     def _estimate(self, chosen: Mapping[str, Any], scale: Any, setup: Settings) -> Noise:
         from tvpdist.estimation import estimate_noise
 
-        return estimate_noise(
-            self._panel,
-            **chosen,
-            prior=self._prior,
-            scale=scale,
-            executor=setup.resources.executor,
-            memory=setup.resources.memory,
-            progress=setup.progress,
-        )
+        with setup.resources.executor.checked(self._panel):
+            return estimate_noise(
+                self._panel,
+                **chosen,
+                prior=self._prior,
+                scale=scale,
+                executor=setup.resources.executor,
+                memory=setup.resources.memory,
+                progress=setup.progress,
+            )
 
     def _checksum(self, scale: Any) -> int:
         layout = self._panel.layout

@@ -15,7 +15,7 @@ from tests.compare import assert_same_results
 from tests.simulate import random_case
 from tvpdist.linalg.blas_threads import one_thread, thread_count
 from tvpdist.noise.matrices import quiet_blas
-from tvpdist.parallel.dask.tasks import completed
+from tvpdist.parallel.dask.executor import DaskExecutor
 
 CASE = random_case(1, [2, 3, 2, 2], 12)
 
@@ -27,7 +27,7 @@ def test_dask_computes_as_usual_while_tasks_are_awaited_and_after_they_are_aband
     ):
         before = copy.deepcopy(dask.config.config)
         for _ in range(3):
-            with closing(completed(client, max, [("never run", 1)], 2)) as results:
+            with closing(DaskExecutor(client).completed(max, [("never run", 1)], 2)) as results:
                 assert next(results) is None
                 assert dask.array.ones(3).sum().compute() == 3
         assert dask.config.config == before

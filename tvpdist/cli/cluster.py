@@ -46,7 +46,7 @@ _QUIET = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.interval": "500ms",
 }
-#: Below this limit a worker's own interpreter and libraries would make Dask pause or kill it.
+#: Below this limit a worker that compiles kernels would be paused or killed by Dask.
 _LEAST_WORKER_LIMIT = 10**9
 
 
@@ -81,9 +81,6 @@ def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
             yield Resources(executor_for(client), where.stripes, memory)
     elif where.scheduler or where.scheduler_file:
         with _connect(where.scheduler or _address_in(Path(str(where.scheduler_file)), progress)) as client:
-            if not client.nthreads():
-                progress.say("Waiting for a worker to join the scheduler")
-                client.wait_for_workers(1)
             yield Resources(executor_for(client), where.stripes, memory)
     else:
         yield Resources(stripes=where.stripes, memory=memory)
@@ -92,19 +89,24 @@ def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
 @contextmanager
 def local_client(workers: int, memory: int | None, progress: Progress) -> Iterator["Client"]:
     import dask.config
+    from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
+
+    from tvpdist.memory import WORKER_RESERVE, machine_memory
 
     os.environ.update(_ONE_THREAD)  # Dask would pass on the caller's values
     # By default the cluster gives up on a killed worker that takes 15 s to come back.
     settings: dict[str, Any] = {"distributed.deploy.lost-worker-timeout": "1h"} | _QUIET
     if memory is None:  # Dask has glibc hand back freed memory at once, so that each task faults it in again
         settings["distributed.nanny.pre-spawn-environ"] = _ONE_THREAD | _KEEP_FREED_MEMORY
+    # Dask's own default does not see a batch job's cgroup. Where cores are spare, we get a share too.
+    limit = machine_memory() // min(workers + 1, max(workers, CPU_COUNT))
     with (
         dask.config.set(settings),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
-            memory_limit=max(memory, _LEAST_WORKER_LIMIT) if memory else "auto",
+            memory_limit=max(memory + WORKER_RESERVE, _LEAST_WORKER_LIMIT) if memory else limit,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             silence_logs=logging.CRITICAL,

@@ -1,10 +1,12 @@
 """Where a job's tasks run, and what it may use there. Methods see an executor, never a Dask client."""
 
 from collections.abc import Callable, Generator, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from tvpdist.memory import machine_memory
+from tvpdist.memory import available_memory
+from tvpdist.panel.panel import Panel
 from tvpdist.parallel.pools import Pool, SpillingPool
 from tvpdist.progress import Progress
 from tvpdist.store.sink import ResultSink
@@ -25,12 +27,23 @@ class Executor:
         """This executor, or one for this process if its cluster has closed: results may outlive theirs."""
         return self
 
+    def checked(
+        self, panel: Panel | None, token: Callable[[], None] | None = None
+    ) -> AbstractContextManager[None]:
+        """Enclose a job, from its plan to its end.
+
+        When the job first asks about workers, one is waited for, and all are checked: their versions and
+        links, and `token`, which raises in a process that does not see the store. Workers that read a
+        lazy `panel` themselves must find the same numbers in it.
+        """
+        return nullcontext()
+
     def threads(self) -> int:
-        """The worker threads that are there now."""
+        """The worker threads that are there now; in a job on a cluster, at least one."""
         return 0
 
     def memory_limit(self) -> int | None:
-        """The least memory that any worker thread has to itself, if there are limits."""
+        """The least memory that any worker thread has for the job, if there are limits."""
         return None
 
     def completed(
@@ -80,12 +93,12 @@ class Capacity(NamedTuple):
 class Resources:
     executor: Executor = field(default_factory=Executor)
     stripes: int | None = None
-    #: Bytes that each process may use for the job; by default, what the machine or the worker has.
+    #: Bytes that each process may use for the job; by default, all but the interpreter's.
     memory: int | None = None
     #: Plan for this many workers that have not been started yet.
     workers: int | None = None
 
     def capacity(self) -> Capacity:
-        executor, limit = self.executor, self.memory or machine_memory()
+        executor, limit = self.executor, self.memory or available_memory()
         threads = max(executor.threads(), self.workers or int(executor.remote))
         return Capacity(threads, min(limit, executor.memory_limit() or limit))

@@ -109,13 +109,14 @@ def execute(
             )
             return from_store(stored, resources)
         shapes = _shapes(panel, 0, resources)
-        noise = noise if isinstance(noise, Noise) else noise()
-        model = Model(panel, checked(noise, panel.layout, len(panel)), prior)
-        _, plan = choose(model, job, resources)
-        if progress.show is not False:
-            progress.say(str(plan))
-        sink = ResultSink(shapes)
-        notes = plan.run(sink, progress)
+        with resources.executor.checked(panel):
+            noise = noise if isinstance(noise, Noise) else noise()
+            model = Model(panel, checked(noise, panel.layout, len(panel)), prior)
+            _, plan = choose(model, job, resources)
+            if progress.show is not False:
+                progress.say(str(plan))
+            sink = ResultSink(shapes)
+            notes = plan.run(sink, progress)
         return Run(model, noise, job, resources, _frozen(sink.paths), notes, sink.latest())
     finally:
         progress.close()
@@ -171,14 +172,15 @@ def _rerun(old: Run, model: Model, noise: Noise, job: Job, unchanged: int, setti
     resources, progress = settings.resources, settings.progress
     sink = _Tail(_shapes(model.panel, job.first, resources), job.first)
     try:
-        method, plan = choose(model, job, resources)
-        if reused := method.reusable(model, job, unchanged, own_checkpoint(method, old.checkpoint)):
-            sink.commit(reused.checkpoint)
-            step = max(1, _NUMBERS_COPIED_AT_ONCE // int(model.panel.layout.offsets[-1]))
-            for start in range(job.first, reused.periods, step):
-                rows = slice(start, min(start + step, reused.periods))
-                sink.write(rows, {name: np.asarray(old.paths[name][rows]) for name in reused.paths})
-        notes = plan.run(sink, progress)
+        with resources.executor.checked(model.panel):
+            method, plan = choose(model, job, resources)
+            if reused := method.reusable(model, job, unchanged, own_checkpoint(method, old.checkpoint)):
+                sink.commit(reused.checkpoint)
+                step = max(1, _NUMBERS_COPIED_AT_ONCE // int(model.panel.layout.offsets[-1]))
+                for start in range(job.first, reused.periods, step):
+                    rows = slice(start, min(start + step, reused.periods))
+                    sink.write(rows, {name: np.asarray(old.paths[name][rows]) for name in reused.paths})
+            notes = plan.run(sink, progress)
     finally:
         progress.close()
     return Run(model, noise, job, resources, _frozen(sink.paths), notes, sink.latest())

@@ -1,13 +1,14 @@
 """Jobs whose results and checkpoints go to a run in Zarr: starting, resuming, opening and extending one."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from tvpdist.errors import InputError, StoreError
+from tvpdist.errors import ClusterError, InputError, StoreError
 from tvpdist.locations import Address, Location, locate
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose
@@ -27,6 +28,7 @@ from tvpdist.store.signals import StopRequest, stop_requests
 from tvpdist.store.sink import ArrayRef, Checkpoint, InMemoryRef, path_shapes
 from tvpdist.store.states import kind_of
 from tvpdist.store.tiles import difference
+from tvpdist.store.token import shared_token
 
 _DEFAULT_ESTIMATION = {"sigma": "auto", "drift": "diagonal", "constant": (), "factors": None}
 
@@ -70,7 +72,7 @@ def run_stored(
     """Do the job, or what is left of it. A callable `noise` is called only if the run has none yet."""
     settings = None if isinstance(noise, Noise) else _estimation(noise_settings)
     root = locate(path)
-    with stop_requests() as stop, claimed(root, progress) as run:
+    with stop_requests() as stop, claimed(root, progress) as run, _checked(resources, run, panel):
         known = known_noise(run, panel, prior, noise if isinstance(noise, Noise) else None, job, settings)
         if run.finished and _sound(run):
             progress.say(f"{root} is finished already")
@@ -108,7 +110,7 @@ def extend_run(
     """
     root = _existing(path)
     cut_short = (root / UPDATE).exists()
-    with stop_requests() as stop, claimed(root, progress) as run:
+    with stop_requests() as stop, claimed(root, progress) as run, _checked(resources, run, later):
         _finished(run)
         if cut_short and _was_appended(run, later):
             discard(run.root / UPDATE)
@@ -129,8 +131,9 @@ def extend_run(
                 update = begin_update(run, whole, added)
                 update.set_noise(noise, run.manifest["noise_settings"])
             _execute(update, whole, plan, checkpoint_every, stop, progress)
-        except InputError:
-            discard(run.root / UPDATE)
+        except InputError as error:
+            if not isinstance(error, ClusterError):
+                discard(run.root / UPDATE)
             raise
         publish(run.root)
         return open_run(root)
@@ -188,6 +191,17 @@ def _stand_in(panel: Panel, settings: Mapping[str, Any], resources: Resources) -
     what = f"estimating a full sigma for {count:,} equations"
     require(4 * 8 * count**2, resources.memory, what, "let sigma be 'factor' or 'diagonal'")
     return Noise(np.eye(count) + 1.0, 1.0)
+
+
+@contextmanager
+def _checked(resources: Resources, run: RunFolder, data: object) -> Iterator[None]:
+    """Have any workers show that they see this store, and the data if these are a panel already."""
+    executor = resources.executor
+    with (
+        shared_token(run.root) if executor.remote else nullcontext() as token,
+        executor.checked(data if isinstance(data, Panel) else None, token),
+    ):
+        yield
 
 
 def _execute(

@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from tvpdist.errors import InputError, StoreError
+from tvpdist.errors import ClusterError, InputError, StoreError
 from tvpdist.locations import DiskLocation, Location, ObjectLocation
 from tvpdist.locations.disk import PARTIAL, writing
 from tvpdist.memory import size_text
@@ -14,6 +14,7 @@ from tvpdist.store.generations import publish
 from tvpdist.store.lease import CLAIMS, leased
 from tvpdist.store.lock import LOCK, STATUS, live_status, locked, wait_for_silence
 from tvpdist.store.run import CONTENTS, RunFolder
+from tvpdist.store.token import TOKEN
 
 _OF_THE_WRITER = (LOCK, STATUS, CLAIMS)
 
@@ -26,7 +27,7 @@ def is_ours(root: Location) -> bool:
     others = [root / name for name in root.names() if name != PRIVATE.name] + [
         private / name
         for name in private.names()
-        if not (name in _OF_THE_WRITER or name.startswith("token") or name.endswith(PARTIAL))
+        if not (name in _OF_THE_WRITER or name.startswith(TOKEN) or name.endswith(PARTIAL))
     ]
     if root.is_file() or private.is_file() or any(other.exists() for other in others):
         return (root / MANIFEST).is_file()  # another writer may just have begun
@@ -70,8 +71,9 @@ def claimed(root: Location, progress: Progress) -> Iterator[RunFolder]:
             publish(held)
             yield RunFolder(held)
         except BaseException as error:
+            bad_input = isinstance(error, InputError) and not isinstance(error, ClusterError)
             with suppress(StoreError):
-                if new and (isinstance(error, InputError) or not (held / MANIFEST).is_file()):
+                if new and (bad_input or not (held / MANIFEST).is_file()):
                     _take_back(held)
             raise
 

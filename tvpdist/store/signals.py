@@ -1,4 +1,4 @@
-"""SIGINT, SIGTERM and SIGUSR1 ask a stored run to stop."""
+"""SIGINT, SIGTERM, SIGUSR1 and SIGUSR2 ask a stored run to stop."""
 
 import signal
 import threading
@@ -8,7 +8,9 @@ from types import FrameType
 
 from tvpdist.errors import Stopped
 
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+#: SGE and LSF send SIGUSR2 before they kill a job.
+_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 
 
 class StopRequest:
@@ -30,13 +32,19 @@ class StopRequest:
             self.check()
 
 
+def current_request() -> StopRequest | None:
+    """The one that is listening for this thread's job."""
+    listener = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
+    listening = threading.current_thread() is threading.main_thread()
+    return listener if listening and isinstance(listener, StopRequest) else None
+
+
 @contextmanager
 def stop_requests() -> Iterator[StopRequest]:
     """Listen for the signals. Only the main thread can; elsewhere no request ever comes."""
     request = StopRequest()
     listening = threading.current_thread() is threading.main_thread()
-    outer = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
-    if listening and isinstance(outer, StopRequest):
+    if outer := current_request():
         outer.check()  # its exception is lost if the signal came during a finaliser or a callback
     former = {number: signal.signal(number, request._handle) for number in _SIGNALS if listening}
     try:

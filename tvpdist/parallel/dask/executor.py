@@ -1,54 +1,83 @@
 """The executor that runs tasks through a `distributed.Client`."""
 
-import time
-from collections.abc import Callable, Generator, Iterable
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 from distributed import Client
 
-from tvpdist.errors import InputError
+from tvpdist.errors import ClusterError, InputError
+from tvpdist.memory import DoesNotFit, size_text
+from tvpdist.panel.panel import Panel
 from tvpdist.parallel.dask.pool import DaskPool
 from tvpdist.parallel.dask.tasks import completed
-from tvpdist.parallel.dask.workers import describe_workers
-from tvpdist.parallel.executor import Executor, Key, Result
+from tvpdist.parallel.dask.workers import Workers
+from tvpdist.parallel.executor import Capacity, Executor, Key, Result
 from tvpdist.parallel.pools import Pool, WorkersLost
 from tvpdist.progress import Progress
-from tvpdist.store.sink import Checkpoint, ResultSink
+from tvpdist.store.sink import ResultSink
 
 _RETRIES = 5
+
+
+class _Current(threading.local):
+    """Results share their executor, and may be asked questions in several threads."""
+
+    workers: Workers | None = None
 
 
 class DaskExecutor(Executor):
     remote = True
 
     def __init__(self, client: Client) -> None:
-        self.client = client
+        self.client, self._current = client, _Current()
 
     def usable(self) -> Executor:
         return self if self.client.status == "running" else Executor()
 
+    @contextmanager
+    def checked(self, panel: Panel | None, token: Callable[[], None] | None = None) -> Iterator[None]:
+        if self._current.workers is not None:
+            yield
+            return
+        with closing(Workers(self.client, panel, token)) as workers:
+            self._current.workers = workers
+            try:
+                yield
+            except DoesNotFit as refusal:
+                share, limit = workers.tightest or (0, 0)
+                if refusal.limit not in (share, Capacity(1, share).memory):
+                    raise
+                raise InputError(
+                    f"{refusal}. That limit is what a worker with {size_text(limit)} leaves to each thread, "
+                    "after Python, its libraries and Dask's margin: give the workers more memory"
+                ) from None
+            finally:
+                self._current.workers = None
+
     def threads(self) -> int:
-        return sum(self.client.nthreads().values())
+        workers = self._current.workers
+        return sum((workers.at_least_one() if workers else Workers(self.client).threads()).values())
 
     def memory_limit(self) -> int | None:
-        workers = describe_workers(self.client).values()
-        return min((w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]), default=None)
+        return (self._current.workers or Workers(self.client)).memory_limit()
 
     def completed(
         self, function: Callable[..., Any], tasks: Iterable[tuple[Key, Any]], shared: Any = None
     ) -> Generator[tuple[Key, Any] | None, None, None]:
-        return completed(self.client, function, tasks, shared)
+        if self._current.workers is not None:
+            yield from completed(self._current.workers, function, tasks, shared)
+        else:
+            with closing(Workers(self.client)) as workers:
+                yield from completed(workers, function, tasks, shared)
 
     def pool(self, budget: int) -> Pool:
-        return DaskPool(self.client)
+        return DaskPool(self._current.workers or Workers(self.client))
 
     def retrying(self, attempt: Callable[[], Result], sink: ResultSink, progress: Progress) -> Result:
         failures, reached = 0, None
         while True:
-            while not self.threads():  # no time limit: a batch queue may take hours to start a replacement
-                if sink.due(0):  # a commit raises Stopped if a signal came
-                    sink.commit(sink.latest() or Checkpoint({}, {}))
-                time.sleep(0.2)
             try:
                 return attempt()
             except WorkersLost as loss:
@@ -56,7 +85,7 @@ class DaskExecutor(Executor):
                 position = None if latest is None else latest.position
                 failures, reached = failures + 1 if position == reached else 1, position
                 if failures > _RETRIES:
-                    raise InputError(
+                    raise ClusterError(
                         f"workers were lost {failures} times with no progress in between ({loss}). If they "
                         "run out of memory, give them more or lower memory=; with store= less work is lost"
                     ) from loss

@@ -4,28 +4,25 @@ import asyncio
 import threading
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import wait
 from itertools import islice
 from typing import Any, TypeVar
-from uuid import uuid4
 
 import dask
-from distributed import Client, KilledWorker, get_worker
+from distributed import KilledWorker, get_worker
 
-import tvpdist
-from tvpdist.errors import InputError
-from tvpdist.parallel.dask.waiting import settled
-from tvpdist.progress import logger
+from tvpdist.errors import ClusterError
+from tvpdist.parallel.dask.sealed import Proof
+from tvpdist.parallel.dask.waiting import POLL_SECONDS, fetched, settled, worker_threads
+from tvpdist.parallel.dask.workers import Workers
 
 Key = TypeVar("Key")
 
-_SECONDS_BETWEEN_POLLS = 0.5
 #: Dask's configuration is the whole process's: changes that overlap would not be undone.
 _CONFIGURING = threading.Lock()
 
 
 def completed(
-    client: Client,
+    workers: Workers,
     function: Callable[..., Any],
     tasks: Iterable[tuple[Key, Any]],
     shared: Any = None,
@@ -34,44 +31,41 @@ def completed(
     waiting, running, homes = iter(tasks), dict[Any, Key](), dict[Any, str | None]()
     # The scheduler balances the workers by what earlier tasks of the same name took.
     name = getattr(function, "__name__", "task").replace("_", "")
+    present = workers.admit()
     # Scattered data would die with its worker. The scheduler keeps a task's arguments, and sends them again.
-    common = _submit(client, "shared", _Sealed.open, _Sealed(shared))
-    loop: Any = client.loop
-    threads = 1
+    common = _submit(workers, "shared", tuple, [(workers.data_proof, shared)], None)
     try:
         while True:
-            present = client.nthreads()
-            before, threads = threads, sum(present.values())
-            if before and not threads:
-                logger.warning("The cluster has no workers; waiting for one")
-            free = 2 * max(threads, 1) - len(running)
+            free = 2 * max(sum(present.values()), 1) - len(running)
             for key, argument in islice(waiting, max(free, 0)):
-                sealed, home = _Sealed((function, argument)), _least_busy(present, homes.values())
-                future = _submit(client, name, _call, tvpdist.__version__, sealed, common, home=home)
+                home = _least_busy(present, homes.values())
+                future = _submit(workers, name, _call, [function, argument, common], home)
                 running[future], homes[future] = key, home
             if not running:
                 return
-            # Fetching a result lasts for as long as there is no worker to compute it again.
-            arrival = asyncio.run_coroutine_threadsafe(_first_result(list(running)), loop.asyncio_loop)
-            while not wait([arrival], _SECONDS_BETWEEN_POLLS).done:
-                yield None
+            arrival = workers.watch.start(_first_result(workers, list(running), present, workers.direct()))
+            yield from workers.watch.polling(arrival, "the results of tasks")
+            if arrival.exception():
+                workers.admit()  # an unfit newcomer is the likelier cause, and the plainer message
             if arrival.result() is None:
                 yield None
-                continue
-            future, result = arrival.result()
-            key = running.pop(future)
-            del homes[future]
-            future.release()
-            yield key, result
-            del arrival, result
+            else:
+                future, result = arrival.result()
+                key = running.pop(future)
+                del homes[future]
+                future.release()
+                yield key, result
+                del result
+            del arrival
+            present = workers.admit(wait=False)
     except KilledWorker as error:
-        raise InputError(
+        raise ClusterError(
             "one task was running on several workers when they died. If they run out of memory, give "
             "them more or lower memory=; with store= the same call goes on from the last checkpoint"
         ) from error
     finally:
-        if client.status == "running":
-            client.cancel([*running, common])
+        for future in (*running, common):
+            future.release()
 
 
 def _least_busy(threads: dict[str, int], homes: Iterable[str | None]) -> str | None:
@@ -80,36 +74,23 @@ def _least_busy(threads: dict[str, int], homes: Iterable[str | None]) -> str | N
     return min(threads, key=lambda worker: load[worker] / threads[worker], default=None)
 
 
-async def _first_result(futures: list[Any]) -> Any:
-    """(future, result) of one that has finished; None after a while, in case workers have been added."""
-    done = await settled(futures, _SECONDS_BETWEEN_POLLS, asyncio.FIRST_COMPLETED)
-    return (done[0], await done[0].result()) if done else None
+async def _first_result(workers: Workers, futures: list[Any], known: dict[str, int], direct: bool) -> Any:
+    """(future, result) of one that has finished, or None if there are newcomers to give tasks to."""
+    while not (done := await settled(futures, 2 * POLL_SECONDS, asyncio.FIRST_COMPLETED)):
+        if (await worker_threads(workers.client)).keys() - known.keys():
+            return None
+    return done[0], (await fetched(workers.client, done[:1], direct))[0]
 
 
-class _Sealed:
-    """Keeps Dask from searching a value for keys and collections."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def open(self) -> Any:
-        return self.value
-
-
-def _call(version: str, sealed: _Sealed, shared: Any) -> Any:
-    if version != tvpdist.__version__:  # a worker that joined after the run began
-        raise InputError(
-            f"worker {get_worker().name!r} has tvpdist {tvpdist.__version__}, but the job was started with "
-            f"tvpdist {version}; install the same version everywhere"
-        )
-    function, argument = sealed.open()
+def _call(function: Callable[..., Any], argument: Any, common: tuple[Proof, Any]) -> Any:
+    same_data, shared = common
+    same_data.require(get_worker().name)
     return function(argument, shared)
 
 
 def _submit(
-    client: Client, name: str, function: Callable[..., Any], *arguments: Any, home: str | None = None
+    workers: Workers, name: str, function: Callable[..., Any], arguments: list[Any], home: str | None
 ) -> Any:
-    where: dict[str, Any] = {} if home is None else {"workers": [home], "allow_other_workers": True}
     # The planned size of a task is above that at which Dask advises scattering.
     with _CONFIGURING, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        return client.submit(function, *arguments, key=f"tvpdist-{name}-{uuid4().hex}", **where)
+        return workers.submit(f"tvpdist-{name}", function, arguments, home)
