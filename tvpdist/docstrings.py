@@ -12,7 +12,8 @@ _SHARED = {
     `cov` has any of the drift's forms. Without a prior nothing is assumed of them.""",
     "reading": """**reading
     How to read a file or its dates: `missing`, `date_order`, `date_format`, `decimal`, `separator`,
-    `encoding`, `sheet`, `header_row`, `gaps`, `scratch`. Each is otherwise found from the data.
+    `encoding`, `sheet`, `header_row`, `gaps`, `periods`, `scratch`.
+    `where`, such as {"SUBJECT": "NOMINAL"}, keeps only those rows. Each is otherwise found from the data.
     `storage_options` are those of an address such as "s3://bucket/data.parquet".""",
     "estimation": """sigma : {"auto", "diagonal", "shrinkage", "factor", "full"}
     The form of the errors' covariance.
@@ -46,7 +47,8 @@ $storage
 checkpoint_every : int, optional
     Periods between checkpoints in the store; by default chosen by elapsed time.""",
     "forecast": """x : arrays or table, optional
-    The regressors of h later periods, shaped as for the model. A VAR takes none.
+    The regressors of h later periods, shaped as for the model or as a table like its own. A VAR takes only
+    its exogenous ones.
 steps : int, optional
     h, for a VAR or a model that has only intercepts.
 scale : (h, G) or (h,) array, optional

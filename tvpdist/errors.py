@@ -1,4 +1,9 @@
-"""The ways in which a call ends without a result."""
+"""The ways in which a call ends without a result, or with a doubt."""
+
+import sys
+import traceback
+import warnings
+from itertools import takewhile
 
 
 class InputError(ValueError):
@@ -15,3 +20,14 @@ class StoreError(Exception):
 
 class Stopped(KeyboardInterrupt):
     """A signal stopped the run at a checkpoint; the same call resumes it."""
+
+
+class DataWarning(UserWarning):
+    """The data were read, but something in them suggests that they mean something else."""
+
+
+def warn(sentence: str) -> None:
+    """Warn of the data at the caller's own line, however deep the reader is."""
+    stack = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    depth = sum(1 for _ in takewhile(lambda module: module.startswith("tvpdist"), stack))
+    warnings.warn(sentence, DataWarning, stacklevel=depth + 1)

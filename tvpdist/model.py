@@ -1,5 +1,6 @@
 """The model that users build: labelled data, and the jobs that can be done on them."""
 
+import sys
 import zlib
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self, Unpack
@@ -9,10 +10,11 @@ import numpy as np
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.methods.protocol import Job, Model
-from tvpdist.noise import Noise, checked, checked_prior
+from tvpdist.noise import Noise, checked, checked_prior, on_periods
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers import build
+from tvpdist.readers.scales import placed_scale
 from tvpdist.report.identification import warn_unidentified
 from tvpdist.report.labels import period_at, several
 from tvpdist.results import Results
@@ -64,7 +66,7 @@ class TVPSUR:
         ----------
         data : table or path
             A data frame, or a file of any kind that docs/data.md lists.
-        entity, time : names
+        entity, time : names, or lists of names
             The columns that say which equation and which period a row belongs to.
         y : name
             The column of the dependent variable.
@@ -136,7 +138,8 @@ class TVPSUR:
         Parameters
         ----------
         formula : str or dict
-            One formula, such as "y ~ x + log(z)", or one for each equation by its name.
+            One formula, such as "y ~ x + log(z)", or one for each equation by its name. It may use the
+            caller's functions.
         data : table or path
             A data frame, or a file of any kind that docs/data.md lists.
         entity : name, optional
@@ -150,7 +153,9 @@ class TVPSUR:
         -------
         TVPSUR
         """
-        return cls._of(build.from_formula(formula, data, entity, time, **reading), prior)
+        caller = sys._getframe(1)
+        scope = {**caller.f_globals, **caller.f_locals}
+        return cls._of(build.from_formula(formula, data, entity, time, scope, **reading), prior)
 
     @classmethod
     @documented
@@ -221,7 +226,9 @@ class TVPSUR:
         """
         chosen = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
         return self._estimate(
-            chosen, scale, settings({"client": client, "memory": memory, "progress": progress})
+            chosen,
+            placed_scale(scale, self._panel),
+            settings({"client": client, "memory": memory, "progress": progress}),
         )
 
     @documented
@@ -312,6 +319,7 @@ class TVPSUR:
         held = () if constant is None else tuple(several(constant))
         chosen = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
         job, setup = Job("smooth", flag("se", se)), settings(options)
+        scale = placed_scale(scale, self._panel)
         # A store resumes only the same estimation, so it must be able to tell one scale from another.
         known = chosen if scale is None else chosen | {"scale": self._checksum(scale)}
         run = runs.execute(
@@ -338,6 +346,7 @@ class TVPSUR:
         from tvpdist.methods.window.afresh import afresh
 
         position, resources = period_at(self._panel.time, at), settings(options, ResourceOptions).resources
+        noise = self._placed(noise)
         model = Model(self._panel, checked(noise, self._panel.layout, len(self._panel)), self._prior)
         with resources.executor.checked(self._panel):
             return State._of(model, noise, afresh(model, position, resources), position)
@@ -369,6 +378,10 @@ class TVPSUR:
                 progress=setup.progress,
             )
 
+    def _placed(self, noise: Noise) -> Noise:
+        """The noise with what it has by date in the order of the periods. Nothing below knows of dates."""
+        return on_periods(noise, self._panel) if isinstance(noise, Noise) else noise
+
     def _checksum(self, scale: Any) -> int:
         layout = self._panel.layout
         noise = checked(Noise([1.0] * len(layout.equations), 0.0, scale), layout, len(self._panel))
@@ -379,6 +392,6 @@ class TVPSUR:
             raise InputError(
                 f"expected a Noise, from Noise(sigma, drift) or estimate_noise(); got {type(noise).__name__}"
             )
-        run = runs.execute(self._panel, self._prior, noise, job, settings(options))
+        run = runs.execute(self._panel, self._prior, self._placed(noise), job, settings(options))
         warn_unidentified(run, stacklevel=4)
         return Results(run)

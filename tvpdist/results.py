@@ -13,6 +13,7 @@ from tvpdist.locations import Address, StorageOptions, locate
 from tvpdist.noise import Noise
 from tvpdist.parallel.executor import Resources
 from tvpdist.readers import build
+from tvpdist.readers.scales import placed_scale
 from tvpdist.report import labels
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.report.identification import warn_unidentified
@@ -419,7 +420,8 @@ class Results:
         """
         run = self._whole("append to")
         chosen = settings(options, ResourceOptions, run.resources)
-        return Results(runs.appended(run, build.following(run.panel, y, x, storage_options), scale, chosen))
+        later = build.following(run.panel, y, x, storage_options=storage_options)
+        return Results(runs.appended(run, later, placed_scale(scale, later), chosen))
 
     @documented
     def drop(self, periods: Any = None, equations: Any = None, **options: Unpack[RunOptions]) -> "Results":

@@ -1,7 +1,7 @@
 """What is known of the coefficients in one period: enough to go on from, whatever the sample's length."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +16,7 @@ from tvpdist.methods.protocol import Model
 from tvpdist.noise import Covariances, Noise, checked
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.timeline import time_text
-from tvpdist.panel.var import recent, var_panel
-from tvpdist.readers import build
+from tvpdist.readers.new_data import DATES_KEPT, Past, arriving, to_come
 from tvpdist.report import future
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.run.options import count
@@ -31,20 +30,23 @@ if TYPE_CHECKING:
 class State:
     """The coefficients of one period and their covariance. `update` gives a new state."""
 
-    _layout: Layout
-    #: The latest periods, ending with this one.
-    _time: pd.Index
+    #: The model's names and latest periods, ending with this one, and how later data are read.
+    _past: Past
     _noise: Noise
     _covariances: Covariances
     _posterior: "Posterior"
     #: This period's multipliers of the errors' standard deviations, if the noise has a scale.
     _scale: Floats | None = None
-    #: A VAR's latest series and exogenous regressors, as `panel.var.recent` keeps them.
-    _history: Floats | None = None
     #: Whether later periods informed this state, so that it cannot go on to them.
     _hindsight: bool = False
-    #: How the model's table was read, so that later ones are read alike.
-    _recipe: future.Recipe = field(default_factory=dict)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._past.layout
+
+    @property
+    def _time(self) -> pd.Index:
+        return self._past.time
 
     @property
     def params(self) -> pd.Series:
@@ -76,10 +78,10 @@ class State:
 
         Parameters
         ----------
-        y : G values
-            If this is a Series named by its date, the periods that it skips count as drift.
+        y : G values, or a table like the model's own
+            If they have a date, the periods that they skip count as drift. A table may hold several periods.
         x : G rows, optional
-            The period's regressors. A VAR needs none.
+            The period's regressors; of a VAR, only the exogenous ones.
         scale : number or G values, optional
             Multipliers of the errors' standard deviations in that period.
 
@@ -88,24 +90,16 @@ class State:
         State
         """
         self._require_latest("be updated")
-        layout, history, posterior = self._layout, self._history, self._posterior.dense()
-        time, skipped = future.advanced(self._time, y, self._recipe)
-        nothing, ones = np.full(len(layout.equations), np.nan), np.ones(layout.offsets[-1])
-        if history is not None:
-            series = np.vstack([history, *[nothing] * skipped, build.one_period(layout, y, ones)[0]])
-            history = recent(layout, series)
-            if x is None:
-                x = var_panel(layout, time[-1:], series).read_raw()[1][0]
-        elif x is None:
-            raise InputError("update needs x, the regressors of the new period")
-        values, design = build.one_period(layout, y, x)
-        scales = future.scales(layout, scale, self._scale, 1, stacklevel=3)
-        row = None if scales is None else scales[0]
-        for _ in range(skipped):
-            posterior = posterior.updated(self._covariances, nothing, ones)
-        posterior = posterior.updated(self._covariances, values, design, row)
-        kept = None if self._scale is None else row
-        return replace(self, _time=time, _posterior=posterior, _scale=kept, _history=history)
+        later, posterior = arriving(self._past, y, x), self._posterior.dense()
+        assert later.rows is not None
+        given = np.unique(later.rows.periods)
+        rows = later.rows._replace(periods=np.searchsorted(given, later.rows.periods))
+        scales = future.scales(self._layout, scale, self._scale, later.time[given], rows, stacklevel=3)
+        own = {} if scales is None else dict(zip(given, scales, strict=True))
+        for period, (values, design) in enumerate(zip(*later.read(), strict=True)):
+            posterior = posterior.updated(self._covariances, values, design, own.get(period))
+        kept = None if self._scale is None else own[given[-1]]
+        return replace(self, _past=self._past.after(later), _posterior=posterior, _scale=kept)
 
     @documented
     def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
@@ -136,10 +130,10 @@ class State:
         """
         from tvpdist.store.states import save_state
 
-        optional = {"scale": self._scale, "history": self._history}
+        optional = {"scale": self._scale, "history": self._past.history}
         own = {name: values for name, values in optional.items() if values is not None}
         bundles = [*self._posterior.dense().bundles(), own]
-        extra = {"hindsight": self._hindsight, "recipe": self._recipe}
+        extra = {"hindsight": self._hindsight, "recipe": self._past.recipe}
         save_state(locate(path, storage_options), self._layout, self._time, self._noise, bundles, extra)
 
     def __repr__(self) -> str:
@@ -150,15 +144,12 @@ class State:
     def _of(cls, model: Model, noise: Noise, posterior: "Posterior", at: int) -> "State":
         panel, scale = model.panel, model.noise.scale
         return cls(
-            panel.layout,
-            panel.time[max(at + 1 - future.DATES_KEPT, 0) : at + 1],
+            replace(Past.of(panel), time=panel.time[max(at + 1 - DATES_KEPT, 0) : at + 1]),
             noise._with_scale(None),
             replace(model.noise, scale=None, sigma_path=None),
             posterior,
             None if scale is None else np.array(scale[at]),
-            build.var_history(panel) if panel.lags else None,
             at < len(panel) - 1,
-            panel.recipe,
         )
 
     @classmethod
@@ -169,15 +160,12 @@ class State:
         saved = load_state(path)
         *bundles, own = saved.bundles
         return cls(
-            saved.layout,
-            saved.time,
+            Past(saved.layout, saved.time, saved.extra["recipe"], own.get("history")),
             saved.noise,
             checked(saved.noise, saved.layout, None),
             DensePosterior.from_bundles(saved.layout, bundles),
             own.get("scale"),
-            own.get("history"),
             saved.extra["hindsight"],
-            saved.extra["recipe"],
         )
 
     @cached_property
@@ -188,19 +176,12 @@ class State:
         from tvpdist.report import forecast, var
 
         self._require_latest("forecast")
-        layout, noise = self._layout, self._covariances
-        if self._history is not None:
-            if x is not None:
-                raise InputError("a VAR makes its own regressors: call forecast(steps=h), without x")
-            time = build.next_times(self._time, 1 if steps is None else count("steps", steps))
-            scales = future.scales(layout, scale, self._scale, len(time), stacklevel=4)
-            moments = var.predict(
-                layout, self._posterior, noise, self._history, np.empty((len(time), 0)), scales, self._scale
-            )
+        layout, noise, history = self._layout, self._covariances, self._past.history
+        time, ahead, design, rows = to_come(self._past, x, None if steps is None else count("steps", steps))
+        scales = future.scales(layout, scale, self._scale, time, rows, stacklevel=4)
+        if history is not None:
+            moments = var.predict(layout, self._posterior, noise, history, design, scales, self._scale)
         else:
-            labels, design = future.regressors(layout, self._time, self._recipe, x, steps)
-            time, ahead = future.horizons(self._time, labels, len(design), self._recipe)
-            scales = future.scales(layout, scale, self._scale, len(time), stacklevel=4)
             moments = forecast.predict(layout, self._posterior, noise, design, ahead, scales)
         return forecast.labelled(layout, time, *moments)
 

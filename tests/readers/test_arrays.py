@@ -14,7 +14,8 @@ from numpy.testing import assert_array_equal
 from tests.readers.common import assert_holds
 from tvpdist import InputError
 from tvpdist.panel.layout import Layout
-from tvpdist.readers.build import from_arrays, from_var, var_history
+from tvpdist.panel.var import var_history
+from tvpdist.readers.build import from_arrays, from_var
 
 T, G, k = 12, 4, 3
 RANDOM = np.random.default_rng(0)

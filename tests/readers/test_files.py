@@ -11,9 +11,9 @@ from numpy.testing import assert_array_equal
 
 from tests.readers.common import assert_is_grunfeld, grunfeld, investment, written
 from tvpdist import InputError
+from tvpdist.errors import DataWarning
 from tvpdist.readers import excel, joining
 from tvpdist.readers.build import from_wide
-from tvpdist.readers.reading import DataWarning
 from tvpdist.readers.text import as_csv_text
 
 TABLE = grunfeld().query("year < 1941").head(18)

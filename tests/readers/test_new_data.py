@@ -12,13 +12,11 @@ from tvpdist import InputError
 from tvpdist.panel.layout import Layout
 from tvpdist.readers.build import (
     following,
-    following_files,
     from_arrays,
     from_var,
     from_wide,
-    future_design,
-    one_period,
 )
+from tvpdist.readers.new_arrays import future_design, one_period
 
 DAYS = pd.bdate_range("2010-12-01", periods=30).delete([7, 17, 22, 26])
 RANDOM = np.random.default_rng(0)
@@ -76,7 +74,7 @@ def test_a_long_table_goes_on_from_another_with_gaps():
 def test_a_new_file_is_read_as_the_first_was(tmp_path):
     first = written(tmp_path, "day;y;x\n30/03/2020;1,5;-9\n31/03/2020;2,5;3\n")
     panel = from_wide(first, x="x", missing=-9)
-    later = following_files(panel, [written(tmp_path, "X;day;Y\n-9;01/04/2020;1,234\n", "new.csv")])
+    later = following(panel, [written(tmp_path, "X;day;Y\n-9;01/04/2020;1,234\n", "new.csv")])
     assert later.time.tolist() == [pd.Timestamp("2020-04-01")]
     assert_holds(later, [[1.234]], [[1, np.nan]])
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.readers.common import EXAMPLES, assert_holds, assert_is_grunfeld, grunfeld, investment, written
 from tvpdist import InputError
+from tvpdist.errors import DataWarning
 from tvpdist.readers.build import from_files, from_formula, from_long, from_wide
-from tvpdist.readers.reading import DataWarning
 
 MONTHS = pd.period_range("2020-01", periods=6, freq="M")
 WIDE = pd.DataFrame(np.arange(18.0).reshape(6, 3) + 0.5, MONTHS, ["a", "b", "f"])

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 class FitOptions(cluster.Where):
     data: tuple[str, ...]
     out: Location
-    time: str | None
-    entity: str | None
+    time: tuple[str, ...]
+    entity: tuple[str, ...]
     y: tuple[str, ...]
     x: tuple[str, ...]
     no_intercept: bool
@@ -71,12 +71,21 @@ class FitOptions(cluster.Where):
 @click.command(short_help="Estimate a system from tables, and store the run.")
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="RUN.zarr", help="The run to write, or to resume.")
-@click.option("--time", metavar="COL", help="The column of dates.  [default: the only one]")
-@click.option("--entity", metavar="COL", help="The column that names the equations of a long table.")
+@click.option(
+    "--time",
+    multiple=True,
+    metavar="COL",
+    help="The column of dates, or each of its parts.  [default: found]",
+)
+@click.option(
+    "--entity", multiple=True, metavar="COL", help="A column that names the equations of a long table."
+)
 @click.option("--y", multiple=True, metavar="COL", help="A dependent variable.  [default: all the others]")
 @click.option("--x", multiple=True, metavar="COL", help="A regressor.")
 @click.option("--no-intercept", is_flag=True, help="Leave out the regressor `const`.")
-@click.option("--lags", type=click.IntRange(min=1), metavar="P", help="A VAR: each y on P lags of all.")
+@click.option(
+    "--lags", type=click.IntRange(min=1), metavar="P", help="A VAR: each y on P lags of all, and x."
+)
 @click.option("--noise", metavar="FILE.json", help="Use this noise; otherwise it is estimated.")
 @click.option(
     "--sigma",
@@ -102,7 +111,7 @@ def fit(**values: Any) -> None:
     """Estimate the coefficients' paths from DATA, store them in --out and print a summary.
 
     With --entity the table is long, and without it wide. Several files are joined on time.
-    --y, --x, --constant and --missing may be repeated. The same command, run again, resumes.
+    A flag that names a column may be repeated. The same command, run again, resumes.
 
     \b
     tvpdist fit grunfeld.csv --entity firm --time year --y invest --x value --x capital --out run.zarr
@@ -174,7 +183,7 @@ def run_fit(options: FitOptions) -> None:
 def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None"]:
     """The cheap refusals come first: reading a large table takes minutes."""
     from tvpdist.memory import parse_size
-    from tvpdist.noise import Noise
+    from tvpdist.noise import Noise, on_periods
     from tvpdist.readers.build import from_files
     from tvpdist.store.claim import refuse_busy, refuse_foreign
 
@@ -186,4 +195,4 @@ def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | 
     panel = from_files(options.data, *columns, not options.no_intercept, options.lags or 0, **options.reading)
     for note in panel.notes:
         progress.say(note)
-    return panel, noise
+    return panel, noise and on_periods(noise, panel)

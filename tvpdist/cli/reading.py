@@ -7,6 +7,17 @@ import click
 
 from tvpdist.locations import DiskLocation, Location
 
+
+def _selection(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> Any:
+    where: dict[str, list[str]] = {}
+    for text in given:
+        column, equals, value = text.partition("=")
+        if not column or not equals:
+            raise click.BadParameter(f"{text!r} is not of the form COL=VALUE")
+        where.setdefault(column, []).append(value)
+    return where or None
+
+
 OPTIONS = [
     click.Option(["--missing"], multiple=True, metavar="MARK", help="Also missing: --missing=-99.99."),
     click.Option(["--date-order"], type=click.Choice(["dmy", "mdy", "ymd"]), help="Settles 03/04/2020."),
@@ -20,6 +31,16 @@ OPTIONS = [
         ["--gaps"],
         type=click.Choice(["fill", "ignore"]),
         help="Whether periods that are absent from the table count as periods of drift.",
+    ),
+    click.Option(
+        ["--where"],
+        multiple=True,
+        metavar="COL=VALUE",
+        callback=_selection,
+        help="Keep only such rows. Repeat it for more columns, or for more values of one.",
+    ),
+    click.Option(
+        ["--periods"], type=click.Choice(["rows", "columns"]), help="Whether time runs down or across."
     ),
     click.Option(
         ["--scratch"],

@@ -28,11 +28,11 @@ def update(run: str, new_data: tuple[str, ...], storage_options: StorageOptions,
     given = reading.take_reading(values, root) | {"storage_options": storage_options}
     where, progress = cluster.Where(**values), Progress()
 
-    from tvpdist.readers.build import following_files
+    from tvpdist.readers.build import following
     from tvpdist.run.stored import extend_run
 
     def later(panel: "Panel") -> "Panel":
-        added = following_files(panel, new_data, **given)
+        added = following(panel, new_data, **given)
         for note in added.notes:
             progress.say(note)
         return added

@@ -2,7 +2,7 @@
 
 from tvpdist.noise.checks import Covariances, Prior, checked, checked_prior
 from tvpdist.noise.factors import FactorCovariance
-from tvpdist.noise.given import Noise, extended
+from tvpdist.noise.given import Noise, extended, on_periods
 from tvpdist.noise.record import Estimation
 
 __all__ = [
@@ -14,4 +14,5 @@ __all__ = [
     "checked",
     "checked_prior",
     "extended",
+    "on_periods",
 ]

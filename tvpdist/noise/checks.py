@@ -84,7 +84,7 @@ def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
         return prior
     if not isinstance(prior, tuple | list) or len(prior) != 2:
         raise InputError(f"prior must be a pair (mean, cov); got {prior!r:.60}")
-    size, given = int(layout.offsets[-1]), _prior_part(prior[0], layout, "the prior's mean")
+    size, given = int(layout.offsets[-1]), _prior_part(prior[0], layout, "the prior's mean", True)
     if isinstance(given, list) and [part.size for part in given] == list(layout.widths):
         given = np.concatenate([part.ravel() for part in given])
     mean = numbers(given, "the prior's mean")
@@ -97,10 +97,10 @@ def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
     return Prior(np.full(size, mean.ravel()), *by_equation(_prior_part(prior[1], layout, what), layout, what))
 
 
-def _prior_part(value: Any, layout: "Layout", what: str) -> Blocks:
+def _prior_part(value: Any, layout: "Layout", what: str, mean: bool = False) -> Blocks:
     """Labelled values, such as an earlier state's `params` and `cov_params()`, are matched by name."""
     try:
-        _, value, _, names = labelled(None, value, None)
+        _, value, _, names = labelled(None, value, None, mean)
         if names.parts or names.designs:
             return blocks_in_order(read_blocks(value, what), names, layout)
     except InputError as error:

@@ -10,6 +10,7 @@ VERSION = 2
 _OPTIONAL = (
     "version",
     "scale",
+    "scale_times",
     "forgetting",
     "equations",
     "regressors",

@@ -1,7 +1,9 @@
 """The noise as a user states it, before it meets a model."""
 
+import copy
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -16,8 +18,13 @@ from tvpdist.noise import files
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.forms import Blocks, read_blocks
 from tvpdist.noise.matrices import numbers
-from tvpdist.noise.names import Names, labelled
+from tvpdist.noise.names import Names, labelled, ratios_by_equation, scale_in_order
 from tvpdist.noise.record import Estimation
+from tvpdist.panel.align import is_default, positions
+from tvpdist.panel.layout import Layout
+from tvpdist.panel.panel import Panel
+from tvpdist.panel.timeline import time_text
+from tvpdist.readers.scales import panel_rows, split_scale
 
 
 class Noise:
@@ -30,14 +37,18 @@ class Noise:
     drift : list of G matrices (k_i, k_i), K variances, one number or a (K, K) matrix
         The covariance of the coefficients' steps.
     scale : (T, G) or (T,) array, optional
-        Multiplies the errors' standard deviations, period by period.
+        Multiplies the errors' standard deviations, period by period. If it has dates, it is aligned by them.
     forgetting : float, optional
         λ in (0, 1], in place of `drift`, which must then be 0. Each period the coefficients' covariance
         is divided by λ, so data that are n periods old have the weight λⁿ.
     """
 
     def __init__(self, sigma: Any, drift: Any, scale: Any = None, *, forgetting: float | None = None) -> None:
+        #: The labels of the scale's rows, until `on_periods` has put them in a model's order.
+        scale, self._scale_rows = split_scale(scale)
         sigma, drift, scale, self._names = labelled(sigma, drift, scale)
+        #: The ratios of `relative`, if only the model's order can tell which variance each goes with.
+        self._ratios: list[Floats] | None = None
         self._sigma = _read_sigma(sigma)
         self._drift = read_blocks(drift, "drift")
         self._scale = None if scale is None else _read_scale(scale)
@@ -92,15 +103,13 @@ class Noise:
         -------
         Noise
         """
-        sigma, ratios, scale, names = labelled(sigma, ratios, scale)
-        variances = error_variances(sigma := _read_sigma(sigma))
-        if not isinstance(ratios, list | tuple) and np.ndim(ratios) == 0:
-            ratios = [ratios] * len(variances)
-        if len(ratios) != len(variances):
-            raise InputError(f"expected one ratio for each of {len(variances)} equations; got {len(ratios)}")
-        scaled = [v * numbers(r, "ratios") for v, r in zip(variances, ratios, strict=True)]
-        noise = cls(sigma, [np.diag(block) if block.ndim == 1 else block for block in scaled], scale)
-        noise._names, noise._by_equation = names, all(block.ndim == 0 for block in scaled)
+        named = cls(sigma, 0.0, scale)
+        variances = error_variances(named.sigma)
+        blocks, names = ratios_by_equation(ratios, named._names, len(variances))
+        noise = named._with_ratios(variances, blocks)
+        if "drift" in names.parts and "sigma" not in names.parts:
+            noise._ratios = blocks
+        noise._names = names
         return noise
 
     @documented
@@ -155,7 +164,16 @@ class Noise:
     def _with_scale(self, scale: Any) -> "Noise":
         """The same noise for other periods. `scale` has its columns in this noise's order."""
         noise = object.__new__(type(self))
-        vars(noise).update(vars(self), _scale=None if scale is None else _read_scale(scale))
+        vars(noise).update(vars(self), _scale=None if scale is None else _read_scale(scale), _scale_rows=None)
+        return noise
+
+    def _with_ratios(self, variances: Floats, ratios: list[Floats]) -> "Noise":
+        noise = copy.copy(self)
+        scaled = [variance * ratio for variance, ratio in zip(variances, ratios, strict=True)]
+        noise._drift = read_blocks(
+            [np.diag(block) if block.ndim == 1 else block for block in scaled], "drift"
+        )
+        noise._by_equation = all(block.ndim == 0 for block in scaled)
         return noise
 
     def _to_json(self) -> dict[str, Any]:
@@ -163,6 +181,7 @@ class Noise:
         optional = {
             "drift_by_equation": self._by_equation or None,
             "scale": None if self._scale is None else self._scale.tolist(),
+            "scale_times": _times_to_json(self._scale_rows),
             "forgetting": self._forgetting,
             "equations": self._names.equations,
             "regressors": self._names.regressors,
@@ -185,6 +204,10 @@ class Noise:
         if isinstance(sigma, Mapping) and set(sigma) == {"loadings", "specific"}:
             sigma = FactorCovariance(**sigma)
         noise = cls(sigma, document["drift"], document.get("scale"), forgetting=document.get("forgetting"))
+        if (times := document.get("scale_times")) is not None:
+            if not isinstance(times, list) or noise._scale is None or len(times) != len(noise._scale):
+                raise InputError("'scale_times' must be a list with one time for each row of 'scale'")
+            noise._scale_rows = pd.Index(times)
         noise._by_equation = bool(document.get("drift_by_equation"))
         noise._names = noise._names.completed(document.get("equations"), document.get("regressors"))
         if document.get("estimation") is not None:
@@ -195,17 +218,33 @@ class Noise:
         return noise
 
 
-def extended(noise: Noise, scale: Any, periods: int) -> Noise:
-    """`noise` for its sample and `periods` more, whose errors have this `scale`."""
+def on_periods(noise: Noise, panel: Panel) -> Noise:
+    """The noise with the rows of its scale in the order of the panel's periods."""
+    if noise._ratios is not None:
+        order = positions(noise._names.parts["drift"], panel.layout.equations, "ratios")
+        if order is not None:
+            noise = noise._with_ratios(error_variances(noise.sigma)[np.argsort(order)], noise._ratios)
+    if noise.scale is None:
+        return noise
+    rows = panel_rows(noise._scale_rows, panel)
+    if rows is None and noise._scale_rows is None:
+        return noise
+    return noise._with_scale(noise.scale if rows is None else noise.scale[rows])
+
+
+def extended(noise: Noise, scale: Any, periods: int, layout: Layout | None = None) -> Noise:
+    """`noise` for its sample and `periods` more, whose errors have this `scale`, in the order of `layout`."""
     if noise.scale is None and scale is None:
         return noise
     if noise.scale is None:
         raise InputError("the run's noise has no scale, so the new periods cannot have one")
     if scale is None:
         raise InputError(f"the run's noise has a scale; give scale= for the {periods} new periods too")
-    count, order = noise.sigma.shape[0], noise._names.parts.get("scale", ())
-    if isinstance(scale, pd.DataFrame) and set(scale.columns) == set(order):
-        scale = scale[list(order)]
+    if layout is not None and "scale" in noise._names.parts:
+        noise = noise._with_scale(scale_in_order(noise, layout))
+        noise._names = replace(noise._names, parts={**noise._names.parts, "scale": layout.equations})
+    assert noise.scale is not None
+    count = noise.sigma.shape[0] if layout is None else len(layout.equations)
     later = _read_scale(np.full(periods, scale) if np.isscalar(scale) else scale)
     count = noise.scale.shape[1] if noise.scale.ndim == 2 else count
     if later.shape not in ((periods,), (periods, count)):
@@ -214,6 +253,16 @@ def extended(noise: Noise, scale: Any, periods: int) -> Noise:
     if noise.scale.ndim != later.ndim:
         parts = [np.broadcast_to(part.reshape(len(part), -1), (len(part), count)) for part in parts]
     return noise._with_scale(np.concatenate(parts))
+
+
+def _times_to_json(labels: pd.Index | None) -> list[Any] | None:
+    if labels is None or is_default(labels):
+        return None
+    if isinstance(labels, pd.PeriodIndex) and labels.freqstr[0] not in "YQM":
+        labels = labels.to_timestamp()
+    if isinstance(labels, pd.PeriodIndex) and labels.freqstr not in ("Y-DEC", "Q-DEC", "M"):
+        labels = labels.to_timestamp(how="end").normalize()
+    return labels.tolist() if labels.dtype.kind in "iuf" else list(map(time_text, labels))
 
 
 def read_forgetting(value: Any) -> float:

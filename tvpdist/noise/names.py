@@ -8,10 +8,15 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.errors import InputError
+from tvpdist.errors import InputError, warn
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.forms import Blocks
-from tvpdist.panel.layout import Layout, as_label, listed, repeated
+from tvpdist.noise.matrices import numbers
+from tvpdist.panel.align import is_default, positions, stand_ins
+from tvpdist.panel.frames import as_pandas
+from tvpdist.panel.labelled import is_instance
+from tvpdist.panel.layout import INTERCEPTS, Layout, as_label, listed, repeated
+from tvpdist.readers.scales import scale_columns
 
 if TYPE_CHECKING:
     from tvpdist.noise.given import Noise
@@ -67,38 +72,134 @@ def _labels(names: Any, what: str) -> Labels:
     return labels
 
 
-def labelled(sigma: Any, drift: Any, scale: Any) -> tuple[Any, Any, Any, Names]:
-    """Take the names off pandas objects and dicts."""
-    parts, designs = {}, None
+def labelled(sigma: Any, drift: Any, scale: Any, mean: bool = False) -> tuple[Any, Any, Any, Names]:
+    """Take the names off tables and dicts. With `mean`, `drift` is a number for each coefficient."""
+    parts = {}
     if isinstance(sigma, FactorCovariance) and sigma._equations is not None:
         parts["sigma"] = _labels(sigma._equations, "equations")
-    if isinstance(sigma, Mapping):
-        sigma = pd.Series(dict(sigma))
+    sigma = pd.Series(dict(sigma)) if isinstance(sigma, Mapping) else _as_table(sigma)
     if isinstance(sigma, pd.DataFrame):
         sigma = _square(sigma)
     if isinstance(sigma, pd.DataFrame | pd.Series):
         parts["sigma"] = _labels(sigma.index, "equations")
-    if isinstance(drift, Mapping):
-        parts["drift"], drift = _labels(list(drift), "equations"), list(drift.values())
-    if isinstance(drift, list | tuple) and drift and all(isinstance(block, pd.DataFrame) for block in drift):
-        drift = [_square(block) for block in drift]
-        designs = tuple(_labels(block.index, "regressors") for block in drift)
-    elif isinstance(drift, pd.DataFrame | pd.Series) and drift.index.nlevels == 2:
-        grouped: dict[Any, list[Any]] = {}
-        for equation, regressor in drift.index:
-            grouped.setdefault(equation, []).append(regressor)
-        drift = drift.loc[[(equation, name) for equation, names in grouped.items() for name in names]]
-        drift = _square(drift) if isinstance(drift, pd.DataFrame) else drift
-        parts["drift"] = _labels(list(grouped), "equations")
-        designs = tuple(_labels(names, "regressors") for names in grouped.values())
+    drift, equations, designs = _coefficients(_as_table(drift), mean)
+    if equations is not None:
+        parts["drift"] = equations
     if isinstance(scale, pd.DataFrame):
         parts["scale"] = _labels(scale.columns, "equations")
     return sigma, drift, scale, Names(parts, designs)
 
 
+def _as_table(value: Any) -> Any:
+    if isinstance(value, Mapping) and value and all(map(np.isscalar, value.values())):
+        return pd.Series(dict(value))
+    if is_instance(value, "xarray", "DataArray") and value.ndim in (1, 2):
+        return value.to_pandas()
+    return as_pandas(value)
+
+
 def _square(table: pd.DataFrame) -> pd.DataFrame:
-    same = table.index.is_unique and table.columns.is_unique and set(table.index) == set(table.columns)
-    return table[table.index] if same else table
+    """A covariance with its columns in the order of its rows. Names on one side hold for both."""
+    if table.shape[0] == table.shape[1] and is_default(table.index) != is_default(table.columns):
+        names = table.columns if is_default(table.index) else table.index
+        if set(table.index) != set(table.columns):
+            return table.set_axis(names).set_axis(names, axis=1)
+    return table[table.index] if _is_square(table) else table
+
+
+def _is_square(table: pd.DataFrame) -> bool:
+    return table.index.is_unique and table.columns.is_unique and set(table.index) == set(table.columns)
+
+
+def _coefficients(value: Any, mean: bool) -> tuple[Any, Labels | None, tuple[Labels, ...] | None]:
+    """The numbers, their equations and their regressors.
+
+    One design without equations is a single axis of names, which only a model can tell the meaning of.
+    """
+    if isinstance(value, pd.DataFrame):
+        value = value if mean else _square(value)
+        if mean or not (_is_square(value) or value.index.equals(value.columns)):
+            value = _stacked(value)
+    if isinstance(value, pd.DataFrame | pd.Series) and value.index.nlevels == 2:
+        if list(value.index.names) == ["regressor", "equation"]:
+            value = value.swaplevel()
+            value = value.swaplevel(axis=1) if isinstance(value, pd.DataFrame) else value
+        grouped: dict[Any, list[Any]] = {}
+        for equation, regressor in value.index:
+            grouped.setdefault(equation, []).append(regressor)
+        designs = tuple(_labels(names, "regressors") for names in grouped.values())
+        value = value.loc[[(equation, name) for equation, names in grouped.items() for name in names]]
+        value = _square(value) if isinstance(value, pd.DataFrame) else value
+        return value, _labels(list(grouped), "equations"), designs
+    if isinstance(value, pd.DataFrame | pd.Series):
+        named = value.index.is_unique and len(value) and not is_default(value.index)
+        return value, None, (_labels(value.index, "regressors"),) if named else None
+    equations = _labels(list(value), "equations") if isinstance(value, Mapping) else None
+    if equations is None and not isinstance(value, list | tuple):
+        return value, None, None
+    blocks = [_as_table(block) for block in (value if equations is None else value.values())]
+    if equations is None and not any(isinstance(block, pd.DataFrame | pd.Series) for block in blocks):
+        return value, None, None
+    blocks = [_square(block) if isinstance(block, pd.DataFrame) else block for block in blocks]
+    arrays = [np.atleast_1d(numbers(block, "each equation's part")) for block in blocks]
+    designs = tuple(
+        _labels(
+            block.index if isinstance(block, pd.DataFrame | pd.Series) else pd.RangeIndex(len(array)),
+            "regressors",
+        )
+        for block, array in zip(blocks, arrays, strict=True)
+    )
+    if mean:
+        return np.concatenate([array.ravel() for array in arrays]), equations, designs
+    return [np.diag(array) if array.ndim == 1 else array for array in arrays], equations, designs
+
+
+def _stacked(table: pd.DataFrame) -> Any:
+    """A number for each coefficient, from one row, one column, or a table of equations by regressors."""
+    if 1 in table.shape:
+        return table.iloc[0] if len(table) == 1 else table.iloc[:, 0]
+    if (
+        table.index.nlevels > 1
+        or table.columns.nlevels > 1
+        or (is_default(table.index) and is_default(table.columns))
+    ):
+        return table
+    if table.index.name == "regressor" or any(name in table.index for name in INTERCEPTS):
+        table = table.T
+    return table.stack().dropna()
+
+
+def _for_every_equation(ratios: Any, count: int) -> bool:
+    """Whether ratios are one number, or a Series by regressor."""
+    if not isinstance(ratios, pd.Series):
+        return not isinstance(ratios, list | tuple | Mapping) and np.ndim(ratios) == 0
+    intercept = any(name in ratios.index for name in INTERCEPTS)
+    return intercept or (len(ratios) != count and not is_default(ratios.index))
+
+
+def ratios_by_equation(ratios: Any, names: Names, count: int) -> tuple[list[Floats], Names]:
+    """The ratios of `Noise.relative`, in the order of sigma if both are named, and all the names."""
+    ratios, own = _as_table(ratios), names.parts.get("sigma")
+    if isinstance(ratios, pd.Series) and ratios.index.nlevels == 2:
+        ratios = {name: part.droplevel(0) for name, part in ratios.groupby(level=0, sort=False)}
+    elif isinstance(ratios, pd.DataFrame) and _is_square(ratios):
+        ratios = [ratios] * count
+    elif isinstance(ratios, pd.DataFrame):
+        ratios = {name: row.dropna() for name, row in ratios.iterrows()}
+    elif _for_every_equation(ratios, count):
+        ratios = [ratios] * count
+    given = _labels(list(ratios.keys()), "equations") if isinstance(ratios, Mapping | pd.Series) else None
+    blocks = [_as_table(block) for block in (ratios.values() if isinstance(ratios, Mapping) else ratios)]
+    if len(blocks) != count:
+        raise InputError(f"expected one ratio for each of {count} equations; got {len(blocks)}")
+    if own is not None and (order := positions(given, own, "ratios")) is not None:
+        blocks = [blocks[at] for at in order]
+    designs = None
+    if any(isinstance(block, pd.DataFrame | pd.Series) for block in blocks):
+        blocks, _, designs = _coefficients(blocks, False)
+    equations = given if own is None or (given is not None and stand_ins(own)) else own
+    parts = {**names.parts, **({} if equations is None else {"drift": equations})}
+    return [numbers(block, "ratios") for block in blocks], Names(parts, designs)
 
 
 def in_model_order(noise: "Noise", layout: Layout) -> tuple[Floats | FactorCovariance, Blocks, Floats | None]:
@@ -112,16 +213,25 @@ def in_model_order(noise: "Noise", layout: Layout) -> tuple[Floats | FactorCovar
             sigma = FactorCovariance(sigma.loadings[order], sigma.specific[order])
         else:
             sigma = sigma[order] if sigma.ndim == 1 else sigma[np.ix_(order, order)]
-    if scale is not None and scale.ndim == 2:
-        order = _matched(names.parts.get("scale"), layout.equations, "equation", scale.shape[1])
-        scale = scale if order is None else scale[:, order]
     if isinstance(drift, list) or drift.ndim:
         drift = blocks_in_order(drift, names, layout, noise._by_equation)
-    return sigma, drift, scale
+    return sigma, drift, scale_in_order(noise, layout)
+
+
+def scale_in_order(noise: "Noise", layout: Layout) -> Floats | None:
+    scale, given = noise._scale, noise._names.parts.get("scale")
+    if scale is None or scale.ndim == 1 or given is None or given == layout.equations:
+        return scale
+    _require_size(given, scale.shape[1])
+    return scale[:, scale_columns(given, layout.equations)]
 
 
 def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bool = False) -> Blocks:
     """A drift, or anything laid out like one, for the model's equations and regressors."""
+    if "drift" not in names.parts and len(names.designs or ()) == 1 and isinstance(drift, np.ndarray):
+        labels = (names.designs or ())[0]
+        if drift.shape in ((len(labels),), (len(labels),) * 2):
+            return _by_one_axis(drift, labels, layout)
     equations = names.parts.get("drift", layout.equations)
     in_blocks = by_equation or isinstance(drift, list) or drift.ndim == 3
     count = len(drift) if in_blocks and "drift" in names.parts else len(equations)
@@ -140,8 +250,7 @@ def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bo
     inner: dict[tuple[Labels, Labels], Ints] = {}
     for label, place, wanted in zip(layout.equations, places, layout.regressors, strict=True):
         if (pair := (designs[place], wanted)) not in inner:
-            found = _matched(*pair, f"regressor of equation {label!r} called", len(pair[0]))
-            inner[pair] = np.arange(len(pair[0])) if found is None else found
+            inner[pair] = _regressors(*pair, label)
     picks = [
         (place, inner[designs[place], own]) for place, own in zip(places, layout.regressors, strict=True)
     ]
@@ -161,6 +270,39 @@ def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bo
     return drift[columns] if drift.ndim == 1 else drift[np.ix_(columns, columns)]
 
 
+def _by_one_axis(values: Floats, labels: Labels, layout: Layout) -> Blocks:
+    """Numbers by regressor, which hold in every equation that has it, or else by equation."""
+    given, designs = set(map(str, labels)), dict(zip(layout.regressors, layout.equations, strict=True))
+    regressors, single = {str(name) for names in designs for name in names}, layout.widths.max() == 1
+    if given.issuperset(map(str, layout.equations)) and (
+        single or (values.ndim == 1 and not given >= regressors)
+    ):
+        order = _matched(labels, layout.equations, "equation", len(labels))
+        order = np.repeat(np.arange(len(labels)) if order is None else order, layout.widths)
+        return values[order] if values.ndim == 1 else values[np.ix_(order, order)]
+    if len(labels) == layout.offsets[-1] and given.isdisjoint(
+        [*regressors, *map(str, layout.equations), *INTERCEPTS]
+    ):
+        if not stand_ins(labels) and not all(map(stand_ins, designs)):
+            warn(f"the names {listed(labels, 3)} are not the model's; the values were taken by position")
+        return values
+    picks = {names: _regressors(labels, names, equation) for names, equation in designs.items()}
+    if len(labels) == layout.offsets[-1] and any(len(pick) != len(names) for names, pick in picks.items()):
+        return values  # the model's regressors have no names
+    if values.ndim == 1:
+        return np.concatenate([values[picks[names]] for names in layout.regressors])
+    return [values[np.ix_(picks[names], picks[names])] for names in layout.regressors]
+
+
+def _regressors(given: Labels, wanted: Labels, equation: Any) -> Ints:
+    """Where an equation's regressors are among those given. The intercept has two names."""
+    for ours, theirs in (INTERCEPTS, INTERCEPTS[::-1]):
+        if ours in wanted and ours not in given and theirs not in wanted:
+            given = tuple(ours if name == theirs else name for name in given)
+    found = _matched(given, wanted, f"regressor of equation {equation!r} called", len(given))
+    return np.arange(len(given)) if found is None else found
+
+
 def _designs_of(
     equations: Labels, places: Sequence[int], layout: Layout, in_blocks: bool
 ) -> tuple[Labels, ...]:
@@ -175,23 +317,18 @@ def _matched(given: Labels | None, wanted: Labels, what: str, size: int) -> Ints
     """Where each wanted name is among those given; None to go by position."""
     if given is None or given == wanted:
         return None
-    if len(given) != size:
-        raise InputError(f"the noise names {len(given)} equations, but has numbers for {size}")
-    places = {str(name): place for place, name in enumerate(given)}
-    absent = [name for name in wanted if str(name) not in places]
-    if _numbered(given) and (_numbered(wanted) or absent):
-        return None
-    if not absent:
-        return np.array([places[str(name)] for name in wanted])
-    if _numbered(wanted):
-        return None
-    raise InputError(
-        f"the noise has no {what} {listed(absent)}; it names {listed(given)}. "
-        "To go by position, leave the names out: Noise(noise.sigma, noise.drift)"
+    _require_size(given, size)
+    return positions(
+        given,
+        wanted,
+        "the noise",
+        lambda absent: (
+            f"has no {what} {absent}; it names {listed(given)}. "
+            "To go by position, leave the names out: Noise(noise.sigma, noise.drift)"
+        ),
     )
 
 
-def _numbered(names: Labels) -> bool:
-    """Whether these are the stand-ins that unlabelled data get, such as 0, 1, 2 or x0, x1, x2."""
-    prefix = str(names[0])[:-1]
-    return prefix in ("", "x", "y") and all(str(name) == f"{prefix}{i}" for i, name in enumerate(names))
+def _require_size(equations: Labels, size: int) -> None:
+    if len(equations) != size:
+        raise InputError(f"the noise names {len(equations)} equations, but has numbers for {size}")

@@ -10,6 +10,8 @@ import pandas as pd
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.panel.align import is_default
+from tvpdist.panel.frames import as_pandas, frame_of, indexed_by_dates, is_foreign
 from tvpdist.panel.layout import Label, as_label
 
 Names = tuple[Label, ...] | None
@@ -48,15 +50,17 @@ class Labelled:
 
 def labelled(data: Any, what: str) -> Labelled:
     """`data`, which messages call `what`. Nothing that is lazy is read, but for its labels."""
-    if isinstance(data, Mapping) and not is_instance(data, "xarray", "Dataset"):
-        try:
-            data = pd.DataFrame(dict(data))
-        except ValueError as error:
-            raise InputError(f"{what} must hold series of one length: {error}") from None
+    if isinstance(data, Labelled):
+        return data
+    if is_foreign(data) or (isinstance(data, Mapping) and not is_instance(data, "xarray", "Dataset")):
+        found = labelled(frame_of(data, what) if isinstance(data, Mapping) else as_pandas(data), what)
+        indexed = isinstance(data, Mapping) and any(isinstance(own, pd.Series) for own in data.values())
+        return found if indexed or not is_default(found.index) else replace(found, index=None)
     if isinstance(data, pd.Series):
         names = None if data.name is None else (as_label(data.name),)
         return Labelled(_frame_values(data.to_frame(), what)[:, 0], data.index, names)
     if isinstance(data, pd.DataFrame):
+        data = indexed_by_dates(data)
         return Labelled(_frame_values(data, what), data.index, _names(data.columns))
     if is_instance(data, "xarray", "Dataset"):
         data = data.to_dataarray("variable").transpose(..., "variable")

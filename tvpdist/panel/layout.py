@@ -13,6 +13,8 @@ from tvpdist.arrays import Ints
 from tvpdist.errors import InputError
 
 Label = str | int | float
+#: The intercept of tables, and that of formulas.
+INTERCEPTS = ("const", "Intercept")
 
 
 def as_label(name: Any) -> Label:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.panel.align import GivenRows
 from tvpdist.panel.layout import Label, Layout, as_label
 from tvpdist.panel.sources import Blanked, Chained, Equations, Flat, Source
 from tvpdist.panel.timeline import joined, time_text
@@ -39,6 +40,10 @@ class Panel:
     """JSON: how a table became this panel, so that later tables can be read the same way."""
     notes: tuple[str, ...] = ()
     """What reading skipped or assumed, in sentences for the user."""
+    rows: GivenRows | None = None
+    """The rows as they were given, by which a scale is placed. Neither this nor `formulas` is stored."""
+    formulas: Any = None
+    """The `Formulas` that made y and x, to make those of later periods."""
 
     @classmethod
     def from_flat(
@@ -124,7 +129,9 @@ class Panel:
         else:
             earlier = self.source.parts if isinstance(self.source, Chained) else [(self.source, len(self))]
             source = Chained([*earlier, (later.source, len(later))])
-        return replace(self, time=joined(self.time, later.time), source=source)
+        return replace(
+            self, time=joined(self.time, later.time), source=source, rows=None, formulas=later.formulas
+        )
 
     def without(self, periods: Positions | None = None, equations: Positions | None = None) -> "Panel":
         """The same panel with nothing observed where these periods and equations cross. None means all."""

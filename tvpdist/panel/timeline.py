@@ -7,7 +7,8 @@ import pandas as pd
 
 from tvpdist.arrays import Ints
 from tvpdist.errors import InputError
-from tvpdist.panel.calendars import calendar_of, packed_dates
+from tvpdist.panel.calendars import calendar_of
+from tvpdist.panel.periods import converted, is_finer
 
 MOST_PERIODS = 10_000_000
 
@@ -60,6 +61,8 @@ def timeline(times: pd.Index, gaps: str | None = None, after: pd.Index | None = 
     places = np.arange(len(times))
     if after is not None:
         times = comparable(times, after).rename(after.name)
+        if isinstance(times, pd.DatetimeIndex) and len(after) >= 6 and is_finer(times, after):
+            raise _unlike(times, after)
     if not is_ordered_kind(times) or (isinstance(times, pd.RangeIndex) and times.step > 0 and after is None):
         if after is not None:
             joined(after, times)
@@ -93,38 +96,23 @@ def timeline(times: pd.Index, gaps: str | None = None, after: pd.Index | None = 
 
 def comparable(times: pd.Index, other: pd.Index) -> pd.Index:
     """`times` in the form that `other` has: dates as its months, its time zone, and so on."""
-    if times.dtype == other.dtype:
+    if times.dtype == other.dtype and not isinstance(times, pd.DatetimeIndex):
         return times
-    numeric = other.dtype.kind in "iuf"
-    if numeric and times.dtype.kind in "iuf":
+    if other.dtype.kind in "iuf" and times.dtype.kind in "iuf":
         return times
     if not is_ordered_kind(other) and not is_ordered_kind(times):
         return times
-    converted = _converted(times, other)
-    if converted is None or converted.nunique() != times.nunique():
-        raise InputError(
-            f"times such as {time_text(times[0])} cannot be matched with times such as "
-            f"{time_text(other[-1])}; they must be of one kind and frequency"
-        )
-    return converted
+    spelled = converted(times, other)
+    if spelled is None or spelled.nunique() != times.nunique():
+        raise _unlike(times, other)
+    return spelled
 
 
-def _converted(times: pd.Index, other: pd.Index) -> pd.Index | None:
-    if times.dtype.kind in "iu" and (dates := packed_dates(times.to_numpy(np.int64))) is not None:
-        return comparable(dates, other)
-    if isinstance(times, pd.DatetimeIndex):
-        if isinstance(other, pd.PeriodIndex):
-            return times.tz_localize(None).to_period(other.freq)
-        if isinstance(other, pd.DatetimeIndex) and (times.tz is None) == (other.tz is None):
-            return times if other.tz is None else times.tz_convert(other.tz)
-    dated = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)
-    if dated and other.dtype.kind in "iu" and other.min() >= 1500 and other.max() < 2300:
-        return times.year.astype(np.int64)
-    if isinstance(times, pd.PeriodIndex) and isinstance(other, pd.DatetimeIndex) and other.tz is None:
-        if other.is_month_end.all():
-            return times.to_timestamp(how="end").normalize()
-        return times.to_timestamp() if other.is_month_start.all() else None
-    return None
+def _unlike(times: pd.Index, other: pd.Index) -> InputError:
+    return InputError(
+        f"times such as {time_text(times[0])} cannot be matched with times such as "
+        f"{time_text(other[-1])}; they must be of one kind and frequency"
+    )
 
 
 def joined(time: pd.Index, later: pd.Index) -> pd.Index:

@@ -62,7 +62,8 @@ def lagged(series: Panel, lags: int, intercept: bool = True) -> Panel:
         raise InputError(f"the exogenous regressor {listed(taken)} has the name of a lag; rename it")
     regressors = ("const",) * intercept + lag_names[: -len(names)] + exogenous
     panel = var_panel(Layout(names, [regressors] * len(names)), series.time[lags:], series_of(series))
-    return replace(panel, recipe=series.recipe, notes=series.notes)
+    rows = series.rows and series.rows._replace(periods=series.rows.periods - lags)
+    return replace(panel, recipe=series.recipe, notes=series.notes, rows=rows)
 
 
 def series_of(series: Panel) -> Floats:

@@ -1,12 +1,93 @@
-"""Stata files, whose columns have types, as tables."""
+"""Stata, SAS and Feather files, whose columns have types, as tables."""
 
-from collections.abc import Iterator
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from tvpdist.errors import InputError
+from tvpdist.panel.align import is_default
+from tvpdist.panel.frames import as_pandas
 from tvpdist.readers.table import BATCH_CELLS, SAMPLE_ROWS, Table, named_failures, of_frames
+
+_SAS_MAGIC = bytes(12) + b"\xc2\xea\x81\x60"
+_SAS_DATE_FORMATS = re.compile(rb"(DATE|YYMM|MMDD|DDMM|MONYY|YYQ|[EB]8601DA|IS8601DA)(?!.*TIME)")
+#: Formats that are not read, by their first bytes, and how to convert them.
+_OTHERS = {
+    rb"\$FL[23]": "an SPSS file; save it from SPSS as CSV, or pass pandas.read_spss(path)",
+    rb"RD[ABX][23]\n|[ABX]\n\0\0\0[\2\3]": "an R data file; load it in R and save it with write.csv",
+    rb"MATLAB \d": "a MATLAB file; in MATLAB, use writetable",
+    rb"\x89HDF\r\n|CDF[\1\2\5]": "an HDF5 or NetCDF file; open it with pandas or xarray, and pass the result",
+    rb"SQLite format 3": "an SQLite database; pass pandas.read_sql(query, connection)",
+    rb"\x80[\2-\5]": "a pickle, which is code and is never loaded; save the table as Parquet",
+    rb"New MicroTSP Workfile": "an EViews workfile; export it from EViews as CSV",
+    rb"\x93NUMPY": "a NumPy array; pass numpy.load(path)",
+}
+
+
+def of_binary(path: Path) -> Table | None:
+    """The table in a file of one of these formats. Some other formats are refused by name."""
+    with path.open("rb") as stream:
+        start = stream.read(4096)
+    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", start):
+        return of_stata(path)
+    if start.startswith((b"ARROW1\0", b"\xff\xff\xff\xff")) or re.match(rb"FEA1\0", start):
+        return _of_chunks(path, partial(_arrow_frames, path, start[:4]))
+    if start.startswith((_SAS_MAGIC, b"HEADER RECORD*******LIB")):
+        return _of_chunks(path, partial(_sas_frames, path, "sas7bdat" if start[0] == 0 else "xport"))
+    with suppress(zlib.error, lzma.LZMAError):  # R compresses its files
+        if start.startswith(b"\x1f\x8b"):
+            start = zlib.decompressobj(31).decompress(start, 64)
+        elif start.startswith(b"\xfd7zXZ"):
+            start = lzma.LZMADecompressor().decompress(start, 64)
+    for magic, what in _OTHERS.items():
+        if re.match(magic, start):
+            raise InputError(f"{path.name} is {what}")
+    return None
+
+
+def _of_chunks(path: Path, chunks: Callable[[], Iterator[pd.DataFrame]]) -> Table:
+    def frames() -> Iterator[pd.DataFrame]:
+        with named_failures(path):
+            yield from chunks()
+
+    if (top := next((frame for frame in frames() if len(frame)), None)) is None:
+        raise InputError(f"{path.name} has no rows")
+    return of_frames(path.name, top, frames, first=1, indexed=not is_default(top.index))
+
+
+def _arrow_frames(path: Path, magic: bytes) -> Iterator[pd.DataFrame]:
+    from pyarrow import feather
+
+    if magic == b"FEA1":
+        yield as_pandas(feather.read_table(path))
+        return
+    with pa.OSFile(str(path)) as source:
+        reader = pa.ipc.open_file(source) if magic == b"ARRO" else pa.ipc.open_stream(source)
+        batches = map(reader.get_batch, range(reader.num_record_batches)) if magic == b"ARRO" else reader
+        yield from map(as_pandas, batches)
+
+
+def _sas_frames(path: Path, form: str) -> Iterator[pd.DataFrame]:
+    with pd.read_sas(path, format=form, chunksize=20_000, encoding="latin-1") as chunks:
+        # pandas converts the dates of a SAS table, but not those of a transport file.
+        dates = [
+            own["name"].decode()
+            for own in getattr(chunks, "fields", ())
+            if _SAS_DATE_FORMATS.match(own["nform"])
+        ]
+        for frame in chunks:
+            for name in frame.select_dtypes("float") if form == "xport" else ():
+                frame[name] = frame[name].mask(frame[name].abs() < 1e-78, 0.0)  # its zero is read as 5e-79
+            for name in dates:
+                frame[name] = pd.to_datetime(frame[name], unit="D", origin="1960-01-01")
+            yield frame.reset_index(drop=True)
 
 
 def of_stata(path: Path) -> Table:

@@ -12,14 +12,27 @@ from dateutil import parser as date_parser
 
 from tvpdist.errors import InputError
 from tvpdist.panel.calendars import calendar_of, packed_dates
+from tvpdist.panel.layout import listed
+from tvpdist.panel.periods import decimal_periods
 from tvpdist.panel.timeline import is_ordered_kind, span_text, time_text
+from tvpdist.readers.names import folded
 from tvpdist.readers.reading import Log, Reading, option
-from tvpdist.readers.spellings import GROUPED_YEAR, fields_of, tidy
+from tvpdist.readers.spellings import GROUPED_YEAR, fields_of, looks_like_date, part_of_year, tidy
 
 Where = Callable[[int], str]
 """Names the place of the value at a position, for a message."""
 
 _FORMS = "use years, YYYYMM, 1990Q1, 1990m1 or dates, or give the form with date_format (--date-format)"
+#: The parts of a time that may each have a column, and the ends of such columns' names.
+_ROLES = {
+    "year": "year|yr|yyyy|fyearq|jahr|annee|année|año|anno|ano|jaar",
+    "quarter": "quarter|qtr|^q|quartal|trimestre|kwartaal",
+    "month": "month|^mon?|^mm?|mnth|mth|monat|mois|^mes|mese|maand",
+    "week": "week|^wk|woche|semaine",
+    "day": "^day|day of month|^dd?|^tag|jour|^dia",
+    "hour": "hour|^hr|^hh",
+    "minute": "minute|^min",
+}
 
 
 def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> pd.Index:
@@ -34,8 +47,10 @@ def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> p
     if reading.date_format is not None:
         return _by_format(texts, reading.date_format, where)
     if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
+        offsets = {found[1] for text in texts if (found := re.search(r":\d\d[\d.]* ?(Z|[-+][\d:]+)$", text))}
         with suppress(ValueError):
-            return pd.to_datetime(texts, format="ISO8601")
+            if len(offsets) < 2:
+                return pd.to_datetime(texts, format="ISO8601")
     tidied = [tidy(text) for text in texts]
     if all(map(GROUPED_YEAR.fullmatch, tidied)):
         return pd.Index([int(text[0] + text[2:5]) for text in tidied])
@@ -48,6 +63,8 @@ def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> p
     if len(set(families)) > 1:
         odd = next(position for position, family in enumerate(families) if family != families[0])
         raise InputError(f"{where(odd)}: {texts[odd]!r} is not the same kind of time as {texts[0]!r}")
+    if families[0] == "number" and _are_unpadded_months(texts):
+        return _from_parts([("m", tuple(text.split(".")), "") for text in texts], texts, reading, log, where)
     if families[0] == "number":
         return _from_numbers(pd.to_numeric([numbers[0] for _, numbers, _ in parsed]), where)
     times = (_from_days if families[0] == "ymd" else _from_parts)(parsed, texts, reading, log, where)
@@ -56,13 +73,80 @@ def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> p
     return times
 
 
+def role_in_time(name: Any) -> str | None:
+    """Which part of a time a column of this name holds."""
+    return next((role for role, ends in _ROLES.items() if re.search(f"(?:{ends})$", folded(name))), None)
+
+
+def time_roles(names: Sequence[Any], cells: Sequence[Sequence[str]]) -> dict[str, int]:
+    """The position of each part of a time among some columns, by their names and first cells."""
+
+    def mostly(own: Sequence[str], test: Callable[[str], Any]) -> bool:
+        return 2 * sum(map(bool, map(test, own))) > len(own)
+
+    roles: dict[str, int] = {}
+    for at, (name, own) in enumerate(zip(names, cells, strict=True)):
+        if mostly(own, re.compile(r"\d\d?:\d\d(:[\d.]+)?( ?[ap]m)?", re.I).fullmatch):
+            role = "clock"
+        elif mostly(own, looks_like_date) or mostly(own, re.compile(r"\d{8}").fullmatch):
+            role = "date"
+        elif mostly(own, re.compile(r"(1[5-9]|2[0-2])\d\d").fullmatch):
+            role = "year"
+        else:
+            role = role_in_time(name) or "part"
+        roles.setdefault(role, at)
+    dates = {"date"}, {"year", "month", "day"}
+    forms = [{"year", part} for part in ("quarter", "month", "week", "part")] + [dates[1]]
+    forms += [date | clock for date in dates for clock in ({"clock"}, {"hour"}, {"hour", "minute"})]
+    if set(roles) not in forms or len(roles) < len(names):
+        raise InputError(
+            f"the columns {listed(names)} do not make a time; they may be a year and its quarter, month or "
+            "week, a year, month and day, or a date and a time of day"
+        )
+    return dict(sorted(roles.items(), key=lambda item: item[0] not in ("year", "date")))
+
+
+def joined_time(roles: Sequence[str], cells: Sequence[str]) -> str:
+    """One time from its parts, spelled as `parse_times` reads it."""
+    parts = dict(zip(roles, cells, strict=True))
+    if "date" not in parts and "day" not in parts:
+        named = part_of_year(cells[1]) or (cells[1] if cells[1][0].isalpha() else None)
+        return cells[0] + (named or {"part": "-"}.get(roles[1], roles[1][0].upper()) + cells[1])
+    if "day" in parts:
+        month = (part_of_year(parts["month"]) or parts["month"]).lstrip("M")
+        parts["date"] = f"{parts['year']}-{month:0>2}-{parts['day']:0>2}"
+    clock = f"{parts['hour']:0>2}:{parts.get('minute', '0'):0>2}" if "hour" in parts else parts.get("clock")
+    date = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", parts["date"])
+    return date if clock is None else f"{date} {clock}"
+
+
+def _are_unpadded_months(texts: Sequence[str]) -> bool:
+    """2020.1 to 2020.12, which as numbers would be out of order."""
+    if not all(re.fullmatch(r"[12]\d{3}\.([1-9]|1[0-2])", text) for text in texts):
+        return False
+    parts = {int(text[5:]) for text in texts}
+    return max(parts) > 9 and not parts.isdisjoint(range(2, 10))
+
+
+def _on_one_clock(moments: Sequence[datetime.datetime]) -> pd.DatetimeIndex:
+    """Times with different offsets from UTC are instants, unless they are dates that UTC would change."""
+    if len({moment.utcoffset() for moment in moments}) > 1:
+        local = pd.DatetimeIndex([moment.replace(tzinfo=None) for moment in moments])
+        instants, days = pd.to_datetime(moments, utc=True), local.normalize()
+        moved = not instants.tz_localize(None).normalize().equals(days)
+        return local if local.equals(days) or (moved and (local - days).nunique() == 1) else instants
+    return pd.to_datetime(moments)
+
+
 def _spelled(value: Any) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
 
 
 def _by_format(texts: Sequence[str], form: str, where: Where) -> pd.Index:
     try:
-        times = pd.to_datetime(list(texts), format=form, errors="coerce")
+        times = pd.to_datetime(list(texts), format=form, errors="coerce", utc="%z" in form)
+        if "%z" in form and not times.hasnans:
+            times = _on_one_clock([pd.to_datetime(text, format=form) for text in texts])
     except (ValueError, re.error) as error:
         raise InputError(f"the date format {form!r} cannot be used: {error}") from None
     if times.hasnans:
@@ -75,7 +159,8 @@ def _from_numbers(numbers: np.ndarray, where: Where) -> pd.Index:
     if not np.isfinite(numbers).all():
         raise InputError(f"{where(int(np.argmax(~np.isfinite(numbers))))}: the time is not finite")
     if (numbers != np.rint(numbers)).any() or np.abs(numbers).max() >= 2.0**63:
-        return pd.Index(numbers.astype(np.float64))
+        periods = decimal_periods(numbers.astype(np.float64))
+        return pd.Index(numbers.astype(np.float64)) if periods is None else periods
     whole = numbers.astype(np.int64)
     if (dates := packed_dates(whole)) is not None:
         return dates
@@ -162,7 +247,7 @@ def _in_order(parsed: Parsed, order: str) -> pd.DatetimeIndex | int:
         return next(
             i for i, moment in enumerate(moments) if (moment.tzinfo is None) != (moments[0].tzinfo is None)
         )
-    return pd.to_datetime(moments, utc=offsets != {None})
+    return _on_one_clock(moments)
 
 
 def _from_days(parsed: Parsed, texts: Sequence[str], reading: Reading, log: Log, where: Where) -> pd.Index:

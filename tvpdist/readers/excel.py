@@ -3,6 +3,9 @@
 import datetime
 import warnings
 import zipfile
+from collections import Counter
+from collections.abc import Iterable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +13,7 @@ import pandas as pd
 
 from tvpdist.errors import InputError
 from tvpdist.memory import size_text
-from tvpdist.panel.layout import listed
+from tvpdist.panel.layout import counted, listed
 from tvpdist.readers.names import folded
 from tvpdist.readers.numbers import unambiguous
 from tvpdist.readers.reading import Log, Reading
@@ -19,6 +22,9 @@ from tvpdist.readers.text import Row
 LARGEST_WORKBOOK = 200_000_000
 """Bytes, unpacked."""
 MOST_CELLS = 100_000_000
+#: So many empty rows, or columns, set up to `_MOST_STRAY` cells apart from the table.
+_FAR = (1000, 50)
+_MOST_STRAY = 5
 
 
 def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) -> list[Row]:
@@ -50,15 +56,58 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
                     f"{path.name}: read sheet {sheet!r} and skipped {listed(others)}; sheet (--sheet) "
                     "chooses."
                 )
-        extent = book.book[sheet] if book.engine == "openpyxl" else None
-        if extent is not None and (extent.max_row or 0) * (extent.max_column or 0) > MOST_CELLS:
-            raise InputError(
-                f"{path.name}: sheet {sheet!r} spans {extent.max_row:,} rows and {extent.max_column:,} "
-                f"columns, over the limit of {MOST_CELLS:,} cells; copy the table to a new sheet"
-            )
-        cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False).to_numpy()
-    decimal = reading.decimal or "."
-    return [(line, [_spelled(cell, decimal) for cell in row]) for line, row in enumerate(cells, 1)]
+        rows = _filled_rows(book, sheet, reading.decimal or ".")
+    return _as_grid(rows, f"{path.name}: sheet {sheet!r}", log)
+
+
+def _filled_rows(book: pd.ExcelFile, sheet: str, decimal: str) -> dict[int, dict[int, str]]:
+    """The cells that are not empty, by row from 1 and column. A stray cell makes a sheet's range vast."""
+    rows: Iterable[Any]
+    if book.engine == "openpyxl":
+        book.book[sheet].reset_dimensions()
+        rows = (
+            [None if cell.data_type == "e" else cell.value for cell in row] for row in book.book[sheet].rows
+        )
+    else:
+        rows = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False).to_numpy()
+    filled = {}
+    for line, row in enumerate(rows, 1):
+        cells = {at: _spelled(cell, decimal) for at, cell in enumerate(row) if cell is not None}
+        if cells := {at: text for at, text in cells.items() if text}:
+            filled[line] = cells
+    return filled
+
+
+def _as_grid(rows: dict[int, dict[int, str]], whose: str, log: Log) -> list[Row]:
+    """Rows of one length, without the few cells that lie far below or to the right of all others."""
+    stray = 0
+    for axis, gap in enumerate(_FAR):
+        used = Counter(at if axis else line for line, cells in rows.items() for at in cells)
+        places = sorted(used)
+        for before, after in pairwise(places):
+            if (
+                after - before > gap
+                and (count := sum(used[at] for at in places if at >= after)) <= _MOST_STRAY
+            ):
+                kept = (
+                    (line, {at: text for at, text in cells.items() if (at if axis else line) < after})
+                    for line, cells in rows.items()
+                )
+                rows, stray = {line: cells for line, cells in kept if cells}, stray + count
+                break
+    if stray:
+        log.note(f"{whose}: skipped {counted(stray, 'cell')} far from the table.")
+    height, width = max(rows, default=0), max(map(max, rows.values()), default=-1) + 1
+    if len(rows) * width > MOST_CELLS:
+        raise InputError(
+            f"{whose} spans {height:,} rows and {width:,} columns, over the limit of {MOST_CELLS:,} cells; "
+            "copy the table to a new sheet"
+        )
+    empty = [""] * width
+    return [
+        (line, [rows[line].get(at, "") for at in range(width)] if line in rows else empty)
+        for line in range(1, height + 1)
+    ]
 
 
 def _named_sheet(names: list[str], sheet: str | int, path: Path) -> str:
@@ -79,7 +128,7 @@ def _promise(book: pd.ExcelFile, sheet: str, wanted: list[Any]) -> tuple[int, bo
 
 def _spelled(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
-        return "" if pd.isna(cell) else unambiguous(cell, decimal)
+        return "" if pd.isna(cell) else str(int(cell)) if cell.is_integer() else unambiguous(cell, decimal)
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return cell.date().isoformat()
     return str(cell)

@@ -1,119 +1,184 @@
-"""Panels from formulas. A formula is Python code, so it only ever comes from a Python caller."""
+"""Panels from formulas. A formula is Python code, so it only ever comes from a Python caller.
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+Its variables are read as those of any model are. Each entity's rows are then evaluated on their own, in
+order of time, so that no transform mixes entities.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tvpdist.errors import InputError
-from tvpdist.panel.layout import Label, as_label, listed
+from tvpdist.errors import InputError, warn
+from tvpdist.panel.layout import Label, Layout, as_label, listed
 from tvpdist.panel.panel import Panel
-from tvpdist.panel.timeline import time_text, timeline
-from tvpdist.readers.numbers import NumberReader, looks_like_number
-from tvpdist.readers.opening import open_table
+from tvpdist.panel.sources import Flat
+from tvpdist.readers.names import folded
+from tvpdist.readers.query import Query
 from tvpdist.readers.reading import Log, Reading
-from tvpdist.readers.records import Records
-from tvpdist.readers.roles import Part, assign
-from tvpdist.readers.shapes import from_arrays
+from tvpdist.readers.roles import assign, refuse_absent
+from tvpdist.readers.tabular import opened, panel_of
+from tvpdist.readers.terms import Parsed, Terms, callers, learnt, parsed
+from tvpdist.readers.variables import Variables
 
 
-def formula_panel(formula: Any, data: Any, entity: Any, time: Any, reading: Reading) -> Panel:
-    """Each entity's rows are evaluated on their own, in order of time, so no transform mixes entities."""
-    log = Log()
-    table = open_table(data, [name for name in (entity, time) if name is not None], reading, log)
-    batches = list(table.batches(*_all_columns(part := assign([table], time, entity, [], log)[0])))
-    records = Records(replace(part, table=replace(table, batches=lambda *_: iter(batches))), reading, log)
-    rows, entities, codes, _ = map(np.concatenate, zip(*records, strict=True))
-    times = records.times()
-    line = timeline(times.unique(), reading.gaps)
-    frame = _variables(pd.concat(batches).loc[rows], records, reading, log)
-    frame.index = line.time.get_indexer(times)[codes]
-    ys: dict[Label, np.ndarray] = {}
-    xs: dict[Label, pd.DataFrame] = {}
-    for name, text, own in _equations(
-        formula, frame, None if entity is None else records.entities(), entities
-    ):
-        if not own.index.is_unique:
-            whose = "the table" if entity is None else repr(name)
-            twice = line.time[own.index[own.index.duplicated()][0]]
-            raise InputError(f"{whose} has more than one row for {time_text(twice)}")
-        y, x = (side.reindex(range(len(line.time))) for side in _evaluated(text, own, name))
-        if name is not None and y.shape[1] != 1:
-            raise InputError(f"the formula of {name!r} must have one numeric y, got {listed(y.columns)}")
-        for column in y.columns:
-            key = column if name is None else name
-            ys[key], xs[key] = y[column].to_numpy(), x.set_axis(line.time)
-    panel = from_arrays(pd.DataFrame(ys, index=line.time), xs, gaps="ignore")
-    recipe = {"reading": {"gaps": reading.gaps}}
-    time_name = time if time is not None or part.time is None else table.columns.names[part.time] or None
-    return replace(panel, time=line.time.rename(time_name), recipe=recipe, notes=(*log.notes, *line.notes))
+@dataclass(frozen=True, eq=False)
+class _Equation:
+    """A formula on one entity's rows. Its left side may make several equations."""
+
+    #: None if the equations are named by their y.
+    name: Label | None
+    entity: Label | None
+    formula: Parsed
+    y: Terms
+    x: Terms
+    #: The variables, by the position of their period.
+    rows: pd.DataFrame
 
 
-def _all_columns(part: Part) -> tuple[list[int], int | None, int | None]:
-    return list(range(len(part.table.columns.names))), part.time, part.entity
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """A model's formulas, with the transforms that they learnt and the rows that their lags need."""
+
+    equations: Sequence[_Equation]
+    variables: Variables
+    #: All entities of the first table, modelled or not.
+    entities: Sequence[Label]
+    periods: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Formulas stay in this process: a pickle, for a worker or a file, holds None."""
+        return type(None), ()
+
+    def __deepcopy__(self, memo: Any) -> "Formulas":
+        return self
+
+    def reads(self, names: Iterable[Any]) -> bool:
+        """Whether these columns hold every variable that later regressors need."""
+        return set(map(folded, self._side("right"))) - set(map(folded, self._side("left"))) <= set(
+            map(folded, names)
+        )
+
+    def has_responses(self, names: Iterable[Any]) -> bool:
+        return set(map(folded, self._side("left"))) <= set(map(folded, names))
+
+    def doubt_responses(self, names: Sequence[Any]) -> None:
+        """Warn of a y whose name is both an equation's and that of the variable which it transforms."""
+        for own in self.equations:
+            made = own.y.values.columns[0]
+            if own.name != made and any(name in own.formula.left for name in names):
+                warn(f"y is taken to be {made!r} already; to have it transformed, give the whole table")
+                return
+
+    def read(self, data: Any, query: Query, reading: Reading, log: Log, responses: bool) -> Panel:
+        """The variables in later tables."""
+        left = self._side("left")
+        query = replace(
+            query,
+            ys=left,
+            xs=[name for name in self.variables.names if name not in left],
+            equations=self.entities,
+            responses=responses,
+        )
+        tables, query = opened(data, query, reading, log)
+        parts = assign(tables, replace(query, ys=left if responses else [], xs=[]), log)
+        if responses:
+            refuse_absent(left, tables)
+        refuse_absent(query.xs, tables)
+        return panel_of(parts, self.variables.marked(parts, query), reading, log)
+
+    def blank(self, count: int) -> Panel:
+        """Later periods of whose variables nothing is known."""
+        layout = Layout(self.entities, [("const", *self.variables.names)] * len(self.entities))
+        x = np.full((count, layout.offsets[-1]), np.nan)
+        return Panel(layout, pd.RangeIndex(count), Flat(np.ones((count, len(self.entities))), x))
+
+    def applied(self, variables: Panel, layout: Layout, responses: bool = True) -> Panel:
+        """The model's y and x in the periods after the last, from the variables in them."""
+        tables, equations = self.variables.tables(variables, self.periods), []
+        for own in self.equations:
+            if len(new := tables[self.entities[0] if own.entity is None else own.entity]):
+                rows = pd.concat([own.rows, new])
+                typed = self.variables.typed
+                y = own.y.continued(rows, typed) if responses else own.y
+                own = replace(own, y=y, x=own.x.continued(rows, typed), rows=rows)
+            equations.append(own)
+        grown = replace(self, equations=equations, periods=self.periods + len(variables))
+        return grown.panel(variables.time, layout)
+
+    def skipping(self, count: int) -> "Formulas":
+        """After periods whose regressors were given, not their variables."""
+        return replace(self, periods=self.periods + count)
+
+    def panel(self, time: pd.Index, layout: Layout) -> Panel:
+        """The last periods, which have these times."""
+        periods, ys, xs = range(self.periods - len(time), self.periods), [], []
+        for own in self.equations:
+            ys.append(own.y.values.reindex(periods).to_numpy())
+            xs += [own.x.values.reindex(periods).to_numpy()] * ys[-1].shape[1]
+        return replace(Panel.from_flat(layout, time, np.hstack(ys), np.hstack(xs)), formulas=self)
+
+    def _side(self, side: str) -> list[Label]:
+        used = {name for own in self.equations for name in getattr(own.formula, side)}
+        return [name for name in self.variables.names if name in used]
 
 
-def _variables(cells: pd.DataFrame, records: Records, reading: Reading, log: Log) -> pd.DataFrame:
-    """The table by name. In a file, columns with numbers become numbers; the rest are categories."""
-    table, part = records.part.table, records.part
-    numbers = NumberReader(reading, log, table.separator, [])
-    numeric = []
-    for column in cells.columns:
-        if cells[column].dtype.kind in "iuf" and column not in (part.time, part.entity):
-            numeric += [column] if reading.missing else []
-        elif table.untyped:
-            cells[column] = text = cells[column].str.strip().replace("", None)
-            if (
-                column != part.entity
-                and sum(map(looks_like_number, top := text.dropna()[:1000])) >= len(top) / 4
-            ):
-                numeric.append(column)
-    names = table.columns.names
-    values = numbers.read(
-        cells[numeric], lambda row, at: f"{records.place(cells.index[row])}, column {names[numeric[at]]!r}"
-    )
-    columns = {names[column]: cells[column].array for column in cells.columns}
-    columns |= {names[column]: values[:, at] for at, column in enumerate(numeric)}
-    return pd.DataFrame({str(name): column for name, column in columns.items() if name != ""})
-
-
-def _equations(
-    formula: Any, frame: pd.DataFrame, names: list[Label] | None, codes: np.ndarray
-) -> Iterator[tuple[Label | None, Any, pd.DataFrame]]:
-    """The name, if it is not that of y, the formula and the rows of each equation."""
+def formula_panel(
+    formula: Any, data: Any, query: Query, reading: Reading, log: Log, scope: Mapping[str, Any]
+) -> tuple[Panel, Query]:
+    """`scope` holds the caller's names, of which the formulas may use functions and constants."""
     given = {as_label(name): text for name, text in formula.items()} if isinstance(formula, Mapping) else None
     if given is not None and not given:
         raise InputError("the dict of formulas is empty")
-    if names is None:
-        yield from (
-            ((name, text, frame) for name, text in given.items()) if given else [(None, formula, frame)]
+    texts: Mapping[Any, Any] = {None: formula} if given is None else formula
+    formulas = {None if given is None else as_label(name): parsed(text) for name, text in texts.items()}
+    left = list(dict.fromkeys(name for own in formulas.values() for name in own.left))
+    right = list(dict.fromkeys(name for own in formulas.values() for name in own.right if name not in left))
+    tables, query = opened(data, replace(query, ys=[*left], xs=[*right]), reading, log)
+
+    plain = list(dict.fromkeys(name for own in formulas.values() for name in own.columns))
+    refuse_absent(plain, tables)
+    context = callers(formulas.values(), scope)
+    exact = {str(name) for table in tables for name in table.columns.names}
+    names: list[Label] = [
+        name
+        for name in left + right
+        if name in exact
+        or ((name in plain or name not in context) and any(t.columns.find(name) is not None for t in tables))
+    ]
+    query = replace(query, ys=[name for name in names if name in left], xs=[])
+    if not query.ys:
+        raise InputError(f"the left side of {next(iter(texts.values()))!r} names no column of the data")
+    parts = assign(tables, query, log)
+    variables = Variables.of(names, parts, reading)
+    read = panel_of(parts, variables.marked(parts, query), reading, log)
+    # The caller's own data would be taken by position, whatever the order of the rows.
+    context = {name: value for name, value in context.items() if _size(value) < len(read)}
+
+    rows, entities, long = variables.tables(read, 0), read.layout.equations, query.entity is not None
+    if long and (unknown := [name for name in given or () if name not in rows]):
+        raise InputError(f"there is a formula for {listed(unknown)}, but the entities are {listed(entities)}")
+    equations, labels, regressors = [], [], []
+    for name in given or (entities if long else [None]):
+        own, table = (
+            formulas[name if given else None],
+            rows[name if long and name is not None else entities[0]],
         )
-        return
-    merged, distinct = pd.factorize(np.array(names, object))
-    groups = {distinct[code]: rows for code, rows in frame.groupby(merged[codes])}
-    if unknown := [name for name in given or () if name not in groups]:
-        raise InputError(f"there is a formula for {listed(unknown)}, but the entities are {listed(groups)}")
-    for name in given or groups:
-        yield name, formula if given is None else given[name], groups[name]
+        y, x = learnt(own, table, variables.typed, context, name)
+        if name is not None and y.values.shape[1] != 1:
+            raise InputError(
+                f"the formula of {name!r} must have one numeric y, got {listed(y.values.columns)}"
+            )
+        equations.append(_Equation(name, name if long else None, own, y, x, table))
+        labels += list(y.values.columns) if name is None else [name]
+        regressors += [tuple(x.values.columns)] * y.values.shape[1]
+    panel = Formulas(equations, variables, entities, len(read)).panel(read.time, Layout(labels, regressors))
+    return replace(panel, rows=read.rows), query
 
 
-def _evaluated(text: Any, rows: pd.DataFrame, name: Label | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    try:
-        import formulaic
-    except ImportError:
-        raise InputError("formulas need the formula extra: pip install 'tvpdist[formula]'") from None
-    whose = f"the formula {text!r}" + ("" if name is None else f" of {name!r}")
-    # Absent periods get empty rows, so that a lag is the period before and not the row before.
-    rows = rows.reindex(range(rows.index.min(), rows.index.max() + 1))
-    try:
-        sides = formulaic.Formula(text)
-        if not hasattr(sides, "lhs") or not isinstance(sides.rhs, formulaic.SimpleFormula):
-            raise InputError(f"{whose} must have the form 'y ~ x'")
-        y, x = (side.get_model_matrix(rows, context={}, na_action="drop") for side in (sides.lhs, sides.rhs))
-    except formulaic.errors.FormulaicError as error:
-        raise InputError(f"{whose} cannot be evaluated: {str(error).splitlines()[0]}") from None
-    if any(kind.value == "categorical" for kind, _ in y.model_spec.encoder_state.values()):
-        raise InputError(f"{whose} must have numbers on its left")
-    return pd.DataFrame(y).astype(float), pd.DataFrame(x).astype(float)
+def _size(value: Any) -> int:
+    return (
+        len(value) if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim) else 0
+    )

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import accumulate, islice, pairwise
 
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import counted
 from tvpdist.readers.names import folded
-from tvpdist.readers.numbers import looks_like_number
+from tvpdist.readers.numbers import MISSING, looks_like_number
+from tvpdist.readers.query import JOINER
 from tvpdist.readers.reading import Log, Reading
-from tvpdist.readers.spellings import looks_like_time
+from tvpdist.readers.spellings import looks_like_time, period_in_name
 from tvpdist.readers.text import Row
 
 HEAD_ROWS = 1000
@@ -66,6 +67,9 @@ def find_header(head: list[Row], wanted: Sequence[object], reading: Reading, who
         )
     names = {folded(name) for name in wanted}
     candidates = [position for position in range(len(head)) if _could_be_header(head, position)]
+    # Under a column per period, the names asked for may be those of rows.
+    across = next((at for at in candidates if _names_periods(head[at][1])), len(head))
+    candidates = [at for at in candidates if at <= across or _has_only_names(head[at][1])]
     hits = [len(names.intersection(folded(cell.lstrip("# ")) for cell in head[at][1])) for at in candidates]
     if any(hits):
         return candidates[hits.index(max(hits))]
@@ -83,7 +87,14 @@ def find_header(head: list[Row], wanted: Sequence[object], reading: Reading, who
         if not better_below and not REMARK.match(cells[0].lstrip("#")) and not cells[0].strip().endswith(":"):
             return position
     if not any(has_values(cells) for _, cells in head):
-        raise InputError(f"{whose} has no rows of numbers; it starts with {quoted(head[0][1])}")
+        beyond = (
+            f" in its first {HEAD_ROWS:,} lines, the limit for titles; if the table starts further down, set "
+            "header_row (--header-row)"
+        )
+        raise InputError(
+            f"{whose} has no rows of numbers{beyond * (head[-1][0] >= HEAD_ROWS)}; it starts with "
+            f"{quoted(head[0][1])}"
+        )
     raise InputError(
         f"{whose} has no row of column names above its values in the first {HEAD_ROWS:,} lines; add one, or "
         "set header_row (--header-row), or separator (--separator) if the columns were not told apart"
@@ -96,6 +107,8 @@ def _could_be_header(head: list[Row], position: int) -> bool:
     filled = filled_cells(cells)
     if is_value(cells[0]) or (len(filled) < 2 and is_value(filled[0])):
         return False
+    if _names_periods(cells) and any(has_values(row) for _, row in head[position + 1 : position + 30]):
+        return True
     if (
         position
         and has_values(cells)
@@ -115,6 +128,63 @@ def _could_be_header(head: list[Row], position: int) -> bool:
         return False
     unnamed = start >= len(cells) or not cells[start].strip()
     return len(filled) >= max(min(2, reach - start - unnamed), 0.6 * (reach - start - 1))
+
+
+def _has_only_names(cells: Sequence[str]) -> bool:
+    return not has_values(cells) and MISSING.isdisjoint(cell.strip().lower() for cell in cells[1:])
+
+
+def _names_periods(cells: Sequence[str]) -> bool:
+    """Whether the values in a row are mostly dates, or years at even steps, and so the names of columns."""
+    names = [cell for cell in filled_cells(cells[:60]) if is_value(cell) or period_in_name(cell)]
+    periods = [text for text in map(period_in_name, names) if text]
+    if len(periods) < max(3, len(names)) or len(set(periods)) < len(periods):
+        return False
+    years = [int(text) for text in periods if len(text) == 4 and text.isdigit()]
+    steps = [abs(after - before) for before, after in pairwise(years)]
+    return not steps or 2 * sum(step in (1, 2, 5, 10) for step in steps) > len(steps)
+
+
+def header_rows(
+    head: list[Row], position: int, wanted: Sequence[object]
+) -> tuple[int, int, list[str], tuple[tuple[str, dict[int, str]], ...]]:
+    """The first and last row of a header, the names of the columns, and the `levels` of a table.
+
+    pandas, and so yfinance, writes a row for each level of its columns, and then the name of its index.
+    """
+    names, asked = head[position][1], set(map(folded, wanted))
+    width = reach_of(names)
+
+    def is_level(at: int) -> bool:
+        cells = head[at][1] if 0 <= at < len(head) else []
+        filled = bool(cells[1:]) and bool(cells[1].strip()) and len(cells) >= width
+        return filled and not has_values(cells[:1]) and not any(map(looks_like_number, cells[1:3]))
+
+    first = position - (is_level(position - 1) and head[position - 1][0] + 1 == head[position][0])
+    stop = next(at for at in range(position + 1, position + 4) if not is_level(at) or at == position + 3)
+    below = head[stop][1] if stop < len(head) else []
+    index = below[0].strip() if reach_of(below) == 1 and not has_values(below) else ""
+    distinct = len(set(filled_cells(names[1:]))) == len(names[1:width])
+    if index and folded(index) in asked and folded(names[0]) not in asked:
+        names = [index, *names[1:]]
+    if stop - first < 2 or (distinct and not index):
+        return position, position, names, ()
+    rows = [[cell.strip() for cell in cells] for _, cells in head[first:stop]]
+    width = reach_of(rows[-1])
+    # Merged cells leave the rest of their span empty.
+    levels = [dict(enumerate(accumulate(row[1:width], _or_left), 1)) for row in rows]
+    varying = [level for level in levels if len(set(level.values())) > 1] or levels[:1]
+    joined = [JOINER.join(level.get(at, "") for level in varying) for at in range(1, width)]
+    if len(set(joined)) < len(joined) or any(len(level) < width - 1 for level in levels):
+        return position, position, names, ()
+    corner = names[0] if folded(names[0]) in asked else index or rows[-1][0]
+    names = [corner, *(names[1:] if distinct and len(names) >= width else [*joined, *rows[-1][width:]])]
+    named = tuple((row[0], level) for row, level in zip(rows, levels, strict=True))
+    return first, stop - (not index), names, named
+
+
+def _or_left(left: str, own: str) -> str:
+    return own or left
 
 
 def _same_kinds(cells: Sequence[str], other: Sequence[str]) -> bool:

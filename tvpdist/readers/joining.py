@@ -1,6 +1,6 @@
 """Several tables on one time axis."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,45 +11,66 @@ from tvpdist.errors import InputError
 from tvpdist.memory import require, size_text
 from tvpdist.panel.calendars import calendar_of
 from tvpdist.panel.layout import Label, counted
+from tvpdist.panel.periods import frequency_of
 from tvpdist.panel.timeline import Timeline, comparable, is_ordered_kind, span_text, time_text, timeline
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.records import Records
+from tvpdist.readers.repeats import repeat_advice
+from tvpdist.readers.roles import PRESENT
+from tvpdist.readers.table import Table
 
 LARGEST_WIDE_FILE = 2_000_000_000
 MOST_WIDE_VALUES = 200_000_000
 
 
+def refuse_large(table: Table, values: int, size: int = 0) -> None:
+    remedy = "larger data can be long (one row per entity and period), or Zarr or Dask arrays"
+    if size > LARGEST_WIDE_FILE:
+        raise InputError(
+            f"{table.name} has {size_text(size)}, over the limit of {size_text(LARGEST_WIDE_FILE)} "
+            f"for a wide table; {remedy}"
+        )
+    if values > MOST_WIDE_VALUES:
+        raise InputError(f"{table.name} is over the limit of {MOST_WIDE_VALUES:,} values; {remedy}")
+
+
 class Wide:
     """A table with one row per period, held in memory."""
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records: Records, after: pd.Index | None) -> None:
         self.records = records
-        table = records.part.table
-        remedy = "larger data can be long (one row per entity and period), or Zarr or Dask arrays"
-        if table.size > LARGEST_WIDE_FILE:
-            raise InputError(
-                f"{table.name} has {size_text(table.size)}, over the limit of {size_text(LARGEST_WIDE_FILE)} "
-                f"for a wide table; {remedy}"
-            )
-        batches, count = [], 0
+        table, batches, count = records.part.table, [], 0
+        refuse_large(table, 0, table.size)
         for batch in records:
             batches.append(batch)
-            if (count := count + batch.values.size) > MOST_WIDE_VALUES:
-                raise InputError(f"{table.name} is over the limit of {MOST_WIDE_VALUES:,} values; {remedy}")
+            refuse_large(table, count := count + batch.values.size)
         self.rows, _, self.codes, self.values = map(np.concatenate, zip(*batches, strict=True))
+        if records.merge_spellings(self._cells, self.values.shape[1], after):
+            # An outer join of series that date their months differently has a row for each spelling.
+            periods = records.times().asi8[self.codes]
+            firsts = np.unique(periods, return_index=True)[1]
+            self.values = pd.DataFrame(self.values).groupby(periods).first().to_numpy()
+            self.rows, self.codes = self.rows[firsts], self.codes[firsts]
+
+    def _cells(self) -> Iterator[tuple[Ints, Ints]]:
+        for column, name in enumerate(self.records.part.values):
+            if name != PRESENT:
+                codes = self.codes[~np.isnan(self.values[:, column])]
+                yield np.full(len(codes), column), codes
 
 
 def common_timeline(
     readers: Sequence[Records], ys: Sequence[Label], reading: Reading, log: Log, after: pd.Index | None
 ) -> tuple[Timeline, list[Ints]]:
     """The periods of the tables that hold a y, and for each table the period of each code, or -1."""
-    times = _alike([reader.times() for reader in readers], after)
+    given = [reader.times() for reader in readers]
+    times = _alike(given, after)
     wanted = set(ys)
     leading = [
         own for own, reader in zip(times, readers, strict=True) if not wanted.isdisjoint(reader.part.values)
     ]
     distinct = leading[0].append(leading[1:]).unique() if len(leading) > 1 else leading[0].unique()
-    line = timeline(distinct, reading.gaps, after)
+    line = timeline(distinct, reading.gaps)
     places = [line.time.get_indexer(own) for own in times]
     for own, found, reader in zip(times, places, readers, strict=True):
         name = reader.part.table.name
@@ -63,23 +84,35 @@ def common_timeline(
                 f"{name}: skipped {counted(int((found < 0).sum()), 'period')} that the data for y do not "
                 "have."
             )
+    if len(readers) > 1:
+        _doubt_frequencies([reader.part.table.name for reader in readers], given, log)
     for sentence in line.notes:
         log.note(sentence)
     return line, places
 
 
+def _doubt_frequencies(names: Sequence[str], times: Sequence[pd.Index], log: Log) -> None:
+    known = {frequency_of(own): name for name, own in zip(names, times, strict=True)}
+    if len(known.keys() - {None}) > 1:
+        each = " and ".join(f"{name} is {frequency}" for frequency, name in known.items() if frequency)
+        log.warn(
+            f"{each}; they were joined on the dates that coincide, and nothing was summed or averaged. "
+            "Bring them to one frequency first, unless that is what you mean"
+        )
+
+
 def _alike(times: list[pd.Index], after: pd.Index | None) -> list[pd.Index]:
     """Times of several tables in one form: the model's, or else the coarsest among them."""
-    if after is not None:
-        return [comparable(own, after) for own in times]
     if len(times) == 1:
         return times
+    if after is not None:
+        return [comparable(own, after) for own in times]
     if all(isinstance(own, pd.DatetimeIndex) for own in times):
         # One file may date a month by its first day and another by its last.
         steps = {_months_apart(own) for own in times}
-        union = times[0].append([comparable(own, times[0]) for own in times[1:]]).unique()
+        union = times[0].tz_localize(None).append([own.tz_localize(None) for own in times[1:]]).unique()
         for step, frequency in ((1, "M"), (3, "Q"), (12, "Y")):
-            if steps == {step} and not union.tz_localize(None).to_period(frequency).is_unique:
+            if steps == {step} and not union.to_period(frequency).is_unique:
                 return [own.tz_localize(None).to_period(frequency) for own in times]
     model = min(times, key=lambda own: (isinstance(own, pd.DatetimeIndex), not is_ordered_kind(own)))
     return [comparable(own, model) for own in times]
@@ -113,8 +146,7 @@ def side_by_side(
             first, second = rows[periods == period][:2]
             raise InputError(
                 f"{part.table.name} has more than one row for {time_text(time[period])} ({part.table.unit}s "
-                f"{first} and {second}); if it has a row per entity and period, name the entity (from_long, "
-                "--entity)"
+                f"{first} and {second}){repeat_advice(part, (first, second))}"
             )
         cells: Any = np.ix_(periods, [column_of[name] for name in part.values])
         new = wide.values[kept]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,34 +16,34 @@ from tvpdist.panel.timeline import time_text
 from tvpdist.readers import spool
 from tvpdist.readers.joining import Wide, common_timeline, side_by_side
 from tvpdist.readers.names import folded
+from tvpdist.readers.query import Query
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.records import Records
+from tvpdist.readers.repeats import repeat_advice
 from tvpdist.readers.roles import Part
 from tvpdist.readers.spool import Pile, Scratch, Tiles
 
 
-def long_panel(
-    parts: Sequence[Part],
-    y: Label,
-    x: Sequence[Label],
-    intercept: bool,
-    reading: Reading,
-    log: Log,
-    before: Panel | None,
-) -> Panel:
-    """Tables without the entity column give variables that all share. The result continues `before`."""
-    scratch = Scratch(reading.scratch)
+def long_panel(parts: Sequence[Part], query: Query, reading: Reading, log: Log) -> Panel:
+    """Tables without the entity column give variables that all share."""
+    scratch, y, x, intercept = Scratch(reading.scratch), query.ys[0], query.xs, query.intercept
     longs = [Records(part, reading, log) for part in parts if part.entity is not None and part.values]
-    wides = [Wide(Records(part, reading, log)) for part in parts if part.entity is None and part.values]
+    wides = [
+        Wide(Records(part, reading, log), query.after)
+        for part in parts
+        if part.entity is None and part.values
+    ]
     if not any(y in records.part.values for records in longs):
         raise InputError(f"y, {y!r}, must be in a table that has the entity column")
     piles = [
         _piled(records, scratch, f"rows-{i}", spool.HELD_BYTES // len(longs))
         for i, records in enumerate(longs)
     ]
+    for records, pile in zip(longs, piles, strict=True):
+        records.merge_spellings(partial(_cells, pile), len(records.entities()), query.after)
     readers = longs + [wide.records for wide in wides]
-    line, places = common_timeline(readers, [y], reading, log, None if before is None else before.time)
-    equations, positions = _entities(longs, y, log, before)
+    line, places = common_timeline(readers, [y], reading, log, query.after)
+    equations, positions = _entities(longs, y, log, query.equations)
 
     shared = list(dict.fromkeys(name for wide in wides for name in wide.records.part.values))
     if both := [name for name in shared if any(name in records.part.values for records in longs)]:
@@ -79,6 +80,10 @@ def _piled(records: Records, scratch: Scratch, name: str, room: int) -> Pile:
     return pile
 
 
+def _cells(pile: Pile) -> Iterator[tuple[Ints, Ints]]:
+    return ((records["entity"], records["time"]) for records in pile.records())
+
+
 def _placed(pile: Pile, equations: Ints, periods: Ints) -> Iterator[np.ndarray]:
     """The records, with their codes turned into positions in the panel."""
     for records in pile.drain():
@@ -88,17 +93,17 @@ def _placed(pile: Pile, equations: Ints, periods: Ints) -> Iterator[np.ndarray]:
 
 
 def _entities(
-    longs: Sequence[Records], y: Label, log: Log, before: Panel | None
+    longs: Sequence[Records], y: Label, log: Log, known: Sequence[Label] | None
 ) -> tuple[list[Label], list[Ints]]:
     """The equations, and for each table the position among them of each of its codes, or -1."""
     names = [records.entities() for records in longs]
     leading = [
         name for own, records in zip(names, longs, strict=True) if y in records.part.values for name in own
     ]
-    equations = list(before.layout.equations if before else {str(name): name for name in leading}.values())
+    equations = list(known or {str(name): name for name in leading}.values())
     exact = {str(name): position for position, name in enumerate(equations)}
     loose = {folded(name): position for position, name in enumerate(equations)}
-    if len(loose) < len(equations) and before is None:
+    if len(loose) < len(equations) and known is None:
         name = next(name for position, name in enumerate(equations) if loose[folded(name)] != position)
         log.warn(
             f"the entities {name!r} and {equations[loose[folded(name)]]!r} were kept apart; "
@@ -147,7 +152,12 @@ class _Cube:
                 if (twice := other != records["row"]).any():
                     pair = sorted((other[twice.argmax()], records["row"][twice.argmax()]))
                     unit = table.part.table.unit
-                    raise self._repeated(table, records[twice.argmax()], f"{unit}s {pair[0]} and {pair[1]}")
+                    raise self._repeated(
+                        table,
+                        records[twice.argmax()],
+                        f"{unit}s {pair[0]} and {pair[1]}",
+                        repeat_advice(table.part, pair),
+                    )
                 if len(self.tables) > 1:
                     if (twice := given[at[:, None], slots].any(axis=1)).any():
                         raise self._repeated(table, records[twice.argmax()], "one is in an earlier file")
@@ -158,10 +168,10 @@ class _Cube:
             refuse_infinite(self.layout.select(slice(first, stop)), self.time, tile[..., 0], x, self.y)
         return tile
 
-    def _repeated(self, table: Records, record: np.void, where: str) -> InputError:
+    def _repeated(self, table: Records, record: np.void, where: str, advice: str = "") -> InputError:
         return InputError(
             f"{table.part.table.name}: {self.layout.equations[record['entity']]!r} has more than one row for "
-            f"{time_text(self.time[record['time']])} ({where})"
+            f"{time_text(self.time[record['time']])} ({where}){advice}"
         )
 
 

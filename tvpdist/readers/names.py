@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import Label, as_label
+from tvpdist.panel.timeline import time_text
 
 
 def folded(name: Any) -> str:
@@ -17,6 +20,15 @@ def folded(name: Any) -> str:
 def trimmed(text: str) -> str:
     """Text with single spaces and composed accents."""
     return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def cell_text(cell: Any) -> str:
+    """A cell as a file would spell it, without padding; "" if it is missing."""
+    if isinstance(cell, str):
+        return trimmed(cell)
+    if pd.isna(cell) is True:
+        return ""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else time_text(cell)
 
 
 def column_name(name: Any) -> Label:

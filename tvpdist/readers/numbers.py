@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.panel.layout import counted
 from tvpdist.readers.reading import Log, Reading, option
 
 MISSING = frozenset(
@@ -34,12 +35,32 @@ MISSING = frozenset(
         "n.a",
         "<na>",
     }
-    | {"nan", "-nan", "null", "(null)", "none", "nil", "missing", "nd", "n.d.", "(na)", "#n/a", "#na", "#nv"}
+    | {
+        "nan",
+        "-nan",
+        "null",
+        "(null)",
+        "none",
+        "nil",
+        "missing",
+        "no data",
+        "nd",
+        "n.d.",
+        "(na)",
+        "#n/a",
+        "#na",
+        "#nv",
+    }
     | {"#n/a n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!"}
     | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
 )
 SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0, -999999.0)
 """Numbers that files often use for a missing value. They are read as numbers, with a warning."""
+CRSP_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0)
+"""CRSP's marks for a missing return. They are doubted only where the other values are far from them."""
+
+# Eurostat's letters after a value (p provisional, e estimated, b break, ...), and footnotes such as (P).
+_FLAGS = r"(?: +[bcdefnprsuz]{1,3}| *\([a-zA-Z]\))"
 
 # Rewritings, in order, that leave a sign, digits, points, commas and an exponent.
 _TIDYING = (
@@ -54,7 +75,7 @@ _TIDYING = (
     (r"^false$", "0"),
 )
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_VALUE = re.compile(r"""[-+−–($€£¥="' ]*[.,]?\d[\d.,'’\s]*(?:[ed][-+]?\d+)?[-)%$€£"\s]*""", re.IGNORECASE)
+_VALUE = re.compile(r"""[-+−–($€£¥="' ]*[.,]?\d[\d.,'’\s]*(?:[edED][-+]?\d+)?[-)%$€£"\s]*""" + f"{_FLAGS}?")
 
 
 def _grammar(decimal: str) -> str:
@@ -84,14 +105,14 @@ class NumberReader:
     def __init__(self, reading: Reading, log: Log, separator: str | None, sample: list[str]) -> None:
         """`sample`, cells of any column, is evidence for the decimal mark where those read give none."""
         self._log, self._separator, self._sample = log, separator, sample
-        self._decimal = reading.decimal
+        self._decimal, self._flagged = reading.decimal, False
         marks = {mark.strip().lower() for mark in reading.missing}
         self._marks = pa.array(sorted(MISSING | marks))
         self._values = []
         for mark in marks:
             with suppress(ValueError):
                 self._values.append(float(mark.replace(",", ".")))
-        self._unwarned = set(SENTINELS)
+        self._unwarned = {*SENTINELS, *CRSP_CODES}
 
     def read(self, frame: pd.DataFrame, where: Callable[[int, int], str]) -> Floats:
         """`where(row, column)` names a cell by its position in `frame`."""
@@ -111,17 +132,21 @@ class NumberReader:
         return values
 
     def _look_for_sentinels(self, values: Floats, where: Callable[[int, int], str]) -> None:
-        if not (values <= max(SENTINELS)).any():
+        if not (values <= max(CRSP_CODES)).any():
             return
         for sentinel in sorted(self._unwarned):
             hits = np.isclose(values, sentinel, rtol=1e-7, atol=0)
             # In a column with lower values, it is a value like them.
-            hits &= ~((values < sentinel) & ~np.isin(values, SENTINELS) & ~hits).any(axis=0)
+            if not hits.any():
+                continue
+            low = values < (sentinel if sentinel in SENTINELS else sentinel / 2)
+            hits &= ~(low & ~np.isin(values, SENTINELS + CRSP_CODES) & ~hits).any(axis=0)
             if hits.any():
                 self._unwarned.remove(sentinel)
+                more = f", here and in {counted(int(hits.sum()) - 1, 'more cell')}" if hits.sum() > 1 else ""
                 self._log.warn(
-                    f"{where(*np.argwhere(hits)[0])}: {sentinel:g} was read as a number, here and in "
-                    f"{hits.sum() - 1:,} more cells; if it marks a missing value, set "
+                    f"{where(*np.argwhere(hits)[0])}: {sentinel:g} was read as a number{more}; "
+                    "if it marks a missing value, set "
                     f"{option('missing', f'{sentinel:g}')}"
                 )
 
@@ -147,6 +172,7 @@ class NumberReader:
         if self._decimal == ".":
             with suppress(pa.ArrowInvalid):
                 return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+        text = self._without_flags(cells, text, where)
         percent = pc.fill_null(pc.match_substring(text, "%"), False).to_numpy(zero_copy_only=False)
         if _first(pc.match_substring_regex(text, r"[^-+.,0-9e]|-$")) is not None:
             if _first(pc.match_substring_regex(text, r"[\x{ff01}-\x{ff5e}]")) is not None:
@@ -172,6 +198,21 @@ class NumberReader:
         if percent.any():
             self._log.note("Percentages were read as fractions: 5% is 0.05.")
         return np.where(percent, values / 100, values)
+
+    def _without_flags(self, cells: pa.Array, text: pa.Array, where: Callable[[int], str]) -> pa.Array:
+        """Capitals and `bn` are not flags: they may be magnitudes."""
+        flagged = pc.match_substring_regex(cells, rf"^\s*(?:[-+]?[\d.,]*\d{_FLAGS}|: *[a-z@]{{1,3}})\s*$")
+        flagged = pc.and_(flagged, pc.invert(pc.ends_with(text, "bn")))
+        if (first := _first(flagged)) is None:
+            return text
+        if not self._flagged:
+            self._log.note(
+                f"{where(first)}: flags after values, as in {str(cells[first]).strip()!r}, were ignored."
+            )
+        self._flagged = True
+        bare = pc.replace_substring_regex(text, r"\s*\(?[a-z@]+\)?$", "")
+        text = pc.if_else(pc.fill_null(flagged, False), bare, text)
+        return pc.if_else(pc.is_in(text, self._marks), None, text)
 
     def _spelled(self, cell: object) -> str:
         """A cell of a column that mixes numbers and text."""

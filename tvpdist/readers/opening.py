@@ -13,11 +13,13 @@ import pandas as pd
 
 from tvpdist.errors import InputError
 from tvpdist.locations import DiskLocation, Location, ObjectLocation, locate
+from tvpdist.panel.align import is_default
+from tvpdist.panel.frames import as_pandas, frame_of, is_foreign
 from tvpdist.panel.labelled import is_instance
-from tvpdist.readers.binary import of_stata
+from tvpdist.readers.binary import of_binary
 from tvpdist.readers.body import Body
 from tvpdist.readers.excel import worksheet_rows
-from tvpdist.readers.header import find_header, head_of, note_titles
+from tvpdist.readers.header import find_header, head_of, header_rows, note_titles
 from tvpdist.readers.names import Columns
 from tvpdist.readers.parquet import of_parquet, starts_as_parquet
 from tvpdist.readers.reading import Log, Reading
@@ -41,16 +43,22 @@ def open_table(data: Any, wanted: list[Any], reading: Reading, log: Log) -> Tabl
         return _of_dask(data)
     if is_instance(data, "xarray", "Dataset"):
         data = data.to_dataframe()
-    elif is_instance(data, "pyarrow", "Table") or is_instance(data, "xarray", "DataArray"):
+    elif is_instance(data, "xarray", "DataArray"):
         data = data.to_pandas()
-    if isinstance(data, Mapping | pd.Series | np.ndarray):
+    foreign, data = is_foreign(data), as_pandas(data)
+    if isinstance(data, Mapping):
+        data = frame_of(data, "the data")
+    if isinstance(data, pd.Series | np.ndarray):
         try:
             data = pd.DataFrame(data)
         except ValueError as error:
             raise InputError(f"the data do not form a table: {error}") from None
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"data must be a DataFrame or the path of a file, got {type(data).__name__}")
-    return of_frames("the table", data, lambda: iter([data]))
+    indexed = not (foreign and is_default(data.index))
+    table = of_frames("the table", data, lambda: iter([data]), indexed=indexed)
+    table.labels = data.index if indexed and data.index.nlevels == 1 else None
+    return table
 
 
 def open_group(place: Location) -> Any:
@@ -91,8 +99,8 @@ def _open_file(path: Path, wanted: list[Any], reading: Reading, log: Log) -> Tab
     """The content decides the format, since names of files mislead."""
     with path.open("rb") as stream:
         start = stream.read(16)
-    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", start):
-        return of_stata(path)
+    if (typed := of_binary(path)) is not None:
+        return typed
     if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path)):
         rows = worksheet_rows(path, wanted, reading, log)
         return _of_grid(path.name, lambda *_: iter(rows), None, wanted, reading, log)
@@ -118,8 +126,9 @@ def _of_grid(
     unit = "row" if separator is None else "line"
     head = head_of(rows(), reading)
     position = find_header(head, wanted, reading, name)
-    note_titles(head[:position], log, name, unit)
-    line, names = head[position]
+    first, position, names, levels = header_rows(head, position, wanted)
+    note_titles(head[:first], log, name, unit)
+    line = head[position][0]
     below = [cells for _, cells in head[position + 1 : position + 1 + SAMPLE_ROWS]]
     if re.match(r"#($|\s|[a-z]{2})", names[0]) and separator is not None:
         names = [names[0].lstrip("# "), *names[1:]][separator == " " and names[0] == "#" :]
@@ -141,7 +150,12 @@ def _of_grid(
         for single, group in groupby(data, lambda row: isinstance(row[1], list)):
             yield from (_gathered if single else _converted)(group, width, columns)
 
-    return Table(name, Columns(names, name), sample, batches, unit, separator, untyped=True)
+    def cells(columns: list[int]) -> Iterator[pd.DataFrame]:
+        filled = ((at, (row + [""] * width)[:width]) for at, row in rows() if at > line and any(row))
+        return _gathered(filled, width, columns)
+
+    columns = Columns(names, name)
+    return Table(name, columns, sample, batches, unit, separator, untyped=True, cells=cells, levels=levels)
 
 
 def _gathered(rows: Iterator[Row], width: int, columns: list[int]) -> Iterator[pd.DataFrame]:

@@ -1,26 +1,36 @@
 """The options that say how a table is to be read, and the record of what reading it skipped or assumed."""
 
 import codecs
-import sys
-import traceback
-import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from itertools import takewhile
 from numbers import Integral
 from typing import Any
 
-from tvpdist.errors import InputError
+from tvpdist.errors import InputError, warn
 from tvpdist.locations import StorageOptions
 from tvpdist.panel.layout import listed
+from tvpdist.readers.names import cell_text
 
-_CHOICES = {"date_order": ("dmy", "mdy", "ymd"), "decimal": (".", ","), "gaps": ("fill", "ignore")}
+_CHOICES = {
+    "date_order": ("dmy", "mdy", "ymd"),
+    "decimal": (".", ","),
+    "gaps": ("fill", "ignore"),
+    "periods": ("rows", "columns"),
+}
 #: With "missing", the keys of the options in a store.
-_STORED = ("date_order", "date_format", "decimal", "separator", "encoding", "sheet", "header_row", "gaps")
+_STORED = (
+    "date_order",
+    "date_format",
+    "decimal",
+    "separator",
+    "encoding",
+    "sheet",
+    "header_row",
+    "gaps",
+    "periods",
+    "where",
+)
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-
-
-class DataWarning(UserWarning):
-    """The data were read, but something in them suggests that they mean something else."""
 
 
 def option(name: str, value: Any) -> str:
@@ -42,6 +52,8 @@ class Reading:
     sheet: str | int | None = None
     header_row: int | None = None
     gaps: str | None = None
+    periods: str | None = None
+    where: dict[str, list[str]] = field(default_factory=dict)
     scratch: str | None = None
     storage_options: StorageOptions = field(default=None, repr=False)
 
@@ -71,14 +83,34 @@ class Reading:
             if not isinstance(given["header_row"], Integral) or given["header_row"] < 1:
                 raise InputError(f"header_row is a line number from 1, got {given['header_row']!r}")
             given["header_row"] = int(given["header_row"])
+        if "where" in given:
+            given["where"] = _selection(given["where"])
         if "scratch" in given:
             given["scratch"] = str(given["scratch"])
         return cls(**given)
 
+    @staticmethod
+    def carried(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        """The options for a later table. It may have other titles, so its header is found afresh."""
+        kept = {name: value for name, value in stored.items() if name != "header_row"}
+        return kept | {name: value for name, value in given.items() if value not in (None, (), [], {})}
+
     def to_json(self) -> dict[str, Any]:
         """The options that were set and that describe the data, not this machine."""
         kept = {"missing": list(self.missing)} | {key: getattr(self, key) for key in _STORED}
-        return {name: value for name, value in kept.items() if value not in (None, [])}
+        return {name: value for name, value in kept.items() if value not in (None, [], {})}
+
+
+def _selection(where: Any) -> dict[str, list[str]]:
+    """For each column, the values that it may have, as text."""
+    if not isinstance(where, Mapping):
+        raise InputError(f"where must be a dict such as {{'SUBJECT': 'NOMINAL'}}, got {where!r:.60}")
+    return {
+        str(name): list(
+            map(cell_text, one if isinstance(one, Iterable) and not isinstance(one, str) else [one])
+        )
+        for name, one in where.items()
+    }
 
 
 @dataclass
@@ -96,10 +128,7 @@ class Log:
             self.notes.append(sentence)
 
     def warn(self, sentence: str) -> None:
-        """Warn at the caller's own line, however deep the reader is."""
-        stack = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
-        depth = sum(1 for _ in takewhile(lambda module: module.startswith("tvpdist"), stack))
-        warnings.warn(sentence, DataWarning, stacklevel=depth + 1)
+        warn(sentence)
 
     def settle(self, name: str, value: str) -> None:
         self.settled.setdefault(name, set()).add(value)

@@ -14,14 +14,15 @@ from pandas.api.types import is_string_dtype
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import Label, as_label, counted
+from tvpdist.panel.periods import Cells, merged, months_in_period
 from tvpdist.panel.timeline import MOST_PERIODS, is_ordered_kind, span_text
 from tvpdist.readers.dates import parse_times, serial_dates
-from tvpdist.readers.names import folded, trimmed
+from tvpdist.readers.names import cell_text, folded, trimmed
 from tvpdist.readers.numbers import NumberReader
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.roles import Part
 from tvpdist.readers.shapes import time_index
-from tvpdist.readers.spellings import looks_like_time
+from tvpdist.readers.spellings import looks_like_date, looks_like_time
 
 MOST_EQUATIONS = 2_000_000
 
@@ -83,24 +84,29 @@ class Records:
         self.start = 0
         """The time of the first row, in a table without times."""
         self._times, self._entities = Codes("times", MOST_PERIODS), Codes("entities", MOST_EQUATIONS)
+        self.periods: pd.Index | None = None
+        """The times, once their several spellings have been found to name months, quarters or years."""
 
     def place(self, row: int) -> str:
         return f"{self.part.table.name}, {self.part.table.unit} {row}"
 
     def __iter__(self) -> Iterator[Batch]:
         part, table = self.part, self.part.table
-        chosen = list(part.values.values())
+        chosen = [column for name, column in part.values.items() if name not in part.coders]
+        twins = _second_times(part)
         keys = [column for column in (part.time, part.entity) if column is not None]
         others = table.sample.drop(columns=keys).iloc[:, :200].to_numpy(object).ravel()
         numbers = NumberReader(
             self._reading, self._log, table.separator, [c for c in others if isinstance(c, str)]
         )
         count = empty = 0
-        for frame in table.batches(list(dict.fromkeys(keys + chosen)), part.time, part.entity):
+        for frame in table.batches(
+            list(dict.fromkeys([*keys, *part.values.values(), *twins])), part.time, part.entity
+        ):
             rows = frame.index.to_numpy()
 
             def where(row: int, column: int, rows: Ints = rows) -> str:
-                return f"{self.place(rows[row])}, column {table.columns.names[chosen[column]]!r}"
+                return f"{self.place(rows[row])}, {table.across} {table.columns.names[chosen[column]]!r}"
 
             values = numbers.read(frame[chosen], where)
             unplaced = frame[keys].isna().to_numpy()
@@ -112,6 +118,11 @@ class Records:
                 empty += int(lost.sum())
                 frame, rows, values = frame[~lost], rows[~lost], values[~lost]
             if len(rows):
+                twins = [column for column in twins if self._agrees(frame, column)]
+                if part.coders:
+                    plain = iter(values.T)
+                    coded = {name: code(frame[part.values[name]]) for name, code in part.coders.items()}
+                    values = np.column_stack([coded[n] if n in coded else next(plain) for n in part.values])
                 times = (
                     count + np.arange(len(rows)) if part.time is None else self._times.of(frame[part.time])
                 )
@@ -126,9 +137,24 @@ class Records:
             self._log.note(f"{table.name}: skipped {counted(empty, 'empty row')}.")
         self._count = count
 
+    def _agrees(self, frame: pd.DataFrame, twin: int) -> bool:
+        """Whether a second column of dates has those of the first; a warning if not."""
+        names, time = self.part.table.columns.names, self.part.time or 0
+        for row, first, second in zip(frame.index, frame[time], frame[twin], strict=True):
+            if first != second and cell_text(second) not in ("", cell_text(first)):
+                self._log.warn(
+                    f"{self.place(row)}: column {twin + 1} ({names[twin]!r}) has {cell_text(second)}, "
+                    f"but the row's time is {cell_text(first)}. If the columns to its right have their own "
+                    "dates, they are misdated: give them as a second table"
+                )
+                return False
+        return True
+
     def times(self) -> pd.Index:
         """The time of each code. Two codes may be two spellings of one time."""
         codes, part = self._times, self.part
+        if self.periods is not None:
+            return self.periods
         if part.time is None:
             return pd.RangeIndex(self.start, self.start + self._count)
         name = part.table.columns.names[part.time]
@@ -149,6 +175,16 @@ class Records:
             return days
         return times
 
+    def merge_spellings(self, cells: Cells, count: int, after: pd.Index | None) -> bool:
+        """Make one period of the dates by which `count` series name it; see `periods.merged`."""
+        known = None if after is None else months_in_period(after)
+        self.periods = self.times()
+        periods = merged(self.periods, cells, count, known) if after is None or known else None
+        if periods is not None:
+            self.periods, unit = periods, {"M": "month", "Q": "quarter", "Y": "year"}[periods.freqstr[0]]
+            self._log.note(f"{self.part.table.name}: the dates within a {unit} were taken as one period.")
+        return periods is not None
+
     def entities(self) -> list[Label]:
         """The name of each code, without padding. Whole numbers are numbers, as pandas would read them."""
         names = list(map(_entity_name, self._entities.values.tolist()))
@@ -158,6 +194,23 @@ class Records:
             return names
         whole = all(re.fullmatch(r"0|[1-9][0-9]{0,17}", str(name)) for name in names)
         return list(map(int, names)) if whole else names
+
+
+def _second_times(part: Part) -> list[int]:
+    """Further columns of dates that may belong to the variables on their right: tables side by side."""
+    table, time, used = part.table, part.time, sorted(part.values.values())
+    if time is None or part.entity is not None or not used:
+        return []
+    words = {*folded(table.columns.names[time]).split(), "date"}
+    return [
+        column
+        for column in sorted(set(range(time + 2, used[-1])).difference(used))
+        if (not (name := folded(table.columns.names[column])) or any(word in name for word in words))
+        and len(cells := [text for text in map(cell_text, table.sample[column]) if text])
+        == len(set(cells))
+        > 0
+        and 2 * sum(map(looks_like_date, cells)) > len(cells)
+    ]
 
 
 def _entity_name(value: Any) -> Label:

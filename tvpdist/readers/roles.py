@@ -1,22 +1,40 @@
 """Which column of which table is the time, the entity, a y or an x."""
 
 import difflib
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.panel.calendars import calendar_of
 from tvpdist.panel.layout import Label, listed
+from tvpdist.panel.periods import are_counters, are_years, as_dates, decimal_periods
 from tvpdist.readers.header import is_value
 from tvpdist.readers.names import folded
 from tvpdist.readers.numbers import MISSING, looks_like_number
+from tvpdist.readers.query import Query, key_name
 from tvpdist.readers.reading import Log
 from tvpdist.readers.spellings import looks_like_date, looks_like_time
 from tvpdist.readers.table import Table
 
-_TIME_NAMES = ("date", "datetime", "timestamp", "time", "period", "yyyymm", "year", "quarter", "month")
+_TIME_NAMES = (
+    "date",
+    "datetime",
+    "timestamp",
+    "time",
+    "time period",
+    "period",
+    "yyyymm",
+    "year",
+    "quarter",
+    "month",
+)
+#: The name of a y that is 1 in every row, so that a panel shows which rows exist.
+PRESENT = "(y)"
 
 
 @dataclass
@@ -27,16 +45,19 @@ class Part:
     time: int | None
     entity: int | None
     values: dict[Label, int] = field(default_factory=dict)
+    #: For variables that are not read as numbers, what makes numbers of them.
+    coders: dict[Label, Callable[[pd.Series], Floats]] = field(default_factory=dict)
 
     def spare(self) -> list[int]:
         """The columns that have no role so far."""
-        taken = {self.time, self.entity, self.table.index, *self.values.values()}
+        taken = {self.time, self.entity, self.table.index, *self.table.used, *self.values.values()}
         return [column for column in range(len(self.table.columns.names)) if column not in taken]
 
 
-def assign(
-    tables: Sequence[Table], time: Any, entity: Any, variables: Sequence[Label], log: Log
-) -> list[Part]:
+def assign(tables: Sequence[Table], query: Query, log: Log) -> list[Part]:
+    (time, entity), variables = map(key_name, query.keys), query.variables
+    # A model without dates goes on without them, whatever later tables hold.
+    guess = query.after is None or not are_counters(query.after)
     parts = []
     for table in tables:
         values = {name: column for name in variables if (column := table.columns.find(name)) is not None}
@@ -44,7 +65,7 @@ def assign(
     if entity is not None and all(part.entity is None for part in parts):
         raise _absent(entity, "entity ", tables)
     for part in parts:
-        part.time = _time_column(part, time, len(parts) > 1, log)
+        part.time = _time_column(part, time, len(parts) > 1, guess, log)
         if part.time is None and (entity is not None or len(parts) > 1):
             raise InputError(
                 f"{part.table.name} has no evident column of times; name it with time (--time), "
@@ -52,10 +73,27 @@ def assign(
             )
         if part.time is not None and part.time == part.entity:
             raise InputError(f"the column {entity!r} cannot be both the entity and the time")
-    for name in variables:
-        if not any(name in part.values for part in parts):
-            raise _absent(name, "", tables)
+    refuse_absent(variables, tables)
     return parts
+
+
+def refuse_absent(names: Sequence[Any], tables: Sequence[Table]) -> None:
+    for name in names:
+        if all(table.columns.find(name) is None for table in tables):
+            raise _absent(name, "", tables)
+
+
+def mark_rows(parts: Sequence[Part], query: Query) -> Query:
+    """Ask for the y `PRESENT`, from the tables that hold y or, in a forecast, from the first of its kind."""
+    if query.responses:
+        leading = [part for part in parts if any(name in part.values for name in query.ys)]
+    else:
+        able = [part for part in parts if query.entity is None or part.entity is not None]
+        first = next((part for part in able if part.values), able[0])
+        leading = [part for part in able if part.values.keys() == first.values.keys()]
+    for part in leading:
+        part.values[PRESENT], part.coders[PRESENT] = part.time or 0, lambda column: np.ones(len(column))
+    return replace(query, ys=[PRESENT])
 
 
 def _absent(name: Any, role: str, tables: Sequence[Table]) -> InputError:
@@ -69,7 +107,7 @@ def _absent(name: Any, role: str, tables: Sequence[Table]) -> InputError:
     )
 
 
-def _time_column(part: Part, time: Any, joining: bool, log: Log) -> int | None:
+def _time_column(part: Part, time: Any, joining: bool, guess: bool, log: Log) -> int | None:
     """The column named; one without a name may stand in for it, and so may any evident one in a join."""
     table = part.table
     if time is not None and (column := table.columns.find(time)) is not None:
@@ -94,7 +132,19 @@ def _time_column(part: Part, time: Any, joining: bool, log: Log) -> int | None:
         named = [column for word in _TIME_NAMES for column in spare if folded(names[column]) == word]
         dated = [column for column in spare[:20] if _holds(table, column, looks_like_date)]
         evident = [column for column in named if _holds(table, column, looks_like_time) or table.sample.empty]
+        # The date of the download is the same in every row.
+        stamps = [
+            column
+            for column in dated
+            if "updat" in folded(names[column])
+            or (table.sample[column].nunique() == 1 and any(table.sample[c].nunique() > 1 for c in evident))
+        ]
+        dated = [column for column in dated if column not in stamps]
         candidates = [column for column in evident if column in dated] + dated + evident + candidates
+        if guess and not [column for column in candidates if column != table.index]:
+            repeats = part.entity is not None
+            candidates += [column for column in spare[:20] if _spells_dates(table, column, repeats)]
+        candidates += stamps
     if time is None and table.index is not None and part.entity is None:
         # A DataFrame has an index to fall back on, so a column that repeats itself is just a variable.
         candidates = [column for column in candidates if table.sample[column].is_unique]
@@ -107,6 +157,49 @@ def _time_column(part: Part, time: Any, joining: bool, log: Log) -> int | None:
         which = f"column {names[chosen]!r}" if names[chosen] != "" else "the unnamed column"
         log.note(f"{table.name}: took the times from {which}.")
     return chosen
+
+
+def _numbers(table: Table, column: int) -> pd.Index:
+    """The numbers in a column's first cells, if most are numbers. Notes may follow a short table."""
+    cells = _cells(table, column)
+    numbers = pd.to_numeric(pd.Index(cells, object), errors="coerce").dropna()
+    return numbers if 2 * len(numbers) > len(cells) else numbers[:0]
+
+
+def _spells_dates(table: Table, column: int, repeats: bool = False) -> bool:
+    """Whether numbers are years, or packed dates such as 20201231, at the steps of a calendar."""
+    numbers = _numbers(table, column)
+    distinct = numbers.unique().sort_values()
+    if len(distinct) < 3 or (len(distinct) < len(numbers) and not repeats):
+        return False
+    whole = (distinct % 1 == 0).all()
+    dates = as_dates(distinct) if whole or decimal_periods(distinct.to_numpy()) is not None else None
+    if dates is None and not whole and (distinct * 4 % 1 == 0).all():
+        dates = as_dates(distinct)
+    if dates is None or (calendar := calendar_of(dates)) is None:
+        return False
+    # By chance, other numbers are often in the range of years, but seldom valid months or days.
+    if are_years(distinct):
+        return calendar.step in (1, 2, 4, 5, 10) and calendar.length <= 1.5 * len(distinct)
+    return len(distinct) >= 8 or calendar.length <= 2 * len(distinct)
+
+
+def holds_years(table: Table, column: int) -> bool:
+    return bool(len(numbers := _numbers(table, column))) and are_years(numbers)
+
+
+def has_times(table: Table, columns: Sequence[int], time: Any) -> bool:
+    """Whether time runs down one of these columns."""
+    names, words = table.columns.names, {*_TIME_NAMES, folded(key_name(time) or "date")}
+    for column in [*columns[:20], *([] if table.index is None else [table.index])]:
+        named = folded(names[column]) in words
+        if named and _holds(table, column, looks_like_time):
+            return True
+        if _holds(table, column, looks_like_date) and table.sample[column].nunique() > len(table.sample) / 2:
+            return column in (0, table.index) or "updat" not in folded(names[column])
+        if column in (0, table.index) and _spells_dates(table, column):
+            return True
+    return False
 
 
 def _cells(table: Table, column: int) -> list[str]:

@@ -10,12 +10,14 @@ import pandas as pd
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.panel.align import GivenRows, positions, same_rows
+from tvpdist.panel.frames import is_foreign
 from tvpdist.panel.labelled import Labelled, Names, is_instance, labelled
-from tvpdist.panel.layout import Label, Layout, as_label, listed, repeated
+from tvpdist.panel.layout import Label, Layout, as_label
 from tvpdist.panel.lazy import LazyColumns, Sliced
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.sources import Flat, Rearranged, Shared, Source
-from tvpdist.panel.timeline import Timeline, is_ordered_kind, refuse_repeats, time_text, timeline
+from tvpdist.panel.timeline import Timeline, is_ordered_kind, refuse_repeats, timeline
 from tvpdist.readers.dates import parse_times
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.spellings import looks_like_time
@@ -36,7 +38,7 @@ def from_arrays(y: Any, x: Any, gaps: str | None = None) -> Panel:
         equations = response.columns if set(keys) == set(response.columns) else keys
     if len(equations) != response.width:
         raise InputError(f"y has {response.width} equations, but x has regressors for {len(equations)}")
-    order = matched(keys, equations, "x") if keys and keys != equations else None
+    order = positions(keys or None, equations, "x")
     if isinstance(design, list):
         design = design if order is None else [design[i] for i in order]
         regressors = [part.columns or default_names("x", part.width) for part in design]
@@ -49,7 +51,7 @@ def from_arrays(y: Any, x: Any, gaps: str | None = None) -> Panel:
     if response.lazy or any(part.lazy for part in parts):
         views = [LazyColumns(part.values) for part in parts]
         if not isinstance(design, list) and order is not None:
-            views = [views[0].select(np.array(order))]
+            views = [views[0].select(order)]
         source = Sliced(LazyColumns(response.values), views if isinstance(design, list) else views[0])
     else:
         values = np.array(response.values.reshape(-1, response.width), order="C")
@@ -60,9 +62,9 @@ def from_arrays(y: Any, x: Any, gaps: str | None = None) -> Panel:
             source = Flat(values, cube.reshape(len(values), -1))
         else:
             source = Shared(values, np.array(parts[0].values.reshape(len(values), -1), order="C"))
-    return placed(
-        layout, timeline(pd.RangeIndex(response.shape[0]) if index is None else index, gaps), source
-    )
+    line = timeline(pd.RangeIndex(response.shape[0]) if index is None else index, gaps)
+    rows = None if index is None else GivenRows(index, line.places)
+    return replace(placed(layout, line, source), rows=rows)
 
 
 def placed(layout: Layout, line: Timeline, source: Source) -> Panel:
@@ -124,6 +126,8 @@ def _is_per_equation(x: Sequence[Any], count: int, periods: int | None) -> bool:
         return True
     first = x[0]
     if not isinstance(first, list | tuple):
+        if is_foreign(first):
+            return True
         if not getattr(first, "ndim", 0):
             return False
         if first.ndim > 1 or not isinstance(first, np.ndarray):
@@ -131,21 +135,6 @@ def _is_per_equation(x: Sequence[Any], count: int, periods: int | None) -> bool:
     elif first and np.ndim(first[0]):
         return len(x) == count or len(x) != periods
     return len(x) == count and len(first) == periods
-
-
-def matched(given: Sequence[Label], wanted: Sequence[Label], what: str) -> list[int]:
-    """For each wanted equation, its position among the given ones, which must be the same ones."""
-    if twice := repeated(given):
-        raise InputError(f"{what} has equation {listed(twice)} more than once")
-    positions, known = {name: position for position, name in enumerate(given)}, set(wanted)
-    faults = []
-    if absent := [name for name in wanted if name not in positions]:
-        faults.append(f"lacks equation {listed(absent)}")
-    if unknown := [name for name in given if name not in known]:
-        faults.append(f"has {listed(unknown)}, not among the equations {listed(wanted)}")
-    if faults:
-        raise InputError(f"{what} {' and '.join(faults)}")
-    return [positions[name] for name in wanted]
 
 
 def named_parts(y: Labelled | None, design: Design, equations: Sequence[Label]) -> list[tuple[str, Labelled]]:
@@ -164,12 +153,7 @@ def aligned(parts: Sequence[tuple[str, Labelled]]) -> tuple[pd.Index | None, lis
     result = []
     for what, part in parts:
         if index is not None and part.index is not None and not part.index.equals(given):
-            own = time_index(part.index, what)
-            rows = (
-                own.get_indexer(index) if is_ordered_kind(own) == is_ordered_kind(index) else np.array([-1])
-            )
-            if len(own) != len(index) or (rows < 0).any():
-                raise _mismatch(leader, index, what, own)
+            rows = same_rows(time_index(part.index, what), index, what, leader)
             part = replace(part, values=part.values[rows])
         if part.shape[0] != parts[0][1].shape[0]:
             raise InputError(
@@ -199,17 +183,3 @@ def time_index(index: pd.Index, whose: str) -> pd.Index:
             index = pd.Index(index.tolist(), name=index.name)
     refuse_repeats(index, whose)
     return index
-
-
-def _mismatch(leader: str, index: pd.Index, what: str, own: pd.Index) -> InputError:
-    ours, theirs = (times.sort_values() if is_ordered_kind(times) else times for times in (index, own))
-    row = next(
-        (i for i, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), min(len(ours), len(theirs))
-    )
-    first, second = (
-        time_text(times[row]) if row < len(times) else "no more rows" for times in (ours, theirs)
-    )
-    return InputError(
-        f"{leader} and {what} are not indexed by the same times: at row {row}, {leader} has {first} "
-        f"where {what} has {second}; align them first, with NaN for what is not observed"
-    )

@@ -88,3 +88,21 @@ def looks_like_time(text: str) -> bool:
 def looks_like_date(text: str) -> bool:
     """A time that is not just a number."""
     return looks_like_time(text) and not _NUMBER.fullmatch(tidy(text))
+
+
+def period_in_name(name: str) -> str | None:
+    """The period in a column's name, such as 2000, `2000 [YR2000]`, X2000, 2000Q1 or a date."""
+    text = re.sub(r"(?i)^(?:yr|year|fy|[xyf_])[ _]?(?=\d{4})|\s*\[.*\]$|(?<=^\d{4})\.0$", "", name.strip())
+    if re.fullmatch(r"(1[7-9]|2[01])\d\d((0[1-9]|1[0-2])([0-3]\d)?)?", text):
+        return text
+    dated = re.search(r"(?<!\d)(1[7-9]|2[01])\d\d(?!\d)|^\d\d?([-/.])\w+\2\d\d$|^[A-Za-z]{3}-\d\d$", text)
+    return text if dated and looks_like_date(text) else None
+
+
+def part_of_year(text: str) -> str | None:
+    """M3 for March, Mar or M03, and Q1 for Q1 or Qtr 1."""
+    text = tidy(text).rstrip(".")
+    if text in _MONTHS:
+        return f"M{_MONTHS[text]}"
+    found = re.fullmatch(r"([mq])(?:onth|tr|uarter)?[ _]?0?(\d\d?)", text)
+    return f"{found[1].upper()}{found[2]}" if found else None

@@ -102,13 +102,18 @@ class Pile:
         """The records in the order they came, once."""
         while self._held:
             yield self._held.pop(0)
+        yield from self.records()
+        if self._written:
+            self._scratch.path(self._name).unlink()
+
+    def records(self) -> Iterator[np.ndarray]:
+        yield from self._held
         if self._written:
             with self._scratch.file(self._name, "rb") as stream:
                 while len(
                     records := np.fromfile(stream, self.dtype, max(TILE_BYTES // self.dtype.itemsize, 1))
                 ):
                     yield records
-            self._scratch.path(self._name).unlink()
 
 
 @dataclass(frozen=True)

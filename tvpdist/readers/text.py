@@ -79,13 +79,14 @@ class TextFile:
         self._encoding = reading.encoding or self._marked_encoding()
         self._code_page: str | None = None
         head, size = [], 0
-        for line in islice(self._lines(), 300):
+        first = max((reading.header_row or 0) - 100, 0)
+        for line in islice(self._lines(), first, first + 300):
             head.append(line)
             if (size := size + len(line)) > 2_000_000 and len(head) > 2:
                 break
         if any("\0" in line for line in head if line.strip("\0\x1a\r\n")):
             raise InputError(
-                f"{path.name} holds NUL bytes: it is neither text nor an Excel, Stata or Parquet file"
+                f"{path.name} holds NUL bytes: it is neither text nor Excel, Stata, SAS, Feather or Parquet"
             )
         declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
         self.separator = reading.separator or (declared[1] if declared else _find_separator(head))

@@ -9,8 +9,10 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.panel.align import positions, rows_by_time
 from tvpdist.panel.layout import Label, Layout, as_label, listed
 from tvpdist.panel.timeline import time_text
+from tvpdist.readers.shapes import time_index
 from tvpdist.run.options import is_whole
 
 
@@ -59,6 +61,13 @@ def periods_in(time: pd.Index, given: Any) -> Ints:
     """Positions of dates, of a mask or of a slice. A whole number is a position unless it could be a date."""
     if isinstance(given, slice):
         return np.arange(len(time))[_bound(time, given.start, 0) : _bound(time, given.stop, 1) : given.step]
+    if (
+        _is_labelled_mask(given)
+        and (rows := rows_by_time(time_index(given.index, "the mask"), time, "the mask")) is not None
+    ):
+        if (rows < 0).all():
+            raise InputError(f"the mask has none of the periods; {_span(time)}")
+        return np.flatnonzero(given.to_numpy(bool)[rows] & (rows >= 0))
     items = several(given)
     if (mask := _mask(items, len(time), "periods")) is not None:
         return mask
@@ -67,6 +76,11 @@ def periods_in(time: pd.Index, given: Any) -> Ints:
 
 def equations_in(layout: Layout, given: Any) -> Ints:
     """Positions of names, or of a mask. Whole numbers are positions unless equations are named by numbers."""
+    if (
+        _is_labelled_mask(given)
+        and (order := positions(given.index.tolist(), layout.equations, "the mask")) is not None
+    ):
+        given = given.iloc[order]
     items, count = several(given), len(layout.equations)
     if (mask := _mask(items, count, "equations")) is not None:
         return mask
@@ -108,6 +122,10 @@ def columns_by_regressor(layout: Layout) -> dict[Label, Ints]:
     codes = layout.columns.codes[1]
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return dict(zip(regressors_in(layout, None), groups, strict=True))
+
+
+def _is_labelled_mask(given: Any) -> bool:
+    return isinstance(given, pd.Series) and given.dtype.kind == "b" and given.index.is_unique
 
 
 def _mask(items: list[Any], length: int, what: str) -> Ints | None:

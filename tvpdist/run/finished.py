@@ -107,7 +107,7 @@ def execute(
             stored = run_stored(
                 settings.store, panel, prior, noise, job, resources, every, progress, noise_settings
             )
-            return from_store(stored, resources)
+            return from_store(stored, resources, panel.formulas)
         shapes = _shapes(panel, 0, resources)
         with resources.executor.checked(panel):
             noise = noise if isinstance(noise, Noise) else noise()
@@ -122,8 +122,10 @@ def execute(
         progress.close()
 
 
-def from_store(stored: "StoredRun", resources: Resources) -> Run:
-    model = Model(stored.panel, checked(stored.noise, stored.panel.layout, len(stored.panel)), stored.prior)
+def from_store(stored: "StoredRun", resources: Resources, formulas: Any = None) -> Run:
+    """`formulas` are those of the caller's own model: a store holds none."""
+    panel = replace(stored.panel, formulas=formulas)
+    model = Model(panel, checked(stored.noise, panel.layout, len(panel)), stored.prior)
     paths = _frozen(stored.paths)
     return Run(
         model, stored.noise, stored.job, resources, paths, stored.notes, stored.checkpoint, stored.path
@@ -150,10 +152,10 @@ def appended(run: Run, later: Panel, scale: Any, settings: Settings) -> Run:
             )
         finally:
             settings.progress.close()
-        return from_store(stored, settings.resources)
+        return from_store(stored, settings.resources, later.formulas)
     from tvpdist.noise import extended
 
-    panel, noise = run.panel.extended(later), extended(run.noise, scale, len(later))
+    panel, noise = run.panel.extended(later), extended(run.noise, scale, len(later), later.layout)
     model = Model(panel, checked(noise, panel.layout, len(panel)), run.model.prior)
     return _rerun(run, model, noise, run.job, len(run.panel), settings)
 

@@ -122,7 +122,7 @@ def extend_run(
                 "load it again"
             )
         added = later(panel) if callable(later) else later
-        whole, noise = panel.extended(added), extended(run.noise(), scale, len(added))
+        whole, noise = panel.extended(added), extended(run.noise(), scale, len(added), panel.layout)
         plan = plan_for(whole, run.prior(), noise, Job.from_json(run.manifest["job"]), resources)
         progress.say(str(plan))
         try:
