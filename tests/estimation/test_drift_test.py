@@ -22,7 +22,32 @@ def test_size(periods, width, missing):
 
 def test_power():
     y, x = drifting_case([3] * 200, 100, drift=0.02, correlation=0.0)[:2]
-    assert np.mean(drift_test(panel_of(y, x))[1] < 0.05) > 0.9
+    assert (np.mean(drift_test(panel_of(y, x))[1:] < 0.05, axis=1) > 0.9).all()
+
+
+def test_the_robust_test_holds_its_size_when_volatility_changes():
+    count, periods, rng = 1500, 150, np.random.default_rng(2)
+    volatility = np.exp(0.25 * rng.normal(size=(periods, count)).cumsum(axis=0))
+    x = [np.c_[np.ones(periods), own * rng.normal(size=periods)] for own in volatility.T]
+    y = volatility * rng.standard_t(5, volatility.shape)
+    y[rng.random(y.shape) < 0.1] = np.nan
+    plain, robust = np.mean(drift_test(panel_of(y, x))[1:] < 0.05, axis=1)
+    assert plain > 0.15
+    assert 0.03 < robust < 0.07
+
+
+@pytest.mark.parametrize("periods", [20, 80])
+def test_the_robust_pvalue_is_that_of_a_wild_bootstrap(periods):
+    rng = np.random.default_rng(3)
+    x = np.c_[np.ones(periods), rng.normal(size=periods)]
+    y = np.linspace(0.5, 2, periods) * rng.normal(size=periods) + np.linspace(0, 1.5, periods)
+    statistic, _, robust = drift_test(panel_of(y, [x]))[:, 0]
+    hat = x @ np.linalg.pinv(x)
+    residuals = y - hat @ y
+    draws = rng.choice([-1, 1], (periods, 2000)) * (residuals / np.sqrt(1 - hat.diagonal()))[:, None]
+    # The statistic is relative to each sample's own mean square.
+    drawn = drift_test(panel_of(draws, [x] * 2000))[0] * np.mean((draws - hat @ draws) ** 2, axis=0)
+    assert robust == pytest.approx(np.mean(drawn > statistic * np.mean(residuals**2)), abs=0.025)
 
 
 def test_an_intercept_alone_gives_the_kpss_statistic():
@@ -46,4 +71,4 @@ def test_units_scale_and_choice_of_equations():
 def test_nothing_is_claimed_for_short_or_exact_series():
     y, x = drifting_case([2] * 4, 30)[:2]
     y[3:, 0], y[:, 1], y[:, 2] = np.nan, np.nan, x[2] @ [1.0, 2.0]
-    np.testing.assert_array_equal(np.isnan(drift_test(panel_of(y, x))[1]), [True, True, True, False])
+    np.testing.assert_array_equal(np.isnan(drift_test(panel_of(y, x))), [[True, True, True, False]] * 3)

@@ -5,29 +5,33 @@ score test instead (Nyblom's): the size of the running sums of z_t e_t, for orth
 least-squares residuals e. A running sum is a series of cosines whose weights fall as 1/j; the statistic
 keeps the slowest, which carry nearly all its variance. With normal errors it is a ratio of quadratic
 forms, whose null distribution for the regressors at hand is known at any sample size.
+
+That distribution takes the error variance for constant, and so mistakes its changes for drift. The robust
+p-value holds the residuals' sizes fixed and lets only their signs be random, as a wild bootstrap would.
 """
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.estimation.standard import LEAST_FREEDOM, Standard, by_width, partitions, read_scaled
 from tvpdist.panel.panel import ALL, Panel
 
 _COSINES = 12
+# A residual of leverage one is zero, and so is its direction.
+_LEAST_REMAINDER = 1e-8
+_LEAST_SKEWNESS = 0.01
 
 
-def drift_test(
-    panel: Panel, equations: slice | Ints = ALL, scale: Floats | None = None
-) -> tuple[Floats, Floats]:
-    """The statistic and the p-value of each chosen equation; NaN where it is too short or fits exactly.
+def drift_test(panel: Panel, equations: slice | Ints = ALL, scale: Floats | None = None) -> Floats:
+    """Three rows: each chosen equation's statistic, p-value and robust p-value; NaN if too short or exact.
 
     `scale` is the errors' known scale, (T, G) for the whole panel.
     """
     positions = np.arange(len(panel.layout.equations))[equations]
-    results = np.full((2, len(positions)), np.nan)
+    results = np.full((3, len(positions)), np.nan)
     if not len(positions):
-        return results[0], results[1]
+        return results
     chosen = panel.select(positions)
     for part in partitions(chosen, _COSINES * len(partitions(chosen)) // 2):
         piece = chosen.select(part)
@@ -36,10 +40,10 @@ def drift_test(
             usable = np.flatnonzero((data.freedom >= LEAST_FREEDOM) & (data.rank > 0) & ~data.exact)
             if len(usable):
                 results[:, part.start + places[usable]] = _test(data[usable])
-    return results[0], results[1]
+    return results
 
 
-def _test(data: Standard) -> tuple[Floats, Floats]:
+def _test(data: Standard) -> tuple[Floats, Floats, Floats]:
     count, periods, _ = data.z.shape
     seen, observed = ~np.isnan(data.y), data.observed[:, None, None]
     first, span = seen.argmax(axis=1), periods - seen[:, ::-1].argmax(axis=1) - seen.argmax(axis=1)
@@ -57,7 +61,30 @@ def _test(data: Standard) -> tuple[Floats, Floats]:
     counts = (np.arange(weights.shape[1]) < data.freedom[:, None]).astype(float)
     weights = np.column_stack([weights * counts, np.zeros(count)]) - (statistic / data.observed)[:, None]
     counts = np.column_stack([counts, data.freedom - counts.sum(axis=1)])
-    return statistic, _chance_positive(weights * (counts > 0), counts)
+    leverages = (data.z**2).sum(axis=2) / data.observed[:, None]
+    sizes = np.nan_to_num(data.y) / np.sqrt(np.maximum(1 - leverages, _LEAST_REMAINDER))
+    robust = _chance_under_random_signs(statistic, directions * sizes[:, :, None])
+    return statistic, _chance_positive(weights * (counts > 0), counts), robust
+
+
+def _chance_under_random_signs(statistic: Floats, rows: Floats) -> Floats:
+    """P(|rowsᵀ s|² > statistic) for random signs s, by the chi-squared with the same three cumulants.
+
+    With B = rows rowsᵀ, and B₀ that without its diagonal, they are tr B, 2 tr B₀² and 8 tr B₀³.
+    """
+    if rows.shape[1] <= rows.shape[2]:
+        gram = rows @ rows.mT
+        reach = (gram**2).sum(axis=2)
+    else:
+        gram = rows.mT @ rows
+        reach = (rows @ gram * rows).sum(axis=2)
+    diagonal = (rows**2).sum(axis=2)  # of B, as `reach` is that of B²
+    second = 2 * (reach - diagonal**2).sum(axis=1).clip(1e-100)
+    third = 8 * ((gram @ gram * gram).sum(axis=(1, 2)) + (2 * diagonal**3 - 3 * diagonal * reach).sum(axis=1))
+    freedom = 8 / np.maximum(third / second**1.5, _LEAST_SKEWNESS) ** 2
+    return chdtrc(
+        freedom, (freedom + (statistic - diagonal.sum(axis=1)) * np.sqrt(2 * freedom / second)).clip(0)
+    )
 
 
 def _chance_positive(weights: Floats, counts: Floats) -> Floats:

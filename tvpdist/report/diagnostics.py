@@ -13,7 +13,10 @@ from tvpdist.report.labels import equation_index
 if TYPE_CHECKING:
     from tvpdist.run.finished import Run
 
-_COLUMNS = ["nobs", "lags", "ljung_box", "ljung_box_p", "jarque_bera", "jarque_bera_p", "drift", "drift_p"]
+_COLUMNS = [
+    *("nobs", "lags", "ljung_box", "ljung_box_p", "jarque_bera", "jarque_bera_p"),
+    *("drift", "drift_p", "drift_robust_p"),
+]
 _VALUES_AT_ONCE = 1_000_000
 _MOST_LAGS = 10
 _FEWEST_ERRORS = 5
