@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import tvpdist
+from tvpdist.evaluation.backtest import Backtest
 from tvpdist.report.forecast import Forecast
 from tvpdist.run.options import ResourceOptions, RunOptions
 
@@ -27,6 +28,7 @@ SURFACE = {
         "rolling": "(noise, window, method='auto', *, se=True, **options)",
         "fit": f"({ESTIMATION}, se=True, **options)",
         "afresh": "(noise, at=-1, **options)",
+        "backtest": "(start, refit_every=None, *, noise=None, window=None, decay=None, **estimation)",
     },
     tvpdist.Noise: {
         "__init__": "(sigma, drift, scale=None, *, forgetting=None)",
@@ -61,6 +63,11 @@ SURFACE = {
         "update": "(y, x=None, *, scale=None)",
         "forecast": FORECAST,
         "save": "(path, storage_options=None)",
+    },
+    Backtest: {
+        **dict.fromkeys(["errors", "errors_se", "noise", "scores"]),
+        "summary": "()",
+        "compare": "(other, name='other')",
     },
     Forecast: {"__init__": "(mean, se)", "conf_int": "(alpha=0.05)"},
 }

@@ -1,5 +1,6 @@
 """The model that users build: labelled data, and the jobs that can be done on them."""
 
+import inspect
 import sys
 import zlib
 from collections.abc import Iterable, Mapping
@@ -24,6 +25,8 @@ from tvpdist.state import State
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from tvpdist.evaluation.backtest import Backtest
 
 _METHODS = ("auto", "orthogonal", "hyperbolic", "afresh")
 
@@ -350,6 +353,57 @@ class TVPSUR:
         model = Model(self._panel, checked(noise, self._panel.layout, len(self._panel)), self._prior)
         with resources.executor.checked(self._panel):
             return State._of(model, noise, afresh(model, position, resources), position)
+
+    @documented
+    def backtest(
+        self,
+        start: Any,
+        refit_every: int | None = None,
+        *,
+        noise: Noise | None = None,
+        window: int | None = None,
+        decay: float | None = None,
+        **estimation: Any,
+    ) -> "Backtest":
+        """Forecast each period from the earlier ones alone, and score the forecasts beside least squares.
+
+        Parameters
+        ----------
+        start : date or int
+            The first period to forecast, or its position. The noise is estimated on those before it.
+        refit_every : int, optional
+            Estimate the noise anew after every so many periods; by default only at `start`.
+        noise : Noise, optional
+            Use this noise, and estimate none.
+        window : int, optional
+            Of the rolling baseline; by default 60 periods, or those before `start` if they are fewer.
+        decay : float, optional
+            Of the exponentially weighted baseline; by default 0.98.
+        **estimation
+            The arguments of `estimate_noise`, such as `estimator="bayes"` or `client`. A `scale` is for the
+            whole sample.
+
+        Returns
+        -------
+        Backtest
+            It has `summary()`, `scores` and `errors`.
+        """
+        from tvpdist.evaluation.replay import replay
+
+        options: Any = {
+            key: estimation.pop(key) for key in ResourceOptions.__annotations__ if key in estimation
+        }
+        known = inspect.signature(self.estimate_noise).parameters
+        if unknown := estimation.keys() - known.keys():
+            raise TypeError(f"unknown option {min(unknown)!r}; those of estimation are {', '.join(known)}")
+        setup = settings(options, ResourceOptions)
+        if "scale" in estimation:
+            estimation["scale"] = placed_scale(estimation["scale"], self._panel)
+        given = None if noise is None else self._placed(noise)
+        with setup.resources.executor.checked(self._panel):
+            return replay(
+                self._panel, self._prior, start, setup, estimation, refit_every, given, window, decay
+            )
 
     def __repr__(self) -> str:
         layout, time = self._panel.layout, self._panel.time

@@ -8,7 +8,18 @@ import click
 from tvpdist import __version__
 from tvpdist.cli.guard import guarded
 
-_COMMANDS = ("fit", "update", "show", "export", "plot", "responses", "connectedness", "submit", "compile")
+_COMMANDS = (
+    "fit",
+    "backtest",
+    "update",
+    "show",
+    "export",
+    "plot",
+    "responses",
+    "connectedness",
+    "submit",
+    "compile",
+)
 
 
 class _Commands(click.Group):

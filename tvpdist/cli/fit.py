@@ -182,14 +182,19 @@ def run_fit(options: FitOptions) -> None:
 
 def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None"]:
     """The cheap refusals come first: reading a large table takes minutes."""
+    from tvpdist.store.claim import refuse_busy, refuse_foreign
+
+    refuse_foreign(options.out)
+    refuse_busy(options.out)
+    return read_inputs(options, progress)
+
+
+def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None"]:
     from tvpdist.memory import parse_size
     from tvpdist.noise import Noise, on_periods
     from tvpdist.readers.build import from_files
-    from tvpdist.store.claim import refuse_busy, refuse_foreign
 
     parse_size(options.memory)
-    refuse_foreign(options.out)
-    refuse_busy(options.out)
     noise = Noise.load(options.noise, options.reading["storage_options"]) if options.noise else None
     columns = (options.time, options.entity, options.y, options.x)
     panel = from_files(options.data, *columns, not options.no_intercept, options.lags or 0, **options.reading)

@@ -37,6 +37,7 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
         "filter": partial(paths, model, "filter", dense),
         "smoother": partial(paths, model, "smooth", dense),
         "smoother without standard errors": partial(paths, model, "smooth", dense, se=False),
+        "forgetting": partial(paths, model, "smooth", Noise(dense.sigma, 0.0, forgetting=0.9)),
         "stripes": partial(paths, model, "smooth", dense, stripes=2),
         **{
             f"{method} window": partial(paths, model, "rolling", dense, 5, method)

@@ -265,9 +265,9 @@ def _times_to_json(labels: pd.Index | None) -> list[Any] | None:
     return labels.tolist() if labels.dtype.kind in "iuf" else list(map(time_text, labels))
 
 
-def read_forgetting(value: Any) -> float:
+def read_forgetting(value: Any, name: str = "forgetting") -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
-        raise InputError(f"forgetting must be a number above 0 and at most 1, such as 0.99; got {value!r}")
+        raise InputError(f"{name} must be a number above 0 and at most 1, such as 0.99; got {value!r}")
     return float(value)
 
 

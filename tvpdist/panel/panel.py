@@ -118,6 +118,10 @@ class Panel:
         equations = self._positions(equations)
         return Panel(self.layout.select(equations), self.time, self.source.select(self.layout, equations))
 
+    def head(self, periods: int) -> "Panel":
+        """The first periods alone, to be read but not extended. Nothing is copied."""
+        return replace(self, time=self.time[:periods])
+
     def extended(self, later: "Panel") -> "Panel":
         """This panel and then `later`, as `following` builds it."""
         if later.layout != self.layout:

@@ -57,6 +57,31 @@ def periods_at(time: pd.Index, at: Any) -> Ints:
     return np.array([period_at(time, item) for item in items], np.int64)
 
 
+def first_period(time: pd.Index, start: Any) -> int:
+    """The first period at or after a date. A whole number is a position, unless it can only be a date."""
+    if is_whole(start) and _is_position(time, start) and -len(time) <= start < len(time):
+        return int(start) % len(time)
+    moment = start.isoformat() if type(start) is datetime.date else start
+    try:
+        if time.dtype.kind in "iuf":
+            moment = float(moment) if time[0] <= float(moment) else None
+        elif is_whole(start):
+            moment = str(start)
+        known = (
+            isinstance(time, pd.DatetimeIndex | pd.PeriodIndex) or time.dtype.kind in "iuf" or moment in time
+        )
+        position = (
+            int(time.slice_locs(moment)[0]) if known and not isinstance(start, bool | None) else len(time)
+        )
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        position = len(time)
+    if position == len(time):
+        raise InputError(
+            f"start must be a date of the sample or a position in it, got {start!r}; {_span(time)}"
+        )
+    return position
+
+
 def periods_in(time: pd.Index, given: Any) -> Ints:
     """Positions of dates, of a mask or of a slice. A whole number is a position unless it could be a date."""
     if isinstance(given, slice):

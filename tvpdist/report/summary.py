@@ -4,13 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tvpdist.arrays import Floats, Ints
-from tvpdist.noise import FactorCovariance
+from tvpdist.arrays import Ints
+from tvpdist.noise import FactorCovariance, Prior
+from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.report.diagnostics import diagnostics
 from tvpdist.report.identification import named, never_identified
 from tvpdist.report.labels import columns_by_regressor
-from tvpdist.report.tables import Summary, TextTable, laid_out, short
+from tvpdist.report.tables import Summary, TextTable, laid_out, many, number, short
 
 if TYPE_CHECKING:
     from tvpdist.run.finished import Run
@@ -20,7 +21,7 @@ _COLUMNS = 3
 _NOTES = 3
 #: A wide panel is tested in a few stretches of equations, since a store reads neighbours together.
 _STRETCHES, _STRETCH = 10, 50
-_TESTS = {"ljung_box_p": "Ljung-Box", "jarque_bera_p": "Jarque-Bera", "drift_p": "no drift"}
+_TESTS = {"ljung_box_p": "Ljung-Box", "jarque_bera_p": "Jarque-Bera", "drift_robust_p": "no drift"}
 
 
 def heading(run: "Run") -> str:
@@ -29,7 +30,7 @@ def heading(run: "Run") -> str:
         return f"Rolling coefficients: each period given a window of the last {run.job.window:,}"
     if run.job.kind == "filter":
         return "Filtered coefficients: each period given the data up to it"
-    which = "each period" if run.origin is None else f"the last {_many(len(run.time), 'period')}"
+    which = "each period" if run.origin is None else f"the last {many(len(run.time), 'period')}"
     return f"Smoothed coefficients: {which} given all the data"
 
 
@@ -37,23 +38,25 @@ def summarise(run: "Run") -> Summary:
     return laid_out(heading(run), [*_sample(run), *_fit(run)], [_coefficients(run), _tests(run.whole)])
 
 
+def model_text(panel: Panel, prior: Prior | None) -> str:
+    kind = f"TVP-VAR with {many(panel.lags, 'lag')}" if panel.lags else "TVP-SUR"
+    size = f"{many(len(panel.layout.equations), 'equation')}, {many(panel.layout.offsets[-1], 'coefficient')}"
+    return f"{kind}, {size}, {'no prior' if prior is None else 'with a prior'}"
+
+
 def _sample(run: "Run") -> list[tuple[str, str]]:
     panel, counts = run.panel, run.panel.counts()
-    kind = f"TVP-VAR with {_many(panel.lags, 'lag')}" if panel.lags else "TVP-SUR"
-    size = (
-        f"{_many(len(panel.layout.equations), 'equation')}, {_many(panel.layout.offsets[-1], 'coefficient')}"
-    )
     span = f"{short(time_text(panel.time[0]), 32)} to {short(time_text(panel.time[-1]), 32)}"
     missing = f"{counts.missing:,} missing"
     if counts.missing_x:
         missing += f" ({counts.missing_x:,} for a missing regressor)"
     facts = [
-        ("Model", f"{kind}, {size}, {'no prior' if run.model.prior is None else 'with a prior'}"),
-        ("Sample", f"{_many(len(panel), 'period')}, {span}; {counts.observed:,} observed, {missing}"),
+        ("Model", model_text(panel, run.model.prior)),
+        ("Sample", f"{many(len(panel), 'period')}, {span}; {counts.observed:,} observed, {missing}"),
         *(("", note) for note in panel.notes[:_NOTES]),
     ]
     if len(panel.notes) > _NOTES:
-        facts.append(("", f"and {_many(len(panel.notes) - _NOTES, 'more note')} on reading the data"))
+        facts.append(("", f"and {many(len(panel.notes) - _NOTES, 'more note')} on reading the data"))
     return facts
 
 
@@ -66,13 +69,13 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
     if record is None:
         sigma = "diagonal sigma" if len(np.shape(noise.sigma)) == 1 else "full sigma"
         if isinstance(noise.sigma, FactorCovariance):
-            sigma = f"sigma with {_many(noise.sigma.loadings.shape[1], 'factor')}"
+            sigma = f"sigma with {many(noise.sigma.loadings.shape[1], 'factor')}"
         facts = [("Noise", f"given, not estimated; {sigma}{scaled}")]
     else:
         outcome = "converged" if record.converged else "NOT converged"
         facts = [
             ("Noise", f"estimated by {record.method}{scaled}"),
-            ("", f"{_many(record.parameters, 'parameter')}, {outcome}"),
+            ("", f"{many(record.parameters, 'parameter')}, {outcome}"),
             *(("", remark) for remark in record.remarks()),
         ]
         likelihood += ", AIC {:.2f}, BIC {:.2f}".format(*record.criteria(run.llf))
@@ -80,7 +83,7 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
         facts.append(("Fit", likelihood))
     else:
         method = run.notes.get("method", run.job.method)
-        rebuilds = f", {_many(run.notes.get('rebuilds', 0), 'rebuild')}" if method == "hyperbolic" else ""
+        rebuilds = f", {many(run.notes.get('rebuilds', 0), 'rebuild')}" if method == "hyperbolic" else ""
         facts.append(("Window", f"{method} method{rebuilds}"))
     if len(lost := never_identified(run)):
         facts.append(("NaN", f"{len(lost):,} never identified: {named(run.panel.layout, lost, 2)}"))
@@ -98,9 +101,9 @@ def _coefficients(run: "Run") -> TextTable:
         for name, columns in list(groups.items())[:_ROWS]:
             known = params[columns][np.isfinite(params[columns])]
             quartiles = np.quantile(known, [0, 0.25, 0.5, 0.75, 1]) if len(known) else np.full(5, np.nan)
-            rows.append([short(name), f"{len(known):,}", *map(_number, quartiles)])
+            rows.append([short(name), f"{len(known):,}", *map(number, quartiles)])
         return TextTable(f"{title}, across equations{_first(_ROWS, len(groups))}", rows)
-    cells = [_number(value) for value in params]
+    cells = [number(value) for value in params]
     if run.job.se:
         bse = run.read("bse", slice(-1, None))[0]
         cells = [f"{cell} ({value:.3g})" for cell, value in zip(cells, bse, strict=True)]
@@ -120,7 +123,7 @@ def _each_path(run: "Run") -> TextTable:
     numbers = np.column_stack([params[-1], bse, np.fmin.reduce(params), np.fmax.reduce(params), steps])
     rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]
     for (equation, regressor), values in zip(layout.columns, numbers, strict=True):
-        rows.append([short(equation), short(regressor, 18), *map(_number, values)])
+        rows.append([short(equation), short(regressor, 18), *map(number, values)])
     if run.model.noise.forgetting is not None:
         rows = [row[:-1] for row in rows]
     return TextTable(f"Coefficients at {short(time_text(run.time[-1]), 32)}, and over time", rows, names=2)
@@ -132,7 +135,7 @@ def _tests(run: "Run") -> TextTable:
     table = diagnostics(run, None, chosen)[list(_TESTS)]
     if count <= _ROWS:
         rows = [
-            [short(name), *map(_probability, row)]
+            [short(name), *(number(p, ".3f") for p in row)]
             for name, row in zip(table.index, table.values, strict=True)
         ]
         title = "P-values: uncorrelated one-step errors, normal ones, constant coefficients"
@@ -154,15 +157,3 @@ def _tested(count: int) -> Ints:
 
 def _first(shown: int, count: int) -> str:
     return f"; the first {shown} of {count:,} regressors" if count > shown else ""
-
-
-def _many(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def _number(value: float | Floats) -> str:
-    return "-" if np.isnan(value) else f"{value:.4g}"
-
-
-def _probability(value: float) -> str:
-    return "-" if np.isnan(value) else f"{value:.3f}"

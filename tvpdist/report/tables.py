@@ -1,5 +1,6 @@
 """Laying out facts and tables of text, for a terminal and for a notebook."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from html import escape
@@ -33,6 +34,14 @@ def short(name: Any, most: int = 20) -> str:
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     # Names that are alike tend to differ at the end.
     return text if len(text) <= most else f"{text[: most - 7]}...{text[-4:]}"
+
+
+def many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def number(value: float, form: str = ".4g") -> str:
+    return "-" if math.isnan(value) else format(value, form)
 
 
 def laid_out(title: str, facts: Sequence[tuple[str, str]], tables: Sequence[TextTable]) -> Summary:

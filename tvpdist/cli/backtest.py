@@ -1,0 +1,89 @@
+"""tvpdist backtest: how well a model would have forecast."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tvpdist.cli import cluster
+from tvpdist.cli.fit import FitOptions, fit, read_inputs
+from tvpdist.errors import InputError
+from tvpdist.locations import Location, locate
+from tvpdist.progress import Progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: The options of `fit` that concern its job or its store. A back-test takes all the others.
+_NOT_TAKEN = {"out": ".", "filter": True, "window": None, "method": None, "checkpoint_every": None}
+
+
+@click.command(short_help="Score a model's one-step forecasts against least squares.")
+@click.option("--start", required=True, metavar="DATE", help="The first period to forecast, or its position.")
+@click.option(
+    "--refit-every",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Estimate the noise anew every N periods.  [default: only at the start]",
+)
+@click.option(
+    "--window", type=click.IntRange(min=1), metavar="N", help="Of the rolling baseline.  [default: up to 60]"
+)
+@click.option("--decay", type=float, metavar="D", help="Of the weighted baseline.  [default: 0.98]")
+@click.option("--scores", metavar="OUT.csv", help="Write the scores of every equation.")
+@click.option("--errors", metavar="OUT.csv", help="Write the model's forecast errors.")
+def backtest(
+    start: str,
+    refit_every: int | None,
+    window: int | None,
+    decay: float | None,
+    scores: str | None,
+    errors: str | None,
+    **values: Any,
+) -> None:
+    """Forecast each period of DATA from --start on with the earlier ones alone, and print the scores.
+
+    The data, the model and the noise are given as for `fit`.
+
+    \b
+    tvpdist backtest us_macro.csv --time quarter --y infl --y unemp --y tbilrate --lags 2 --start 1985Q1
+    """
+    from tvpdist.evaluation.replay import replay
+    from tvpdist.run.options import Settings
+
+    cluster.at_most_one(noise=values["noise"], refit_every=refit_every)
+    outputs = {"scores": scores, "errors": errors}
+    tables = {name: _table(path, values["storage_options"]) for name, path in outputs.items() if path}
+    options, progress = FitOptions.parsed(values | _NOT_TAKEN), Progress()
+    panel, noise = read_inputs(options, progress)
+    first, estimation = _start(panel.time, start), {} if noise else options.estimation
+    with cluster.resources_for(options, progress) as resources, resources.executor.checked(panel):
+        outcome = replay(
+            panel, None, first, Settings(resources, progress), estimation, refit_every, noise, window, decay
+        )
+    click.echo(outcome.summary())
+    for name, place in tables.items():
+        with place.replacing() as file:
+            file.write(getattr(outcome, name).to_csv().encode())
+
+
+backtest.params += [option for option in fit.params if option.name not in _NOT_TAKEN]
+
+
+def _table(path: str, storage_options: Any) -> Location:
+    place = locate(path, storage_options)
+    if place.suffix.lower() != ".csv":
+        raise InputError(f"the table's name must end in .csv, got {place.name!r}")
+    return place
+
+
+def _start(time: "pd.Index", word: str) -> int | str:
+    """Digits are a date if the data have it, and otherwise a position."""
+    from tvpdist.report.labels import first_period
+
+    if not re.fullmatch(r"-?\d+", word):
+        return word
+    try:
+        return word if first_period(time, word) else int(word)
+    except InputError:
+        return int(word)

@@ -1,0 +1,29 @@
+"""The one-step errors of each regression's own least squares: expanding, weighted or in a window.
+
+These are filters with no drift and errors of unit variance, so the methods compute them.
+"""
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.methods.choice import choose
+from tvpdist.methods.protocol import Job, Model
+from tvpdist.noise import Noise, checked
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress
+from tvpdist.store.sink import ResultSink, path_shapes
+
+
+def recursive_errors(
+    panel: Panel, forgetting: float | None = None, window: int | None = None, scale: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The errors (T, G), and their standard deviations in units of σ; NaN where there is no forecast yet."""
+    layout, count = panel.layout, len(panel.layout.equations)
+    model = Model(
+        panel, checked(Noise(np.ones(count), 0.0, scale, forgetting=forgetting), layout, len(panel))
+    )
+    job = Job("filter" if window is None else "rolling", se=False, window=window)
+    sink = ResultSink(path_shapes(len(panel), count, int(layout.offsets[-1])))
+    choose(model, job, Resources())[1].run(sink, Progress(False))
+    return sink.paths["errors"], sink.paths["errors_se"]
