@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint s3-server
 
 demo: .venv/product
 	$(BIN)/tvpdist fit examples/grunfeld.csv --entity firm --time year --y invest --x value --x capital --out grunfeld.zarr
@@ -14,6 +14,12 @@ lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# SeaweedFS, for the tests of object stores. They are skipped if there is no `weed` here or on the PATH.
+s3-server: .tools/bin/weed
+
+.tools/bin/weed:
+	micromamba create --yes --quiet --prefix $(CURDIR)/.tools --override-channels --channel conda-forge "seaweedfs>=4.18"
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

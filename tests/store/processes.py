@@ -1,4 +1,4 @@
-"""Running the command line in a process that meets a fault at a chosen operation on the file system.
+"""Running the command line in a process that meets a fault at a chosen change to a file or an object.
 
 The processes are forked from a server that has done the imports, so each starts in milliseconds.
 """
@@ -15,6 +15,7 @@ from fnmatch import fnmatch
 from click.testing import CliRunner
 
 from tvpdist.cli import main
+from tvpdist.locations.connection import ObjectStore
 
 _CHANGES = ("os.rename", "os.link", "os.remove", "os.mkdir", "os.rmdir")
 _context = multiprocessing.get_context("forkserver")
@@ -34,30 +35,45 @@ class Fault:
         if event not in _CHANGES:
             return
         path = os.fspath(arguments[event in ("os.rename", "os.link")])
+        self.meet(path, event in ("os.rename", "os.mkdir", "os.link"))
+
+    def install(self):
+        sys.addaudithook(self)
+        request = ObjectStore.request
+
+        def watched(store, what, *arguments):
+            if what.startswith(("write", "delete")):
+                self.meet(what, False)
+            return request(store, what, *arguments)
+
+        ObjectStore.request = watched
+
+    def meet(self, path, takes_space):
         if "status.json" in path or not fnmatch(path, self.pattern):
             return
         self.seen += 1
-        if self.signal is None and self.seen >= self.count and event in ("os.rename", "os.mkdir", "os.link"):
+        if self.signal is None and self.seen >= self.count and takes_space:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         if self.signal is not None and self.seen == self.count:
             os.kill(os.getpid(), self.signal)
 
 
-def _command(words, fault, largest_file, pipe):
+def _command(words, fault, largest_file, environment, pipe):
+    os.environ.update(environment)
     if largest_file:
         resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
-    sys.addaudithook(fault)
+    fault.install()
     result = CliRunner().invoke(main, words, catch_exceptions=False)
     pipe.send((result.output, fault.seen))
     sys.exit(result.exit_code)
 
 
 class Command:
-    def __init__(self, words, fault=None, largest_file=None):
+    def __init__(self, words, fault=None, largest_file=None, environment=()):
         self._pipe, theirs = _context.Pipe(duplex=False)
         fault = fault or Fault(signal.SIGKILL, count=0)
         self.process = _context.Process(
-            target=_command, args=(words, fault, largest_file, theirs), daemon=True
+            target=_command, args=(words, fault, largest_file, environment, theirs), daemon=True
         )
         self.process.start()
         theirs.close()

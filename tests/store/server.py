@@ -84,6 +84,7 @@ class SeaweedFS:
             self.process = subprocess.Popen(
                 [program(), "-logdir", self.folder, "server", *(f"-{k}={v}" for k, v in settings.items())],
                 cwd=self.folder,
+                env=os.environ | {"WEED_MASTER_VOLUME_GROWTH_COPY_1": "1"},  # a second volume takes 15 s
                 stdout=log,
                 stderr=log,
             )

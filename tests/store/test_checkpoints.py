@@ -116,6 +116,19 @@ def test_a_damaged_checkpoint_gives_way_to_the_previous_one(tmp_path, part, dama
     assert np.isnan(resumed.paths["params"][4:]).all()
 
 
+def test_a_chunk_may_gain_rows_after_its_checkpoint_but_not_lose_them(tmp_path):
+    sink, chunk = journal_at(tmp_path), tmp_path / "params/c/0/0"
+    advance(sink, 0, 1)
+    earlier = chunk.read_bytes()
+    advance(sink, 1, 2)
+    sink.write(slice(2, 3), {"params": ROWS[2:3]})
+    sink.flush()
+    assert journal_at(tmp_path).latest().position == {"period": 2}
+    chunk.write_bytes(earlier)
+    with pytest.warns(UserWarning, match="earlier version"):
+        assert journal_at(tmp_path).latest().position == {"period": 1}
+
+
 @pytest.mark.parametrize("damage", DAMAGES)
 @pytest.mark.parametrize("file", ["factor/c/0/0", "factor/zarr.json", "zarr.json"])
 def test_a_bundle_damaged_after_the_resume_is_not_loaded(tmp_path, damage, file):

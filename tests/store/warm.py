@@ -4,6 +4,8 @@ import gc
 import tempfile
 from pathlib import Path
 
+import s3fs  # noqa: F401
+
 from tests.store import system
 from tests.store.processes import tvpdist_here
 

@@ -29,6 +29,8 @@ class ObjectStore:
         self.address, self.options = address, dict(options)
         self.protocols = [link.partition("://")[0] for link in address.split("::")]
         self.is_s3 = self.protocols[0] in _S3
+        #: Whether requests are repeated.
+        self.patient = True
         self._answered = False
         self.root: str = self._connect()[1].rstrip("/")
 
@@ -40,7 +42,6 @@ class ObjectStore:
         what: str,
         action: Callable[[Any], Answer],
         before: Callable[[], None] | None = None,
-        patient: bool = True,
     ) -> Answer:
         """Do `action` to the file system. It must be safe to repeat: a request that failed may have arrived.
 
@@ -66,7 +67,7 @@ class ObjectStore:
                 return answer
             # Raised out here, so that no traceback holds the original message.
             waited = time.monotonic() - began
-            if not may_pass or not patient:
+            if not (may_pass and self.patient):
                 raise StoreError(f"cannot {what}: {reason}")
             if waited >= patience:
                 self._answered = False

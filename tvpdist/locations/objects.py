@@ -1,5 +1,6 @@
 """Files in an object store. An object appears whole and is durable at once; there are no folders or links."""
 
+import copy
 import io
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -51,6 +52,12 @@ class ObjectLocation(Location):
         """The path by which the file system knows it."""
         return "/".join((self.store.root, *self.parts))
 
+    def impatient(self) -> "ObjectLocation":
+        """The same place, where each request is tried only once."""
+        store = copy.copy(self.store)
+        store.patient = False
+        return replace(self, store=store)
+
     def is_file(self) -> bool:
         return self._ask(lambda system: system.info(self.key)["type"] == "file", False)
 
@@ -80,8 +87,7 @@ class ObjectLocation(Location):
         self.store.request(f"read {self}", lambda system: system.get_file(self.key, str(target)))
 
     def write(self, content: bytes | memoryview, durable: bool = True) -> None:
-        """What need not be `durable` is tried only once."""
-        self._create(lambda system: system.pipe_file(self.key, bytes(content)), durable)
+        self._create(lambda system: system.pipe_file(self.key, bytes(content)))
 
     @contextmanager
     def replacing(self) -> Iterator[IO[bytes]]:
@@ -92,13 +98,13 @@ class ObjectLocation(Location):
             self._create(lambda system: system.put_file(str(scratch), self.key))
 
     def copy_from(self, source: "ObjectLocation") -> None:
-        def copy(system: Any) -> None:
+        def duplicate(system: Any) -> None:
             try:
                 system.cp_file(source.key, self.key)
             except NotImplementedError:
                 system.pipe_file(self.key, system.cat_file(source.key))
 
-        self._create(copy)
+        self._create(duplicate)
 
     def unlink(self) -> None:
         with suppress(FileNotFoundError):
@@ -130,7 +136,7 @@ class ObjectLocation(Location):
         except FileNotFoundError:
             return absent
 
-    def _create(self, action: Callable[[Any], object], patient: bool = True) -> None:
+    def _create(self, action: Callable[[Any], object]) -> None:
         def create(system: Any) -> None:
             try:
                 action(system)
@@ -141,7 +147,7 @@ class ObjectLocation(Location):
                 action(system)
 
         with writing(self):
-            self.store.request(f"write {self}", create, self.fence, patient)
+            self.store.request(f"write {self}", create, self.fence)
 
 
 class _ObjectReader(io.RawIOBase):

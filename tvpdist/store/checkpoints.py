@@ -137,6 +137,7 @@ class StoredSink(ResultSink):
             "position": dict(checkpoint.position),
             "bundles": {name: list(map(self._entry, kept)) for name, kept in checkpoint.bundles.items()},
             "paths": self.flush(),
+            "filled": {name: folder.filled for name, folder in self.folders.items()},
             "progress": [self._progress.name, self._progress.done, self._progress.total],
         }
         number = _number(next(reversed(self._kept))) + 1 if self._kept else 1
@@ -190,7 +191,8 @@ class StoredSink(ResultSink):
 
     def _verified(self, manifest: Mapping[str, Any], growing: bool) -> dict[str, Folder]:
         folders = {name: Folder(self.root / name, listed) for name, listed in manifest["paths"].items()}
-        for folder in folders.values():
+        for name, folder in folders.items():
+            folder.filled = dict(manifest.get("filled", {}).get(name, {}))
             folder.verify(growing)
         verify_bundles(self.root, manifest)
         return folders

@@ -4,6 +4,7 @@ Zarr by itself reads a missing chunk as the fill value and never syncs. Here a c
 listed must be there and match its checksum, and a file that is not listed does not exist.
 """
 
+import asyncio
 import json
 import zlib
 from collections.abc import Iterator, MutableMapping, Sequence
@@ -18,7 +19,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, cpu
 from zarr.storage import MemoryStore
 
-from tvpdist.locations import Location
+from tvpdist.locations import Location, ObjectLocation
 from tvpdist.store.files import Damaged, damaged
 
 METADATA = "zarr.json"
@@ -41,6 +42,22 @@ def _chunk_regions(array: zarr.Array) -> Iterator[tuple[slice, ...]]:
     return product(*([slice(at, at + side) for at in range(0, size, side)] for size, side in axes))
 
 
+class _Overlapping(MemoryStore):
+    """Zarr asks for several chunks at once. Each gets a thread, so that the network's delays overlap."""
+
+    async def get(self, *arguments: Any, **options: Any) -> Buffer | None:
+        return await asyncio.to_thread(asyncio.run, super().get(*arguments, **options))
+
+    async def set(self, *arguments: Any, **options: Any) -> None:
+        await asyncio.to_thread(asyncio.run, super().set(*arguments, **options))
+
+
+def _filled(chunk: bytes | memoryview) -> int:
+    """How many of a chunk's numbers are not NaN."""
+    numbers = np.frombuffer(chunk, "<f8", len(chunk) // 8)
+    return int(np.count_nonzero(numbers == numbers))
+
+
 class Folder(MutableMapping[str, Buffer]):
     """The files of one Zarr array or group, by key, with their CRC-32s.
 
@@ -52,6 +69,8 @@ class Folder(MutableMapping[str, Buffer]):
     ):
         self.path, self.elsewhere = path, elsewhere
         self.checksums = dict(checksums or {})
+        #: For each chunk that was written more than once, how many numbers it held the last time.
+        self.filled: dict[str, int] = {}
         self._unsynced: set[str] = set()
 
     def read(self, key: str) -> bytes:
@@ -74,6 +93,8 @@ class Folder(MutableMapping[str, Buffer]):
 
     def write(self, key: str, content: bytes | memoryview) -> None:
         (self.path / key).write(content)
+        if key in self.checksums and key.startswith("c/"):
+            self.filled[key] = _filled(content)
         self.checksums[key] = zlib.crc32(content)
         self._unsynced.add(key)
 
@@ -107,7 +128,7 @@ class Folder(MutableMapping[str, Buffer]):
         # Estimates hardly compress, and trying would cost more than the rest of a checkpoint.
         codecs = (ZstdCodec(), Crc32cCodec()) if dtype is str else (Crc32cCodec(),)
         return zarr.create_array(
-            MemoryStore(self),
+            self._store(writable=True),
             shape=tuple(shape),
             chunks=tuple(max(int(side), 1) for side in chunks),
             dtype=dtype,
@@ -136,8 +157,13 @@ class Folder(MutableMapping[str, Buffer]):
         return values
 
     def open(self, name: str = "", writable: bool = False) -> zarr.Array:
-        store = MemoryStore(self, read_only=not writable)
-        return zarr.open_array(store, path=name, mode="r+" if writable else "r", zarr_format=3)
+        return zarr.open_array(
+            self._store(writable), path=name, mode="r+" if writable else "r", zarr_format=3
+        )
+
+    def _store(self, writable: bool) -> MemoryStore:
+        kind = _Overlapping if isinstance(self.path, ObjectLocation) else MemoryStore
+        return kind(self, read_only=not writable)
 
     def _verify(self, key: str) -> None:
         self.read(key)
@@ -151,6 +177,9 @@ class Folder(MutableMapping[str, Buffer]):
             raise damaged(self.path / key, f"cannot be read ({error.strerror})") from error
         if google_crc32c.value(content) != _CRC32C_RESIDUE:
             raise damaged(self.path / key)
+        # A write that was given up may yet arrive at an object store, after the one that followed it.
+        if _filled(content) < self.filled.get(key, 0):
+            raise damaged(self.path / key, "has gone back to an earlier version")
         self.checksums[key] = zlib.crc32(content)
         return None
 

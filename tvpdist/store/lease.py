@@ -15,10 +15,9 @@ import random
 import socket
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,38 +38,38 @@ _VALID_BEATS, _SILENT_BEATS = 3, 8
 class Claim:
     """The right to write to a run. Workers get a copy, which sends no heartbeat."""
 
-    def __init__(self, root: Location) -> None:
-        self.root, self.file = root, root / PRIVATE / CLAIMS / uuid.uuid4().hex
-        self.beat: Callable[[bool], None] | None = None
+    def __init__(self, root: Location, progress: Progress) -> None:
+        self.root, self.file = root, PRIVATE / CLAIMS / uuid.uuid4().hex
         self.lost = False
+        self._progress: Progress | None = progress
         self._seen = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"beat": None, "_seen": 0.0}
+        return vars(self) | {"_progress": None, "_seen": 0.0}
 
     def check(self) -> None:
         if self.lost or not self._fresh():
-            self.renew(patient=True)
+            self.renew(self.root)
 
-    def renew(self, patient: bool = False) -> None:
+    def renew(self, root: Location) -> None:
         began = time.time()
-        if not self._fresh():
-            self._require_file()  # so as not to write over a successor's heartbeat
-        if self.beat is not None:
-            self.beat(patient)
-            self._require_file()
+        if self.lost or not self._fresh():
+            self._require_file(root)  # so as not to write over a successor's heartbeat
+        if self._progress is not None:
+            write_status(root / PRIVATE, self._progress)
+            self._require_file(root)
         self._seen = began
 
     def _fresh(self) -> bool:
         """By the wall clock, since the monotonic one stops while a machine sleeps."""
         return 0 <= time.time() - self._seen < _VALID_BEATS * BEAT_SECONDS
 
-    def _require_file(self) -> None:
-        self.lost = self.lost or not self.file.is_file()
-        if self.lost:
-            other = "" if self.beat else f", or a worker on {socket.gethostname()} sees another store there"
+    def _require_file(self, root: Location) -> None:
+        if self.lost or not (root / self.file).is_file():
+            self.lost = True
+            other = "" if self._progress else f", or a worker on {socket.gethostname()} sees another store"
             raise StoreError(
-                f"cannot write to {self.root}: another writer has taken it over, or it was deleted{other}"
+                f"cannot write to {root}: another writer has taken it over, or it was deleted{other}"
             )
 
 
@@ -79,18 +78,18 @@ def leased(root: ObjectLocation, progress: Progress) -> Iterator[ObjectLocation]
     """Hold the run, and publish `progress` there. Changes go through the location that this gives."""
     if any("cache" in protocol for protocol in root.store.protocols):
         raise InputError(f"a run cannot be written through a cache, as in {root}; give its plain address")
-    claim, folder = Claim(root), root / PRIVATE
+    claim, once, taken = Claim(root, progress), root.impatient(), False
     try:
-        _take(claim.file, folder, progress)
-        claim.beat = partial(write_status, folder, progress)
-        with beating(claim.renew, BEAT_SECONDS):
+        _take(root / claim.file, root / PRIVATE, progress)
+        taken = True
+        with beating(lambda: claim.renew(once), BEAT_SECONDS):
             yield replace(root, fence=claim.check)
     finally:
+        held, claim.lost = taken and not claim.lost, True
         with suppress(StoreError):  # what stays behind is waited out by the next writer
-            if claim.beat and not claim.lost:
-                (folder / STATUS).unlink()
-            claim.lost = True
-            claim.file.unlink()
+            if held:
+                (once / PRIVATE / STATUS).unlink()
+            (once / claim.file).unlink()
 
 
 def _take(own: Location, folder: Location, progress: Progress) -> None:

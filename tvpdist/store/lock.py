@@ -108,7 +108,7 @@ def wait_for_silence(folder: Location, status: dict[str, Any]) -> None:
             raise busy(folder)
 
 
-def write_status(folder: Location, progress: Progress, durable: bool = False) -> None:
+def write_status(folder: Location, progress: Progress) -> None:
     status = {
         "host": socket.gethostname(),
         "pid": os.getpid(),
@@ -118,7 +118,7 @@ def write_status(folder: Location, progress: Progress, durable: bool = False) ->
         "total": int(progress.total),
         "left": progress.seconds_left(),
     }
-    (folder / STATUS).write(json.dumps(status).encode(), durable)
+    (folder / STATUS).write(json.dumps(status).encode(), durable=False)
 
 
 @contextmanager
