@@ -1,6 +1,7 @@
 """Runs, states, noise files and data behind an address. These tests need no server; test_s3.py has one."""
 
 import json
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from tests.store import system
 from tests.store.processes import tvpdist_here
 from tests.store.system import NOISE, X, Y
 from tvpdist import TVPSUR, InputError, Noise, StoreError
+from tvpdist.errors import Stopped
 from tvpdist.locations import connection, locate
 from tvpdist.progress import Progress
 from tvpdist.store import lease
@@ -71,7 +73,7 @@ def test_a_run_grows_twice_and_earlier_results_stay_readable(bucket, monkeypatch
 
 def test_a_file_system_with_real_folders_holds_a_run(tmp_path):
     options = {"path": str(tmp_path), "target_protocol": "file"}
-    system.run("filter", 20, store="dir://run", storage_options={"fs": None} | options).append(Y[20:], X[20:])
+    system.run("filter", 20, store="dir://run", storage_options=options).append(Y[20:], X[20:])
     system.assert_right(tvpdist.load(tmp_path / "run"), "filter")
 
 
@@ -157,6 +159,30 @@ def test_an_outage_is_not_taken_for_damage(bucket, monkeypatch):
         patch.setattr(connection, "FIRST_CONTACT_SECONDS", 0.1)
         system.run("filter", store=store)
     assert objects(store) == held and len(manifests(store)) == 2
+
+
+def test_a_signal_ends_the_wait_for_a_store_that_does_not_answer(bucket, monkeypatch, caplog):
+    attempts = []
+
+    def unanswered(self, path, *_):
+        if "status.json" not in path:
+            attempts.append(path)
+            if len(attempts) == 2:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+        raise TimeoutError
+
+    with monkeypatch.context() as patch, pytest.raises(Stopped, match="SIGTERM"):
+        patch.setattr(connection, "_SILENT_SECONDS", 0)
+        at_commit(patch, 1, lambda: patch.setattr(type(MEMORY), "pipe_file", unanswered))
+        system.run("filter", store=bucket, checkpoint_every=5)
+    assert f"Waiting up to 120 s for {bucket} to answer" in caplog.text and len(attempts) < 10
+    system.assert_right(system.run("filter", store=bucket), "filter")
+
+
+def test_workers_that_see_another_store_are_refused(bucket, client):
+    with pytest.raises((StoreError, InputError), match="not the store that the coordinator writes"):
+        system.run("filter", store=bucket, client=client, stripes=2)
+    assert not objects(bucket)
 
 
 def race(address, options=None, writers=4):

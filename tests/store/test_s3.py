@@ -181,7 +181,7 @@ def test_credentials_reach_no_object_log_or_message(server, routes, place, caplo
         lambda: TVPSUR.from_long(routes["dense"].data, **COLUMNS, storage_options=wrong),
         lambda: tvpdist.load(f"s3://{KEY}:{SECRET}@{BUCKET}/run", server.options),
     ):
-        with pytest.raises((StoreError, InputError), match="cannot.*(credentials|bucket)") as refusal:
+        with pytest.raises((StoreError, InputError), match="check the credentials|Invalid bucket") as refusal:
             attempt()
         seen += traceback.format_exception(refusal.value)
     assert not [text for text in seen if SECRET in text or KEY in text]

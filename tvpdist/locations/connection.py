@@ -3,6 +3,7 @@
 import errno
 import random
 import re
+import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -24,6 +25,9 @@ _PASSING_NUMBERS = (errno.EAGAIN, errno.EBUSY, errno.EHOSTUNREACH, errno.ENETUNR
 
 class ObjectStore:
     """An address with its options. These are pickled with it, which is how they reach the workers."""
+
+    #: Set when the process has been asked to stop. Outages are then not waited out.
+    stopping = threading.Event()
 
     def __init__(self, address: str, options: Mapping[str, Any]) -> None:
         self.address, self.options = address, dict(options)
@@ -47,7 +51,7 @@ class ObjectStore:
 
         Only FileNotFoundError says anything about a file. All other failures become a StoreError.
         """
-        began, pause, said = time.monotonic(), 0.05, False
+        began, pause, said, stopping = time.monotonic(), 0.05, False, self.stopping
         patience = OUTAGE_SECONDS if self._answered else FIRST_CONTACT_SECONDS
         while True:
             if before is not None:
@@ -69,7 +73,7 @@ class ObjectStore:
             waited = time.monotonic() - began
             if not (may_pass and self.patient):
                 raise StoreError(f"cannot {what}: {reason}")
-            if waited >= patience:
+            if waited >= (_SILENT_SECONDS if stopping.is_set() else patience):
                 self._answered = False
                 raise StoreError(
                     f"cannot {what}: no answer for {waited:.0f} s ({reason}); check the address and the "

@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 _SECRET_NAME = re.compile(r"key$|key_id|secret|token|passw|credential|connection_string|auth|cookie", re.I)
 #: A password may hold any character, so it runs to the last "@". The query of a signed link is a password.
-_IN_ADDRESS = re.compile(r"(?<=://)[^/:@]*:(?!\d+(?:/|$))(?P<password>.*)@|\?(?P<query>.*=.*)")
+_IN_ADDRESS = re.compile(r"(?<=://)(?P<user>[^/:@]*):(?!\d+(?:/|$))(?P<password>.*)@|\?(?P<query>.*=.*)")
 
 
 def holds_secret(options: Mapping[str, Any]) -> bool:
@@ -24,7 +24,7 @@ def scrubbed(message: str, address: str, options: Mapping[str, Any]) -> str:
     secrets = set(_secrets(options))
     for found in _IN_ADDRESS.finditer(address):
         if password := found["password"]:
-            secrets |= {password, *password.split("/")}
+            secrets |= {found["user"], password, *password.split("/")}
         else:
             secrets |= {
                 value for pair in found["query"].split("&") if len(value := pair.partition("=")[2]) > 3

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 from tvpdist.errors import Stopped
+from tvpdist.locations.connection import ObjectStore
 
 #: SGE and LSF send SIGUSR2 before they kill a job.
 _NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
@@ -28,6 +29,7 @@ class StopRequest:
     def _handle(self, number: int, frame: FrameType | None) -> None:
         insists = number == self.received == signal.SIGINT  # a second Ctrl-C
         self.received = number
+        ObjectStore.stopping.set()
         if insists or not self.patient:
             self.check()
 
@@ -57,4 +59,6 @@ def stop_requests() -> Iterator[StopRequest]:
     finally:
         for number, handler in former.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if request.received is not None:
+            ObjectStore.stopping = threading.Event()
     request.check()
