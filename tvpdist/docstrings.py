@@ -45,7 +45,9 @@ store : path or address, optional
     A folder to write the run to, such as "run.zarr" or "s3://bucket/run.zarr". The same call resumes it.
 $storage
 checkpoint_every : int, optional
-    Periods between checkpoints in the store; by default chosen by elapsed time.""",
+    Periods between checkpoints in the store; by default chosen by elapsed time.
+arithmetic : {"auto", "orthogonal"}
+    "auto" takes the quicker covariance form while a monitor shows it safe; "orthogonal" never takes it.""",
     "forecast": """x : arrays or table, optional
     The regressors of h later periods, shaped as for the model or as a table like its own. A VAR takes only
     its exogenous ones.

@@ -37,6 +37,7 @@ class FitOptions(cluster.Where):
     filter: bool
     window: int | None
     method: str | None
+    arithmetic: str
     reading: dict[str, Any]
 
     def __post_init__(self) -> None:
@@ -64,8 +65,10 @@ class FitOptions(cluster.Where):
         from tvpdist.methods.protocol import Job
 
         if self.window:
-            return Job("rolling", window=self.window, method=self.method or "auto")
-        return Job("filter" if self.filter else "smooth")
+            return Job(
+                "rolling", window=self.window, method=self.method or "auto", arithmetic=self.arithmetic
+            )
+        return Job("filter" if self.filter else "smooth", arithmetic=self.arithmetic)
 
 
 @click.command(short_help="Estimate a system from tables, and store the run.")
@@ -105,6 +108,12 @@ class FitOptions(cluster.Where):
     "--method",
     type=click.Choice(["auto", "orthogonal", "hyperbolic", "afresh"]),
     help="How the window rolls.  [default: auto]",
+)
+@click.option(
+    "--arithmetic",
+    type=click.Choice(["auto", "orthogonal"]),
+    default="auto",
+    help="auto takes the quicker covariance form while it is safe.  [default: auto]",
 )
 @storage_option
 def fit(**values: Any) -> None:

@@ -56,6 +56,8 @@ class Job:
     method: str = "auto"
     #: A smoother need not go back beyond this period.
     first: int = 0
+    #: "auto" takes covariance-form steps while the monitor allows; "orthogonal" takes none.
+    arithmetic: str = "auto"
 
     def to_json(self) -> dict[str, Any]:
         """The keys are those of the store's format."""
@@ -65,11 +67,12 @@ class Job:
             "window": self.window,
             "method": self.method,
             "first": self.first,
-        }
+        } | ({} if self.arithmetic == "auto" else {"arithmetic": self.arithmetic})
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Job":
-        return cls(record["kind"], record["se"], record["window"], record["method"], record["first"])
+        known = record["kind"], record["se"], record["window"], record["method"], record["first"]
+        return cls(*known, arithmetic=record.get("arithmetic", "auto"))
 
 
 @dataclass(frozen=True)

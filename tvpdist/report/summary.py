@@ -85,6 +85,9 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
         method = run.notes.get("method", run.job.method)
         rebuilds = f", {many(run.notes.get('rebuilds', 0), 'rebuild')}" if method == "hyperbolic" else ""
         facts.append(("Window", f"{method} method{rebuilds}"))
+    if "covariance_periods" in run.notes:
+        fast, slow = run.notes["covariance_periods"], run.notes["orthogonal_periods"]
+        facts.append(("Steps", f"{_many(fast, 'period')} in covariance form, {slow:,} orthogonal"))
     if len(lost := never_identified(run)):
         facts.append(("NaN", f"{len(lost):,} never identified: {named(run.panel.layout, lost, 2)}"))
     return facts

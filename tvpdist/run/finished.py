@@ -59,7 +59,7 @@ class Run:
         """What is known of the coefficients after the last period."""
         if self.origin is not None:
             return self.origin.final
-        job = self.job if self.job.kind == "rolling" else Job("filter")
+        job = self.job if self.job.kind == "rolling" else replace(self.job, kind="filter", first=0)
         return posterior_at(self.model, job, len(self.panel) - 1, Resources(), self.checkpoint)
 
     def posterior(self, position: int, resources: Resources) -> "Posterior":
@@ -98,7 +98,7 @@ def execute(
     noise_settings: Mapping[str, Any] | None = None,
 ) -> Run:
     """Do the job. A `noise` that is a function is called only once it is known to be needed."""
-    resources, progress = settings.resources, settings.progress
+    resources, progress, job = settings.resources, settings.progress, _as_set(job, settings)
     try:
         if settings.store is not None:
             from tvpdist.run.stored import run_stored
@@ -135,7 +135,7 @@ def from_store(stored: "StoredRun", resources: Resources, formulas: Any = None) 
 def revised(run: Run, last: int, settings: Settings) -> Run:
     """The last periods of a filter or a smoother, given all the data."""
     whole = run.whole
-    job = Job("smooth", whole.job.se, first=len(run.panel) - last)
+    job = replace(whole.job, kind="smooth", first=len(run.panel) - last)
     if whole.job.kind == "smooth":
         paths = {name: whole.read(name, slice(job.first, None)) for name in whole.paths}
         return replace(whole, job=job, paths=paths, store=None, origin=whole)
@@ -171,7 +171,7 @@ def dropped(run: Run, periods: Ints | None, equations: Ints | None, settings: Se
 
 def _rerun(old: Run, model: Model, noise: Noise, job: Job, unchanged: int, settings: Settings) -> Run:
     """Do the job, reusing a run whose first `unchanged` periods had the same data."""
-    resources, progress = settings.resources, settings.progress
+    resources, progress, job = settings.resources, settings.progress, _as_set(job, settings)
     sink = _Tail(_shapes(model.panel, job.first, resources), job.first)
     try:
         with resources.executor.checked(model.panel):
@@ -186,6 +186,10 @@ def _rerun(old: Run, model: Model, noise: Noise, job: Job, unchanged: int, setti
     finally:
         progress.close()
     return Run(model, noise, job, resources, _frozen(sink.paths), notes, sink.latest())
+
+
+def _as_set(job: Job, settings: Settings) -> Job:
+    return job if settings.arithmetic is None else replace(job, arithmetic=settings.arithmetic)
 
 
 class _Tail(ResultSink):

@@ -33,6 +33,7 @@ class RunOptions(ResourceOptions, total=False):
     store: str | os.PathLike[str] | None
     storage_options: StorageOptions
     checkpoint_every: int | None
+    arithmetic: str
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Settings:
     progress: Progress
     store: Location | None = None
     checkpoint_every: int | None = None
+    #: None leaves it as the job has it.
+    arithmetic: str | None = None
 
 
 def settings(
@@ -75,6 +78,7 @@ def settings(
         Progress(None if show is None else flag("progress", show)),
         None if store is None else locate(store, given.get("storage_options")),
         None if every is None else count("checkpoint_every", every),
+        choice("arithmetic", given["arithmetic"], ("auto", "orthogonal")) if "arithmetic" in given else None,
     )
 
 

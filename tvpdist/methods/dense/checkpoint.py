@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from tvpdist.arrays import Flags
 from tvpdist.methods.dense.engine import Saved
 from tvpdist.store.sink import Checkpoint
 
@@ -19,9 +22,12 @@ class DenseCheckpoint:
     #: The filter's results are written for this many periods.
     filtered: int = 0
     forward: dict[int, Saved] = field(default_factory=dict)
-    #: The smoother's way back: its `form`, the sample's `periods`, and the `end` of what is left.
+    #: The smoother's way back: its `form`, the sample's `periods`, the `end` of what is left, and the
+    #: first period that `backward` has seen (`behind`).
     smoother: Mapping[str, Any] | None = None
     backward: Saved | None = None
+    #: The stretches [start, stop] of periods whose results came from the covariance form.
+    covariance: list[list[int]] = field(default_factory=list)
 
     def written(self, periods: int) -> Checkpoint:
         names = {at: "final" if at == periods else f"forward-{at}" for at in self.forward}
@@ -35,6 +41,7 @@ class DenseCheckpoint:
             "forward": {name: at for at, name in names.items()},
             "rows": {name: list(saved.rows) for name, saved in states.items()},
             "smoother": self.smoother,
+            "covariance": self.covariance,
         }
         return Checkpoint(position, {name: saved.refs for name, saved in states.items()})
 
@@ -46,5 +53,32 @@ class DenseCheckpoint:
         states = {name: Saved(rows, checkpoint.bundles[name]) for name, rows in position["rows"].items()}
         forward = {at: states[name] for name, at in position["forward"].items()}
         return DenseCheckpoint(
-            position["separate"], position["filtered"], forward, position["smoother"], states.get("backward")
+            position["separate"],
+            position["filtered"],
+            forward,
+            position["smoother"],
+            states.get("backward"),
+            position.get("covariance", []),
         )
+
+
+def stretches(flags: Flags) -> list[list[int]]:
+    """Where they are true."""
+    edged = np.zeros(len(flags) + 2, bool)
+    edged[1:-1] = flags
+    found: list[list[int]] = (edged[1:] != edged[:-1]).nonzero()[0].reshape(-1, 2).tolist()
+    return found
+
+
+def flagged(some: list[list[int]], periods: int) -> Flags:
+    """The reverse of `stretches`."""
+    flags = np.zeros(periods, bool)
+    for start, stop in some:
+        flags[start:stop] = True
+    return flags
+
+
+def arithmetic_notes(covariance: Flags) -> dict[str, int]:
+    """How many of a job's periods went each way."""
+    count = int(np.count_nonzero(covariance))
+    return {"covariance_periods": count, "orthogonal_periods": len(covariance) - count}

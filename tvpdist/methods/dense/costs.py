@@ -1,19 +1,25 @@
 """Rough costs of the dense operations, for choosing between routes and cutting work into pieces."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from tvpdist.linalg._jit.simd import LANES
 from tvpdist.methods.dense.system import Arrangement
+from tvpdist.methods.protocol import Job, Model
+from tvpdist.noise import Covariances
 from tvpdist.panel.panel import Panel
 
 FLOPS = 30e9  # of one core
-#: A smoothed period costs this many filtered ones: two more drifts, and a merge with a whole state.
-SMOOTHING = 5.0
+#: A smoothed period costs this many filtered ones of the same form.
+SMOOTHING, SMOOTHING_BY_GAINS = 5.0, 4.0
 #: The share of the memory that goes to what could also be recomputed or spilled.
 COMFORT = 0.4
+_COPY_RATE = 4e9  # bytes a second, into new memory
 _IN_HAND = 32_000_000
-_ROWS_PER_COEFFICIENT = 0.4  # observed values in a block of periods: the cost is flat from 0.3 to 0.5
-_LONGEST_BLOCK = 64
-_CALL_SECONDS = 4e-4  # Python's share of a block of periods, for each regression
+#: What a hand-over and the way back cost: orthogonal periods, and seconds in Python.
+_SWITCH_PERIODS, _SWITCH_SECONDS = 6.0, 5e-5
 
 
 def period_flops(equations: float, coefficients: float) -> float:
@@ -21,36 +27,56 @@ def period_flops(equations: float, coefficients: float) -> float:
     return (2 * coefficients**3 + 4 * equations * coefficients**2 + 2 * coefficients * equations**2) / 3
 
 
+def covariance_flops(equations: Any, coefficients: Any) -> Any:
+    """The same period in covariance form."""
+    return (equations + 2) * coefficients**2 + coefficients * equations**2 + 2 * equations**3 / 3
+
+
 def least_seconds(panel: Panel) -> float:
     """What one pass costs if Σ ties all equations together. Unlike a plan, this builds no matrix."""
     offsets = panel.layout.offsets
-    return len(panel) * period_flops(len(offsets) - 1, int(offsets[-1])) / FLOPS
+    return float(len(panel) * covariance_flops(len(offsets) - 1, int(offsets[-1])) / FLOPS)
 
 
 def period_seconds(arrangement: Arrangement) -> float:
-    sizes, members = arrangement.block_sizes, arrangement.blocks[1:] - arrangement.blocks[:-1]
-    if len(sizes) == 1:
-        return _block_seconds(int(members[0]), int(sizes[0]))
-    return float(_block_seconds(members.astype(float), sizes.astype(float)).sum())
+    """Of an orthogonal period."""
+    return _summed(arrangement, lambda g, k: period_flops(g, k) / FLOPS + 8e-9 * k**2 + 2e-7 * k)
 
 
-def _block_seconds(equations: Any, coefficients: Any) -> Any:
-    return period_flops(equations, coefficients) / FLOPS + 8e-9 * coefficients**2 + 2e-7 * coefficients
+def covariance_seconds(arrangement: Arrangement) -> float:
+    return _summed(arrangement, lambda g, k: covariance_flops(g, k) / FLOPS + 3e-9 * g * k + 4e-8 * k)
 
 
-def block_pays(arrangement: Arrangement, periods: int) -> bool:
-    """Whether so many periods are clearly faster in one factorisation than singly."""
-    size, equations = arrangement.shape[0], len(arrangement.widths)
-    rows = periods * equations
-    flops = (2 * (size + rows) ** 3 + 4 * rows**3) / 3 + 2 * size * rows**2
-    seconds = flops / FLOPS + 2e-8 * size**2 + _CALL_SECONDS * (equations + 1)
-    return periods > 2 and seconds < 0.6 * periods * period_seconds(arrangement)
+def _summed(arrangement: Arrangement, of_block: Callable[[Any, Any], Any]) -> float:
+    """The sum of a function of each block's equations and coefficients."""
+    if len(arrangement.blocks) == 2:
+        return float(of_block(len(arrangement.widths), arrangement.shape[0]))
+    return float(
+        of_block(np.diff(arrangement.blocks).astype(float), arrangement.block_sizes.astype(float)).sum()
+    )
 
 
-def block_length(arrangement: Arrangement) -> int:
-    """The periods to filter in one factorisation, or 0 where that does not pay."""
-    periods = min(int(_ROWS_PER_COEFFICIENT * arrangement.shape[0] / len(arrangement.widths)), _LONGEST_BLOCK)
-    return periods if len(arrangement.blocks) == 2 and block_pays(arrangement, periods) else 0
+def switch_periods(arrangement: Arrangement) -> float:
+    return _SWITCH_PERIODS + _SWITCH_SECONDS / period_seconds(arrangement)
+
+
+def restart_gap(arrangement: Arrangement) -> int:
+    """The periods beside which copying a state out costs little."""
+    return int(20 * state_bytes(arrangement) / _COPY_RATE / covariance_seconds(arrangement))
+
+
+def job_seconds(arrangement: Arrangement, model: Model, job: Job) -> float:
+    """If the monitor rejects nothing. With no prior, the periods that identify β are orthogonal."""
+    periods, merges = len(model.panel) - job.first, job.kind == "smooth" and model.noise.forgetting is None
+    slow = periods
+    if job.arithmetic == "auto":
+        slow = min(periods, arrangement.shape[1] + 1) if model.prior is None else 0
+    # Before the hand-over the smoother needs the backward filter, which has a start of its own.
+    orthogonal = SMOOTHING + (slow < periods) if merges else 1.0
+    covariance = (SMOOTHING_BY_GAINS if job.se else 1.0) + (slow > 0) if merges else 1.0
+    return slow * orthogonal * period_seconds(arrangement) + (
+        periods - slow
+    ) * covariance * covariance_seconds(arrangement)
 
 
 def state_bytes(arrangement: Arrangement) -> int:
@@ -63,19 +89,20 @@ def workspace_bytes(arrangement: Arrangement, merges_states: bool) -> int:
     width, rows = arrangement.shape[2], arrangement.block_equations
     merged = width if merges_states else rows
     kernels = max(width**2, (width + merged) * merged) + (width + merged) * merged + 80 * width
-    if periods := block_length(arrangement):
-        regressors = arrangement.shape[1]
-        kernels += 2 * (width + periods * rows) ** 2 + (periods + regressors + 64) * periods * regressors
     return 8 * (kernels + len(arrangement.widths) * rows + 2 * rows**2)
 
 
 def gain_bytes(arrangement: Arrangement) -> int:
-    """What one period leaves for the disturbance smoother."""
-    (size, regressors, _), equations = arrangement.shape, len(arrangement.widths)
-    numbers = (size + equations) * arrangement.block_equations + equations * (2 * regressors + 1)
-    if periods := block_length(arrangement):
-        numbers += periods * equations**2 + size * (1 + regressors // periods)
-    return 8 * numbers
+    """What one period in covariance form leaves for the smoother."""
+    (size, _, width), equations = arrangement.shape, len(arrangement.widths)
+    return 8 * (equations * (width + arrangement.block_equations + 2 * LANES + 1) + size)
+
+
+def covariance_bytes(arrangement: Arrangement, noise: Covariances) -> int:
+    """What the covariance form holds besides P: a period's gain, Σ, the basis and the drift in it."""
+    size, regressors, width = arrangement.shape
+    drift = size * regressors if noise.drift_full is None else (size + width) * width
+    return 2 * gain_bytes(arrangement) + 8 * (drift + size * (2 * regressors + LANES))
 
 
 def periods_in_hand(arrangement: Arrangement, periods: int, allowed: int) -> tuple[int, int]:

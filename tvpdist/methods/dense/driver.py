@@ -6,11 +6,13 @@ that the algorithm needs, a few snapshots outlive the run, for `append`, `drop` 
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
-from tvpdist.methods.dense.checkpoint import ALGORITHM, DenseCheckpoint
-from tvpdist.methods.dense.engine import Contradiction, Engine
+from tvpdist.methods.dense.checkpoint import ALGORITHM, DenseCheckpoint, flagged, stretches
+from tvpdist.methods.dense.costs import restart_gap
+from tvpdist.methods.dense.engine import Contradiction
 from tvpdist.methods.dense.problem import Problem
+from tvpdist.methods.dense.records import Paths, errors_only
+from tvpdist.methods.dense.switching import Switched, SwitchingEngine
 from tvpdist.progress import Progress
 from tvpdist.store.sink import ArrayStore, MemoryArrayStore, ResultSink
 
@@ -21,14 +23,14 @@ class Driver:
     def __init__(
         self,
         problem: Problem,
-        engine: Engine,
+        engine: SwitchingEngine,
         sink: ResultSink,
         progress: Progress,
         stride: int,
         restarts: int,
     ) -> None:
         self.problem, self.engine, self.sink, self.progress = problem, engine, sink, progress
-        self._stride = min(stride, engine.stride)
+        self.stride = min(stride, engine.stride)
         self.array_store: ArrayStore = sink.array_store or MemoryArrayStore()
         self._most = restarts if sink.array_store is None else max(restarts, 2)
         separate = len(problem.arrangement.blocks) > 2
@@ -36,20 +38,22 @@ class Driver:
         self.checkpoint = (
             found if found is not None and found.separate == separate else DenseCheckpoint(separate)
         )
-        self._restarts = _thinned(sorted(self.checkpoint.forward), max(self._most, 0) + 1)
+        self._restarts = thinned(sorted(self.checkpoint.forward), max(self._most, 0) + 1)
+        #: Which periods' results came from the covariance form.
+        self.covariance = flagged(self.checkpoint.covariance, problem.periods)
 
-    def state_at(self, position: int) -> Any:
+    def state_at(self, position: int) -> Switched:
         return self.engine.load(self.checkpoint.forward[position]) if position else self.engine.start()
 
     def strides(self, start: int, stop: int) -> Iterator[slice]:
         """Cut a stretch of periods into pieces for the engine, also where a checkpoint was asked for."""
         every = self.sink.checkpoint_every or stop
         while start < stop:
-            end = min(stop, start + self._stride, (start // every + 1) * every)
+            end = min(stop, start + self.stride, (start // every + 1) * every)
             yield slice(start, end)
             start = end
 
-    def advance(self, state: Any, periods: slice, estimates: bool = False, se: bool = False) -> Any:
+    def advance(self, state: Switched, periods: slice, estimates: bool = False, se: bool = False) -> Switched:
         """Filter the periods, and write their results unless that was done before."""
         y, x = self.problem.read(periods)
         try:
@@ -62,10 +66,18 @@ class Driver:
         if periods.stop > self.checkpoint.filtered:
             self.problem.deliver(self.sink, periods, paths)
             self.checkpoint.filtered = periods.stop
-        self.progress.advance(len(y))
+        if estimates:
+            self.covariance[periods] = state.taken
         return state
 
-    def keep(self, position: int, state: Any) -> None:
+    def deliver_errors(self, start: int, paths: Paths) -> None:
+        """Write the prediction errors of some periods from `start` on, unless that was done before."""
+        stop = start + len(paths.llf_obs)
+        if stop > self.checkpoint.filtered:
+            self.problem.deliver(self.sink, slice(start, stop), errors_only(paths))
+            self.checkpoint.filtered = stop
+
+    def keep(self, position: int, state: Switched) -> None:
         """Write a forward state to the array store."""
         if position not in self.checkpoint.forward:
             self.checkpoint.forward[position] = self.engine.save(state, self.array_store)
@@ -73,13 +85,16 @@ class Driver:
     def wants_restart(self, position: int) -> bool:
         """Copying a state out is not free, so lasting snapshots lie well apart except near the end."""
         since = position - max(self._restarts, default=0)
-        return 2 * since >= min(self.problem.periods // 8, self.problem.periods - position)
+        periods = self.problem.periods
+        return 2 * since >= min(periods // 8, periods - position) and since >= restart_gap(
+            self.problem.arrangement
+        )
 
-    def offer_restart(self, position: int, state: Any) -> None:
+    def offer_restart(self, position: int, state: Switched) -> None:
         final = position == self.problem.periods
         if self._most + final > 0 and position > max(self._restarts, default=0):
             self.keep(position, state)
-            self._restarts = _thinned([*self._restarts, position], self._most + final)
+            self._restarts = thinned([*self._restarts, position], self._most + final)
 
     def release(self, needed: set[int]) -> None:
         """Forget the forward states that are neither `needed` nor meant to outlive the run."""
@@ -87,10 +102,11 @@ class Driver:
             del self.checkpoint.forward[position]
 
     def commit(self) -> None:
+        self.checkpoint.covariance = stretches(self.covariance)
         self.sink.commit(self.checkpoint.written(self.problem.periods))
 
 
-def _thinned(positions: list[int], count: int) -> list[int]:
+def thinned(positions: list[int], count: int) -> list[int]:
     """Drop those that leave the smallest gaps, keeping the last, and more of the recent than of the old."""
     while len(positions) > count:
         bounds = [0, *positions]

@@ -9,10 +9,10 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import inlined, routine
-from tvpdist.linalg.blas import assign_matrix, row
+from tvpdist.linalg.blas import row
 from tvpdist.methods.dense.fast.small import filter_small, small_step
 from tvpdist.methods.dense.operations import block_of, copy_state, drift, merge, period
-from tvpdist.methods.dense.records import Gains, History, Paths, record_errors, record_rotations, state_at
+from tvpdist.methods.dense.records import History, Paths, record_errors, state_at
 from tvpdist.methods.dense.rows import estimate
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of, shock_count
 
@@ -50,14 +50,6 @@ def record_estimates(
     )  # fmt: skip
 
 
-@inlined
-def _record_gain(block: System, t: int, gains: Gains, work: Workspace) -> None:
-    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
-    assign_matrix(gains.L12[t][low:high, : last - first], work.L12)
-    assign_matrix(gains.L22[t][first:last, : last - first], work.L22)
-    record_rotations(block, t, gains, work)
-
-
 @routine()
 def filter_periods(
     whole: SqrtState,
@@ -67,7 +59,6 @@ def filter_periods(
     opening: bool,
     paths: Paths,
     kept: History,
-    gains: Gains,
     new: SqrtState,
     work: Workspace,
 ) -> tuple[int, int]:
@@ -85,7 +76,5 @@ def filter_periods(
                 record_estimates(state, block, x, t, paths, work)
             if len(kept.z):
                 copy_state(state_at(kept, t, block), state)
-            if len(gains.v_B):
-                _record_gain(block, t, gains, work)
-            t = filter_small(state, block, y, x, t + 1, paths, kept, gains, work)
+            t = filter_small(state, block, y, x, t + 1, paths, kept, work)
     return -1, -1

@@ -12,6 +12,7 @@ def run_filter(driver: Driver, se: bool) -> None:
     state = driver.state_at(done)
     for stride in driver.strides(done, periods):
         state = driver.advance(state, stride, estimates=True, se=se)
+        driver.progress.advance(stride.stop - stride.start)
         due = sink.due(stride.stop - stride.start)
         if due or stride.stop == periods or (sink.array_store is None and driver.wants_restart(stride.stop)):
             driver.offer_restart(stride.stop, state)

@@ -32,10 +32,12 @@ def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | No
     """A filter keeps all results up to its last valid state; a smoother, only the one-step errors."""
     if (old := DenseCheckpoint.read(checkpoint)) is None:
         return None
+    if job.arithmetic == "orthogonal" and old.covariance:
+        return None
     # Copied into memory, because the old run's store may be updated later.
     kept = {at: saved.in_memory() for at, saved in old.forward.items() if at <= unchanged}
     periods = max(kept, default=0) if job.kind == "filter" else unchanged
-    start = DenseCheckpoint(old.separate, periods, kept).written(len(model.panel))
+    start = DenseCheckpoint(old.separate, periods, kept, covariance=old.covariance).written(len(model.panel))
     if job.kind == "filter":
         return Reusable(start, periods)
     return Reusable(start, periods, ("errors", "errors_se", "llf_obs"))

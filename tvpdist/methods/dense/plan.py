@@ -2,28 +2,33 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tvpdist.errors import InputError
 from tvpdist.memory import require
-from tvpdist.methods.dense import fast
-from tvpdist.methods.dense.backward_pass import Smoother
+from tvpdist.methods.dense.backward_pass import Schedule, Smoother
+from tvpdist.methods.dense.checkpoint import arithmetic_notes
 from tvpdist.methods.dense.costs import (
     COMFORT,
     SMOOTHING,
+    SMOOTHING_BY_GAINS,
+    covariance_bytes,
+    covariance_seconds,
     gain_bytes,
+    job_seconds,
     period_seconds,
     periods_in_hand,
     state_bytes,
     workspace_bytes,
 )
 from tvpdist.methods.dense.driver import Driver
-from tvpdist.methods.dense.engine import Engine
 from tvpdist.methods.dense.forward_pass import run_filter
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.remote import RemoteEngine
 from tvpdist.methods.dense.schedule import Spacing, spacing
 from tvpdist.methods.dense.stripes.placement import striped_engine
+from tvpdist.methods.dense.switching import SwitchingEngine
+from tvpdist.methods.dense.system import Arrangement
 from tvpdist.methods.protocol import Job, Model, Notes, Plan
 from tvpdist.noise import Covariances
 from tvpdist.parallel.executor import Executor, Resources
@@ -33,6 +38,8 @@ from tvpdist.store.sink import ResultSink
 #: Up to this many bytes, all forward states are kept; beyond it, about 2√T of them.
 _KEEP_ALL = 32_000_000
 _GAINS = 200_000_000
+#: The states that a sweep by gains may hold, beyond the two of any job.
+_STATES_FOR_GAINS = 4
 _RESTARTS = 32_000_000
 _LONGEST_SWEEP = 10.0  # seconds in which no checkpoint can be taken
 #: A state of fewer bytes is left whole on a cluster too.
@@ -45,29 +52,36 @@ class Setup:
 
     problem: Problem
     job: Job
-    engine: Callable[[], Engine]
+    engine: Callable[[], SwitchingEngine]
     executor: Executor
     #: The most periods whose data and results are in memory at once.
     stride: int
     restarts: int
-    form: str
-    spaced: Spacing
+    schedule: Schedule
 
     def run(self, sink: ResultSink, progress: Progress) -> Notes:
-        spaced, every = self.spaced, sink.checkpoint_every
-        if every is not None and every < spaced.leaf:  # a sweep cannot be interrupted
-            periods = self.problem.periods - self.job.first
-            spaced = spacing(periods, every, max(spaced.snapshots, 2 * math.isqrt(periods // every) + 2))
+        (spaced, by_gains, spare), job = self.schedule, self.job
+        if (every := sink.checkpoint_every) is not None:
+            spaced, by_gains = self._within(spaced, every), by_gains and self._within(by_gains, every)
+        notes: dict[str, int] = {}
 
         def attempt() -> None:
             driver = Driver(self.problem, self.engine(), sink, progress, self.stride, self.restarts)
-            if self.job.kind == "filter":
-                run_filter(driver, self.job.se)
+            if job.kind == "filter":
+                run_filter(driver, job.se)
             else:
-                Smoother(driver, self.form, self.job.se, spaced).run(self.job.first)
+                Smoother(driver, job.se, Schedule(spaced, by_gains, spare), job.first).run()
+            notes.update(arithmetic_notes(driver.covariance[job.first :]))
 
         self.executor.retrying(attempt, sink, progress)
-        return {}
+        return notes
+
+    def _within(self, spaced: Spacing, every: int) -> Spacing:
+        """A sweep cannot be interrupted, so it must not be longer than the time between checkpoints."""
+        if spaced.leaf <= every:
+            return spaced
+        periods = self.problem.periods - self.job.first
+        return spacing(periods, every, max(spaced.snapshots, 2 * math.isqrt(periods // every) + 2))
 
 
 def plan(model: Model, job: Job, resources: Resources) -> Plan:
@@ -92,55 +106,82 @@ def _can_stripe(noise: Covariances) -> bool:
     return noise.forgetting is None and noise.sigma_path is None
 
 
-def _form(noise: Covariances, job: Job) -> str:
-    """How the smoother goes back; see `Smoother`."""
-    if job.kind == "filter":
-        return ""
-    if noise.forgetting is not None:
-        return "forgetting"
-    return "states" if job.se or not fast.applies(noise) else "gains"
-
-
 def plan_whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Plan:
-    """With whole states. The plan may need more memory than is `allowed`."""
+    """With whole states. The plan may need more memory than is `allowed`.
+
+    The covariance form needs somewhat more than the orthogonal one, and gives way where that is lacking.
+    """
+    plan = _whole(problem, job, resources, allowed)
+    if plan.memory > allowed and job.arithmetic == "auto":
+        return _whole(problem, replace(job, arithmetic="orthogonal"), resources, allowed)
+    return plan
+
+
+def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Plan:
     arrangement, periods, executor = problem.arrangement, problem.periods - job.first, resources.executor
-    state, seconds = state_bytes(arrangement), period_seconds(arrangement)
-    form = _form(problem.model.noise, job)
+    state, noise, auto = state_bytes(arrangement), problem.model.noise, job.arithmetic == "auto"
+    merges = job.kind == "smooth" and noise.forgetting is None
     stride, in_hand = periods_in_hand(arrangement, problem.periods, allowed)
-    fixed = workspace_bytes(arrangement, form == "states") + 2 * state + in_hand
+    fixed = workspace_bytes(arrangement, merges) + 2 * state + in_hand
+    if auto:
+        fixed += covariance_bytes(arrangement, noise) + merges * (
+            _STATES_FOR_GAINS * state + 2 * gain_bytes(arrangement)
+        )
     comfort = max(0, int(min(COMFORT * allowed, allowed - fixed)))
     restarts = min(16, min(_RESTARTS, comfort // 4) // state)
     comfort -= restarts * state
-    spaced, each = Spacing(1, 2, 0), 0
-    if form == "states":
-        each = state + in_hand // stride
-        leaf = max(
-            math.isqrt(periods - 1) + 1, _KEEP_ALL // each // (1 if periods * each <= _KEEP_ALL else 4)
+    schedule, sweep = Schedule(Spacing(1, 2, 0)), 0
+    if merges:
+        schedule, sweep = _merging(
+            arrangement, periods, in_hand // stride, comfort, auto, bool(resources.memory)
         )
-        leaf = max(1, min(leaf, periods, comfort // 2 // each, int(_LONGEST_SWEEP / SMOOTHING / seconds)))
-        spaced = spacing(periods, leaf, min((comfort - leaf * each) // state, 2 * math.isqrt(periods) + 2))
-    elif form:
-        each = gain_bytes(arrangement) * (form == "gains") + in_hand // stride
-        budget = comfort * 3 // 4 if resources.memory else min(_GAINS, comfort * 3 // 4)
-        leaf = max(1, min(periods, budget // each, int(3 * _LONGEST_SWEEP / seconds)))
-        spaced = spacing(periods, leaf, (comfort - leaf * each) // state)
+    elif job.kind == "smooth":
+        leaf = min(periods, stride, int(3 * _LONGEST_SWEEP / period_seconds(arrangement)) + 1)
+        schedule = Schedule(spacing(periods, leaf, comfort // state))
 
-    def engine() -> Engine:
+    def engine() -> SwitchingEngine:
         if not executor.remote:
-            return problem.local_engine()
-        return RemoteEngine(executor.pool(0), arrangement, problem.system, problem.prior)
+            return problem.engine(job.arithmetic)
+        return problem.engine(
+            job.arithmetic, RemoteEngine(executor.pool(0), arrangement, problem.system, problem.prior)
+        )
 
     blocks = len(arrangement.blocks) - 1
     shape = "dense factor" if blocks == 1 else f"{blocks:,} separate blocks"
     where = "whole on one worker" if executor.remote or resources.workers else "in this process"
     return Plan(
         route=f"{shape}, {where}",
-        run=Setup(problem, job, engine, executor, stride, restarts, form, spaced).run,
-        seconds=seconds * periods * (SMOOTHING if form == "states" else 1),
+        run=Setup(problem, job, engine, executor, stride, restarts, schedule).run,
+        seconds=job_seconds(arrangement, problem.model, job),
         stripes=1,
-        memory=fixed + spaced.leaf * each + (spaced.snapshots + restarts) * state,
-        disk=(spaced.snapshots + 4) * state // 2,
+        memory=fixed + sweep + (schedule.snapshots + restarts) * state,
+        disk=(schedule.snapshots + 4) * state // 2,
     )
+
+
+def _merging(
+    arrangement: Arrangement, periods: int, in_hand: int, comfort: int, gains: bool, generous: bool
+) -> tuple[Schedule, int]:
+    """A smoother's schedule within `comfort` bytes, and the bytes of its largest sweep.
+
+    `in_hand` is what a period's data and results take. Unless `generous`, gains take at most `_GAINS`.
+    """
+    state, most = state_bytes(arrangement), 2 * math.isqrt(periods) + 2
+    each = state + in_hand
+    leaf = max(math.isqrt(periods - 1) + 1, _KEEP_ALL // each // (1 if periods * each <= _KEEP_ALL else 4))
+    longest = int(_LONGEST_SWEEP / SMOOTHING / period_seconds(arrangement))
+    leaf = max(1, min(leaf, periods, comfort // 2 // each, longest))
+    if not gains:
+        return Schedule(spacing(periods, leaf, min((comfort - leaf * each) // state, most))), leaf * each
+    gain, budget = gain_bytes(arrangement) + in_hand, comfort // 2 if generous else min(_GAINS, comfort // 2)
+    longest = int(3 * _LONGEST_SWEEP / SMOOTHING_BY_GAINS / covariance_seconds(arrangement))
+    stretch = max(1, min(periods, budget // gain, longest))
+    sweep = max(leaf * each, stretch * gain)
+    affordable = (comfort - sweep) // state
+    by_gains = spacing(periods, stretch, min(affordable // 2, most))
+    spaced = spacing(periods, leaf, min(affordable - by_gains.snapshots, most))
+    spare = max(0, min(affordable - by_gains.snapshots - spaced.snapshots, periods.bit_length()))
+    return Schedule(spaced, by_gains, spare), sweep
 
 
 def _striped(problem: Problem, job: Job, resources: Resources, workers: int, allowed: int) -> Plan:
@@ -160,7 +201,15 @@ def _striped(problem: Problem, job: Job, resources: Resources, workers: int, all
     where = f"on {workers} worker thread{'s' * (workers != 1)}" if workers else "in this process"
     return Plan(
         route=f"dense factor in stripes, {where}{', spilling to disk' * bool(spilled)}",
-        run=Setup(problem, job, engine, resources.executor, stride, restarts, "states", spaced).run,
+        run=Setup(
+            problem,
+            job,
+            lambda: SwitchingEngine(engine()),
+            resources.executor,
+            stride,
+            restarts,
+            Schedule(spaced),
+        ).run,
         seconds=(period_seconds(arrangement) / max(workers, 1) + 0.02 * stripes * bool(workers))
         * (periods * (SMOOTHING if job.kind == "smooth" else 1)),
         stripes=stripes,

@@ -7,8 +7,13 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.methods.dense.costs import switch_periods
+from tvpdist.methods.dense.covariance.whole import LocalSteps
+from tvpdist.methods.dense.engine import Contradiction
 from tvpdist.methods.dense.records import Paths, paths_for
+from tvpdist.methods.dense.remote import RemoteEngine, RemoteSteps
 from tvpdist.methods.dense.state import SqrtState, System
+from tvpdist.methods.dense.switching import Switched, SwitchingEngine
 from tvpdist.methods.dense.system import Start, arrange, build_start, build_system, with_sigmas
 from tvpdist.methods.dense.whole import LocalEngine
 from tvpdist.methods.protocol import Model
@@ -32,6 +37,34 @@ class Problem:
 
     def local_engine(self) -> LocalEngine:
         return LocalEngine(self.arrangement, self.system, self.prior)
+
+    def engine(self, arithmetic: str, orthogonal: LocalEngine | None = None) -> SwitchingEngine:
+        """With whole states, in this process or where `orthogonal` runs."""
+        orthogonal = orthogonal or self.local_engine()
+        if arithmetic == "orthogonal":
+            return SwitchingEngine(orthogonal)
+        steps = RemoteSteps(orthogonal) if isinstance(orthogonal, RemoteEngine) else LocalSteps(orthogonal)
+        if self.model.noise.sigma_path is None and not steps.errors.precision.max() < np.inf:
+            return SwitchingEngine(orthogonal)  # the monitor would reject every period
+        return SwitchingEngine(orthogonal, steps, switch_periods(self.arrangement))
+
+    def filtered(self, engine: SwitchingEngine, state: Switched, periods: range, opening: bool) -> Switched:
+        """Take a state through the periods, forward or backward, and keep no results."""
+        for done in range(0, len(periods), engine.stride):
+            some = periods[done : done + engine.stride]
+            span, order = (
+                slice(min(some[0], some[-1]), max(some[0], some[-1]) + 1),
+                slice(None, None, some.step),
+            )
+            y, x = (_plain(array[order]) for array in self.read(span))
+            sigmas = None if (forward := self.sigmas(span)) is None else forward[order]
+            try:
+                state, _ = engine.filter(
+                    state, y, x, opening and not done, self.paths(len(y), False, False), sigmas
+                )
+            except Contradiction as broken:
+                self.refuse(some[broken.period], broken.equation)
+        return state
 
     def start(self) -> SqrtState:
         """The prior as a state, or with none a blank state."""

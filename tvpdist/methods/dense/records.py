@@ -1,4 +1,4 @@
-"""What the loops over time write down: results, states and gains."""
+"""What the loops over time write down: results and states."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import inlined, routine
-from tvpdist.linalg.blas import assign, assign_matrix, row
-from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of
+from tvpdist.methods.dense.state import SqrtState, System, rows_of
 
 
 class Paths(NamedTuple):
@@ -30,15 +29,6 @@ class History(NamedTuple):
     L: Floats
 
 
-class Gains(NamedTuple):
-    """For each period, the linear map that took the target on: all that smoothed means need."""
-
-    rotations: Floats
-    L12: Floats
-    L22: Floats
-    v_B: Floats
-
-
 def paths_for(
     periods: int, equations: int, coefficients: int, estimates: bool, se: bool, errors: bool
 ) -> Paths:
@@ -50,6 +40,15 @@ def paths_for(
         np.empty((periods, equations * errors)),
         np.zeros(periods * errors),
     )
+
+
+def part_of(paths: Paths, periods: slice) -> Paths:
+    return Paths(*(path[periods] for path in paths))
+
+
+def errors_only(paths: Paths) -> Paths:
+    nothing = np.empty((len(paths.params), 0))
+    return Paths(nothing, nothing, nothing, *paths[3:])
 
 
 @inlined
@@ -66,11 +65,3 @@ def record_errors(innovations: np.ndarray, first: int, last: int, t: int, paths:
         scale = math.nan if innovation.blank or innovation.cosine == 0.0 else 1.0 / innovation.cosine
         paths.errors[t, i], paths.errors_se[t, i] = innovation.z * scale, innovation.norm * scale
         paths.llf_obs[t] += innovation.llf
-
-
-@inlined
-def record_rotations(block: System, t: int, gains: Gains, work: Workspace) -> None:
-    """The parts of a period's gain that are not in the factor."""
-    first, last = block.blocks[0], block.blocks[1]
-    assign_matrix(gains.rotations[t][first:last], work.rotations)
-    assign(row(gains.v_B, t, first, last), work.v_B)

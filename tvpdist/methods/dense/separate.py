@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpdist.arrays import Flags
 from tvpdist.methods.dense import plan as dense
-from tvpdist.methods.dense.checkpoint import DenseCheckpoint
-from tvpdist.methods.dense.costs import SMOOTHING, period_seconds, state_bytes
+from tvpdist.methods.dense.checkpoint import DenseCheckpoint, arithmetic_notes, flagged, stretches
+from tvpdist.methods.dense.costs import job_seconds, state_bytes
 from tvpdist.methods.dense.engine import Saved
 from tvpdist.methods.dense.operations import empty_state
 from tvpdist.methods.dense.packing import STATE_KEYS
@@ -47,7 +48,7 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
     arrangement = Problem(model).arrangement
     if len(arrangement.blocks) == 2:
         return None
-    seconds = period_seconds(arrangement) * len(panel) * (SMOOTHING if job.kind == "smooth" and job.se else 1)
+    seconds = job_seconds(arrangement, model, job)
     most = min(capacity.partition / each, count * 0.25 * _LONGEST_PARTITION / seconds)
     cuts = _between_blocks(even_cuts(count, most, capacity.threads, resources.stripes), arrangement)
     sizes = np.diff(cuts)
@@ -127,9 +128,8 @@ def _solve(partition: _Partition, orders: _Orders) -> Outcome:
         for name, path in sink.paths.items()
         if name != "bse" or orders.job.se
     }
-    bundles = {
-        f"rows-{partition.coefficient}": [orders.array_store.put(dict(zip(STATE_KEYS, final, strict=True)))]
-    }
+    rows = dict(zip(STATE_KEYS, final, strict=True), covariance=np.ravel([[0, 0], *checkpoint.covariance]))
+    bundles = {f"rows-{partition.coefficient}": [orders.array_store.put(rows)]}
     return Outcome([orders.writer.write(columns, wanted)], llf_obs, bundles)
 
 
@@ -145,8 +145,11 @@ class _Setup:
     def run(self, sink: ResultSink, progress: Progress) -> Notes:
         periods, offsets = len(self.model.panel), self.model.panel.layout.offsets
         resumed = self._resume(sink)
+        latest = sink.latest()
+        before = [] if latest is None else latest.position.get("covariance", [])
+        covariance = flagged(before, periods)
         if resumed is None:
-            return {}
+            return arithmetic_notes(covariance[self.job.first :])
         state, first, rows = resumed
         start = load_whole(Saved(rows, state.bundles["start"]), self.arrangement) if rows else None
         array_store = sink.array_store or MemoryArrayStore()
@@ -158,15 +161,26 @@ class _Setup:
 
         progress.stage("Filtering" if self.job.kind == "filter" else "Smoothing", self.cuts[-1], state.count)
         orders = _Orders(self.job, first, self.memory, sink.column_writer(), array_store)
-        position = {"algorithm": ALGORITHM, "periods": periods, "first": first, "rows": rows}
+        position = {
+            "algorithm": ALGORITHM,
+            "periods": periods,
+            "first": first,
+            "rows": rows,
+            "covariance": before,
+        }
         driver = PartitionLoop(self.cuts, partition, self.executor, sink, progress)
         driver.visit(state, _solve, orders, position, periods - first)
         assert state.sums is not None
         sink.write(slice(first, periods), {"llf_obs": state.sums})
         way_back = None if self.job.kind == "filter" else {"form": "states", "periods": periods, "end": first}
-        final = save_whole(self._stacked(state), self.arrangement, array_store)
-        sink.commit(DenseCheckpoint(True, periods, {periods: final}, way_back).written(periods))
-        return {}
+        whole, everywhere = self._stacked(state)
+        final, covariance[first:] = save_whole(whole, self.arrangement, array_store), everywhere[first:]
+        sink.commit(
+            DenseCheckpoint(True, periods, {periods: final}, way_back, None, stretches(covariance)).written(
+                periods
+            )
+        )
+        return arithmetic_notes(covariance[self.job.first :])
 
     def _resume(self, sink: ResultSink) -> tuple[PassProgress, int, list[int]] | None:
         """The pass so far, its first period, and the cuts of the bundles "start"; None if all is done."""
@@ -187,12 +201,15 @@ class _Setup:
                 return PassProgress(bundles={"start": saved.refs}), done, list(saved.rows)
         return PassProgress(), self.job.first, []
 
-    def _stacked(self, state: PassProgress) -> SqrtState:
-        whole = empty_state(*self.arrangement.shape)
+    def _stacked(self, state: PassProgress) -> tuple[SqrtState, Flags]:
+        """The partitions' last states as one, and the periods that all of them took in covariance form."""
+        whole, everywhere = empty_state(*self.arrangement.shape), np.ones(len(self.model.panel), bool)
         for name, refs in state.bundles.items():
             if name.startswith("rows-"):
                 low, bundle = int(name.removeprefix("rows-")), refs[0].load()
+                own = np.reshape(bundle.get("covariance", np.empty(0)), (-1, 2)).astype(int)
+                everywhere &= flagged(own.tolist(), len(everywhere))
                 for field, array in zip(STATE_KEYS, whole, strict=True):
                     part = bundle[field]
                     array[low:][tuple(map(slice, part.shape))] = part
-        return whole
+        return whole, everywhere

@@ -10,7 +10,8 @@ from tvpdist.methods.dense.operations import workspace
 from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.state import SqrtState
-from tvpdist.methods.dense.whole import LocalEngine, load_whole
+from tvpdist.methods.dense.switching import Switched, SwitchingEngine
+from tvpdist.methods.dense.whole import load_whole
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.noise import FactorCovariance
 
@@ -24,50 +25,34 @@ def restored(model: Model, separate: bool, saved: Saved) -> DensePosterior:
 
 def state_at(model: Model, job: Job, at: int) -> DensePosterior:
     problem = whole_problem(model, 7 if job.kind == "smooth" else 3)
-    engine, first = problem.local_engine(), max(0, at + 1 - (job.window or at + 1))
-    state = _filtered(problem, engine, engine.start(), range(first, at + 1))
+    engine = problem.engine("orthogonal" if job.kind == "rolling" else job.arithmetic)
+    first = max(0, at + 1 - (job.window or at + 1))
+    state = problem.filtered(engine, engine.start(), range(first, at + 1), opening=True)
     if job.kind == "smooth" and model.noise.forgetting is not None:
-        state = _mixed(problem, engine, state, at)
-    elif job.kind == "smooth":
-        backward = _filtered(problem, engine, engine.blank(), range(problem.periods - 1, at, -1))
+        return DensePosterior(problem.arrangement, _mixed(problem, engine, state, at))
+    if job.kind == "smooth":
+        backward = problem.filtered(engine, engine.blank(), range(problem.periods - 1, at, -1), opening=True)
+        y, x = problem.read(own := slice(at, at + 1))
         try:
-            y, x = problem.read(own := slice(at, at + 1))
             state = engine.smooth(state, backward, y, x, problem.paths(1, True, False), problem.sigmas(own))[
                 0
             ]
         except Contradiction as broken:
             problem.refuse(at, broken.equation)
-    return DensePosterior(problem.arrangement, state)
+    return DensePosterior(problem.arrangement, engine.as_root(state))
 
 
-def _filtered(
-    problem: Problem, engine: LocalEngine, state: SqrtState, periods: range, opening: bool = True
-) -> SqrtState:
-    """Through the periods, forward or backward."""
-    for done in range(0, len(periods), engine.stride):
-        some = periods[done : done + engine.stride]
-        span = slice(min(some), max(some) + 1)
-        y, x = (array[:: some.step].copy() for array in problem.read(span))
-        sigmas = None if (forward := problem.sigmas(span)) is None else forward[:: some.step]
-        try:
-            state, _ = engine.filter(
-                state, y, x, opening and done == 0, problem.paths(len(y), False, False), sigmas
-            )
-        except Contradiction as broken:
-            problem.refuse(some[broken.period], broken.equation)
-    return state
-
-
-def _mixed(problem: Problem, engine: LocalEngine, state: SqrtState, at: int) -> SqrtState:
-    """The smoothed state under forgetting, from the filtered `state` of that period."""
+def _mixed(problem: Problem, engine: SwitchingEngine, filtered: Switched, at: int) -> SqrtState:
+    """The smoothed state under forgetting, from the `filtered` state of that period."""
     system, (_, regressors, width) = problem.system, problem.arrangement.shape
+    state = engine.as_root(filtered)
     total, work = (
         SqrtState(state.R.copy(), np.zeros_like(state.z), np.zeros_like(state.L)),
         workspace(width, 1, regressors),
     )
     for t in range(at, problem.periods):
         if t > at:
-            state = _filtered(problem, engine, state, range(t, t + 1), opening=False)
+            state = engine.as_root(problem.filtered(engine, filtered, range(t, t + 1), opening=False))
         share = 1.0 if t == problem.periods - 1 else 1.0 - system.forgetting
         mix_in(total, state, system, share, power := system.forgetting ** (t - at), work)
         if power < _NEGLIGIBLE_WEIGHT:

@@ -48,6 +48,16 @@ class Arrangement:
         return self.offsets[self.blocks[1:]] - self.offsets[self.blocks[:-1]]
 
     @cached_property
+    def within(self) -> Ints:
+        """Each coefficient's position in its regression: the column of R's diagonal."""
+        return _within(self.offsets)
+
+    @cached_property
+    def diagonal(self) -> Ints:
+        """Each coefficient's position in its block: the column of the factor's diagonal."""
+        return _within(self.offsets[self.blocks])
+
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         """A state's rows, and the columns of its design and of its factor."""
         return int(self.offsets[-1]), int(self.widths.max()), int(self.block_sizes.max())

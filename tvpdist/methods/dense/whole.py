@@ -1,6 +1,5 @@
 """The engine that keeps whole states in this process and runs the compiled loops on them."""
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +8,10 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg.householder import assisted
 from tvpdist.methods.dense.costs import period_seconds
 from tvpdist.methods.dense.engine import Contradiction, Saved
-from tvpdist.methods.dense.fast import blocks
-from tvpdist.methods.dense.fast.block_filter import BlockFilter, part_of
-from tvpdist.methods.dense.fast.disturbance import Adjoint, identify_path, smooth_means, start_adjoint
 from tvpdist.methods.dense.filter import filter_periods
 from tvpdist.methods.dense.operations import empty_state, workspace
 from tvpdist.methods.dense.packing import pack, unpack
-from tvpdist.methods.dense.records import Gains, History, Paths
+from tvpdist.methods.dense.records import History, Paths, errors_only, part_of
 from tvpdist.methods.dense.smoother import smooth_periods
 from tvpdist.methods.dense.state import SqrtState, System, Workspace
 from tvpdist.methods.dense.system import Arrangement, Start, starting_state, with_sigmas
@@ -25,7 +21,6 @@ _STRIDE_SECONDS = 0.2
 _STRIDE_NUMBERS = 500_000  # of one path
 _BUNDLE_NUMBERS = 2_000_000
 _NO_HISTORY = History(np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0, 0)))
-_NO_GAINS = Gains(np.empty((0, 0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 0)), np.empty((0, 0)))
 
 
 class LocalEngine:
@@ -34,9 +29,6 @@ class LocalEngine:
         self.shape = arrangement.shape
         by_time = int(_STRIDE_SECONDS / period_seconds(arrangement))
         self.stride = max(1, min(by_time, _STRIDE_NUMBERS // self.shape[0]))
-        self._blocks = BlockFilter.of(arrangement, system)
-        if self._blocks is not None:
-            self.stride = max(1, self.stride // self._blocks.length) * self._blocks.length
         self._work: Workspace | None = None
 
     def start(self) -> SqrtState:
@@ -59,20 +51,7 @@ class LocalEngine:
         paths: Paths,
         sigmas: Floats | None = None,
     ) -> tuple[SqrtState, Paths]:
-        system = with_sigmas(self.system, sigmas)
-        for some, gain in self._pieces(state, y, x, opening, paths):
-            if gain is None:
-                first = opening and some.start == 0
-                self._forward(
-                    state,
-                    _from(system, some.start),
-                    y[some],
-                    x[some],
-                    first,
-                    part_of(paths, some),
-                    _NO_HISTORY,
-                    _NO_GAINS,
-                )
+        self._forward(state, with_sigmas(self.system, sigmas), y, x, opening, paths, _NO_HISTORY)
         return state, paths
 
     def smooth(
@@ -91,18 +70,10 @@ class LocalEngine:
             kept = History(*(np.empty((len(y), *array.shape)) for array in state))
             for history, array in zip(kept, state, strict=True):
                 history[0] = array
-            later = _errors_only(Paths(*(path[1:] for path in paths)))
+            later, rest = errors_only(part_of(paths, slice(1, None))), History(*(a[1:] for a in kept))
+            moved = system._replace(sigma_roots=system.sigma_roots[1:])
             try:
-                self._forward(
-                    state,
-                    _from(system, 1),
-                    y[1:],
-                    x[1:],
-                    False,
-                    later,
-                    History(*(a[1:] for a in kept)),
-                    _NO_GAINS,
-                )
+                self._forward(state, moved, y[1:], x[1:], False, later, rest)
             except Contradiction as broken:
                 raise Contradiction(broken.period + 1, broken.equation) from None
         work = self._workspace(self.shape[2])
@@ -112,55 +83,11 @@ class LocalEngine:
             array[:] = smoothed[-1]
         return state, backward, paths
 
-    def smooth_means(
-        self, state: SqrtState, adjoint: Adjoint | None, y: Floats, x: Floats, opening: bool, paths: Paths
-    ) -> tuple[SqrtState, Adjoint, Paths]:
-        """Filter the periods from `state`, then take `adjoint` (None at the sample's end) back over them."""
-        size, errors = self.shape[0], _errors_only(paths)
-        pieces: list[tuple[slice, Gains | blocks.Gain]] = []
-        for some, block_gain in self._pieces(state, y, x, opening, errors):
-            gain = block_gain or self._gains(some.stop - some.start)
-            if isinstance(gain, Gains):
-                first = opening and some.start == 0
-                self._forward(
-                    state, self.system, y[some], x[some], first, part_of(errors, some), _NO_HISTORY, gain
-                )
-            pieces.append((some, gain))
-        scratch = self._workspace(self.arrangement.block_equations).scratch
-        if adjoint is None:
-            adjoint = Adjoint(np.empty(size), np.zeros(size), np.zeros(size), state.R.copy())
-            start_adjoint(adjoint, state.z, self.system.offsets)
-        for some, gain in reversed(pieces):
-            if isinstance(gain, Gains):
-                smooth_means(adjoint, self.system, x[some], gain, paths.params[some], scratch)
-            else:
-                blocks.smooth_means(adjoint, self.system, x[some], gain, paths.params[some])
-        identify_path(adjoint.R, self.system.offsets, x, paths.params, paths.fitted, scratch)
-        return state, adjoint, paths
-
     def save(self, state: SqrtState, array_store: ArrayStore) -> Saved:
         return save_whole(state, self.arrangement, array_store)
 
     def load(self, saved: Saved) -> SqrtState:
         return load_whole(saved, self.arrangement)
-
-    def _pieces(
-        self, state: SqrtState, y: Floats, x: Floats, opening: bool, paths: Paths
-    ) -> Iterable[tuple[slice, blocks.Gain | None]]:
-        """See `BlockFilter.pieces`. Without blocks, all the periods are one piece that is left to do."""
-        if self._blocks is None:
-            return [(slice(0, len(y)), None)]
-        return self._blocks.pieces(state, y, x, opening, paths)
-
-    def _gains(self, count: int) -> Gains:
-        (size, regressors, _), width = self.shape, self.arrangement.block_equations
-        equations = len(self.arrangement.widths)
-        return Gains(
-            np.empty((count, equations, 2 * regressors)),
-            np.empty((count, size, width)),
-            np.empty((count, equations, width)),
-            np.empty((count, equations)),
-        )
 
     def _forward(
         self,
@@ -171,11 +98,10 @@ class LocalEngine:
         opening: bool,
         paths: Paths,
         kept: History,
-        gains: Gains,
     ) -> None:
         work = self._workspace(self.arrangement.block_equations)
         with assisted(work.scratch, self.shape[2]):
-            _check(filter_periods(state, system, y, x, opening, paths, kept, gains, self._period, work))
+            _check(filter_periods(state, system, y, x, opening, paths, kept, self._period, work))
 
     def _workspace(self, rows: int) -> Workspace:
         """A workspace for merges with up to `rows` rows."""
@@ -189,10 +115,13 @@ class LocalEngine:
         return empty_state(rows, self.shape[1], rows)
 
 
-def save_whole(state: SqrtState, arrangement: Arrangement, array_store: ArrayStore) -> Saved:
+def bundle_cuts(arrangement: Arrangement) -> list[int]:
     size, _, width = arrangement.shape
-    diagonal, ends = _skyline(arrangement)
-    cuts = [*range(0, size, max(1, _BUNDLE_NUMBERS // width)), size]
+    return [*range(0, size, max(1, _BUNDLE_NUMBERS // width)), size]
+
+
+def save_whole(state: SqrtState, arrangement: Arrangement, array_store: ArrayStore) -> Saved:
+    (diagonal, ends), cuts = _skyline(arrangement), bundle_cuts(arrangement)
     parts = (slice(low, high) for low, high in zip(cuts[:-1], cuts[1:], strict=True))
     bundles = (
         pack(SqrtState(*(array[part] for array in state)), diagonal[part], ends[part]) for part in parts
@@ -208,18 +137,7 @@ def load_whole(saved: Saved, arrangement: Arrangement) -> SqrtState:
 
 def _skyline(arrangement: Arrangement) -> tuple[Ints, Ints]:
     """Each row's column of the diagonal, and the end of its block."""
-    sizes = arrangement.block_sizes
-    firsts = np.repeat(arrangement.offsets[arrangement.blocks[:-1]], sizes)
-    return np.arange(len(firsts)) - firsts, np.repeat(sizes, sizes)
-
-
-def _from(system: System, period: int) -> System:
-    return system._replace(sigma_roots=system.sigma_roots[period:])
-
-
-def _errors_only(paths: Paths) -> Paths:
-    nothing = np.empty((len(paths.params), 0))
-    return paths._replace(params=nothing, bse=nothing, fitted=nothing)
+    return arrangement.diagonal, np.repeat(arrangement.block_sizes, arrangement.block_sizes)
 
 
 def _check(outcome: tuple[int, int]) -> None:

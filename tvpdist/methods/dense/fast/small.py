@@ -37,7 +37,7 @@ from tvpdist.methods.dense.fast.prearray import (
     take_rows,
     triangulate,
 )
-from tvpdist.methods.dense.records import Gains, History, Paths, record_errors, record_rotations, state_at
+from tvpdist.methods.dense.records import History, Paths, record_errors, state_at
 from tvpdist.methods.dense.rows import INNOVATIONS
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, shock_count
 
@@ -216,7 +216,6 @@ def filter_small(
     t: int,
     paths: Paths,
     kept: History,
-    gains: Gains,
     work: Workspace,
 ) -> int:
     """Filter from period t > 0 on while the case is regular. Returns the next period to do."""
@@ -237,10 +236,6 @@ def filter_small(
             assign_matrix(copy.R, state.R)
             assign(copy.z, state.z)
             lift(copy.L, prearray, 0, shocks, size)
-        if len(gains.v_B):
-            lift(gains.L12[t][low:high], prearray, 0, shocks + size, count)
-            lift(gains.L22[t][first:last], prearray, size, shocks + size, count)
-            record_rotations(block, t, gains, work)
         t += 1
     lift(state.L, prearray, 0, shocks, size)
     return t

@@ -1,0 +1,131 @@
+"""The steps that stay within a regression: into the basis θ = R β, out of it, and the drift in it."""
+
+import math
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.compiled import inlined, routine
+from tvpdist.linalg.blas import add_scaled, carve, clear, dot, row
+from tvpdist.linalg.products import mirror, multiply
+from tvpdist.methods.dense.covariance.state import Basis
+from tvpdist.methods.dense.state import System
+
+
+def basis_of(R: Floats, system: System) -> Basis:
+    """For an R of full rank, which it keeps."""
+    offsets, spans, size = system.offsets, system.drift_spans, len(R)
+    coupled = system.drift_root.shape[1] > R.shape[1] and bool((spans[:-1, 1] > spans[1:, 0]).any())
+    groups = offsets[system.blocks] if coupled else offsets
+    width = int(np.diff(groups).max()) if coupled else R.shape[1]
+    basis = Basis(
+        offsets, system.blocks, groups, R, np.zeros(R.shape), np.empty(size), np.zeros((size, width)),
+        np.empty(size), False,
+    )  # fmt: skip
+    diagonal = _fill(basis, system.drift_root, spans, np.empty(width * width))
+    return basis._replace(diagonal=True) if diagonal else basis
+
+
+@routine()
+def _fill(basis: Basis, root: Floats, spans: Ints, scratch: Floats) -> bool:
+    """Find R⁻¹ and Q = (R C_Q)(R C_Q)ᵀ. Returns whether R and Q are diagonal."""
+    offsets, groups, R, i, entries = basis.offsets, basis.groups, basis.R, 0, 0
+    for g in range(len(groups) - 1):
+        top, size, left = groups[g], groups[g + 1] - groups[g], spans[i, 0]
+        columns = carve(scratch, 0, size, size)
+        clear(scratch[: size * size])
+        while i < len(spans) and offsets[i] < top + size:
+            low, high, start, stop = offsets[i], offsets[i + 1], spans[i, 0] - left, spans[i, 1] - left
+            for j in range(high - 1, low - 1, -1):
+                solved = row(basis.inverse, j, j - low, high - low)
+                solved[0] = basis.reciprocals[j] = 1.0 / R[j, j - low]
+                for later in range(j, high):
+                    weight = R[j, later - low]
+                    if weight != 0.0:
+                        entries += 1
+                        add_scaled(
+                            row(columns, j - top, start, stop), weight, row(root, later, 0, stop - start)
+                        )
+                        if later > j:
+                            add_scaled(
+                                solved, -weight * solved[0], row(basis.inverse, later, j - low, high - low)
+                            )
+            i += 1
+        Q = basis.Q[top : top + size, :size]
+        multiply(1.0, columns, False, columns, True, 0.0, Q)
+        mirror(Q)
+        for j in range(size):
+            basis.steps[top + j] = Q[j, j]
+            for earlier in range(j):
+                entries += 1 if Q[j, earlier] != 0.0 else 0
+    return entries == len(R)
+
+
+@inlined
+def find_design(basis: Basis, y: Floats, x: Floats, design: Floats) -> None:
+    """design = x R⁻¹ where y is observed, and otherwise 0. Substitution is stable, which R⁻¹ need not be."""
+    offsets, reciprocals = basis.offsets, basis.reciprocals
+    for j in range(len(x)):
+        design[j] = x[j] * reciprocals[j]
+    for i in range(len(y)):
+        low, high = offsets[i], offsets[i + 1]
+        if math.isnan(y[i]):
+            for j in range(low, high):
+                design[j] = 0.0
+        elif not basis.diagonal:
+            for j in range(low + 1, high):
+                rest = x[j]
+                for earlier in range(low, j):
+                    rest -= design[earlier] * basis.R[earlier, j - low]
+                design[j] = rest * reciprocals[j]
+
+
+@inlined
+def find_means(basis: Basis, z: Floats, x: Floats, params: Floats, fitted: Floats) -> None:
+    """params = R⁻¹ z, and fitted = x params."""
+    offsets, reciprocals = basis.offsets, basis.reciprocals
+    for i in range(len(fitted)):
+        low, high, total = offsets[i], offsets[i + 1], 0.0
+        for j in range(high - 1, low - 1, -1):
+            rest = z[j]
+            if not basis.diagonal:
+                rest -= dot(row(basis.R, j, j + 1 - low, high - low), params[j + 1 : high])
+            params[j] = rest * reciprocals[j]
+            total += x[j] * params[j]
+        fitted[i] = total
+
+
+@inlined
+def find_deviations(basis: Basis, V: Floats, columns: Ints, bse: Floats) -> None:
+    """The standard errors of β, from θ's covariance. Its diagonal entry j lies at V[j, columns[j]]."""
+    offsets = basis.offsets
+    if basis.diagonal:
+        for j in range(len(bse)):
+            bse[j] = V[j, columns[j]] * basis.reciprocals[j] ** 2
+    else:
+        for i in range(len(offsets) - 1):
+            low, high = offsets[i], offsets[i + 1]
+            for j in range(low, high):
+                total = 0.0
+                for later in range(j, high):
+                    weights = row(basis.inverse, j, later - low, high - low)
+                    entries = row(V, later, columns[later], columns[later] + high - later)
+                    total += weights[0] * (2.0 * dot(weights, entries) - weights[0] * entries[0])
+                bse[j] = total
+    for j in range(len(bse)):
+        bse[j] = math.sqrt(bse[j])
+
+
+@inlined
+def add_drift(basis: Basis, share: float, P: Floats, columns: Ints) -> None:
+    """P += share Q. Its diagonal entry j lies in columns[j]."""
+    if basis.diagonal:
+        for j in range(len(P)):
+            P[j, columns[j]] += share * basis.steps[j]
+        return
+    for g in range(len(basis.groups) - 1):
+        low, high = basis.groups[g], basis.groups[g + 1]
+        for j in range(low, high):
+            add_scaled(
+                row(P, j, columns[low], columns[low] + high - low), share, row(basis.Q, j, 0, high - low)
+            )

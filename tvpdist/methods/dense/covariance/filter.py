@@ -1,0 +1,168 @@
+"""The filter in covariance form. With Z = ⊕ x_i R_i⁻¹, a period is
+
+    P += Q;    Z P Zᵀ + Σ = C Cᵀ;    (W, u) = C⁻¹ (Z P, y - Z z);    z += Wᵀ u;    P -= Wᵀ W.
+
+Z P costs 2K² flops, because Z is block diagonal, and the whole K²G + KG² + ⅔G³.
+"""
+
+import math
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.compiled import MATRIX, indices, inlined, matrix, routine, vector
+from tvpdist.linalg.blas import add_scaled, clear, dot, rescale, row
+from tvpdist.linalg.cholesky import whiten
+from tvpdist.linalg.products import add_gram, combine
+from tvpdist.methods.dense.covariance.basis import add_drift, find_design, find_deviations, find_means
+from tvpdist.methods.dense.covariance.monitor import admits
+from tvpdist.methods.dense.covariance.state import (
+    BOTH_TRIANGLES,
+    CovarianceState,
+    ErrorCovariance,
+    Gains,
+    padded,
+)
+from tvpdist.methods.dense.records import Paths
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+@routine(matrix, indices, vector, MATRIX)
+def project(P: Floats, offsets: Ints, design: Floats, M: Floats) -> None:
+    """M = Z P, in one pass over the upper triangle. `P` has all rows; `offsets` are one block's."""
+    top, size = offsets[0], offsets[-1] - offsets[0]
+    for i in range(len(M)):
+        clear(row(M, i, 0, size))
+    for i in range(len(M)):
+        for j in range(offsets[i], offsets[i + 1]):
+            entries, weights = row(P, j, 0, size), design[top:]
+            add_scaled(row(M, i, j + 1 - top, size), design[j], entries[j + 1 - top :])
+            start = j - top
+            for other in range(i, len(M)):
+                stop = offsets[other + 1] - top
+                M[other, j - top] += dot(row(P, j, start, stop), weights[start:stop])
+                start = stop
+
+
+@inlined
+def _is_safe(
+    state: CovarianceState,
+    columns: Ints,
+    design: Floats,
+    precision: Floats,
+    growth: float,
+    share: float,
+    limit: float,
+) -> bool:
+    """Ask the monitor about the period, in which P is to become growth P + share Q."""
+    offsets, J, safe = state.basis.offsets, state.J, True
+    for i in range(len(precision)):
+        for j in range(offsets[i], offsets[i + 1]):
+            J[j] = J[j] / growth + design[j] ** 2 * precision[i]
+            safe &= admits(growth * state.P[j, columns[j]] + share * state.basis.steps[j], J[j], limit)
+    return safe
+
+
+@inlined
+def _observe(
+    state: CovarianceState,
+    first: int,
+    last: int,
+    sigma: Floats,
+    y: Floats,
+    t: int,
+    gains: Gains,
+    slot: int,
+    paths: Paths,
+) -> float:
+    """The update of the block of equations first:last. Returns its log-likelihood, or NaN if it has none."""
+    offsets, P, z = state.basis.offsets, state.P, state.z
+    top, size, count = offsets[first], offsets[last] - offsets[first], last - first
+    at, design, u = padded(size), gains.design[slot], row(gains.u, slot, first, last)
+    panel = gains.panels[slot][first:last, : at + padded(count + 1)]
+    if size > BOTH_TRIANGLES:
+        project(P, offsets[first : last + 1], design, panel)
+    observed = 0
+    for i in range(count):
+        low, high = offsets[first + i], offsets[first + i + 1]
+        if size <= BOTH_TRIANGLES:
+            combine(row(panel, i, 0, at), 0.0, 1.0, design[low:high], P[low:])
+        # A missing value has no design, so only Σ and y must be kept out.
+        seen, mean = not math.isnan(y[t, first + i]), 0.0
+        for other in range(i, count):
+            total = sigma[first + i, other] if seen and not math.isnan(y[t, first + other]) else 0.0
+            start, stop = offsets[first + other], offsets[first + other + 1]
+            panel[i, at + other] = total + dot(row(panel, i, start - top, stop - top), design[start:stop])
+        for j in range(low, high):
+            mean += design[j] * z[j]
+        if seen:
+            panel[i, at + count] = paths.errors[t, first + i] = y[t, first + i] - mean
+            paths.errors_se[t, first + i] = math.sqrt(panel[i, at + i])
+            observed += 1
+        else:
+            panel[i, at + i], panel[i, at + count] = 1.0, 0.0
+            paths.errors[t, first + i] = paths.errors_se[t, first + i] = math.nan
+    if not whiten(panel, at):
+        return math.nan
+
+    llf, determinant = -0.5 * observed * LOG_2PI, 1.0
+    for i in range(count):
+        u[i] = panel[i, at + count]
+        llf -= 0.5 * u[i] ** 2
+        determinant *= panel[i, at + i]
+        if not 1e-100 < determinant < 1e100:
+            llf, determinant = llf + math.log(determinant), 1.0
+    combine(z[top : top + size], 1.0, 1.0, u, panel)
+    if size > BOTH_TRIANGLES:
+        add_gram(-1.0, panel[:, :size], P[top : top + size, :size])
+    else:
+        for j in range(size):
+            combine(row(P, top + j, 0, at), 1.0, -1.0, panel[:, j], panel)
+    return llf + math.log(determinant)
+
+
+@routine()
+def filter_periods(
+    state: CovarianceState,
+    columns: Ints,
+    errors: ErrorCovariance,
+    forgetting: float,
+    y: Floats,
+    x: Floats,
+    opening: bool,
+    limit: float,
+    paths: Paths,
+    gains: Gains,
+) -> int:
+    """Take the state on until the monitor rejects a period, and return the number taken.
+
+    `columns` has the column of each diagonal entry of P. A sample's opening period has no drift. An infinite
+    `limit` takes every period.
+    """
+    basis, P = state.basis, state.P
+    for t in range(len(y)):
+        slot, moved = min(t, len(gains.u) - 1), min(t, len(errors.sigma) - 1)
+        sigma, precision, share = (
+            errors.sigma[moved],
+            errors.precision[moved],
+            0.0 if opening and t == 0 else 1.0,
+        )
+        growth = 1.0 / forgetting if share else 1.0
+        find_design(basis, y[t], x[t], gains.design[slot])
+        if limit < math.inf and not _is_safe(
+            state, columns, gains.design[slot], precision, growth, share, limit
+        ):
+            return t
+        if growth > 1.0:
+            for j in range(len(P)):
+                entries = row(P, j, columns[j] if columns[j] >= BOTH_TRIANGLES else 0, P.shape[1])
+                rescale(entries, growth, entries)
+        add_drift(basis, share, P, columns)
+        llf = 0.0
+        for b in range(len(basis.blocks) - 1):
+            llf += _observe(state, basis.blocks[b], basis.blocks[b + 1], sigma, y, t, gains, slot, paths)
+        paths.llf_obs[t] = llf
+        if paths.params.shape[1]:
+            find_means(basis, state.z, x[t], paths.params[t], paths.fitted[t])
+        if paths.bse.shape[1]:
+            find_deviations(basis, P, columns, paths.bse[t])
+    return len(y)

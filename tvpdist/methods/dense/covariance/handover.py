@@ -1,0 +1,71 @@
+"""From roots to covariances, and the way back."""
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.compiled import routine
+from tvpdist.linalg.cholesky import from_root, upper_root
+from tvpdist.methods.dense.covariance.basis import basis_of
+from tvpdist.methods.dense.covariance.monitor import LIMIT, LIMIT_AT_ENTRY, admits
+from tvpdist.methods.dense.covariance.state import (
+    BOTH_TRIANGLES,
+    CovarianceState,
+    ErrorCovariance,
+    whole_vectors,
+)
+from tvpdist.methods.dense.state import SqrtState, System
+
+
+def handed_over(state: SqrtState, system: System) -> CovarianceState | None:
+    """The same state in covariance form, unless it is ill conditioned. R must have full rank."""
+    size, width = state.L.shape
+    P, J = np.zeros((size, whole_vectors(width))), np.empty(size)
+    if _square(state.L, system.offsets[system.blocks], LIMIT_AT_ENTRY, P, J):
+        return CovarianceState(basis_of(state.R.copy(), system), state.z.copy(), P, J)
+    return None
+
+
+def taken_back(state: CovarianceState, width: int) -> SqrtState:
+    """The same state with a factor of `width` columns. The monitor has seen to it that P has one."""
+    basis, L = state.basis, np.zeros((len(state.z), width))
+    if not _factorise(state.P, basis.offsets[basis.blocks], L):
+        raise FloatingPointError(
+            "the coefficients' covariance has no Cholesky factor; use arithmetic='orthogonal'"
+        )
+    return SqrtState(basis.R.copy(), state.z.copy(), L)
+
+
+def error_covariance(system: System) -> ErrorCovariance:
+    """Of the periods in hand. An ill-conditioned Σ gets an infinite precision, which the monitor rejects."""
+    roots, bounds = system.sigma_root[None], system.blocks
+    if len(system.sigma_roots):
+        roots = system.sigma_roots
+        bounds = np.arange(len(roots) + 1) * roots.shape[1]
+    sigma, precision, width = np.zeros(roots.shape), np.empty(roots.shape[:2]), roots.shape[2]
+    _square(roots.reshape(-1, width), bounds, LIMIT, sigma.reshape(-1, width), precision.reshape(-1))
+    return ErrorCovariance(sigma, precision)
+
+
+@routine()
+def _square(root: Floats, bounds: Ints, limit: float, covariance: Floats, precision: Floats) -> bool:
+    """`from_root` for each block. Returns whether all rows are within the limit; others get infinity."""
+    safe = True
+    for b in range(len(bounds) - 1):
+        low, size = bounds[b], bounds[b + 1] - bounds[b]
+        own = covariance[low : low + size, :size]
+        from_root(root[low : low + size, :size], own, precision[low : low + size])
+        for j in range(size):
+            if not admits(own[j, j], precision[low + j], limit):
+                safe, precision[low + j] = False, np.inf
+            for earlier in range(j if size <= BOTH_TRIANGLES else 0):
+                own[j, earlier] = own[earlier, j]
+    return safe
+
+
+@routine()
+def _factorise(covariance: Floats, bounds: Ints, root: Floats) -> bool:
+    found = True
+    for b in range(len(bounds) - 1):
+        low, high = bounds[b], bounds[b + 1]
+        found &= upper_root(covariance[low:high, : high - low], root[low:high, : high - low])
+    return found

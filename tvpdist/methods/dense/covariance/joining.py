@@ -1,0 +1,77 @@
+"""Where the way back in covariance form begins: at the sample's end, or from a merge of orthogonal states."""
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.compiled import routine
+from tvpdist.linalg.blas import add_scaled, assign_matrix, dot, rescale, row
+from tvpdist.linalg.cholesky import invert_upper
+from tvpdist.linalg.givens import combination
+from tvpdist.linalg.products import multiply
+from tvpdist.methods.dense.covariance.smoother import Adjoint
+from tvpdist.methods.dense.covariance.state import CovarianceState
+from tvpdist.methods.dense.state import SqrtState
+
+
+def final_adjoint(state: CovarianceState, first_columns: Ints, se: bool) -> Adjoint:
+    """No data come later. In P, each row's own regression begins at `first_columns`."""
+    R, (size, width) = state.basis.R, state.P.shape
+    own = np.minimum(first_columns[:, None] + np.arange(R.shape[1] * se), width - 1)
+    V = state.P[np.arange(size)[:, None], own]
+    return Adjoint(
+        R, state.z[None].copy(), np.zeros((1, size)), np.zeros((size, width * se)), V, np.zeros((2, size))
+    )
+
+
+def joined_adjoint(
+    adjoint: Adjoint, offsets: Ints, blocks: Ints, filtered: SqrtState, smoothed: SqrtState
+) -> None:
+    """Make a final adjoint that of the later data, which took `filtered` to `smoothed`. Uses up both."""
+    _change_basis(smoothed, adjoint, offsets, np.empty(adjoint.R.shape[1]))
+    _find_scores(filtered, smoothed, adjoint, offsets[blocks], np.empty((1, len(filtered.z))))
+
+
+@routine()
+def _change_basis(smoothed: SqrtState, adjoint: Adjoint, offsets: Ints, weights: Floats) -> None:
+    """Give `smoothed` the adjoint's R, and read off z and V."""
+    L, width = smoothed.L, smoothed.L.shape[1]
+    for i in range(len(offsets) - 1):
+        low, high = offsets[i], offsets[i + 1]
+        k = high - low
+        for j in range(k):
+            combination(smoothed.R[low:high, :k], row(adjoint.R, low + j, 0, k), weights)
+            adjoint.z[0, low + j] = dot(weights[:k], smoothed.z[low:high])
+            own = row(L, low + j, 0, width)
+            rescale(own, weights[j], own)
+            for later in range(j + 1, k):
+                add_scaled(own, weights[later], row(L, low + later, 0, width))
+        if adjoint.V.shape[1]:
+            multiply(1.0, L[low:high], False, L[low:high], True, 0.0, adjoint.V[low:high, :k])
+
+
+@routine()
+def _find_scores(
+    filtered: SqrtState, smoothed: SqrtState, adjoint: Adjoint, bounds: Ints, spare: Floats
+) -> None:
+    """With P = L Lᵀ and V = S Sᵀ:  r = P⁻¹ (the change of z),  N = L⁻ᵀ (I - B Bᵀ) L⁻¹  for B = L⁻¹ S."""
+    for j in range(len(filtered.z)):
+        adjoint.r[0, j] = adjoint.z[0, j] - filtered.z[j]
+    for b in range(len(bounds) - 1):
+        low, high = bounds[b], bounds[b + 1]
+        inverse, S, r = (
+            filtered.L[low:high, : high - low],
+            smoothed.L[low:high, : high - low],
+            adjoint.r[:, low:high],
+        )
+        invert_upper(inverse)
+        multiply(1.0, r, False, inverse, True, 0.0, spare[:, low:high])
+        multiply(1.0, spare[:, low:high], False, inverse, False, 0.0, r)
+        if adjoint.N.shape[1]:
+            N = adjoint.N[low:high, : high - low]
+            multiply(1.0, inverse, False, S, False, 0.0, N)
+            multiply(-1.0, N, False, N, True, 0.0, S)
+            for j in range(high - low):
+                S[j, j] += 1.0
+            multiply(1.0, S, False, inverse, False, 0.0, N)
+            multiply(1.0, inverse, True, N, False, 0.0, S)
+            assign_matrix(N, S)

@@ -1,0 +1,187 @@
+"""The smoother from the filter's gains, with no product of order K³ unless the drift is coupled.
+
+Given the later data, a period's θ has the mean z + P r and the covariance V = P - P N P: r is their score
+and N its variance. With the gain A = Wᵀ C⁻¹, a period is undone by
+
+    D = C⁻ᵀC⁻¹ + Aᵀ N A;    N += Zᵀ D Z - Zᵀ Aᵀ N - N A Z;    P += Wᵀ W,
+
+and the drift before it, with P̄ = P - Q/2, by  V += P̄ N Q + Q N P̄ - Q.  Only each regression's own block
+of V is carried. `means` does the same for r and the mean.
+"""
+
+from typing import NamedTuple
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, indices, inlined, matrix, routine, vector
+from tvpdist.linalg.blas import add_scaled, assign_matrix, carve, clear, row
+from tvpdist.linalg.products import (
+    FEW_PRODUCTS,
+    add_gram,
+    lower_times,
+    mirror,
+    multiply,
+    times_symmetric,
+)
+from tvpdist.methods.dense.covariance.basis import add_drift, find_deviations, find_means
+from tvpdist.methods.dense.covariance.means import step_back
+from tvpdist.methods.dense.covariance.monitor import means_hold, variances_hold
+from tvpdist.methods.dense.covariance.state import Basis, CovarianceState, Gains, padded
+from tvpdist.methods.dense.records import Paths
+
+
+class Adjoint(NamedTuple):
+    """What the way back carries from period to period. For means alone, N and V have no columns."""
+
+    R: Floats  # the basis of all the rest
+    z: Floats  # (1, K): the smoothed θ
+    r: Floats  # (1, K)
+    N: Floats  # laid out as P
+    V: Floats  # laid out as R
+    rounding: Floats  # (2, K): the squared errors of z and of V's diagonal, in units of ε
+
+
+def scratch_size(gains: Gains, basis: Basis) -> int:
+    """The numbers that `smooth_periods` needs."""
+    return int(2 * gains.panels[0].size + basis.Q.shape[1] ** 2 + basis.R.shape[1] ** 2)
+
+
+@routine(indices, matrix, vector, MATRIX, VECTOR)
+def add_information(offsets: Ints, panel: Floats, design: Floats, N: Floats, scratch: Floats) -> None:
+    """Take one block's N back through a period. `N` and `design` have all rows; `offsets` are the block's.
+
+    `scratch` is left holding a panel of Aᵀ and D.
+    """
+    count, top, size = len(panel), offsets[0], offsets[-1] - offsets[0]
+    at, weights = padded(size), design[top:]
+    both, H = carve(scratch, 0, count, at + count), carve(scratch, count * (at + count), count, size)
+    inverse, gain, D = panel[:, at : at + count], both[:, :size], both[:, at:]
+    if count * both.size <= FEW_PRODUCTS:
+        multiply(1.0, inverse, True, panel, False, 0.0, both)
+    else:
+        assign_matrix(both, panel)
+        lower_times(inverse, True, both)
+    times_symmetric(gain, N[top : top + size, :size], H)
+    multiply(1.0, H, False, gain, True, 1.0, D)
+    # N -= Zᵀ H + Hᵀ Z, once H is Aᵀ N - D Z / 2.
+    for i in range(count):
+        for other in range(count):
+            start, stop = offsets[other] - top, offsets[other + 1] - top
+            add_scaled(row(H, i, start, stop), -0.5 * D[i, other], weights[start:stop])
+    for i in range(count):
+        for j in range(offsets[i], offsets[i + 1]):
+            start = j - top
+            add_scaled(row(N, j, start, size), -design[j], row(H, i, start, size))
+            for other in range(i, count):
+                stop = offsets[other + 1] - top
+                add_scaled(row(N, j, start, stop), -H[other, j - top], weights[start:stop])
+                start = stop
+
+
+@inlined
+def _undo_diagonal_drift(steps: Floats, P: Floats, N: Floats, V: Floats, within: Ints, sums: Floats) -> None:
+    """For one block. The diagonal of P̄ N comes from the two upper triangles."""
+    size = len(P)
+    clear(sums[:size])
+    for j in range(size):
+        own, other, later, total = row(P, j, j + 1, size), row(N, j, j + 1, size), sums[j + 1 :], 0.0
+        for n in range(len(own)):
+            product = own[n] * other[n]
+            later[n] += product
+            total += product
+        V[j, within[j]] += steps[j] * (2.0 * (sums[j] + total + P[j, j] * N[j, j]) - 1.0)
+
+
+@inlined
+def _undo_drift(basis: Basis, P: Floats, N: Floats, V: Floats, scratch: Floats) -> None:
+    """For all blocks, whose P̄ and N must have both triangles."""
+    offsets, groups, i = basis.offsets, basis.groups, 0
+    for g in range(len(groups) - 1):
+        top, end = groups[g], groups[g + 1]
+        S = carve(scratch, 0, end - top, end - top)
+        multiply(1.0, P[top:end], False, N[top:end], True, 0.0, S)
+        while offsets[i] < end:
+            low, k = offsets[i], offsets[i + 1] - offsets[i]
+            T, Q = carve(scratch, S.size, k, k), basis.Q[low : low + k, : end - top]
+            multiply(1.0, S[low - top : low - top + k], False, Q, True, 0.0, T)
+            for j in range(k):
+                for later in range(j, k):
+                    V[low + j, later] += T[j, later] + T[later, j] - Q[j, low - top + later]
+            i += 1
+
+
+@routine()
+def _variances_back(
+    state: CovarianceState,
+    columns: Ints,
+    within: Ints,
+    gains: Gains,
+    t: int,
+    adjoint: Adjoint,
+    peaks: Floats,
+    scratch: Floats,
+) -> None:
+    """Take P, N and V back through period t and the drift before it. `peaks` follow P's diagonal."""
+    basis, P, N, V = state.basis, state.P, adjoint.N, adjoint.V
+    offsets, blocks = basis.offsets, basis.blocks
+    for b in range(len(blocks) - 1):
+        first, last = blocks[b], blocks[b + 1]
+        top, end = offsets[first], offsets[last]
+        panel, own = gains.panels[t][first:last], P[top:end, : end - top]
+        if own.size * len(panel) <= FEW_PRODUCTS:
+            multiply(1.0, panel[:, : end - top], True, panel, False, 1.0, own)
+        else:
+            add_gram(1.0, panel[:, : end - top], own)
+        # N is rounded at its size before the update, and the P that multiplies it at its peak.
+        kappa = 1.0
+        for j in range(top, end):
+            peaks[j] = max(peaks[j], P[j, j - top])
+            kappa = max(kappa, peaks[j] * N[j, j - top])
+        add_information(offsets[first : last + 1], panel, gains.design[t], N, scratch)
+        for j in range(top, end):
+            if basis.steps[j] > 0.0:
+                adjoint.rounding[1, j] += V[j, within[j]] ** 2 + kappa**2 * peaks[j] * basis.steps[j]
+    add_drift(basis, -0.5, P, columns)
+    for b in range(len(blocks) - 1):
+        top, end = offsets[blocks[b]], offsets[blocks[b + 1]]
+        if basis.diagonal:
+            _undo_diagonal_drift(
+                basis.steps[top:end], P[top:end], N[top:end], V[top:end], within[top:end], scratch
+            )
+        else:
+            mirror(P[top:end, : end - top])
+            mirror(N[top:end, : end - top])
+    if not basis.diagonal:
+        _undo_drift(basis, P, N, V, scratch)
+    add_drift(basis, -0.5, P, columns)
+
+
+@routine()
+def smooth_periods(
+    state: CovarianceState,
+    columns: Ints,
+    within: Ints,
+    x: Floats,
+    gains: Gains,
+    adjoint: Adjoint,
+    paths: Paths,
+    peaks: Floats,
+    scratch: Floats,
+) -> int:
+    """Go back from `state`, the filter's last, which is used up. Returns the first period that was smoothed.
+
+    `columns` and `within` have the column of each diagonal entry in P and in R. `peaks` comes in as zeros.
+    """
+    basis, z = state.basis, adjoint.z[0]
+    for t in range(len(x) - 1, -1, -1):
+        find_means(basis, z, x[t], paths.params[t], paths.fitted[t])
+        if not means_hold(z, state.J, basis.steps, adjoint.rounding[0]):
+            return t + 1
+        if paths.bse.shape[1]:
+            find_deviations(basis, adjoint.V, within, paths.bse[t])
+            if not variances_hold(basis, adjoint.rounding[1], paths.bse[t]):
+                return t + 1
+            _variances_back(state, columns, within, gains, t, adjoint, peaks, scratch)
+        step_back(
+            basis, gains, t, gains.u[t : t + 1], adjoint.r, adjoint.z, carve(scratch, 0, 2, gains.u.shape[1])
+        )
+    return 0

@@ -1,0 +1,172 @@
+"""The covariance form's steps on whole states in this process. See `switching.CovarianceSteps`."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.methods.dense.covariance.filter import filter_periods
+from tvpdist.methods.dense.covariance.handover import error_covariance, handed_over, taken_back
+from tvpdist.methods.dense.covariance.joining import final_adjoint, joined_adjoint
+from tvpdist.methods.dense.covariance.monitor import LIMIT
+from tvpdist.methods.dense.covariance.smoother import Adjoint, scratch_size, smooth_periods
+from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance, Gains, gains_for
+from tvpdist.methods.dense.engine import Saved
+from tvpdist.methods.dense.records import Paths, errors_only, paths_for
+from tvpdist.methods.dense.state import SqrtState
+from tvpdist.methods.dense.switching import Swept
+from tvpdist.methods.dense.system import Arrangement, with_sigmas
+from tvpdist.methods.dense.whole import LocalEngine, bundle_cuts, save_whole
+from tvpdist.store.sink import ArrayStore, Bundle, MemoryArrayStore
+
+
+class LocalSteps:
+    def __init__(self, orthogonal: LocalEngine) -> None:
+        self.orthogonal, self.system, self.arrangement = orthogonal, orthogonal.system, orthogonal.arrangement
+
+    def lacking(self, state: SqrtState) -> int:
+        pivots = state.R[np.arange(len(state.z)), self.arrangement.within]
+        return 0 if pivots.all() else int(np.add.reduceat(pivots == 0, self.system.offsets[:-1]).max())
+
+    def enter(self, state: SqrtState) -> CovarianceState | None:
+        return handed_over(state, self.system)
+
+    def leave(self, state: CovarianceState) -> SqrtState:
+        return taken_back(state, self.arrangement.shape[2])
+
+    def copy(self, state: CovarianceState) -> CovarianceState:
+        return CovarianceState(state.basis, state.z.copy(), state.P.copy(), state.J.copy())
+
+    def save(self, state: CovarianceState, array_store: ArrayStore) -> Saved:
+        if not isinstance(array_store, MemoryArrayStore):
+            return save_whole(self.leave(state), self.arrangement, array_store)
+        cuts, deferred = bundle_cuts(self.arrangement), _Deferred(self.arrangement, self.copy(state))
+        return Saved(cuts, [_DeferredRef(deferred, n) for n in range(len(cuts) - 1)])
+
+    def filter(
+        self,
+        state: CovarianceState,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        sigmas: Floats | None = None,
+    ) -> tuple[CovarianceState, Paths, int]:
+        return state, paths, self._forward(state, y, x, opening, paths, sigmas, self._gain)
+
+    def gains(
+        self,
+        state: CovarianceState,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        sigmas: Floats | None = None,
+    ) -> tuple[Gains, int]:
+        """As `filter`, in place. Returns the gains of the periods that were taken, and their number."""
+        gains = self._room(len(y))
+        return gains, self._forward(state, y, x, opening, paths, sigmas, gains)
+
+    def continues(self, adjoint: Adjoint, state: CovarianceState) -> bool:
+        return adjoint.R is state.basis.R or np.array_equal(adjoint.R, state.basis.R)
+
+    def smooth(
+        self,
+        state: CovarianceState,
+        later: Adjoint | SqrtState | None,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        sigmas: Floats | None = None,
+    ) -> Swept:
+        gains, taken = self.gains(state, y, x, opening, errors_only(paths), sigmas)
+        if taken < len(y):
+            return Swept(state, taken, None, len(y), paths)
+        arrangement, se = self.arrangement, bool(paths.bse.shape[1])
+        last = self.copy(state) if later is None and se else state
+        if isinstance(later, Adjoint):
+            adjoint = later
+        else:
+            adjoint = final_adjoint(state, arrangement.diagonal - arrangement.within, se)
+        if isinstance(later, SqrtState):
+            self._join(adjoint, state, later, y[-1:], x[-1:], None if sigmas is None else sigmas[-1:])
+        scratch = np.empty(scratch_size(gains, state.basis))
+        first = smooth_periods(
+            state,
+            arrangement.diagonal,
+            arrangement.within,
+            x,
+            gains,
+            adjoint,
+            paths,
+            np.zeros(x.shape[1]),
+            scratch,
+        )
+        return Swept(last if later is None else None, taken, None if first else adjoint, first, paths)
+
+    def _join(
+        self,
+        adjoint: Adjoint,
+        state: CovarianceState,
+        backward: SqrtState,
+        y: Floats,
+        x: Floats,
+        sigmas: Floats | None,
+    ) -> None:
+        """Begin the adjoint from an orthogonal merge of the later data into the last period's state."""
+        engine, filtered = self.orthogonal, self.leave(state)
+        paths = paths_for(1, y.shape[1], x.shape[1], True, False, True)
+        smoothed = engine.smooth(engine.copy(filtered), engine.copy(backward), y, x, paths, sigmas)[0]
+        joined_adjoint(adjoint, self.system.offsets, self.system.blocks, filtered, smoothed)
+
+    def _forward(
+        self,
+        state: CovarianceState,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        sigmas: Floats | None,
+        gains: Gains,
+    ) -> int:
+        errors = self.errors if sigmas is None else error_covariance(with_sigmas(self.system, sigmas))
+        columns, forgetting = self.arrangement.diagonal, self.system.forgetting
+        return filter_periods(state, columns, errors, forgetting, y, x, opening, LIMIT, paths, gains)
+
+    @cached_property
+    def errors(self) -> ErrorCovariance:
+        """Of a Σ that does not move."""
+        return error_covariance(self.system)
+
+    @cached_property
+    def _gain(self) -> Gains:
+        return self._room(1)
+
+    def _room(self, periods: int) -> Gains:
+        arrangement, (size, _, width) = self.arrangement, self.arrangement.shape
+        return gains_for(periods, len(arrangement.widths), size, arrangement.block_equations, width)
+
+
+class _Deferred:
+    """A state kept in memory. Few are ever read, so its factor is found only then."""
+
+    def __init__(self, arrangement: Arrangement, state: CovarianceState) -> None:
+        self.arrangement = arrangement
+        self.held: CovarianceState | Saved = state
+
+    def saved(self) -> Saved:
+        held = self.held
+        if not isinstance(held, Saved):
+            state = taken_back(held, self.arrangement.shape[2])
+            held = self.held = save_whole(state, self.arrangement, MemoryArrayStore())
+        return held
+
+
+class _DeferredRef(NamedTuple):
+    whole: _Deferred
+    number: int
+
+    def load(self) -> Bundle:
+        return self.whole.saved().refs[self.number].load()
