@@ -154,7 +154,7 @@ def maximise_jointly(
     best = _Point(sigma / np.outer(units, units), search.padded(drift))
     spread = best.sigma.diagonal() + (search.steps @ best.drift * search.steps).sum(axis=(1, 2))
     likelihood = JointLikelihood(regressions, belief, spread)
-    factors, periods = np.sqrt(spread / best.sigma.diagonal()), len(likelihood.sample.y)
+    factors, periods = np.sqrt(spread / best.sigma.diagonal()), len(likelihood.y)
     others = [
         _Point(best.sigma * np.outer(factors, factors), search.even_drift(speed * spread))
         for speed in (0.03, 10 / periods**2)

@@ -6,12 +6,21 @@ import numpy as np
 from scipy import linalg
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.kernels.joint import Derivative, Sample, backward, forward, passes_for
+from tvpdist.estimation.kernels.joint import Derivative, backward
 from tvpdist.estimation.standard import ERROR_FLOOR, Belief, Standard
+from tvpdist.methods.dense.covariance.basis import plain_basis
+from tvpdist.methods.dense.covariance.filter import filter_periods
+from tvpdist.methods.dense.covariance.means import filter_means
+from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance, gains_for, whole_vectors
+from tvpdist.methods.dense.records import paths_for
 
 
 class JointLikelihood:
-    """`regressions` are standard forms of one regression each. Drifts are of the coefficients of z."""
+    """`regressions` are standard forms of one regression each. Drifts are of the coefficients of z.
+
+    The regressors are orthonormal and the unknown start is kept out of P, so the covariance form runs without
+    its monitor: the search must also pass through a sigma that is nearly singular.
+    """
 
     def __init__(self, regressions: Sequence[Standard], belief: Belief | None, spread: Floats) -> None:
         """`spread` is about each equation's one-step variance."""
@@ -23,7 +32,11 @@ class JointLikelihood:
             np.column_stack([one.y[0] for one in regressions]),
             np.hstack([one.z[0] for one in regressions]),
         )
-        self.sample = Sample(np.ascontiguousarray(y), z, np.cumsum([0, *widths]))
+        self.y, self.z, self.basis = (
+            np.ascontiguousarray(y),
+            np.ascontiguousarray(z),
+            plain_basis(np.cumsum([0, *widths])),
+        )
         (periods, count), size = y.shape, z.shape[1]
         if belief is None:
             self.spread, self.constant = np.diag(np.repeat(spread, widths)), 0.0
@@ -31,7 +44,11 @@ class JointLikelihood:
             self.known = np.zeros((self.means.shape[1],) * 2)
         else:
             self._start_from(belief, min(spread.min(), 0.5))
-        self.kept = passes_for(periods, count, size, self.means.shape[1])
+        self.gains, self.paths = (
+            gains_for(periods, count, size, count, size),
+            paths_for(periods, count, size, False, False, True),
+        )
+        self.seen = ~np.isnan(y)
         self.by_sigma = Derivative(np.empty((count, count)), np.empty((count, count)))
         self.by_drift = Derivative(np.empty((size, max(widths))), np.empty((size, max(widths))))
         #: After `deviance`, the least share of a one-step variance that the other equations left unexplained.
@@ -54,19 +71,48 @@ class JointLikelihood:
 
     def deviance(self, sigma: Floats, drift: Floats) -> float:
         """-2 llf but for a constant, or infinity. It also sets `by_sigma` and `by_drift`."""
-        logs, self.least_share = forward(
-            self.sample, sigma, drift, self.spread.copy(), self.means.copy(), self.kept
-        )
-        errors = self.kept.errors.reshape(-1, self.means.shape[1])
-        if not np.isfinite(logs):
+        (periods, count), (size, sets), gains = self.y.shape, self.means.shape, self.gains
+        self.basis.Q[:] = drift
+        P, unused = np.zeros((size, whole_vectors(size))), np.zeros(size)
+        P[:, :size] = self.spread
+        state = CovarianceState(self.basis, np.zeros(size), P, unused, unused)
+        errors = ErrorCovariance(np.ascontiguousarray(sigma[None]), np.zeros((1, count)))
+        filter_periods(state, np.arange(size), errors, 1.0, self.y, self.z, True, np.inf, self.paths, gains)
+        if not np.isfinite(self.paths.llf_obs).all():
+            self.least_share = 0.0
             return np.inf
-        root, failed = linalg.lapack.dpotrf(errors.T @ errors + self.known, clean=True)
+        pivots = gains.panels.diagonal(P.shape[1], 1, 2)[self.seen]  # of C⁻¹
+        self.least_share = float((pivots * self.paths.errors_se[self.seen]).max(initial=1.0) ** -2)
+
+        u = np.zeros((sets, periods, count))
+        u[-1][self.seen] = self.y[self.seen]
+        by_period, flat = u.transpose(1, 0, 2), u.reshape(sets, -1)
+        filter_means(self.basis, gains, self.means.T.copy(), by_period, np.empty((sets, count)))
+        root, failed = linalg.lapack.dpotrf(flat @ flat.T + self.known, clean=True)
         if failed:
             return np.inf
         squares, root[-1, -1] = root[-1, -1] ** 2, 1.0
-        errors[:] = errors @ linalg.lapack.dtrtri(root)[0]
-        backward(self.sample, self.kept, self.by_sigma, self.by_drift)
-        return float(logs + self.constant + squares + 2 * np.log(root.diagonal()).sum())
+        flat[:] = linalg.lapack.dtrtri(root)[0].T @ flat
+
+        # A missing value leaves a 1 on the diagonal of its period's D.
+        D, scratch = (
+            np.diag(self.seen.sum(axis=0) - float(periods)),
+            np.empty(2 * (gains.panels[0].size + sets * count)),
+        )
+        self.by_drift = Derivative(*np.zeros((2, *drift.shape)))
+        backward(
+            self.basis.offsets,
+            gains,
+            by_period,
+            np.zeros((sets, size)),
+            np.zeros_like(P),
+            D,
+            self.by_drift,
+            scratch,
+        )
+        unknown = u[:-1].reshape(-1, count)
+        self.by_sigma = Derivative(D - unknown.T @ unknown, u[-1].T @ u[-1])
+        return float(self.constant + squares + 2 * (np.log(root.diagonal()).sum() - np.log(pivots).sum()))
 
     def llf(self, deviance: float) -> float:
         return sum(one.llf(0.0, self.diffuse)[0] for one in self.regressions) - deviance / 2

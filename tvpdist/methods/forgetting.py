@@ -18,7 +18,7 @@ from tvpdist.linalg._jit.compiled import inlined, routine
 # A direction that no data renew fades without end: its variance would overflow if a regressor stays
 # zero, and its pivot would sink into rounding error if two stay collinear. It stops at these pivots,
 # absolute and as a share of the column's norm, where it has long ceased to matter to the others.
-_LEAST_PIVOT, _LEAST_SHARE = 1e-120, 1e-10
+LEAST_PIVOT, LEAST_SHARE = 1e-120, 1e-10
 
 
 class Smoothed(NamedTuple):
@@ -34,7 +34,7 @@ def fading(R: Floats, j: int, forgetting: float) -> float:
     column = 0.0
     for i in range(j):
         column += R[i, j] ** 2
-    return math.sqrt(forgetting) if R[j, j] > max(_LEAST_PIVOT, _LEAST_SHARE * math.sqrt(column)) else 1.0
+    return math.sqrt(forgetting) if R[j, j] > max(LEAST_PIVOT, LEAST_SHARE * math.sqrt(column)) else 1.0
 
 
 @routine()

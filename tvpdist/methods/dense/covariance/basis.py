@@ -26,6 +26,14 @@ def basis_of(R: Floats, system: System) -> Basis:
     return basis._replace(diagonal=True) if diagonal else basis
 
 
+def plain_basis(offsets: Ints) -> Basis:
+    """R = I, for equations that form one block. The caller fills in Q."""
+    widths, size = np.diff(offsets), int(offsets[-1])
+    R = np.eye(widths.max())[np.arange(size) - np.repeat(offsets[:-1], widths)]
+    blocks = np.array([0, len(widths)])
+    return Basis(offsets, blocks, offsets, R, R, np.ones(size), np.zeros_like(R), np.zeros(size), False)
+
+
 @routine()
 def _fill(basis: Basis, root: Floats, spans: Ints, scratch: Floats) -> bool:
     """Find R⁻¹ and Q = (R C_Q)(R C_Q)ᵀ. Returns whether R and Q are diagonal."""

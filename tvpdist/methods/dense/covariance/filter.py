@@ -44,7 +44,7 @@ def project(P: Floats, offsets: Ints, design: Floats, M: Floats) -> None:
 
 
 @inlined
-def _is_safe(
+def is_safe(
     state: CovarianceState,
     columns: Ints,
     design: Floats,
@@ -58,7 +58,9 @@ def _is_safe(
     for i in range(len(precision)):
         for j in range(offsets[i], offsets[i + 1]):
             J[j] = J[j] / growth + design[j] ** 2 * precision[i]
-            safe &= admits(growth * state.P[j, columns[j]] + share * state.basis.steps[j], J[j], limit)
+            safe &= admits(
+                growth * state.P[j, columns[j]] + share * state.basis.steps[j], J[j], limit, state.ceiling[j]
+            )
     return safe
 
 
@@ -148,7 +150,7 @@ def filter_periods(
         )
         growth = 1.0 / forgetting if share else 1.0
         find_design(basis, y[t], x[t], gains.design[slot])
-        if limit < math.inf and not _is_safe(
+        if limit < math.inf and not is_safe(
             state, columns, gains.design[slot], precision, growth, share, limit
         ):
             return t

@@ -6,7 +6,7 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import routine
 from tvpdist.linalg.cholesky import from_root, upper_root
 from tvpdist.methods.dense.covariance.basis import basis_of
-from tvpdist.methods.dense.covariance.monitor import LIMIT, LIMIT_AT_ENTRY, admits
+from tvpdist.methods.dense.covariance.monitor import LIMIT, LIMIT_AT_ENTRY, RANGE, admits, has_faded
 from tvpdist.methods.dense.covariance.state import (
     BOTH_TRIANGLES,
     CovarianceState,
@@ -16,23 +16,32 @@ from tvpdist.methods.dense.covariance.state import (
 from tvpdist.methods.dense.state import SqrtState, System
 
 
-def handed_over(state: SqrtState, system: System) -> CovarianceState | None:
-    """The same state in covariance form, unless it is ill conditioned. R must have full rank."""
-    size, width = state.L.shape
+def handed_over(state: SqrtState, system: System, columns: Ints) -> CovarianceState | None:
+    """The same state in covariance form, unless it is ill conditioned.
+
+    R must have full rank. `columns` has the column of each diagonal entry of the factor.
+    """
+    (size, width), forgets = state.L.shape, system.forgetting < 1.0
     P, J = np.zeros((size, whole_vectors(width))), np.empty(size)
-    if _square(state.L, system.offsets[system.blocks], LIMIT_AT_ENTRY, P, J):
-        return CovarianceState(basis_of(state.R.copy(), system), state.z.copy(), P, J)
-    return None
+    if forgets and has_faded(state.R, system.offsets):
+        return None
+    if not _square(state.L, system.offsets[system.blocks], LIMIT_AT_ENTRY, P, J):
+        return None
+    ceiling = LIMIT * P[np.arange(size), columns] if forgets else np.full(size, RANGE)
+    return CovarianceState(basis_of(state.R.copy(), system), state.z.copy(), P, J, ceiling)
 
 
-def taken_back(state: CovarianceState, width: int) -> SqrtState:
+def taken_back(state: CovarianceState, width: int, forgets: bool) -> SqrtState:
     """The same state with a factor of `width` columns. The monitor has seen to it that P has one."""
     basis, L = state.basis, np.zeros((len(state.z), width))
     if not _factorise(state.P, basis.offsets[basis.blocks], L):
-        raise FloatingPointError(
-            "the coefficients' covariance has no Cholesky factor; use arithmetic='orthogonal'"
-        )
-    return SqrtState(basis.R.copy(), state.z.copy(), L)
+        raise FloatingPointError("the coefficients' covariance has no root; use arithmetic='orthogonal'")
+    if not forgets:
+        return SqrtState(basis.R.copy(), state.z.copy(), L)
+    # Each row gets back the noise that it had at the hand-over; see `has_faded`.
+    weights = np.sqrt(state.ceiling / LIMIT / np.einsum("ij,ij->i", L, L))
+    L *= weights[:, None]
+    return SqrtState(basis.R * weights[:, None], state.z * weights, L)
 
 
 def error_covariance(system: System) -> ErrorCovariance:
@@ -55,7 +64,7 @@ def _square(root: Floats, bounds: Ints, limit: float, covariance: Floats, precis
         own = covariance[low : low + size, :size]
         from_root(root[low : low + size, :size], own, precision[low : low + size])
         for j in range(size):
-            if not admits(own[j, j], precision[low + j], limit):
+            if not admits(own[j, j], precision[low + j], limit, RANGE):
                 safe, precision[low + j] = False, np.inf
             for earlier in range(j if size <= BOTH_TRIANGLES else 0):
                 own[j, earlier] = own[earlier, j]

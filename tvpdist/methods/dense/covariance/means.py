@@ -4,7 +4,7 @@ Sets of data are rows: means and scores are (d, K), in the basis θ, and a perio
 """
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg._jit.compiled import MATRIX, indices, matrix, routine, vector
+from tvpdist.linalg._jit.compiled import MATRIX, indices, inlined, matrix, routine, vector
 from tvpdist.linalg.blas import add_scaled, assign_matrix, dot, row
 from tvpdist.linalg.products import multiply
 from tvpdist.methods.dense.covariance.state import Basis, Gains, padded
@@ -57,7 +57,7 @@ def step_back(
 
     At the sample's end the scores are 0 and the means are the filter's. `v` is (2d, G) scratch memory.
     """
-    offsets, blocks, groups = basis.offsets, basis.blocks, basis.groups
+    offsets, blocks = basis.offsets, basis.blocks
     for b in range(len(blocks) - 1):
         first, last = blocks[b], blocks[b + 1]
         add_scores(
@@ -68,6 +68,13 @@ def step_back(
             scores,
             v,
         )
+    subtract_drift(basis, scores, means)
+
+
+@inlined
+def subtract_drift(basis: Basis, scores: Floats, means: Floats) -> None:
+    """means -= scores Q"""
+    groups = basis.groups
     if basis.diagonal:
         for n in range(len(means)):
             for j in range(means.shape[1]):

@@ -13,9 +13,12 @@ Data add z_j² (Σ⁻¹)_ii to (P⁻¹)_jj, and drift can only lower it. The sum
 is known before the step: a rejected period leaves P as it was, fit to be factorised.
 """
 
-from tvpdist.arrays import Floats
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import inlined
 from tvpdist.methods.dense.covariance.state import Basis
+from tvpdist.methods.forgetting import LEAST_PIVOT, LEAST_SHARE
 
 #: The largest κ of a step, and the largest Σ_ii (Σ⁻¹)_ii.
 LIMIT = 1e4
@@ -28,9 +31,21 @@ GATHERED = 1e6
 
 
 @inlined
-def admits(variance: float, precision: float, limit: float) -> bool:
+def admits(variance: float, precision: float, limit: float, ceiling: float) -> bool:
     """False also for NaN."""
-    return (variance * precision <= limit) & (variance + precision <= RANGE)
+    return (variance * precision <= limit) & (variance <= ceiling) & (precision <= RANGE)
+
+
+def has_faded(R: Floats, offsets: Ints) -> bool:
+    """Under forgetting, whether a direction that no data renew is near the pivots at which it stops fading.
+
+    The orthogonal steps judge that from R, which the covariance form leaves alone. So a variance may grow
+    only by `LIMIT` before the way back, which puts that growth into R.
+    """
+    widths = np.diff(offsets)
+    within = np.arange(len(R)) - np.repeat(offsets[:-1], widths)
+    norms = np.sqrt(np.add.reduceat(R**2, offsets[:-1]))[np.repeat(np.arange(len(widths)), widths), within]
+    return bool((R[np.arange(len(R)), within] <= LIMIT * np.maximum(LEAST_PIVOT, LEAST_SHARE * norms)).any())
 
 
 @inlined

@@ -31,6 +31,7 @@ class CovarianceState(NamedTuple):
     z: Floats  # the estimate of θ
     P: Floats  # its covariance, in the upper triangle; rows are padded with zeros to whole vectors
     J: Floats  # a bound on the diagonal of P⁻¹, for the monitor
+    ceiling: Floats  # the largest diagonal of P that the monitor allows
 
 
 class ErrorCovariance(NamedTuple):

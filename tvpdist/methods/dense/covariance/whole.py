@@ -1,6 +1,8 @@
 """The covariance form's steps on whole states in this process. See `switching.CovarianceSteps`."""
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,25 +26,27 @@ from tvpdist.store.sink import ArrayStore, Bundle, MemoryArrayStore
 class LocalSteps:
     def __init__(self, orthogonal: LocalEngine) -> None:
         self.orthogonal, self.system, self.arrangement = orthogonal, orthogonal.system, orthogonal.arrangement
+        self._way_back = partial(
+            taken_back, width=self.arrangement.shape[2], forgets=self.system.forgetting < 1.0
+        )
 
     def lacking(self, state: SqrtState) -> int:
         pivots = state.R[np.arange(len(state.z)), self.arrangement.within]
         return 0 if pivots.all() else int(np.add.reduceat(pivots == 0, self.system.offsets[:-1]).max())
 
     def enter(self, state: SqrtState) -> CovarianceState | None:
-        return handed_over(state, self.system)
+        return handed_over(state, self.system, self.arrangement.diagonal)
 
     def leave(self, state: CovarianceState) -> SqrtState:
-        return taken_back(state, self.arrangement.shape[2])
+        return self._way_back(state)
 
     def copy(self, state: CovarianceState) -> CovarianceState:
-        return CovarianceState(state.basis, state.z.copy(), state.P.copy(), state.J.copy())
+        return CovarianceState(state.basis, state.z.copy(), state.P.copy(), state.J.copy(), state.ceiling)
 
     def save(self, state: CovarianceState, array_store: ArrayStore) -> Saved:
         if not isinstance(array_store, MemoryArrayStore):
             return save_whole(self.leave(state), self.arrangement, array_store)
-        cuts, deferred = bundle_cuts(self.arrangement), _Deferred(self.arrangement, self.copy(state))
-        return Saved(cuts, [_DeferredRef(deferred, n) for n in range(len(cuts) - 1)])
+        return deferred(self.arrangement, partial(self._way_back, self.copy(state)))
 
     def filter(
         self,
@@ -149,18 +153,21 @@ class LocalSteps:
         return gains_for(periods, len(arrangement.widths), size, arrangement.block_equations, width)
 
 
-class _Deferred:
-    """A state kept in memory. Few are ever read, so its factor is found only then."""
+def deferred(arrangement: Arrangement, find: Callable[[], SqrtState]) -> Saved:
+    """A state saved in memory. Few are ever read, so it is found only then."""
+    cuts, whole = bundle_cuts(arrangement), _Deferred(arrangement, find)
+    return Saved(cuts, [_DeferredRef(whole, n) for n in range(len(cuts) - 1)])
 
-    def __init__(self, arrangement: Arrangement, state: CovarianceState) -> None:
-        self.arrangement = arrangement
-        self.held: CovarianceState | Saved = state
+
+@dataclass
+class _Deferred:
+    arrangement: Arrangement
+    held: Callable[[], SqrtState] | Saved
 
     def saved(self) -> Saved:
         held = self.held
         if not isinstance(held, Saved):
-            state = taken_back(held, self.arrangement.shape[2])
-            held = self.held = save_whole(state, self.arrangement, MemoryArrayStore())
+            held = self.held = save_whole(held(), self.arrangement, MemoryArrayStore())
         return held
 
 
