@@ -87,7 +87,7 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
         facts.append(("Window", f"{method} method{rebuilds}"))
     if "covariance_periods" in run.notes:
         fast, slow = run.notes["covariance_periods"], run.notes["orthogonal_periods"]
-        facts.append(("Steps", f"{_many(fast, 'period')} in covariance form, {slow:,} orthogonal"))
+        facts.append(("Steps", f"{many(fast, 'period')} in covariance form, {slow:,} orthogonal"))
     if len(lost := never_identified(run)):
         facts.append(("NaN", f"{len(lost):,} never identified: {named(run.panel.layout, lost, 2)}"))
     return facts
