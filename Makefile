@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint s3-server
 
 demo: .venv/product
-	$(BIN)/tvpdist fit examples/grunfeld.csv --entity firm --time year --y invest --x value --x capital --out grunfeld.zarr
+	$(BIN)/tvpdist fit examples/grunfeld.csv --entity firm --time year --y invest --x value --x capital --estimator bayes --out grunfeld.zarr
 
 # Two files at a time, each on one BLAS thread: many of the tests start processes of their own.
 test: .venv/tools

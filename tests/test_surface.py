@@ -12,6 +12,7 @@ from tvpdist.report.forecast import Forecast
 from tvpdist.run.options import ResourceOptions, RunOptions
 
 ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scale=None"
+ESTIMATION += ", estimator='ml', volatility=None, correlation_decay=None"
 FORECAST = "(x=None, *, steps=None, scale=None)"
 RESPONSES = "steps=12, at=-1, orthogonalized=True, generalized=False"
 SURFACE = {
@@ -40,7 +41,7 @@ SURFACE = {
     tvpdist.FactorCovariance: {"__init__": "(loadings, specific)", "shape": None, "diagonal": "()"},
     tvpdist.Results: {
         **dict.fromkeys(["params", "bse", "llf", "llf_obs", "noise", "state", "fittedvalues", "resid"]),
-        **dict.fromkeys(["forecasts_error", "standardized_forecasts_error", "rebuilds"]),
+        **dict.fromkeys(["forecasts_error", "standardized_forecasts_error", "rebuilds", "volatility"]),
         "conf_int": "(alpha=0.05)",
         "cov_params": "(at=-1, equation=None, **options)",
         "forecast": FORECAST,

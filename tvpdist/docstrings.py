@@ -24,7 +24,16 @@ constant : list of names
 factors : int, optional
     The number of factors, for `sigma="factor"`.
 scale : (T, G) or (T,) array, optional
-    Known multipliers of the errors' standard deviations.""",
+    Known multipliers of the errors' standard deviations.
+estimator : {"ml", "bayes"}
+    "ml" maximises each regression's likelihood. "bayes" pools the drift across equations, learns a start
+    and lets the variances move; it forecasts better, and its bands cover.
+volatility : "auto", "constant" or float, optional
+    The decay with which error variances follow past errors. By default "auto" with "bayes", and
+    "constant" with "ml".
+correlation_decay : "auto", "constant" or float, optional
+    The same for the correlations of a dense sigma. By default "auto" in a VAR with "bayes", and otherwise
+    "constant".""",
     "job": """noise : Noise
     The covariances of the errors and of the drift.
 se : bool

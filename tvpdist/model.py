@@ -4,13 +4,15 @@ import inspect
 import sys
 import zlib
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
-from tvpdist.methods.protocol import Job, Model
+from tvpdist.estimation.tracking import Specification
+from tvpdist.methods.protocol import Job
 from tvpdist.noise import Noise, checked, checked_prior, on_periods
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
@@ -22,6 +24,7 @@ from tvpdist.results import Results
 from tvpdist.run import finished as runs
 from tvpdist.run.options import ResourceOptions, RunOptions, Settings, choice, count, flag, settings
 from tvpdist.state import State
+from tvpdist.store.estimates import Estimates
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -211,6 +214,9 @@ class TVPSUR:
         factors: int | None = None,
         *,
         scale: Any = None,
+        estimator: str = "ml",
+        volatility: str | float | None = None,
+        correlation_decay: str | float | None = None,
         client: "Client | None" = None,
         memory: str | int | None = None,
         progress: bool | None = None,
@@ -227,7 +233,8 @@ class TVPSUR:
         Noise
             Its `estimation` tells how it was found.
         """
-        chosen = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
+        chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
+        chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
         return self._estimate(
             chosen,
             placed_scale(scale, self._panel),
@@ -301,6 +308,9 @@ class TVPSUR:
         factors: int | None = None,
         *,
         scale: Any = None,
+        estimator: str = "ml",
+        volatility: str | float | None = None,
+        correlation_decay: str | float | None = None,
         se: bool = True,
         **options: Unpack[RunOptions],
     ) -> Results:
@@ -320,13 +330,14 @@ class TVPSUR:
         if isinstance(sigma, Noise):
             raise InputError("fit estimates the noise; to use a Noise that you have, call smooth(noise)")
         held = () if constant is None else tuple(several(constant))
-        chosen = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
+        chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
+        chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
         job, setup = Job("smooth", flag("se", se)), settings(options)
         scale = placed_scale(scale, self._panel)
         # A store resumes only the same estimation, so it must be able to tell one scale from another.
         known = chosen if scale is None else chosen | {"scale": self._checksum(scale)}
         run = runs.execute(
-            self._panel, self._prior, lambda: self._estimate(chosen, scale, setup), job, setup, known
+            self._panel, self._prior, partial(self._estimate, chosen, scale, setup), job, setup, known
         )
         warn_unidentified(run, stacklevel=3)
         return Results(run)
@@ -349,10 +360,9 @@ class TVPSUR:
         from tvpdist.methods.window.afresh import afresh
 
         position, resources = period_at(self._panel.time, at), settings(options, ResourceOptions).resources
-        noise = self._placed(noise)
-        model = Model(self._panel, checked(noise, self._panel.layout, len(self._panel)), self._prior)
+        given = Specification(self._panel, self._placed(noise), self._prior)
         with resources.executor.checked(self._panel):
-            return State._of(model, noise, afresh(model, position, resources), position)
+            return State._of(given, afresh(given.model, position, resources), position)
 
     @documented
     def backtest(
@@ -418,7 +428,9 @@ class TVPSUR:
         model._panel, model._prior = panel, checked_prior(prior, panel.layout)
         return model
 
-    def _estimate(self, chosen: Mapping[str, Any], scale: Any, setup: Settings) -> Noise:
+    def _estimate(
+        self, chosen: Mapping[str, Any], scale: Any, setup: Settings, kept: Estimates | None = None
+    ) -> Noise:
         from tvpdist.estimation import estimate_noise
 
         with setup.resources.executor.checked(self._panel):
@@ -430,6 +442,7 @@ class TVPSUR:
                 executor=setup.resources.executor,
                 memory=setup.resources.memory,
                 progress=setup.progress,
+                kept=kept,
             )
 
     def _placed(self, noise: Noise) -> Noise:

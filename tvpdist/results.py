@@ -76,6 +76,12 @@ class Results:
         )
 
     @property
+    def volatility(self) -> pd.DataFrame:
+        """T × G: the errors' standard deviations. Where they move, each rests on earlier periods alone."""
+        run = self._run
+        return pd.DataFrame(run.volatility(), run.time, labels.equation_index(run.panel.layout))
+
+    @property
     def llf(self) -> float:
         """The exact diffuse log-likelihood of the whole sample."""
         return self._run.llf
@@ -93,7 +99,7 @@ class Results:
     @cached_property
     def state(self) -> State:
         """The filter's state after the last period; for a rolling run, the last window's."""
-        return State._of(self._run.model, self.noise, self._run.final, len(self._run.panel) - 1)
+        return State._of(self._run.given, self._run.final, len(self._run.panel) - 1)
 
     @property
     def rebuilds(self) -> int:

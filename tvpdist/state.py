@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tvpdist.arrays import Floats
+from tvpdist.arrays import Floats, Ints
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
+from tvpdist.estimation.tracking import Specification, Tracker
 from tvpdist.locations import Address, StorageOptions, locate
-from tvpdist.methods.protocol import Model
 from tvpdist.noise import Covariances, Noise, checked
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.timeline import time_text
@@ -39,6 +39,8 @@ class State:
     _scale: Floats | None = None
     #: Whether later periods informed this state, so that it cannot go on to them.
     _hindsight: bool = False
+    #: What follows the errors' covariance, if that moves.
+    _tracker: Tracker | None = None
 
     @property
     def _layout(self) -> Layout:
@@ -90,16 +92,16 @@ class State:
         State
         """
         self._require_latest("be updated")
-        later, posterior = arriving(self._past, y, x), self._posterior.dense()
+        later, state = arriving(self._past, y, x), self
         assert later.rows is not None
         given = np.unique(later.rows.periods)
         rows = later.rows._replace(periods=np.searchsorted(given, later.rows.periods))
         scales = future.scales(self._layout, scale, self._scale, later.time[given], rows, stacklevel=3)
         own = {} if scales is None else dict(zip(given, scales, strict=True))
         for period, (values, design) in enumerate(zip(*later.read(), strict=True)):
-            posterior = posterior.updated(self._covariances, values, design, own.get(period))
+            state = state._step(values, design, own.get(period))
         kept = None if self._scale is None else own[given[-1]]
-        return replace(self, _past=self._past.after(later), _posterior=posterior, _scale=kept)
+        return replace(state, _past=self._past.after(later), _scale=kept)
 
     @documented
     def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
@@ -132,6 +134,7 @@ class State:
 
         optional = {"scale": self._scale, "history": self._past.history}
         own = {name: values for name, values in optional.items() if values is not None}
+        own |= self._tracker.arrays() if self._tracker else {}
         bundles = [*self._posterior.dense().bundles(), own]
         extra = {"hindsight": self._hindsight, "recipe": self._past.recipe}
         save_state(locate(path, storage_options), self._layout, self._time, self._noise, bundles, extra)
@@ -141,15 +144,18 @@ class State:
         return f"<State at {time_text(self._time[-1])}: {size}>"
 
     @classmethod
-    def _of(cls, model: Model, noise: Noise, posterior: "Posterior", at: int) -> "State":
-        panel, scale = model.panel, model.noise.scale
+    def _of(cls, given: Specification, posterior: "Posterior", at: int) -> "State":
+        panel, noise, tracker = given.panel, given.noise, given.tracker
+        covariances = given.model.noise if tracker is None else checked(noise, panel.layout, len(panel))
+        scale = covariances.scale
         return cls(
             replace(Past.of(panel), time=panel.time[max(at + 1 - DATES_KEPT, 0) : at + 1]),
             noise._with_scale(None),
-            replace(model.noise, scale=None, sigma_path=None),
+            replace(covariances, scale=None),
             posterior,
             None if scale is None else np.array(scale[at]),
             at < len(panel) - 1,
+            tracker,
         )
 
     @classmethod
@@ -159,6 +165,7 @@ class State:
 
         saved = load_state(path)
         *bundles, own = saved.bundles
+        tracker = Tracker.first(saved.noise, saved.layout)
         return cls(
             Past(saved.layout, saved.time, saved.extra["recipe"], own.get("history")),
             saved.noise,
@@ -166,21 +173,35 @@ class State:
             DensePosterior.from_bundles(saved.layout, bundles),
             own.get("scale"),
             saved.extra["hindsight"],
+            tracker and tracker.restored(own),
         )
 
     @cached_property
     def _estimates(self) -> tuple[Floats, Floats]:
         return self._posterior.estimates()
 
+    def _step(self, y: Floats, x: Floats, scale: Floats | None) -> "State":
+        """The coefficients and the errors' covariance one period later, having seen y (G,) at x (K,)."""
+        noise, total = self._coming(np.ones(1, int), None if scale is None else scale[None])
+        posterior = self._posterior.dense().updated(noise, y, x, None if total is None else total[0])
+        return replace(self, _posterior=posterior, _tracker=self._tracker and self._tracker.step(y, x, scale))
+
+    def _coming(self, ahead: Ints, scale: Floats | None) -> tuple[Covariances, Floats | None]:
+        """The noise of later periods, and their errors' scale: the one given, times the volatility."""
+        return (self._covariances, scale) if self._tracker is None else self._tracker.coming(ahead, scale)
+
     def _forecast(self, x: Any, steps: int | None, scale: Any) -> "Forecast":
         from tvpdist.report import forecast, var
 
         self._require_latest("forecast")
-        layout, noise, history = self._layout, self._covariances, self._past.history
+        layout, history = self._layout, self._past.history
         time, ahead, design, rows = to_come(self._past, x, None if steps is None else count("steps", steps))
         scales = future.scales(layout, scale, self._scale, time, rows, stacklevel=4)
+        noise, scales = self._coming(ahead, scales)
         if history is not None:
-            moments = var.predict(layout, self._posterior, noise, history, design, scales, self._scale)
+            last = self._coming(np.ones(1, int), self._scale)[1]
+            edge = None if last is None else last.ravel()
+            moments = var.predict(layout, self._posterior, noise, history, design, scales, edge)
         else:
             moments = forecast.predict(layout, self._posterior, noise, design, ahead, scales)
         return forecast.labelled(layout, time, *moments)

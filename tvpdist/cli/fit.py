@@ -34,6 +34,9 @@ class FitOptions(cluster.Where):
     factors: int | None
     drift: str | None
     constant: tuple[str, ...]
+    estimator: str | None
+    volatility: str | float | None
+    correlation_decay: str | float | None
     filter: bool
     window: int | None
     method: str | None
@@ -43,7 +46,7 @@ class FitOptions(cluster.Where):
     def __post_init__(self) -> None:
         super().__post_init__()
         cluster.at_most_one(filter=self.filter, window=self.window)
-        for name in ("sigma", "factors", "drift", "constant"):
+        for name in ("sigma", "factors", "drift", "constant", "estimator", "volatility", "correlation_decay"):
             cluster.at_most_one(noise=self.noise, **{name: getattr(self, name)})
         if self.method and not self.window:
             raise click.UsageError("--method says how a window rolls, and needs --window")
@@ -58,7 +61,9 @@ class FitOptions(cluster.Where):
     @property
     def estimation(self) -> dict[str, Any]:
         chosen = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
-        return chosen | {"constant": self.constant, "factors": self.factors}
+        chosen |= {"estimator": self.estimator or "ml"}
+        decays = {"volatility": self.volatility, "correlation_decay": self.correlation_decay}
+        return chosen | decays | {"constant": self.constant, "factors": self.factors}
 
     @property
     def job(self) -> "Job":
@@ -69,6 +74,14 @@ class FitOptions(cluster.Where):
                 "rolling", window=self.window, method=self.method or "auto", arithmetic=self.arithmetic
             )
         return Job("filter" if self.filter else "smooth", arithmetic=self.arithmetic)
+
+
+def decay(text: str) -> str | float:
+    """A number if it is one. The estimation refuses what is neither a decay nor one of its words."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 @click.command(short_help="Estimate a system from tables, and store the run.")
@@ -102,6 +115,23 @@ class FitOptions(cluster.Where):
     help="The form of each regression's drift.  [default: diagonal]",
 )
 @click.option("--constant", multiple=True, metavar="COL", help="A regressor whose coefficient is fixed.")
+@click.option(
+    "--estimator",
+    type=click.Choice(["ml", "bayes"]),
+    help="Maximum likelihood, or pooled drift with a learnt start and moving variances.  [default: ml]",
+)
+@click.option(
+    "--volatility",
+    type=decay,
+    metavar="auto|constant|DECAY",
+    help="How error variances follow past errors.  [default: auto with bayes, else constant]",
+)
+@click.option(
+    "--correlation-decay",
+    type=decay,
+    metavar="auto|constant|DECAY",
+    help="The same for correlations.  [default: auto in a VAR with bayes, else constant]",
+)
 @click.option("--filter", is_flag=True, help="Use only the periods up to each date; do not smooth.")
 @click.option("--window", type=click.IntRange(min=1), metavar="N", help="Use only the last N periods.")
 @click.option(

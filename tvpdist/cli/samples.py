@@ -49,5 +49,6 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
         "factor window": partial(paths, wide, "rolling", factor, 3),
         "states and diagnostics": reports,
         "likelihood of each regression": noise,
+        "pooled estimates and volatility": partial(noise, estimator="bayes", volatility=0.9),
         "joint likelihood": partial(noise, sigma="full"),
     }

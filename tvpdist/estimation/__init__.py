@@ -1,7 +1,7 @@
 """Finding the noise from the data, and testing whether coefficients drift at all."""
 
 from tvpdist.estimation.estimate import estimate_noise
-from tvpdist.estimation.settings import sigma_kind
 from tvpdist.estimation.stability import drift_test
+from tvpdist.estimation.tracking import model_for
 
-__all__ = ["drift_test", "estimate_noise", "sigma_kind"]
+__all__ = ["drift_test", "estimate_noise", "model_for"]

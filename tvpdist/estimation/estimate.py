@@ -3,26 +3,30 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats
 from tvpdist.errors import InputError
-from tvpdist.estimation.settings import DRIFTS, check_choice, drifting_columns, sigma_kind, unbounded
+from tvpdist.estimation import held_out
+from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace
+from tvpdist.estimation.settings import Choices, choices_for, drifting_columns, unbounded
 from tvpdist.estimation.shrinkage import shrunk_correlations
 from tvpdist.estimation.standard import LEAST_FREEDOM, Belief, read_scaled, standardised
+from tvpdist.estimation.tracking import model_for
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.memory import require
 from tvpdist.noise import Estimation, FactorCovariance, Noise, Prior, checked
+from tvpdist.noise.factors import error_variances
+from tvpdist.noise.forms import read_blocks
+from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.names import Names
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
 from tvpdist.progress import Progress
-
-if TYPE_CHECKING:
-    from tvpdist.estimation.separate import EstimationTask, Fits
+from tvpdist.store.estimates import Estimates
 
 
 def estimate_noise(
@@ -37,47 +41,109 @@ def estimate_noise(
     executor: Executor | None = None,
     memory: int | None = None,
     progress: Progress | None = None,
+    kept: Estimates | None = None,
+    **settings: Any,
 ) -> Noise:
-    """The noise that the data suggest. A known `scale` of the errors is allowed for and kept."""
+    """The noise that the data suggest. A known `scale` of the errors is allowed for and kept.
+
+    The other `settings` are `estimator`, `volatility` and `correlation_decay`.
+    """
     layout, progress = panel.layout, progress or Progress(False)
     count, periods = len(layout.equations), len(panel)
-    kind = sigma_kind(sigma, factors, count, periods)
-    check_choice("drift", drift, DRIFTS)
+    choices = choices_for(panel, {"sigma": sigma, "drift": drift, "factors": factors, **settings})
     drifting, held = drifting_columns(layout, constant)
     if scale is not None:
         scale = checked(Noise(np.ones(count), 0.0, scale), layout, periods).scale
-    _check_memory(kind, panel, memory)
-
-    from tvpdist.estimation.separate import EstimationTask, fit_separately
-
-    request, joint = EstimationTask(panel, drift, drifting, prior, scale), kind == "full" and count > 1
+    _check_memory(choices, panel, memory)
+    request = EstimationTask(panel, drift, drifting, prior, scale)
+    place = Workplace(executor or Executor(), memory, progress, kept or Estimates())
     try:
-        fits = fit_separately(request, kind != "diagonal", executor or Executor(), progress, memory)
-        _borrow_variances(fits.equations, periods)
-        covariance, details = _correlated(fits, kind, factors)
-        if joint:
-            covariance, details = _maximise_jointly(request, fits, covariance, progress)
+        noise, fits, details = (_by_bayes if choices.bayes else _by_ml)(request, choices, factors, place)
     finally:
         progress.close()
-    if count == 1 or (kind == "diagonal" and (prior is None or prior.full is None)):
-        llf = float(fits.equations["llf"].sum())
-        details["llf"] = llf if np.isfinite(llf) else None
-    record = replace(
-        _record(request, fits, kind, details.get("factors", 0)),
-        automatic=sigma == "auto",
-        constant=held,
-        **details,
-    )
-    _tell(record, layout, periods, progress)
-    noise = Noise._estimated(covariance, _blocks(fits.drift, layout), Names.of(layout), record)
+    record = _record(request, fits, choices.sigma, details.get("factors", 0))
+    record = replace(record, automatic=sigma == "auto", constant=held, **details, **_moves(noise._dynamics))
+    _tell(record, _named(layout, fits.equations["zero"] & ~fits.equations["exact"]), panel, progress)
+    noise._estimation = record
     return noise._with_scale(scale)
 
 
-def _check_memory(kind: str, panel: Panel, memory: int | None) -> None:
-    count, size = len(panel.layout.equations), int(panel.layout.offsets[-1])
+Found = tuple[Noise, Fits, dict[str, Any]]
+
+
+def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place: Workplace) -> Found:
+    """What moves follows the filters of a pilot, the "bayes" estimate, and is known to the likelihood."""
+    from tvpdist.estimation.separate import fit_separately
+
+    panel, prior, kind = request.panel, request.prior, choices.sigma
+    count, pilot, dynamics = len(panel.layout.equations), None, Dynamics()
+    if choices.volatility != 1 or choices.correlation_decay != 1:
+        simple = choices._replace(sigma="diagonal" if choices.correlation_decay == 1 else "shrinkage")
+        pilot = _by_bayes(replace(request, drift="diagonal"), simple, None, place)[0]
+        moving = model_for(panel, pilot._with_scale(request.scale), None, place.executor).noise
+        request, dynamics = replace(request, scale=moving.scale), pilot._dynamics
+    fits = fit_separately(request, kind != "diagonal", place)
+    _borrow_variances(fits.equations, len(panel))
+    covariance, details = _correlated(fits, kind, factors, validated=False)
+    if kind == "full" and count > 1:
+        covariance, details = _maximise_jointly(request, fits, covariance, place.progress)
+    if count == 1 or (kind == "diagonal" and (prior is None or prior.full is None)):
+        llf = float(fits.equations["llf"].sum())
+        details["llf"] = llf if np.isfinite(llf) else None
+    if dynamics.correlation_decay < 1:
+        details.pop("llf", None)
+    noise = Noise._estimated(covariance, _blocks(fits.drift, panel.layout), Names.of(panel.layout))
+    if pilot is not None and dynamics.moving:
+        noise._dynamics, noise._pilot = dynamics, pilot._like(error_variances(pilot.sigma), pilot._drift)
+        noise._pilot._start = pilot._start
+    return noise, fits, details
+
+
+def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, place: Workplace) -> Found:
+    from tvpdist.estimation.bayes.estimate import fit_pooled
+    from tvpdist.estimation.bayes.start import with_common_parts
+
+    layout = request.panel.layout
+    fits, dynamics, details = fit_pooled(request, choices.volatility, choices.sigma != "diagonal", place)
+    if fits.equations["observed"].max() < 2:
+        raise InputError(
+            "the noise cannot be estimated: no equation has two observations; give a Noise(sigma, drift)"
+        )
+    covariance, more = _correlated(fits, choices.sigma, factors, validated=True)
+    if choices.correlation_decay != 1:
+        decay, weight = held_out.dynamics(fits.errors, more["shrinkage"], choices.correlation_decay)
+        dynamics = dynamics._replace(correlation_decay=decay, correlation_weight=weight)
+    noise = Noise._estimated(covariance, _blocks(fits.drift, layout), Names.of(layout))
+    mean = with_common_parts(fits.start[:, 0], fits.sites, layout, _common_loadings(covariance))
+    noise._start = LearntStart(mean, read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
+    noise._dynamics = dynamics
+    return noise, fits, details | more
+
+
+def _common_loadings(sigma: Floats | FactorCovariance) -> Floats:
+    """(G, r): the common factors of the errors' correlations. A matrix has its clearly large eigenvalues."""
+    deviations = np.sqrt(error_variances(sigma))[:, None]
+    if isinstance(sigma, FactorCovariance):
+        return sigma.loadings / deviations
+    if sigma.ndim == 1:
+        return np.zeros((len(sigma), 0))
+    values, vectors = np.linalg.eigh(sigma / deviations / deviations.T)
+    return vectors[:, values > 1.5] * np.sqrt(values[values > 1.5] - 1)
+
+
+def _moves(dynamics: Dynamics) -> dict[str, Any]:
+    """What the record says of them."""
+    decays = {"volatility": dynamics.decay, "correlation_decay": dynamics.correlation_decay}
+    return {name: decay for name, decay in decays.items() if decay < 1}
+
+
+def _check_memory(choices: Choices, panel: Panel, memory: int | None) -> None:
+    kind, count, size = choices.sigma, len(panel.layout.equations), int(panel.layout.offsets[-1])
     needed, remedy = 8 * 3 * len(panel) * count * (kind != "diagonal"), "use sigma='diagonal'"
     if kind in ("shrinkage", "full"):
         needed, remedy = needed + 8 * 10 * count**2, "use sigma='factor'"
+    if choices.correlation_decay != 1:
+        needed, remedy = needed + 8 * 4 * len(panel) * count**2, "use correlation_decay='constant'"
     if kind == "full":
         needed += 8 * (len(panel) * count * (count + 3 * size) + 8 * size**2 + 70 * count**2)
     require(needed, memory, f"estimating sigma={kind!r} for {count:,} equations", remedy)
@@ -96,27 +162,32 @@ def _borrow_variances(equations: np.ndarray, periods: int) -> None:
         equations["variance"][silent] = np.median(equations["variance"][lenders])
 
 
-def _correlated(fits: "Fits", kind: str, factors: int | None) -> tuple[Any, dict[str, Any]]:
-    """Sigma with each regression's own variance and the errors' correlations, and what to record of it."""
+def _correlated(fits: Fits, kind: str, factors: int | None, validated: bool) -> tuple[Any, dict[str, Any]]:
+    """Sigma with each regression's own variance and the errors' correlations, and what to record of it.
+
+    If `validated`, periods that are held out decide on the shrinkage or the number of factors.
+    """
     variances = fits.equations["variance"]
     deviations = np.sqrt(variances)
     if kind == "diagonal":
         return variances, {}
     if kind == "factor":
-        from tvpdist.estimation.factors import factor_correlations
+        from tvpdist.estimation.factors import factor_correlations, held_out_factors
 
+        if validated and factors is None and (splits := held_out.splits(fits.errors)):
+            factors = held_out_factors(fits.errors, *splits[0])
         loadings, specific, _ = factor_correlations(fits.errors, factors)
         return FactorCovariance(loadings * deviations[:, None], specific * variances), {
             "factors": loadings.shape[1]
         }
-    correlations, share = shrunk_correlations(fits.errors)
+    correlations, share = (held_out.correlations if validated else shrunk_correlations)(fits.errors)
     return correlations * np.outer(deviations, deviations), {
         "shrinkage": share
     } if kind == "shrinkage" else {}
 
 
 def _maximise_jointly(
-    request: "EstimationTask", fits: "Fits", sigma: Floats, progress: Progress
+    request: EstimationTask, fits: Fits, sigma: Floats, progress: Progress
 ) -> tuple[Floats, dict[str, Any]]:
     """Go on from `fits`, which are overwritten, to the maximum of the system's likelihood."""
     from scipy.linalg import block_diag
@@ -170,7 +241,7 @@ def _named(layout: Layout, chosen: Flags) -> tuple[str, ...]:
     return tuple(str(layout.equations[i]) for i in np.flatnonzero(chosen))
 
 
-def _record(request: "EstimationTask", fits: "Fits", kind: str, factors: int) -> Estimation:
+def _record(request: EstimationTask, fits: Fits, kind: str, factors: int) -> Estimation:
     layout, equations = request.panel.layout, fits.equations
     count, starts = len(equations), layout.offsets[:-1]
     short = equations["observed"] - equations["rank"] < LEAST_FREEDOM
@@ -199,11 +270,11 @@ def _record(request: "EstimationTask", fits: "Fits", kind: str, factors: int) ->
     )
 
 
-def _tell(record: Estimation, layout: Layout, periods: int, progress: Progress) -> None:
+def _tell(record: Estimation, collapsed: tuple[str, ...], panel: Panel, progress: Progress) -> None:
     wide = record.automatic and record.sigma == "factor"
     progress.say(
         f"Noise: {record.method}"
-        + f"; the panel has {len(layout.equations):,} equations and {periods:,} periods" * wide
+        + f"; the panel has {len(panel.layout.equations):,} equations and {len(panel):,} periods" * wide
     )
     if record.not_converged:
         warnings.warn(
@@ -211,7 +282,21 @@ def _tell(record: Estimation, layout: Layout, periods: int, progress: Progress) 
             RuntimeWarning,
             stacklevel=4,
         )
-    if record.too_short:
+    if collapsed:
+        warnings.warn(
+            f"maximum likelihood gave all the noise of {listed(collapsed)} to the drift, so the error "
+            'variance is zero and the bands are too narrow; use estimator="bayes"',
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    if record.too_short and record.estimator == "bayes":
+        warnings.warn(
+            f"too few observations to estimate the noise of {listed(record.too_short)}: it is taken to be "
+            "like that of the other equations, if there are any, and is a guess",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    elif record.too_short:
         warnings.warn(
             f"too few observations to estimate the drift of {listed(record.too_short)}: it is set to "
             "zero, and the error variance is a guess",

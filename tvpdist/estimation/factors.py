@@ -25,12 +25,8 @@ def factor_correlations(errors: Floats, count: int | None) -> Factors:
 
     Without a `count`, factors are added for as long as each lowers the BIC; there is at least one.
     """
-    present = np.isfinite(errors).astype(float)
-    np.nan_to_num(errors, copy=False)
-    observed = present.sum(axis=0)
-    energy = np.einsum("ti,ti->i", errors, errors)
-    errors *= np.sqrt(np.divide(observed, energy, out=np.zeros_like(energy), where=energy > 0))
-    most = count or max(min(_MOST_FACTORS, len(errors) // 3, errors.shape[1] // 2), 1)
+    present = _normalise(errors)
+    observed, most = present.sum(axis=0), count or _most_factors(errors)
     scores = _principal_scores(errors, most)
     best = _fit(errors, present, scores[:, : count or 1])
     for r in range(2, most + 1) if count is None else ():
@@ -43,6 +39,34 @@ def factor_correlations(errors: Floats, count: int | None) -> Factors:
     loadings = best.loadings / np.sqrt(total)[:, None]
     loadings = loadings @ np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
     return Factors(loadings * np.where(loadings.sum(axis=0) < 0, -1, 1), best.specific / total, best.deviance)
+
+
+def held_out_factors(errors: Floats, training: slice, held: slice) -> int:
+    """The number of factors, at least one, up to which each raises the density of the `held` periods."""
+    errors = errors.copy()
+    present = _normalise(errors)
+    most = _most_factors(errors[training])
+    scores, lowest = _principal_scores(errors[training], most), np.inf
+    for r in range(1, most + 1):
+        loadings, specific, _ = _fit(errors[training], present[training], scores[:, :r])
+        deviance = _expect(errors[held], present[held], loadings, specific)[2]
+        if deviance >= lowest:
+            return r - 1
+        lowest = deviance
+    return most
+
+
+def _normalise(errors: Floats) -> Floats:
+    """Give each column a mean square of 1 and zeros for its gaps; return 1 where a value is present."""
+    present = np.isfinite(errors).astype(float)
+    np.nan_to_num(errors, copy=False)
+    energy = np.einsum("ti,ti->i", errors, errors)
+    errors *= np.sqrt(np.divide(present.sum(axis=0), energy, out=np.zeros_like(energy), where=energy > 0))
+    return present
+
+
+def _most_factors(errors: Floats) -> int:
+    return max(min(_MOST_FACTORS, len(errors) // 3, errors.shape[1] // 2), 1)
 
 
 def _principal_scores(errors: Floats, count: int) -> Floats:
@@ -67,14 +91,9 @@ def _fit(errors: Floats, present: Floats, scores: Floats) -> Factors:
         loadings = np.linalg.solve(gram, cross[:, :, None])[:, :, 0]
         specific = (energy - (loadings * cross).sum(axis=1) + _BALLAST) / (observed + _BALLAST)
 
-        # The factors of each period, given the equations seen in it.
-        weighted = loadings / specific[:, None]
-        products = (weighted[:, :, None] * loadings[:, None, :]).reshape(-1, r * r)
-        precision = (present @ products).reshape(periods, r, r) + np.eye(r)
-        covariance, pulls = np.linalg.inv(precision), errors @ weighted
-        scores = np.einsum("tij,tj->ti", covariance, pulls)
-        deviance = (observed * np.log(specific) + energy / specific).sum() - (scores * pulls).sum()
-        deviance += np.linalg.slogdet(precision)[1].sum()
+        scores, covariance, deviance = _expect(
+            errors, present, np.asarray(loadings, float), specific, (observed, energy)
+        )
         if abs(previous - deviance) <= _GAIN_PER_VALUE * observed.sum():
             break
         previous, moments = deviance, covariance + scores[:, :, None] * scores[:, None, :]
@@ -82,3 +101,24 @@ def _fit(errors: Floats, present: Floats, scores: Floats) -> Factors:
         whiten = np.linalg.inv(np.linalg.cholesky(moments.mean(axis=0)))
         scores, moments = scores @ whiten.T, whiten @ moments @ whiten.T
     return Factors(np.asarray(loadings, float), specific, float(deviance))
+
+
+def _expect(
+    errors: Floats,
+    present: Floats,
+    loadings: Floats,
+    specific: Floats,
+    sums: tuple[Floats, Floats] | None = None,
+) -> tuple[Floats, Floats, float]:
+    """The factors of each period given the equations seen in it, their covariances, and the deviance.
+
+    `sums` are each equation's number of values and sum of squares, if they are at hand.
+    """
+    observed, energy = sums or (present.sum(axis=0), np.einsum("ti,ti->i", errors, errors))
+    weighted, r = loadings / specific[:, None], loadings.shape[1]
+    products = (weighted[:, :, None] * loadings[:, None, :]).reshape(-1, r * r)
+    precision = (present @ products).reshape(len(errors), r, r) + np.eye(r)
+    covariance, pulls = np.linalg.inv(precision), errors @ weighted
+    scores = np.einsum("tij,tj->ti", covariance, pulls)
+    deviance = (observed * np.log(specific) + energy / specific).sum() - (scores * pulls).sum()
+    return scores, np.asarray(covariance, float), deviance + np.linalg.slogdet(precision)[1].sum()

@@ -1,6 +1,5 @@
 """Maximum likelihood for each regression on its own, a partition of the panel at a time."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,43 +7,23 @@ import numpy as np
 from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation.kernels.likelihood import workspace_for
 from tvpdist.estimation.kernels.search import OUTCOME, maximise, search_for
+from tvpdist.estimation.partitions import FIT, EstimationTask, Fits, Workplace, fit_partitions
 from tvpdist.estimation.standard import (
     ERROR_FLOOR,
     LEAST_FREEDOM,
     Belief,
     Standard,
     by_width,
-    partitions,
     read_scaled,
 )
 from tvpdist.linalg.blas_threads import one_thread
-from tvpdist.noise import Prior
-from tvpdist.panel.panel import Panel
-from tvpdist.parallel.executor import Executor
-from tvpdist.progress import Progress
 
 # Up to these sizes, each coefficient also gets a start in which it alone drifts.
 _THOROUGH_EQUATIONS, _THOROUGH_WIDTH = 5_000, 12
 # From here on, compiling the search for one width is repaid.
 _MANY_EQUATIONS = 20_000
-_SECONDS_PER_PARTITION = 3.0
-# A partition is read, regrouped and standardised: eight copies at most.
-_BYTES_PER_VALUE = 64
 # The error variance of an exact fit, relative to the square of y's largest value.
 _EXACT_VARIANCE = 1e-16
-
-FIT = np.dtype(
-    [("variance", "f8"), ("llf", "f8"), ("observed", "i8"), ("rank", "i8"), ("iterations", "i8")]
-    + [("converged", "?"), ("zero", "?"), ("exact", "?")]
-)
-
-
-class Fits(NamedTuple):
-    """In the user's units."""
-
-    equations: np.ndarray  # (G,) of FIT
-    drift: Floats  # (K, kmax)
-    errors: Floats  # (T, G) standardised one-step errors, or (0, G) if they are not wanted
 
 
 class _Effort(NamedTuple):
@@ -55,68 +34,21 @@ class _Effort(NamedTuple):
     with_errors: bool
 
 
-@dataclass(frozen=True)
-class EstimationTask:
-    """What to estimate, for some equations."""
-
-    panel: Panel
-    drift: str
-    drifting: Flags  # (K,)
-    prior: Prior | None
-    scale: Floats | None
-
-    def select(self, equations: slice) -> "EstimationTask":
-        columns, prior = self.panel.layout.columns_of(equations), self.prior
-        return EstimationTask(
-            self.panel.select(equations),
-            self.drift,
-            self.drifting[columns],
-            prior and Prior(prior.mean[columns], prior.blocks[columns]),
-            None if self.scale is None else self.scale[:, equations],
-        )
-
-
-def fit_separately(
-    request: EstimationTask,
-    with_errors: bool,
-    executor: Executor,
-    progress: Progress,
-    memory: int | None = None,
-) -> Fits:
-    layout = request.panel.layout
-    count = len(layout.equations)
-    fits = _empty(request.panel, with_errors)
-    seconds = 4e-7 * len(request.panel) * np.sum((layout.widths + 3.0) ** 2)
+def fit_separately(request: EstimationTask, with_errors: bool, place: Workplace) -> Fits:
+    widths = request.panel.layout.widths
+    seconds = 4e-7 * len(request.panel) * float(np.sum((widths + 3.0) ** 2))
     seconds *= 10 if request.drift == "full" or request.prior is not None else 1
-    parts = 4 * max(executor.threads(), 1) if executor.remote else 1
-    if memory is not None:
-        parts = max(parts, _BYTES_PER_VALUE * len(request.panel) * (len(fits.drift) + count) // memory + 1)
-    cuts = partitions(request.panel, max(parts, int(seconds / _SECONDS_PER_PARTITION)))
-    tasks = ((equations, request.select(equations)) for equations in cuts)
-    common = np.flatnonzero(np.bincount(layout.widths)[: _THOROUGH_WIDTH + 1] >= _MANY_EQUATIONS)
-    effort = _Effort(count <= _THOROUGH_EQUATIONS, tuple(common.tolist()), with_errors)
-
-    progress.stage("Estimating the noise", count)
-    for finished in executor.completed(_fit_partition, tasks, effort):
-        if finished is not None:
-            equations, part = finished
-            fits.equations[equations], fits.errors[:, equations] = part.equations, part.errors
-            fits.drift[layout.columns_of(equations), : part.drift.shape[1]] = part.drift
-            progress.advance(len(part.equations))
-    return fits
-
-
-def _empty(panel: Panel, with_errors: bool) -> Fits:
-    widths = panel.layout.widths
-    errors = np.full((len(panel) * with_errors, len(widths)), np.nan)
-    return Fits(np.zeros(len(widths), FIT), np.zeros((widths.sum(), widths.max())), errors)
+    common = np.flatnonzero(np.bincount(widths)[: _THOROUGH_WIDTH + 1] >= _MANY_EQUATIONS)
+    effort = _Effort(len(widths) <= _THOROUGH_EQUATIONS, tuple(common.tolist()), with_errors)
+    fits = Fits.empty(request.panel, with_errors)
+    return fit_partitions("ml", _fit_partition, request, effort, fits, seconds, place)
 
 
 def _fit_partition(request: EstimationTask, effort: _Effort) -> Fits:
-    fits, prior = _empty(request.panel, effort.with_errors), request.prior
+    fits, prior = Fits.empty(request.panel, effort.with_errors), request.prior
     y, x = read_scaled(request.panel, request.scale)
     with one_thread():
-        for equations, columns, data in by_width(y, x, request.panel.layout.offsets):
+        for equations, columns, data in by_width(y, x, request.panel.layout):
             k, drifting = columns.shape[1], request.drifting[columns]
             drifting &= (data.freedom >= LEAST_FREEDOM)[:, None]
             found, drift, errors = _fit_variances(data, drifting, request.drift == "scalar", effort)

@@ -1,19 +1,79 @@
 """Checking what `estimate_noise` is asked for, before any work is done."""
 
-from collections.abc import Iterable
-from numbers import Integral
-from typing import Any
+from collections.abc import Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvpdist.arrays import Flags
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import Layout, listed
+from tvpdist.panel.panel import Panel
 
 SIGMAS = ("auto", "diagonal", "shrinkage", "factor", "full")
+ESTIMATORS = ("ml", "bayes")
 DRIFTS = ("diagonal", "scalar", "full")
 # A panel is wide with more equations than periods, once it has the first many; and always with the second.
 _WIDE, _ALWAYS_WIDE = 50, 500
+
+
+class Choices(NamedTuple):
+    """The settings, with their defaults resolved. A decay of None is to be chosen, and 1 is constant."""
+
+    sigma: str
+    bayes: bool
+    volatility: float | None
+    correlation_decay: float | None
+
+
+def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
+    """Refuse settings that cannot work together. Those that are absent have their defaults."""
+    sigma, drift, count = settings["sigma"], settings["drift"], len(panel.layout.equations)
+    estimator, correlations = settings.get("estimator", "ml"), settings.get("correlation_decay")
+    check_choice("estimator", estimator, ESTIMATORS)
+    bayes = estimator == "bayes"
+    for name, value in (("sigma", sigma), ("drift", drift)):
+        if bayes and isinstance(value, str) and value == "full":
+            raise InputError(
+                f"{name}='full' is found by maximum likelihood; use estimator='ml', or leave {name} out"
+            )
+    kind = sigma_kind(sigma, settings["factors"], count, len(panel))
+    check_choice("drift", drift, DRIFTS)
+    dense = kind in ("shrinkage", "full")
+    correlation_decay = _decay("correlation_decay", correlations, bayes and dense and panel.lags > 0)
+    if count == 1:
+        correlation_decay = 1.0
+    elif correlation_decay != 1 and not dense:
+        raise InputError(
+            f"correlation_decay needs a dense sigma, and this one is {kind!r}; pass sigma='shrinkage'"
+        )
+    return Choices(kind, bayes, _decay("volatility", settings.get("volatility"), bayes), correlation_decay)
+
+
+def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings as a store keeps them: those that format 1 lacked are left out at their defaults."""
+    bayes = settings.get("estimator") == "bayes"
+    defaults = {
+        "estimator": ("ml",),
+        "volatility": (None, "auto" if bayes else "constant"),
+        "correlation_decay": (None,),
+    }
+    return {
+        name: value for name, value in settings.items() if name not in defaults or value not in defaults[name]
+    }
+
+
+def _decay(name: str, value: Any, automatic: bool) -> float | None:
+    if value is None:
+        return None if automatic else 1.0
+    if isinstance(value, str) and value in ("auto", "constant"):
+        return None if value == "auto" else 1.0
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
+        raise InputError(
+            f"{name} must be 'auto', 'constant' or a decay in (0, 1], such as 0.96; got {value!r:.60}"
+        )
+    return float(value)
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -14,18 +14,10 @@ def shrunk_correlations(errors: Floats) -> tuple[Floats, float]:
     The share is the one that minimises the expected squared error: Σ Var(r_ij) / Σ r_ij². A pair that
     is seen together less often than is typical is shrunk more.
     """
-    seen = ~np.isnan(errors)
-    filled, present = np.where(seen, errors, 0.0), seen.astype(float)
-    squares = filled**2
-    overlap, energy = present.T @ present, squares.T @ present
-    energy = np.sqrt(energy * energy.T)
-    usable = (overlap >= _LEAST_OVERLAP) & (energy > 0)
-    np.fill_diagonal(usable, False)
+    correlations, overlap, energy = _pairwise(errors)
+    usable, squares = overlap > 0, np.nan_to_num(errors) ** 2
     if not usable.any():
         return np.eye(len(usable)), 1.0
-    overlap *= usable
-    energy[~usable] = np.inf
-    correlations = filled.T @ filled / energy
 
     # r_ij is a mean of n_ij products, so n_ij Var(r_ij) is the variance of one of them.
     products = (squares.T @ squares * overlap / energy**2 - correlations**2) * overlap / (overlap - 1)
@@ -35,6 +27,27 @@ def shrunk_correlations(errors: Floats) -> tuple[Floats, float]:
     correlations *= (1 - share) * overlap / ((1 - share) * overlap + share * typical)
     np.fill_diagonal(correlations, 1.0)
     return _definite(correlations, share / 2), share
+
+
+def sample_correlations(errors: Floats) -> Floats:
+    """A positive semidefinite (G, G) matrix. A pair that is seen together less than is typical is shrunk."""
+    correlations, overlap, _ = _pairwise(errors)
+    if overlap.any():
+        correlations *= np.sqrt(overlap / np.median(overlap[overlap > 0])).clip(max=1)
+    np.fill_diagonal(correlations, 1.0)
+    return _definite(correlations, 0.0) if np.isnan(errors).any() else correlations
+
+
+def _pairwise(errors: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each pair's correlation, its periods in common, and its product of norms. Unusable pairs get zeros."""
+    seen = ~np.isnan(errors)
+    filled, present = np.where(seen, errors, 0.0), seen.astype(float)
+    overlap, energy = present.T @ present, (filled**2).T @ present
+    energy = np.sqrt(energy * energy.T)
+    usable = (overlap >= _LEAST_OVERLAP) & (energy > 0)
+    np.fill_diagonal(usable, False)
+    energy[~usable] = np.inf
+    return filled.T @ filled / energy, overlap * usable, energy
 
 
 def _definite(correlations: Floats, least: float) -> Floats:

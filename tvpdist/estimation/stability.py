@@ -36,7 +36,7 @@ def drift_test(panel: Panel, equations: slice | Ints = ALL, scale: Floats | None
     for part in partitions(chosen, _COSINES * len(partitions(chosen)) // 2):
         piece = chosen.select(part)
         y, x = read_scaled(piece, None if scale is None else scale[:, positions[part]])
-        for places, _, data in by_width(y, x, piece.layout.offsets):
+        for places, _, data in by_width(y, x, piece.layout):
             usable = np.flatnonzero((data.freedom >= LEAST_FREEDOM) & (data.rank > 0) & ~data.exact)
             if len(usable):
                 results[:, part.start + places[usable]] = _test(data[usable])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.partition import even_cuts, spans
 
@@ -70,12 +71,15 @@ def read_scaled(panel: Panel, scale: Floats | None) -> tuple[Floats, Floats]:
     return (y, x) if scale is None else (y / scale, x / np.repeat(scale, panel.layout.widths, axis=1))
 
 
-def by_width(y: Floats, x: Floats, offsets: Ints) -> Iterator[tuple[Ints, Ints, Standard]]:
+def widths_of(layout: Layout) -> list[tuple[Ints, Ints]]:
+    """For each width, its equations and their (n, k) columns."""
+    groups = [np.flatnonzero(layout.widths == k) for k in np.unique(layout.widths)]
+    return [(group, layout.offsets[group, None] + np.arange(layout.widths[group[0]])) for group in groups]
+
+
+def by_width(y: Floats, x: Floats, layout: Layout) -> Iterator[tuple[Ints, Ints, Standard]]:
     """For each width in flat data: its equations, their (n, k) columns, and their standard form."""
-    widths = np.diff(offsets)
-    for k in np.unique(widths):
-        equations = np.flatnonzero(widths == k)
-        columns = offsets[equations, None] + np.arange(k)
+    for equations, columns in widths_of(layout):
         yield equations, columns, standardised(y.T[equations], x.T[columns])
 
 

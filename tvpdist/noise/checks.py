@@ -97,6 +97,18 @@ def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
     return Prior(np.full(size, mean.ravel()), *by_equation(_prior_part(prior[1], layout, what), layout, what))
 
 
+def checked_start(noise: Noise, layout: "Layout") -> Prior | None:
+    """The noise's learnt start, for the model's equations and regressors."""
+    if noise._start is None:
+        return None
+    mean, covariance = (blocks_in_order(part, noise._names, layout) for part in noise._start)
+    if np.shape(mean) != (layout.offsets[-1],):
+        raise InputError(
+            f"the noise's start must have {layout.offsets[-1]} means; got shape {np.shape(mean)}"
+        )
+    return Prior(np.array(mean), *by_equation(covariance, layout, "the start's covariance"))
+
+
 def _prior_part(value: Any, layout: "Layout", what: str, mean: bool = False) -> Blocks:
     """Labelled values, such as an earlier state's `params` and `cov_params()`, are matched by name."""
     try:

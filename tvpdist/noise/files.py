@@ -16,6 +16,9 @@ _OPTIONAL = (
     "regressors",
     "drift_by_equation",
     "estimation",
+    "start",
+    "dynamics",
+    "pilot",
 )
 
 

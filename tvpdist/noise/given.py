@@ -17,6 +17,7 @@ from tvpdist.locations import StorageOptions, locate
 from tvpdist.noise import files
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.forms import Blocks, read_blocks
+from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.matrices import numbers
 from tvpdist.noise.names import Names, labelled, ratios_by_equation, scale_in_order
 from tvpdist.noise.record import Estimation
@@ -25,6 +26,8 @@ from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers.scales import panel_rows, split_scale
+
+_PILOT = ("sigma", "drift", "start")
 
 
 class Noise:
@@ -58,6 +61,11 @@ class Noise:
         #: The drift holds one variance for each equation, however many coefficients that has.
         self._by_equation = False
         self._estimation: Estimation | None = None
+        #: Serves where the model has no prior.
+        self._start: LearntStart | None = None
+        self._dynamics = Dynamics()
+        #: The noise by which the errors are followed, if it is not this one.
+        self._pilot: Noise | None = None
 
     @property
     def sigma(self) -> Floats | FactorCovariance:
@@ -156,10 +164,14 @@ class Noise:
         return f"<Noise: sigma {sigma}, {form}{', scaled' * (self._scale is not None)}; {origin}>"
 
     @classmethod
-    def _estimated(cls, sigma: Any, drift: Blocks, names: Names, estimation: Estimation) -> "Noise":
+    def _estimated(cls, sigma: Any, drift: Blocks, names: Names) -> "Noise":
         noise = cls(sigma, drift)
-        noise._names, noise._estimation = names, estimation
+        noise._names = names
         return noise
+
+    def _like(self, sigma: Any, drift: Blocks) -> "Noise":
+        """Other numbers under the same names."""
+        return self._estimated(sigma, drift, self._names)
 
     def _with_scale(self, scale: Any) -> "Noise":
         """The same noise for other periods. `scale` has its columns in this noise's order."""
@@ -186,15 +198,18 @@ class Noise:
             "equations": self._names.equations,
             "regressors": self._names.regressors,
             "estimation": self._estimation and self._estimation._to_json(),
+            "start": self._start
+            and {"mean": self._start.mean.tolist(), "covariance": _lists(self._start.covariance)},
+            "dynamics": self._dynamics.to_json() if self._dynamics.moving else None,
+            "pilot": self._pilot
+            and {key: value for key, value in self._pilot._to_json().items() if key in _PILOT},
         }
         return {
             "version": files.VERSION,
             "sigma": {"loadings": sigma.loadings.tolist(), "specific": sigma.specific.tolist()}
             if isinstance(sigma, FactorCovariance)
             else sigma.tolist(),
-            "drift": [b.tolist() for b in self._drift]
-            if isinstance(self._drift, list)
-            else self._drift.tolist(),
+            "drift": _lists(self._drift),
         } | {key: value for key, value in optional.items() if value is not None}
 
     @classmethod
@@ -210,6 +225,15 @@ class Noise:
             noise._scale_rows = pd.Index(times)
         noise._by_equation = bool(document.get("drift_by_equation"))
         noise._names = noise._names.completed(document.get("equations"), document.get("regressors"))
+        if document.get("start") is not None:
+            noise._start = LearntStart.from_json(document["start"])
+        if document.get("dynamics") is not None:
+            noise._dynamics = Dynamics.from_json(document["dynamics"])
+        if (pilot := document.get("pilot")) is not None:
+            if not isinstance(pilot, Mapping) or set(pilot) != set(_PILOT):
+                raise InputError(f"'pilot' must have the keys {', '.join(_PILOT)}; got {pilot!r:.60}")
+            noise._pilot = noise._like(pilot["sigma"], pilot["drift"])
+            noise._pilot._start = LearntStart.from_json(pilot["start"])
         if document.get("estimation") is not None:
             try:
                 noise._estimation = Estimation._from_json(document["estimation"])
@@ -273,6 +297,10 @@ def read_forgetting(value: Any, name: str = "forgetting") -> float:
 
 def _as_list(drift: Blocks) -> list[Floats]:
     return drift if isinstance(drift, list) else [drift]
+
+
+def _lists(blocks: Blocks) -> Any:
+    return [block.tolist() for block in blocks] if isinstance(blocks, list) else blocks.tolist()
 
 
 def _read_sigma(sigma: Any) -> Floats | FactorCovariance:

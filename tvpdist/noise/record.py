@@ -9,6 +9,7 @@ _SHOWN = 3
 _KEYS = (
     *("sigma", "drift", "parameters", "nobs", "diffuse", "llf", "automatic", "constant", "factors"),
     *("shrinkage", "iterations", "not_converged", "zero_drift", "zero_sigma", "too_short"),
+    *("estimator", "volatility", "correlation_decay", "tightness", "still"),
 )
 
 
@@ -43,6 +44,15 @@ class Estimation:
     zero_sigma: tuple[str, ...] = ()
     #: Equations too short to show drift. Those with no observation to spare borrow an error variance.
     too_short: tuple[str, ...] = ()
+    #: "ml" or "bayes".
+    estimator: str = "ml"
+    #: The decays of the variances and of the correlations; None where they are constant.
+    volatility: float | None = None
+    correlation_decay: float | None = None
+    #: Of a VAR's Minnesota start, for own lags and for the others.
+    tightness: tuple[float, float] | None = None
+    #: Regressors whose coefficients, over all equations, are as likely to be constant as to drift.
+    still: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -72,7 +82,8 @@ class Estimation:
         elif self.sigma == "factor":
             sigma = f"sigma with {self.factors} factor{'s' * (self.factors != 1)}"
         chosen = " (chosen automatically)" if self.automatic and self.sigma == "factor" else ""
-        return f"maximum likelihood per regression, {self.drift} drift, {sigma}{chosen}"
+        how = "pooled posterior means" if self.estimator == "bayes" else "maximum likelihood per regression"
+        return f"{how}, {self.drift} drift, {sigma}{chosen}"
 
     def remarks(self) -> list[str]:
         """A short line for each thing that a reader of the results should know."""
@@ -82,8 +93,21 @@ class Estimation:
             "Error variances at zero": self.zero_sigma,
             "Too few observations to estimate a drift": self.too_short,
             "Held constant": self.constant,
+            "No sign of drift; what is left is what the data cannot rule out": self.still,
         }
-        return [
+        decays = {"Variances": self.volatility, "Correlations": self.correlation_decay}
+        lines = [
+            f"{what} follow past errors, with decay {decay:g}" for what, decay in decays.items() if decay
+        ]
+        if self.estimator == "bayes" and self.volatility is None:
+            lines.append("Variances are constant")
+        if self.tightness:
+            lines.append(
+                "Minnesota start: tightness {:.2g} for own lags, {:.2g} for the others".format(
+                    *self.tightness
+                )
+            )
+        return lines + [
             f"{what} ({len(names):,}): {', '.join(names[:_SHOWN])}{', ...' * (len(names) > _SHOWN)}"
             for what, names in findings.items()
             if names
@@ -91,6 +115,7 @@ class Estimation:
 
     def __str__(self) -> str:
         head = f"{self.method}; {self.parameters:,} parameters{'; converged' * self.converged}"
+        head = self.method if self.estimator == "bayes" else head
         fit = [] if self.llf is None else [f"llf {self.llf:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
         return "\n".join([head, *fit, *self.remarks()])
 

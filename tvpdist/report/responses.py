@@ -193,4 +193,8 @@ def _effective_periods(run: "Run") -> tuple[float, float]:
     record, count = run.noise.estimation, len(run.panel.layout.equations)
     assert record is not None
     whole = max((record.nobs - record.diffuse) / count, 3.0)
-    return whole, whole
+    of_variances, of_correlations = (
+        whole if decay is None else min((1 + decay) / (1 - decay), whole)
+        for decay in (record.volatility, record.correlation_decay)
+    )
+    return max(of_variances, 3.0), of_correlations

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.estimation.tracking import Specification
 from tvpdist.locations import Location
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose, own_checkpoint, posterior_at
 from tvpdist.methods.protocol import Job, Model, Notes
-from tvpdist.noise import Noise, Prior, checked
+from tvpdist.noise import Noise, Prior
+from tvpdist.noise.factors import error_variances
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor, Resources
 from tvpdist.run.options import Settings
@@ -29,8 +31,7 @@ _NUMBERS_COPIED_AT_ONCE = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    model: Model
-    noise: Noise
+    given: Specification
     job: Job
     resources: Resources
     #: Arrays by the names of `path_shapes`, for the periods from `job.first` on. Zarr arrays are lazy.
@@ -43,7 +44,15 @@ class Run:
 
     @property
     def panel(self) -> Panel:
-        return self.model.panel
+        return self.given.panel
+
+    @property
+    def noise(self) -> Noise:
+        return self.given.noise
+
+    @property
+    def model(self) -> Model:
+        return self.given.model
 
     @property
     def time(self) -> Any:
@@ -76,6 +85,13 @@ class Run:
         kept = {field.name: getattr(self, field.name) for field in fields(self)}
         return kept | {"resources": replace(self.resources, executor=Executor())}
 
+    def volatility(self, equations: slice | Ints = ALL) -> Floats:
+        """The errors' standard deviations in the run's periods."""
+        noise = self.model.noise
+        deviations = np.sqrt(error_variances(noise.sigma))[equations]
+        scale = np.ones((len(self.panel), 1)) if noise.scale is None else noise.scale[:, equations]
+        return deviations * scale[self.job.first :]
+
     def read(self, name: str, periods: slice = ALL, columns: slice | Ints = ALL) -> Floats:
         """Part of a path, which must not be changed."""
         path = self.paths[name]
@@ -92,7 +108,7 @@ class Run:
 def execute(
     panel: Panel,
     prior: Prior | None,
-    noise: Noise | Callable[[], Noise],
+    noise: Noise | Callable[..., Noise],
     job: Job,
     settings: Settings,
     noise_settings: Mapping[str, Any] | None = None,
@@ -111,13 +127,13 @@ def execute(
         shapes = _shapes(panel, 0, resources)
         with resources.executor.checked(panel):
             noise = noise if isinstance(noise, Noise) else noise()
-            model = Model(panel, checked(noise, panel.layout, len(panel)), prior)
-            _, plan = choose(model, job, resources)
+            given = Specification(panel, noise, prior)
+            _, plan = choose(given.model_on(resources.executor), job, resources)
             if progress.show is not False:
                 progress.say(str(plan))
             sink = ResultSink(shapes)
             notes = plan.run(sink, progress)
-        return Run(model, noise, job, resources, _frozen(sink.paths), notes, sink.latest())
+        return Run(given, job, resources, _frozen(sink.paths), notes, sink.latest())
     finally:
         progress.close()
 
@@ -125,11 +141,9 @@ def execute(
 def from_store(stored: "StoredRun", resources: Resources, formulas: Any = None) -> Run:
     """`formulas` are those of the caller's own model: a store holds none."""
     panel = replace(stored.panel, formulas=formulas)
-    model = Model(panel, checked(stored.noise, panel.layout, len(panel)), stored.prior)
+    given = Specification(panel, stored.noise, stored.prior)
     paths = _frozen(stored.paths)
-    return Run(
-        model, stored.noise, stored.job, resources, paths, stored.notes, stored.checkpoint, stored.path
-    )
+    return Run(given, stored.job, resources, paths, stored.notes, stored.checkpoint, stored.path)
 
 
 def revised(run: Run, last: int, settings: Settings) -> Run:
@@ -139,7 +153,7 @@ def revised(run: Run, last: int, settings: Settings) -> Run:
     if whole.job.kind == "smooth":
         paths = {name: whole.read(name, slice(job.first, None)) for name in whole.paths}
         return replace(whole, job=job, paths=paths, store=None, origin=whole)
-    return replace(_rerun(whole, whole.model, whole.noise, job, len(run.panel), settings), origin=whole)
+    return replace(_rerun(whole, whole.given, job, len(run.panel), settings), origin=whole)
 
 
 def appended(run: Run, later: Panel, scale: Any, settings: Settings) -> Run:
@@ -156,25 +170,25 @@ def appended(run: Run, later: Panel, scale: Any, settings: Settings) -> Run:
     from tvpdist.noise import extended
 
     panel, noise = run.panel.extended(later), extended(run.noise, scale, len(later), later.layout)
-    model = Model(panel, checked(noise, panel.layout, len(panel)), run.model.prior)
-    return _rerun(run, model, noise, run.job, len(run.panel), settings)
+    return _rerun(run, Specification(panel, noise, run.given.prior), run.job, len(run.panel), settings)
 
 
 def dropped(run: Run, periods: Ints | None, equations: Ints | None, settings: Settings) -> Run:
     """The same job without the observations where `periods` and `equations` cross; None is all."""
     panel = run.panel.without(periods, equations)
     if settings.store is not None:
-        return execute(panel, run.model.prior, run.noise, run.job, settings)
+        return execute(panel, run.given.prior, run.noise, run.job, settings)
     unchanged = 0 if periods is None else int(periods.min(initial=len(panel)))
-    return _rerun(run, replace(run.model, panel=panel), run.noise, run.job, unchanged, settings)
+    return _rerun(run, replace(run.given, panel=panel), run.job, unchanged, settings)
 
 
-def _rerun(old: Run, model: Model, noise: Noise, job: Job, unchanged: int, settings: Settings) -> Run:
+def _rerun(old: Run, given: Specification, job: Job, unchanged: int, settings: Settings) -> Run:
     """Do the job, reusing a run whose first `unchanged` periods had the same data."""
     resources, progress, job = settings.resources, settings.progress, _as_set(job, settings)
-    sink = _Tail(_shapes(model.panel, job.first, resources), job.first)
+    sink = _Tail(_shapes(given.panel, job.first, resources), job.first)
     try:
-        with resources.executor.checked(model.panel):
+        with resources.executor.checked(given.panel):
+            model = given.model_on(resources.executor)
             method, plan = choose(model, job, resources)
             if reused := method.reusable(model, job, unchanged, own_checkpoint(method, old.checkpoint)):
                 sink.commit(reused.checkpoint)
@@ -185,7 +199,7 @@ def _rerun(old: Run, model: Model, noise: Noise, job: Job, unchanged: int, setti
             notes = plan.run(sink, progress)
     finally:
         progress.close()
-    return Run(model, noise, job, resources, _frozen(sink.paths), notes, sink.latest())
+    return Run(given, job, resources, _frozen(sink.paths), notes, sink.latest())
 
 
 def _as_set(job: Job, settings: Settings) -> Job:

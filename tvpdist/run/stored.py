@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from tvpdist.errors import ClusterError, InputError, StoreError
+from tvpdist.estimation.settings import choices_for, recorded
+from tvpdist.estimation.tracking import model_for
 from tvpdist.locations import Address, Location, locate
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose
-from tvpdist.methods.protocol import Job, Model, Plan
-from tvpdist.noise import FactorCovariance, Noise, Prior, checked, extended
+from tvpdist.methods.protocol import Job, Plan
+from tvpdist.noise import FactorCovariance, Noise, Prior, extended
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
 from tvpdist.store import resume_checks
 from tvpdist.store.checkpoints import StoredSink, refs
 from tvpdist.store.claim import claimed, require_room
+from tvpdist.store.estimates import StoredEstimates
 from tvpdist.store.files import UPDATE, Damaged, as_json
 from tvpdist.store.generations import begin_update, current, discard, inner_update, publish
 from tvpdist.store.paths import DIMENSIONS, chunk_sides
@@ -62,7 +65,7 @@ def run_stored(
     path: Address,
     panel: Panel,
     prior: Prior | None,
-    noise: Noise | Callable[[], Noise],
+    noise: Noise | Callable[..., Noise],
     job: Job,
     resources: Resources,
     checkpoint_every: int | None,
@@ -84,7 +87,7 @@ def run_stored(
             progress.stage("Copying the data", 0)
             run.start(panel, prior, job=job.to_json())
         if known is None and callable(noise):
-            known, expected = noise(), str(plan)
+            known, expected = noise(kept=StoredEstimates(run, settings)), str(plan)
             run.set_noise(known, settings)
             plan = plan_for(panel, prior, known, job, resources)
             if str(plan) != expected:
@@ -157,9 +160,7 @@ def known_noise(
     if given is None:
         resume_checks.require_same_estimation(run, _estimation(settings))
     else:
-        resume_checks.require_same_noise(
-            run, *(checked(n, panel.layout, len(panel)) for n in (stored, given))
-        )
+        resume_checks.require_same_noise(run, panel, stored, given)
     return stored
 
 
@@ -173,16 +174,14 @@ def plan_for(
 ) -> Plan:
     """Noise that has yet to be estimated is stood in for by noise of the same structure."""
     noise = _stand_in(panel, _estimation(settings), resources) if noise is None else noise
-    _, plan = choose(Model(panel, checked(noise, panel.layout, len(panel)), prior), job, resources)
+    _, plan = choose(model_for(panel, noise, prior, resources.executor), job, resources)
     columns = (2 + job.se) * int(panel.layout.offsets[-1]) + 4 * len(panel.layout.equations) + 1
     return replace(plan, disk=plan.disk + 8 * len(panel) * columns)
 
 
 def _stand_in(panel: Panel, settings: Mapping[str, Any], resources: Resources) -> Noise:
-    from tvpdist.estimation import sigma_kind
-
     count = len(panel.layout.equations)
-    kind = sigma_kind(settings["sigma"], settings["factors"], count, len(panel))
+    kind = choices_for(panel, settings).sigma
     if kind == "factor":
         factors = settings["factors"] if isinstance(settings["factors"], int) else 3
         return Noise(FactorCovariance(np.ones((count, min(max(factors, 1), count))), np.ones(count)), 1.0)
@@ -237,9 +236,7 @@ def _resumable(update: RunFolder, earlier: int, added: Panel, noise: Noise) -> b
         panel = update.panel(lazy=True)
         if len(panel) != earlier + len(added) or not update.has_noise or difference(panel, added, earlier):
             return False
-        return resume_checks.same_numbers(
-            *(checked(n, panel.layout, len(panel)) for n in (update.noise(), noise))
-        )
+        return not resume_checks.other_part(panel, update.noise(), noise)
     except Damaged:
         return False
 
@@ -285,4 +282,4 @@ def _finished(run: RunFolder) -> RunFolder:
 
 
 def _estimation(settings: Mapping[str, Any] | None) -> dict[str, Any]:
-    return as_json(_DEFAULT_ESTIMATION | dict(settings or {}))
+    return as_json(_DEFAULT_ESTIMATION | recorded(settings or {}))

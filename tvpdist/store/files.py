@@ -15,6 +15,7 @@ FORMAT_VERSION = 2
 PRIVATE = PurePosixPath("_run")
 MANIFEST = PRIVATE / "manifest.json"
 DATA, INPUTS, CHECKPOINTS = PRIVATE / "data", PRIVATE / "inputs", PRIVATE / "checkpoints"
+ESTIMATION = PRIVATE / "estimation"
 UPDATE, PREVIOUS = PRIVATE / "update", PRIVATE / "previous"
 
 

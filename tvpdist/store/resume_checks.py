@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvpdist.errors import StoreError
-from tvpdist.noise import Covariances, FactorCovariance, Prior
+from tvpdist.noise import Covariances, FactorCovariance, Noise, Prior, checked, checked_start
 from tvpdist.panel.panel import Panel
 from tvpdist.store.run import RunFolder
 from tvpdist.store.tiles import difference
@@ -28,10 +28,24 @@ def require_same_job(run: RunFolder, panel: Panel, prior: Prior | None, job: Map
         raise refusal(run, "with another prior")
 
 
-def require_same_noise(run: RunFolder, stored: Covariances, given: Covariances) -> None:
-    for field in fields(stored):
-        if not same_numbers(getattr(stored, field.name), getattr(given, field.name)):
-            raise refusal(run, f"with other noise (its {field.name.partition('_')[0]} differs)")
+def require_same_noise(run: RunFolder, panel: Panel, stored: Noise, given: Noise) -> None:
+    if part := other_part(panel, stored, given):
+        raise refusal(run, f"with other noise (its {part} differs)")
+
+
+def other_part(panel: Panel, one: Noise, other: Noise) -> str | None:
+    """The first part in which two noises differ for this panel, if there is one."""
+    first, second = (checked(noise, panel.layout, len(panel)) for noise in (one, other))
+    for field in fields(first):
+        if not same_numbers(getattr(first, field.name), getattr(second, field.name)):
+            return field.name.partition("_")[0]
+    if not same_numbers(*(checked_start(noise, panel.layout) for noise in (one, other))):
+        return "start"
+    if one._pilot and other._pilot:
+        same = not other_part(panel, one._pilot, other._pilot)
+    else:
+        same = one._pilot is other._pilot
+    return None if same and one._dynamics == other._dynamics else "volatility"
 
 
 def require_same_estimation(run: RunFolder, settings: Mapping[str, Any]) -> None:

@@ -20,6 +20,7 @@ from tvpdist.store.coordinates import COORDINATES, write_coordinates
 from tvpdist.store.files import (
     CHECKPOINTS,
     DATA,
+    ESTIMATION,
     FORMAT_VERSION,
     INPUTS,
     MANIFEST,
@@ -139,7 +140,10 @@ class RunFolder:
         """`settings` are those with which it was estimated, if it was."""
         (self.root / INPUTS / "noise").remove()
         bundle = write_bundle(self.root / INPUTS / "noise", *to_arrays(noise))
+        estimated = self.manifest.pop("estimation", None)
         self.record(inputs=self.manifest["inputs"] | {"noise": bundle.checksum}, noise_settings=settings)
+        if estimated:
+            (self.root / ESTIMATION).remove()
 
     def reopen(self) -> None:
         """Other readers of Zarr see no group until the run is finished, and so never half a result."""

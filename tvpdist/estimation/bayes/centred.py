@@ -1,0 +1,150 @@
+"""Regressions freed of units and origins: y and each regressor are centred, given an intercept, and scaled.
+
+Unlike the orthonormal form of `estimation.standard`, this keeps each coefficient's identity, so that
+coefficients of one name can be compared across equations.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.kernels.filters import Series
+from tvpdist.estimation.standard import widths_of
+from tvpdist.panel.layout import Layout
+
+#: A column that varies by less than this share of its size is constant.
+_CONSTANT = 1e-12
+#: Fewer observations than this give no usable deviations, so typical ones stand in.
+FEWEST_OBSERVATIONS = 4
+
+
+class Units(NamedTuple):
+    """z = (x - centre) / size for K regressors, and likewise for G responses."""
+
+    centre: Floats
+    size: Floats
+
+
+@dataclass(frozen=True)
+class CentredBatch:
+    """The n regressions of one width."""
+
+    equations: Ints
+    columns: Ints  # (n, k)
+    data: Series
+    #: (n, k, k): z = x · basis, so the user's coefficients are basis · b, but for y's own units.
+    basis: Floats
+    #: (n, k, k): how independent steps of drift move the user's coefficients.
+    user_steps: Floats
+    #: The same for those of z; (n, 0, 0) for the identity.
+    steps: Floats
+
+
+class Centred:
+    """Some equations of a panel, in standard units."""
+
+    def __init__(self, layout: Layout, y: Floats, x: Floats, scale: Floats | None) -> None:
+        self.layout, self.periods = layout, len(y)
+        self.owners = np.repeat(np.arange(len(layout.widths)), layout.widths)
+        self.seen = ~np.isnan(y)
+        self.observed = self.seen.sum(axis=0)
+        self.short = self.observed < FEWEST_OBSERVATIONS
+        self._y, self._x = y, x
+        present = self.seen[:, self.owners]
+        mean, deviation = _moments(x, present)
+        #: For each equation, its first column that is constant and not zero.
+        self.intercept = _first_of_each((deviation == 0) & (mean != 0), layout)
+        # One or two observations cannot tell a constant from a regressor, so there it must be 1.
+        ones = (~np.isnan(x) & (x != 1)).sum(axis=0) == 0
+        self.intercept = np.where(
+            self.observed[self.owners] < 3, _first_of_each(ones, layout), self.intercept
+        )
+        mean[self.intercept & ~present.any(axis=0)] = 1.0
+        self.centring = np.add.reduceat(self.intercept, layout.offsets[:-1]) > 0
+        self.x_units = _units(mean, deviation, self.centring[self.owners] & ~self.intercept)
+        self.x_units.size[self.intercept] = mean[self.intercept]
+        self.y_units = _units(*_moments(y, self.seen), self.centring)
+        #: Whether the sample can show a coefficient at all.
+        self.visible: Flags = (self.x_units.size != 0) & (self.observed > 0)[self.owners]
+        #: The typical square of a known scale; `known` is relative to it.
+        self.scaling = (
+            np.ones(len(self.observed)) if scale is None else np.exp(2 * np.log(scale).mean(axis=0))
+        )
+        self.known = (
+            np.ones(y.T.shape) if scale is None else np.ascontiguousarray((scale**2 / self.scaling).T)
+        )
+        self.batches: list[CentredBatch] = []
+
+    def standardise(self, x_typical: Units, y_typical: Units, drifting: Flags) -> None:
+        """Form the batches. Where an equation's own data give no unit, it takes the typical one."""
+        x_units, y_units = self.x_units, self.y_units
+        borrowing = (self.short[self.owners] | (x_units.size == 0)) & ~self.intercept
+        x_units.size[borrowing] = x_typical.size[borrowing]
+        flat = (y_units.size == 0) & (y_units.centre != 0)
+        y_units.size[:] = np.where(self.short | (y_units.size == 0), y_typical.size, y_units.size)
+        y_units.size[flat & ~self.short] = abs(y_units.centre[flat & ~self.short])
+        unseen = (self.observed == 0) & self.centring
+        y_units.centre[unseen] = y_typical.centre[unseen]
+        unseen = unseen[self.owners] & ~self.intercept
+        x_units.centre[unseen] = x_typical.centre[unseen]
+
+        y = (self._y - y_units.centre) / y_units.size
+        z = np.where(self.seen[:, self.owners], (self._x - x_units.centre) / x_units.size, 0.0)
+        z[:, ~self.visible] = 0.0
+        for equations, columns in widths_of(self.layout):
+            arrays = y.T[equations], z.T[columns].mT, self.known[equations]
+            data = Series(*map(np.ascontiguousarray, arrays))
+            self.batches.append(CentredBatch(equations, columns, data, *self._bases(columns, drifting)))
+        del self._y, self._x
+
+    def _bases(self, columns: Ints, drifting: Flags) -> tuple[Floats, Floats, Floats]:
+        """A slope drifts about its regressor's mean, unless that would move an intercept that is held."""
+        centre, size = (part[columns] for part in self.x_units)
+        intercept, identity = self.intercept[columns], np.eye(columns.shape[1])
+        basis = (identity - (intercept / size)[:, :, None] * centre[:, None, :]) / size[:, None, :]
+        held = (intercept & ~drifting[columns]).sum(axis=1)[:, None, None] > 0
+        if not held.any():
+            return basis, basis, np.empty((len(columns), 0, 0))
+        length = np.hypot(centre, size)[:, None, :]
+        sheared = (identity * size[:, None, :] + intercept[:, :, None] * centre[:, None, :]) / length
+        return basis, np.where(held, identity / length, basis), np.where(held, sheared, identity)
+
+    @property
+    def coefficient_units(self) -> Units:
+        """Of the slopes in the user's units, and of the intercept as y's level at the regressors' means."""
+        centre, size = (part[self.owners] for part in self.y_units)
+        return Units(centre * self.intercept, size / np.where(self.intercept, 1.0, self.x_units.size))
+
+    def user_mean(self, mean: Floats) -> Floats:
+        centre, size = (part[self.owners] for part in self.y_units)
+        result = np.empty(len(mean))
+        for batch in self.batches:
+            result[batch.columns] = np.einsum("nij,nj->ni", batch.basis, mean[batch.columns])
+        return size * result + centre * self.intercept / self.x_units.size
+
+    def user_blocks(self, variances: Floats, of_steps: bool = False) -> Floats:
+        """The (K, kmax) covariance of the user's coefficients, from independent ones in standard units."""
+        blocks = np.zeros((len(variances), self.layout.widths.max()))
+        deviations = np.sqrt(variances) * self.y_units.size[self.owners]
+        for batch in self.batches:
+            root = (batch.user_steps if of_steps else batch.basis) * deviations[batch.columns][:, None, :]
+            blocks[batch.columns, : root.shape[1]] = root @ root.mT
+        return blocks
+
+
+def _moments(values: Floats, present: Flags) -> tuple[Floats, Floats]:
+    count = present.sum(axis=0).clip(1)
+    mean = values.sum(axis=0, where=present) / count
+    deviation = np.sqrt(((values - mean) ** 2).sum(axis=0, where=present) / count)
+    return mean, deviation * (deviation > _CONSTANT * abs(mean))
+
+
+def _units(mean: Floats, deviation: Floats, centring: Flags) -> Units:
+    return Units(mean * centring, np.where(centring, deviation, np.hypot(mean, deviation)))
+
+
+def _first_of_each(flags: Flags, layout: Layout) -> Flags:
+    before: Ints = np.cumsum(flags) - flags
+    return flags & (before == np.repeat(before[layout.offsets[:-1]], layout.widths))

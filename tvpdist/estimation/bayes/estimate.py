@@ -1,0 +1,127 @@
+"""The "bayes" estimator for a whole panel: the population from a sample of equations, and then the rest."""
+
+from typing import Any
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.estimation.bayes.drift import NODES
+from tvpdist.estimation.bayes.fit import BayesTask, Population, Regressions, Volatility
+from tvpdist.estimation.bayes.minnesota import minnesota_for
+from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
+from tvpdist.linalg.blas_threads import one_thread
+from tvpdist.noise.learnt import Dynamics
+from tvpdist.panel.panel import Panel
+
+#: The population is learnt from as many equations as these seconds allow, within these bounds.
+_SAMPLE_SECONDS, _SAMPLE = 2.0, (32, 1000)
+#: A gain in log-likelihood that chance alone often gives.
+_NO_EVIDENCE = 1.0
+
+
+def fit_pooled(
+    request: EstimationTask, decay: float | None, with_errors: bool, place: Workplace
+) -> tuple[Fits, Dynamics, dict[str, Any]]:
+    """The fits, their volatility, and what to record of them. A `decay` of None is chosen from the data."""
+    task = _task(request, None if decay is None else Volatility(decay))
+    panel, count = task.panel, len(task.panel.layout.equations)
+    directions = 4 if panel.lags else panel.layout.widths
+    seconds = 3e-9 * len(panel) * float(np.sum(NODES * (directions + 2) * (panel.layout.widths + 3.0) ** 2))
+    size = int(np.clip(_SAMPLE_SECONDS * count / seconds, *_SAMPLE))
+    if count <= 2 * size:
+        population, fits = _run(_learn, task, with_errors, place)
+    else:
+        if (bundle := place.kept.load("population")) is None:
+            sample = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
+            population, _ = _run(_learn, task.select(sample), False, place)
+            place.kept.save("population", population._asdict())
+        else:
+            population = Population(**bundle)
+        fits = Fits.empty(panel, with_errors, with_start=True)
+        fit_partitions("bayes", _apply, task, (population, with_errors), fits, seconds, place)
+    details: dict[str, Any] = {"estimator": "bayes", "diffuse": 0, "still": _still(task, population)}
+    if panel.lags:
+        details["tightness"] = tuple(population.tightness.tolist())
+    return fits, Dynamics(*population.volatility.tolist()), details
+
+
+def minnesota_evidence(panel: Panel) -> float:
+    """The log marginal likelihood of a VAR with constant coefficients, at the best tightness of its prior.
+
+    Each equation is taken on its own. Values for different lags compare if their periods are the same.
+    """
+    request = EstimationTask(panel, "diagonal", np.zeros(panel.layout.offsets[-1], bool), None, None)
+    with one_thread():
+        fitted = Regressions(_task(request, Volatility()))
+        for _ in range(3):
+            fitted.update_start()
+            fitted.refilter(Volatility())
+        return float(_llf(fitted).sum())
+
+
+def _task(request: EstimationTask, volatility: Volatility | None) -> BayesTask:
+    panel = request.panel
+    names, lags = (
+        np.asarray(panel.layout.columns.codes[1], np.int64),
+        minnesota_for(panel) if panel.lags else None,
+    )
+    return BayesTask(panel, request.drift, request.drifting, None, request.scale, names, lags, volatility)
+
+
+def _run(function: Any, task: BayesTask, shared: Any, place: Workplace) -> Any:
+    place.progress.stage("Learning what the equations have in common", 1)
+    (result,) = (done[1] for done in place.executor.completed(function, [(0, task)], shared) if done)
+    place.progress.advance()
+    return result
+
+
+def _learn(task: BayesTask, with_errors: bool) -> tuple[Population, Fits]:
+    with one_thread():
+        fitted = Regressions(task).converge()
+        return fitted.common, _fits(fitted, with_errors)
+
+
+def _apply(task: BayesTask, shared: tuple[Population, bool]) -> Fits:
+    population, with_errors = shared
+    with one_thread():
+        return _fits(Regressions(task, population).converge(), with_errors)
+
+
+def _llf(fitted: Regressions) -> Floats:
+    return fitted.llf(fitted.volatility) - fitted.data.observed * np.log(fitted.data.y_units.size)
+
+
+def _fits(fitted: Regressions, with_errors: bool) -> Fits:
+    data, fits = fitted.data, Fits.empty(fitted.task.panel, with_errors, with_start=True)
+    found = fits.equations
+    found["variance"] = fitted.level * data.y_units.size**2 / data.scaling
+    found["observed"], found["converged"] = data.observed, True
+    found["rank"] = data.observed.clip(max=1)  # a proper start uses up no observation but the mean's
+    found["zero"] = found["exact"] = fitted.exact
+    steps = fitted.coefficient_ratios() * fitted.level[data.owners]
+    fits.drift[:] = data.user_blocks(steps, of_steps=True)
+    fits.start[:, 0], fits.start[:, 1:] = data.user_mean(fitted.mean), data.user_blocks(fitted.variance)
+    deviations = np.sqrt(fitted.sites.variance)
+    fits.sites[:, 0] = np.where(
+        fitted.pooled & ~fitted.exact[data.owners], (fitted.sites.value - fitted.mean) / deviations, np.nan
+    )
+    fits.sites[:, 1] = fitted.variance / fitted.sites.variance
+    for batch in data.batches:
+        sizes = (deviations * data.y_units.size[data.owners])[batch.columns]
+        fits.sites[batch.columns, 2 : 2 + sizes.shape[1]] = batch.basis.mT * sizes[:, :, None]
+    if with_errors:
+        fits.errors[:] = np.where(fitted.exact, np.nan, fitted.track(fitted.volatility).errors.T)
+    return fits
+
+
+def _still(task: BayesTask, population: Population) -> tuple[str, ...]:
+    """The names whose likelihood, taken over all equations, is about as high without any drift."""
+    labels, lags = task.panel.layout.columns.levels[1], task.minnesota
+    tied = np.full(len(task.names), task.drift == "scalar") | (lags is not None and lags.deviation > 0)
+    quiet = population.names[population.evidence[:-1] < _NO_EVIDENCE]
+    names = [str(labels[name]) for name in np.intersect1d(quiet, task.names[task.drifting & ~tied])]
+    if (task.drifting & tied).any() and np.isin(task.names[tied], population.names).any():
+        loud = np.setdiff1d(population.names, quiet)
+        if not np.isin(task.names[tied], loud).any():
+            names.append("any coefficient" if task.drift == "scalar" else "the lags")
+    return tuple(names)

@@ -1,0 +1,356 @@
+"""Alternating between volatility, drift and the start, for regressions that are held in memory.
+
+`learn` finds what the equations have in common while it fits them. `apply` fits any equations to a
+population that is known, each without regard to the others.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import logsumexp
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.bayes import drift, minnesota, start
+from tvpdist.estimation.bayes.centred import Centred, Units
+from tvpdist.estimation.bayes.minnesota import Minnesota
+from tvpdist.estimation.kernels.filters import (
+    Candidates,
+    FilterState,
+    Recursion,
+    Track,
+    compare,
+    followed,
+)
+from tvpdist.estimation.partitions import EstimationTask
+
+#: The share of the way to its new value that each round takes a ratio's logarithm. All ratios move at once,
+#: so regressors that compete for the same drift would otherwise trade it back and forth.
+_DAMPING = (1.0, 0.8, 0.7, 0.6, 0.5, 0.5)
+#: The rounds before which the volatility is chosen anew. The first drift is slow, and so cannot hide it.
+_VOLATILITY_ROUNDS = (0, 2, 4)
+_DECAYS, _SLOW_WEIGHTS = (0.8, 0.88, 0.93, 0.96, 0.98, 0.99), (0.0, 0.25, 0.5)
+#: The slow mean remembers this many times as long. Variances return to it after a burst, as in GARCH, but
+#: it follows a lasting change, which a fixed level would not.
+_SLOWER = 10
+#: The least error variance, as a share of y's.
+FLOOR = 1e-12
+#: A start that is wider than this many error variances would cost the filters all their digits.
+_WIDEST = 1e13
+#: Without a cross-section, the mean and variance of log(σ² / Var y).
+_ERROR_SHARE = (-1.5, 9.0)
+#: Likelihoods are found for this many numbers of covariance at once, which stay in the cache.
+_CACHED = 2048
+
+
+class Volatility(NamedTuple):
+    decay: float = 1.0
+    slow_decay: float = 1.0
+    slow_weight: float = 0.0
+
+
+@dataclass(frozen=True)
+class BayesTask(EstimationTask):
+    #: (K,): a number for each coefficient's name, the same throughout the panel.
+    names: Ints
+    minnesota: Minnesota | None
+    #: None to choose it.
+    volatility: Volatility | None
+
+    def select(self, equations: slice | Ints) -> Self:
+        columns = self.panel.layout.columns_of(equations)
+        lags = self.minnesota and self.minnesota.select(columns)
+        return replace(super().select(equations), names=self.names[columns], minnesota=lags)
+
+
+class Population(NamedTuple):
+    """What the equations have in common. Arrays by name have one more entry, for names that are new."""
+
+    names: Ints
+    x_units: Floats  # (2, names + 1)
+    y_units: Floats  # (2,)
+    error_share: Floats  # (2,): the mean and variance of log(σ² / Var y)
+    volatility: Floats  # (3,)
+    drift: Floats  # (names + 1, grid): the prior of a ratio
+    #: (names + 1,): by how much the best common ratio raises the log-likelihood above that of no drift.
+    evidence: Floats
+    section: Floats  # (4, names + 1): a `CrossSection`
+    tightness: Floats  # (2,)
+
+
+class Regressions:
+    """The estimates so far, in standard units."""
+
+    def __init__(self, task: BayesTask, population: Population | None = None) -> None:
+        self.learning, self.task = population is None, task
+        self.data = data = Centred(task.panel.layout, *task.panel.read(), task.scale)
+        self.grid, self.owners = drift.grid_for(data.periods), data.owners
+        self.common = self._first_population() if population is None else population
+        known = self.common.names
+        places = np.searchsorted(known, task.names).clip(max=len(known) - 1)
+        self.names = np.where(known[places] == task.names, places, len(known))
+        count, size = len(data.observed), len(self.names)
+        typical = Units(*self.common.x_units[:, self.names])
+        # A regressor that varies in no equation has no unit in which its coefficient could drift.
+        self.drifting = task.drifting & (data.visible | np.isfinite(typical.size))
+        typical = Units(np.nan_to_num(typical.centre), np.nan_to_num(typical.size, nan=1.0))
+        data.standardise(typical, Units(*np.outer(self.common.y_units, np.ones(count))), task.drifting)
+
+        self.lags = np.zeros(size, bool) if task.minnesota is None else task.minnesota.deviation > 0
+        self._direct()
+        self.ratios = np.full(self.direction_names.shape, drift.first_ratio(data.periods))
+        self.mean, self.variance = np.zeros(size), np.full(size, start.WIDE)
+        self.level, self.freedom = np.full(count, 0.25), data.observed.astype(float)
+        self.weight, self.pooled = np.ones(size), np.zeros(size, bool)
+        if task.minnesota is not None:
+            self.mean = task.minnesota.mean / data.coefficient_units.size
+            self._tighten(self.common.tightness)
+        for _ in range(3):
+            self.refilter(Volatility())
+
+    def _first_population(self) -> Population:
+        data, (known, names) = self.data, np.unique(self.task.names, return_inverse=True)
+        usable = data.visible & ~data.short[self.owners]
+        usable |= data.visible & (np.bincount(names, usable)[names] == 0)
+        x_units = np.array([_medians(part[usable], names[usable], len(known) + 1) for part in data.x_units])
+        sized = data.y_units.size > 0
+        sized &= ~data.short | data.short[sized].all()
+        y_units = (
+            np.array([np.median(part[sized]) for part in data.y_units]) if sized.any() else np.arange(2.0)
+        )
+        return Population(
+            known,
+            x_units,
+            y_units,
+            np.array(_ERROR_SHARE),
+            np.array(self.task.volatility or Volatility()),
+            np.empty(0),
+            np.zeros(len(known) + 1),
+            np.full((4, len(known) + 1), np.nan),
+            np.array(minnesota.FIRST_TIGHTNESS),
+        )
+
+    def _direct(self) -> None:
+        """Give each coefficient that drifts a direction: the ratio of its equation that it follows."""
+        layout, places = self.data.layout, np.arange(len(self.names))
+        tied = self.lags | (self.task.drift == "scalar")
+        firsts = np.minimum.reduceat(np.where(tied, places, len(places) - 1), layout.offsets[:-1])
+        leader = np.where(tied, firsts[self.owners], places)
+        leaders = np.unique(leader[self.drifting])
+        ranks = np.arange(len(leaders)) - np.searchsorted(leaders, layout.offsets[self.owners[leaders]])
+        self.direction = np.full(len(places), -1)
+        self.direction[self.drifting] = ranks[np.searchsorted(leaders, leader[self.drifting])]
+        #: (G, directions): the name under which each is pooled, or -1 where an equation has fewer.
+        self.direction_names = np.full((len(layout.widths), ranks.max(initial=0) + 1), -1)
+        self.direction_names[self.owners[leaders], ranks] = self.names[leaders]
+
+    @property
+    def exact(self) -> Flags:
+        return self.level <= FLOOR
+
+    @property
+    def volatility(self) -> Volatility:
+        return Volatility(*self.common.volatility.tolist())
+
+    def coefficient_ratios(self) -> Floats:
+        moving = self.drifting & ~self.exact[self.owners]
+        return self.ratios[self.owners, self.direction] * self.weight * moving
+
+    def track(self, volatility: Volatility, first: Floats | None = None) -> Track:
+        """Run each regression's filter. `first`, (2, K), receives the start's posterior."""
+        steps = self.coefficient_ratios() * self.level[self.owners]
+        whole = Track(*np.empty((4, *self.data.known.shape)))
+        for batch in self.data.batches:
+            (count, k), level = batch.columns.shape, self.level[batch.equations]
+            basis = batch.steps if batch.steps.size else np.eye(k)
+            moves = basis * steps[batch.columns][:, None, :]
+            state = FilterState(
+                self.mean[batch.columns],
+                np.eye(k) * self.variance[batch.columns][:, None, :],
+                np.outer(level, [1.0, 1.0]),
+            )
+            rule = Recursion(moves @ basis.mT if batch.steps.size else moves, level, *volatility)
+            posterior = None if first is None else np.empty((count, 2, k))
+            track = followed(batch.data, state, rule, posterior)
+            if first is not None and posterior is not None:
+                first[:, batch.columns] = posterior.swapaxes(0, 1)
+            if len(self.data.batches) == 1:
+                return track
+            for part, values in zip(whole, track, strict=True):
+                part[batch.equations] = values
+        return whole
+
+    def refilter(self, volatility: Volatility) -> None:
+        """Bring the error variances, and what the data say of the start, up to date."""
+        first, starts = np.empty((2, len(self.mean))), self.data.layout.offsets[:-1]
+        track, observed = self.track(volatility, first), self.data.observed
+        self.sites = start.sites(self.mean, self.variance, *first)
+        self.shape = track.variance / self.level[:, None]
+        # The start uses up this many degrees of freedom, and this much of the sum of squares (MacKay).
+        used = np.add.reduceat((1 - first[1] / self.variance).clip(0, 1), starts)
+        of_start = np.add.reduceat((first[0] - self.mean) ** 2 / self.variance, starts)
+        freedom = (observed - used).clip(1e-9)
+        self.freedom = np.minimum(freedom + of_start, observed)
+        if volatility.decay < 1:
+            own = np.nansum(track.energy, axis=1) / observed.clip(1)
+        else:
+            own = self.level * (np.nansum(track.errors**2, axis=1) - of_start) / freedom
+        self._pool_variances(np.log(own.clip(FLOOR / 100)), freedom, volatility.decay < 1)
+
+    def _pool_variances(self, logs: Floats, freedom: Floats, moving: bool) -> None:
+        """Posterior means of σ², log-normal across equations. The `logs` have the variance 2 / freedom."""
+        usable = (freedom > 2) & (logs > np.log(FLOOR))
+        if self.learning and usable.sum() >= 5:
+            share = np.array([logs[usable].mean(), logs[usable].var(ddof=1) * (1 + 1 / usable.sum()) + 0.25])
+            self.common = self.common._replace(error_share=share)
+        mean, variance = self.common.error_share
+        # An equation that is far from the rest is not of their kind.
+        variance = np.maximum(variance, ((logs - mean) / 2) ** 2 * (freedom > 2))
+        doubt = 1 / (freedom / 2 + 1 / variance)
+        estimate = doubt * (logs * freedom / 2 + mean / variance) + doubt.clip(max=0.5) * (not moving)
+        self.level = np.where((logs <= np.log(FLOOR)) & (freedom > 0.5), FLOOR, np.exp(estimate).clip(FLOOR))
+
+    def choose_volatility(self) -> None:
+        """By predictive likelihood. A constant variance has half of the prior."""
+        moving = [
+            Volatility(decay, 1 - (1 - decay) / _SLOWER, share)
+            for decay in _DECAYS
+            for share in _SLOW_WEIGHTS
+        ]
+        constant, *llf = (self.llf(candidate)[~self.exact].sum() for candidate in [Volatility(), *moving])
+        best = moving[np.argmax(llf)] if logsumexp(llf) - np.log(len(llf)) > constant else Volatility()
+        self.common = self.common._replace(volatility=np.array(best))
+
+    def llf(self, volatility: Volatility) -> Floats:
+        track = self.track(volatility)
+        return -0.5 * (np.log(2 * np.pi * track.spread) + track.errors**2).sum(axis=1, where=self.data.seen.T)
+
+    def _compare(self, ratios: Floats, variances: Floats) -> tuple[Floats, Floats]:
+        """Log-likelihoods and error variances (G, m), for (K, m) ratios and variances of the start.
+
+        A common factor of all variances is integrated out. Each model begins with the present one-step
+        variance, so that the factor is near 1 and hardly changes the start.
+        """
+        present = self._one_step(self.coefficient_ratios()[:, None])
+        errors = self.level[:, None] * present / self._one_step(ratios)
+        steps, (logs, squares) = ratios * errors[self.owners], np.empty((2, *errors.shape))
+        for batch in self.data.batches:
+            rows, columns = batch.equations, batch.columns
+            data = batch.data._replace(known=batch.data.known * self.shape[rows])
+            most = 4 * drift.NODES * max(_CACHED // (4 * drift.NODES * columns.shape[1] ** 2), 1)
+            for first in range(0, errors.shape[1], most):
+                some = slice(first, first + most)
+                arrays = variances[columns, some], steps[columns, some], errors[rows, some]
+                spreads, moves, noises = map(np.ascontiguousarray, arrays)
+                models = Candidates(self.mean[columns], spreads, moves, noises, batch.steps)
+                found = np.empty((2, *models.error.shape))
+                compare(data, models, *found)
+                logs[rows, some], squares[rows, some] = found
+        # One made-up observation at the present variance keeps the factor finite in the shortest series.
+        freedom, squares = self.freedom[:, None] + 1, squares + 1
+        return -0.5 * (logs + freedom * np.log(squares)), errors * squares / freedom
+
+    def _one_step(self, ratios: Floats) -> Floats:
+        """About F / σ² in the steady state: each coefficient adds what it would to a local level."""
+        added = (ratios + np.sqrt(ratios * (ratios + 4))) / 2 * self.data.visible[:, None]
+        return 1 + np.add.reduceat(added, self.data.layout.offsets[:-1])
+
+    def update_drift(self, damping: float) -> None:
+        grid, active = self.grid, self.direction_names >= 0
+        if not active.any():
+            return
+        ratios = np.tile(self.coefficient_ratios()[:, None, None], (1, active.shape[1], drift.NODES))
+        moving = np.flatnonzero(self.drifting)
+        ratios[moving, self.direction[moving]] = np.outer(self.weight[moving], grid.nodes)
+        ratios = ratios.reshape(len(ratios), -1)
+        llf, variances = self._compare(ratios, np.broadcast_to(self.variance[:, None], ratios.shape))
+        informed = ~self.exact & (self.data.observed > 1)
+        # The prior density falls with the errors' share of the noise. That rules out a fit without error,
+        # which the likelihood alone cannot do, since it levels off as σ² → 0.
+        total = np.add.reduceat(ratios * self.data.visible[:, None], self.data.layout.offsets[:-1])
+        llf, penalty, variances = (
+            values.reshape(*active.shape, drift.NODES)[active]
+            for values in (llf * informed[:, None], np.log1p(total) * informed[:, None], variances)
+        )
+        curves, names = drift.likelihoods(llf - penalty, grid), self.direction_names[active]
+        if self.learning:
+            priors, by_name = drift.pooled(curves, names, len(self.common.evidence), grid)
+            gains = np.zeros((len(by_name), drift.NODES))
+            np.add.at(gains, names, llf - llf[:, :1])
+            self.common = self.common._replace(drift=by_name, evidence=(gains @ grid.spline).max(axis=1))
+        else:
+            priors = self.common.drift[names]
+        self.ratios[active] *= (
+            drift.posterior_ratios(curves, priors, variances, grid) / self.ratios[active]
+        ) ** damping
+
+    def update_start(self) -> None:
+        data, found, units = self.data, self.sites, self.data.coefficient_units
+        if self.task.minnesota is not None:
+            if self.learning:
+                self._choose_tightness()
+            return
+        unit = units.size * np.sqrt(self.level)[self.owners]
+        if self.learning:
+            in_units = start.Sites(units.centre + units.size * found.value, units.size**2 * found.variance)
+            usable = data.visible & ~self.exact[self.owners]
+            section = start.cross_section(in_units, unit, self.names, usable, len(self.common.evidence))
+            self.common = self.common._replace(section=np.array(section))
+        pooled, mean, variance = start.pooled_start(
+            start.CrossSection(*self.common.section), unit, self.names
+        )
+        self.pooled = pooled & data.visible
+        slopes = ~pooled & ~data.intercept & data.visible
+        own = start.Sites(found.value[slopes], found.variance[slopes])
+        ridge = start.ridge_variances(own, self.owners[slopes], len(self.level))
+        self.mean = np.where(pooled, (mean - units.centre) / units.size, 0.0)
+        variance = np.where(
+            pooled, variance / units.size**2, np.where(slopes, ridge[self.owners], start.WIDE)
+        )
+        self.variance = np.minimum(
+            start.widened(found, self.mean, variance), _WIDEST * self.level[self.owners]
+        )
+
+    def _lag_variances(self, own: Floats | float, cross: Floats | float) -> Floats:
+        """The start's variances (K, m), for m values of each tightness."""
+        prior = self.task.minnesota
+        assert prior is not None
+        deviation = (prior.deviation / self.data.coefficient_units.size)[:, None]
+        return np.where(
+            self.lags[:, None], (deviation * np.where(prior.own[:, None], own, cross)) ** 2, start.WIDE
+        )
+
+    def _choose_tightness(self) -> None:
+        (own, cross), (owns, crosses) = self.common.tightness, minnesota.TIGHTNESS
+        same = np.ones(drift.NODES)
+        variances = self._lag_variances(np.r_[owns, own * same], np.r_[cross * same, crosses])
+        llf, _ = self._compare(
+            np.broadcast_to(self.coefficient_ratios()[:, None], variances.shape), variances
+        )
+        curves = llf[~self.exact].sum(axis=0).reshape(2, -1)
+        self._tighten(np.array(list(map(minnesota.posterior_tightness, curves, minnesota.TIGHTNESS))))
+
+    def _tighten(self, tightness: Floats) -> None:
+        """A lag's drift is in proportion to its variance at the start. An equation's weights sum to 1."""
+        self.common = self.common._replace(tightness=tightness)
+        self.variance = self._lag_variances(*tightness)[:, 0]
+        total = np.add.reduceat(self.variance * self.lags, self.data.layout.offsets[:-1])
+        self.weight = np.where(self.lags, self.variance / total[self.owners], 1.0)
+
+    def converge(self) -> "Regressions":
+        for number, damping in enumerate(_DAMPING):
+            self.update_start()
+            if self.learning and self.task.volatility is None and number in _VOLATILITY_ROUNDS:
+                self.choose_volatility()
+            self.refilter(self.volatility)
+            self.update_drift(damping)
+            self.refilter(self.volatility)
+        self.update_start()
+        self.refilter(self.volatility)
+        return self
+
+
+def _medians(values: Floats, groups: Ints, count: int) -> Floats:
+    """The lower median of each group, or NaN."""
+    sizes, ordered = np.bincount(groups, minlength=count), np.r_[values[np.lexsort((values, groups))], np.nan]
+    return ordered[np.where(sizes > 0, np.cumsum(sizes) - sizes + (sizes - 1) // 2, -1)]

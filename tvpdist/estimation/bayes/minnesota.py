@@ -1,0 +1,72 @@
+"""The Minnesota prior of a VAR (Litterman; Doan, Litterman and Sims).
+
+Lag l of series j, in the equation of series i, has the deviation  tightness · σ_i / (l σ_j),  where σ is
+the residual deviation of a series' own autoregression. One tightness serves own lags, another the rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.bayes.drift import NODES
+from tvpdist.panel.panel import Panel
+from tvpdist.panel.var import var_columns
+
+#: The values at which the marginal likelihood is found, for own lags and for the others.
+TIGHTNESS = np.geomspace([0.02, 0.002], [3.0, 2.0], NODES).T
+FIRST_TIGHTNESS = (0.3, 0.1)
+_MOST_OWN_LAGS = 4
+
+
+class Minnesota(NamedTuple):
+    """For each of the K coefficients, in the user's units."""
+
+    mean: Floats
+    #: The deviation at a tightness of 1; zero for the intercept and exogenous regressors.
+    deviation: Floats
+    own: Flags
+
+    def select(self, columns: slice | Ints) -> "Minnesota":
+        return Minnesota(self.mean[columns], self.deviation[columns], self.own[columns])
+
+
+def minnesota_for(panel: Panel) -> Minnesota:
+    count, width = len(panel.layout.equations), int(panel.layout.widths[0])
+    lags = np.arange(1, panel.lags + 1)
+    columns = np.arange(width)[var_columns(panel.layout).lags].reshape(panel.lags, count).T
+    x = panel.read_raw(equations=slice(0, 1))[1]
+    y = np.column_stack([panel.read_raw(equations=slice(i, i + 1))[0] for i in range(count)])
+    deviations, leading = np.array([_autoregression(y[:, i], x[:, columns[i]]) for i in range(count)]).T
+    mean, deviation, own = np.zeros((3, count, width))
+    deviation[:, columns] = (deviations[:, None] / deviations)[:, :, None] / lags
+    each = np.arange(count)
+    own[each[:, None], columns] = 1.0
+    # A persistent series is one whose first own coefficient is nearer to 1 than to 0.
+    mean[each, columns[:, 0]] = leading > 0.5
+    return Minnesota(mean.ravel(), deviation.ravel(), own.ravel() > 0)
+
+
+def posterior_tightness(llf: Floats, nodes: Floats) -> float:
+    """The posterior's geometric mean, under a prior that is flat in the logarithm."""
+    logs = np.linspace(np.log(nodes[0]), np.log(nodes[-1]), 200)
+    curve = CubicSpline(np.log(nodes), llf)(logs)
+    weights = np.exp(curve - curve.max())
+    return float(np.exp(weights @ logs / weights.sum()))
+
+
+def _autoregression(y: Floats, lags: Floats) -> tuple[float, float]:
+    """The residual deviation and the first coefficient, with five observations or more to a lag."""
+    order = int(np.clip(np.isfinite(y).sum() // 5, 1, min(lags.shape[1], _MOST_OWN_LAGS)))
+    table = np.column_stack([y, lags[:, :order]])
+    table = table[np.isfinite(table).all(axis=1)]
+    if len(table) < order + 3:
+        values = np.r_[y, lags[:, 0]]
+        values = values[np.isfinite(values)]
+        return (float(values.std()) if len(values) else 0.0) or 1.0, 0.0
+    size, table = abs(table[:, 0]).max() or 1.0, table - table.mean(axis=0)
+    slopes = np.linalg.lstsq(table[:, 1:], table[:, 0])[0]
+    deviation = np.linalg.norm(table[:, 0] - table[:, 1:] @ slopes) / np.sqrt(len(table) - order - 1)
+    # A series that its own past fits exactly has no residuals to give a unit.
+    return deviation if deviation > 1e-10 * size else table[:, 0].std() or size, slopes[0]

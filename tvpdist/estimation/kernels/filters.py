@@ -1,0 +1,193 @@
+"""Kalman filters of single regressions in covariance form, at O(k²) a period.
+
+The callers standardise the regressors and give a proper start, which is what makes this form accurate.
+`known` holds multipliers of the error variance by period, and y is NaN where it is missing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.linalg._jit.compiled import kernel
+
+#: A variance that moves stays above this share of its level, however long y is fitted exactly.
+LEAST_VARIANCE = 1e-6
+
+
+class Series(NamedTuple):
+    """n regressions of one width."""
+
+    y: Floats  # (n, T)
+    z: Floats  # (n, T, k)
+    known: Floats  # (n, T)
+
+
+class Candidates(NamedTuple):
+    """m models of each regression. The last axis is theirs, so that they fill the vector registers."""
+
+    mean: Floats  # (n, k): of the start, shared by all
+    start: Floats  # (n, k, m): its variances
+    drift: Floats  # (n, k, m): the variances of independent steps
+    error: Floats  # (n, m)
+    #: (n, k, k): column j is how step j moves the coefficients; (n, 0, 0) for the identity.
+    steps: Floats
+
+
+class FilterState(NamedTuple):
+    """What is known of the coming period."""
+
+    mean: Floats  # (n, k)
+    cov: Floats  # (n, k, k)
+    averages: Floats  # (n, 2): the quick and the slow one
+
+
+class Recursion(NamedTuple):
+    """The error variance h is a blend of two exponentially weighted means of E[ε² | data so far]."""
+
+    drift: Floats  # (n, k, k)
+    level: Floats  # (n,)
+    decay: float
+    slow_decay: float
+    slow_weight: float
+
+
+class Track(NamedTuple):
+    """Each (n, T). The last three are NaN where y is."""
+
+    variance: Floats  # h
+    errors: Floats  # the innovation v over its standard deviation
+    spread: Floats  # its variance F
+    energy: Floats  # E[ε² | data so far]
+
+
+@kernel
+def compare(data: Series, models: Candidates, logs: Floats, squares: Floats) -> None:
+    """Σ log F and Σ v²/F of every model, each (n, m). Only lower triangles are kept."""
+    count, periods, k = data.z.shape
+    m, coupled = models.error.shape[1], models.steps.shape[1] > 0
+    cov, drift = np.empty((k, k, m)), np.empty((k, k, m))
+    mean, pull, gain = np.empty((k, m)), np.empty((k, m)), np.empty(m)
+    innovation, spread, product = np.empty(m), np.empty(m), np.empty(m)
+    for n in range(count):
+        for i in range(k):
+            for j in range(i + 1):
+                for c in range(m):
+                    cov[i, j, c] = models.start[n, i, c] if i == j else 0.0
+                    drift[i, j, c] = models.drift[n, i, c] if i == j and not coupled else 0.0
+                for step in range(k if coupled else 0):
+                    weight = models.steps[n, i, step] * models.steps[n, j, step]
+                    for c in range(m if weight else 0):
+                        drift[i, j, c] += weight * models.drift[n, step, c]
+            for c in range(m):
+                mean[i, c] = models.mean[n, i]
+        for c in range(m):
+            logs[n, c], squares[n, c], product[c] = 0.0, 0.0, 1.0
+        for t in range(periods):
+            y, known = data.y[n, t], data.known[n, t]
+            if not math.isnan(y):
+                for i in range(k):
+                    zi = data.z[n, t, i]
+                    for c in range(m):
+                        pull[i, c] = cov[i, i, c] * zi
+                    for j in range(i):
+                        zj = data.z[n, t, j]
+                        for c in range(m):
+                            pull[i, c] += cov[i, j, c] * zj
+                        for c in range(m):
+                            pull[j, c] += cov[i, j, c] * zi
+                for c in range(m):
+                    innovation[c], spread[c] = y, 0.0
+                for i in range(k):
+                    zi = data.z[n, t, i]
+                    for c in range(m):
+                        innovation[c] -= mean[i, c] * zi
+                        spread[c] += pull[i, c] * zi
+                for c in range(m):
+                    total = abs(spread[c]) + models.error[n, c] * known
+                    product[c] *= total
+                    spread[c] = 1.0 / total
+                    squares[n, c] += innovation[c] * innovation[c] * spread[c]
+                for i in range(k):
+                    for c in range(m):
+                        gain[c] = pull[i, c] * spread[c]
+                        mean[i, c] += gain[c] * innovation[c]
+                    for j in range(i + 1):
+                        for c in range(m):
+                            cov[i, j, c] -= gain[c] * pull[j, c]
+            for i in range(k):
+                for j in range(0 if coupled else i, i + 1):
+                    for c in range(m):
+                        cov[i, j, c] += drift[i, j, c]
+            if t % 16 == 15 or t == periods - 1:  # a logarithm costs as much as a period
+                for c in range(m):
+                    logs[n, c] += math.log(product[c])
+                    product[c] = 1.0
+
+
+@kernel
+def follow(data: Series, state: FilterState, rule: Recursion, track: Track, first: Floats) -> None:
+    """Filter with an error variance that follows the errors, and leave `state` at the period after.
+
+    `first`, (n, 2, k) or (n, 2, 0), receives the means and variances of the first period's coefficients
+    given all periods, by the fixed-point smoother.
+    """
+    count, periods, k = data.z.shape
+    smoothed = first.shape[2]
+    pull, cross = np.empty(k), np.empty((smoothed, k))
+    for n in range(count):
+        mean, cov, drift = state.mean[n], state.cov[n], rule.drift[n]
+        quick, slow = state.averages[n, 0], state.averages[n, 1]
+        for i in range(smoothed):
+            first[n, 0, i], first[n, 1, i] = mean[i], cov[i, i]
+            for j in range(k):
+                cross[i, j] = cov[i, j]
+        for t in range(periods):
+            h = max(quick + rule.slow_weight * (slow - quick), LEAST_VARIANCE * rule.level[n])
+            track.variance[n, t], innovation, energy = h, data.y[n, t], h
+            if math.isnan(innovation):
+                track.errors[n, t] = track.spread[n, t] = track.energy[n, t] = math.nan
+                for i in range(k):
+                    for j in range(k):
+                        cov[i, j] += drift[i, j]
+            else:
+                explained, known = 0.0, data.known[n, t]
+                for i in range(k):
+                    total = 0.0
+                    for j in range(k):
+                        total += cov[i, j] * data.z[n, t, j]
+                    pull[i] = total
+                    explained += total * data.z[n, t, i]
+                    innovation -= mean[i] * data.z[n, t, i]
+                spread = abs(explained) + h * known
+                root = 1.0 / math.sqrt(spread)
+                error, share = innovation * root, h * known * root * root
+                for i in range(k):
+                    pull[i] *= root
+                for i in range(smoothed):
+                    total = 0.0
+                    for j in range(k):
+                        total += cross[i, j] * data.z[n, t, j]
+                    total *= root
+                    first[n, 0, i] += total * error
+                    first[n, 1, i] -= total * total
+                    for j in range(k):
+                        cross[i, j] -= total * pull[j]
+                for i in range(k):
+                    gain = pull[i]
+                    mean[i] += gain * error
+                    for j in range(k):
+                        cov[i, j] += drift[i, j] - gain * pull[j]
+                energy = h * (share * error * error + 1.0 - share)
+                track.errors[n, t], track.spread[n, t], track.energy[n, t] = error, spread, energy
+            quick += (1.0 - rule.decay) * (energy - quick)
+            slow += (1.0 - rule.slow_decay) * (energy - slow)
+        state.averages[n, 0], state.averages[n, 1] = quick, slow
+
+
+def followed(data: Series, state: FilterState, rule: Recursion, first: Floats | None = None) -> Track:
+    """`follow`, with room made for what it finds."""
+    track = Track(*np.empty((4, *data.y.shape)))
+    follow(data, state, rule, track, np.empty((len(data.y), 2, 0)) if first is None else first)
+    return track

@@ -1,0 +1,59 @@
+"""What an estimate adds to sigma and the drift: a start, and how the errors' covariance moves."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+from tvpdist.arrays import Floats
+from tvpdist.errors import InputError
+from tvpdist.noise.forms import Blocks, read_blocks
+from tvpdist.noise.matrices import check_finite, numbers
+
+
+class LearntStart(NamedTuple):
+    """The coefficients of the first period, before its data. Both parts are laid out like the drift."""
+
+    mean: Floats
+    covariance: Blocks
+
+    @classmethod
+    def from_json(cls, record: Any) -> "LearntStart":
+        if not isinstance(record, Mapping) or set(record) != {"mean", "covariance"}:
+            raise InputError(f"'start' must have the keys 'mean' and 'covariance'; got {record!r:.60}")
+        mean = numbers(record["mean"], "the start's mean")
+        check_finite(mean, "the start's mean")
+        return cls(mean, read_blocks(record["covariance"], "the start's covariance"))
+
+
+class Dynamics(NamedTuple):
+    """How variances and correlations follow past errors. A decay of 1 keeps them constant."""
+
+    decay: float = 1.0
+    #: A variance is a blend of that mean and a slower one, which has this decay and this share.
+    slow_decay: float = 1.0
+    slow_weight: float = 0.0
+    correlation_decay: float = 1.0
+    #: The share of the moving correlations in a blend with those of sigma.
+    correlation_weight: float = 0.0
+
+    @property
+    def moving(self) -> bool:
+        return self.decay < 1 or self.correlation_decay < 1
+
+    def to_json(self) -> dict[str, float]:
+        return dict(zip(_KEYS, self, strict=True))
+
+    @classmethod
+    def from_json(cls, record: Any) -> "Dynamics":
+        if not isinstance(record, Mapping) or set(record) != set(_KEYS):
+            raise InputError(f"'dynamics' must have the keys {', '.join(_KEYS)}; got {record!r:.60}")
+        for key, value in record.items():
+            weight = key.endswith("weight")
+            if not isinstance(value, Real) or not (
+                0 <= float(value) < 1 if weight else 0 < float(value) <= 1
+            ):
+                raise InputError(f"{key} must lie in {'[0, 1)' if weight else '(0, 1]'}; got {value!r:.60}")
+        return cls(*(float(record[key]) for key in _KEYS))
+
+
+_KEYS = ("decay", "slow_decay", "slow_weight", "correlation_decay", "correlation_weight")
