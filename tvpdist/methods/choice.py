@@ -1,6 +1,9 @@
 """Choosing the method for a job, or for a question about one period."""
 
+import numpy as np
+
 from tvpdist.errors import InputError
+from tvpdist.linalg.roots import block_roots, upper_roots
 from tvpdist.methods.dense import method as dense
 from tvpdist.methods.dense.costs import least_seconds
 from tvpdist.methods.factor import method as factor
@@ -11,12 +14,15 @@ from tvpdist.store.sink import Checkpoint
 
 #: The more specialised first.
 METHODS: tuple[Method, ...] = (factor, window, dense)
+#: Rounding errors in a standard deviation may grow by the inverse of this, and stay below 1e-8.
+_LEAST_FADING = 1e-8
 
 
 def choose(model: Model, job: Job, resources: Resources) -> tuple[Method, Plan]:
     """The quickest plan that fits. If none does, raises the refusal of the method that suits best."""
     if job.kind == "rolling":
         window.check_window(model, job)
+    _check_exact_prior(model)
     plans, refusals, named = [], [], job.method != "auto"
     for method in (window, factor) if named else METHODS:
         if not method.supports(model, job):
@@ -32,6 +38,24 @@ def choose(model: Model, job: Job, resources: Resources) -> tuple[Method, Plan]:
     if not plans:
         raise refusals[0]
     return min(plans, key=lambda chosen: chosen[1].seconds)
+
+
+def _check_exact_prior(model: Model) -> None:
+    """Forgetting would inflate the rounding error of a variance of zero until the coefficient came loose."""
+    prior, forgetting = model.prior, model.noise.forgetting
+    if prior is None or forgetting is None or forgetting ** (len(model.panel) / 2) > _LEAST_FADING:
+        return
+    layout = model.panel.layout
+    if prior.full is None:
+        places = np.arange(len(prior.mean)) - np.repeat(layout.offsets[:-1], layout.widths)
+        pivots = block_roots(prior.blocks, layout.offsets)[np.arange(len(places)), places]
+    else:
+        pivots = upper_roots(prior.full[None])[0].diagonal()
+    if not pivots.all():
+        raise InputError(
+            f"with forgetting {forgetting:g}, a prior variance of zero does not hold for {len(model.panel):,} "
+            "periods; subtract the known terms from y, or give the prior some variance"
+        )
 
 
 def own_checkpoint(method: Method, checkpoint: Checkpoint | None) -> Checkpoint | None:

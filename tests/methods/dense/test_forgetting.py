@@ -1,13 +1,16 @@
 """Forgetting in place of drift, against weighted GLS and the random walk that it amounts to."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import tvpdist
 from tests import oracle
 from tests.compare import assert_close, assert_same_results, assert_same_run
-from tests.simulate import dense, drifting_case, factor_case, labelled_case, random_case
+from tests.simulate import dense, drifting_case, factor_case, labelled_case, random_case, shares
 from tvpdist import InputError, Noise
+from tvpdist.store.checkpoints import StoredSink
 
 FORGETTING = 0.9
 
@@ -141,6 +144,44 @@ def test_a_regressor_that_says_nothing_for_15000_periods_harms_no_other(column, 
     back = case.model(slice(15_100, None)).filter(noise_of(case))
     assert_close(results.params.iloc[-1], back.params.iloc[-1], 1e-8)
     assert_close(results.bse.iloc[-1], back.bse.iloc[-1], 1e-8)
+
+
+def test_a_known_coefficient_stays_known_or_the_job_is_refused():
+    case = drifting_case([3, 2], 1500)._replace(prior=(1.0, [1.0, 1.0, 0.0, 1.0, 1.0]))
+    assert_close(case.model(slice(340)).filter(noise_of(case)).params.iloc[:, 2], 1.0, 1e-8)
+    with pytest.raises(InputError, match="prior variance of zero does not hold for 1,500 periods"):
+        case.model().filter(noise_of(case))
+
+
+def test_shares_that_sum_to_one():
+    three, two = (case.model().filter(noise_of(case)) for case in shares(1000))
+    assert_close(three.params.iloc[:, :4], two.params, 1e-8)
+    assert_close(three.bse.iloc[:, :4], two.bse, 1e-8)
+
+
+@pytest.mark.parametrize("stripes", [None, 2])
+def test_on_workers(client, stripes):
+    case = drifting_case([2, 3, 2], 12, missing=0.1)
+    found = case.model().smooth(noise_of(case), client=client, stripes=stripes)
+    assert_same_results(found, case.model().smooth(noise_of(case)))
+
+
+def test_a_smoother_that_stopped_on_its_way_back_goes_on_from_there(tmp_path, monkeypatch):
+    case, commit, ends = drifting_case([2, 3], 24), StoredSink.commit, []
+
+    def commit_and_stop(sink, checkpoint):
+        commit(sink, checkpoint)
+        if "backward" in checkpoint.bundles:
+            ends.append(checkpoint.position["smoother"]["end"])
+            if len(ends) == 2:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(StoredSink, "commit", commit_and_stop)
+    job = partial(case.model().smooth, noise_of(case), store=tmp_path / "run", checkpoint_every=4)
+    with pytest.raises(KeyboardInterrupt):
+        job()
+    assert_same_run(job(), case.model().smooth(noise_of(case)))
+    assert ends == [20, 16, 12, 8, 4]
 
 
 def test_a_factor_of_one_forgets_nothing():

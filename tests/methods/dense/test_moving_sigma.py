@@ -50,6 +50,13 @@ def test_windows(method):
     assert_paths(run(model, Job("rolling", window=7, method=method), window), case.path(7))
 
 
+@pytest.mark.parametrize("stripes", [None, 2])
+def test_on_workers(client, stripes):
+    model, case = moving()
+    assert_paths(run(model, Job("smooth"), dense, client=client, stripes=stripes), case.path("smooth"))
+    assert_paths(run(model, Job("rolling", window=7), window, client=client, stripes=stripes), case.path(7))
+
+
 def test_the_state_of_one_period():
     model, case = moving()
     for job, periods in [
