@@ -12,7 +12,7 @@ from tvpdist.report.forecast import Forecast
 from tvpdist.run.options import ResourceOptions, RunOptions
 
 ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scale=None"
-ESTIMATION += ", estimator='ml', volatility=None, correlation_decay=None"
+ESTIMATION += ", estimator='ml', volatility=None, correlation_decay=None, forgetting=None"
 FORECAST = "(x=None, *, steps=None, scale=None)"
 RESPONSES = "steps=12, at=-1, orthogonalized=True, generalized=False"
 SURFACE = {

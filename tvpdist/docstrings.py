@@ -33,7 +33,9 @@ volatility : "auto", "constant" or float, optional
     "constant" with "ml".
 correlation_decay : "auto", "constant" or float, optional
     The same for the correlations of a dense sigma. By default "auto" in a VAR with "bayes", and otherwise
-    "constant".""",
+    "constant".
+forgetting : float, optional
+    A factor such as 0.99 that takes the place of the drift. It is given, not estimated.""",
     "job": """noise : Noise
     The covariances of the errors and of the drift.
 se : bool

@@ -217,6 +217,7 @@ class TVPSUR:
         estimator: str = "ml",
         volatility: str | float | None = None,
         correlation_decay: str | float | None = None,
+        forgetting: float | None = None,
         client: "Client | None" = None,
         memory: str | int | None = None,
         progress: bool | None = None,
@@ -235,6 +236,7 @@ class TVPSUR:
         """
         chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
         chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
+        chosen |= {"forgetting": forgetting}
         return self._estimate(
             chosen,
             placed_scale(scale, self._panel),
@@ -311,6 +313,7 @@ class TVPSUR:
         estimator: str = "ml",
         volatility: str | float | None = None,
         correlation_decay: str | float | None = None,
+        forgetting: float | None = None,
         se: bool = True,
         **options: Unpack[RunOptions],
     ) -> Results:
@@ -332,6 +335,7 @@ class TVPSUR:
         held = () if constant is None else tuple(several(constant))
         chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
         chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
+        chosen |= {"forgetting": forgetting}
         job, setup = Job("smooth", flag("se", se)), settings(options)
         scale = placed_scale(scale, self._panel)
         # A store resumes only the same estimation, so it must be able to tell one scale from another.

@@ -37,6 +37,7 @@ class FitOptions(cluster.Where):
     estimator: str | None
     volatility: str | float | None
     correlation_decay: str | float | None
+    forgetting: float | None
     filter: bool
     window: int | None
     method: str | None
@@ -48,6 +49,8 @@ class FitOptions(cluster.Where):
         cluster.at_most_one(filter=self.filter, window=self.window)
         for name in ("sigma", "factors", "drift", "constant", "estimator", "volatility", "correlation_decay"):
             cluster.at_most_one(noise=self.noise, **{name: getattr(self, name)})
+        cluster.at_most_one(noise=self.noise, forgetting=self.forgetting is not None)
+        cluster.at_most_one(window=self.window, forgetting=self.forgetting is not None)
         if self.method and not self.window:
             raise click.UsageError("--method says how a window rolls, and needs --window")
 
@@ -61,7 +64,7 @@ class FitOptions(cluster.Where):
     @property
     def estimation(self) -> dict[str, Any]:
         chosen = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
-        chosen |= {"estimator": self.estimator or "ml"}
+        chosen |= {"estimator": self.estimator or "ml", "forgetting": self.forgetting}
         decays = {"volatility": self.volatility, "correlation_decay": self.correlation_decay}
         return chosen | decays | {"constant": self.constant, "factors": self.factors}
 
@@ -131,6 +134,9 @@ def decay(text: str) -> str | float:
     type=decay,
     metavar="auto|constant|DECAY",
     help="The same for correlations.  [default: auto in a VAR with bayes, else constant]",
+)
+@click.option(
+    "--forgetting", type=float, metavar="FACTOR", help="In place of drift: age n has the weight FACTOR^n."
 )
 @click.option("--filter", is_flag=True, help="Use only the periods up to each date; do not smooth.")
 @click.option("--window", type=click.IntRange(min=1), metavar="N", help="Use only the last N periods.")

@@ -1,5 +1,6 @@
 """`estimate_noise`: each regression's own variances first, and then what ties the equations together."""
 
+import copy
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 from tvpdist.arrays import Flags, Floats
 from tvpdist.errors import InputError
 from tvpdist.estimation import held_out
+from tvpdist.estimation.forgetting import fit_forgetting
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace
 from tvpdist.estimation.settings import Choices, choices_for, drifting_columns, unbounded
 from tvpdist.estimation.shrinkage import shrunk_correlations
@@ -46,12 +48,14 @@ def estimate_noise(
 ) -> Noise:
     """The noise that the data suggest. A known `scale` of the errors is allowed for and kept.
 
-    The other `settings` are `estimator`, `volatility` and `correlation_decay`.
+    The other `settings` are `estimator`, `volatility`, `correlation_decay` and `forgetting`.
     """
     layout, progress = panel.layout, progress or Progress(False)
     count, periods = len(layout.equations), len(panel)
-    choices = choices_for(panel, {"sigma": sigma, "drift": drift, "factors": factors, **settings})
     drifting, held = drifting_columns(layout, constant)
+    choices = choices_for(
+        panel, {"sigma": sigma, "drift": drift, "constant": held, "factors": factors, **settings}
+    )
     if scale is not None:
         scale = checked(Noise(np.ones(count), 0.0, scale), layout, periods).scale
     _check_memory(choices, panel, memory)
@@ -61,6 +65,9 @@ def estimate_noise(
         noise, fits, details = (_by_bayes if choices.bayes else _by_ml)(request, choices, factors, place)
     finally:
         progress.close()
+    if choices.forgetting is not None:
+        noise, request = _with_forgetting(noise, choices.forgetting), replace(request, drifting=~drifting)
+        details |= {"forgetting": choices.forgetting, "still": ()}
     record = _record(request, fits, choices.sigma, details.get("factors", 0))
     record = replace(record, automatic=sigma == "auto", constant=held, **details, **_moves(noise._dynamics))
     _tell(record, _named(layout, fits.equations["zero"] & ~fits.equations["exact"]), panel, progress)
@@ -82,7 +89,10 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
         pilot = _by_bayes(replace(request, drift="diagonal"), simple, None, place)[0]
         moving = model_for(panel, pilot._with_scale(request.scale), None, place.executor).noise
         request, dynamics = replace(request, scale=moving.scale), pilot._dynamics
-    fits = fit_separately(request, kind != "diagonal", place)
+    if choices.forgetting is None:
+        fits = fit_separately(request, kind != "diagonal", place)
+    else:
+        fits = fit_forgetting(request, choices.forgetting, kind != "diagonal", place)
     _borrow_variances(fits.equations, len(panel))
     covariance, details = _correlated(fits, kind, factors, validated=False)
     if kind == "full" and count > 1:
@@ -94,9 +104,24 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
         details.pop("llf", None)
     noise = Noise._estimated(covariance, _blocks(fits.drift, panel.layout), Names.of(panel.layout))
     if pilot is not None and dynamics.moving:
-        noise._dynamics, noise._pilot = dynamics, pilot._like(error_variances(pilot.sigma), pilot._drift)
-        noise._pilot._start = pilot._start
+        noise._dynamics, noise._pilot = dynamics, _as_pilot(pilot)
     return noise, fits, details
+
+
+def _as_pilot(noise: Noise) -> Noise:
+    pilot = noise._like(error_variances(noise.sigma), noise._drift)
+    pilot._start = noise._start
+    return pilot
+
+
+def _with_forgetting(noise: Noise, forgetting: float) -> Noise:
+    """Forgetting in place of the noise's drift, which serves on in the filters that follow the volatility."""
+    changed, drift = copy.copy(noise), noise._drift
+    if noise._dynamics.moving:
+        changed._pilot = noise._pilot or _as_pilot(noise)
+    zeros = [0 * block for block in drift] if isinstance(drift, list) else 0 * drift
+    changed._drift, changed._forgetting = read_blocks(zeros, "drift"), forgetting
+    return changed
 
 
 def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, place: Workplace) -> Found:

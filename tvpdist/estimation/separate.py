@@ -10,6 +10,7 @@ from tvpdist.estimation.kernels.search import OUTCOME, maximise, search_for
 from tvpdist.estimation.partitions import FIT, EstimationTask, Fits, Workplace, fit_partitions
 from tvpdist.estimation.standard import (
     ERROR_FLOOR,
+    EXACT_VARIANCE,
     LEAST_FREEDOM,
     Belief,
     Standard,
@@ -22,8 +23,6 @@ from tvpdist.linalg.blas_threads import one_thread
 _THOROUGH_EQUATIONS, _THOROUGH_WIDTH = 5_000, 12
 # From here on, compiling the search for one width is repaid.
 _MANY_EQUATIONS = 20_000
-# The error variance of an exact fit, relative to the square of y's largest value.
-_EXACT_VARIANCE = 1e-16
 
 
 class _Effort(NamedTuple):
@@ -103,8 +102,8 @@ def _fit_variances(
 
     exact, deviance = data.exact, outcomes["deviance"]
     variances[exact], errors[exact] = 0.0, np.nan
-    floor = np.where(exact, _EXACT_VARIANCE, ERROR_FLOOR * variances.sum(axis=1))
-    deviance[exact] = (data.freedom * np.log(_EXACT_VARIANCE) + data.rank * np.log(data.observed.clip(1)))[
+    floor = np.where(exact, EXACT_VARIANCE, ERROR_FLOOR * variances.sum(axis=1))
+    deviance[exact] = (data.freedom * np.log(EXACT_VARIANCE) + data.rank * np.log(data.observed.clip(1)))[
         exact
     ]
     found = np.zeros(count, FIT)

@@ -8,6 +8,7 @@ import numpy as np
 
 from tvpdist.arrays import Flags
 from tvpdist.errors import InputError
+from tvpdist.noise.given import read_forgetting
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.panel import Panel
 
@@ -25,6 +26,8 @@ class Choices(NamedTuple):
     bayes: bool
     volatility: float | None
     correlation_decay: float | None
+    #: Takes the place of the drift, unless it is None.
+    forgetting: float | None
 
 
 def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
@@ -48,7 +51,23 @@ def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
         raise InputError(
             f"correlation_decay needs a dense sigma, and this one is {kind!r}; pass sigma='shrinkage'"
         )
-    return Choices(kind, bayes, _decay("volatility", settings.get("volatility"), bayes), correlation_decay)
+    volatility = _decay("volatility", settings.get("volatility"), bayes)
+    return Choices(kind, bayes, volatility, correlation_decay, _forgetting(settings, kind))
+
+
+def _forgetting(settings: Mapping[str, Any], kind: str) -> float | None:
+    if settings.get("forgetting") is None:
+        return None
+    forgetting = read_forgetting(settings["forgetting"])
+    if settings["drift"] != "diagonal" or settings.get("constant"):
+        raise InputError(
+            "forgetting takes the place of every coefficient's drift; leave drift and constant out"
+        )
+    if kind == "full":
+        raise InputError(
+            "sigma='full' is found together with the drift; with forgetting use sigma='shrinkage'"
+        )
+    return forgetting
 
 
 def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,6 +77,7 @@ def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
         "estimator": ("ml",),
         "volatility": (None, "auto" if bayes else "constant"),
         "correlation_decay": (None,),
+        "forgetting": (None,),
     }
     return {
         name: value for name, value in settings.items() if name not in defaults or value not in defaults[name]

@@ -16,7 +16,9 @@ from tvpdist.parallel.partition import even_cuts, spans
 
 # A remainder below this share of its column is rounding error.
 _RANK_TOLERANCE = 1e-11
-_EXACT_FIT = 1e-13
+EXACT_FIT = 1e-13
+#: The error variance of an exact fit, relative to the square of y's largest value.
+EXACT_VARIANCE = 1e-16
 #: An error variance of zero would make the data exact constraints, and later data could break them.
 #: It is given as this share of the one-step variance.
 ERROR_FLOOR = 1e-8
@@ -100,7 +102,7 @@ def standardised(y: Floats, x: Floats) -> Standard:
             column -= np.einsum("nj,njt->nt", weights, earlier)
             root[:, :j, j] += weights
         length = np.linalg.norm(column, axis=1)
-        kept = length > (_RANK_TOLERANCE if j < k else _EXACT_FIT) * norms[:, j]
+        kept = length > (_RANK_TOLERANCE if j < k else EXACT_FIT) * norms[:, j]
         root[:, j, j] = length * kept
         column *= (kept / np.where(kept, length, 1.0))[:, None]
     size = np.sqrt(np.maximum(observed, 1))

@@ -50,6 +50,7 @@ def replay(
         )
         assert noise.estimation is not None
         origin = f"estimated {when} up to {time_text(panel.time[first - 1])}, by {noise.estimation.method}"
+        origin += "; variances follow past errors" * (noise.estimation.volatility is not None)
     else:
         checked(noise, panel.layout, periods)
         if estimation or refit_every is not None:

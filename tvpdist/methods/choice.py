@@ -53,8 +53,8 @@ def _check_exact_prior(model: Model) -> None:
         pivots = upper_roots(prior.full[None])[0].diagonal()
     if not pivots.all():
         raise InputError(
-            f"with forgetting {forgetting:g}, a prior variance of zero does not hold for {len(model.panel):,} "
-            "periods; subtract the known terms from y, or give the prior some variance"
+            f"with forgetting {forgetting:g}, a prior variance of zero does not hold for "
+            f"{len(model.panel):,} periods; subtract the known terms from y, or give the prior some variance"
         )
 
 

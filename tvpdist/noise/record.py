@@ -9,7 +9,7 @@ _SHOWN = 3
 _KEYS = (
     *("sigma", "drift", "parameters", "nobs", "diffuse", "llf", "automatic", "constant", "factors"),
     *("shrinkage", "iterations", "not_converged", "zero_drift", "zero_sigma", "too_short"),
-    *("estimator", "volatility", "correlation_decay", "tightness", "still"),
+    *("estimator", "volatility", "correlation_decay", "tightness", "still", "forgetting"),
 )
 
 
@@ -53,6 +53,8 @@ class Estimation:
     tightness: tuple[float, float] | None = None
     #: Regressors whose coefficients, over all equations, are as likely to be constant as to drift.
     still: tuple[str, ...] = ()
+    #: The given factor that takes the place of the drift.
+    forgetting: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -83,7 +85,8 @@ class Estimation:
             sigma = f"sigma with {self.factors} factor{'s' * (self.factors != 1)}"
         chosen = " (chosen automatically)" if self.automatic and self.sigma == "factor" else ""
         how = "pooled posterior means" if self.estimator == "bayes" else "maximum likelihood per regression"
-        return f"{how}, {self.drift} drift, {sigma}{chosen}"
+        moves = f"{self.drift} drift" if self.forgetting is None else f"forgetting {self.forgetting:g}"
+        return f"{how}, {moves}, {sigma}{chosen}"
 
     def remarks(self) -> list[str]:
         """A short line for each thing that a reader of the results should know."""

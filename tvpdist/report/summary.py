@@ -63,7 +63,7 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
 def _fit(run: "Run") -> list[tuple[str, str]]:
     record, noise = run.noise.estimation, run.model.noise
     scaled = "" if noise.scale is None else "; errors scaled period by period"
-    if noise.forgetting is not None:
+    if noise.forgetting is not None and record is None:
         scaled += f"; forgetting {noise.forgetting:g} in place of drift"
     likelihood = f"llf {run.llf:.4f}"
     if record is None:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -181,15 +182,17 @@ def plan_for(
 
 def _stand_in(panel: Panel, settings: Mapping[str, Any], resources: Resources) -> Noise:
     count = len(panel.layout.equations)
-    kind = choices_for(panel, settings).sigma
+    choices = choices_for(panel, settings)
+    kind, forgetting = choices.sigma, choices.forgetting
+    noise_with = partial(Noise, drift=float(forgetting is None), forgetting=forgetting)
     if kind == "factor":
         factors = settings["factors"] if isinstance(settings["factors"], int) else 3
-        return Noise(FactorCovariance(np.ones((count, min(max(factors, 1), count))), np.ones(count)), 1.0)
+        return noise_with(FactorCovariance(np.ones((count, min(max(factors, 1), count))), np.ones(count)))
     if kind == "diagonal":
-        return Noise(np.ones(count), 1.0)
+        return noise_with(np.ones(count))
     what = f"estimating a full sigma for {count:,} equations"
     require(4 * 8 * count**2, resources.memory, what, "let sigma be 'factor' or 'diagonal'")
-    return Noise(np.eye(count) + 1.0, 1.0)
+    return noise_with(np.eye(count) + 1.0)
 
 
 @contextmanager
