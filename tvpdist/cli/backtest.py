@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 #: The options of `fit` that concern its job or its store. A back-test takes all the others.
-_NOT_TAKEN = {"out": ".", "filter": True, "window": None, "method": None, "checkpoint_every": None}
+_NOT_TAKEN: dict[str, Any] = {"out": ".", "filter": True, "arithmetic": "auto"}
+_NOT_TAKEN |= dict.fromkeys(["window", "method", "checkpoint_every"])
 
 
 @click.command(short_help="Score a model's one-step forecasts against least squares.")

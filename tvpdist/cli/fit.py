@@ -63,7 +63,7 @@ class FitOptions(cluster.Where):
 
     @property
     def estimation(self) -> dict[str, Any]:
-        chosen = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
+        chosen: dict[str, Any] = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
         chosen |= {"estimator": self.estimator or "ml", "forgetting": self.forgetting}
         decays = {"volatility": self.volatility, "correlation_decay": self.correlation_decay}
         return chosen | decays | {"constant": self.constant, "factors": self.factors}

@@ -43,24 +43,28 @@ def _verdict(scores: Scores, names: Sequence[str]) -> list[tuple[str, str]]:
         best = 1 + int(np.argmin(mse[1:]))
         change = mse[0] / mse[best] - 1
         size = f"MSE {abs(change):.1%} {'higher' if change > 0 else 'lower'}"
-        lines.append(("Forecasts", _judged(size, change < 0, names[best], scores["dm_mse_p"][0, best])))
+        lines.append(("Forecasts", _judged(size, -change, names[best], *_test(scores, "mse", best))))
         best = 1 + int(np.argmax(log_score[1:]))
         change = log_score[0] - log_score[best]
         size = f"log score {abs(change):.3f} {'higher' if change > 0 else 'lower'}"
-        lines.append(("Densities", _judged(size, change > 0, names[best], scores["dm_log_score_p"][0, best])))
+        lines.append(("Densities", _judged(size, change, names[best], *_test(scores, "log_score", best))))
     return [
         *lines,
         ("Intervals", f"{scores['coverage'][0, 0]:.1%} of the outcomes lie in the {LEVEL:.0%} intervals"),
     ]
 
 
-def _judged(size: str, better: bool, rival: str, chance: float) -> str:
+def _test(scores: Scores, score: str, rival: int) -> tuple[float, float]:
+    return scores[f"dm_{score}"][0, rival], scores[f"dm_{score}_p"][0, rival]
+
+
+def _judged(size: str, gain: float, rival: str, statistic: float, chance: float) -> str:
+    """One equation that is far off can turn the mean MSE against the test. That is no clear verdict."""
     against = f"the best baseline, {short(rival)}: {size}"
     if np.isnan(chance):
         return f"no test is possible against {against}"
-    verdict = (
-        "not clearly different from" if chance >= _SIGNIFICANT else "BETTER than" if better else "WORSE than"
-    )
+    clear = chance < _SIGNIFICANT and gain * statistic > 0
+    verdict = ("BETTER than" if gain > 0 else "WORSE than") if clear else "not clearly different from"
     return f"{verdict} {against} (p {'< 0.001' if chance < 0.001 else f'= {chance:.3f}'})"
 
 
