@@ -169,6 +169,30 @@ def factor_case(widths, periods, factors, seed=0, missing=0.0, prior=False):
     return Case(y, x, tvpdist.FactorCovariance(loadings, specific), [root @ root.T for root in roots], given)
 
 
+def long_factor_case(
+    count, periods, seed=0, drift=0.05, shared=False, ragged=False, prior=False, scaled=False
+):
+    """One factor, and drifts that differ, so that the state can be compressed.
+
+    `shared` gives all the same regressors. `ragged` gives different k_i, gaps, a series that starts late and
+    one that ends early, and a regressor that is always zero.
+    """
+    rng = np.random.default_rng(seed)
+    widths = rng.integers(1, 4, count) if ragged else np.full(count, 2)
+    common = regressors(rng, [3], periods)[0]
+    x = [common[:, :k].copy() for k in widths] if shared else regressors(rng, widths, periods)
+    loadings, specific = rng.normal(size=(count, 1)), rng.uniform(0.3, 1.5, count)
+    steps = [drift * np.exp(rng.normal(size=k) / 2) for k in widths]
+    scale = rng.uniform(0.5, 2, (periods, count)) if scaled else None
+    y = rng.normal(size=(periods, 1)) @ loadings.T + rng.normal(size=(periods, count)) * specific**0.5
+    y = y * (scale if scaled else 1) + signal(rng, x, [np.diag(np.sqrt(own)) for own in steps])
+    if ragged:
+        y[rng.random(y.shape) < 0.02] = y[: periods // 2, 0] = y[periods // 2 :, 1] = np.nan
+        x[2][:, -1] = 0.0
+    given = (np.ones(widths.sum()), rng.uniform(0.5, 2, widths.sum())) if prior else None
+    return Case(y, x, tvpdist.FactorCovariance(loadings, specific), np.concatenate(steps), given, scale)
+
+
 def labelled_case(periods=30, seed=0, time=None, missing=0.0):
     """Three named regressions that follow the model, by default in quarters."""
     rng = np.random.default_rng(seed)

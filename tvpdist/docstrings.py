@@ -38,8 +38,11 @@ forgetting : float, optional
     A factor such as 0.99 that takes the place of the drift. It is given, not estimated.""",
     "job": """noise : Noise
     The covariances of the errors and of the drift.
-se : bool
-    False skips the standard errors.""",
+$accuracy""",
+    "accuracy": """se : bool
+    False skips the standard errors.
+tolerance : float
+    For a `FactorCovariance`, the error allowed in the estimates, in standard errors.""",
     "workers": """client : distributed.Client, optional
     Without one, all runs in this process.
 memory : str or int, optional

@@ -12,7 +12,7 @@ import numpy as np
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.estimation.tracking import Specification
-from tvpdist.methods.protocol import Job
+from tvpdist.methods.protocol import TOLERANCE, Job
 from tvpdist.noise import Noise, checked, checked_prior, on_periods
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
@@ -22,7 +22,16 @@ from tvpdist.report.identification import warn_unidentified
 from tvpdist.report.labels import period_at, several
 from tvpdist.results import Results
 from tvpdist.run import finished as runs
-from tvpdist.run.options import ResourceOptions, RunOptions, Settings, choice, count, flag, settings
+from tvpdist.run.options import (
+    ResourceOptions,
+    RunOptions,
+    Settings,
+    choice,
+    count,
+    error_allowed,
+    flag,
+    settings,
+)
 from tvpdist.state import State
 from tvpdist.store.estimates import Estimates
 
@@ -244,7 +253,9 @@ class TVPSUR:
         )
 
     @documented
-    def filter(self, noise: Noise, *, se: bool = True, **options: Unpack[RunOptions]) -> Results:
+    def filter(
+        self, noise: Noise, *, se: bool = True, tolerance: float = TOLERANCE, **options: Unpack[RunOptions]
+    ) -> Results:
         """Each period's coefficients, given the periods up to it.
 
         Parameters
@@ -256,10 +267,12 @@ class TVPSUR:
         -------
         Results
         """
-        return self._run(noise, Job("filter", flag("se", se)), options)
+        return self._run(noise, Job("filter", flag("se", se), tolerance=error_allowed(tolerance)), options)
 
     @documented
-    def smooth(self, noise: Noise, *, se: bool = True, **options: Unpack[RunOptions]) -> Results:
+    def smooth(
+        self, noise: Noise, *, se: bool = True, tolerance: float = TOLERANCE, **options: Unpack[RunOptions]
+    ) -> Results:
         """Each period's coefficients, given all periods.
 
         Parameters
@@ -271,7 +284,7 @@ class TVPSUR:
         -------
         Results
         """
-        return self._run(noise, Job("smooth", flag("se", se)), options)
+        return self._run(noise, Job("smooth", flag("se", se), tolerance=error_allowed(tolerance)), options)
 
     @documented
     def rolling(
@@ -281,6 +294,7 @@ class TVPSUR:
         method: str = "auto",
         *,
         se: bool = True,
+        tolerance: float = TOLERANCE,
         **options: Unpack[RunOptions],
     ) -> Results:
         """Each period's coefficients, given the last `window` periods, or all so far while there are fewer.
@@ -298,7 +312,13 @@ class TVPSUR:
         -------
         Results
         """
-        job = Job("rolling", flag("se", se), count("window", window), choice("method", method, _METHODS))
+        job = Job(
+            "rolling",
+            flag("se", se),
+            count("window", window),
+            choice("method", method, _METHODS),
+            tolerance=error_allowed(tolerance),
+        )
         return self._run(noise, job, options)
 
     @documented
@@ -315,6 +335,7 @@ class TVPSUR:
         correlation_decay: str | float | None = None,
         forgetting: float | None = None,
         se: bool = True,
+        tolerance: float = TOLERANCE,
         **options: Unpack[RunOptions],
     ) -> Results:
         """`estimate_noise`, then `smooth`. A store that already holds the estimated noise supplies it.
@@ -322,8 +343,7 @@ class TVPSUR:
         Parameters
         ----------
         $estimation
-        se : bool
-            False skips the standard errors.
+        $accuracy
         $options
 
         Returns
@@ -336,7 +356,7 @@ class TVPSUR:
         chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
         chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
         chosen |= {"forgetting": forgetting}
-        job, setup = Job("smooth", flag("se", se)), settings(options)
+        job, setup = Job("smooth", flag("se", se), tolerance=error_allowed(tolerance)), settings(options)
         scale = placed_scale(scale, self._panel)
         # A store resumes only the same estimation, so it must be able to tell one scale from another.
         known = chosen if scale is None else chosen | {"scale": self._checksum(scale)}

@@ -135,7 +135,7 @@ class State:
         optional = {"scale": self._scale, "history": self._past.history}
         own = {name: values for name, values in optional.items() if values is not None}
         own |= self._tracker.arrays() if self._tracker else {}
-        bundles = [*self._posterior.dense().bundles(), own]
+        bundles = [*self._posterior.bundles(), own]
         extra = {"hindsight": self._hindsight, "recipe": self._past.recipe}
         save_state(locate(path, storage_options), self._layout, self._time, self._noise, bundles, extra)
 
@@ -160,7 +160,7 @@ class State:
 
     @classmethod
     def _load(cls, path: Address) -> "State":
-        from tvpdist.methods.dense.posterior import DensePosterior
+        from tvpdist.methods.choice import restored
         from tvpdist.store.states import load_state
 
         saved = load_state(path)
@@ -170,7 +170,7 @@ class State:
             Past(saved.layout, saved.time, saved.extra["recipe"], own.get("history")),
             saved.noise,
             checked(saved.noise, saved.layout, None),
-            DensePosterior.from_bundles(saved.layout, bundles),
+            restored(saved.layout, bundles),
             own.get("scale"),
             saved.extra["hindsight"],
             tracker and tracker.restored(own),
@@ -183,7 +183,7 @@ class State:
     def _step(self, y: Floats, x: Floats, scale: Floats | None) -> "State":
         """The coefficients and the errors' covariance one period later, having seen y (G,) at x (K,)."""
         noise, total = self._coming(np.ones(1, int), None if scale is None else scale[None])
-        posterior = self._posterior.dense().updated(noise, y, x, None if total is None else total[0])
+        posterior = self._posterior.updated(noise, y, x, None if total is None else total[0])
         return replace(self, _posterior=posterior, _tracker=self._tracker and self._tracker.step(y, x, scale))
 
     def _coming(self, ahead: Ints, scale: Floats | None) -> tuple[Covariances, Floats | None]:

@@ -42,6 +42,7 @@ class FitOptions(cluster.Where):
     window: int | None
     method: str | None
     arithmetic: str
+    tolerance: float | None
     reading: dict[str, Any]
 
     def __post_init__(self) -> None:
@@ -70,13 +71,19 @@ class FitOptions(cluster.Where):
 
     @property
     def job(self) -> "Job":
-        from tvpdist.methods.protocol import Job
+        from tvpdist.methods.protocol import TOLERANCE, Job
+        from tvpdist.run.options import error_allowed
 
+        tolerance = TOLERANCE if self.tolerance is None else error_allowed(self.tolerance)
         if self.window:
             return Job(
-                "rolling", window=self.window, method=self.method or "auto", arithmetic=self.arithmetic
+                "rolling",
+                window=self.window,
+                method=self.method or "auto",
+                arithmetic=self.arithmetic,
+                tolerance=tolerance,
             )
-        return Job("filter" if self.filter else "smooth", arithmetic=self.arithmetic)
+        return Job("filter" if self.filter else "smooth", arithmetic=self.arithmetic, tolerance=tolerance)
 
 
 def decay(text: str) -> str | float:
@@ -150,6 +157,12 @@ def decay(text: str) -> str | float:
     type=click.Choice(["auto", "orthogonal"]),
     default="auto",
     help="auto takes the quicker covariance form while it is safe.  [default: auto]",
+)
+@click.option(
+    "--tolerance",
+    type=float,
+    metavar="SE",
+    help="With factors, the error allowed, in standard errors.  [default: 1e-8]",
 )
 @storage_option
 def fit(**values: Any) -> None:

@@ -1,16 +1,20 @@
 """Choosing the method for a job, or for a question about one period."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tvpdist.errors import InputError
 from tvpdist.linalg.roots import block_roots, upper_roots
 from tvpdist.methods.dense import method as dense
 from tvpdist.methods.dense.costs import least_seconds
+from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.factor import method as factor
 from tvpdist.methods.protocol import Job, Method, Model, Plan, Posterior
 from tvpdist.methods.window import method as window
+from tvpdist.panel.layout import Layout
 from tvpdist.parallel.executor import Resources
-from tvpdist.store.sink import Checkpoint
+from tvpdist.store.sink import Bundle, Checkpoint
 
 #: The more specialised first.
 METHODS: tuple[Method, ...] = (factor, window, dense)
@@ -18,8 +22,11 @@ METHODS: tuple[Method, ...] = (factor, window, dense)
 _LEAST_FADING = 1e-8
 
 
-def choose(model: Model, job: Job, resources: Resources) -> tuple[Method, Plan]:
-    """The quickest plan that fits. If none does, raises the refusal of the method that suits best."""
+def choose(model: Model, job: Job, resources: Resources, begun: str | None = None) -> tuple[Method, Plan]:
+    """The quickest plan that fits. If none does, raises the refusal of the method that suits best.
+
+    A run that has `begun` with some algorithm stays with it, unless another would be much quicker.
+    """
     if job.kind == "rolling":
         window.check_window(model, job)
     _check_exact_prior(model)
@@ -37,7 +44,9 @@ def choose(model: Model, job: Job, resources: Resources) -> tuple[Method, Plan]:
             break
     if not plans:
         raise refusals[0]
-    return min(plans, key=lambda chosen: chosen[1].seconds)
+    staying = [(method, plan) for method, plan in plans if begun in method.ALGORITHMS]
+    quickest = min(plans, key=lambda chosen: chosen[1].seconds)
+    return staying[0] if staying and staying[0][1].seconds <= 2 * quickest[1].seconds + 1 else quickest
 
 
 def _check_exact_prior(model: Model) -> None:
@@ -69,3 +78,12 @@ def posterior_at(
     writers = [method for method in METHODS if own_checkpoint(method, checkpoint)]
     method = writers[0] if writers else next(method for method in METHODS if method.supports(model, job))
     return method.posterior_at(model, job, at, resources, own_checkpoint(method, checkpoint))
+
+
+def restored(layout: Layout, bundles: Sequence[Bundle]) -> Posterior:
+    """A posterior from its `bundles`. The first tells which method's it is."""
+    if "pieces" not in bundles[0]:
+        return DensePosterior.from_bundles(layout, bundles)
+    from tvpdist.methods.factor.posterior import FactorPosterior
+
+    return FactorPosterior.from_bundles(layout, bundles)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.memory import size_text
@@ -10,13 +10,12 @@ from tvpdist.noise import Covariances, FactorCovariance, Prior
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
-from tvpdist.store.sink import PATHS, Checkpoint, ResultSink
-
-if TYPE_CHECKING:
-    from tvpdist.methods.dense.posterior import DensePosterior
+from tvpdist.store.sink import PATHS, Bundle, Checkpoint, ResultSink
 
 #: What a finished job has to say about itself, as JSON values.
 Notes = Mapping[str, Any]
+#: By default.
+TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,8 @@ class Job:
     first: int = 0
     #: "auto" takes covariance-form steps while the monitor allows; "orthogonal" takes none.
     arithmetic: str = "auto"
+    #: The error that compressing a factor covariance's state may make, in standard errors.
+    tolerance: float = TOLERANCE
 
     def to_json(self) -> dict[str, Any]:
         """The keys are those of the store's format."""
@@ -67,12 +68,15 @@ class Job:
             "window": self.window,
             "method": self.method,
             "first": self.first,
+            "tolerance": self.tolerance,
         } | ({} if self.arithmetic == "auto" else {"arithmetic": self.arithmetic})
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Job":
         known = record["kind"], record["se"], record["window"], record["method"], record["first"]
-        return cls(*known, arithmetic=record.get("arithmetic", "auto"))
+        return cls(
+            *known, arithmetic=record.get("arithmetic", "auto"), tolerance=record.get("tolerance", TOLERANCE)
+        )
 
 
 @dataclass(frozen=True)
@@ -92,12 +96,16 @@ class Plan:
     disk: int
     #: Where workers write whole columns: the equations at which their partitions begin, and then G.
     chunks: tuple[int, ...] | None = None
+    #: The periods that they write at a time, if not all.
+    band: int | None = None
+    #: More for the user to know, as sentences.
+    remark: str = ""
 
     def __str__(self) -> str:
         stripes = f"{self.stripes:,} stripe{'s' * (self.stripes != 1)}"
         return (
             f"Plan: {self.route}; {stripes}; about {size_text(self.memory)} of memory per process "
-            f"and {size_text(self.disk)} of disk"
+            f"and {size_text(self.disk)} of disk{f'. {self.remark}' * bool(self.remark)}"
         )
 
 
@@ -121,8 +129,14 @@ class Posterior(Protocol):
     def project(self, x: Floats) -> tuple[Floats, Floats]:
         """For rows x (h, K), the mean and variance (h, G) of each x_i β_i; NaN where not estimable."""
 
-    def dense(self) -> "DensePosterior":
-        """The same as a whole state, which can be updated and saved. Refused if it does not fit."""
+    def particular(self) -> tuple[Floats, Floats]:
+        """Some β and covariance that give every estimable combination its right mean and variance."""
+
+    def updated(self, noise: Covariances, y: Floats, x: Floats, scale: Floats | None = None) -> "Posterior":
+        """One period later, having seen y (G,) at x (K,), with errors scaled by `scale` (G,)."""
+
+    def bundles(self) -> list[Bundle]:
+        """The arrays that `choice.restored` takes."""
 
 
 class Method(Protocol):

@@ -88,6 +88,11 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
     if "covariance_periods" in run.notes:
         fast, slow = run.notes["covariance_periods"], run.notes["orthogonal_periods"]
         facts.append(("Steps", f"{many(fast, 'period')} in covariance form, {slow:,} orthogonal"))
+    if "rank" in (notes := run.whole.notes):
+        reached = many(notes["rank"], "shared column")
+        facts.append(
+            ("State", f"at most {reached}, at a tolerance of {notes['tolerance']:g} standard errors")
+        )
     if len(lost := never_identified(run)):
         facts.append(("NaN", f"{len(lost):,} never identified: {named(run.panel.layout, lost, 2)}"))
     return facts

@@ -48,7 +48,7 @@ def predict(
     require(32 * (count * width) ** 2, None, "a VAR's forecast", "use fewer series or lags")
     params = posterior.estimates()[0]
     lost = np.flatnonzero(np.isnan(params))
-    params, covariance = posterior.dense().particular() if len(lost) else (params, posterior.covariance())
+    params, covariance = posterior.particular() if len(lost) else (params, posterior.covariance())
     coefficients, lags = params.reshape(count, width), columns.lags
     slopes, sigma = coefficients[:, lags], _dense(noise.sigma)
     drift = _drift(noise, count, width)

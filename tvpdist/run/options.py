@@ -115,6 +115,14 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def error_allowed(tolerance: Any) -> float:
+    if not isinstance(tolerance, Real) or isinstance(tolerance, bool) or not 0 <= float(tolerance) < 1:
+        raise InputError(
+            f"tolerance is an error in standard errors, and must be at least 0 and below 1, got {tolerance!r}"
+        )
+    return float(tolerance)
+
+
 def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

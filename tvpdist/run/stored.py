@@ -21,7 +21,7 @@ from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
 from tvpdist.store import resume_checks
-from tvpdist.store.checkpoints import StoredSink, refs
+from tvpdist.store.checkpoints import StoredSink, last_algorithm, refs
 from tvpdist.store.claim import claimed, require_room
 from tvpdist.store.estimates import StoredEstimates
 from tvpdist.store.files import UPDATE, Damaged, as_json
@@ -81,7 +81,7 @@ def run_stored(
         if run.finished and _sound(run):
             progress.say(f"{root} is finished already")
             return open_run(root)
-        plan = plan_for(panel, prior, known, job, resources, settings)
+        plan = plan_for(panel, prior, known, job, resources, settings, last_algorithm(root))
         progress.say(str(plan))
         if not run.started:
             require_room(root, plan.disk)
@@ -154,7 +154,8 @@ def known_noise(
     """The noise to use, unless it has yet to be estimated. Refuses a run that began with other inputs."""
     if not run.started:
         return given
-    resume_checks.require_same_job(run, panel, prior, job.to_json())
+    begun = Job.from_json(run.manifest["job"])  # an earlier format lacks some keys
+    resume_checks.require_same_job(run, panel, prior, begun.to_json(), job.to_json())
     if not run.has_noise:
         return given
     stored = run.noise()
@@ -172,10 +173,11 @@ def plan_for(
     job: Job,
     resources: Resources,
     settings: Mapping[str, Any] | None = None,
+    begun: str | None = None,
 ) -> Plan:
     """Noise that has yet to be estimated is stood in for by noise of the same structure."""
     noise = _stand_in(panel, _estimation(settings), resources) if noise is None else noise
-    _, plan = choose(model_for(panel, noise, prior, resources.executor), job, resources)
+    _, plan = choose(model_for(panel, noise, prior, resources.executor), job, resources, begun)
     columns = (2 + job.se) * int(panel.layout.offsets[-1]) + 4 * len(panel.layout.equations) + 1
     return replace(plan, disk=plan.disk + 8 * len(panel) * columns)
 
@@ -216,7 +218,7 @@ def _execute(
 ) -> None:
     offsets = panel.layout.offsets
     shapes = path_shapes(len(panel), len(offsets) - 1, int(offsets[-1]))
-    chunks = chunk_sides(len(panel), offsets, plan.chunks)
+    chunks = chunk_sides(len(panel), offsets, plan.chunks, plan.band)
     sink = StoredSink(run.root, shapes, chunks, checkpoint_every, stop, progress, not run.finished)
     run.reopen()
     stop.patient = True

@@ -34,11 +34,20 @@ def _number(manifest: Location) -> int:
 
 def last_progress(root: Location) -> tuple[str, int, int] | None:
     """The stage of the newest checkpoint, with its units of work done and in all."""
+    stage, done, total = _last_manifest(root).get("progress", ("", 0, 0))
+    return (stage, done, total) if stage else None
+
+
+def last_algorithm(root: Location) -> str | None:
+    """The algorithm that wrote the newest checkpoint."""
+    return _last_manifest(root).get("position", {}).get("algorithm")
+
+
+def _last_manifest(root: Location) -> Mapping[str, Any]:
     for path in reversed(manifests(root)):
         with suppress(Damaged):
-            stage, done, total = read_manifest(path)["progress"]
-            return (stage, done, total) if stage else None
-    return None
+            return read_manifest(path)
+    return {}
 
 
 def refs(

@@ -24,13 +24,18 @@ DIMENSIONS = {
 _BAND_NUMBERS, _WIDEST_CHUNK, _TALLEST_CHUNK = 1 << 18, 8192, 4096
 
 
-def chunk_sides(periods: int, offsets: Ints, partitions: Sequence[int] | None) -> tuple[int, int, int]:
-    """(periods, coefficients, equations) of a chunk, for results that come by rows or by partitions."""
+def chunk_sides(
+    periods: int, offsets: Ints, partitions: Sequence[int] | None, band: int | None = None
+) -> tuple[int, int, int]:
+    """(periods, coefficients, equations) of a chunk, for results that come by rows or by partitions.
+
+    Partitions write a `band` of periods at a time, or all of them.
+    """
     if partitions is None or len(partitions) < 3:
-        height = min(max(_BAND_NUMBERS // int(offsets[-1]), 8), _TALLEST_CHUNK)
+        height = band or min(max(_BAND_NUMBERS // int(offsets[-1]), 8), _TALLEST_CHUNK)
         return height, even_side(int(offsets[-1]), _WIDEST_CHUNK), even_side(len(offsets) - 1, _WIDEST_CHUNK)
     coefficients, equations = _tiling(offsets[list(partitions)]), _tiling(np.asarray(partitions))
-    return even_side(periods, 4 * _BAND_NUMBERS // coefficients), coefficients, equations
+    return band or even_side(periods, 4 * _BAND_NUMBERS // coefficients), coefficients, equations
 
 
 def _tiling(cuts: Ints) -> int:

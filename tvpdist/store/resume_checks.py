@@ -19,9 +19,11 @@ def refusal(run: RunFolder, what: str) -> StoreError:
     )
 
 
-def require_same_job(run: RunFolder, panel: Panel, prior: Prior | None, job: Mapping[str, Any]) -> None:
-    if job != run.manifest["job"]:
-        raise refusal(run, f"of another job ({_changes(run.manifest['job'], job)})")
+def require_same_job(
+    run: RunFolder, panel: Panel, prior: Prior | None, begun: Mapping[str, Any], job: Mapping[str, Any]
+) -> None:
+    if job != begun:
+        raise refusal(run, f"of another job ({_changes(begun, job)})")
     if how := difference(run.panel(lazy=True), panel):
         raise refusal(run, f"on other data ({how}; `tvpdist update` and `append` add new periods)")
     if not same_numbers(run.prior(), prior):

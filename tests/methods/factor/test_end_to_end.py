@@ -35,8 +35,8 @@ def test_the_cheaper_route_is_taken():
 
 
 def test_what_does_not_fit_is_refused():
-    with pytest.raises(tvpdist.InputError, match="2,000 factor scores .* limit is 50 MB"):
-        route(3000, 1000, memory=50_000_000)
+    with pytest.raises(tvpdist.InputError, match="shared errors at a time .* limit is 5 MB.* tolerance="):
+        route(3000, 1000, memory=5_000_000)
 
 
 @pytest.mark.parametrize("job", ["filter", "smooth"])

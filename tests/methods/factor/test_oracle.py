@@ -12,7 +12,7 @@ from tests.compare import (
     assert_close,
     assert_same_paths,
 )
-from tests.methods.running import run
+from tests.methods.running import cut_small, run
 from tests.simulate import (
     dense,
     factor_case,
@@ -25,6 +25,7 @@ from tvpdist.methods.protocol import Job
 from tvpdist.parallel.executor import Resources
 
 JOBS = [Job("filter"), Job("smooth"), Job("rolling", window=4)]
+STRETCHES = st.sampled_from([1, 2, 4, None])
 
 
 @st.composite
@@ -59,16 +60,17 @@ def check(case, job, **options):
 
 
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: job.kind)
-@given(cases(), st.integers(1, 3), st.booleans())
-def test_paths_and_likelihood_equal_gls(job, case, stripes, rounds):
-    check(case, job, stripes=stripes, rounds=rounds)
+@given(cases(), st.integers(1, 3), st.booleans(), STRETCHES)
+def test_paths_and_likelihood_equal_gls(job, case, stripes, rounds, stretch):
+    check(case, job, stripes=stripes, rounds=rounds, stretch=stretch)
 
 
-@given(cases(), st.sampled_from(JOBS), st.integers(0, 8))
-def test_posterior_equals_gls(case, job, at):
+@given(cases(), st.sampled_from(JOBS), st.integers(0, 8), STRETCHES)
+def test_posterior_equals_gls(case, job, at, stretch):
     at %= len(case.y)
     fit, model = case.gls(at, span(job, at, len(case.y))), case.checked()
-    posterior = FactorPosterior(model, job, at, Resources(stripes=2))
+    with cut_small(stretch=stretch):
+        posterior = FactorPosterior.computed(model, job, at, Resources(stripes=2))
     assert_close(posterior.estimates(), (fit.params, fit.bse), 1e-8)
     assert_close(posterior.covariance(), fit.cov, 1e-8)
     offsets = model.panel.layout.offsets
@@ -82,7 +84,7 @@ def test_posterior_equals_gls(case, job, at):
 
 def test_one_step_errors_and_fitted_values_follow_from_gls():
     case = factor_case([2, 1, 3, 2], 9, 2, missing=0.15, prior=True)
-    paths, drift = run(case.checked(), Job("smooth")), block_diag(*case.drift)
+    paths, drift = run(case.checked(), Job("smooth"), stretch=4), block_diag(*case.drift)
     for t in range(1, 9):
         fit, design = case.gls(t - 1, range(t)), block_diag(*[block[t] for block in case.x])
         se = np.sqrt(np.diag(design @ (fit.cov + drift) @ design.T + dense(case.sigma)))
@@ -98,14 +100,14 @@ def test_zero_and_tiny_specific_variances(job, specific, seed):
     case = factor_case([2, 1, 3, 2, 2], 9, 2, seed, missing=0.1, prior=bool(seed))
     case = case.with_specific(np.where(np.isin(range(5), [0, 3]), specific, case.sigma.specific))
     case.drift[0][:] = 0.0
-    check(case, job, stripes=2)
+    check(case, job, stripes=2, stretch=3)
 
 
 def test_all_specific_variances_tiny():
     case = factor_case([2] * 6, 8, 2)
     rng = np.random.default_rng(1)
     y = rng.normal(size=(8, 2)) @ case.sigma.loadings.T + 1e-3 * rng.normal(size=(8, 6))
-    check(case._replace(y=y).with_specific(np.full(6, 1e-6)), Job("smooth"))
+    check(case._replace(y=y).with_specific(np.full(6, 1e-6)), Job("smooth"), stretch=3)
 
 
 def test_a_singular_sigma_and_tied_equations_are_left_to_the_dense_route():
@@ -136,7 +138,7 @@ def test_units_do_not_matter(job, unit, prior):
         sigma=FactorCovariance(case.sigma.loadings * by_y[:, None], case.sigma.specific * by_y**2),
         drift=rescaled(case.drift),
     )
-    plain, scaled = run(case.checked(), job), run(other.checked(), job)
+    plain, scaled = (run(own.checked(), job, stretch=6) for own in (case, other))
     for name in ("params", "bse"):
         assert_close(scaled[name] / units.ravel(), plain[name], 1e-10)
     assert_close(scaled["errors"] / by_y, plain["errors"], 1e-10)
@@ -148,7 +150,7 @@ def test_nearly_collinear_regressors_give_least_squares():
     u = rng.normal(size=60)
     x = np.c_[np.ones(60), u, u + 1e-5 * rng.normal(size=60)]
     case = factor_case([3] * 4, 60, 2)._replace(x=[x] * 4, drift=0.0)
-    paths, inverse = run(case.checked(), Job("smooth")), np.linalg.pinv(x)
+    paths, inverse = run(case.checked(), Job("smooth"), stretch=16), np.linalg.pinv(x)
     assert_close(paths["params"][30], (inverse @ case.y).T.ravel(), 1e-8)
     assert_close(
         paths["bse"][30],
@@ -161,18 +163,18 @@ def test_nearly_collinear_regressors_give_least_squares():
 def test_without_standard_errors(job):
     model = factor_case([2, 3, 1], 10, 2, missing=0.1).checked()
     expected = run(model, job) | {"bse": np.full((10, 6), np.nan)}
-    assert_same_paths(run(model, replace(job, se=False)), expected)
+    assert_same_paths(run(model, replace(job, se=False), stretch=4), expected)
 
 
 def test_a_smoother_can_stop_short():
     model = factor_case([2, 3, 1], 10, 2, missing=0.1).checked()
-    whole, last = run(model, Job("smooth")), run(model, Job("smooth", first=7))
+    whole, last = run(model, Job("smooth")), run(model, Job("smooth", first=7), stretch=3)
     assert_same_paths(*({name: path[7:] for name, path in paths.items()} for paths in (last, whole)))
 
 
 def test_a_covariance_too_large_is_refused_with_its_size():
     model = factor_case([2] * 500, 5, 1).checked()
-    posterior = FactorPosterior(model, Job("smooth"), 2, Resources(memory=4_000_000))
+    posterior = FactorPosterior.computed(model, Job("smooth"), 2, Resources(memory=4_000_000))
     with pytest.raises(InputError, match=r"1,000 × 1,000 .* 8\.04 MB"):
         posterior.covariance()
     assert posterior.covariance(7).shape == (2, 2)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.compare import assert_close, assert_same_paths
 from tests.methods.factor.test_oracle import JOBS, cases
-from tests.methods.running import resources, run, shapes
+from tests.methods.running import cut_small, resources, run, shapes
 from tests.simulate import dense, factor_case
 from tvpdist.errors import InputError, Stopped
 from tvpdist.methods import choice
@@ -98,28 +98,29 @@ def test_a_broken_constraint_in_a_partition_is_named():
 @pytest.mark.parametrize("job", JOBS[:2], ids=lambda job: job.kind)
 def test_workers_give_the_same_paths(client, kind, job):
     route, model = models(kind)
-    assert_same_paths(run(model, job, route, client=client), run(model, job, route, stripes=3))
+    assert_same_paths(run(model, job, route, client=client, stretch=5), run(model, job, route, stripes=3))
 
 
 def test_a_posterior_on_workers(client):
     _, model = models("factor")
-    there, here = (FactorPosterior(model, JOBS[1], 4, resources(own)) for own in (client, None))
+    with cut_small(stretch=3):
+        there, here = (FactorPosterior.computed(model, JOBS[1], 4, resources(own)) for own in (client, None))
     assert_close(there.estimates(), here.estimates(), 1e-8)
 
 
 @pytest.mark.parametrize(
-    ("kind", "job", "rounds"),
-    [("factor", job, rounds) for job in JOBS for rounds in (False, True)]
-    + [("blocks", job, False) for job in JOBS[:2]],
+    ("kind", "job", "rounds", "stretch"),
+    [("factor", job, rounds, stretch) for job in JOBS for rounds, stretch in ((False, None), (True, 5))]
+    + [("blocks", job, False, None) for job in JOBS[:2]],
 )
-def test_a_stopped_run_goes_on_with_other_partitions_and_repeats_nothing(kind, job, rounds):
+def test_a_stopped_run_goes_on_with_other_partitions_and_repeats_nothing(kind, job, rounds, stretch):
     route, model = models(kind)
     unbroken, sink = Stopping(shapes(model)), Stopping(shapes(model))
-    expected, stops = run(model, job, route, unbroken, stripes=2, rounds=rounds), 0
+    expected, stops = run(model, job, route, unbroken, stripes=2, rounds=rounds, stretch=stretch), 0
     while True:
         sink.patience = 1
         try:
-            run(model, job, route, sink, stripes=3 + stops % 3, rounds=rounds)
+            run(model, job, route, sink, stripes=3 + stops % 3, rounds=rounds, stretch=stretch)
             break
         except Stopped:
             stops += 1

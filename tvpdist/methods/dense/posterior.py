@@ -27,9 +27,6 @@ class DensePosterior:
     def __init__(self, arrangement: Arrangement, state: SqrtState) -> None:
         self.arrangement, self.state = arrangement, state
 
-    def dense(self) -> "DensePosterior":
-        return self
-
     def estimates(self) -> tuple[Floats, Floats]:
         size = self.arrangement.shape[0]
         params, bse, x, scratch = np.empty(size), np.empty(size), np.zeros(size), self._scratch()

@@ -31,7 +31,10 @@ def smoothing_errors(simulation: Simulation, kept: Ints, job: Job, resources: Re
             model, panel=Panel.from_flat(layout, model.panel.time, sample, x), noise=noise, prior=prior
         )
         sink = ResultSink(path_shapes(len(y), y.shape[1], x.shape[1]))
-        choose(simulated, job, resources)[1].run(sink, Progress(False))
+        method, plan = choose(simulated, job, resources)
+        if reused := method.reusable(simulated, job, len(y), None):  # the one-step errors are not wanted
+            sink.commit(reused.checkpoint)
+        plan.run(sink, Progress(False))
         out[:, :, draw] -= sink.paths["params"][kept]
 
 
@@ -45,7 +48,7 @@ def forgetting_errors(
     posterior, out[:] = posterior_at(model, replace(job, kind="filter"), first, resources), 0.0
     for t in range(first, len(y)):
         if t > first:
-            posterior = posterior.dense().updated(
+            posterior = posterior.updated(
                 replace(noise, sigma=noise.sigma_at(t), sigma_path=None), y[t], x[t]
             )
         place = int(np.searchsorted(kept, t, side="right")) - 1

@@ -1,6 +1,9 @@
-"""Σ = diag(d) + F Fᵀ: exact estimates at a cost linear in the number of regressions.
+"""Σ = diag(d) + F Fᵀ, at a cost linear in the number of regressions and, where the state compresses, in T.
 
-Given the factor scores f the regressions are separate. So each is filtered alone, and tells the
-coordinator what it knows about f (`local.reduce`); the coordinator solves for f (`coupled.solve`); and
-each regression then allows for the estimated scores and their covariance (`local.finish`).
+The state (`state.py`) is each regression's own square-root information and a few shared columns. Given
+the shared errors ξ, which are those of the columns and the factor scores of a stretch of periods, the
+regressions are separate. So each is filtered alone, and tells the coordinator what it knows about ξ
+(`reducing.py`); the coordinator solves for ξ (`coupled.py`) and finds the columns that still matter
+(`compression.py`); and each regression then allows for ξ in its results and its next state (`finishing.py`).
+`schedule.py` orders these steps, and `coordinator.py` runs them.
 """

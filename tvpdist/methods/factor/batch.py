@@ -1,22 +1,37 @@
-"""Regressions with the same number of coefficients, filtered side by side as if the scores were known."""
+"""Regressions of one width, filtered side by side as if the shared errors were known."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg.roots import upper_roots
-from tvpdist.methods.factor import maps as factor_maps
-from tvpdist.methods.factor import sweeps as factor_local
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.methods.factor import maps as kernels
+from tvpdist.methods.factor import sweeps
 from tvpdist.methods.factor.buffers import Buffers
-from tvpdist.methods.protocol import Model
-from tvpdist.noise import FactorCovariance
+from tvpdist.methods.factor.schedule import FactorStep
+from tvpdist.methods.factor.state import Regressions, SharedState, groups, inverses
+from tvpdist.store.sink import Bundle
 
-#: An error with no specific part is given this share of its standard deviation. The effect on an
-#: estimate is the square of it.
-SMALLEST_SHARE = 1e-12
+#: In whitening, a pivot of L counts as at least this share of the specific errors' standard deviation.
+#: Only a prior can be so certain, and rounding error must not pass for a column that matters.
+_LEAST_PIVOT = 1e-6
+
+
+class Data(NamedTuple):
+    """Some periods of a partition, as a panel gives them."""
+
+    y: Floats
+    x: Floats
+    scale: Floats | None
+
+
+class Boundary(NamedTuple):
+    """The state at one end of a stretch. All but a prior are of the period beyond that end, so they drift."""
+
+    state: SharedState
+    drifts: bool
 
 
 class States(NamedTuple):
@@ -26,14 +41,15 @@ class States(NamedTuple):
     roots: Floats
 
     def at(self, periods: slice) -> "States":
-        return States(*(np.ascontiguousarray(values[:, periods]) for values in self))
+        return States(*(np.array(values[:, periods], order="C") for values in self))
 
 
 class Sweep(NamedTuple):
-    """A filter's run, as `factor_local.sweep` describes it. The state after period t is at t + 1."""
+    """A filter's run, as `sweeps.sweep` describes it. The state after period t is at t + 1."""
 
     states: States
     transitions: Floats
+    fades: Floats
     spreads: Floats
     log_dets: Floats
 
@@ -42,7 +58,7 @@ class Sweep(NamedTuple):
 class RegressionBatch:
     """Arrays have the regression first and the period second. All but x are 0 where y is missing."""
 
-    #: Positions in the model that the batch was taken from; `columns` is (regressions, k).
+    #: Positions among the regressions that the batch was taken from; `columns` is (regressions, k).
     equations: Ints
     columns: Ints
     y: Floats
@@ -51,9 +67,12 @@ class RegressionBatch:
     sd: Floats
     scale: Floats
     loadings: Floats
+    least_pivots: Floats
     drift_roots: Floats
-    prior_means: Floats
-    prior_roots: Floats | None
+    forgetting: float
+    start: Boundary
+    #: What the periods after the last have to say.
+    opposite: Boundary
     buffers: Buffers
 
     def __len__(self) -> int:
@@ -66,72 +85,156 @@ class RegressionBatch:
         return replace(self, **cut)  # type: ignore[arg-type]
 
     def reversed(self) -> "RegressionBatch":
-        """The batch that the backward filter sees."""
-        flipped = self.during(slice(None, None, -1))
-        return replace(flipped, prior_means=np.zeros_like(self.prior_means), prior_roots=None)
+        """The batch that the opposite filter sees."""
+        return replace(self.during(slice(None, None, -1)), start=self.opposite, opposite=self.start)
 
     def sweep(self) -> Sweep:
-        count, periods, k = self.x.shape
-        states = States(np.empty((count, periods + 1, k, k)), np.empty((count, periods + 1, k, k)))
-        states.designs[:, 0] = 0.0 if self.prior_roots is None else np.eye(k)
-        states.roots[:, 0] = 0.0 if self.prior_roots is None else self.prior_roots
-        sweep = Sweep(states, np.empty((count, periods, k + 1, k + 1)), *np.empty((2, count, periods)))
-        factor_local.sweep(self.x, self.sd, self.drift_roots, *states, *sweep[1:])
+        (count, periods, k), (start, drifts) = self.x.shape, self.start
+        states = States(*np.empty((2, count, periods + 1, k, k)))
+        states.designs[:, 0], states.roots[:, 0] = start.R, start.L
+        fades = np.ones((count, periods, k * (self.forgetting < 1.0)))
+        sweep = Sweep(states, np.empty((count, periods, k + 1, k + 1)), fades, *np.empty((2, count, periods)))
+        sweeps.sweep(self.x, self.sd, self.drift_roots, self.forgetting, drifts, *states, *sweep[1:])
         return sweep
 
     def local_llf(self, sweep: Sweep) -> Floats:
-        """Each period's terms of the log-likelihood that involve neither y nor the scores."""
+        """Each period's terms of the log-likelihood that involve neither y nor the shared errors."""
         return -sweep.log_dets.sum(axis=0) - 0.5 * np.log(2 * np.pi) * np.count_nonzero(self.sd, axis=0)
 
-    def join(self, forward: States, backward: States) -> Floats:
-        """Merge `backward`, a period later, into `forward`. Returns the maps from both targets to the new."""
-        count, periods, k, _ = forward.designs.shape
-        gains = np.empty((count, periods, k, 2 * k))
-        factor_local.join(*forward, *backward, self.drift_roots, gains)
+    def join(self, own: States, opposite: States) -> Floats:
+        """Merge `opposite` into `own`, which ends with the last period. Returns the gains."""
+        count, periods, k, _ = own.designs.shape
+        gains = np.empty((count, periods, 2 * k, 2 * k))
+        sweeps.join(*own, *opposite, self.drift_roots, self.opposite.drifts, gains)
         return gains
+
+    def responses(self, maps: Floats, periods: int, border: bool = False, spare: int = 0) -> Floats:
+        """Maps as rows of responses to the start's shared columns and the scores of the first `periods`.
+
+        Their values come first if `border`, and `spare` columns are left at the end.
+        """
+        shared = self.start.state.U
+        width = border + shared.shape[2] + periods * self.loadings.shape[1] + spare
+        out = self.buffers.take("responses", maps.shape[0] * maps.shape[1], width)
+        kernels.spread(np.ascontiguousarray(maps), shared, self.loadings, periods, int(border), out)
+        if border:
+            out[:, 0] = maps[:, :, 0].ravel()
+        return out
+
+    def discount(self, maps: Floats, errors: Floats) -> Floats:
+        """The values of the maps once these shared errors are taken out of the start and of y."""
+        shared, factors, values = self.start.state.U, self.loadings.shape[1], np.empty(maps.shape[:2])
+        columns, scores = np.split(errors, [shared.shape[2]])
+        by_factor = np.array(scores.reshape(-1, max(factors, 1)).T[:factors], order="C")
+        kernels.discount(maps, shared, self.loadings, columns.copy(), by_factor, values)
+        return values
+
+
+class End(NamedTuple):
+    """Each regression's R and L after a stretch. Its target is `weights` times those of `Maps.rows`."""
+
+    R: Floats
+    L: Floats
+    weights: Floats
 
 
 class Maps:
-    """The targets of a sweep as linear maps (see `factor_maps`), carried from period to period."""
+    """The targets of a batch's filter as linear maps (see `maps.py`), carried from period to period.
 
-    def __init__(self, batch: RegressionBatch, sweep: Sweep) -> None:
+    Under forgetting the values are in units that grow (see `growth`), and `unit` takes them back.
+    """
+
+    def __init__(self, batch: RegressionBatch) -> None:
         count, periods, k = batch.x.shape
-        self._inputs = sweep.transitions, batch.y, batch.scale
-        self._values = np.zeros((count, k + 1, periods + 1))
-        self._values[:, :k, 0] = batch.prior_means
-        self._room = batch.buffers
-        self.period = 0
+        self.batch, self.sweep, self.period = batch, batch.sweep(), 0
+        fades, y = self.sweep.fades, batch.y * growth(batch.forgetting, periods)
+        fades[:, 1:] /= np.sqrt(batch.forgetting)
+        self._inputs = self.sweep.transitions, fades, y, batch.scale
+        self._values = np.zeros((count, k + 1, 1 + k + periods))
+        self._values[:, :k, 0], self._values[:, :k, 1 : 1 + k] = batch.start.state.z, np.eye(k)
+        self._k = k
+
+    @property
+    def unit(self) -> float:
+        return float(self.batch.forgetting ** ((self.period - 1) / 2))
 
     def targets(self) -> Floats:
-        """A copy of the maps, (regressions, k, period + 1)."""
-        used = self._values[:, :-1, : self.period + 1]
-        copy = self._room.take("targets", *used.shape)
+        """A copy of the maps, (regressions, k, 1 + k + period)."""
+        used = self._values[:, :-1, : 1 + self._k + self.period]
+        copy = self.batch.buffers.take("targets", *used.shape)
         copy[:] = used
         return copy
 
     def step(self) -> Floats:
-        """Take in one period. Returns the maps of its innovations, (regressions, 1, period + 1)."""
-        out = self._room.take("innovations", len(self._values), 1, self.period + 2)
-        factor_maps.advance(*self._inputs, self.period, self._values, out)
+        """Take in one period. Returns the maps of its innovations, (regressions, 1, 1 + k + period)."""
+        out = self.batch.buffers.take("innovations", len(self._values), 1, self._k + self.period + 2)
+        kernels.advance(*self._inputs, self.period, self._values, out)
         self.period += 1
         return out
 
+    def innovations(self) -> Floats:
+        """Take in one period. Returns its innovations as bordered rows of responses."""
+        return self.batch.responses(self.step(), self.period, border=True)
+
     def skip(self, periods: int) -> None:
-        factor_maps.advance(
-            *self._inputs, self.period, self._values, np.empty((len(self._values), periods, 0))
-        )
+        kernels.advance(*self._inputs, self.period, self._values, np.empty((len(self._values), periods, 0)))
         self.period += periods
 
     def leap(self, periods: int, most: int) -> Iterator[tuple[slice, Floats]]:
         """Take in the first `periods`, yielding their innovations' maps for `most` regressions at once."""
         for first in range(0, len(self._values), most):
             some = slice(first, first + most)
-            transitions, y, scale = (values[some] for values in self._inputs)
-            out = self._room.take("innovations", len(y), periods, periods + 1)
+            inputs = [values[some] for values in self._inputs]
+            out = self.batch.buffers.take("innovations", len(inputs[0]), periods, 1 + self._k + periods)
             out.fill(0.0)
-            factor_maps.advance(transitions, y, scale, 0, self._values[some], out)
+            kernels.advance(*inputs, 0, self._values[some], out)  # type: ignore[call-arg, arg-type]
             yield some, out
         self.period = periods
+
+    def end(self, merged: bool) -> End:
+        """The state after the last period, or that `merged` with the opposite one."""
+        states, gains = self._merge() if merged else (self.sweep.states.at(slice(-1, None)), None)
+        R, L = (values[:, 0] for values in states)
+        return End(R, L, np.broadcast_to(np.eye(self._k), R.shape) if gains is None else gains[:, : self._k])
+
+    def merge_innovations(self) -> Floats:
+        """Those of the merge with the opposite state, as `rows`."""
+        return self.rows(self._merge()[1][:, self._k :])
+
+    def whitened(self, merged: bool) -> Floats:
+        """The `rows` of L⁻¹ z in the state at the end."""
+        _, L, weights = self.end(merged)
+        diagonal = np.arange(self._k)
+        L[:, diagonal, diagonal] = np.maximum(L[:, diagonal, diagonal], self.batch.least_pivots[:, None])
+        return self.rows(inverses(L) @ weights)
+
+    def rows(self, weights: Floats) -> Floats:
+        """Bordered rows of responses for sums of the k targets, or of these and the k opposite ones."""
+        k, batch, opposite = self._k, self.batch, self.batch.opposite.state
+        maps = weights[:, :, :k] @ self.targets()
+        if weights.shape[2] == k:
+            return batch.responses(maps, self.period, border=True)
+        rank = opposite.U.shape[2]
+        rows = batch.responses(maps, self.period, border=True, spare=rank)
+        rows[:, 0] += np.einsum("ijk,ik->ij", weights[:, :, k:], opposite.z).ravel()
+        others = np.ascontiguousarray(
+            weights[:, :, k - 1 :]
+        )  # column 0 stands for the value, and is not read
+        kernels.spread(others, opposite.U, batch.loadings, 0, rows.shape[1] - rank, rows)
+        return rows
+
+    def _merge(self) -> tuple[States, Floats]:
+        own, opposite = self.sweep.states.at(slice(-1, None)), self.batch.opposite.state
+        return own, self.batch.join(own, States(opposite.R[:, None], opposite.L[:, None]))[:, 0]
+
+
+def growth(forgetting: float, periods: int) -> Floats:
+    """What multiplies each period's data in a stretch.
+
+    Forgetting shrinks all earlier data by √λ, but not their noise. Enlarging the later data comes to the
+    same, and leaves the moments of the earlier ones as they are.
+    """
+    return forgetting ** (-np.arange(periods) / 2)
 
 
 def readouts(designs: Floats, x: Floats) -> Floats:
@@ -139,50 +242,55 @@ def readouts(designs: Floats, x: Floats) -> Floats:
     k = x.shape[-1]
     out = np.empty((*x.shape[:-1], k + 1, k))
     designs, x = np.ascontiguousarray(designs), np.ascontiguousarray(x)
-    factor_local.readouts(designs.reshape(-1, k, k), x.reshape(-1, k), out.reshape(-1, k + 1, k))
+    sweeps.readouts(designs.reshape(-1, k, k), x.reshape(-1, k), out.reshape(-1, k + 1, k))
     return out
 
 
-def responses(maps: Floats, loadings: Floats, periods: int, buffers: Buffers, border: bool = False) -> Floats:
-    """Maps as rows of responses to the scores of the first `periods`, after their values if `border`."""
-    out = buffers.take("responses", maps.shape[0] * maps.shape[1], border + periods * loadings.shape[1])
-    factor_maps.spread(np.ascontiguousarray(maps), loadings, int(border), out)
-    if border:
-        out[:, 0] = maps[:, :, 0].ravel()
+def folded(roots: Floats, columns: Floats) -> Floats:
+    """The roots of each regression's L Lᵀ + E Eᵀ, for `columns` E."""
+    out = np.empty(roots.shape)
+    sweeps.fold(np.ascontiguousarray(np.concatenate([roots, columns], axis=2)), out)
     return out
 
 
-def batch_bytes(periods: int, k: int, factors: int) -> int:
-    """What one regression in a batch needs at most."""
-    return 8 * (periods + 1) * (11 * (k + 1) ** 2 + (k + 1) * (factors + 4))
+def batch_bytes(periods: int, k: int, order: int) -> int:
+    """What one regression in a batch needs at most, with `order` shared errors."""
+    return 8 * ((periods + k + 1) * (12 * (k + 1) ** 2 + 4 * (k + 1)) + 6 * k * order)
 
 
 def batches(
-    model: Model, periods: slice, memory: int, members: Ints | None = None
+    regressions: Regressions,
+    data: Data,
+    step: FactorStep,
+    states: Mapping[str, Bundle],
+    memory: int,
+    members: Flags | None = None,
 ) -> Iterator[RegressionBatch]:
-    """Read `periods` of the model, and yield its regressions, or these `members`, in batches that fit."""
-    layout, noise, prior = model.panel.layout, model.noise, model.prior
-    sigma = noise.sigma
-    assert isinstance(sigma, FactorCovariance)
-    (y, x), buffers = model.panel.read(periods), Buffers()
-    members = np.arange(len(layout.widths)) if members is None else members
-    for k in np.unique(layout.widths[members]).tolist():
-        alike = members[layout.widths[members] == k]
-        most = max(1, memory // batch_bytes(len(y), k, sigma.loadings.shape[1]))
-        for equations in np.array_split(alike, -(-len(alike) // most)):
-            columns = layout.offsets[equations, None] + np.arange(k)
-            own_y, loadings = (
-                np.ascontiguousarray(y.T[equations]),
-                np.array(sigma.loadings[equations], order="C"),
-            )
-            missing = np.isnan(own_y)
-            scale = np.ones_like(own_y)
-            if noise.scale is not None:
-                scale[:] = noise.scale[periods, equations].T
+    """The regressions, or these `members`, in batches that fit, with the step's periods in its direction."""
+    buffers, order = Buffers(), step.order(regressions.loadings.shape[1])
+    blank = SharedState.blank(*regressions.drift_roots.shape)
+
+    def boundary(name: str | None, earlier: bool) -> Boundary:
+        if name is None:
+            return Boundary(regressions.prior if earlier else blank, False)
+        return Boundary(SharedState.from_bundle(states[name]), True)
+
+    start = boundary(step.source, not step.backward)
+    opposite = boundary(step.opposite, step.backward) if step.merges else Boundary(blank, False)
+    y, x, scales = (None if v is None else v[:: -1 if step.backward else 1] for v in data)
+    assert y is not None and x is not None
+    for alike, their_columns in groups(regressions.widths, members):
+        k = their_columns.shape[1]
+        parts = -(-len(alike) // max(1, memory // batch_bytes(len(y), k, order)))
+        for equations, columns in zip(
+            *(np.array_split(a, parts) for a in (alike, their_columns)), strict=True
+        ):
+            own_y, sd = np.ascontiguousarray(y.T[equations]), regressions.sd[equations]
+            missing, scale = np.isnan(own_y), np.ones_like(own_y)
+            if scales is not None:
+                scale[:] = scales.T[equations]
+            least_pivots = _LEAST_PIVOT * sd * scale.min(axis=1)
             own_y[missing] = scale[missing] = 0.0
-            sd = np.maximum(
-                np.sqrt(sigma.specific[equations]), SMALLEST_SHARE * np.linalg.norm(loadings, axis=1)
-            )
             yield RegressionBatch(
                 equations,
                 columns,
@@ -190,9 +298,11 @@ def batches(
                 np.ascontiguousarray(x[:, columns].transpose(1, 0, 2)),
                 scale * sd[:, None],
                 scale,
-                loadings,
-                np.ascontiguousarray(upper_roots(noise.drift_blocks[columns, :k])),
-                np.zeros(columns.shape) if prior is None else prior.mean[columns],
-                None if prior is None else upper_roots(prior.blocks[columns, :k]),
+                np.ascontiguousarray(regressions.loadings[equations]),
+                least_pivots,
+                np.ascontiguousarray(regressions.drift_roots[columns, :k]),
+                regressions.forgetting,
+                start._replace(state=start.state.of_width(columns)),
+                opposite._replace(state=opposite.state.of_width(columns)),
                 buffers,
             )

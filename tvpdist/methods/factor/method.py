@@ -2,21 +2,22 @@
 
 from dataclasses import replace
 
-from tvpdist.methods.dense.costs import least_seconds
 from tvpdist.methods.dense.state_at import state_at
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable
 from tvpdist.noise import FactorCovariance
 from tvpdist.parallel.executor import Resources
-from tvpdist.store.sink import Checkpoint
+from tvpdist.store.sink import PATHS, Checkpoint, MemoryArrayStore
 
 ALGORITHMS: tuple[str, ...] = ("factor",)
+#: A dense state of so few coefficients is as small as a shared one, and exact.
+_FEW = 128
 
 
 def supports(model: Model, job: Job) -> bool:
     """Σ must be a nonsingular factor covariance, and nothing else may tie the equations together."""
     sigma, prior = model.noise.sigma, model.prior
     tied = model.noise.drift_full is not None or (prior is not None and prior.full is not None)
-    if tied or model.noise.forgetting is not None or not isinstance(sigma, FactorCovariance):
+    if tied or not isinstance(sigma, FactorCovariance):
         return False
     from tvpdist.methods.factor.near_exact import find_near_exact
 
@@ -32,14 +33,31 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
 def posterior_at(
     model: Model, job: Job, at: int, resources: Resources, checkpoint: Checkpoint | None
 ) -> Posterior:
+    from tvpdist.methods.factor.checkpoint import final_state
+    from tvpdist.methods.factor.mixing import mixed
     from tvpdist.methods.factor.posterior import FactorPosterior
 
-    if least_seconds(model.panel) <= 1.0:
+    layout, resources = model.panel.layout, replace(resources, executor=resources.executor.usable())
+    periods, final = final_state(checkpoint)
+    if final is not None and at + 1 == periods == len(model.panel):
+        return FactorPosterior.restored(layout, final, job.tolerance, resources.capacity().limit)
+    if layout.offsets[-1] <= _FEW:
         return state_at(model, job, at)
-    return FactorPosterior(model, job, at, replace(resources, executor=resources.executor.usable()))
+    if job.kind == "smooth" and model.noise.forgetting is not None:
+        return mixed(model, FactorPosterior.computed(model, replace(job, kind="filter"), at, resources), at)
+    return FactorPosterior.computed(model, job, at, resources)
 
 
 def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable | None:
-    from tvpdist.methods.factor.route import identity
+    """Results that depend on no later period hold, and so does the final state if its periods do."""
+    from tvpdist.methods.factor.checkpoint import Standing, final_state
+    from tvpdist.methods.factor.schedule import FINAL, Cursor
 
-    return Reusable(Checkpoint(identity(job) | {"done": unchanged}, {}), unchanged) if job.window else None
+    periods, final = final_state(checkpoint)
+    standing = Standing(Cursor(unchanged, len(model.panel)))
+    if checkpoint is not None and final is not None and periods <= unchanged:
+        # Copied into memory, because the old run's store may be updated later.
+        standing.states[FINAL], standing.rank = final.in_memory(), checkpoint.position["rank"]
+    position, bundles = standing.recorded(job, periods, MemoryArrayStore())
+    paths = ("errors", "errors_se", "llf_obs") if job.kind == "smooth" else PATHS
+    return Reusable(Checkpoint(position | {"finished": []}, bundles), unchanged, paths)

@@ -1,7 +1,7 @@
 """Regressions that the factors explain almost, or quite, exactly.
 
 Their weights in the moments would drown what the others say, or be infinite. The coordinator takes them
-instead, as a square-root filter on the scores; the result is the prior for the other regressions.
+instead, as a square-root filter on the shared errors; the result is the prior for the other regressions.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from tvpdist.arrays import Flags, Floats
-from tvpdist.methods.factor.batch import Maps, RegressionBatch, responses
+from tvpdist.methods.factor.batch import Maps, RegressionBatch
 from tvpdist.methods.factor.schedule import Leg
 from tvpdist.noise import FactorCovariance
 
@@ -20,6 +20,7 @@ from tvpdist.noise import FactorCovariance
 _TOTAL_RATIO, _MEAN_RATIO = 1e6, 1e3
 # Below this share of the common variance, a specific variance counts for nothing in the rank of Σ.
 _NEGLIGIBLE = 1e-16
+_ROWS_AT_ONCE = 128
 
 
 def find_near_exact(sigma: FactorCovariance) -> Flags | None:
@@ -40,39 +41,63 @@ def find_near_exact(sigma: FactorCovariance) -> Flags | None:
 
 
 class Pinned(NamedTuple):
-    """f = mean + root u with u ~ (0, I), given the tight regressions; and their log-likelihood."""
+    """ξ = mean + root u with u ~ (0, I), given the nearly exact regressions. The rest is as in `Scores`."""
 
     mean: Floats
     root: Floats
-    llf: float
+    log_det: float = 0.0
+    squares: float = 0.0
+
+    def widened(self, count: int) -> "Pinned":
+        """With `count` more errors, of which nothing is known yet."""
+        old = len(self.mean)
+        root = np.eye(old + count)
+        root[:old, :old] = self.root
+        return self._replace(mean=np.r_[self.mean, np.zeros(count)], root=root)
 
 
-def pin(batches: Iterable[RegressionBatch], leg: Leg, factors: int) -> Iterator[Pinned]:
-    """What the tight regressions say at each end of a leg. The batches hold the leg's periods."""
-    maps, local = [], np.zeros(leg.stop - leg.start)
-    for batch in batches:
-        sweep = batch.sweep()
-        maps.append((Maps(batch, sweep), batch.loadings, batch.buffers))
-        local += batch.local_llf(sweep)
-    state = Pinned(np.empty(0), np.empty((0, 0)), 0.0)
-    for t in range(leg.stop - leg.start):
-        if leg.start + t >= leg.first:
-            yield state
-        root = np.eye((t + 1) * factors)
-        root[: t * factors, : t * factors] = state.root
-        state = Pinned(np.r_[state.mean, np.zeros(factors)], root, state.llf + local[t])
-        for own, loadings, buffers in maps:
-            state = _condition(state, responses(own.step(), loadings, t + 1, buffers, border=True))
-    yield state
+class NearExact:
+    """The batches hold one leg's periods, and start from a state of `rank` shared columns."""
+
+    def __init__(self, batches: Iterable[RegressionBatch], rank: int) -> None:
+        self._maps = [Maps(batch) for batch in batches]
+        self._state = Pinned(np.zeros(rank), np.eye(rank))
+        self.local_llf = np.sum([maps.batch.local_llf(maps.sweep) for maps in self._maps], axis=0)
+
+    def along(self, leg: Leg) -> Iterator[Pinned]:
+        """What they say at each end of the leg."""
+        for t in range(leg.stop - leg.start):
+            if leg.start + t >= leg.first:
+                yield self._state
+            state = self._state.widened(self._maps[0].batch.loadings.shape[1])
+            for maps in self._maps:
+                state = _condition(state, maps.innovations())
+            self._state = state
+        yield self._state
+
+    def merged(self) -> Pinned:
+        """After `along`, what they say once merged with the opposite state."""
+        state = self._state.widened(self._maps[0].batch.opposite.state.U.shape[2])
+        for maps in self._maps:
+            state = _condition(state, maps.merge_innovations())
+        return state
+
+    def whitened(self, merged: bool) -> Floats:
+        """After `along`, their rows of the next state's U."""
+        rows = [maps.whitened(merged)[:, 1:].copy() for maps in self._maps]
+        return np.vstack(rows) if rows else np.empty((0, 0))
 
 
 def _condition(state: Pinned, rows: Floats) -> Pinned:
-    """Observe v = Z f + (white noise), for rows (v, Z), by the RQ of ((I, Z root), (0, root))."""
-    count, order = len(rows), len(state.mean)
-    surprise = rows[:, 0] - blas.dgemv(1.0, rows[:, 1:], state.mean)
-    spread = blas.dgemm(1.0, state.root.T, rows[:, 1:].T)
-    pivots, vectors, blocks, _ = lapack.dtpqrt(0, min(count, 32), np.eye(count), spread)
-    gain, root, _ = lapack.dtpmqrt(0, vectors, blocks, np.zeros((count, order)), state.root.T, trans="T")
-    white = blas.dtrsv(pivots, surprise, trans=1)
-    llf = state.llf - 0.5 * np.square(white).sum() - np.log(abs(pivots.diagonal())).sum()
-    return Pinned(state.mean + blas.dgemv(1.0, gain, white, trans=1), root.T, llf)
+    """Observe v = Z ξ + (white noise), for rows (v, Z), by the RQ of ((I, Z root), (0, root))."""
+    for some in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE)):
+        count, order = len(some), len(state.mean)
+        surprise = some[:, 0] - blas.dgemv(1.0, some[:, 1:], state.mean)
+        spread = blas.dgemm(1.0, state.root.T, some[:, 1:].T)
+        pivots, vectors, blocks, _ = lapack.dtpqrt(0, min(count, 32), np.eye(count), spread)
+        gain, root, _ = lapack.dtpmqrt(0, vectors, blocks, np.zeros((count, order)), state.root.T, trans="T")
+        white = blas.dtrsv(pivots, surprise, trans=1)
+        mean = state.mean + blas.dgemv(1.0, gain, white, trans=1)
+        log_det = state.log_det + 2 * np.log(abs(pivots.diagonal())).sum()
+        state = Pinned(mean, root.T, log_det, state.squares + np.square(white).sum())
+    return state

@@ -1,164 +1,177 @@
 """What a job on a factor covariance says about β in one period."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.errors import InputError
 from tvpdist.memory import require
-from tvpdist.methods.dense.posterior import DensePosterior
-from tvpdist.methods.dense.state_at import state_at
-from tvpdist.methods.factor import local
-from tvpdist.methods.factor.batch import Maps, RegressionBatch, batches, readouts, responses
-from tvpdist.methods.factor.buffers import Buffers
-from tvpdist.methods.factor.coupled import Scores
-from tvpdist.methods.factor.route import Division
-from tvpdist.methods.factor.schedule import Leg, moments_bytes
+from tvpdist.methods.factor.batch import folded, readouts
+from tvpdist.methods.factor.checkpoint import Standing
+from tvpdist.methods.factor.coordinator import Coordinator
+from tvpdist.methods.factor.costs import Costs
+from tvpdist.methods.factor.division import Division, Sizes
+from tvpdist.methods.factor.holdings import Holding
+from tvpdist.methods.factor.ranks import Ranks
+from tvpdist.methods.factor.route import FactorSetup
+from tvpdist.methods.factor.schedule import FINAL, Cursor, FactorStep, StateSchedule, forward
+from tvpdist.methods.factor.state import SharedState, groups, inverses
 from tvpdist.methods.protocol import Job, Model
+from tvpdist.noise import Covariances
+from tvpdist.panel.layout import Layout
+from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
-from tvpdist.parallel.passes import PartitionLoop, PassProgress
 from tvpdist.progress import Progress
-from tvpdist.store.sink import ResultSink
+from tvpdist.store.sink import Bundle, InMemoryRef, ResultSink
+
+#: The share of the memory that a state may take, beside the next and what is needed to compute that.
+_SHARE = 0.3
 
 
-class _Question(NamedTuple):
-    """β in the period `at`, given the periods of the leg."""
-
-    leg: Leg
-    at: int
-    scores: Scores
-
-
-class _Belief(NamedTuple):
-    """For regressions of one width: target = R β + own v + common u, with u shared by all."""
+class _Group(NamedTuple):
+    """Regressions of one width, by their positions in the whole model."""
 
     equations: Ints
     columns: Ints
-    designs: Floats
-    targets: Floats
-    own: Floats
-    common: Floats
+    state: SharedState
 
     def coefficients(self) -> Floats:
-        return readouts(self.designs, np.zeros_like(self.targets))[:, :-1]
+        """The rows that take each target to β."""
+        return readouts(self.state.R, np.zeros_like(self.state.z))[:, :-1]
 
 
-def _believe(batch: RegressionBatch, at: int, scores: Scores) -> _Belief:
-    """Merge the forward state of period `at` with the backward state of the next."""
-    count, periods, k = batch.x.shape
-    earlier, later = batch.during(slice(at + 1)), batch.during(slice(at + 1, None)).reversed()
-    sweeps = earlier.sweep(), later.sweep()
-    forward, backward = Maps(earlier, sweeps[0]), Maps(later, sweeps[1])
-    forward.skip(at + 1)
-    backward.skip(periods - at - 1)
-    both = np.zeros((count, 2 * k, periods + 1))
-    both[:, :k, : at + 2] = forward.targets()
-    both[:, k:, np.r_[0, periods : at + 1 : -1]] = backward.targets()
-    state, next_state = (sweep.states.at(slice(-1, None)) for sweep in sweeps)
-    maps = batch.join(state, next_state)[:, 0] @ both
-    common = scores.whiten(responses(maps, batch.loadings, periods, Buffers()), batch.buffers).reshape(
-        count, k, len(scores.mean)
-    )
-    targets = scores.discount(maps, batch.loadings)
-    return _Belief(batch.equations, batch.columns, state.designs[:, 0], targets, state.roots[:, 0], common)
+@dataclass(frozen=True)
+class FactorPosterior:
+    layout: Layout
+    holding: Holding
+    tolerance: float
+    #: The bytes of the whole state, if they were too many and it holds for each regression alone.
+    too_large: int = 0
+    memory: int | None = None
 
-
-def _beliefs(partition: local.Partition, question: _Question) -> Iterator[_Belief]:
-    leg = question.leg
-    for batch in batches(partition.model, slice(leg.start, leg.stop), partition.memory):
-        belief = _believe(batch, question.at - leg.start, question.scores)
-        yield belief._replace(
-            equations=belief.equations + partition.equation, columns=belief.columns + partition.coefficient
+    @classmethod
+    def computed(cls, model: Model, job: Job, at: int, resources: Resources) -> "FactorPosterior":
+        """From the data, by a pass that needs only one coupled system for each stretch."""
+        stop = len(model.panel) if job.kind == "smooth" else at + 1
+        sizes, start = Sizes(model, resources.capacity()), max(0, stop - (job.window or stop))
+        # The partitions are planned as a smoother's, whose steps are of the same size.
+        ranks, like = Ranks.of(sizes), Job("smooth", se=False, tolerance=job.tolerance)
+        setup = FactorSetup.of(Costs(sizes, ranks, like), resources)
+        rank = int(ranks.after(np.array([at + 1 - start, stop - at - 1]), job.tolerance).sum())
+        too_large = sizes.state_bytes(rank) * (sizes.state_bytes(rank) > _SHARE * sizes.capacity.limit)
+        schedule = StateSchedule(start, at, stop, setup.stretch, job.tolerance, bool(too_large))
+        heaviest = FactorStep(
+            "merge", 0, setup.stretch, setup.stretch, target=FINAL, rank=rank * (setup.stretches > 1)
+        )
+        division = replace(setup.division, cuts=sizes.cuts(heaviest, rank, resources.stripes))
+        return cls(
+            model.panel.layout, _final(division, schedule, {}), job.tolerance, too_large, resources.memory
         )
 
+    @classmethod
+    def restored(cls, layout: Layout, holding: Holding, tolerance: float, memory: int) -> "FactorPosterior":
+        """From a checkpoint. Held in memory if it fits, because the store may be updated later."""
+        fits = 8 * int(layout.offsets[-1]) * holding.rank <= _SHARE * memory
+        return cls(layout, holding.in_memory() if fits else holding, tolerance)
 
-def _marginals(partition: local.Partition, question: _Question) -> list[_Belief]:
-    """Beliefs that hold for each regression alone, and so take only k × k numbers."""
-    marginals = []
-    for belief in _beliefs(partition, question):
-        columns = np.concatenate([belief.own, belief.common], axis=2)
-        root = np.asarray(np.linalg.qr(columns.transpose(0, 2, 1), mode="r"))
-        marginals.append(belief._replace(own=root.transpose(0, 2, 1), common=np.empty(0)))
-    return marginals
+    @classmethod
+    def from_bundles(cls, layout: Layout, bundles: Sequence[Bundle]) -> "FactorPosterior":
+        index, *pieces = bundles
+        record = {"rank": SharedState.from_bundle(pieces[0]).U.shape[1], "rows": index["pieces"].tolist()}
+        return cls(layout, Holding.restored(record, map(InMemoryRef, pieces)), float(index["tolerance"]))
 
+    def bundles(self) -> list[Bundle]:
+        """The rows of each piece and the tolerance, and then the pieces."""
+        self._require_whole()
+        record, refs = self.holding.recorded()
+        index = {"pieces": np.array(record["rows"]), "tolerance": np.array(self.tolerance)}
+        return [index, *(ref.load() for ref in refs)]
 
-class FactorPosterior:
-    """Each answer takes a pass over the data, made when it is first asked for."""
-
-    def __init__(self, model: Model, job: Job, at: int, resources: Resources) -> None:
-        stop = len(model.panel) if job.kind == "smooth" else at + 1
-        leg, division = Leg(max(0, stop - (job.window or stop)), stop, stop), Division.of(model, resources)
-        division.require(moments_bytes([leg], division.factors), leg.stop - leg.start)
-        self._division, self._leg, self._at, self._resources = division, leg, at, resources
-        self._job, self._layout = job, model.panel.layout
-
-    def dense(self) -> DensePosterior:
-        return state_at(self._division.model, self._job, self._at)
+    def updated(
+        self, noise: Covariances, y: Floats, x: Floats, scale: Floats | None = None
+    ) -> "FactorPosterior":
+        """One period later, having seen y (G,) at x (K,), with errors scaled by `scale` (G,)."""
+        self._require_whole()
+        panel, rank = Panel.from_flat(self.layout, pd.RangeIndex(1), y[None], x[None]), self.holding.rank
+        scales = None if scale is None else np.broadcast_to(scale, (1, len(y)))
+        sizes = Sizes(Model(panel, replace(noise, scale=scales)), Resources().capacity())
+        cuts = sizes.cuts(FactorStep("leap", 0, 1, 1, target=FINAL, rank=rank), rank, None)
+        schedule, states = StateSchedule(0, 0, 1, 1, self.tolerance), {forward(0): self.holding}
+        return replace(self, holding=_final(Division(sizes, cuts, Resources(), 0), schedule, states))
 
     def estimates(self) -> tuple[Floats, Floats]:
-        params, bse = np.empty((2, self._layout.offsets[-1]))
-        for belief in self._marginals:
-            rows = belief.coefficients()
-            params[belief.columns] = np.einsum("ijk,ik->ij", rows, belief.targets)
-            bse[belief.columns] = np.linalg.norm(rows @ belief.own, axis=2)
+        params, bse = np.empty((2, self.layout.offsets[-1]))
+        for group in self.groups():
+            rows, (_, z, L, U) = group.coefficients(), group.state
+            params[group.columns] = np.einsum("ijk,ik->ij", rows, z)
+            bse[group.columns] = np.linalg.norm(rows @ folded(L, U), axis=2)
         return params, bse
 
     def project(self, x: Floats) -> tuple[Floats, Floats]:
-        mean, variance = np.empty((2, len(x), len(self._layout.widths)))
-        for belief in self._marginals:
+        mean, variance = np.empty((2, len(x), len(self.layout.widths)))
+        for equations, columns, (R, z, L, U) in self.groups():
+            root = folded(L, U)
             for step, row in enumerate(x):
-                weights = readouts(belief.designs, row[belief.columns])[:, -1:]
-                mean[step, belief.equations] = np.einsum("ijk,ik->i", weights, belief.targets)
-                variance[step, belief.equations] = np.square(weights @ belief.own).sum(axis=(1, 2))
+                weights = readouts(R, row[columns])[:, -1:]
+                mean[step, equations] = np.einsum("ijk,ik->i", weights, z)
+                variance[step, equations] = np.square(weights @ root).sum(axis=(1, 2))
         return mean, variance
+
+    def particular(self) -> tuple[Floats, Floats]:
+        params = np.empty(self.layout.offsets[-1])
+        for _, columns, state in self.groups():
+            params[columns] = np.einsum("ijk,ik->ij", inverses(state.R), state.z)
+        return params, self._covariance(None, lambda group: inverses(group.state.R))
 
     def covariance(self, equation: int | None = None) -> Floats:
         """Of all K coefficients, or of those of the equation at this position."""
-        count, size = len(self._layout.widths), int(self._layout.offsets[-1])
-        cuts: tuple[int, ...] = self._division.cuts
-        order = (self._leg.stop - self._leg.start) * self._division.factors
+        return self._covariance(equation, _Group.coefficients)
+
+    def _covariance(self, equation: int | None, coefficients: Callable[[_Group], Floats]) -> Floats:
+        count, size = len(self.layout.widths), int(self.layout.offsets[-1])
+        span = slice(0, count) if equation is None else slice(equation % count, equation % count + 1)
         if equation is None:
-            require(
-                8 * size * (size + order),
-                self._resources.memory,
-                f"the {size:,} × {size:,} covariance of all coefficients",
-                "ask for one equation's block",
-            )
-        else:
-            cuts = (equation % count, equation % count + 1)
-        first, last = self._layout.offsets[[cuts[0], cuts[-1]]]
-        common, blocks = np.empty((last - first, order)), []
-        for span in PassProgress().remaining(cuts):
-            for belief in _beliefs(self._division.partition(span), self._question):
-                rows, columns = belief.coefficients(), belief.columns - first
-                common[columns] = rows @ belief.common
-                blocks.append((columns, rows @ belief.own))
-        covariance = common @ common.T
+            what = f"the {size:,} × {size:,} covariance of all coefficients"
+            require(8 * size * (size + self.holding.rank), self.memory, what, "ask for one equation's block")
+            self._require_whole()
+        first, last = self.layout.offsets[[span.start, span.stop]].tolist()
+        shared, blocks = np.empty((last - first, self.holding.rank)), []
+        for group in self.groups(slice(first, last)):
+            rows, columns = coefficients(group), group.columns - first
+            shared[columns] = rows @ group.state.U
+            blocks.append((columns, rows @ group.state.L))
+        covariance = shared @ shared.T
         for columns, root in blocks:
             covariance[columns[:, :, None], columns[:, None, :]] += root @ root.transpose(0, 2, 1)
         unknown = np.isnan(covariance.diagonal())
         covariance[unknown] = covariance[:, unknown] = np.nan
         return covariance
 
-    @cached_property
-    def _question(self) -> _Question:
-        division, state = self._division, PassProgress()
-        driver = PartitionLoop(
-            division.cuts,
-            division.partition,
-            self._resources.executor.usable(),
-            ResultSink({}),
-            Progress(False),
-        )
-        driver.visit(state, local.reduce, [self._leg], {}, 0)
-        return _Question(self._leg, self._at, division.solve([self._leg], state)[1][0][0])
+    def groups(self, rows: slice | None = None) -> Iterator[_Group]:
+        """All regressions, a piece at a time, or those that have these rows."""
+        layout = self.layout
+        for low, high in sorted(self.holding.refs) if rows is None else [(rows.start, rows.stop)]:
+            state = SharedState.from_bundle(self.holding.stored(slice(low, high)).load())
+            first, last = np.searchsorted(layout.offsets, [low, high])
+            for equations, columns in groups(layout.widths[first:last]):
+                yield _Group(equations + first, columns + low, state.of_width(columns))
 
-    @cached_property
-    def _marginals(self) -> list[_Belief]:
-        tasks = (
-            (span, self._division.partition(span)) for span in PassProgress().remaining(self._division.cuts)
-        )
-        results = self._resources.executor.usable().completed(_marginals, tasks, self._question)
-        return [belief for result in results if result is not None for belief in result[1]]
+    def _require_whole(self) -> None:
+        if self.too_large:
+            what, remedy = "working with the whole state", "use a larger tolerance=, or store= and append"
+            require(self.too_large / _SHARE, self.memory, what, remedy)
+            raise InputError(f"the whole state did not fit in the memory of the workers; {remedy}")
+
+
+def _final(division: Division, schedule: StateSchedule, states: dict[str, Holding]) -> Holding:
+    sink, progress = ResultSink({}), Progress(False)
+
+    def attempt() -> Holding:
+        standing = Standing(Cursor(0, 0), dict(states))
+        return Coordinator(division, Job("filter"), schedule, standing, sink, progress).run().states[FINAL]
+
+    return division.resources.executor.retrying(attempt, sink, progress)

@@ -1,171 +1,169 @@
-"""Planning a job on a factor covariance, and running it round by round."""
+"""Planning a job on a factor covariance: the length of a stretch, the partitions, and the states to keep."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvpdist.arrays import Flags
-from tvpdist.memory import require
-from tvpdist.methods.factor import local
-from tvpdist.methods.factor.batch import batch_bytes, batches
-from tvpdist.methods.factor.coupled import Moments, Scores, llf_obs, solve
-from tvpdist.methods.factor.method import ALGORITHMS
-from tvpdist.methods.factor.near_exact import Pinned, find_near_exact, pin
-from tvpdist.methods.factor.schedule import Leg, legs_for, moments_bytes, orders, rounds
+from tvpdist.methods.factor.checkpoint import ALGORITHM, Standing
+from tvpdist.methods.factor.coordinator import Coordinator
+from tvpdist.methods.factor.costs import Costs
+from tvpdist.methods.factor.division import Division, Sizes
+from tvpdist.methods.factor.ranks import Ranks
+from tvpdist.methods.factor.schedule import FINAL, FactorStep, JobSchedule, rounds
 from tvpdist.methods.protocol import Job, Model, Notes, Plan
-from tvpdist.noise import FactorCovariance
-from tvpdist.parallel.executor import Capacity, Executor, Resources
-from tvpdist.parallel.partition import even_cuts, footprint
-from tvpdist.parallel.passes import PartitionLoop, PassProgress
-from tvpdist.progress import Progress
-from tvpdist.store.sink import Checkpoint, ResultSink
+from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress, duration
+from tvpdist.store.sink import ResultSink
 
-(ALGORITHM,) = ALGORITHMS
-_ROUND_BYTES, _BATCH_BYTES = 96_000_000, 128_000_000
-#: Copies of a round's moments that the coordinator may hold: the sum, arrivals, scores, and these in transit.
-_ROUND_COPIES = 5
-_FLOPS = 30e9
+#: The tolerance whose time the plan offers where the state does not compress.
+_LOOSE = 1e-2
+#: Memory is planned for this many times the columns expected.
+_RANK_MARGIN = 1.2
 
 
 @dataclass(frozen=True)
-class Division:
-    """A model cut into partitions that fit in memory."""
+class FactorSetup:
+    """All that was decided about a run."""
 
-    model: Model
-    factors: int
-    near_exact: Flags
-    cuts: tuple[int, ...]
-    capacity: Capacity
+    division: Division
+    job: Job
+    stretch: int
+    #: The shared columns that it is planned for.
+    rank: int
+    #: Its steps that need most memory.
+    heaviest: list[FactorStep]
 
     @classmethod
-    def of(cls, model: Model, resources: Resources) -> "Division":
-        sigma, count, capacity = model.noise.sigma, len(model.panel.layout.widths), resources.capacity()
-        assert isinstance(sigma, FactorCovariance)
-        near_exact = find_near_exact(sigma)
-        assert near_exact is not None
-        cuts = even_cuts(
-            count, capacity.partition / footprint(model.panel), capacity.threads, resources.stripes
-        )
-        return cls(model, sigma.loadings.shape[1], near_exact, cuts, capacity)
+    def of(cls, costs: Costs, resources: Resources) -> "FactorSetup":
+        """With the quickest stretch that fits. If none does, with the shortest, which needs least."""
+        sizes, job, lengths = costs.sizes, costs.job, costs.stretches()
+        periods = len(sizes.model.panel)
+        expected = float(costs.ranks.after(np.array([periods]), job.tolerance)[0])
+        rank = min(math.ceil(_RANK_MARGIN * expected), periods * sizes.factors, costs.ranks.size)
+        for stretch in (*lengths, min(lengths)):
+            steps = _heaviest(sizes, job, stretch, rank)
+            cuts = min(
+                (sizes.cuts(step, rank, resources.stripes) for step in steps), key=lambda cuts: cuts[1]
+            )
+            needed = max(sizes.needed(step, rank, cuts[1]) for step in steps)
+            if needed <= sizes.capacity.limit:
+                break
+        at_rest = max(sizes.capacity.memory - needed, 0) // 2
+        return cls(Division(sizes, cuts, resources, at_rest), job, stretch, rank, steps)
 
     @property
-    def batch_memory(self) -> int:
-        return min(_BATCH_BYTES, self.capacity.memory // 5)
+    def stretches(self) -> int:
+        return -(-len(self.division.sizes.model.panel) // self.stretch)
 
-    def rounds(self, job: Job, first: int) -> list[range]:
-        memory = min(_ROUND_BYTES, self.capacity.memory // (3 * _ROUND_COPIES))
-        return rounds(range(first, len(self.model.panel)), job.window, self.factors, memory)
+    @property
+    def state_bytes(self) -> int:
+        return self.division.sizes.state_bytes(self.rank)
 
-    def partition(self, span: slice) -> local.Partition:
-        coefficient = int(self.model.panel.layout.offsets[span.start])
-        return local.Partition(
-            self.model.select(span), self.near_exact[span], span.start, coefficient, self.batch_memory
+    @property
+    def spacing(self) -> int:
+        """Without a store, a smoother keeps all n forward states if they fit, and otherwise about 2√n."""
+        room = self.division.at_rest * max(self.division.sizes.capacity.threads, 1)
+        return 1 if self.stretches * self.state_bytes <= room else max(math.isqrt(self.stretches), 1)
+
+    def require(self) -> int:
+        """The busiest process's bytes."""
+        sizes, size = self.division.sizes, self.division.cuts[1]
+        needed = max(sizes.require(step, self.rank, size) for step in self.heaviest)
+        kept = self.stretches // self.spacing + self.spacing if self.job.kind == "smooth" else 0
+        states = (2 + kept) * self.state_bytes * (self.stretches > 1) // max(sizes.capacity.threads, 1)
+        return needed + min(states, self.division.at_rest)
+
+    def run(self, sink: ResultSink, progress: Progress) -> Notes:
+        job, sizes, stored = self.job, self.division.sizes, sink.array_store is not None
+        periods, forgets = len(sizes.model.panel), sizes.regressions.forgetting < 1.0
+        # A smoother of one stretch needs no state, and one that is asked for later can be computed then.
+        final = (job.kind == "filter" or self.stretches > 1) and (
+            stored or self.state_bytes <= self.division.at_rest
         )
 
-    def solve(self, legs: list[Leg], state: PassProgress) -> tuple[Moments, list[list[Scores]]]:
-        moments = Moments(legs, self.factors, state.sums)
-        if not self.near_exact.any():
-            return moments, solve(moments, len(self.near_exact))
-        near_exact = self.model.select(np.flatnonzero(self.near_exact))
-
-        def pins(leg: Leg) -> Iterator[Pinned]:
-            return pin(
-                batches(near_exact, slice(leg.start, leg.stop), self.batch_memory // 8), leg, self.factors
+        def attempt() -> int:
+            standing = Standing.restored(sink.latest_of(ALGORITHM), job, periods)
+            begun = standing.cursor
+            standing.stretch = stretch = standing.stretch or self.stretch
+            spacing = 1 if stored else self.spacing
+            schedule = JobSchedule(
+                job, periods, stretch, sizes.factors, sizes.round_memory, forgets, final, spacing
             )
+            coordinator = Coordinator(self.division, job, schedule, standing, sink, progress)
+            coordinator.run()
+            if standing.cursor != begun or not stored:
+                coordinator.commit()
+            return standing.rank
 
-        return moments, solve(moments, len(self.near_exact), pins)
-
-    def require(self, moments: int, periods: int) -> int:
-        """The busiest process's bytes, given those of a round's moments and its longest leg's periods."""
-        widest, size = int(self.model.panel.layout.widths.max()), self.cuts[1]
-        one = batch_bytes(periods, widest, self.factors)
-        batch = max(one, min(self.batch_memory, size * one))
-        squares = 8 * (1 + periods * max(self.factors, 1)) ** 2 * (9 if self.near_exact.any() else 5)
-        near_exact = int(self.near_exact.sum()) * 8 * periods * (widest + 3) ** 2
-        needed = _ROUND_COPIES * moments + size * footprint(self.model.panel) + batch + squares + near_exact
-        what = f"this job, with {periods * self.factors:,} factor scores and stripes of {size:,} regressions,"
-        remedy = "allow more with memory=, or use fewer factors or more stripes"
-        require(needed, self.capacity.limit, what, remedy)
-        return needed
+        executor = self.division.resources.executor
+        # Tasks that hold no state are run again by the executor itself.
+        rank = executor.retrying(attempt, sink, progress) if self.stretches > 1 else attempt()
+        if job.window:
+            return {"method": "factor", "rebuilds": 0}
+        return {
+            "tolerance": job.tolerance,
+            "rank": rank if final or self.stretches > 1 else periods * sizes.factors,
+        }
 
 
-def identity(job: Job) -> dict[str, Any]:
-    """The entries by which a checkpoint is known to be this job's."""
-    return {"algorithm": ALGORITHM, "kind": job.kind, "window": job.window}
+def _heaviest(sizes: Sizes, job: Job, stretch: int, rank: int) -> list[FactorStep]:
+    periods, factors = len(sizes.model.panel), sizes.factors
+    single, smooths = stretch >= periods, job.kind == "smooth"
+    target = None if job.window or (smooths and single) else FINAL
+    step = FactorStep(
+        "filter", 0, 0, min(stretch, periods), target=target, rank=0 if single else rank, window=job.window
+    )
+    if job.window:  # all full windows are alike
+        step = step._replace(stop=min(periods, 3 * job.window + 256))
+    steps = list(rounds(step, factors, sizes.round_memory))
+    steps = [max(steps, key=lambda own: sum(own.sizes(factors))), steps[-1]]
+    return steps + [step._replace(kind="smooth", first=step.stop, opposite_rank=rank)] * (
+        smooths and not single
+    )
 
 
 def plan(model: Model, job: Job, resources: Resources) -> Plan:
-    division = Division.of(model, resources)
-    periods, factors, threads = len(model.panel), division.factors, division.capacity.threads
-    schedule = [legs_for(rows, job.window) for rows in division.rounds(job, job.first)]
-    moments = max((moments_bytes(legs, factors) for legs in schedule), default=0)
-    longest = min(periods, (job.window or periods) + 1)
+    sizes = Sizes(model, resources.capacity())
+    costs = Costs(sizes, Ranks(sizes.factors, 0) if job.window else Ranks.of(sizes), job)
+    setup, factors = FactorSetup.of(costs, resources), sizes.factors
+    cuts, memory = setup.division.cuts, setup.require()
+    moments = max(8 * sum(step.sizes(factors)) for step in setup.heaviest)
+    states = 0 if job.window else 4 + setup.stretches if job.kind == "smooth" else 4
+    seconds = costs.of(setup.stretch).seconds(sizes.capacity.threads, len(cuts) - 1)
     return Plan(
-        route=f"{factors} common factor{'s' * (factors != 1)}, linear in G, {division.capacity.where}",
-        run=lambda sink, progress: _run(division, job, resources.executor, sink, progress),
-        seconds=_seconds(division, job, schedule, max(threads, 1)),
-        stripes=len(division.cuts) - 1,
-        memory=division.require(moments, longest),
-        disk=2 * moments,
-        chunks=division.cuts,
+        route=f"{factors} common factor{'s' * (factors != 1)}, linear in G, {sizes.capacity.where}",
+        run=setup.run,
+        seconds=seconds,
+        stripes=len(cuts) - 1,
+        memory=memory,
+        disk=4 * moments + (states if setup.stretches > 1 else job.kind == "filter") * setup.state_bytes,
+        chunks=cuts,
+        band=setup.stretch if setup.stretches > 1 else None,
+        remark=_remark(costs, len(cuts) - 1, seconds),
     )
 
 
-def _seconds(division: Division, job: Job, schedule: list[list[Leg]], threads: int) -> float:
-    """The partitions do the `sweeps`, `maps` and `products`; the coordinator solves the `coupled` systems."""
-    widths, factors = division.model.panel.layout.widths + 1.0, division.factors
-    count, squares = len(widths), np.square(widths).sum()
-    legs = [leg for legs in schedule for leg in legs]
-    lengths = np.array([leg.stop - leg.start for leg in legs], float)
-    systems = np.array(orders(legs, factors), float)
-    estimates = widths.sum() - count if job.se and job.kind != "smooth" else 0.0
-    products = (2 * count + estimates) * np.square(systems).sum() / _FLOPS
-    maps = np.square(lengths).sum() * (4 * squares + count * factors**2) / _FLOPS
-    sweeps = 2 * lengths.sum() * (1e-8 * squares + 2e-9 * (widths**3).sum())
-    if job.kind == "smooth":
-        periods = len(division.model.panel)
-        sweeps += 3 * periods * (1e-8 * squares + 2e-9 * (widths**3).sum())
-        maps += job.se * periods**2 * (16 * squares + 2 * count * factors**2) / _FLOPS
-    coupled = (systems**3).sum() * (8 if division.near_exact.any() else 0.5) / _FLOPS
-    coupled += 6 * division.near_exact.sum() * np.square(systems).sum() / _FLOPS
-    calls = (
-        len(np.unique(widths)) * (1e-4 * len(systems) + 4e-4 * len(legs)) + 5e-9 * np.square(systems).sum()
-    )
-    return float((products + maps + sweeps) / threads + coupled + calls)
-
-
-def _run(division: Division, job: Job, executor: Executor, sink: ResultSink, progress: Progress) -> Notes:
-    """Rows before `done` are finished but for smoothing, and stay so when the panel grows."""
-    periods, count = len(division.model.panel), len(division.near_exact)
-    checkpoint, done = sink.latest_of(ALGORITHM), job.first
-    resumed: dict[str, Any] = {}
-    if checkpoint is not None and identity(job).items() <= checkpoint.position.items():
-        done, resumed = checkpoint.position["done"], dict(checkpoint.position)
-    schedule = division.rounds(job, done)
-    if resumed.get("periods") == periods and schedule and done < resumed.get("stop", 0) <= schedule[0].stop:
-        schedule = [range(done, resumed["stop"]), *division.rounds(job, resumed["stop"])]
-        assert checkpoint is not None
-        state, stage = PassProgress.restored(checkpoint), resumed["stage"]
+def _remark(costs: Costs, stripes: int, seconds: float) -> str:
+    """The time expected, and where the state is large what a loose tolerance would make of it."""
+    job, ranks, periods = costs.job, costs.ranks, len(costs.sizes.model.panel)
+    remark = f"Expect {_about(seconds)}"
+    if not ranks.spectra:
+        return remark
+    rank, most = round(float(ranks.after(np.array([periods]), job.tolerance)[0])), periods * ranks.factors
+    resists = 2 * rank >= min(most, ranks.size)
+    if resists:
+        remark += f": the state does not compress at tolerance={job.tolerance:g}, but keeps"
     else:
-        state, stage = PassProgress(), "reduce"
-    passed = count * (stage == "finish") + state.count
-    progress.stage("Smoothing" if job.kind == "smooth" else "Filtering", 2 * count * len(schedule), passed)
-    driver = PartitionLoop(division.cuts, division.partition, executor, sink, progress)
-    for rows in schedule:
-        legs = legs_for(rows, job.window)
-        position = {**identity(job), "periods": periods, "done": rows.start, "stop": rows.stop}
-        if stage == "reduce":
-            driver.visit(state, local.reduce, legs, {**position, "stage": "reduce"}, len(rows))
-            state.finished = []
-        moments, scores = division.solve(legs, state)
-        sink.write(slice(rows.start, rows.stop), {"llf_obs": llf_obs(moments, scores)})
-        smooths = job.kind == "smooth" and rows.stop == periods
-        solution = local.Solution(job, rows, legs, scores, smooths, sink.column_writer())
-        driver.visit(state, local.finish, solution, {**position, "stage": "finish"}, len(rows))
-        state, stage = PassProgress(), "reduce"
-        del moments, scores, solution
-    if schedule or not resumed:
-        sink.commit(Checkpoint({**identity(job), "periods": periods, "done": periods}, {}))
-    return {"method": "factor", "rebuilds": 0} if job.kind == "rolling" else {}
+        remark += f": at tolerance={job.tolerance:g} the state keeps"
+    remark += f" about {rank:,} of {most:,} shared columns"
+    if job.tolerance < _LOOSE:
+        loose = replace(costs, job=replace(job, tolerance=_LOOSE))
+        quicker = loose.of(loose.stretches()[0]).seconds(costs.sizes.capacity.threads, stripes)
+        if resists or 2 * quicker < seconds:
+            remark += f". With tolerance=1e-2, expect {_about(min(quicker, seconds))}"
+    return remark
+
+
+def _about(seconds: float) -> str:
+    return "less than a second" if seconds < 1 else f"about {duration(float(f'{seconds:.2g}'))}"

@@ -1,67 +1,126 @@
-"""Smoothing a batch of regressions, given the scores of the whole sample."""
+"""Smoothing a batch of regressions through a stretch, given what the whole sample says of ξ."""
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from tvpdist.arrays import Flags, Floats
-from tvpdist.methods.factor import maps as factor_maps
+from tvpdist.linalg.blas import gemm
+from tvpdist.methods.factor import maps as kernels
 from tvpdist.methods.factor.batch import RegressionBatch, Sweep, readouts
 from tvpdist.methods.factor.buffers import Buffers
 from tvpdist.methods.factor.coupled import Scores
+from tvpdist.methods.factor.schedule import FactorStep
 
 
-class CommonErrors:
-    """The estimates of each regression's common errors F_i f_t, and their covariance over time."""
+class SharedErrors:
+    """ξ is the errors of the start's shared columns, the scores, and those of the opposite state's columns.
 
-    def __init__(self, scores: Scores, factors: int, se: bool) -> None:
-        self.scores, self.se = scores, se
+    They reach a regression through the 2k targets at the stretch's ends, and as F_i f_t in each period.
+    """
+
+    def __init__(self, scores: Scores, step: FactorStep, factors: int, se: bool) -> None:
+        self.scores, self.se, self._periods = scores, se, step.stop - step.start
+        periods, stop = self._periods, step.rank + self._periods * factors
+        self._start, self._scores, self._opposite = (
+            slice(step.rank),
+            slice(step.rank, stop),
+            slice(stop, None),
+        )
         #: Whether there is a covariance to allow for.
         self.uncertain = se and factors > 0
+        self._ends_share = self.uncertain and step.rank + step.opposite_rank > 0
         if self.uncertain:
-            periods = len(scores.mean) // factors
             upper = lapack.dlauum(scores.root(), overwrite_c=1)[0]
-            blocks = (upper + np.triu(upper, 1).T).reshape(periods, factors, periods, factors)
-            self._by_factors = blocks.transpose(1, 3, 0, 2).reshape(factors * factors, periods * periods)
+            self._covariance = np.ascontiguousarray(upper + np.triu(upper, 1).T)
+            blocks = self._covariance[self._scores, self._scores].reshape(periods, factors, periods, factors)
+            by_factors = blocks.transpose(1, 3, 0, 2).reshape(factors * factors, periods * periods)
+            self._by_factors = np.ascontiguousarray(by_factors)
 
-    def means(self, loadings: Floats, periods: int) -> Floats:
-        return np.einsum("ia,ta->it", loadings, self.scores.mean.reshape(periods, loadings.shape[1]))
+    def cleaned(self, batch: RegressionBatch) -> tuple[Floats, Floats]:
+        """The targets at both ends, and y, less the estimates of their shared parts."""
+        mean, sides = self.scores.mean, ((batch.start, self._start), (batch.opposite, self._opposite))
+        ends = [state.z - np.einsum("ijm,m->ij", state.U, mean[part]) for (state, _), part in sides]
+        scores = mean[self._scores].reshape(self._periods, batch.loadings.shape[1])
+        return np.hstack(ends), batch.y - batch.scale * np.einsum("ia,ta->it", batch.loadings, scores)
 
-    def covariances(self, loadings: Floats, near_exact: Flags, periods: int, buffers: Buffers) -> Floats:
-        if not self.uncertain:
-            return np.empty((len(loadings), periods, 0))
-        pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
-        covariances = buffers.take("covariances", len(loadings), periods, periods)
-        blas.dgemm(
-            1.0, self._by_factors.T, pairs.T, c=covariances.reshape(len(loadings), -1).T, overwrite_c=1
+    def edges(self, batch: RegressionBatch) -> Floats:
+        """The covariances of the targets' shared parts with themselves and with those of y."""
+        count, periods, k = batch.x.shape
+        if not self._ends_share:
+            return np.empty((count, 0, periods))
+        edges, start, opposite = (
+            np.empty((count, 2 * k, 2 * k + periods)),
+            batch.start.state.U,
+            batch.opposite.state.U,
         )
-        # A tight regression's covariance would be lost in the rounding of that sum; its root is not.
-        for i in np.flatnonzero(near_exact):
-            root = self.scores.whiten(np.kron(np.eye(periods), loadings[i]), buffers).T
-            covariances[i] = blas.dgemm(1.0, root, root, trans_a=1)
+        for rows, shared, part in (
+            (slice(k), start, self._start),
+            (slice(k, None), opposite, self._opposite),
+        ):
+            left = part.start or 0
+            # The covariance is symmetric, so the second side leaves out the columns of the first.
+            columns = self._covariance[part, self._scores.start if left else 0 :]
+            flat = batch.buffers.take("responses", count * k, columns.shape[1])
+            gemm(1.0, shared.reshape(count * k, -1), False, columns, False, 0.0, flat)
+            products = flat.reshape(count, k, -1)
+            with_start, with_scores, with_opposite = np.split(
+                products,
+                np.array([self._scores.start, self._scores.stop]) - self._scores.start * bool(left),
+                2,
+            )
+            by_period = with_scores.reshape(count, k, periods, -1)
+            edges[:, rows, 2 * k :] = (by_period @ batch.loadings[:, None, :, None])[..., 0]
+            edges[:, rows, k : 2 * k] = with_opposite @ opposite.transpose(0, 2, 1)
+            if not left:
+                edges[:, rows, :k] = with_start @ start.transpose(0, 2, 1)
+        edges[:, k:, :k] = edges[:, :k, k : 2 * k].transpose(0, 2, 1)
+        return edges
+
+    def covariances(self, loadings: Floats, buffers: Buffers) -> Floats:
+        """The covariance over time of each regression's F_i f_t."""
+        count, periods = len(loadings), self._periods
+        covariances = buffers.take("covariances", count, periods, periods * self.uncertain)
+        if self.uncertain:
+            pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(count, -1)
+            gemm(1.0, pairs, False, self._by_factors, False, 0.0, covariances.reshape(count, -1))
         return covariances
+
+    def from_root(self, batch: RegressionBatch, i: int) -> tuple[Floats, Floats]:
+        """A nearly exact regression's `edges` and `covariances`, which those sums lose in rounding."""
+        k = batch.x.shape[2]
+        lead = 2 * k * self._ends_share
+        rows = np.zeros((lead + self._periods, len(self.scores.mean)))
+        if lead:
+            rows[:k, self._start] = batch.start.state.U[i]
+            rows[k:lead, self._opposite] = batch.opposite.state.U[i]
+        rows[lead:, self._scores] = np.kron(np.eye(self._periods), batch.loadings[i])
+        root, covariance = self.scores.whiten(rows, batch.buffers), np.empty((len(rows),) * 2)
+        gemm(1.0, root, False, root, True, 0.0, covariance)
+        return covariance[:lead], covariance[lead:, lead:]
 
 
 def smooth(
-    batch: RegressionBatch, forward: Sweep, common: CommonErrors, near_exact: Flags, memory: int
+    batch: RegressionBatch, forward: Sweep, shared: SharedErrors, near_exact: Flags, memory: int
 ) -> tuple[Floats, Floats]:
-    """The means and the variances of β and x β, each (regressions, T, k + 1)."""
+    """The means and the variances of β and x β, each (regressions, periods, k + 1)."""
     count, periods, k = batch.x.shape
     backward = batch.reversed().sweep()
     states = forward.states.at(slice(1, None))
     joined = batch.join(states, backward.states.at(slice(periods - 1, None, -1)))
     rows = readouts(states.designs, batch.x)
-    gains, means = rows @ joined, np.empty((count, periods, k + 1))
-    variances = np.square(rows @ states.roots).sum(axis=3) if common.se else np.zeros_like(means)
-    y = batch.y - batch.scale * common.means(batch.loadings, periods)
-    buffers, width = batch.buffers, 1 + 2 * periods * common.uncertain
+    gains, means = rows @ joined[:, :, :k], np.empty((count, periods, k + 1))
+    variances = np.square(rows @ states.roots).sum(axis=3) if shared.se else np.zeros_like(means)
+    (ends, y), edges, buffers = shared.cleaned(batch), shared.edges(batch), batch.buffers
+    width = 1 + 2 * (edges.shape[1] + periods) * shared.uncertain
     inputs, smoothed = buffers.take("inputs", periods, width), buffers.take("smoothed", periods, k + 1, width)
-    most = max(1, min(16, memory // (32 * periods**2)))
+    most = max(1, min(max(16, 2**17 // periods**2), memory // (32 * periods**2)))
     for first in range(0, count, most):
         some = slice(first, first + most)
-        factor_maps.smooth(
-            forward.transitions[some], backward.transitions[some], gains[some], batch.prior_means[some],
-            y[some], batch.scale[some],
-            common.covariances(batch.loadings[some], near_exact[some], periods, buffers),
-            means[some], variances[some], inputs, smoothed,
+        common = shared.covariances(batch.loadings[some], buffers)
+        for i in np.flatnonzero(near_exact[some] & shared.uncertain).tolist():
+            edges[first + i], common[i] = shared.from_root(batch, first + i)
+        kernels.smooth(
+            forward.transitions[some], backward.transitions[some], gains[some], ends[some], y[some],
+            batch.scale[some], edges[some], common, means[some], variances[some], inputs, smoothed,
         )  # fmt: skip
     return means, variances

@@ -21,6 +21,7 @@ from tvpdist.linalg.givens import (
     insert_row,
     rotate,
 )
+from tvpdist.methods.forgetting import fading
 
 
 @inlined
@@ -79,14 +80,18 @@ def sweep(
     x: Floats,
     sd: Floats,
     drift_roots: Floats,
+    forgetting: float,
+    drifts_first: bool,
     designs: Floats,
     roots: Floats,
     transitions: Floats,
+    fades: Floats,
     spreads: Floats,
     log_dets: Floats,
 ) -> None:
     """Filter from the states designs[:, 0], roots[:, 0]; the state after period t goes to t + 1.
 
+    Forgetting multiplies the rows of R and the targets, but not their noise, by `fades`.
     `sd` is 0 where y is missing. A transition takes (target, y) to (target, standardised innovation).
     `spreads` is the innovation's standard deviation, or NaN if there is none; `log_dets` is the
     observation's share of ½ log |Ω| |XᵀΩ⁻¹X|.
@@ -104,8 +109,13 @@ def sweep(
                 for column in range(k):
                     design[j, column] = designs[i, t, j, column]
                     rows[j, inputs + column] = roots[i, t, j, column]
-            if t > 0:
+            if t > 0 or drifts_first:
                 _add_drift(design, drift_roots[i], rows, 0, inputs + k)
+                if forgetting < 1.0:
+                    for j in range(k - 1, -1, -1):
+                        fades[i, t, j] = fade = fading(design, j, forgetting)
+                        for column in range(j, k):
+                            design[j, column] *= fade
             spreads[i, t], log_dets[i, t], weight = math.nan, 0.0, 0.0
             if sd[i, t] > 0.0:
                 rows[k, k], rows[k, width - 1] = 1.0, sd[i, t]
@@ -133,11 +143,13 @@ def join(
     later_designs: Floats,
     later_roots: Floats,
     drift_roots: Floats,
+    drifts_last: bool,
     gains: Floats,
 ) -> None:
-    """Merge into each state the backward state of the next period, after one step of drift.
+    """Merge into each state the opposite filter's state of the next period, after one step of drift.
 
-    A gain takes the two targets to the merged one.
+    A gain takes the two targets to the merged one, and then to the merge's k standardised innovations,
+    which are 0 where there are fewer.
     """
     count, periods, k, _ = designs.shape
     inputs = 2 * k
@@ -152,20 +164,31 @@ def join(
                 for column in range(k):
                     rows[j, inputs + column] = roots[i, t, j, column]
                     rows[k + j, inputs + k + column] = later_roots[i, t, j, column]
-            _add_drift(later, drift_roots[i], rows, k, inputs + 2 * k)
+            if t < periods - 1 or drifts_last:
+                _add_drift(later, drift_roots[i], rows, k, inputs + 2 * k)
             if not full_rank(design):
                 column_norms(design, later, norms)
             for j in range(k):
+                weight = 0.0
                 if later[j, j] != 0.0:
                     assign(new, row(later, j, 0, k))
                     filled = insert_row(design, new, norms, rotations, buffers)
                     _turn(rows, k + j, rotations, filled)
                     if filled < 0:
-                        _condition(rows, k + j, k, inputs)
+                        weight = 1.0 / _condition(rows, k + j, k, inputs)
+                for column in range(inputs):
+                    gains[i, t, k + j, column] = weight * rows[k + j, column]
             for j in range(k):
                 for column in range(inputs):
                     gains[i, t, j, column] = rows[j, column]
             _compress(rows, inputs, roots[i, t])
+
+
+@kernel
+def fold(noise: Floats, roots: Floats) -> None:
+    """For each regression, the triangular root of its rows of `noise`, which are overwritten."""
+    for i in range(len(roots)):
+        _compress(noise[i], 0, roots[i])
 
 
 @kernel

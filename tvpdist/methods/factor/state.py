@@ -1,0 +1,103 @@
+"""The state of bounded size, and the regressions that it belongs to."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.linalg.roots import block_roots
+from tvpdist.methods.protocol import Model
+from tvpdist.noise import FactorCovariance
+from tvpdist.store.sink import Bundle
+
+#: An error with no specific part is given this share of its standard deviation. The effect on an
+#: estimate is the square of it.
+SMALLEST_SHARE = 1e-12
+#: The store's names for the fields of `SharedState`.
+_KEYS = ("design", "target", "factor", "shared")
+
+
+class SharedState(NamedTuple):
+    """z_i = R_i β_i + L_i v_i + U_i u, with v_i ~ N(0, I) each regression's own and u ~ N(0, I) shared.
+
+    There is a row for each coefficient; R_i and L_i are upper triangular and left-aligned. After
+    `of_width`, the arrays have the regression first and the coefficient second.
+    """
+
+    R: Floats  # (K, widest k)
+    z: Floats  # (K,)
+    L: Floats  # (K, widest k)
+    U: Floats  # (K, rank)
+
+    @classmethod
+    def blank(cls, size: int, widest: int, rank: int = 0) -> "SharedState":
+        R, L = np.zeros((2, size, widest))
+        return cls(R, np.zeros(size), L, np.zeros((size, rank)))
+
+    @classmethod
+    def from_bundle(cls, bundle: Bundle) -> "SharedState":
+        return cls(*(bundle[key] for key in _KEYS))
+
+    def bundle(self) -> Bundle:
+        return dict(zip(_KEYS, self, strict=True))
+
+    def of_width(self, columns: Ints) -> "SharedState":
+        """Copies of the regressions whose coefficients are `columns`, (regressions, k)."""
+        k = columns.shape[1]
+        parts = self.R[columns, :k], self.z[columns], self.L[columns, :k], self.U[columns]
+        return SharedState(*map(np.ascontiguousarray, parts))
+
+    def place(self, columns: Ints, some: "SharedState") -> None:
+        """The reverse of `of_width`."""
+        k = columns.shape[1]
+        self.R[columns, :k], self.z[columns], self.L[columns, :k], self.U[columns] = some
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """All that the method needs of some regressions, but for their data."""
+
+    widths: Ints
+    loadings: Floats
+    #: Of the specific errors.
+    sd: Floats
+    near_exact: Flags
+    drift_roots: Floats
+    forgetting: float
+    #: Blank if there is none.
+    prior: SharedState
+
+    @classmethod
+    def of(cls, model: Model, near_exact: Flags) -> "Regressions":
+        layout, noise, sigma = model.panel.layout, model.noise, model.noise.sigma
+        assert isinstance(sigma, FactorCovariance)
+        widths, offsets, loadings = layout.widths, layout.offsets, np.asarray(sigma.loadings)
+        prior = SharedState.blank(*noise.drift_blocks.shape)
+        if model.prior is not None:
+            rows = np.arange(offsets[-1])
+            prior.R[rows, rows - np.repeat(offsets[:-1], widths)] = 1.0
+            prior.z[:], prior.L[:] = model.prior.mean, block_roots(model.prior.blocks, offsets)
+        sd = np.maximum(np.sqrt(sigma.specific), SMALLEST_SHARE * np.linalg.norm(loadings, axis=1))
+        drift_roots = block_roots(noise.drift_blocks, offsets)
+        return cls(widths, loadings, sd, near_exact, drift_roots, noise.forgetting or 1.0, prior)
+
+    def select(self, equations: slice | Ints, columns: slice | Ints) -> "Regressions":
+        """These equations, whose coefficients are `columns`."""
+        own = (values[equations] for values in (self.widths, self.loadings, self.sd, self.near_exact))
+        prior = SharedState(*(values[columns] for values in self.prior))
+        return Regressions(*own, self.drift_roots[columns], self.forgetting, prior)  # type: ignore[call-arg, arg-type]
+
+
+def inverses(triangles: Floats) -> Floats:
+    """Of each R or L. An empty row counts as a row of I: a state's other parts have nothing in it."""
+    diagonal, filled = np.arange(triangles.shape[1]), triangles.copy()
+    filled[:, diagonal, diagonal] += triangles[:, diagonal, diagonal] == 0.0
+    return np.asarray(np.linalg.inv(filled), float)
+
+
+def groups(widths: Ints, members: Flags | None = None) -> list[tuple[Ints, Ints]]:
+    """The regressions of each width k, among `members`, and their coefficients (regressions, k)."""
+    starts, wanted = np.cumsum(widths) - widths, widths if members is None else widths * members
+    alike = [(np.flatnonzero(wanted == k), k) for k in np.unique(wanted).tolist() if k]
+    return [(equations, starts[equations, None] + np.arange(k)) for equations, k in alike]
