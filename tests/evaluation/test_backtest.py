@@ -177,6 +177,7 @@ def test_start_is_a_date_or_a_position(time, starts):
         ),
         (30, {"refit_every": 0}, "refit_every must be a whole number"),
         (30, {"window": 2}, "window must be a whole number, 3 or more"),
+        (30, {"memory": "10kB"}, "scoring the forecasts"),
         (30, {"decay": 1.5}, "decay must be a number"),
         (30, {"noise": 1.0}, "expected a Noise"),
         (30, {"noise": CASE.noise(), "sigma": "full"}, "does not go with sigma"),
@@ -201,9 +202,10 @@ def test_the_command(tmp_path):
     columns = ["--entity", "firm", "--time", "year", "--y", "invest", "--x", "value", "--sigma", "diagonal"]
     tables = ["--scores", tmp_path / "scores.csv", "--errors", tmp_path / "errors.csv"]
     done = tvpdist_here("backtest", GRUNFELD, *columns, "--start", "1948", "--refit-every", "4", *tables)
-    expected = TVPSUR.from_long(GRUNFELD, "firm", "year", "invest", ["value"]).backtest(
-        1948, 4, sigma="diagonal"
-    )
+    model = TVPSUR.from_long(GRUNFELD, "firm", "year", "invest", ["value"])
+    with pytest.warns(RuntimeWarning, match="error variance is zero") as caught:
+        expected = model.backtest(1948, 4, sigma="diagonal")
+    assert [warning.filename for warning in caught] == [__file__]
     assert done.exit_code == 0 and done.stdout == expected.summary() + "\n"
     assert_close(pd.read_csv(tmp_path / "scores.csv", index_col=[0, 1]), expected.scores)
     assert_close(pd.read_csv(tmp_path / "errors.csv", index_col=0), expected.errors)

@@ -1,7 +1,8 @@
 """Replaying the past: each period is forecast with a noise and a filter that have seen only earlier ones."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from tvpdist.estimation.standard import partitions
 from tvpdist.evaluation.backtest import MODEL, Backtest
 from tvpdist.evaluation.baselines import DECAY, WINDOW, baselines, own_regressions
 from tvpdist.evaluation.scores import OneStep, scored
+from tvpdist.memory import require
 from tvpdist.methods.protocol import Job
 from tvpdist.noise import Noise, Prior, checked
 from tvpdist.noise.given import read_forgetting
@@ -24,6 +26,9 @@ from tvpdist.report.labels import equation_index, first_period
 from tvpdist.report.summary import model_text
 from tvpdist.run.finished import execute
 from tvpdist.run.options import Settings, count
+
+# Four forecasters' errors, deviations and losses, and the tests' sums.
+_BYTES_PER_FORECAST = 200
 
 
 def replay(
@@ -43,8 +48,11 @@ def replay(
         raise InputError(f"start must leave some periods to learn from; {start!r} leaves none")
     origins = range(first, periods, periods if refit_every is None else count("refit_every", refit_every))
     window, decay = _window(panel, first, window), DECAY if decay is None else read_forgetting(decay, "decay")
+    needed = _BYTES_PER_FORECAST * (periods - first) * len(panel.layout.equations)
+    require(needed, setup.resources.memory, "scoring the forecasts", "start later, or take fewer equations")
     if noise is None:
-        own, noise = _refitted(panel, prior, origins, estimation, setup)
+        with _warning_once():
+            own, noise = _refitted(panel, prior, origins, estimation, setup)
         when = (
             "once, on the periods" if len(origins) == 1 else f"{len(origins):,} times, first on the periods"
         )
@@ -106,6 +114,16 @@ def _refitted(
     finally:
         progress.close()
     return OneStep(*map(np.concatenate, zip(*parts, strict=True))), noise
+
+
+@contextmanager
+def _warning_once() -> Iterator[None]:
+    """Refits would repeat a warning, each time with other equations. Its opening words tell its kind."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for each in {str(each.message)[:24]: each for each in reversed(caught)}.values():
+        warnings.warn(each.message, stacklevel=5)
 
 
 def _head(scale: Floats | None, periods: int) -> Floats | None:

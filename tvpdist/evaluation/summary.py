@@ -64,8 +64,8 @@ def _judged(size: str, gain: float, rival: str, statistic: float, chance: float)
     if np.isnan(chance):
         return f"no test is possible against {against}"
     clear = chance < _SIGNIFICANT and gain * statistic > 0
-    verdict = ("BETTER than" if gain > 0 else "WORSE than") if clear else "not clearly different from"
-    return f"{verdict} {against} (p {'< 0.001' if chance < 0.001 else f'= {chance:.3f}'})"
+    verdict = ("BETTER than" if gain > 0 else "WORSE than") if clear else "too close to call against"
+    return f"{verdict} {against} (p{'<0.001' if chance < 0.001 else f'={chance:.3f}'})"
 
 
 def _overall(scores: Scores, names: Sequence[str]) -> TextTable:

@@ -119,6 +119,15 @@ def test_a_stored_run_is_extended_and_refuses_another_factor(job, tmp_path):
     assert "forgetting 0.9" in str(extended.summary())
 
 
+def test_revising_and_dropping():
+    case = labelled_case(24)
+    filtered, smoothed = case.model().filter(noise_of(case)), case.model().smooth(noise_of(case))
+    assert_close(filtered.revise(5).params, smoothed.params[-5:])
+    assert_close(filtered.revise(5).bse, smoothed.bse[-5:])
+    case.y[15] = np.nan
+    assert_same_results(smoothed.drop(15), case.model().smooth(noise_of(case)))
+
+
 @pytest.mark.parametrize("correlation", [0.0, 0.5])
 @pytest.mark.parametrize("options", [{"stripes": 2}, {"memory": "3MB"}])
 def test_partitions_change_nothing(correlation, options):
