@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.datasets import macrodata
-from statsmodels.tsa.api import VAR
+from statsmodels.tsa.api import VAR, VARMAX
 
 import tvpdist
 from tests.compare import assert_close, assert_same_run
@@ -97,3 +97,58 @@ def test_a_shock_whose_variance_was_estimated_as_zero_is_pointed_out():
     results = tvpdist.TVPSUR.from_var(rates, lags=2).fit(drift="scalar")
     with pytest.warns(UserWarning, match="variance of 'tbilrate' was estimated as zero"):
         assert results.impulse_responses(4)["tbilrate"].abs().max(axis=None) < 1e-3
+
+
+EXOGENOUS = pd.DataFrame(
+    {"crisis": 1.0 * (np.arange(202) % 40 > 30), "trend": np.arange(202) / 100}, GROWTH.index
+)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_exogenous_regressors_and_their_forecasts_equal_statsmodels(intercept, tmp_path):
+    data, w = GROWTH.join(EXOGENOUS), EXOGENOUS.to_numpy()
+    theirs = VAR(GROWTH.to_numpy()[:198], exog=w[:198]).fit(2, trend="c" if intercept else "n")
+    model = tvpdist.TVPSUR.from_var(data[:194], 2, x=list(EXOGENOUS), intercept=intercept)
+    first = model.filter(tvpdist.Noise(SIGMA, 0.0))
+    first.state.save(tmp_path / "state")
+    state = tvpdist.load(tmp_path / "state").update(data.iloc[194]).update(GROWTH.iloc[195], w[195])
+    expected = theirs.forecast(GROWTH.to_numpy()[196:198], 4, w[198:])
+    results = first.append(data[194:198])
+    for source in (results, first.append(GROWTH[194:198], EXOGENOUS[194:198]), state.update(data[196:198])):
+        for x in (EXOGENOUS[198:].iloc[::-1, ::-1], data[198:].reset_index(), w[198:]):
+            assert_close(source.forecast(x).mean, expected)
+    assert_close(results.impulse_responses(5, orthogonalized=False), theirs.irf(5).irfs.mT.reshape(6, 9))
+    for x, message in (
+        (None, "future values of 'crisis', 'trend'"),
+        (EXOGENOUS[200:], "'crisis', 'trend' is missing"),
+    ):
+        with pytest.raises(InputError, match=message):
+            results.forecast(x)
+
+
+@pytest.mark.parametrize("absent", [{-1: [0]}, {-1: [0, 1, 2]}, {-3: [1], -2: [1], -1: [1, 2]}, {-2: [2]}])
+def test_a_ragged_edge_is_bridged_as_a_kalman_filter_bridges_it(absent):
+    data = GROWTH.copy()
+    for row, columns in absent.items():
+        data.iloc[row, columns] = np.nan
+    model = tvpdist.TVPSUR.from_var(data, 2, prior=(ORDINARY.params.T.ravel(), 0.0))
+    forecast = model.filter(tvpdist.Noise(SIGMA, 0.0)).forecast(steps=3)
+    root = np.linalg.cholesky(SIGMA)[np.tril_indices(3)]
+    parameters = np.r_[ORDINARY.params[0], ORDINARY.params[1:].T.ravel(), root]
+    theirs = VARMAX(data.to_numpy(), order=(2, 0)).filter(parameters, cov_type="none").get_forecast(3)
+    assert_close((forecast.mean, forecast.se), (theirs.predicted_mean, theirs.se_mean), 1e-7)
+    assert str(forecast.mean.index[0]) == "2009Q4"
+
+
+def test_a_forecast_may_be_identified_though_a_coefficient_is_not():
+    model = tvpdist.TVPSUR.from_var(GROWTH.assign(rate=0.25), 2)
+    forecast = model.filter(tvpdist.Noise([*SIGMA.diagonal(), 1e-12], 0.0)).forecast(steps=4)
+    without = (
+        tvpdist.TVPSUR.from_var(GROWTH, 2).filter(tvpdist.Noise(SIGMA.diagonal(), 0.0)).forecast(steps=4)
+    )
+    assert_close(forecast.mean, without.mean.assign(rate=0.25))
+    assert_close(forecast.se.iloc[:, :3], without.se)
+    unseen = tvpdist.TVPSUR.from_var(GROWTH.assign(war=0.0), x="war").filter(tvpdist.Noise(SIGMA, 0.0))
+    assert unseen.forecast({"war": [0, 0]}).mean.notna().all(axis=None)
+    with pytest.raises(InputError, match="not identified .*'war'"):
+        unseen.forecast({"war": [0, 1]})

@@ -272,7 +272,10 @@ def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bo
 
 def _by_one_axis(values: Floats, labels: Labels, layout: Layout) -> Blocks:
     """Numbers by regressor, which hold in every equation that has it, or else by equation."""
-    given, designs = set(map(str, labels)), dict(zip(layout.regressors, layout.equations, strict=True))
+    given, designs = (
+        set(map(str, labels)),
+        dict(zip(layout.regressors[::-1], layout.equations[::-1], strict=True)),
+    )
     regressors, single = {str(name) for names in designs for name in names}, layout.widths.max() == 1
     if given.issuperset(map(str, layout.equations)) and (
         single or (values.ndim == 1 and not given >= regressors)

@@ -56,9 +56,9 @@ def decimal_periods(numbers: np.ndarray, frequency: str | None = None) -> pd.Per
 
     Without a `frequency`, the numbers must prove it.
     """
-    years = np.floor(numbers).astype(np.int64)
-    if years.min() < 1500 or years.max() >= 2300:
+    if not (numbers.min() >= 1500 and numbers.max() < 2300):
         return None
+    years = np.floor(numbers).astype(np.int64)
     for name, digits, count in (("M", 100, 12), ("Q", 10, 4)):
         exact = (numbers - years) * digits
         parts = np.rint(exact).astype(np.int64)
@@ -101,7 +101,8 @@ def is_finer(times: pd.Index, other: pd.Index) -> bool:
 def converted(times: pd.Index, other: pd.Index) -> pd.Index | None:
     """Times spelled as `other` spells them, if the two are of kinds that can be compared."""
     if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
-        dates = _numbers_like(times, other)
+        theirs = as_dates(other)
+        dates = _numbers_like(times, other if theirs is None else theirs)
         return None if dates is None else converted(dates, other)
     if isinstance(other, pd.DatetimeIndex):
         if isinstance(times, pd.DatetimeIndex):

@@ -8,7 +8,7 @@ import pandas as pd
 from tvpdist.arrays import Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.calendars import calendar_of
-from tvpdist.panel.periods import converted, is_finer
+from tvpdist.panel.periods import are_years, as_dates, converted, is_finer
 
 MOST_PERIODS = 10_000_000
 
@@ -96,9 +96,13 @@ def timeline(times: pd.Index, gaps: str | None = None, after: pd.Index | None = 
 
 def comparable(times: pd.Index, other: pd.Index) -> pd.Index:
     """`times` in the form that `other` has: dates as its months, its time zone, and so on."""
-    if times.dtype == other.dtype and not isinstance(times, pd.DatetimeIndex):
-        return times
     if other.dtype.kind in "iuf" and times.dtype.kind in "iuf":
+        # 202001, 2020.01 and 2020.0 may be one month; other numbers are compared as they are.
+        recoded = (
+            times.dtype.kind != other.dtype.kind and not are_years(other) and as_dates(other) is not None
+        )
+        return times if not recoded or (spelled := converted(times, other)) is None else spelled
+    if times.dtype == other.dtype and not isinstance(times, pd.DatetimeIndex):
         return times
     if not is_ordered_kind(other) and not is_ordered_kind(times):
         return times

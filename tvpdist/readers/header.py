@@ -177,7 +177,7 @@ def header_rows(
     joined = [JOINER.join(level.get(at, "") for level in varying) for at in range(1, width)]
     if len(set(joined)) < len(joined) or any(len(level) < width - 1 for level in levels):
         return position, position, names, ()
-    corner = names[0] if folded(names[0]) in asked else index or rows[-1][0]
+    corner = names[0] if distinct and folded(names[0]) in asked else index or rows[-1][0]
     names = [corner, *(names[1:] if distinct and len(names) >= width else [*joined, *rows[-1][width:]])]
     named = tuple((row[0], level) for row, level in zip(rows, levels, strict=True))
     return first, stop - (not index), names, named

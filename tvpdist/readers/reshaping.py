@@ -68,8 +68,13 @@ def _as_number(text: str) -> str | float:
     return float(text) if re.fullmatch(r"[-+]?\d{1,15}(\.\d*)?", text) else text
 
 
-def with_keys(table: Table, query: Query) -> Table:
-    """The table with a column for each key that is made of several of its columns."""
+def with_keys(tables: list[Table], query: Query) -> list[Table]:
+    """The tables with a column for each key that is made of several of their columns."""
+    refuse_absent([name for key in query.keys if isinstance(key, list) for name in key], tables)
+    return [_with_keys(table, query) for table in tables]
+
+
+def _with_keys(table: Table, query: Query) -> Table:
     for key, is_time in zip(query.keys, (True, False), strict=True):
         found = [table.columns.find(name) for name in several(key)]
         columns = [column for column in found if column is not None]

@@ -16,6 +16,7 @@ from tvpdist.panel.labelled import Labelled, Names, is_instance, labelled
 from tvpdist.panel.layout import Label, Layout, as_label
 from tvpdist.panel.lazy import LazyColumns, Sliced
 from tvpdist.panel.panel import Panel
+from tvpdist.panel.periods import decimal_periods
 from tvpdist.panel.sources import Flat, Rearranged, Shared, Source
 from tvpdist.panel.timeline import Timeline, is_ordered_kind, refuse_repeats, timeline
 from tvpdist.readers.dates import parse_times
@@ -152,7 +153,7 @@ def aligned(parts: Sequence[tuple[str, Labelled]]) -> tuple[pd.Index | None, lis
     index = None if given is None else time_index(given, leader)
     result = []
     for what, part in parts:
-        if index is not None and part.index is not None and not part.index.equals(given):
+        if index is not None and part.index is not None and not _is_same(part.index, given):
             rows = same_rows(time_index(part.index, what), index, what, leader)
             part = replace(part, values=part.values[rows])
         if part.shape[0] != parts[0][1].shape[0]:
@@ -162,6 +163,10 @@ def aligned(parts: Sequence[tuple[str, Labelled]]) -> tuple[pd.Index | None, lis
             )
         result.append(part)
     return index, result
+
+
+def _is_same(index: pd.Index, other: Any) -> bool:
+    return index is other or (index.dtype == other.dtype and index.equals(other))
 
 
 def time_index(index: pd.Index, whose: str) -> pd.Index:
@@ -181,5 +186,7 @@ def time_index(index: pd.Index, whose: str) -> pd.Index:
                 index = index.astype(str)
         elif not isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
             index = pd.Index(index.tolist(), name=index.name)
+        elif index.dtype.kind == "f" and (periods := decimal_periods(index.to_numpy(np.float64))) is not None:
+            index = periods.rename(index.name)
     refuse_repeats(index, whose)
     return index

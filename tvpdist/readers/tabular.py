@@ -62,7 +62,7 @@ def opened(data: Any, query: Query, reading: Reading, log: Log) -> tuple[list[Ta
         table, entity = with_levels_as_entities(open_table(item, wanted, reading, log), query, log)
         query = replace(query, entity=entity)
         tables.append(with_split_labels(table))
-    tables = [with_keys(table, query) for table in selected(tables, reading.where, query.where)]
+    tables = with_keys(selected(tables, reading.where, query.where), query)
     return by_rows(tables, query, reading, log), query
 
 

@@ -79,7 +79,7 @@ class TextFile:
         self._encoding = reading.encoding or self._marked_encoding()
         self._code_page: str | None = None
         head, size = [], 0
-        first = max((reading.header_row or 0) - 100, 0)
+        first = reading.header_row - 1 if reading.header_row and reading.header_row > 100 else 0
         for line in islice(self._lines(), first, first + 300):
             head.append(line)
             if (size := size + len(line)) > 2_000_000 and len(head) > 2:
