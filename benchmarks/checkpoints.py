@@ -97,12 +97,12 @@ def main() -> None:
         print_table(
             ["job", "G, K, T", "checkpoints", "their share", "in memory", "stored", "the whole store"],
             (overhead(job, 100 if quick else 500, seconds, Path(scratch)) for job in ("filter", "smooth")),
-            f"Checkpoints every {checkpoints.SHORTEST_INTERVAL:g} s or more (target at 20 s: under 5%)",
+            f"Checkpoints every {checkpoints.SHORTEST_INTERVAL:g} s or more",
         )
         print_table(
             ["job", "G, K, T", "time at T", "at 10 T", "ratio", "peak at T", "at 10 T", "results at 10 T"],
             (growth(job, 12, 500 if quick else 15_000, Path(scratch)) for job in ("filter", "smooth")),
-            "Ten times the periods, from Zarr to Zarr (target: at most 11× the time, and flat memory)",
+            "Ten times the periods, from Zarr to Zarr",
         )
 
 

@@ -124,7 +124,8 @@ def _heat_map(axes: "Axes", time: np.ndarray, net: pd.DataFrame) -> None:
 
 
 def _finish(axes: "Axes") -> None:
-    axes.axhline(0, color="0.5", linewidth=0.6, zorder=0)
+    if axes.get_ylim()[0] <= 0:
+        axes.axhline(0, color="0.5", linewidth=0.6, zorder=0)
     axes.margins(x=0)
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
