@@ -61,7 +61,7 @@ def against_statsmodels(sizes: list[tuple[int, int]], window: int) -> Iterator[l
         )
         speed = min(diffuse, known) / ours
         texts = map(common.seconds_text, (ours, diffuse, known))
-        yield [equations, size, *texts, f"{speed:.1f}×", "6×" if size >= 250 else "", f"{gap:.0e}"]
+        yield [equations, size, *texts, f"{speed:.1f}×", f"{gap:.0e}"]
 
 
 def by_length(sizes: list[tuple[int, int]], short: int, long: int) -> Iterator[list[Any]]:
@@ -69,7 +69,7 @@ def by_length(sizes: list[tuple[int, int]], short: int, long: int) -> Iterator[l
         rolls = long * (1 if size > 50 else 20)
         system = common.simulate(equations, size // equations, 3 * long + rolls)
         times = [steady_seconds(problem_of(system), "orthogonal", window, rolls) for window in (short, long)]
-        yield [equations, size, *map(common.seconds_text, times), f"{times[1] / times[0]:.2f}×", "1.5×"]
+        yield [equations, size, *map(common.seconds_text, times), f"{times[1] / times[0]:.2f}×"]
 
 
 def by_method(shapes: list[tuple[int, int, int]]) -> Iterator[list[Any]]:
@@ -127,19 +127,10 @@ def main() -> None:
             common.print_table(["method", "rates", "model / measured"], fitted_rates(), "Cost model")
             return
         sizes = [(10, 40)] if options.quick else [(50, 250), (100, 500)]
-        header = [
-            "G",
-            "K",
-            "tvpdist",
-            "statsmodels, diffuse",
-            "statsmodels, prior",
-            "speed",
-            "target",
-            "difference",
-        ]
+        header = ["G", "K", "tvpdist", "statsmodels, diffuse", "statsmodels, prior", "speed", "difference"]
         common.print_table(header, against_statsmodels(sizes, 60), "Window 60 of 240 periods, per window")
         sizes = [(3, 12)] if options.quick else [(3, 12), (25, 100), (50, 250)]
-        header = ["G", "K", "window 60", "window 240", "ratio", "at most"]
+        header = ["G", "K", "window 60", "window 240", "ratio"]
         common.print_table(header, by_length(sizes, 60, 240), "The orthogonal method, per period")
         shapes = [
             (1, 3, 60),
