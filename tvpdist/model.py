@@ -177,7 +177,7 @@ class TVPSUR:
     def from_var(
         cls,
         data: Any,
-        lags: int = 1,
+        lags: int | str = 1,
         *,
         x: Any = (),
         intercept: bool = True,
@@ -191,8 +191,8 @@ class TVPSUR:
         ----------
         data : table or path
             A data frame, or a file of any kind that docs/data.md lists.
-        lags : int
-            The order. The first `lags` rows only supply lags.
+        lags : int or "auto"
+            The order, or "auto" to choose it by marginal likelihood. The first `lags` rows only supply lags.
         x : list of names
             Columns of `data` that are exogenous: regressors of every equation, after the lags.
         intercept : bool
@@ -206,7 +206,9 @@ class TVPSUR:
         -------
         TVPSUR
         """
-        panel = build.from_var(data, count("lags", lags), time, x, flag("intercept", intercept), **reading)
+        from tvpdist.estimation.lags import lags_for
+
+        panel = build.from_var(data, lags_for(lags), time, x, flag("intercept", intercept), **reading)
         return cls._of(panel, prior)
 
     @property

@@ -28,7 +28,7 @@ class FitOptions(cluster.Where):
     y: tuple[str, ...]
     x: tuple[str, ...]
     no_intercept: bool
-    lags: int | None
+    lags: int | str | None
     noise: str | None
     sigma: str | None
     factors: int | None
@@ -94,6 +94,10 @@ def decay(text: str) -> str | float:
         return text
 
 
+def _lags(text: str) -> int | str:
+    return text if text == "auto" else click.IntRange(min=1).convert(text, None, None)
+
+
 @click.command(short_help="Estimate a system from tables, and store the run.")
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="RUN.zarr", help="The run to write, or to resume.")
@@ -109,9 +113,7 @@ def decay(text: str) -> str | float:
 @click.option("--y", multiple=True, metavar="COL", help="A dependent variable.  [default: all the others]")
 @click.option("--x", multiple=True, metavar="COL", help="A regressor.")
 @click.option("--no-intercept", is_flag=True, help="Leave out the regressor `const`.")
-@click.option(
-    "--lags", type=click.IntRange(min=1), metavar="P", help="A VAR: each y on P lags of all, and x."
-)
+@click.option("--lags", type=_lags, metavar="P|auto", help="A VAR: each y on P lags of all, and x.")
 @click.option("--noise", metavar="FILE.json", help="Use this noise; otherwise it is estimated.")
 @click.option(
     "--sigma",
@@ -248,6 +250,7 @@ def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | 
 
 
 def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None"]:
+    from tvpdist.estimation.lags import lags_for
     from tvpdist.memory import parse_size
     from tvpdist.noise import Noise, on_periods
     from tvpdist.readers.build import from_files
@@ -255,7 +258,8 @@ def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Nois
     parse_size(options.memory)
     noise = Noise.load(options.noise, options.reading["storage_options"]) if options.noise else None
     columns = (options.time, options.entity, options.y, options.x)
-    panel = from_files(options.data, *columns, not options.no_intercept, options.lags or 0, **options.reading)
+    lags = lags_for(options.lags) if options.lags else 0
+    panel = from_files(options.data, *columns, not options.no_intercept, lags, **options.reading)
     for note in panel.notes:
         progress.say(note)
     return panel, noise and on_periods(noise, panel)

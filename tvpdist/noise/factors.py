@@ -63,6 +63,12 @@ class FactorCovariance:
         return "FactorCovariance(equations={}, factors={})".format(*self.loadings.shape)
 
 
+def dense_sigma(sigma: Floats | FactorCovariance) -> Floats:
+    """The G × G matrix of sigma, in any of its forms."""
+    matrix = np.asarray(sigma)
+    return np.diag(matrix) if matrix.ndim == 1 else matrix
+
+
 def error_variances(sigma: Floats | FactorCovariance) -> Floats:
     """The diagonal of sigma, in any of its forms."""
     return sigma if isinstance(sigma, np.ndarray) and sigma.ndim == 1 else sigma.diagonal()

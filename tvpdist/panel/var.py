@@ -3,7 +3,7 @@
 A *history* is an array (n, G + m), oldest row first, of the G series and then the m exogenous regressors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import NamedTuple
@@ -19,6 +19,10 @@ from tvpdist.panel.sources import Shared
 
 LONGEST_EDGE = 120
 """How many periods with missing values at the end of the sample a forecast can bridge."""
+
+
+#: A VAR's order, or a function like `lagged` that chooses it.
+Lags = int | Callable[[Panel, bool], Panel]
 
 
 class VarColumns(NamedTuple):

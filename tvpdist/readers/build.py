@@ -11,7 +11,7 @@ from tvpdist.errors import InputError
 from tvpdist.panel.frames import is_foreign
 from tvpdist.panel.layout import Label, as_label, listed, repeated
 from tvpdist.panel.panel import Panel
-from tvpdist.panel.var import checked_lags, lagged
+from tvpdist.panel.var import Lags, checked_lags, lagged
 from tvpdist.readers import new_data
 from tvpdist.readers.query import Key, Query, are_tables
 from tvpdist.readers.reading import Log, Reading
@@ -46,11 +46,11 @@ def from_wide(
 
 
 def from_var(
-    data: Any, lags: int = 1, time: Any = None, x: Any = (), intercept: bool = True, **reading: Any
+    data: Any, lags: Lags = 1, time: Any = None, x: Any = (), intercept: bool = True, **reading: Any
 ) -> Panel:
     """Each series on a constant, the lags of all, and the exogenous columns `x`."""
-    lags = checked_lags(lags)
-    return lagged(var_series(data, time, x, **reading), lags, intercept)
+    series = var_series(data, time, x, **reading)
+    return lags(series, intercept) if callable(lags) else lagged(series, checked_lags(lags), intercept)
 
 
 def var_series(data: Any, time: Any = None, x: Any = (), y: Any = None, **reading: Any) -> Panel:
@@ -91,7 +91,7 @@ def from_files(
     y: Any = (),
     x: Any = (),
     intercept: bool = True,
-    lags: int | None = 0,
+    lags: Lags = 0,
     **options: Any,
 ) -> Panel:
     """Tables joined on time: long if `entity` is given, else wide; a VAR if `lags` is."""

@@ -12,7 +12,8 @@ import numpy as np
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.memory import require
-from tvpdist.noise import Covariances, FactorCovariance
+from tvpdist.noise import Covariances
+from tvpdist.noise.factors import dense_sigma
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import var_columns
@@ -50,7 +51,7 @@ def predict(
     lost = np.flatnonzero(np.isnan(params))
     params, covariance = posterior.particular() if len(lost) else (params, posterior.covariance())
     coefficients, lags = params.reshape(count, width), columns.lags
-    slopes, sigma = coefficients[:, lags], _dense(noise.sigma)
+    slopes, sigma = coefficients[:, lags], dense_sigma(noise.sigma)
     drift = _drift(noise, count, width)
     doubt = np.array(covariance).reshape(drift.shape)
     lagged = start[::-1].ravel()
@@ -137,13 +138,8 @@ def lag_columns(panel: Panel) -> Ints:
 
 def error_covariance(run: "Run", position: int) -> Floats:
     noise, period = run.model.noise, run.job.first + position
-    sigma = _dense(noise.sigma_at(period))
+    sigma = dense_sigma(noise.sigma_at(period))
     return sigma if noise.scale is None else sigma * np.outer(noise.scale[period], noise.scale[period])
-
-
-def _dense(given: Floats | FactorCovariance) -> Floats:
-    sigma = np.asarray(given)
-    return np.diag(sigma) if sigma.ndim == 1 else sigma
 
 
 def _drift(noise: Covariances, count: int, width: int) -> Floats:

@@ -25,7 +25,10 @@ def sample(run: Run, draws: int, rng: np.random.Generator, settings: Settings) -
     try:
         run = run if run.job.kind == "smooth" else revised(run, len(run.panel), settings)
         kept, means = np.arange(run.job.first, len(run.panel)), run.read("params")
-        return draw_paths(run.model, run.job, kept, means, draws, rng, settings.resources, settings.progress)
+        with settings.resources.executor.checked(run.panel):
+            return draw_paths(
+                run.model, run.job, kept, means, draws, rng, settings.resources, settings.progress
+            )
     finally:
         settings.progress.close()
 

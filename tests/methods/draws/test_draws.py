@@ -122,11 +122,13 @@ def test_real_draws_have_the_means_variances_and_lag_one_covariances(only_togeth
     assert np.abs((standard[:, 1:] * standard[:, :-1]).mean(axis=0) - lag_one).max() < 4 * np.sqrt(2 / draws)
 
 
-def test_draws_keep_an_exact_constraint(only_together):
-    case, fewer = shares()
-    drawn = case.model().smooth(case.noise()).sample(2000, seed=0).to_numpy()[:, 20]
-    assert_close(drawn.reshape(-1, 3, 2).sum(axis=1), np.tile([1.0, 0.0], (2000, 1)), 1e-8)
-    assert_close(drawn[:, :4].std(axis=0) / fewer.gls(20).bse, 1.0, 0.04)
+def test_draws_keep_an_exact_constraint():
+    case, fewer = shares(8)
+    results = case.model().smooth(case.noise())
+    assert_close(
+        results.sample(3, seed=0).to_numpy().reshape(24, 3, 2).sum(axis=1), np.tile([1.0, 0.0], (24, 1))
+    )
+    assert_close(1e4 * exact_covariance(results)[:4, :4], 1e4 * fewer.gls(0).cov, 1e-7)
 
 
 def test_longley_draws_have_its_standard_errors(only_together):

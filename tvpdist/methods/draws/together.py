@@ -1,41 +1,53 @@
-"""The smoothed means of all simulated samples at once: the gains are formed once, and act on a matrix.
+"""The smoothed means of all simulated samples at once: the covariance form's gains act on a matrix.
 
-The recursions run on the filter's error a = β - b, in a basis θ = R β in which each regression's rows
-have unit length on average:
+The filter's recursion runs on its error b - β, which needs only the simulated steps and errors, in a basis
+θ = R β in which each regression's rows have unit length on average.
 
-    forward     u = C⁻¹ (Z a + ε);    a -= Wᵀu;    a += η          W = C⁻¹ Z P,  C Cᵀ = Z P Zᵀ + Σ
-    backward    r += Zᵀ C⁻ᵀ (u - W r);    b -= Q r
-
-With no prior, P starts at I and a carries K more columns, the effect of the unknown start. Regressing u
-on theirs makes the start exactly diffuse (de Jong, 1991). The user's own y rides along as one more
-column: if its means are not the job's own, the recursions have lost digits, and say so.
+With no prior, P starts at I, and K more samples carry the effect of the unknown start. Regressing the
+innovations on theirs makes the start exactly diffuse (de Jong, 1991). The form's monitor is off. In its
+place the user's own y is one more sample: if its means are not the job's own, digits were lost.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.methods.dense.covariance.basis import plain_basis
+from tvpdist.methods.dense.covariance.filter import filter_periods
+from tvpdist.methods.dense.covariance.means import filter_means, step_back
+from tvpdist.methods.dense.covariance.state import (
+    Basis,
+    CovarianceState,
+    ErrorCovariance,
+    Gains,
+    gains_for,
+    whole_vectors,
+)
+from tvpdist.methods.dense.records import paths_for
 from tvpdist.methods.draws.simulation import Simulation, block_diagonal, observed, root
 from tvpdist.methods.protocol import Model
+from tvpdist.noise import Covariances
+from tvpdist.noise.factors import dense_sigma, error_variances
 from tvpdist.parallel.pools import SpillingPool
 
 #: In standard errors, between the means of the user's y here and in the job.
 _AGREEMENT = 1e-6
-#: A variance below this share of the largest is rounding error.
+#: Information below this share of the largest is rounding error.
 _NULL = 1e-12
 
 
 def working_bytes(model: Model, draws: int) -> int:
     count, size = len(model.panel.layout.equations), int(model.panel.layout.offsets[-1])
-    squares = 3 if model.prior is not None else 7
+    squares = 1 + 6 * (model.prior is None) + 3 * (model.noise.drift_full is not None)
     return 8 * (squares * size**2 + 4 * count**2 + 8 * size * draws + 3 * size * len(model.panel))
 
 
 def flops(model: Model, draws: int) -> float:
     count, size = len(model.panel.layout.equations), int(model.panel.layout.offsets[-1])
-    return float(len(model.panel)) * count * size * ((2 if model.prior else 6) * size + 6 * draws)
+    return float(len(model.panel)) * count * size * ((1 if model.prior else 6) * size + 6 * draws)
 
 
 def smoothing_errors(simulation: Simulation, kept: Ints, means: Floats, spare: int, out: Floats) -> bool:
@@ -43,70 +55,90 @@ def smoothing_errors(simulation: Simulation, kept: Ints, means: Floats, spare: i
     model, draws, pool = simulation.model, simulation.draws, SpillingPool(spare)
     offsets, prior, noise = model.panel.layout.offsets, model.prior, model.noise
     (y, x), size = observed(model), int(offsets[-1])
-    sigma = np.asarray(noise.sigma)
-    sigma = np.diag(sigma) if sigma.ndim == 1 else sigma
-    R, inverse = _basis(x, offsets, sigma.diagonal())
-    z, Z = x @ inverse, sparse.csr_array((np.ones(size), np.arange(size), offsets))
-    shocks = root(noise.drift_blocks, noise.drift_full, offsets)
-    back = shocks @ (R @ shocks).T  # Q Rᵀ, which turns r into a step of β
-    drift = sparse.coo_array(R @ back)
-    # Columns of a: the draws, the user's y, and with no prior the start's.
-    a, P = np.zeros((size, draws + 1)), np.eye(size)
+    R, inverse = _coordinates(x, offsets, error_variances(noise.sigma))
+    basis, P = _basis(R, noise, offsets), np.zeros((size, whole_vectors(size)))
+    # The rows of `errors` are the draws', the user's, and with no prior the start's.
+    errors, moments = np.zeros((draws + 1, size)), None
     if prior is None:
-        a, moments = np.hstack([a, P]), np.zeros((size, draws + 1 + size))
+        np.fill_diagonal(P, 1.0)
+        errors, moments = np.vstack([errors, np.eye(size)]), np.zeros((size, draws + 1 + size))
     else:
         start = R @ root(prior.blocks, prior.full, offsets)
-        a[:, draws], P = -R @ prior.mean, sparse.csr_array(start @ start.T).toarray()
+        covariance = sparse.coo_array(start @ start.T)
+        errors[draws], P[covariance.coords] = R @ prior.mean, covariance.data
 
-    beta, place, gains = np.zeros((size, draws)), dict(zip(kept.tolist(), range(len(kept)), strict=True)), []
-    for t, (step, errors) in enumerate(simulation):
+    beta, place = np.zeros((size, draws)), dict(zip(kept.tolist(), range(len(kept)), strict=True))
+    stack, scratch = [], np.empty((2 * len(errors), y.shape[1]))
+    periods = zip(simulation, _gains(basis, P, noise, y, x @ inverse), strict=True)
+    for t, ((step, disturbances), gains) in enumerate(periods):
+        if gains is None:
+            return False
         beta += step
-        a[:, :draws] += R @ step
+        errors[:draws] -= (R @ step).T
         if t in place:
             out[place[t]] = beta
-        if t:
-            P[drift.coords] += drift.data
-        Z.data[:] = z[t]
-        M, v = Z @ P, Z @ a
-        whiten = _whitening(Z @ M.T + (sigma if noise.sigma_path is None else noise.sigma_path[t]), y[t])
-        v[:, :draws] += errors
-        v[:, draws] += np.nan_to_num(y[t])
-        W, u = whiten @ M, whiten @ v
-        P -= W.T @ W
-        a -= W.T @ u
-        if prior is None:
-            moments += u[:, draws + 1 :].T @ u
+        u = np.zeros((len(errors), y.shape[1]))
+        u[:draws], u[draws] = disturbances.T, y[t]
+        u[:, np.isnan(y[t])] = 0.0
+        filter_means(basis, gains, errors, u[None], scratch[: len(u)])
+        if moments is not None:
+            moments += u[draws + 1 :] @ u.T
         if t > kept[0]:
-            gains.append(pool.put(0, (whiten, W, u)))
+            stack.append(pool.put(0, (*gains, u)))
 
-    shift = (
-        None
-        if prior is not None
-        else linalg.pinvh(moments[:, draws + 1 :], rtol=_NULL) @ moments[:, : draws + 1]
-    )
-    b = -(inverse @ _given_start(a, shift))
-    b[:, :draws] += beta
-    r, own, transposed = np.zeros_like(b), np.empty((len(kept), size)), Z.T
+    shift = None
+    if moments is not None:
+        shift = moments[:, : draws + 1].T @ linalg.pinvh(moments[:, draws + 1 :], rtol=_NULL)
+    smoothed = _given_start(errors, shift)
+    smoothed[:draws] += (R @ beta).T
+    scores, own = np.zeros_like(smoothed), np.empty((len(kept), size))
     for t in range(len(y) - 1, kept[0] - 1, -1):
         if t in place:
-            out[place[t]] -= b[:, :draws]
-            own[place[t]] = b[:, draws]
-        if gains:
-            whiten, W, u = pool.gather([gains.pop()])[0]
-            transposed.data[:] = z[t]
-            r += transposed @ (whiten.T @ (_given_start(u, shift) - W @ r))
-            b -= back @ r
+            estimates = inverse @ smoothed.T
+            out[place[t]] -= estimates[:, :draws]
+            own[place[t]] = estimates[:, draws]
+        if stack:
+            *parts, u = pool.gather([stack.pop()])[0]
+            step_back(
+                basis, Gains(*parts), 0, _given_start(u, shift), scores, smoothed, scratch[: 2 * draws + 2]
+            )
     deviations = np.sqrt(np.einsum("tkd,tkd->k", out, out) / (len(kept) * draws))
     agree = np.abs(own - means) <= _AGREEMENT * deviations + 1e-12 * np.abs(means)
     return bool((agree | np.isnan(means)).all())
 
 
-def _given_start(columns: Floats, shift: Floats | None) -> Floats:
-    """The samples' columns, less what the estimated start explains."""
-    return columns if shift is None else columns[:, : shift.shape[1]] - columns[:, shift.shape[1] :] @ shift
+def _gains(basis: Basis, P: Floats, noise: Covariances, y: Floats, z: Floats) -> Iterator[Gains | None]:
+    """Each period's, or None where the innovations' covariance is singular."""
+    count, size, y, z = y.shape[1], len(P), np.ascontiguousarray(y), np.ascontiguousarray(z)
+    state, columns = (
+        CovarianceState(basis, np.zeros(size), P, np.zeros(size), np.zeros(size)),
+        np.arange(size),
+    )
+    paths, sigmas = paths_for(1, count, size, False, False, True), noise.sigma_path
+    sigmas = np.array(dense_sigma(noise.sigma)[None]) if sigmas is None else sigmas
+    for t in range(len(y)):
+        gains, now = gains_for(1, count, size, count, size), slice(t, t + 1)
+        sigma = ErrorCovariance(sigmas[now] if len(sigmas) > 1 else sigmas, np.zeros((1, count)))
+        filter_periods(state, columns, sigma, 1.0, y[now], z[now], t == 0, np.inf, paths, gains)
+        yield gains if np.isfinite(paths.llf_obs[0]) else None
 
 
-def _basis(x: Floats, offsets: Ints, variances: Floats) -> tuple[Any, Any]:
+def _given_start(rows: Floats, shift: Floats | None) -> Floats:
+    """The samples' rows, less what the estimated start explains."""
+    return rows if shift is None else rows[: len(shift)] - shift @ rows[len(shift) :]
+
+
+def _basis(R: Any, noise: Covariances, offsets: Ints) -> Basis:
+    """The kernels are given θ's regressors, so their own R is I, and Q is θ's drift."""
+    basis, shocks = plain_basis(offsets), R @ root(noise.drift_blocks, noise.drift_full, offsets)
+    if noise.drift_full is not None:
+        return basis._replace(groups=offsets[[0, -1]], Q=shocks @ shocks.T)
+    drift = sparse.coo_array(shocks @ shocks.T)
+    basis.Q[drift.row, drift.col - np.repeat(offsets[:-1], np.diff(offsets))[drift.row]] = drift.data
+    return basis
+
+
+def _coordinates(x: Floats, offsets: Ints, variances: Floats) -> tuple[Any, Any]:
     """R and R⁻¹, from each regression's singular values. A direction that no row sees keeps its length."""
     blocks = np.zeros((2, offsets[-1], np.diff(offsets).max()))
     for low, high, variance in zip(offsets[:-1], offsets[1:], variances, strict=True):
@@ -119,18 +151,3 @@ def _basis(x: Floats, offsets: Ints, variances: Floats) -> tuple[Any, Any]:
         values[values < 1e-10] = 1.0
         blocks[:, low:high, : high - low] = values[:, None] * turns * norms, (turns / norms).T / values
     return block_diagonal(blocks[0], offsets), block_diagonal(blocks[1], offsets)
-
-
-def _whitening(covariance: Floats, y: Floats) -> Floats:
-    """C⁻¹ for the values that were observed, with no row for a combination of them that is known exactly."""
-    seen = np.flatnonzero(~np.isnan(y) & (covariance.diagonal() > 0))
-    if not len(seen):
-        return np.zeros((0, len(y)))
-    units = np.sqrt(covariance[seen, seen])
-    correlations = (covariance if len(seen) == len(y) else covariance[np.ix_(seen, seen)]) / np.outer(
-        units, units
-    )
-    factor, order, rank, _ = linalg.lapack.dpstrf(correlations, _NULL, lower=True)
-    order, whiten = order[:rank] - 1, np.zeros((rank, len(y)))
-    whiten[:, seen[order]] = np.tril(linalg.lapack.dtrtri(factor[:rank, :rank], lower=True)[0]) / units[order]
-    return whiten
