@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
 from scipy import linalg
 from threadpoolctl import threadpool_limits
@@ -58,6 +59,23 @@ def simulate(
     y[random.random(y.shape) < missing] = np.nan
     sigma = np.diag(specific) + loadings @ loadings.T
     return Simulated(y, x, sigma, drift, (np.zeros(size), np.eye(size)) if prior else None, truth)
+
+
+def fred_md() -> pd.DataFrame:
+    """McCracken and Ng's monthly series from 1960 on, each transformed as the file's second line says."""
+    raw = pd.read_csv(SHARED_DATA / "fred_md.csv", index_col=0)
+    codes, raw = raw.iloc[0].astype(int), raw.iloc[1:].dropna(how="all")
+    raw.index = pd.period_range("1959-01", periods=len(raw), freq="M")
+
+    def transformed(series: pd.Series, code: int) -> pd.Series:
+        if code == 7:
+            return (series / series.shift()).diff()
+        series = np.log(series) if code > 3 else series
+        for _ in range((code - 1) % 3):
+            series = series.diff()
+        return series
+
+    return pd.DataFrame({name: transformed(raw[name], code) for name, code in codes.items()})["1960":]
 
 
 def state_space(system: Simulated) -> Any:

@@ -1,10 +1,10 @@
-"""A TVP-VAR of 20 FRED-MD growth rates on 4 lags (K = 1,620), from the file to forecasts and responses.
+"""TVP-VARs and draws: a large system from its file, the cost of draws, bands' coverage, and connectedness.
 
-FRED-MD is by McCracken and Ng. Give the path of its monthly file, as downloaded, with --data.
+The data are read from ../shared/data: FRED-MD (McCracken and Ng) and Diebold and Yilmaz's volatilities.
 """
 
-from collections.abc import Callable
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,63 +14,111 @@ import tvpdist
 from benchmarks import common
 from tvpdist.memory import size_text
 
-SERIES = [
-    "INDPRO", "IPCONGD", "IPBUSEQ", "IPMAT", "RPI", "DPCERA3M086SBEA", "RETAILx", "PAYEMS", "MANEMP",
-    "CE16OV", "CLAIMSx", "HOUST", "AMDMNOx", "CPIAUCSL", "PCEPI", "WPSFD49207", "M2SL", "BUSLOANS",
-    "S&P 500", "EXUSUKx",
-]  # fmt: skip
-LAGS = 4
 
-
-def growth_rates(path: Path, series: list[str]) -> pd.DataFrame:
-    """Monthly growth in per cent. The file's second line holds codes, and its last is empty."""
-    levels = pd.read_csv(path, skiprows=[1], index_col=0).dropna(how="all")[series]
-    levels.index = pd.to_datetime(levels.index, format="%m/%d/%Y")
-    return 100 * np.log(levels).diff().dropna()
-
-
-def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--data", type=Path, default=common.SHARED_DATA / "fred_md.csv")
-    parser.add_argument("--smooth", action="store_true", help="also smooth, with standard errors")
-    options = parser.parse_args()
-    if not options.data.is_file():
-        parser.error(f"there is no FRED-MD file at {options.data}; give its path with --data")
-    series, rows = SERIES[:5] if options.quick else SERIES, []
+def large(count: int) -> None:
+    """`count` of the series that have no gap, at even steps through the file, which is ordered by subject."""
+    rows = []
 
     def step(name: str, call: Callable[[], Any]) -> Any:
-        with common.peak_memory() as peak:
+        with common.peak_memory(interval=0.1) as peak:
             seconds, result = common.timed(call, 0)
         rows.append([name, common.seconds_text(seconds), size_text(peak.total)])
         return result
 
-    warm = tvpdist.TVPSUR.from_var(growth_rates(options.data, SERIES[:2]), lags=1)
-    warm.filter(warm.estimate_noise(drift="scalar"))
-    model = step("read the file", lambda: tvpdist.TVPSUR.from_var(growth_rates(options.data, series), LAGS))
-    noise = step("estimate the noise, one drift per equation", lambda: model.estimate_noise(drift="scalar"))
-    results = step("filter, with standard errors", lambda: model.filter(noise))
-    forecast = step("forecast 12 months", lambda: results.forecast(steps=12))
-    responses = step("impulse responses over 24 months", lambda: results.impulse_responses(24))
-    means = step("smooth, means alone", lambda: model.smooth(noise, se=False))
-    if options.smooth:
-        step("smooth, with standard errors", lambda: model.smooth(noise))
+    def read(count: int) -> Any:
+        table = common.fred_md().iloc[:-2].dropna(axis=1)
+        return tvpdist.TVPSUR.from_var(
+            table.iloc[:, np.linspace(0, table.shape[1] - 1, count).astype(int)], 4
+        )
 
-    if not all(
-        np.isfinite(table).all(axis=None) for table in (forecast.mean, forecast.se, responses, means.params)
-    ):
+    warm = read(3)
+    warm.filter(warm.estimate_noise(estimator="bayes"))
+    model = step("read the file", lambda: read(count))
+    noise = step('estimate the noise, `"bayes"`', lambda: model.estimate_noise(estimator="bayes"))
+    results = step("filter, with standard errors", lambda: model.filter(noise))
+    total = step("connectedness of every month", results.connectedness)["total"]
+    if not np.isfinite(total).all():
         raise SystemExit("a result is not finite")
-    gap = common.disagreement(results.params.iloc[-1], means.params.iloc[-1])
-    if not gap < 1e-9:
-        raise SystemExit(f"the filter and the smoother differ by {gap:.1e} in the last month")
-    periods, size = results.params.shape
-    print(f"{common.hardware()}\n")
-    title = f"G = {len(series)}, K = {size:,}, T = {periods}, no prior"
-    common.print_table(["step", "time", "peak memory"], rows, title)
-    errors = results.standardized_forecasts_error.iloc[-120:]
-    print(
-        f"Log-likelihood {results.llf:,.1f}. In the last ten years, the standardised one-step errors have a"
-    )
-    print(f"root mean square of {np.sqrt((errors**2).mean(axis=None)):.2f}.")
+    common.print_table(["step", "time", "peak memory"], rows, repr(model))
+    print(f"Total connectedness runs from {total.min():.1f} to {total.max():.1f}, in {total.idxmax()}.")
+    print(results.summary())
+
+
+def cost_of_draws(equations: int) -> Iterator[list[Any]]:
+    for prior in (True, False):
+        system = common.simulate(equations, 4, 200, prior=prior)
+        model, noise = system.model(), system.noise()
+        results = model.smooth(noise)
+        results.sample(2)
+        smoothing = common.timed(lambda: model.smooth(noise), 3)[0]  # noqa: B023
+        drawing = common.timed(lambda: results.sample(200, seed=0), 5)[0]  # noqa: B023
+        yield ["yes" if prior else "no", *map(common.seconds_text, (smoothing, drawing)), drawing / smoothing]
+
+
+def coverage(samples: int) -> Iterator[list[Any]]:
+    """Of 90% Cholesky bands at the middle date of 200, in a VAR(1) of three series whose slopes may drift."""
+    start = np.array([[0.5, 0.1, 0.0], [0.2, 0.4, -0.1], [0.0, 0.2, 0.3]])
+    root, horizons = np.array([[1.0, 0, 0], [0.4, 0.9, 0], [-0.3, 0.3, 0.8]]), [0, 1, 2, 4]
+    for step in (0.0, 0.01):
+        rng, hits = np.random.default_rng(0), {"given": [], '"bayes"': []}
+        for _ in range(samples):
+            slopes, y = start + step * rng.normal(size=(200, 3, 3)).cumsum(axis=0), np.zeros((201, 3))
+            for t in range(200):
+                y[t + 1] = slopes[t] @ y[t] + root @ rng.normal(size=3)
+            truth = np.array([(np.linalg.matrix_power(slopes[100], h) @ root).T.ravel() for h in horizons])
+            model = tvpdist.TVPSUR.from_var(y, 1)
+            given = tvpdist.Noise(root @ root.T, np.tile([0, *[step**2] * 3], 3))
+            for name, results in zip(hits, (model.smooth(given), model.fit(estimator="bayes")), strict=True):
+                table = results.impulse_responses(4, at=100, alpha=0.1).loc[horizons]
+                lower, upper = (
+                    table.xs(side, level="bound", axis=1).to_numpy() for side in ("lower", "upper")
+                )
+                # A band of no width is a response that the model fixes.
+                hits[name].append(np.where(upper > lower, (lower <= truth) & (truth <= upper), np.nan))
+        for name, found in hits.items():
+            yield [
+                step,
+                name,
+                *(f"{share:.0%}" if share > 0 else "" for share in np.nanmean(found, axis=(0, 2))),
+            ]
+
+
+def against_rolling() -> Iterator[list[Any]]:
+    """The filtered total beside that of 200-day least-squares VARs, which statsmodels fits."""
+    from statsmodels.tsa.api import VAR
+
+    data = pd.read_csv(common.SHARED_DATA / "diebold_yilmaz_2012.csv", index_col=0)
+    rolling = []
+    for end in range(200, len(data) + 1):
+        fit = VAR(data.to_numpy()[end - 200 : end]).fit(4)
+        squares = ((fit.ma_rep(9) @ fit.sigma_u) ** 2).sum(axis=0) / fit.sigma_u.diagonal()
+        rolling.append(100 * (1 - np.mean(squares.diagonal() / squares.sum(axis=1))))
+    yield ["200-day rolling VARs", min(rolling), max(rolling), ""]
+    model = tvpdist.TVPSUR.from_var(data.reset_index(drop=True), 4)
+    for estimator in ("bayes", "ml"):
+        total = model.filter(model.estimate_noise(estimator=estimator)).connectedness()["total"][
+            -len(rolling) :
+        ]
+        yield [f'filter, `"{estimator}"`', total.min(), total.max(), np.corrcoef(total, rolling)[0, 1]]
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("part", choices=["large", "draws", "coverage", "connectedness"])
+    options = parser.parse_args()
+    print(common.hardware(), end="\n\n")
+    if options.part == "large":
+        large(5 if options.quick else 50)
+    elif options.part == "draws":
+        with common.threads(1):
+            header = ["prior", "smoother", "200 draws", "passes"]
+            common.print_table(header, cost_of_draws(5 if options.quick else 100))
+    elif options.part == "coverage":
+        with warnings.catch_warnings(action="ignore"):
+            header = ["slopes' step", "noise", "impact", "horizon 1", "2", "4"]
+            common.print_table(header, coverage(5 if options.quick else 200))
+    else:
+        common.print_table(["total", "least", "most", "correlation"], against_rolling())
 
 
 if __name__ == "__main__":
