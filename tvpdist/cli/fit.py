@@ -95,7 +95,7 @@ def decay(text: str) -> str | float:
 
 
 def _lags(text: str) -> int | str:
-    return text if text == "auto" else click.IntRange(min=1).convert(text, None, None)
+    return text if text == "auto" else click.IntRange(min=1)(text)
 
 
 @click.command(short_help="Estimate a system from tables, and store the run.")
