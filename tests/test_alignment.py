@@ -163,6 +163,11 @@ def test_a_scale_follows_its_rows_however_they_are_labelled(tmp_path):
 def test_a_scale_needs_no_row_for_a_period_without_data():
     results = TVPSUR(Y.drop(TIME[5]), X.drop(TIME[5])).filter(Noise(SIGMA, 0.01, SCALE.drop(TIME[5])))
     assert_close(results.params, TVPSUR(Y, X).filter(Noise(SIGMA, 0.01, SCALE)).drop(5).params)
+    seen = Y > -1
+    ragged = TVPSUR(Y.where(seen), X)
+    assert_close(*(ragged.filter(Noise(SIGMA, 0.01, scale)).params for scale in (SCALE.where(seen), SCALE)))
+    with pytest.raises(InputError, match="got nan at 2015-01-31, where 'b' is observed"):
+        ragged.filter(Noise(SIGMA, 0.01, SCALE.shift()))
     assert_close(TVPSUR.from_var(Y, 2)._placed(Noise(SIGMA, 0.01, SCALE)).scale, SCALE[2:])
 
 

@@ -103,6 +103,13 @@ def test_a_join_of_two_frequencies_names_both(frequency, word):
         from_wide([pd.DataFrame({"y": VALUES}, SPELLINGS["last days"]), x], "y", "x")
 
 
+@pytest.mark.parametrize("days", [STARTS, pd.bdate_range("2020-01-01", periods=16)])
+def test_midnights_converted_to_utc_are_doubted_in_a_join(days):
+    y = pd.DataFrame({"y": VALUES}, days.tz_localize("Europe/Berlin").tz_convert("UTC"))
+    with pytest.warns(DataWarning, match="local midnights converted to UTC"):
+        from_wide([y, pd.DataFrame({"x": VALUES}, days)], "y", "x")
+
+
 def test_days_are_not_appended_to_months():
     days = pd.Series(1.0, pd.date_range("2021-05-01", periods=5))
     with pytest.raises(InputError, match="one kind and frequency"):

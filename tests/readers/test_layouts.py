@@ -67,9 +67,11 @@ def test_rows_are_named_by_the_fewest_columns_that_tell_them_apart():
     assert from_wide(ACROSS[::2], ["WE", "NO"]).layout.equations == ("WE", "NO")
 
 
-def test_later_columns_are_appended():
+def test_later_columns_are_appended(tmp_path):
     panel = from_long(ACROSS.iloc[:, :-1], "Country", "year", "GDP", "Prices")
-    assert_holds(panel.extended(following(panel, ACROSS.iloc[::-1, [0, 2, -1]])), GDP, WITH_CPI)
+    later = ACROSS.iloc[::-1, [0, 2, -1]]
+    for data in (later, written(tmp_path, later.to_csv(index=False))):
+        assert_holds(panel.extended(following(panel, data)), GDP, WITH_CPI)
 
 
 def test_a_file_for_each_variable(tmp_path):
@@ -265,6 +267,34 @@ def test_numbers_that_spell_a_calendar_are_the_time(labels, time, tmp_path):
     for data in (path, pd.read_csv(path)):
         panel = from_wide(data)
         assert panel.time.tolist() == list(time) and panel.layout.equations == ("level",)
+
+
+def test_a_year_and_its_month_are_the_time_unasked(tmp_path):
+    table = pd.DataFrame({"Year": MONTHS.year, "Month": MONTHS.month, "y": GDP[:, 0]})[::-1]
+    for data in (table, written(tmp_path, table.to_csv(index=False))):
+        assert from_wide(data).time.tolist() == MONTHS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "first", "values"),
+    [
+        ("State,Land,1/30/20,1/31/20,2/1/20\n,A,1,2,3\nX,B,4,5,6\nY,B,7,8,9\n", "A B/X B/Y", "2020-01-30", 9),
+        ("Growth,2019,2020,2021\na,1,2,3\nb,4,5,6\n\n©IMF, 2023,,\n", "a b", "2019", 6),
+        ("Line,Item,2019,2019,2020\n,,Q3,Q4,Q1\n1,GDP,1,2,3\n2,Use,4,5,6\n", "GDP Use", "2019Q3", 6),
+        ("Land,2019,2020\nA,1,2\nB,3,4\n", "A B", "2019", 4),
+        (",2019,2020\nQtr1,1,5\nQtr2,2,6\nQtr3,3,7\nQtr4,4,8\n", "data", "2019Q1", 8),
+    ],
+    ids=["blank labels", "a dated footer", "quarters below years", "two years", "quarters down"],
+)
+def test_other_tables_with_time_across(text, names, first, values, tmp_path):
+    panel = from_wide(written(tmp_path, text))
+    assert panel.layout.equations == tuple(names.split()) and str(panel.time[0]).startswith(first)
+    assert panel.read()[0].T.ravel().tolist() == list(range(1, values + 1))
+
+
+def test_a_column_per_variable_and_year_is_pointed_out():
+    with pytest.warns(DataWarning, match="wide_to_long"):
+        from_wide({"land": ["A", "B"], "gdp2000": [1, 2], "gdp2001": [3, 4], "pop2000": [5, 6]})
 
 
 def test_the_date_of_the_download_is_not_the_time(tmp_path):

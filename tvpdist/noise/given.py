@@ -25,7 +25,7 @@ from tvpdist.panel.align import is_default, positions
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
-from tvpdist.readers.scales import panel_rows, split_scale
+from tvpdist.readers.scales import on_panel, split_scale
 
 _PILOT = ("sigma", "drift", "start")
 
@@ -54,7 +54,7 @@ class Noise:
         self._ratios: list[Floats] | None = None
         self._sigma = _read_sigma(sigma)
         self._drift = read_blocks(drift, "drift")
-        self._scale = None if scale is None else _read_scale(scale)
+        self._scale = None if scale is None else _read_scale(scale, self._scale_rows is not None)
         self._forgetting = None if forgetting is None else read_forgetting(forgetting)
         if forgetting is not None and any(np.any(block) for block in _as_list(self._drift)):
             raise InputError("forgetting takes the place of drift; give Noise(sigma, 0.0, forgetting=...)")
@@ -179,6 +179,13 @@ class Noise:
         vars(noise).update(vars(self), _scale=None if scale is None else _read_scale(scale), _scale_rows=None)
         return noise
 
+    def _with_ordered_scale(self, scale: Any, layout: Layout) -> "Noise":
+        """The same, for a `scale` whose columns are the equations of `layout`."""
+        noise = self._with_scale(scale)
+        if "scale" in self._names.parts:
+            noise._names = replace(self._names, parts={**self._names.parts, "scale": layout.equations})
+        return noise
+
     def _with_ratios(self, variances: Floats, ratios: list[Floats]) -> "Noise":
         noise = copy.copy(self)
         scaled = [variance * ratio for variance, ratio in zip(variances, ratios, strict=True)]
@@ -250,10 +257,8 @@ def on_periods(noise: Noise, panel: Panel) -> Noise:
             noise = noise._with_ratios(error_variances(noise.sigma)[np.argsort(order)], noise._ratios)
     if noise.scale is None:
         return noise
-    rows = panel_rows(noise._scale_rows, panel)
-    if rows is None and noise._scale_rows is None:
-        return noise
-    return noise._with_scale(noise.scale if rows is None else noise.scale[rows])
+    scale = on_panel(scale_in_order(noise, panel.layout), noise._scale_rows, panel)
+    return noise if noise._scale_rows is None else noise._with_ordered_scale(scale, panel.layout)
 
 
 def extended(noise: Noise, scale: Any, periods: int, layout: Layout | None = None) -> Noise:
@@ -265,8 +270,7 @@ def extended(noise: Noise, scale: Any, periods: int, layout: Layout | None = Non
     if scale is None:
         raise InputError(f"the run's noise has a scale; give scale= for the {periods} new periods too")
     if layout is not None and "scale" in noise._names.parts:
-        noise = noise._with_scale(scale_in_order(noise, layout))
-        noise._names = replace(noise._names, parts={**noise._names.parts, "scale": layout.equations})
+        noise = noise._with_ordered_scale(scale_in_order(noise, layout), layout)
     assert noise.scale is not None
     count = noise.sigma.shape[0] if layout is None else len(layout.equations)
     later = _read_scale(np.full(periods, scale) if np.isscalar(scale) else scale)
@@ -312,11 +316,12 @@ def _read_sigma(sigma: Any) -> Floats | FactorCovariance:
     return array
 
 
-def _read_scale(scale: Any) -> Floats:
+def _read_scale(scale: Any, labelled: bool = False) -> Floats:
+    """A scale with dates may be NaN at those that no model uses."""
     array = numbers(scale, "scale")
     if array.ndim not in (1, 2):
         raise InputError(f"scale must have shape (T, G) or (T,); got shape {array.shape}")
-    usable = (array > 0) & (array < np.inf)
+    usable = ((array > 0) & (array < np.inf)) | (labelled & np.isnan(array))
     if not usable.all():
         place = np.argwhere(~usable)[0].tolist()
         raise InputError(f"scale must be positive and finite; got {array[tuple(place)]:g} at {place}")

@@ -77,6 +77,17 @@ def frequency_of(times: pd.Index) -> str | None:
     return next(name for name, longest in _FREQUENCIES.items() if step < longest)
 
 
+def are_moved_midnights(times: pd.Index) -> bool:
+    """Whether evenings in UTC are the eves of trading days, or of months."""
+    if not isinstance(times, pd.DatetimeIndex) or str(times.tz) != "UTC" or len(times) < 5:
+        return False
+    if not ((times.hour >= 10) & (times.minute % 30 == 0) & (times.second == 0)).all():
+        return False
+    weekdays = set(times.day_of_week)
+    daily = 6 in weekdays and not weekdays & {4, 5} and times.normalize().nunique() == times.nunique()
+    return bool(daily or (times.is_month_end.all() and weekdays & {5, 6}))
+
+
 def months_in_period(times: pd.Index) -> int | None:
     """1, 3, 6 or 12, if each of these distinct dates stands for a month, quarter, half year or year."""
     if isinstance(times, pd.PeriodIndex):

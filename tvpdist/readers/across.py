@@ -1,7 +1,7 @@
 """Tables in which time runs across: a column for each period, or for each month beside a column of years."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.errors import InputError
-from tvpdist.panel.layout import Label, counted, listed
+from tvpdist.panel.layout import Label, counted, listed, repeated
+from tvpdist.readers.header import REMARK
 from tvpdist.readers.joining import refuse_large
 from tvpdist.readers.names import Columns, cell_text, folded
 from tvpdist.readers.numbers import looks_like_number
@@ -49,6 +50,8 @@ def _period_columns(table: Table, query: Query, forced: bool) -> dict[int, str]:
     if not forced and not any(map(period_in_name, map(str, names[:: len(names) // 40 + 1]))):
         return {}
     periods = {at: text for at, name in enumerate(names) if (text := period_in_name(str(name)))}
+    if periods and len(table.sample):
+        periods = _with_parts(periods, table.sample.iloc[0])
     if forced:
         return periods
     others = [at for at in range(len(names)) if at not in periods]
@@ -64,10 +67,41 @@ def _period_columns(table: Table, query: Query, forced: bool) -> dict[int, str]:
     return periods
 
 
+def _with_parts(years: dict[int, str], below: pd.Series) -> dict[int, str]:
+    """A second header row may name the quarters or months of each year."""
+    parts = {
+        at: part for at, cell in below.items() if at >= min(years) and (part := part_of_year(cell_text(cell)))
+    }
+    if len(parts) < 2 or not set(years) <= set(parts) or not all(map(str.isdigit, years.values())):
+        return years
+    return {at: years[max(own for own in years if own <= at)] + part for at, part in parts.items()}
+
+
+def _doubt_stubs(table: Table, query: Query, log: Log) -> None:
+    """Warn of columns such as gdp2000, gdp2001, pop2000, in a table without times."""
+    names = table.columns.names[:200]
+    stubs = [name for name in names if re.fullmatch(r"\D{2,}(19|20)\d\d", str(name))]
+    if (
+        len(stubs) > max(2, len(names) / 2)
+        and not query.ys
+        and not has_times(table, range(len(names)), query.time)
+    ):
+        log.warn(
+            f"{table.name} seems to have a column per variable and year ({listed(stubs, 3)}), but they "
+            f"were read as series; reshape it with pandas.wide_to_long, or set {option('periods', 'rows')}"
+        )
+
+
 def _from_periods(table: Table, query: Query, forced: bool, log: Log) -> Table | None:
     if not (periods := _period_columns(table, query, forced)):
+        _doubt_stubs(table, query, log)
         return None
     names, times = table.columns.names, list(periods.values())
+    if twice := repeated(times):
+        raise InputError(
+            f"{table.name} has a column per period, but more than one for {listed(twice)}; remove those that "
+            "are not wanted"
+        )
     others = [at for at in range(len(names)) if at not in periods and names[at] != ""]
     others = [at for at in others if at not in table.used or "\\" not in str(names[at])]  # packed labels
     others += [at for at, name in enumerate(names) if name == "" and _is_label(table.sample[at], blank=False)]
@@ -83,8 +117,13 @@ def _from_periods(table: Table, query: Query, forced: bool, log: Log) -> Table |
     if entity is None:
         series = _series_names(table, labels, query)
         values = _values(table, series.index, list(periods))
-        keys, variables, anonymous = {}, dict(zip(series, values, strict=True)), False
-        cells = pd.DataFrame(values.T, dtype=values.dtype).set_axis(list(variables), axis=1)
+        keys, anonymous = {}, False
+        cells = pd.DataFrame(values.T, dtype=values.dtype).set_axis(list(series), axis=1)
+        parts = {at: part for at, name in enumerate(series) if (part := part_of_year(name))}
+        if _fill_a_year(parts.values()) and all(map(str.isdigit, times)) and len(series.iloc[min(parts)]) > 2:
+            log.note(f"{table.name}: its rows are the parts of each year, and were read as one series.")
+            times = [year + part for year in times for part in parts.values()]
+            cells, anonymous = pd.DataFrame({_stem(table): values[list(parts)].T.ravel()}), True
     else:
         rows = _variables(table, labels, entity, query.variables)
         anonymous, rows = not rows, rows or {_stem(table): labels.index}
@@ -98,7 +137,7 @@ def _from_periods(table: Table, query: Query, forced: bool, log: Log) -> Table |
             cells[name] = pd.Series(whole.to_numpy().ravel(), dtype=values.dtype)
     repeats = len(cells) // len(times)
     keys[key_name(query.time) or "time"] = np.tile(np.array(times, object), repeats)
-    places = np.tile(np.array(list(periods)) + 1, repeats)
+    places = np.tile(np.repeat(list(periods), len(times) // len(periods)) + 1, repeats)
     return _table(replace(table, unit="column", across="series"), keys, cells, places, anonymous)
 
 
@@ -114,6 +153,7 @@ def _series_labels(table: Table, others: list[int], periods: list[int], log: Log
             again = np.array(
                 [row[0].strip() == header[0] and list(map(str.strip, row)) == header for row in cells]
             )
+            valued &= [not REMARK.match(cell) for cell in frame.iloc[:, 0]]
             below = ended | np.logical_or.accumulate(again)
             ended, valued = bool(below[-1]), valued & ~below
         else:
@@ -137,7 +177,7 @@ def _series_names(table: Table, labels: pd.DataFrame, query: Query) -> pd.Series
     if labels.columns.empty:
         return pd.Series(labels.index.astype(str), labels.index)
     asked = set(map(folded, query.variables))
-    columns = sorted(labels, key=lambda at: not _is_label(labels[at]))
+    columns = sorted(labels, key=lambda at: (not _is_label(labels[at]), (labels[at] == "").any()))
     hits = [len(asked.intersection(map(folded, labels[at].unique()))) for at in columns]
     if any(hits):
         column = columns[hits.index(max(hits))]
@@ -153,7 +193,11 @@ def _series_names(table: Table, labels: pd.DataFrame, query: Query) -> pd.Series
         count = len(labels.drop_duplicates(chosen)) if chosen else 1
         chosen += [at] * (len(labels.drop_duplicates([*chosen, at])) > count)
     chosen = chosen or columns[:1]
-    names = pd.Series(map(JOINER.join, labels[chosen].itertuples(index=False)), labels.index, name=-1)
+    names = pd.Series(
+        [JOINER.join(filter(None, row)) or f"{table.unit} {at}" for at, *row in labels[chosen].itertuples()],
+        labels.index,
+        name=-1,
+    )
     _refuse_repeats(table, pd.concat([labels, names], axis=1), -1, None)
     return names
 
@@ -202,10 +246,11 @@ def _from_grid(table: Table, query: Query, forced: bool, log: Log) -> Table | No
     """A row for each year and a column for each of its months or quarters, as statistical offices print."""
     names = table.columns.names
     parts = {at: part for at, name in enumerate(names[:40]) if (part := part_of_year(str(name)))}
-    whole = ([f"M{n}" for n in range(1, 13)], [f"Q{n}" for n in range(1, 5)])
+    if not _fill_a_year(parts.values()):
+        return None
     year = next((at for at in range(len(names[:40])) if at not in parts and holds_years(table, at)), None)
     asked = set(map(folded, query.variables))
-    if sorted(parts.values()) not in map(sorted, whole) or year is None:
+    if year is None:
         return None
     if any(folded(names[at]) in asked for at in parts):
         return None
@@ -230,6 +275,10 @@ def _from_grid(table: Table, query: Query, forced: bool, log: Log) -> Table | No
     keys[key_name(query.time) or "time"] = np.array(times, object)
     cells = pd.DataFrame({_stem(table): frame[list(parts)].to_numpy().ravel()})
     return _table(table, keys, cells, np.repeat(frame.index, len(parts)), True)
+
+
+def _fill_a_year(parts: Iterable[str]) -> bool:
+    return sorted(parts) in (sorted(f"M{n}" for n in range(1, 13)), ["Q1", "Q2", "Q3", "Q4"])
 
 
 def _table(
@@ -270,7 +319,8 @@ def _has_numbers(cells: pd.DataFrame) -> bool:
 def _is_label(cells: pd.Series, blank: bool = True) -> bool:
     """Whether a column holds words. `blank` is the answer for an empty one."""
     texts = [text for text in map(cell_text, cells.head(SAMPLE_ROWS)) if text]
-    words = [text for text in texts if len(text) > 1 or text.isupper() or text.isdigit()]
+    flags = len(set(texts)) < len(cells.head(SAMPLE_ROWS))  # single small letters, with repeats or blanks
+    words = [text for text in texts if not (flags and len(text) == 1 and text.islower())]
     return blank if not texts else bool(words) and 2 * sum(map(looks_like_number, words)) < len(words)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from tvpdist.errors import InputError
 from tvpdist.panel.frames import is_foreign
+from tvpdist.panel.labelled import is_instance
 from tvpdist.panel.layout import Label, as_label, listed, repeated
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import Lags, checked_lags, lagged
@@ -55,7 +56,13 @@ def from_var(
 
 def var_series(data: Any, time: Any = None, x: Any = (), y: Any = None, **reading: Any) -> Panel:
     """A VAR's series (all columns, or `y`) on a constant and the exogenous regressors, for `lagged`."""
-    if are_tables(data) or isinstance(data, dict):
+    if isinstance(x, pd.Series | np.ndarray) and x.dtype.kind == "f":
+        raise InputError("x names the exogenous columns of the data; join their values to the data first")
+    if (
+        are_tables(data)
+        or isinstance(data, dict)
+        or (is_instance(data, "xarray", "Dataset") and _names(x, "x"))
+    ):
         series = from_files(data, time, None, y, x, **reading)
         if series.recipe["entity"] is not None and series.recipe["x"]:
             own = series.read_raw()[1].reshape(len(series), len(series.layout.equations), -1)

@@ -68,7 +68,7 @@ def find_header(head: list[Row], wanted: Sequence[object], reading: Reading, who
     names = {folded(name) for name in wanted}
     candidates = [position for position in range(len(head)) if _could_be_header(head, position)]
     # Under a column per period, the names asked for may be those of rows.
-    across = next((at for at in candidates if _names_periods(head[at][1])), len(head))
+    across = next((at for at in candidates if _names_periods(head, at)), len(head))
     candidates = [at for at in candidates if at <= across or _has_only_names(head[at][1])]
     hits = [len(names.intersection(folded(cell.lstrip("# ")) for cell in head[at][1])) for at in candidates]
     if any(hits):
@@ -107,7 +107,7 @@ def _could_be_header(head: list[Row], position: int) -> bool:
     filled = filled_cells(cells)
     if is_value(cells[0]) or (len(filled) < 2 and is_value(filled[0])):
         return False
-    if _names_periods(cells) and any(has_values(row) for _, row in head[position + 1 : position + 30]):
+    if _names_periods(head, position):
         return True
     if (
         position
@@ -134,11 +134,22 @@ def _has_only_names(cells: Sequence[str]) -> bool:
     return not has_values(cells) and MISSING.isdisjoint(cell.strip().lower() for cell in cells[1:])
 
 
-def _names_periods(cells: Sequence[str]) -> bool:
-    """Whether the values in a row are mostly dates, or years at even steps, and so the names of columns."""
+def _names_periods(head: list[Row], position: int) -> bool:
+    """Whether the values in a row are dates, or years at even steps, and so the names of columns."""
+    cells, below = head[position][1], [row for _, row in head[position + 1 : position + 30]]
     names = [cell for cell in filled_cells(cells[:60]) if is_value(cell) or period_in_name(cell)]
     periods = [text for text in map(period_in_name, names) if text]
-    if len(periods) < max(3, len(names)) or len(set(periods)) < len(periods):
+    if not names or len(set(periods)) < len(names) or not any(map(has_values, below)):
+        return False
+    # One or two could be a title's date, or data: then numbers that are no periods must be right below.
+    if len(periods) < 3 and (
+        reach_of(below[0]) != reach_of(cells)
+        or not all(
+            looks_like_number(own) and not period_in_name(own)
+            for name, own in zip(cells, below[0], strict=False)
+            if name.strip() in names
+        )
+    ):
         return False
     years = [int(text) for text in periods if len(text) == 4 and text.isdigit()]
     steps = [abs(after - before) for before, after in pairwise(years)]

@@ -11,7 +11,7 @@ from tvpdist.errors import InputError
 from tvpdist.memory import require, size_text
 from tvpdist.panel.calendars import calendar_of
 from tvpdist.panel.layout import Label, counted
-from tvpdist.panel.periods import frequency_of
+from tvpdist.panel.periods import are_moved_midnights, frequency_of
 from tvpdist.panel.timeline import Timeline, comparable, is_ordered_kind, span_text, time_text, timeline
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.records import Records
@@ -85,13 +85,19 @@ def common_timeline(
                 "have."
             )
     if len(readers) > 1:
-        _doubt_frequencies([reader.part.table.name for reader in readers], given, log)
+        _doubt_join([reader.part.table.name for reader in readers], given, log)
     for sentence in line.notes:
         log.note(sentence)
     return line, places
 
 
-def _doubt_frequencies(names: Sequence[str], times: Sequence[pd.Index], log: Log) -> None:
+def _doubt_join(names: Sequence[str], times: Sequence[pd.Index], log: Log) -> None:
+    for name, own in zip(names, times, strict=True):
+        if are_moved_midnights(own):
+            log.warn(
+                f"{name} has times such as {own[0]}, which look like local midnights converted to UTC, "
+                "and so fall on the day before; convert them back to their time zone before joining"
+            )
     known = {frequency_of(own): name for name, own in zip(names, times, strict=True)}
     if len(known.keys() - {None}) > 1:
         each = " and ".join(f"{name} is {frequency}" for frequency, name in known.items() if frequency)

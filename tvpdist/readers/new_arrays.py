@@ -98,8 +98,16 @@ def _intercepts(layout: Layout, count: int) -> Floats:
 
 
 def _names_regressors(layout: Layout, names: Any) -> bool:
+    """Whether the keys of a dict or a row are columns of a table, and not equations."""
     known = {name for own in set(layout.regressors) for name in own if isinstance(name, str)}
-    return any(name in known for name in names) and set(map(as_label, names)).isdisjoint(layout.equations)
+    return not known.difference(layout.equations).isdisjoint(names)
+
+
+def is_by_equation(layout: Layout, x: Any) -> bool:
+    """Whether x is a dict with an entry for each equation."""
+    if not isinstance(x, Mapping) or _names_regressors(layout, x):
+        return False
+    return not set(map(as_label, x)).isdisjoint(layout.equations)
 
 
 def _one_design(layout: Layout, x: Any) -> Floats:
@@ -114,7 +122,7 @@ def _one_design(layout: Layout, x: Any) -> Floats:
         x = x.to_frame().T
     elif isinstance(x, np.ndarray) and x.ndim == 2 and len(x) == count:
         x = x[None]
-    if isinstance(x, Mapping) and not set(map(as_label, x)).isdisjoint(layout.equations):
+    if is_by_equation(layout, x):
         x = {name: _row_frame(row) for name, row in x.items()}
     elif (
         isinstance(x, list | tuple)

@@ -16,9 +16,9 @@ import pandas as pd
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.align import GivenRows, horizons, is_default, names_times, same_rows
-from tvpdist.panel.frames import as_pandas, frame_of
+from tvpdist.panel.frames import as_pandas, frame_of, is_foreign
 from tvpdist.panel.labelled import is_instance
-from tvpdist.panel.layout import INTERCEPTS, Layout, as_label
+from tvpdist.panel.layout import INTERCEPTS, Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.periods import are_counters
 from tvpdist.panel.sources import Flat
@@ -27,6 +27,7 @@ from tvpdist.panel.var import recent, var_columns, var_history, var_panel
 from tvpdist.readers.names import folded
 from tvpdist.readers.new_arrays import (
     future_design,
+    is_by_equation,
     is_one_period,
     one_period,
     only_intercepts,
@@ -112,7 +113,9 @@ class Future(NamedTuple):
 def following(past: Past, y: Any, x: Any = None, **reading: Any) -> Panel:
     """The periods to append: y and x shaped as for a model, or in `y` tables like the model's own."""
     given = _given(past, y, x, is_one_period(past.layout, y), reading)
-    times = given.times if given.times is not None else continuation(past.time, len(given.panel))
+    times = given.times
+    if times is None or (is_default(times) and (isinstance(y, dict) or is_foreign(y))):
+        times = continuation(past.time, len(given.panel))
     if times is None:
         raise InputError(
             f"the times after {time_text(past.time[-1])} cannot be told; give y as pandas data with its times"
@@ -187,7 +190,7 @@ def _regressors(past: Past, x: Any, steps: int | None) -> tuple[_Given, bool]:
     if _is_file(x) or (past.takes_tables and is_instance(x, "dask.dataframe", "DataFrame")):
         return _read(past, x, {}, responses=False), True
     data = x
-    if isinstance(x, dict) and set(map(as_label, x)).isdisjoint(layout.equations) and past.takes_tables:
+    if isinstance(x, dict) and not is_by_equation(layout, x) and past.takes_tables:
         data = frame_of(x, "x")
     elif isinstance(x, pd.Series) and past.formulas is not None:
         data = _frame(x, single=x.index.dtype.kind == "O" and past.formulas.reads(x.index))
@@ -201,7 +204,7 @@ def _regressors(past: Past, x: Any, steps: int | None) -> tuple[_Given, bool]:
             return _read(past, data, {}, responses=False), keyed
     times, design = future_design(layout, x)
     times = None if times is None or is_default(times) else time_index(times, "x")
-    return _Given(_rows(layout, np.zeros((len(design), len(layout.equations))), design), times), False
+    return _Given(_rows(layout, np.zeros((len(design), len(layout.equations))), design, times), times), False
 
 
 def _given(past: Past, y: Any, x: Any, single: bool, reading: dict[str, Any]) -> _Given:
@@ -219,7 +222,12 @@ def _given(past: Past, y: Any, x: Any, single: bool, reading: dict[str, Any]) ->
 
 
 def _rows(layout: Layout, y: Floats, x: Floats, labels: pd.Index | None = None) -> Panel:
-    return Panel(layout, pd.RangeIndex(len(y)), Flat(y, x), rows=GivenRows(labels, np.arange(len(y))))
+    return Panel(
+        layout,
+        pd.RangeIndex(len(y)) if labels is None else labels,
+        Flat(y, x),
+        rows=GivenRows(labels, np.arange(len(y))),
+    )
 
 
 def _placed(past: Past, given: _Given, line: Timeline) -> Panel:
@@ -335,6 +343,8 @@ def _as_table(past: Past, y: Any, x: Any, single: bool) -> Any:
     formulas, entity = past.formulas, several(past.recipe.get("entity"))
     if x is None and are_tables(y) and (_frame(y, single) is None or not past.takes_tables):
         return y if past.takes_tables or _is_file(y) or "formula" in past.recipe else None
+    if x is None and is_instance(y, "xarray", "Dataset") and "x" in past.recipe:
+        return y
     if not past.takes_tables or (frame := _frame(y, single)) is None:
         return None
     raw = formulas is not None and formulas.has_responses(frame.columns)
@@ -344,7 +354,7 @@ def _as_table(past: Past, y: Any, x: Any, single: bool) -> Any:
         if bare and not raw and frame.columns.nlevels == 1 and not any(_has(frame, name) for name in entity):
             return None
         return frame if isinstance(y, pd.Series | dict) else y
-    by_equation = isinstance(x, dict) and not set(map(as_label, x)).isdisjoint(past.layout.equations)
+    by_equation = is_by_equation(past.layout, x)
     if (
         not raw
         or past.recipe.get("entity") is not None

@@ -11,14 +11,18 @@ import pandas as pd
 
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import Label, listed
+from tvpdist.panel.periods import are_counters
 from tvpdist.readers.dates import joined_time, time_roles
 from tvpdist.readers.names import Columns, cell_text, folded
 from tvpdist.readers.query import JOINER, Key, Query, key_name, several
 from tvpdist.readers.reading import Log
-from tvpdist.readers.roles import refuse_absent
+from tvpdist.readers.roles import has_times, holds_years, refuse_absent
 from tvpdist.readers.table import SAMPLE_ROWS, Table
 
 Frames = Iterator[pd.DataFrame]
+
+_PARTS = ("year", "quarter", "month", "day")
+_WHOLES = ({"year", "quarter"}, {"year", "month"}, {"year", "month", "day"})
 
 
 def selected(tables: list[Table], where: Mapping[str, Sequence[str]], required: bool) -> list[Table]:
@@ -75,7 +79,7 @@ def with_keys(tables: list[Table], query: Query) -> list[Table]:
 
 
 def _with_keys(table: Table, query: Query) -> Table:
-    for key, is_time in zip(query.keys, (True, False), strict=True):
+    for key, is_time in ((query.entity, False), (query.time or _implied_time(table, query), True)):
         found = [table.columns.find(name) for name in several(key)]
         columns = [column for column in found if column is not None]
         if len(found) < 2 or not columns or (len(columns) < len(found) and is_time):
@@ -91,9 +95,28 @@ def _with_keys(table: Table, query: Query) -> Table:
     return table
 
 
+def _implied_time(table: Table, query: Query) -> Key:
+    """Columns named year and month, or the like, if the table has no other times and needs them all."""
+    names, sample = table.columns.names, table.sample
+    parts = {folded(name): at for at, name in enumerate(names[:40]) if folded(name) in _PARTS}
+    undated = query.after is not None and are_counters(query.after)
+    if undated or set(parts) not in _WHOLES or not holds_years(table, parts["year"]):
+        return None
+    if has_times(table, [at for at in range(len(names[:40])) if at not in parts.values()], None):
+        return None
+    entity = [at for name in several(query.entity) if (at := table.columns.find(name)) is not None]
+    rows = sample[sample[parts["year"]].map(cell_text).str.isdigit()]
+    if (
+        rows.duplicated([*entity, *parts.values()]).any()
+        or not rows.duplicated([*entity, parts["year"]]).any()
+    ):
+        return None
+    return [names[at] for at in parts.values()]
+
+
 def with_split_labels(table: Table) -> Table:
     """Eurostat packs the labels of a series into one column, with a name such as `unit,geo\\time`."""
-    packed = re.fullmatch(r"([^\\]+)\\(?i:time(_period)?)", str(table.columns.names[0]))
+    packed = re.fullmatch(r"([^\\]+)\\(?i:time(_period)?)", "".join(map(str, table.columns.names[:1])))
     for at, name in enumerate(packed[1].split(",") if packed else ()):
         table = _with_column(table, name, [0], partial(_field, at))
     return table

@@ -21,9 +21,9 @@ from tvpdist.readers.shapes import time_index
 def split_scale(scale: Any) -> tuple[Any, pd.Index | None]:
     """The scale as an array, or as a table by equation, and the labels of its rows."""
     if isinstance(scale, pd.Series) and scale.index.nlevels == 2 and scale.index.is_unique:
-        # A long table's column, by entity and time. Where it has no row, nothing was observed.
+        # A long table's column, by entity and time.
         entity = int(as_dates(time_index(scale.index.unique(0), "scale")) is not None)
-        scale = scale.unstack(entity, fill_value=1.0)
+        scale = scale.unstack(entity)
     if not (
         isinstance(scale, pd.Series | pd.DataFrame | Mapping)
         or is_foreign(scale)
@@ -62,26 +62,40 @@ def scale_rows(
     return pd.Series(found).where(found >= 0).ffill().bfill().to_numpy(np.int64)
 
 
-def panel_rows(labels: pd.Index | None, panel: Panel) -> Ints | None:
-    """As `scale_rows`, for the periods of a panel. Those in which nothing is observed need no scale."""
-    return scale_rows(
-        labels, panel.time, panel.rows, lambda t: not np.isnan(panel.read(slice(t, t + 1))[0]).all()
-    )
-
-
 def placed_scale(scale: Any, panel: Panel) -> Any:
     """A scale with a row for each period of the panel and, if it names them, a column for each equation."""
     if scale is None or np.isscalar(scale):
         return scale
     values, labels = split_scale(scale)
-    if (rows := panel_rows(labels, panel)) is not None:
-        values = (
-            values.iloc[rows].reset_index(drop=True) if isinstance(values, pd.DataFrame) else values[rows]
-        )
-    if not isinstance(values, pd.DataFrame):
+    if isinstance(values, pd.DataFrame):
+        values = values.to_numpy()[:, scale_columns(tuple(values.columns), panel.layout.equations)]
+    return on_panel(values, labels, panel)
+
+
+def on_panel(values: Any, labels: pd.Index | None, panel: Panel) -> Any:
+    """Rows with these labels in the order of the periods. What is not observed needs no scale."""
+
+    def observed(period: int) -> np.ndarray:
+        return ~np.isnan(panel.read(slice(period, period + 1))[0][0])
+
+    rows = scale_rows(labels, panel.time, panel.rows, lambda period: bool(observed(period).any()))
+    if labels is None:
         return values
-    columns = scale_columns(tuple(values.columns), panel.layout.equations)
-    return values.to_numpy()[:, columns]
+    values, count = values if rows is None else values[rows], len(panel.layout.equations)
+    if len(values) > len(panel) and are_counters(labels) and panel.recipe.get("entity") is not None:
+        raise InputError(
+            "scale has a value for each row of a long table; index it by the entity and the time"
+        )
+    if values.shape not in ((len(panel),), (len(panel), count)) or not np.isnan(values).any():
+        return values
+    table = pd.DataFrame(values)
+    for period in np.flatnonzero(table.isna().any(axis=1)).tolist():
+        if (lacking := observed(period) & np.isnan(values[period])).any():
+            raise InputError(
+                f"scale must be positive and finite; got nan at {time_text(panel.time[period])}, where "
+                f"{panel.layout.equations[lacking.argmax()]!r} is observed"
+            )
+    return table.ffill().bfill().fillna(1.0).to_numpy().reshape(values.shape)
 
 
 def scale_columns(given: Sequence[Label], equations: Sequence[Label]) -> Any:

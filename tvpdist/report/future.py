@@ -40,6 +40,8 @@ def scales(
         values = values[order]
     if values.shape not in (shape, shape[:1]) and (1, *values.shape) != shape:
         raise InputError(f"scale must have shape {shape} or {shape[:1]}, got {values.shape}")
+    if np.isnan(values).any():
+        raise InputError("scale must be positive and finite in the new periods; got nan")
     return np.broadcast_to(values.reshape(len(time), -1), shape).copy()
 
 

@@ -1,14 +1,16 @@
 """A run goes on only with the data, the prior, the noise and the job with which it began."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from tvpdist.errors import StoreError
+from tvpdist.errors import InputError, StoreError
 from tvpdist.noise import Covariances, FactorCovariance, Noise, Prior, checked, checked_start
+from tvpdist.panel.align import is_default
 from tvpdist.panel.panel import Panel
+from tvpdist.panel.timeline import comparable
 from tvpdist.store.run import RunFolder
 from tvpdist.store.tiles import difference
 
@@ -24,10 +26,23 @@ def require_same_job(
 ) -> None:
     if job != begun:
         raise refusal(run, f"of another job ({_changes(begun, job)})")
-    if how := difference(run.panel(lazy=True), panel):
+    stored = run.panel(lazy=True)
+    if how := difference(stored, replace(panel, time=stored.time) if _same_periods(stored, panel) else panel):
         raise refusal(run, f"on other data ({how}; `tvpdist update` and `append` add new periods)")
     if not same_numbers(run.prior(), prior):
         raise refusal(run, "with another prior")
+
+
+def _same_periods(stored: Panel, given: Panel) -> bool:
+    """Release 0.1.0 spelled some times otherwise, and found none in some tables that have them."""
+    if len(stored) != len(given):
+        return False
+    if is_default(stored.time) and stored.recipe.get("time", "") is None:
+        return True
+    try:
+        return comparable(given.time, stored.time).equals(stored.time)
+    except InputError:
+        return False
 
 
 def require_same_noise(run: RunFolder, panel: Panel, stored: Noise, given: Noise) -> None:
