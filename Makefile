@@ -19,7 +19,7 @@ lint: .venv/tools
 s3-server: .tools/bin/weed
 
 .tools/bin/weed:
-	micromamba create --yes --quiet --prefix $(CURDIR)/.tools --override-channels --channel conda-forge "seaweedfs>=4.18"
+	micromamba create --yes --quiet --prefix $(CURDIR)/.tools --override-channels --channel conda-forge seaweedfs=4.18
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -3,6 +3,7 @@
 import errno
 import random
 import re
+import socket
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -36,7 +37,10 @@ class ObjectStore:
         #: Whether requests are repeated.
         self.patient = True
         self._answered = False
-        self.root: str = self._connect()[1].rstrip("/")
+        try:
+            self.root: str = self._connect()[1].rstrip("/")
+        except Exception as error:
+            raise InputError(f"cannot open {self}: {self.reason(error)}") from None
 
     def __repr__(self) -> str:
         return public(self.address).rstrip("/")
@@ -62,7 +66,7 @@ class ObjectStore:
                 self._answered = True
                 reason = self.reason(error) if "bucket does not" in str(error) else "No such file"
                 raise FileNotFoundError(errno.ENOENT, reason) from None
-            except (InputError, MemoryError):
+            except MemoryError:
                 raise
             except Exception as error:
                 reason, may_pass = self.reason(error), _may_pass(error)
@@ -97,24 +101,15 @@ class ObjectStore:
             given = (fsspec.config.conf.get("s3", {}) | options).get("config_kwargs") or {}
             options["config_kwargs"] = {"retries": {"total_max_attempts": 1}, **given}
             options.setdefault("max_concurrency", 1)
-        try:
-            system, path = fsspec.core.url_to_fs(self.address, **options)
-        except ImportError as error:
-            remedy = (
-                "install tvpdist's extra s3, on the workers too" if set(_S3) & {*self.protocols} else error
-            )
-            problem = f"{self} needs a package that is not installed: {remedy}"
-        except Exception as error:
-            if hasattr(self, "root"):
-                raise
-            problem = f"cannot open {self}: {self.reason(error)}"
-        else:
-            if self.is_s3:
-                system.retries = 1
-            return system, path
-        raise InputError(problem)
+        system, path = fsspec.core.url_to_fs(self.address, **options)
+        if self.is_s3:
+            system.retries = 1
+        return system, path
 
     def reason(self, error: BaseException) -> str:
+        """Another library's failure in words that may be shown."""
+        if isinstance(error, ImportError) and set(_S3).intersection(self.protocols):
+            return f"{socket.gethostname()} lacks s3fs; install tvpdist with the extra s3"
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
             text = f"{text.rstrip('.')}; check the credentials, in storage_options or the environment"

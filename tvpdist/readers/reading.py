@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from tvpdist.errors import InputError, warn
-from tvpdist.locations import StorageOptions
+from tvpdist.locations import DiskLocation, StorageOptions, locate
 from tvpdist.panel.layout import listed
 from tvpdist.readers.names import cell_text
 
@@ -86,7 +86,9 @@ class Reading:
         if "where" in given:
             given["where"] = _selection(given["where"])
         if "scratch" in given:
-            given["scratch"] = str(given["scratch"])
+            if not isinstance(folder := locate(str(given["scratch"]) or "."), DiskLocation):
+                raise InputError(f"scratch must be a folder on a disk, not the address {folder}")
+            given["scratch"] = str(folder)
         return cls(**given)
 
     @staticmethod
