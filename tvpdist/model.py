@@ -252,6 +252,7 @@ class TVPSUR:
             chosen,
             placed_scale(scale, self._panel),
             settings({"client": client, "memory": memory, "progress": progress}),
+            self._panel,
         )
 
     @documented
@@ -455,13 +456,18 @@ class TVPSUR:
         return model
 
     def _estimate(
-        self, chosen: Mapping[str, Any], scale: Any, setup: Settings, kept: Estimates | None = None
+        self,
+        chosen: Mapping[str, Any],
+        scale: Any,
+        setup: Settings,
+        panel: Panel,
+        kept: Estimates | None = None,
     ) -> Noise:
         from tvpdist.estimation import estimate_noise
 
-        with setup.resources.executor.checked(self._panel):
+        with setup.resources.executor.checked(panel):
             return estimate_noise(
-                self._panel,
+                panel,
                 **chosen,
                 prior=self._prior,
                 scale=scale,

@@ -1,10 +1,13 @@
 """Runs, states, noise files and data behind an address. These tests need no server; test_s3.py has one."""
 
+import http.server
 import json
 import signal
 import threading
 import time
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import fsspec
@@ -123,6 +126,24 @@ def test_data_have_addresses(bucket, tmp_path, write):
     write(pd.read_csv(system.write_table(tmp_path / "data.csv")), f"{bucket}/data")
     model = TVPSUR.from_long(Path(f"{bucket}/data"), "firm", "year", "y", ["x"], scratch=".")
     system.assert_right(model.filter(NOISE), "filter")
+
+
+def test_data_come_from_a_web_server_and_from_inside_an_archive(tmp_path):
+    pd.read_csv(system.write_table(tmp_path / "data.csv")).to_parquet(tmp_path / "data.parquet")
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
+        archive.write(tmp_path / "data.csv", "data.csv")
+    handler = partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        link = f"http://127.0.0.1:{server.server_port}/data.parquet?signature=hunter2"
+        try:
+            for address in (link, f"zip://data.csv::file://{tmp_path}/all.zip"):
+                model = TVPSUR.from_long(address, "firm", "year", "y", ["x"])
+                system.assert_right(model.filter(NOISE), "filter")
+            with pytest.raises(InputError, match=r"no file 'http://[0-9.:]*/absent.parquet'"):
+                TVPSUR.from_wide(link.replace("data", "absent"))
+        finally:
+            server.shutdown()
 
 
 def test_other_objects_are_left_alone(bucket):

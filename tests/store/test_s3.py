@@ -26,6 +26,7 @@ from tests.store.server import BUCKET, ISOLATED, KEY, SECRET, SeaweedFS, program
 from tests.store.test_object_stores import at_commit, race
 from tvpdist import TVPSUR, InputError, Noise, StoreError
 from tvpdist.locations import locate
+from tvpdist.readers import spool
 from tvpdist.store import lease
 from tvpdist.store.checkpoints import StoredSink
 
@@ -195,6 +196,19 @@ def test_text_and_zarr_data_are_read(server, place, tmp_path):
     for data in (f"{place}.csv", f"{place}.zarr"):
         model = TVPSUR.from_long(data, **COLUMNS, storage_options=server.options)
         system.assert_right(model.filter(system.NOISE), "filter")
+
+
+@pytest.mark.filterwarnings("ignore:maximum likelihood gave all the noise")
+def test_workers_read_a_sorted_table_from_the_run(server, routes, workers, place, monkeypatch):
+    """A table too large for memory is sorted into a folder that only the coordinator has."""
+    monkeypatch.setattr(spool, "HELD_BYTES", 1000)
+    monkeypatch.setattr(spool.Tiles, "__getstate__", lambda _: pytest.fail("sent to a worker"))
+    table = pd.read_parquet(routes["factor"].data, storage_options=server.options)
+    model, later = TVPSUR.from_long(table[table.year < 2008], **COLUMNS), table[table.year >= 2008]
+    assert isinstance(model._panel.source, spool.Tiles)
+    stored = {"store": place, "storage_options": server.options}
+    results = model.fit("diagonal", "scalar", client=workers, stripes=2, **stored).append(later)
+    assert_same_results(results, TVPSUR.from_long(table, **COLUMNS).smooth(results.noise))
 
 
 def test_a_listing_goes_past_its_first_page(server, place):

@@ -216,7 +216,6 @@ def run_fit(options: FitOptions) -> None:
     with cluster.resources_for(options, progress) as resources:
         estimate = partial(
             estimate_noise,
-            panel,
             **settings,
             prior=None,
             executor=resources.executor,

@@ -155,8 +155,9 @@ class _ObjectReader(io.RawIOBase):
 
     def __init__(self, location: ObjectLocation) -> None:
         self._store, self._what = location.store, f"read {location}"
-        self._file = self._store.request(
-            self._what, lambda system: system.open(location.key, cache_type="none")
+        # Some file systems close their files when they are collected, so this one is kept.
+        self._system, self._file = self._store.request(
+            self._what, lambda system: (system, system.open(location.key, cache_type="none"))
         )
 
     def readable(self) -> bool:
@@ -169,15 +170,21 @@ class _ObjectReader(io.RawIOBase):
         return self._file.seek(offset, whence)
 
     def readinto(self, buffer: Any) -> int:
+        content = self._read(len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def readall(self) -> bytes:
+        return self._read(-1)
+
+    def _read(self, count: int) -> bytes:
         start = self._file.tell()
 
         def read(_: Any) -> bytes:
             self._file.seek(start)
-            return self._file.read(len(buffer))
+            return self._file.read(count)
 
-        content = self._store.request(self._what, read)
-        buffer[: len(content)] = content
-        return len(content)
+        return self._store.request(self._what, read)
 
     def close(self) -> None:
         if hasattr(self, "_file"):

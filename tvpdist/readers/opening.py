@@ -84,15 +84,16 @@ def _open_location(place: Location, wanted: list[Any], reading: Reading, log: Lo
         if isinstance(place, DiskLocation) and not place.path.is_dir():
             raise InputError(f"{place} is not a regular file; save the data to one first")
         return of_parquet(place, log)
-    if starts_as_parquet(place):
-        return of_parquet(place, log)
-    if isinstance(place, ObjectLocation):
+    # Not every web server gives parts of a file.
+    in_place = not str(place).startswith("http")
+    if isinstance(place, ObjectLocation) and not (in_place and starts_as_parquet(place)):
         log.downloads.append(scratch := Scratch(reading.scratch))
         (path := scratch.path("download") / place.name).parent.mkdir()
         place.download(path)
-    else:
-        path = Path(str(place))
-    return _open_file(path, wanted, reading, log)
+        place = DiskLocation(path)
+    if starts_as_parquet(place):
+        return of_parquet(place, log)
+    return _open_file(Path(str(place)), wanted, reading, log)
 
 
 def _open_file(path: Path, wanted: list[Any], reading: Reading, log: Log) -> Table:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tvpdist.errors import InputError
+from tvpdist.errors import InputError, StoreError
 from tvpdist.locations import Location
 from tvpdist.readers.names import Columns, cell_text
 
@@ -58,6 +58,8 @@ def named_failures(path: Path | Location) -> Iterator[None]:
         yield
     except (InputError, Warning, MemoryError):
         raise
+    except StoreError as error:
+        raise InputError(str(error)) from None
     except Exception as error:
         raise InputError(f"{path} cannot be read: {error or type(error).__name__}") from error
 

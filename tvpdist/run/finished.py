@@ -126,7 +126,7 @@ def execute(
             return from_store(stored, resources, panel.formulas)
         shapes = _shapes(panel, 0, resources)
         with resources.executor.checked(panel):
-            noise = noise if isinstance(noise, Noise) else noise()
+            noise = noise if isinstance(noise, Noise) else noise(panel)
             given = Specification(panel, noise, prior)
             _, plan = choose(given.model_on(resources.executor), job, resources)
             if progress.show is not False:

@@ -12,7 +12,7 @@ import numpy as np
 from tvpdist.errors import ClusterError, InputError, StoreError
 from tvpdist.estimation.settings import choices_for, recorded
 from tvpdist.estimation.tracking import model_for
-from tvpdist.locations import Address, Location, locate
+from tvpdist.locations import Address, Location, ObjectLocation, locate
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose
 from tvpdist.methods.protocol import Job, Plan
@@ -73,7 +73,7 @@ def run_stored(
     progress: Progress,
     noise_settings: Mapping[str, Any] | None = None,
 ) -> StoredRun:
-    """Do the job, or what is left of it. A callable `noise` is called only if the run has none yet."""
+    """Do the job, or what is left of it. A callable `noise` is given the panel if the run has none yet."""
     settings = None if isinstance(noise, Noise) else _estimation(noise_settings)
     root = locate(path)
     with stop_requests() as stop, claimed(root, progress) as run, _checked(resources, run, panel):
@@ -81,14 +81,16 @@ def run_stored(
         if run.finished and _sound(run):
             progress.say(f"{root} is finished already")
             return open_run(root)
+        if _reads_copy(run, panel, resources):
+            _start(run, panel, prior, job, progress)
+            panel = _on_copy(run, panel)
         plan = plan_for(panel, prior, known, job, resources, settings, last_algorithm(root))
         progress.say(str(plan))
         if not run.started:
             require_room(root, plan.disk)
-            progress.stage("Copying the data", 0)
-            run.start(panel, prior, job=job.to_json())
+        _start(run, panel, prior, job, progress)
         if known is None and callable(noise):
-            known, expected = noise(kept=StoredEstimates(run, settings)), str(plan)
+            known, expected = noise(panel, kept=StoredEstimates(run, settings)), str(plan)
             run.set_noise(known, settings)
             plan = plan_for(panel, prior, known, job, resources)
             if str(plan) != expected:
@@ -127,13 +129,19 @@ def extend_run(
             )
         added = later(panel) if callable(later) else later
         whole, noise = panel.extended(added), extended(run.noise(), scale, len(added), panel.layout)
-        plan = plan_for(whole, run.prior(), noise, Job.from_json(run.manifest["job"]), resources)
-        progress.say(str(plan))
+        job = Job.from_json(run.manifest["job"])
+        plan = (
+            None
+            if _reads_copy(run, added, resources)
+            else plan_for(whole, run.prior(), noise, job, resources)
+        )
         try:
             update = inner_update(run.root)
             if update is None or not _resumable(update, len(panel), added, noise):
                 update = begin_update(run, whole, added)
                 update.set_noise(noise, run.manifest["noise_settings"])
+            plan = plan or plan_for(_on_copy(update, whole), run.prior(), noise, job, resources)
+            progress.say(str(plan))
             _execute(update, whole, plan, checkpoint_every, stop, progress)
         except InputError as error:
             if not isinstance(error, ClusterError):
@@ -201,11 +209,27 @@ def _stand_in(panel: Panel, settings: Mapping[str, Any], resources: Resources) -
 def _checked(resources: Resources, run: RunFolder, data: object) -> Iterator[None]:
     """Have any workers show that they see this store, and the data if these are a panel already."""
     executor = resources.executor
+    panel = data if isinstance(data, Panel) and not _reads_copy(run, data, resources) else None
     with (
         shared_token(run.root) if executor.remote else nullcontext() as token,
-        executor.checked(data if isinstance(data, Panel) else None, token),
+        executor.checked(panel, token),
     ):
         yield
+
+
+def _reads_copy(run: RunFolder, panel: Panel, resources: Resources) -> bool:
+    """Workers that share only an object store may not see lazy data where they are, but do see the run."""
+    return panel.lazy and resources.executor.remote and isinstance(run.root, ObjectLocation)
+
+
+def _on_copy(run: RunFolder, panel: Panel) -> Panel:
+    return replace(panel, source=run.panel(lazy=True).source)
+
+
+def _start(run: RunFolder, panel: Panel, prior: Prior | None, job: Job, progress: Progress) -> None:
+    if not run.started:
+        progress.stage("Copying the data", 0)
+        run.start(panel, prior, job=job.to_json())
 
 
 def _execute(
