@@ -122,6 +122,14 @@ def _observe(
     return llf + math.log(determinant)
 
 
+@inlined
+def report_filtered(state: CovarianceState, columns: Ints, x: Floats, t: int, paths: Paths) -> None:
+    if paths.params.shape[1]:
+        find_means(state.basis, state.z, x[t], paths.params[t], paths.fitted[t])
+    if paths.bse.shape[1]:
+        find_deviations(state.basis, state.P, columns, paths.bse[t])
+
+
 @routine()
 def filter_periods(
     state: CovarianceState,
@@ -163,8 +171,5 @@ def filter_periods(
         for b in range(len(basis.blocks) - 1):
             llf += _observe(state, basis.blocks[b], basis.blocks[b + 1], sigma, y, t, gains, slot, paths)
         paths.llf_obs[t] = llf
-        if paths.params.shape[1]:
-            find_means(basis, state.z, x[t], paths.params[t], paths.fitted[t])
-        if paths.bse.shape[1]:
-            find_deviations(basis, P, columns, paths.bse[t])
+        report_filtered(state, columns, x, t, paths)
     return len(y)

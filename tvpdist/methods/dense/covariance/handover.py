@@ -1,5 +1,7 @@
 """From roots to covariances, and the way back."""
 
+from typing import NoReturn
+
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
@@ -14,6 +16,13 @@ from tvpdist.methods.dense.covariance.state import (
     whole_vectors,
 )
 from tvpdist.methods.dense.state import SqrtState, System
+from tvpdist.methods.dense.system import Arrangement
+
+
+def lacking_periods(R: Floats, arrangement: Arrangement) -> int:
+    """The most empty rows in any regression's R."""
+    pivots = R[np.arange(len(R)), arrangement.within]
+    return 0 if pivots.all() else int(np.add.reduceat(pivots == 0, arrangement.offsets[:-1]).max())
 
 
 def handed_over(state: SqrtState, system: System, columns: Ints) -> CovarianceState | None:
@@ -21,27 +30,43 @@ def handed_over(state: SqrtState, system: System, columns: Ints) -> CovarianceSt
 
     R must have full rank. `columns` has the column of each diagonal entry of the factor.
     """
-    (size, width), forgets = state.L.shape, system.forgetting < 1.0
+    size, width = state.L.shape
     P, J = np.zeros((size, whole_vectors(width))), np.empty(size)
-    if forgets and has_faded(state.R, system.offsets):
+    if system.forgetting < 1.0 and has_faded(state.R, system.offsets):
         return None
     if not _square(state.L, system.offsets[system.blocks], LIMIT_AT_ENTRY, P, J):
         return None
-    ceiling = LIMIT * P[np.arange(size), columns] if forgets else np.full(size, RANGE)
-    return CovarianceState(basis_of(state.R.copy(), system), state.z.copy(), P, J, ceiling)
+    return entered(state.R.copy(), state.z.copy(), P, J, system, columns)
+
+
+def entered(R: Floats, z: Floats, P: Floats, J: Floats, system: System, columns: Ints) -> CovarianceState:
+    forgets = system.forgetting < 1.0
+    ceiling = LIMIT * P[np.arange(len(P)), columns] if forgets else np.full(len(P), RANGE)
+    return CovarianceState(basis_of(R, system), z, P, J, ceiling)
 
 
 def taken_back(state: CovarianceState, width: int, forgets: bool) -> SqrtState:
     """The same state with a factor of `width` columns. The monitor has seen to it that P has one."""
     basis, L = state.basis, np.zeros((len(state.z), width))
     if not _factorise(state.P, basis.offsets[basis.blocks], L):
-        raise FloatingPointError("the coefficients' covariance has no root; use arithmetic='orthogonal'")
-    if not forgets:
-        return SqrtState(basis.R.copy(), state.z.copy(), L)
-    # Each row gets back the noise that it had at the hand-over; see `has_faded`.
-    weights = np.sqrt(state.ceiling / LIMIT / np.einsum("ij,ij->i", L, L))
+        no_factor()
+    root = SqrtState(basis.R.copy(), state.z.copy(), L)
+    return rescaled(root, state.ceiling) if forgets else root
+
+
+def rescaled(rows: SqrtState, ceiling: Floats) -> SqrtState:
+    """Under forgetting, give each row the noise that it had at the hand-over; see `has_faded`.
+
+    L is changed in place.
+    """
+    R, z, L = rows
+    weights = np.sqrt(ceiling / LIMIT / np.einsum("ij,ij->i", L, L))
     L *= weights[:, None]
-    return SqrtState(basis.R * weights[:, None], state.z * weights, L)
+    return SqrtState(R * weights[:, None], z * weights, L)
+
+
+def no_factor() -> NoReturn:
+    raise FloatingPointError("the coefficients' covariance has no root; use arithmetic='orthogonal'")
 
 
 def error_covariance(system: System) -> ErrorCovariance:

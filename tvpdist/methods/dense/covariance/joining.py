@@ -27,12 +27,12 @@ def joined_adjoint(
     adjoint: Adjoint, offsets: Ints, blocks: Ints, filtered: SqrtState, smoothed: SqrtState
 ) -> None:
     """Make a final adjoint that of the later data, which took `filtered` to `smoothed`. Uses up both."""
-    _change_basis(smoothed, adjoint, offsets, np.empty(adjoint.R.shape[1]))
+    change_basis(smoothed, adjoint, offsets, np.empty(adjoint.R.shape[1]))
     _find_scores(filtered, smoothed, adjoint, offsets[blocks], np.empty((1, len(filtered.z))))
 
 
 @routine()
-def _change_basis(smoothed: SqrtState, adjoint: Adjoint, offsets: Ints, weights: Floats) -> None:
+def change_basis(smoothed: SqrtState, adjoint: Adjoint, offsets: Ints, weights: Floats) -> None:
     """Give `smoothed` the adjoint's R, and read off z and V."""
     L, width = smoothed.L, smoothed.L.shape[1]
     for i in range(len(offsets) - 1):

@@ -92,6 +92,46 @@ def _undo_diagonal_drift(steps: Floats, P: Floats, N: Floats, V: Floats, within:
 
 
 @inlined
+def add_drift_terms(S: Floats, Q: Floats, left: int, V: Floats, T: Floats) -> None:
+    """V += S Q + Q Sᵀ - Q for one regression, from its rows of S = P̄ N and of Q. Its columns begin at `left`."""
+    multiply(1.0, S, False, Q, True, 0.0, T)
+    for j in range(len(T)):
+        for later in range(j, len(T)):
+            V[j, later] += T[j, later] + T[later, j] - Q[j, left + later]
+
+
+@inlined
+def note_rounding(
+    basis: Basis, P: Floats, columns: Ints, within: Ints, top: int, end: int, adjoint: Adjoint, peaks: Floats
+) -> None:
+    """What a period adds to the errors of one block's V, given P before its data.
+
+    N is rounded at its size before the update, and the P that multiplies it at its peak.
+    """
+    kappa = 1.0
+    for j in range(top, end):
+        peaks[j] = max(peaks[j], P[j, columns[j]])
+        kappa = max(kappa, peaks[j] * adjoint.N[j, columns[j]])
+    for j in range(top, end):
+        if basis.steps[j] > 0.0:
+            adjoint.rounding[1, j] += adjoint.V[j, within[j]] ** 2 + kappa**2 * peaks[j] * basis.steps[j]
+
+
+@inlined
+def report_smoothed(
+    state: CovarianceState, within: Ints, x: Floats, t: int, adjoint: Adjoint, paths: Paths
+) -> bool:
+    """Write period t's results. Returns whether the monitor accepts them."""
+    basis, z = state.basis, adjoint.z[0]
+    find_means(basis, z, x[t], paths.params[t], paths.fitted[t])
+    holds = means_hold(z, state.J, basis.steps, adjoint.rounding[0])
+    if holds and paths.bse.shape[1]:
+        find_deviations(basis, adjoint.V, within, paths.bse[t])
+        return variances_hold(basis, adjoint.rounding[1], paths.bse[t])
+    return holds
+
+
+@inlined
 def _undo_drift(basis: Basis, P: Floats, N: Floats, V: Floats, scratch: Floats) -> None:
     """For all blocks, whose P̄ and N must have both triangles."""
     offsets, groups, i = basis.offsets, basis.groups, 0
@@ -101,11 +141,8 @@ def _undo_drift(basis: Basis, P: Floats, N: Floats, V: Floats, scratch: Floats) 
         multiply(1.0, P[top:end], False, N[top:end], True, 0.0, S)
         while offsets[i] < end:
             low, k = offsets[i], offsets[i + 1] - offsets[i]
-            T, Q = carve(scratch, S.size, k, k), basis.Q[low : low + k, : end - top]
-            multiply(1.0, S[low - top : low - top + k], False, Q, True, 0.0, T)
-            for j in range(k):
-                for later in range(j, k):
-                    V[low + j, later] += T[j, later] + T[later, j] - Q[j, low - top + later]
+            own, Q = S[low - top : low - top + k], basis.Q[low : low + k, : end - top]
+            add_drift_terms(own, Q, low - top, V[low : low + k], carve(scratch, S.size, k, k))
             i += 1
 
 
@@ -131,15 +168,8 @@ def _variances_back(
             multiply(1.0, panel[:, : end - top], True, panel, False, 1.0, own)
         else:
             add_gram(1.0, panel[:, : end - top], own)
-        # N is rounded at its size before the update, and the P that multiplies it at its peak.
-        kappa = 1.0
-        for j in range(top, end):
-            peaks[j] = max(peaks[j], P[j, j - top])
-            kappa = max(kappa, peaks[j] * N[j, j - top])
+        note_rounding(basis, P, columns, within, top, end, adjoint, peaks)
         add_information(offsets[first : last + 1], panel, gains.design[t], N, scratch)
-        for j in range(top, end):
-            if basis.steps[j] > 0.0:
-                adjoint.rounding[1, j] += V[j, within[j]] ** 2 + kappa**2 * peaks[j] * basis.steps[j]
     add_drift(basis, -0.5, P, columns)
     for b in range(len(blocks) - 1):
         top, end = offsets[blocks[b]], offsets[blocks[b + 1]]
@@ -171,15 +201,11 @@ def smooth_periods(
 
     `columns` and `within` have the column of each diagonal entry in P and in R. `peaks` comes in as zeros.
     """
-    basis, z = state.basis, adjoint.z[0]
+    basis = state.basis
     for t in range(len(x) - 1, -1, -1):
-        find_means(basis, z, x[t], paths.params[t], paths.fitted[t])
-        if not means_hold(z, state.J, basis.steps, adjoint.rounding[0]):
+        if not report_smoothed(state, within, x, t, adjoint, paths):
             return t + 1
         if paths.bse.shape[1]:
-            find_deviations(basis, adjoint.V, within, paths.bse[t])
-            if not variances_hold(basis, adjoint.rounding[1], paths.bse[t]):
-                return t + 1
             _variances_back(state, columns, within, gains, t, adjoint, peaks, scratch)
         step_back(
             basis, gains, t, gains.u[t : t + 1], adjoint.r, adjoint.z, carve(scratch, 0, 2, gains.u.shape[1])

@@ -9,7 +9,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.methods.dense.covariance.filter import filter_periods
-from tvpdist.methods.dense.covariance.handover import error_covariance, handed_over, taken_back
+from tvpdist.methods.dense.covariance.handover import error_covariance, handed_over, lacking_periods, taken_back
 from tvpdist.methods.dense.covariance.joining import final_adjoint, joined_adjoint
 from tvpdist.methods.dense.covariance.monitor import LIMIT
 from tvpdist.methods.dense.covariance.smoother import Adjoint, scratch_size, smooth_periods
@@ -31,8 +31,7 @@ class LocalSteps:
         )
 
     def lacking(self, state: SqrtState) -> int:
-        pivots = state.R[np.arange(len(state.z)), self.arrangement.within]
-        return 0 if pivots.all() else int(np.add.reduceat(pivots == 0, self.system.offsets[:-1]).max())
+        return lacking_periods(state.R, self.arrangement)
 
     def enter(self, state: SqrtState) -> CovarianceState | None:
         return handed_over(state, self.system, self.arrangement.diagonal)
