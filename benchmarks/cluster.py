@@ -1,7 +1,7 @@
 """The dense route on two one-thread Dask workers.
 
-speed: G = 1,000, K = 4,000 against one thread in process, with the bytes moved and the coordinator's share.
-memory: G = 2,000, K = 20,000, 12 periods, with each process held to 1 GB.
+speed: G = 1,500, K = 6,000 against one thread in process, with the bytes moved and the coordinator's share.
+memory: G = 2,000, K = 20,000, with each process held to 1 GB.
 """
 
 import resource
@@ -14,7 +14,6 @@ from pathlib import Path
 from unittest.mock import patch
 
 import psutil
-from dask.sizeof import sizeof
 
 from benchmarks.common import (
     disagreement,
@@ -28,113 +27,102 @@ from benchmarks.common import (
 )
 from tvpdist.cli.cluster import local_client
 from tvpdist.memory import parse_size
-from tvpdist.methods.dense.costs import period_flops
-from tvpdist.methods.dense.stripes import merge
-from tvpdist.parallel.dask.pool import DaskPool
+from tvpdist.methods.dense.stripes.costs import overhead_seconds
+from tvpdist.methods.dense.stripes.covariance import filter as striped_filter
 from tvpdist.progress import Progress
 
-NETWORK = 1.25e9  # bytes a second: 10 Gbit/s
-TURNS = 3  # the two calls take turns, and each one's best time counts
+WORKERS = (2, 8, 64, 512)
 
 
 @contextmanager
 def two_workers(memory=None):
     """The cluster of `tvpdist fit --workers 2`, its kernels loaded."""
     with local_client(2, parse_size(memory), Progress(False)) as client:
-        warm = simulate(4, 2, 4)
-        warm.model().filter(warm.noise(), client=client, stripes=4)
+        warm = simulate(4, 2, 6)
+        warm.model().smooth(warm.noise(), client=client, stripes=4)
         yield client
 
 
 @contextmanager
 def metered(client):
-    """Count what the coordinator computes, sends and receives, all bytes on loopback, and CPU time."""
-    counts = Counter()
-    factorise, scatter, gather = merge.coupled_rq, DaskPool._scatter, DaskPool.gather
+    """Count the coordinator's flops, all bytes on loopback, and CPU time."""
+    counts, factorise = Counter(), striped_filter.lower_root
 
-    def counting_factorise(*arguments):
-        found = factorise(*arguments)
-        for panel in found[0].panels:
-            rows, width = panel.clearing.vectors.shape
-            counts["flops"] += 2 * rows**2 * width + 4 * rows * width**2
-            counts["flops"] += 4 * width**3 // 3 if panel.repair else 0
-        return found
-
-    def counting_scatter(pool, values, worker):
-        counts["sent"] += sum(map(sizeof, values))
-        return scatter(pool, values, worker)
-
-    def counting_gather(pool, handles):
-        values = gather(pool, handles)
-        counts["received"] += sum(map(sizeof, values))
-        return values
+    def counting(F):
+        counts["flops"] += len(F) ** 3 / 3 + 2 * len(F) ** 2  # and the two solves that follow
+        return factorise(F)
 
     before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
     workers, coordinator = sum(client.run(time.process_time).values()), time.process_time()
-    with (
-        patch.object(merge, "coupled_rq", counting_factorise),
-        patch.multiple(DaskPool, _scatter=counting_scatter, gather=counting_gather),
-    ):
+    with patch.object(striped_filter, "lower_root", counting):
         yield counts
     counts["moved"] = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
     counts["workers"] = sum(client.run(time.process_time).values()) - workers
     counts["coordinator"] = time.process_time() - coordinator
 
 
-def speed(equations, periods):
-    system, size = simulate(equations, 4, periods, prior=True), 4 * equations
-    system = replace(system, prior=(system.prior[0], 1.0))
-    model, noise = system.model(), system.noise()
-    with threads(1):
-        warm = simulate(100, 4, 5)
-        warm.model().filter(warm.noise())
-        with two_workers() as client:
-            turns = []
-            for _ in range(TURNS):
-                alone, expected = timed(lambda: model.filter(noise), 0)
-                with metered(client) as counts:
-                    together, found = timed(lambda: model.filter(noise, client=client), 0)
-                turns.append((together, alone, counts))
-    (together, _, counts), alone = min(turns), min(turn[1] for turn in turns)
+def with_prior(equations, regressors, periods):
+    system = simulate(equations, regressors, periods, prior=True)
+    return replace(system, prior=(system.prior[0], 1.0))
+
+
+def speed(equations, periods, job, turns):
+    """The two calls take turns, and each one's best time counts."""
+    system, size, runs = with_prior(equations, 4, periods), 4 * equations, []
+    run, noise = getattr(system.model(), job), system.noise()
+    with threads(1), two_workers() as client:
+        warm = simulate(100, 4, 8)
+        warm.model().smooth(warm.noise())
+        for _ in range(turns):
+            alone, expected = timed(lambda: run(noise), 0)
+            with metered(client) as counts:
+                together, found = timed(lambda: run(noise, client=client), 0)
+            runs.append((together, alone, counts))
+    (together, _, counts), alone = min(runs), min(turn[1] for turn in runs)
     assert disagreement(found.params, expected.params) < 1e-9 and disagreement(found.bse, expected.bse) < 1e-9
-    each, flops = {name: count / periods for name, count in counts.items()}, period_flops(equations, size)
+    each = {name: count / periods for name, count in counts.items()}
     rows = [
         ("one thread in process, a period", seconds_text(alone / periods)),
         ("two workers, a period", seconds_text(together / periods)),
         ("speed-up", f"{alone / together:.2f}×"),
-        ("speed-up in each turn", ", ".join(f"{turn[1] / turn[0]:.2f}×" for turn in turns)),
+        ("speed-up in each turn", ", ".join(f"{turn[1] / turn[0]:.2f}×" for turn in runs)),
         ("CPU time of both workers, a period", seconds_text(each["workers"])),
         ("CPU time of the coordinator and the scheduler, a period", seconds_text(each["coordinator"])),
         ("bytes moved, a period", f"{each['moved'] / 1e6:.0f} MB"),
-        (
-            "of which to and from the coordinator",
-            f"{each['received'] / 1e6:.0f} + {each['sent'] / 1e6:.0f} MB",
-        ),
-        ("coordinator's share of the flops", f"{each['flops'] / flops:.1%}"),
     ]
-    print_table(["measure", "value"], rows, f"G = {equations:,}, K = {size:,}, {periods} periods")
+    title = f"{job}, G = {equations:,}, K = {size:,}, {periods} periods"
+    if job == "smooth" or not counts["flops"]:
+        print_table(["measure", "value"], rows, title)
+        return
+    # Σ's root, its square and its inverse's diagonal are found once, at G³/3 each.
+    theirs, once = (equations + 2) * size**2 + size * equations**2, equations**3 / periods
+    share, overall = (own / (own + theirs) for own in (each["flops"], each["flops"] + once))
+    rows.append(("coordinator's share of a period's flops", f"{share:.2%}"))
+    rows.append(("the same with its work on Σ at the start", f"{overall:.2%}"))
+    print_table(["measure", "value"], rows, title)
     rows = [
         [f"{scale * equations:,}, {scale * size:,}"]
-        + [f"{projected(each, alone / periods, flops, scale, workers):.1f}×" for workers in (8, 64, 512)]
-        for scale in (1, 5, 25)
+        + [f"{projected(equations, alone / periods, share, scale, workers):.1f}×" for workers in WORKERS]
+        for scale in (1, 4, 16)
     ]
-    print_table(["G, K", "8 workers", "64 workers", "512 workers"], rows, "Projected, not measured")
+    print_table(["G, K", *(f"{workers} workers" for workers in WORKERS)], rows, "Projected, not measured")
 
 
-def projected(each, alone, flops, scale, workers):
-    """The speed-up for a system `scale` times the size, with nothing overlapping and no scheduling cost.
+def projected(equations, alone, share, scale, workers):
+    """The speed-up for a system `scale` times the size, with nothing overlapping.
 
-    Flops grow as scale³ and bytes as scale². The coordinator works alone. Every worker receives every
-    reflector, which is what the two measured workers passed between them.
+    Flops grow as scale³, and the coordinator works alone. The network and the scheduler cost what the planner
+    assumes, and as there, workers that would only slow the job down stay idle.
     """
-    share = each["flops"] / flops
-    computing = alone * (share + (1 - share) / workers) * scale**3
-    moving = each["moved"] * scale**2 / NETWORK
-    return alone * scale**3 / (computing + moving)
+    one, count = alone * scale**3, scale * equations
+    return one / min(
+        one * (share + (1 - share) / used) + overhead_seconds(count, 4 * count, used)
+        for used in range(1, workers + 1)
+    )
 
 
 def memory(equations, periods, limit):
-    system = simulate(equations, 10, periods)
+    system = with_prior(equations, 10, periods)
     with threads(1), two_workers(limit) as client, tempfile.TemporaryDirectory() as folder:
         workers, store = set(client.nthreads()), Path(folder, "run.zarr")
         options = {"client": client, "memory": limit, "store": store, "progress": True}
@@ -165,15 +153,19 @@ def main():
     arguments.add_argument("which", choices=["speed", "memory"])
     arguments.add_argument("--equations", type=int)
     arguments.add_argument("--periods", type=int)
+    arguments.add_argument("--job", choices=["filter", "smooth"], default="filter")
+    arguments.add_argument("--turns", type=int, default=2)
     options = arguments.parse_args()
     print(hardware(), end="\n\n")
     if options.which == "speed":
         speed(
-            options.equations or (400 if options.quick else 1000),
-            options.periods or (4 if options.quick else 24),
+            options.equations or (400 if options.quick else 1500),
+            options.periods or (4 if options.quick else 20),
+            options.job,
+            options.turns,
         )
     else:
-        memory(options.equations or (100 if options.quick else 2000), options.periods or 12, "1GB")
+        memory(options.equations or (100 if options.quick else 2000), options.periods or 4, "1GB")
 
 
 if __name__ == "__main__":

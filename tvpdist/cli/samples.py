@@ -18,6 +18,7 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
     y = (x * random.normal(1.0, 0.3, x.shape).cumsum(axis=0)).sum(axis=2) + random.normal(size=(14, 3))
     y[5, 1] = np.nan
     model, dense = TVPSUR(y, x), Noise(0.5 + np.eye(3), 0.1)
+    fading, levered = Noise(dense.sigma, 0.0, forgetting=0.9), TVPSUR(y, np.where(x == x[9, 0, 0], 300.0, x))
     wide = TVPSUR(random.normal(size=(4, 150)), random.normal(size=(4, 150, 2)))
     factor = Noise(FactorCovariance(np.ones((150, 1)), np.ones(150)), 0.1)
 
@@ -37,8 +38,10 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
         "filter": partial(paths, model, "filter", dense),
         "smoother": partial(paths, model, "smooth", dense),
         "smoother without standard errors": partial(paths, model, "smooth", dense, se=False),
-        "forgetting": partial(paths, model, "smooth", Noise(dense.sigma, 0.0, forgetting=0.9)),
-        "stripes": partial(paths, model, "smooth", dense, stripes=2),
+        "forgetting": partial(paths, model, "smooth", fading),
+        "smoother around a rejected period": partial(paths, levered, "smooth", dense),
+        "stripes": partial(paths, levered, "smooth", dense, stripes=2),
+        "forgetting in stripes": partial(paths, model, "filter", fading, stripes=2),
         **{
             f"{method} window": partial(paths, model, "rolling", dense, 5, method)
             for method in ("orthogonal", "hyperbolic", "afresh")

@@ -65,8 +65,14 @@ def restart_gap(arrangement: Arrangement) -> int:
     return int(20 * state_bytes(arrangement) / _COPY_RATE / covariance_seconds(arrangement))
 
 
-def job_seconds(arrangement: Arrangement, model: Model, job: Job) -> float:
-    """If the monitor rejects nothing. With no prior, the periods that identify β are orthogonal."""
+def job_seconds(
+    arrangement: Arrangement, model: Model, job: Job, each: tuple[float, float] | None = None
+) -> float:
+    """If the monitor rejects nothing. With no prior, the periods that identify β are orthogonal.
+
+    `each` has the seconds of a filtered period in the two forms, unless the states are whole.
+    """
+    each = each or (period_seconds(arrangement), covariance_seconds(arrangement))
     periods, merges = len(model.panel) - job.first, job.kind == "smooth" and model.noise.forgetting is None
     slow = periods
     if job.arithmetic == "auto":
@@ -74,9 +80,7 @@ def job_seconds(arrangement: Arrangement, model: Model, job: Job) -> float:
     # Before the hand-over the smoother needs the backward filter, which has a start of its own.
     orthogonal = SMOOTHING + (slow < periods) if merges else 1.0
     covariance = (SMOOTHING_BY_GAINS if job.se else 1.0) + (slow > 0) if merges else 1.0
-    return slow * orthogonal * period_seconds(arrangement) + (
-        periods - slow
-    ) * covariance * covariance_seconds(arrangement)
+    return slow * orthogonal * each[0] + (periods - slow) * covariance * each[1]
 
 
 def state_bytes(arrangement: Arrangement) -> int:

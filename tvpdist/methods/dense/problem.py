@@ -1,7 +1,7 @@
 """A model as the dense algorithms see it: equations in the kernels' order, errors of constant scale."""
 
 from functools import cached_property
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.methods.dense.costs import switch_periods
 from tvpdist.methods.dense.covariance.whole import LocalSteps
-from tvpdist.methods.dense.engine import Contradiction
+from tvpdist.methods.dense.engine import Contradiction, Engine
 from tvpdist.methods.dense.records import Paths, paths_for
 from tvpdist.methods.dense.remote import RemoteEngine, RemoteSteps
 from tvpdist.methods.dense.state import SqrtState, System
@@ -18,6 +18,9 @@ from tvpdist.methods.dense.system import Start, arrange, build_start, build_syst
 from tvpdist.methods.dense.whole import LocalEngine
 from tvpdist.methods.protocol import Model
 from tvpdist.store.sink import PATHS, ResultSink
+
+if TYPE_CHECKING:
+    from tvpdist.methods.dense.stripes.covariance.steps import StripedSteps
 
 
 class Problem:
@@ -44,6 +47,9 @@ class Problem:
         if arithmetic == "orthogonal":
             return SwitchingEngine(orthogonal)
         steps = RemoteSteps(orthogonal) if isinstance(orthogonal, RemoteEngine) else LocalSteps(orthogonal)
+        return self.switching(orthogonal, steps)
+
+    def switching(self, orthogonal: Engine, steps: "LocalSteps | StripedSteps") -> SwitchingEngine:
         if self.model.noise.sigma_path is None and not steps.errors.precision.max() < np.inf:
             return SwitchingEngine(orthogonal)  # the monitor would reject every period
         return SwitchingEngine(orthogonal, steps, switch_periods(self.arrangement))

@@ -16,7 +16,7 @@ class RemoteEngine(LocalEngine):
     def __init__(self, pool: Pool, arrangement: Arrangement, system: System, prior: Start | None) -> None:
         super().__init__(arrangement, system, prior)
         self.pool = pool
-        self.stride *= 5
+        self.stride *= 15
 
     def filter(self, *arguments: Any) -> Any:
         return self.on_worker(False, "filter", arguments)

@@ -93,7 +93,7 @@ def _undo_diagonal_drift(steps: Floats, P: Floats, N: Floats, V: Floats, within:
 
 @inlined
 def add_drift_terms(S: Floats, Q: Floats, left: int, V: Floats, T: Floats) -> None:
-    """V += S Q + Q Sᵀ - Q for one regression, from its rows of S = P̄ N and of Q. Its columns begin at `left`."""
+    """V += S Q + Q Sᵀ - Q from one regression's rows of S = P̄ N and of Q. Its columns begin at `left`."""
     multiply(1.0, S, False, Q, True, 0.0, T)
     for j in range(len(T)):
         for later in range(j, len(T)):

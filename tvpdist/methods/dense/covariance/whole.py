@@ -9,7 +9,12 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.methods.dense.covariance.filter import filter_periods
-from tvpdist.methods.dense.covariance.handover import error_covariance, handed_over, lacking_periods, taken_back
+from tvpdist.methods.dense.covariance.handover import (
+    error_covariance,
+    handed_over,
+    lacking_periods,
+    taken_back,
+)
 from tvpdist.methods.dense.covariance.joining import final_adjoint, joined_adjoint
 from tvpdist.methods.dense.covariance.monitor import LIMIT
 from tvpdist.methods.dense.covariance.smoother import Adjoint, scratch_size, smooth_periods

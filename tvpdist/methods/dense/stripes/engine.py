@@ -18,8 +18,9 @@ from tvpdist.methods.dense.operations import empty_state, period, workspace
 from tvpdist.methods.dense.records import Paths, record_errors
 from tvpdist.methods.dense.state import SqrtState, System
 from tvpdist.methods.dense.stripes import merge, tasks
+from tvpdist.methods.dense.stripes.chains import Call, submit_chain
 from tvpdist.methods.dense.stripes.striping import Striping
-from tvpdist.methods.dense.system import Start
+from tvpdist.methods.dense.system import Start, with_sigmas
 from tvpdist.parallel.pools import Handle, Pool
 from tvpdist.store.sink import ArrayStore
 
@@ -52,10 +53,10 @@ class StripedEngine:
     def filter(
         self, state: Striped, y: Floats, x: Floats, opening: bool, paths: Paths, sigmas: Floats | None = None
     ) -> tuple[Striped, Paths]:
-        estimates = []
+        system, estimates = with_sigmas(self.system, sigmas), []
         for t in range(len(y)):
             self.pool.deal()
-            state, innovations = self._observe(state, y, x, t, drifts=t > 0 or not opening)
+            state, innovations = self._observe(state, system, y, x, t, drifts=t > 0 or not opening)
             record_errors(innovations, 0, len(innovations), t, paths)
             if paths.params.shape[1]:
                 estimates.append(self._estimates(state, x[t], paths))
@@ -74,14 +75,20 @@ class StripedEngine:
     ) -> tuple[Striped, Striped, Paths]:
         """Takes one period at a time."""
         self.pool.deal()
-        backward = self.drift(backward)
-        state = self.merge(state, backward)
+        system, backward = with_sigmas(self.system, sigmas), self.drift(backward)
+        state = self.merge(state, backward, system.singular)
         pending = self._estimates(state, x[0], paths)
-        backward, _ = self._observe(backward, y, x, 0, drifts=False)
+        backward, _ = self._observe(backward, system, y, x, 0, drifts=False)
         _record(pending(), 0, paths)
         return state, backward, paths
 
     def drift(self, state: Striped) -> Striped:
+        if (forgetting := self.system.forgetting) < 1.0:
+            faded = (
+                self.pool.submit(r, tasks.faded, state.stripes[r], state.offsets[own], forgetting)
+                for r, own in enumerate(self._ends())
+            )
+            return Striped(list(faded), state.offsets)
         if not self._drifts:
             return state
         return Striped(self.add_noise(self._drifts, state.stripes, state.offsets), state.offsets)
@@ -115,19 +122,24 @@ class StripedEngine:
                 reflectors[r] = self.pool.submit(r, getattr, handle, "reflectors")
         return stripes
 
-    def merge(self, state: Striped, new: Striped) -> Striped:
+    def merge(self, state: Striped, new: Striped, singular: bool = False) -> Striped:
+        """`singular` says so of a Σ that moves."""
+        singular |= self.system.singular
         arrivals = [
             self.pool.submit(r, merge.Arrival, new.stripes[r], state.offsets[own], new.offsets[own])
             for r, own in enumerate(self._ends())
         ]
-        return self._coupled(self._local(state, arrivals), state.offsets, new.offsets, None)[0]
+        return self._coupled(self._local(state, arrivals), state.offsets, new.offsets, None, singular)[0]
+
+    def chain(self, r: int, *calls: Call) -> Handle:
+        return submit_chain(self.pool, r, calls, self.striping.room)
 
     def _local(self, state: Striped, arrivals: Sequence[Handle]) -> list[Handle]:
         pairs = enumerate(zip(state.stripes, arrivals, strict=True))
         return [self.pool.submit(r, merge.local_qr, *pair) for r, pair in pairs]
 
     def _coupled(
-        self, stripes: list[Handle], offsets: Ints, new_offsets: Ints, blank: Flags | None
+        self, stripes: list[Handle], offsets: Ints, new_offsets: Ints, blank: Flags | None, singular: bool
     ) -> tuple[Striped, np.ndarray]:
         """Finish a merge after its local QRs. Also returns notes on the B rows; `blank` ones hold nothing."""
         submit, innovations = self.pool.submit, []
@@ -140,7 +152,7 @@ class StripedEngine:
                 pending() if top == tops[0] else self.pool.gather(inputs[top:]),
                 lower,
                 blank,
-                self.system.singular,
+                singular,
             )
             if broken >= 0:
                 raise Contradiction(
@@ -198,11 +210,11 @@ class StripedEngine:
         return Striped(stripes, whole)
 
     def _observe(
-        self, state: Striped, y: Floats, x: Floats, t: int, drifts: bool
+        self, state: Striped, system: System, y: Floats, x: Floats, t: int, drifts: bool
     ) -> tuple[Striped, np.ndarray]:
         count, equations = y.shape[1], self.system.equations
         data = empty_state(count, self.regressors, count)
-        period(data, self.system, y, x, t, workspace(0, count, self.regressors))
+        period(data, system, y, x, t, workspace(0, count, self.regressors))
         parts = (
             SqrtState(data.R[low:high], data.z[low:high], data.L[low:high, low:].copy())
             for low, high in pairwise(self.cuts)
@@ -217,9 +229,9 @@ class StripedEngine:
         if drifts and self._drifts:
             stripes = self.add_noise(self._drifts, state.stripes, state.offsets, arrivals)
         else:
-            stripes = self._local(state, arrivals)
+            stripes = self._local(self.drift(state) if drifts else state, arrivals)
         try:
-            return self._coupled(stripes, state.offsets, equations, np.isnan(y[t]))
+            return self._coupled(stripes, state.offsets, equations, np.isnan(y[t]), system.singular)
         except Contradiction as broken:
             raise Contradiction(t, broken.equation) from None
 

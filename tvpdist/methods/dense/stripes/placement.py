@@ -1,49 +1,64 @@
 """Planning how a dense state is cut into stripes that fit the processes at hand."""
 
+import math
 import shutil
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from tvpdist.arrays import Ints
 from tvpdist.errors import InputError
 from tvpdist.memory import require, size_text
 from tvpdist.methods.dense.costs import COMFORT, periods_in_hand
 from tvpdist.methods.dense.problem import Problem
+from tvpdist.methods.dense.stripes.costs import COVARIANCE_STRIPES, ORTHOGONAL_STRIPES
 from tvpdist.methods.dense.stripes.striping import STRIPES_IN_MEMORY, Striping, cut, heaviest
 from tvpdist.parallel.executor import Resources
+from tvpdist.parallel.partition import weighted_cuts
 from tvpdist.parallel.pools import spill_folder
 
 if TYPE_CHECKING:
     from tvpdist.methods.dense.stripes.engine import StripedEngine
 
 
-_STRIPES_PER_WORKER = 4
 #: The first worker is dealt the heaviest stripe of each round, and all others wait for its top one.
 _TOP_STRIPE = 0.7
 
 
 class Placement(NamedTuple):
     engine: "Callable[[], StripedEngine]"
-    stripes: int
+    striping: Striping
     #: Bytes in each process, and on disk in all.
     memory: int
     spilled: int
 
 
 def striped_engine(
-    problem: Problem, offsets: Ints, resources: Resources, workers: int, allowed: int, live_states: int
+    problem: Problem,
+    offsets: Ints,
+    resources: Resources,
+    workers: int,
+    allowed: int,
+    live_states: int,
+    extra: int = 0,
 ) -> Placement:
-    """Cut states that have these row offsets into stripes that fit, or refuse."""
+    """Cut states that have these row offsets into stripes that fit, or refuse.
+
+    `extra` is what else a process must hold, in bytes.
+    """
     from tvpdist.methods.dense.stripes.engine import StripedEngine
 
     equations, size = len(offsets) - 1, int(offsets[-1])
     # The coordinator holds Σ's root, and a period as a state with its workspace.
     fixed = (
-        8 * (4 * equations**2 + 160 * size)
+        extra
+        + 8 * (4 * equations**2 + 160 * size)
         + periods_in_hand(problem.arrangement, problem.periods, allowed)[1]
     )
     allowance = int(min(0.6 * allowed, allowed - fixed)) // STRIPES_IN_MEMORY
-    count = resources.stripes or max(1, _STRIPES_PER_WORKER * workers, 5 * size**2 // max(allowance, 1))
+    count = resources.stripes or max(1, ORTHOGONAL_STRIPES * workers, 5 * size**2 // max(allowance, 1))
     top = _TOP_STRIPE if workers > 1 and resources.stripes is None else 1.0
     cuts = cut(offsets, count, top)
     while resources.stripes is None and heaviest(offsets, cuts) > allowance and count < equations:
@@ -62,7 +77,15 @@ def striped_engine(
     def engine() -> StripedEngine:
         return StripedEngine(resources.executor.pool(budget), striping, problem.system, problem.prior)
 
-    return Placement(engine, len(cuts) - 1, needed + (live - spilled) // processes, spilled)
+    return Placement(engine, striping, needed + (live - spilled) // processes, spilled)
+
+
+def covariance_striping(offsets: Ints, orthogonal: Striping, stripes: int | None) -> Striping:
+    """Stripes of equal height, as many for each worker, within the same allowance even as whole rows."""
+    widths, step = np.diff(offsets), COVARIANCE_STRIPES * orthogonal.workers
+    rows = max(orthogonal.allowance // (8 * int(offsets[-1])), 1)
+    count = stripes or step * math.ceil(offsets[-1] / rows / step)
+    return replace(orthogonal, cuts=weighted_cuts(widths, count))
 
 
 def _require_disk(needed: int) -> None:

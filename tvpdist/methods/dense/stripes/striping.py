@@ -23,6 +23,11 @@ class Striping:
     #: The bytes that a stripe may have. Tasks take as many lighter ones as that allows.
     allowance: int
 
+    @property
+    def room(self) -> int:
+        """The bytes of other stripes that one task may read."""
+        return _LOWER_STRIPES_PER_TASK * self.allowance
+
     def groups_below(self, stripe: int, lows: Ints) -> Iterator[range]:
         """The stripes below this one, lowest first, in groups whose reflectors one task applies.
 
@@ -34,7 +39,7 @@ class Striping:
         groups: list[range] = []
         while start < len(sizes) or not groups:
             most = min(start - stripe - 1, next_own - start) if start < next_own else len(sizes)
-            fitting = np.searchsorted(np.cumsum(sizes[start:]), _LOWER_STRIPES_PER_TASK * self.allowance)
+            fitting = np.searchsorted(np.cumsum(sizes[start:]), self.room)
             groups.append(range(start, min(len(sizes), start + max(1, min(most, int(fitting))))))
             start = groups[-1].stop
         return reversed(groups)

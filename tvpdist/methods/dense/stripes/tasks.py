@@ -14,6 +14,7 @@ from tvpdist.methods.dense.packing import pack, unpack
 from tvpdist.methods.dense.rows import drift_columns, estimate
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.system import Start, starting_state
+from tvpdist.methods.forgetting import forget
 from tvpdist.store.sink import ArrayRef, ArrayStore
 
 NO_FLOOR = np.empty(0)
@@ -117,6 +118,12 @@ def each(task: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:
 
 def start(prior: Start | None, offsets: Ints, shape: tuple[int, int, int]) -> SqrtState:
     return starting_state(prior, offsets, offsets[:-1] - offsets[0], shape)
+
+
+def faded(stripe: SqrtState, offsets: Ints, forgetting: float) -> SqrtState:
+    R, z = stripe.R.copy(), stripe.z.copy()
+    forget(R, z, offsets.copy(), forgetting)
+    return SqrtState(R, z, stripe.L)
 
 
 def estimates(stripe: SqrtState, offsets: Ints, x: Floats, se: bool) -> tuple[Floats, Floats, Floats]:

@@ -1,0 +1,35 @@
+"""What a period costs in stripes, and how many workers are worth using."""
+
+from tvpdist.methods.dense.costs import FLOPS, covariance_seconds, period_seconds
+from tvpdist.methods.dense.system import Arrangement
+
+NETWORK = 1.25e9  # bytes a second: 10 Gbit/s
+#: The stripes of a worker in either form.
+ORTHOGONAL_STRIPES, COVARIANCE_STRIPES = 4, 2
+#: The scheduler's seconds for all the tasks on one stripe in a period, and for each pair of stripes.
+_ORTHOGONAL_TASKS, _COVARIANCE_TASKS, _DEPENDENCY = 0.02, 0.015, 3e-5
+_ROUND_TRIPS = 0.05
+#: Seconds for each entry of P, which is copied and read twice more than in one process.
+_PASSES = 4e-9
+#: The coordinator's share of an orthogonal period.
+_COUPLED_PANELS = 0.04
+
+
+def striped_seconds(arrangement: Arrangement, workers: int) -> tuple[float, float]:
+    """Of a filtered period, orthogonal and in covariance form. With no workers, in this process."""
+    size, count = arrangement.shape[0], len(arrangement.widths)
+    orthogonal, covariance = period_seconds(arrangement), covariance_seconds(arrangement) + _PASSES * size**2
+    if not workers:
+        return orthogonal, covariance
+    orthogonal *= _COUPLED_PANELS + (1 - _COUPLED_PANELS) / workers
+    orthogonal += _ROUND_TRIPS + _ORTHOGONAL_TASKS * ORTHOGONAL_STRIPES * workers + 8 * size**2 / NETWORK
+    serial = count**3 / 3 / FLOPS + overhead_seconds(count, size, workers)
+    return orthogonal, covariance / workers + serial
+
+
+def overhead_seconds(equations: int, coefficients: int, workers: int) -> float:
+    """What the network and the scheduler add to a filtered period in covariance form."""
+    # A worker receives W and half of Z P, less its own part. The coordinator receives half of F and sends C.
+    moved = 12 * coefficients * equations * (1 - 1 / workers) + 12 * equations**2
+    stripes = COVARIANCE_STRIPES * workers
+    return moved / NETWORK + _ROUND_TRIPS + _COVARIANCE_TASKS * stripes + _DEPENDENCY * stripes**2

@@ -1,0 +1,155 @@
+"""From stripes of a root to stripes of its covariance, and the way back.
+
+The two forms are cut differently. The products and the factorisation, K³/3 flops each, are done in the root's
+stripes, which are cut for the sake of such work.
+"""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg.blas import gemm
+from tvpdist.linalg.cholesky import from_root, upper_root
+from tvpdist.linalg.products import mirror
+from tvpdist.methods.dense.covariance.handover import entered, no_factor, rescaled
+from tvpdist.methods.dense.covariance.monitor import has_faded
+from tvpdist.methods.dense.state import SqrtState
+from tvpdist.methods.dense.stripes.chains import Call, call
+from tvpdist.methods.dense.stripes.covariance.coordinator import may_enter
+from tvpdist.methods.dense.stripes.covariance.layout import BlockRows, own_blocks
+from tvpdist.methods.dense.stripes.covariance.state import CovarianceStripe, StripedCovariance, drift_entries
+from tvpdist.methods.dense.stripes.covariance.triangles import (
+    Step,
+    over,
+    over_transpose,
+    sweep,
+    times_transpose,
+)
+from tvpdist.methods.dense.stripes.engine import Striped, StripedEngine
+from tvpdist.methods.dense.stripes.tasks import copied
+from tvpdist.parallel.pools import Handle
+
+
+class Outline(NamedTuple):
+    """What the coordinator can hold of a root state, or of a stripe of one."""
+
+    R: Floats
+    z: Floats
+    variances: Floats
+    #: Whether L has nothing outside the stripes' diagonal blocks, as at most priors.
+    apart: bool
+
+
+def outline(engine: StripedEngine, state: Striped) -> Outline:
+    found = engine.pool.gather([engine.pool.submit(r, _outline, one) for r, one in enumerate(state.stripes)])
+    R, z, variances, apart = zip(*found, strict=True)
+    return Outline(np.concatenate(R), np.concatenate(z), np.concatenate(variances), all(apart))
+
+
+def stripes_handed_over(engine: StripedEngine, rows: BlockRows, state: Striped) -> StripedCovariance | None:
+    """As `handed_over`."""
+    pool, L, lows, known = engine.pool, state.stripes, state.offsets[engine.cuts], outline(engine, state)
+
+    if engine.system.forgetting < 1.0 and has_faded(known.R, rows.offsets):
+        return None
+
+    def product(r: int, first: Call, step: Step, *last: Call) -> Handle:
+        return engine.chain(r, first, *sweep(step, L, lows, range(r, len(L))), *last)
+
+    if known.apart:
+        squares, sums = zip(
+            *(pool.split(r, pool.submit(r, _squared, one)) for r, one in enumerate(L)), strict=True
+        )
+    else:
+        shapes = enumerate(zip(np.diff(lows).tolist(), (lows[-1] - lows).tolist(), strict=False))
+        sums = tuple(product(r, call(np.eye, *shape), over, call(_column_squares)) for r, shape in shapes)
+    J = np.zeros(lows[-1])
+    for low, terms in zip(lows, rows.gathered(sums, J.nbytes), strict=False):
+        J[low : low + len(terms)] += terms
+    if not may_enter(known.variances, J):
+        return None
+    if not known.apart:
+        squares = tuple(product(r, call(_root_rows, one), times_transpose) for r, one in enumerate(L))
+    stripes = [
+        rows.chain(r, *_recut(squares, lows, some), call(_as_stripe, rows.own_offsets(r), rows.regressors))
+        for r, some in enumerate(rows.rows)
+    ]
+    del squares
+    blocks = np.concatenate(pool.gather([rows.submit(r, getattr, stripes[r], "blocks") for r in rows]))
+    own = entered(known.R, known.z, blocks, J, engine.system, rows.within)
+    drifts = (drift_entries(own.basis, rows.own_offsets(r), some) for r, some in enumerate(rows.rows))
+    return StripedCovariance(own, stripes, [pool.put(rows.seat(r), one) for r, one in enumerate(drifts)])
+
+
+def stripes_taken_back(engine: StripedEngine, rows: BlockRows, state: StripedCovariance) -> Striped:
+    """As `taken_back`. From the bottom up, a stripe is divided by those below, and factorises the rest."""
+    lows, L = rows.offsets[engine.cuts], [None] * engine.count
+    for r in reversed(range(engine.count)):
+        some = slice(int(lows[r]), int(lows[r + 1]))
+        first = _recut(state.stripes, rows.lows, some)
+        own = engine.pool.put(r, (state.own.basis.R[some].copy(), state.own.z[some].copy()))
+        for group in engine.striping.groups_below(r, lows):
+            last = [call(_factorised, own)] if group.start == r + 1 else []
+            L[r] = engine.chain(r, *first, *sweep(over_transpose, L, lows, group), *last)
+            first = [call(deepcopy, L[r])]
+    if engine.system.forgetting < 1.0:
+        ceilings = np.split(state.own.ceiling, lows[1:-1])
+        L = [engine.chain(r, call(copied, L[r]), call(rescaled, ceilings[r])) for r in range(engine.count)]
+    return Striped(L, rows.offsets)
+
+
+def _recut(stripes: Sequence[Handle], lows: Ints, wanted: slice) -> list[Call]:
+    """The calls that make some rows of an upper triangle from its stripes, which begin in the rows `lows`."""
+    size = int(lows[-1])
+    met = range(np.searchsorted(lows, wanted.start, "right") - 1, np.searchsorted(lows, wanted.stop))
+    return [call(np.zeros, (wanted.stop - wanted.start, size - wanted.start))] + [
+        call(_take_overlap, stripes[c], size=8 * int(lows[c + 1] - lows[c]) * int(size - lows[c]))
+        for c in met
+    ]
+
+
+def _take_overlap(rows: Floats, stripe: Floats | CovarianceStripe) -> Floats:
+    source = stripe.P if isinstance(stripe, CovarianceStripe) else stripe
+    width = min(rows.shape[1], source.shape[1])
+    target, source = (a[a.shape[1] - width :, -width:] for a in (rows, source))
+    target[: len(source)] = source[: len(target)]
+    return rows
+
+
+def _outline(stripe: SqrtState) -> Outline:
+    R, z, L = stripe
+    return Outline(R, z, np.einsum("ij,ij->i", L, L), not L[:, len(L) :].any())
+
+
+def _squared(stripe: SqrtState) -> tuple[Floats, Floats]:
+    """The rows of P, and the diagonal of its inverse, for a stripe that stands apart."""
+    height, P, J = len(stripe.z), np.zeros(stripe.L.shape), np.empty(len(stripe.z))
+    from_root(stripe.L[:, :height], P[:, :height], J)
+    return P, J
+
+
+def _column_squares(rows: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->j", rows, rows))
+
+
+def _root_rows(stripe: SqrtState) -> Floats:
+    return stripe.L.copy()
+
+
+def _as_stripe(P: Floats, offsets: Ints, regressors: int) -> CovarianceStripe:
+    mirror(P[:, : len(P)])
+    return CovarianceStripe(P, own_blocks(P, offsets, regressors))
+
+
+def _factorised(rows: Floats, own: tuple[Floats, Floats]) -> SqrtState:
+    """`rows` has P's diagonal block, and L to the right of it."""
+    diagonal, beyond = rows[:, : len(rows)], rows[:, len(rows) :]
+    rest = diagonal.copy()
+    if beyond.size:
+        gemm(-1.0, beyond, False, beyond, True, 1.0, rest)
+    if not upper_root(rest, diagonal):
+        no_factor()
+    return SqrtState(*own, rows)

@@ -1,0 +1,112 @@
+"""The covariance form's steps on stripes. See `switching.CovarianceSteps` and `switching.GainSteps`."""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.methods.dense.covariance.handover import error_covariance, lacking_periods, taken_back
+from tvpdist.methods.dense.covariance.joining import final_adjoint
+from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance
+from tvpdist.methods.dense.covariance.whole import deferred
+from tvpdist.methods.dense.engine import Saved
+from tvpdist.methods.dense.records import Paths, errors_only
+from tvpdist.methods.dense.state import SqrtState
+from tvpdist.methods.dense.stripes.covariance.filter import StripedFilter
+from tvpdist.methods.dense.stripes.covariance.handover import outline, stripes_handed_over, stripes_taken_back
+from tvpdist.methods.dense.stripes.covariance.joining import join_stripes
+from tvpdist.methods.dense.stripes.covariance.layout import BlockRows
+from tvpdist.methods.dense.stripes.covariance.smoother import StripedAdjoint, smooth_stripes
+from tvpdist.methods.dense.stripes.covariance.state import CovarianceStripe, StripedCovariance, StripedGain
+from tvpdist.methods.dense.stripes.engine import Striped, StripedEngine
+from tvpdist.methods.dense.stripes.striping import Striping
+from tvpdist.methods.dense.switching import Swept
+from tvpdist.methods.dense.system import Arrangement, with_sigmas
+from tvpdist.store.sink import ArrayStore, MemoryArrayStore
+
+
+class StripedSteps:
+    """With a coupled drift, `smooth` can find means alone."""
+
+    def __init__(self, orthogonal: StripedEngine, arrangement: Arrangement, striping: Striping) -> None:
+        self.orthogonal, self.system, self.arrangement = orthogonal, orthogonal.system, arrangement
+        self.rows = BlockRows(orthogonal.pool, striping, arrangement)
+
+    def lacking(self, state: Striped) -> int:
+        return lacking_periods(outline(self.orthogonal, state).R, self.arrangement)
+
+    def enter(self, state: Striped) -> StripedCovariance | None:
+        return stripes_handed_over(self.orthogonal, self.rows, state)
+
+    def leave(self, state: StripedCovariance) -> Striped:
+        return stripes_taken_back(self.orthogonal, self.rows, state)
+
+    def copy(self, state: StripedCovariance) -> StripedCovariance:
+        return state
+
+    def save(self, state: StripedCovariance, array_store: ArrayStore) -> Saved:
+        """A state is kept in memory only if the coordinator has room for it whole."""
+        if not isinstance(array_store, MemoryArrayStore):
+            return self.orthogonal.save(self.leave(state), array_store)
+        stripes, forgets = self.rows.pool.gather(state.stripes), self.system.forgetting < 1.0
+        return deferred(self.arrangement, partial(_whole_root, state.own, stripes, forgets))
+
+    def filter(
+        self,
+        state: StripedCovariance,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        sigmas: Floats | None = None,
+        gains: list[StripedGain] | None = None,
+    ) -> tuple[StripedCovariance, Paths, int]:
+        errors = self.errors if sigmas is None else error_covariance(with_sigmas(self.system, sigmas))
+        running = StripedFilter(self.rows, state, self.system.forgetting)
+        del state
+        taken = running.run(y, x, opening, errors, paths, gains)
+        return running.state, paths, taken
+
+    def continues(self, adjoint: StripedAdjoint, state: StripedCovariance) -> bool:
+        return np.array_equal(adjoint.own.R, state.own.basis.R)
+
+    def smooth(
+        self,
+        state: StripedCovariance,
+        later: StripedAdjoint | Striped | None,
+        y: Floats,
+        x: Floats,
+        opening: bool,
+        paths: Paths,
+        sigmas: Floats | None = None,
+    ) -> Swept:
+        gains: list[StripedGain] = []
+        state, _, taken = self.filter(state, y, x, opening, errors_only(paths), sigmas, gains)
+        if taken < len(y):
+            return Swept(state, taken, None, len(y), paths)
+        adjoint = later if isinstance(later, StripedAdjoint) else self._final(state, bool(paths.bse.shape[1]))
+        if isinstance(later, Striped):
+            engine, filtered = self.orthogonal, self.leave(state)
+            join_stripes(engine, self.rows, adjoint, filtered, engine.merge(filtered, engine.drift(later)))
+            del filtered
+        first = smooth_stripes(self.rows, state, gains, x, adjoint, paths)
+        return Swept(state if later is None else None, taken, None if first else adjoint, first, paths)
+
+    @cached_property
+    def errors(self) -> ErrorCovariance:
+        """Of a Σ that does not move."""
+        return error_covariance(self.system)
+
+    def _final(self, state: StripedCovariance, se: bool) -> StripedAdjoint:
+        rows, size = self.rows, len(state.own.z)
+        shapes = [(some.stop - some.start, size) for some in rows.rows] if se else []
+        N = [rows.submit(r, np.zeros, shape) for r, shape in enumerate(shapes)]
+        return StripedAdjoint(final_adjoint(state.own, np.zeros(size, np.int64), se), N)
+
+
+def _whole_root(own: CovarianceState, stripes: list[CovarianceStripe], forgets: bool) -> SqrtState:
+    P = np.zeros((len(own.z), len(own.z)))
+    for stripe in stripes:
+        low = len(P) - stripe.P.shape[1]
+        P[low : low + len(stripe.P), low:] = stripe.P
+    return taken_back(own._replace(P=P), len(P), forgets)
