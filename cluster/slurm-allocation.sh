@@ -24,8 +24,18 @@ set -u
 restarts=${SLURM_RESTART_COUNT:-0}
 export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK OPENBLAS_NUM_THREADS=$SLURM_CPUS_PER_TASK
 export MKL_NUM_THREADS=$SLURM_CPUS_PER_TASK NUMBA_NUM_THREADS=$SLURM_CPUS_PER_TASK
-# 100 MB of each task is left to the nanny, or to the Dask scheduler.
-export MEMORY=$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK - 100))MiB
+if ((${SLURM_MEM_PER_CPU:-0})); then
+    task_memory=$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK))
+else # --mem, of which 0 is the whole node. The tasks on each node are written as in 4(x2),1.
+    node_memory=${SLURM_MEM_PER_NODE:-0}
+    ((node_memory)) || node_memory=$(awk '/^MemTotal/ { print int($2 / 1024) }' /proc/meminfo)
+    most_tasks=$(tr , '\n' <<<"$SLURM_TASKS_PER_NODE" | cut -d'(' -f1 | sort -n | tail -1)
+    task_memory=$((node_memory / most_tasks))
+fi
+((task_memory >= 500)) || { echo "Each task has $task_memory MB of memory, but needs 500."; exit 2; }
+# 100 MB of each task is left to the nanny, or to the Dask scheduler, and 300 MB to Python itself.
+export MEMORY=$((task_memory - 100))MiB
+fit_memory=$((task_memory - 400))MiB
 
 # A private folder that all nodes see. It is new at each restart, so no old scheduler file is found.
 PRIVATE=$(mktemp -d "$PWD/.tvpdist-$SLURM_JOB_ID-$restarts-XXXXXX") || exit
@@ -85,7 +95,7 @@ tasks=$!
 run python -P -c 'import sys, distributed
 with distributed.Client(scheduler_file=sys.argv[1], timeout=300) as client:
     client.wait_for_workers(int(sys.argv[2]), timeout=600)' "$PRIVATE/scheduler.json" $((SLURM_NTASKS - 1)) &&
-    run python -P -u -m tvpdist fit --scheduler-file "$PRIVATE/scheduler.json" --memory "$MEMORY" "$@"
+    run python -P -u -m tvpdist fit --scheduler-file "$PRIVATE/scheduler.json" --memory "$fit_memory" "$@"
 code=$?
 
 if ((warned && code != 0)); then

@@ -6,6 +6,10 @@ from hypothesis import HealthCheck, settings
 
 # Most tests are small enough to be interpreted, which would leave the compiled code untested.
 os.environ.setdefault("TVPDIST_COMPILE", "always")
+# Dask's sampling of its own threads would take a third of the CPU time of the tests that have workers.
+os.environ.setdefault("DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED", "False")
+os.environ.setdefault("DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED", "False")
+os.environ.setdefault("DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL", "500ms")
 
 settings.register_profile(
     "seeded",

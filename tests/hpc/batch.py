@@ -2,7 +2,7 @@
 
 import os
 import re
-import signal
+import shutil
 import subprocess
 import sys
 import time
@@ -14,22 +14,49 @@ import pandas as pd
 import psutil
 
 import tvpdist
-from tvpdist.store.checkpoints import manifests
-from tvpdist.store.files import PRIVATE
-from tvpdist.store.lock import read_status
 
 #: Only a failing test waits this long.
 PATIENCE_SECONDS = 300
 CLUSTER = Path(__file__).parents[2] / "cluster"
+#: Loaded by the fit's Dask client. So the fit cannot finish before the test has acted, however late that is.
+HOLDING = """
+import os, pathlib, sys, time
+
+def dask_setup(client):
+    if "fit" not in sys.argv:
+        return
+    from tvpdist.store.checkpoints import StoredSink
+
+    commit, commits, hold = StoredSink.commit, [], pathlib.Path("hold")
+
+    def holding(sink, checkpoint):
+        commit(sink, checkpoint)
+        commits.append(None)
+        if len(commits) == 2 and hold.exists():
+            hold.write_text(str(os.getpid()))
+            while hold.exists():
+                time.sleep(0.05)
+
+    StoredSink.commit = holding
+"""
 
 
 class Desk:
-    def __init__(self, folder, slurm_conf, periods=5, data="data.csv", x="x", out="run.zarr"):
+    def __init__(self, folder, slurm_conf, long=False, data="data.csv", x="x", out="run.zarr"):
         """Writes three regressions on one regressor, and their noise."""
         self.folder, self.store, self.log = folder, folder / out, folder / f"{out}.log"
         (folder / "scratch").mkdir()
         # Nothing of the developer's own cluster or configuration may reach these jobs.
-        foreign = ("SLURM", "SBATCH", "SCANCEL", "SQUEUE", "DASK_")
+        foreign = (
+            "SLURM",
+            "SBATCH",
+            "SCANCEL",
+            "SQUEUE",
+            "DASK_JOBQUEUE",
+            "DASK_CONFIG",
+            "DASK_SCHEDULER",
+            "DASK_DISTRIBUTED__COMM",
+        )
         self.environment = {k: v for k, v in os.environ.items() if not k.startswith(foreign)} | {
             "SLURM_CONF": str(slurm_conf),
             "HOME": str(folder),
@@ -37,13 +64,17 @@ class Desk:
             "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
             "INTERFACE": "lo",
         }
-        values = np.random.default_rng(6).normal(size=(periods, 4))
+        values = np.random.default_rng(6).normal(size=(8 if long else 4, 4))
         self._table = pd.DataFrame(values, columns=["a", "b", "c", x]).rename_axis("t").reset_index()
         self._table.to_csv(folder / data, index=False)
         self._x, self._noise = x, tvpdist.Noise(np.eye(3) + 0.5, 0.01)
         self._noise.save(folder / "noise.json")
         self.fit = [data, "--time", "t", "--x", x, "--noise", "noise.json", "--out", out]
         self._started = []
+        if long:
+            (folder / "hold").touch()
+            (folder / "holding.py").write_text(HOLDING)
+            self.environment["DASK_DISTRIBUTED__CLIENT__PRELOAD"] = repr([str(folder / "holding.py")])
 
     def start(self, *command):
         process = subprocess.Popen(
@@ -90,21 +121,32 @@ class Desk:
         return self.until(lambda: re.search(pattern, self.logged()))
 
     @contextmanager
-    def held_mid_run(self, ready=lambda status: True):
-        """Suspends the fit after its first checkpoint, so that it cannot finish before the test has acted."""
+    def held_mid_run(self):
+        """Wait until the fit, which must be `long`, stands at its second checkpoint. It goes on afterwards."""
 
-        def writer():
-            assert "The run" not in self.logged(), self.logged()
-            status = manifests(self.store) and read_status(self.store / PRIVATE)
-            return status and ready(status) and psutil.Process(status["pid"])
+        def held():
+            assert "The run " not in self.logged().replace("The run goes on", ""), self.logged()
+            return (self.folder / "hold").read_text()
 
-        fit = self.until(writer)
-        fit.send_signal(signal.SIGSTOP)
         try:
-            yield fit
+            yield psutil.Process(int(self.until(held)))
         finally:
-            if fit.is_running():
-                fit.send_signal(signal.SIGCONT)
+            (self.folder / "hold").unlink()
+
+    @contextmanager
+    def long_queue(self):
+        """Worker jobs that are submitted meanwhile wait in the queue, until this ends."""
+        wrapper = self.folder / "bin" / "sbatch"
+        wrapper.parent.mkdir()
+        wrapper.write_text(
+            f'#!/bin/bash\n[[ $1 == */worker.sh && -e queue ]] && hold=--hold\nexec {shutil.which("sbatch")} $hold "$@"\n'
+        )
+        wrapper.chmod(0o700)
+        self.environment["PATH"] = f"{wrapper.parent}:{self.environment['PATH']}"
+        (self.folder / "queue").touch()
+        yield
+        (self.folder / "queue").unlink()
+        self.run("scontrol", "release", ",".join(self.jobs("tvpdist-worker")))
 
     def assert_in_process_numbers(self, kind="filter"):
         model = tvpdist.TVPSUR.from_wide(self._table, x=[self._x], time="t")

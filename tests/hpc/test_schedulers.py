@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+from tvpdist.hpc.alarm import Alarm
 from tvpdist.hpc.quoting import shell_word
 from tvpdist.hpc.schedulers import SCHEDULERS, SchedulerError, jobqueue
 
@@ -47,6 +48,32 @@ def test_the_job_id_is_found_among_a_sites_notices(scheduler, command, text, ans
 def test_unfinished_jobs_are_listed(scheduler, command, text, code, jobs, answer):
     answer(command, text, code)
     assert SCHEDULERS[scheduler].unfinished() == jobs
+
+
+@pytest.mark.parametrize(
+    ("known", "jobs"), [("CEHQRTW", {"7"}), ("BEFHMQRSTUWX", {"7", "9"})], ids=["Torque", "Pro"]
+)
+def test_pbs_lists_no_completed_job(known, jobs, answer):
+    answer("qselect", "").write_text(
+        f"""#!/bin/bash
+        states=${{4:-{known}}}
+        [[ $states =~ ^[{known}]+$ ]] || {{ echo 'qselect: illegal -s value' >&2; exit 2; }}
+        for job in 7:R 8:C 9:S; do [[ $states != *${{job#*:}}* ]] || echo ${{job%:*}}.head01; done"""
+    )
+    assert SCHEDULERS["pbs"].unfinished() == jobs
+
+
+@pytest.mark.parametrize(("scheduler", "cancelled"), [("sge", True), ("lsf", False)])
+def test_sigusr2_means_qdel_on_sge_and_the_time_limit_on_lsf(scheduler, cancelled):
+    numbers = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT)
+    former = {number: signal.getsignal(number) for number in numbers}
+    try:
+        alarm = Alarm(20, SCHEDULERS[scheduler].cancelling_signals)
+        signal.raise_signal(signal.SIGUSR2)
+    finally:
+        for number, handler in former.items():
+            signal.signal(number, handler)
+    assert alarm.ringing and alarm.cancelled == cancelled
 
 
 def test_a_failing_listing_is_not_an_empty_queue(answer):

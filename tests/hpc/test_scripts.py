@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -54,7 +55,7 @@ def reporter(tmp_path):
         ("slurm", ["-p long", "-A lab", "--cpus-per-task=4", "--mem=8G", "-t 26:30:00", "--requeue"]),
         ("slurm", ["--signal=B:USR1@900", "--output=/data/run.zarr.log", "--open-mode=append"]),
         ("pbs", ["-q long", "-A lab", "-l select=1:ncpus=4:mem=8192MB", "-l walltime=26:30:00"]),
-        ("sge", ["-q long", "-P lab", "-l h_rt=26:30:00", "-S /bin/bash"]),
+        ("sge", ["-q long", "-P lab", "-l h_rt=26:30:00", "-S /bin/bash", "-notify"]),
         ("lsf", ["-q long", '-P "lab"', "-n 4", "-M 8590", "-W 26:30"]),
     ],
 )
@@ -106,6 +107,47 @@ def test_a_worker_gets_its_threads_memory_scratch_and_key(scheduler, tmp_path, r
     assert environment["MKL_NUM_THREADS"] == "3"
     assert Path(last["--local-directory"]).parent == scratch
     assert list(scratch.iterdir()) == []
+
+
+@pytest.mark.parametrize("scheduler", SCHEDULERS)
+def test_a_worker_that_outwaits_its_coordinator_joins_the_next(scheduler, tmp_path, reporter, configure):
+    configure(scheduler, python=reporter.program)
+    request = request_for(scheduler, tmp_path / "run.zarr")
+    request.folder.create()
+    request.folder.make_keys()
+    request.folder.address_file.write_text("tls://127.0.0.1:2")
+    arguments, _ = reporter(worker_script(request, "tls://127.0.0.1:1"))
+    assert "tls://127.0.0.1:2" in arguments and "tls://127.0.0.1:1" not in arguments
+
+
+def test_torques_resource_line_reaches_the_jobs_that_the_coordinator_submits(configure):
+    configure("pbs", resource_spec="nodes=1:ppn=4,mem=16gb", queue=None)
+    request = Request.from_json(request_for("pbs").to_json())
+    configure("pbs", resource_spec=None, shebang="#!/bin/zsh")  # the compute node's
+    with dask.config.set({"jobqueue.pbs": {}}):
+        request.batch.use_settings(request.settings)
+        scripts = (
+            coordinator_script(request, FIT),
+            worker_script(request, "tls://a:1"),
+            cleanup_script(request, "7"),
+        )
+    assert all("-l nodes=1:ppn=4,mem=16gb" in directives(script, "pbs") for script in scripts)
+
+
+@pytest.mark.parametrize(
+    ("given", "limit"),
+    [
+        ({"SLURM_MEM_PER_CPU": "1000"}, "1900MiB"),
+        ({"SLURM_MEM_PER_NODE": "12000", "SLURM_TASKS_PER_NODE": "2,4(x3),1"}, "2900MiB"),
+    ],
+)
+def test_one_allocation_shares_out_either_kind_of_memory_request(given, limit, tmp_path):
+    (tmp_path / "openssl").write_text('#!/bin/sh\necho "$MEMORY"; exit 1\n')  # the first command that it runs
+    (tmp_path / "openssl").chmod(0o700)
+    job = {"SLURM_JOB_ID": "1", "SLURM_CPUS_PER_TASK": "2", "PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    script = Path(__file__).parents[2] / "cluster" / "slurm-allocation.sh"
+    done = subprocess.run([script], env=job | given, cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.split()[0] == limit
 
 
 def test_keys_are_private_whatever_the_umask(tmp_path):

@@ -16,10 +16,12 @@ import pytest
 from distributed import Client, Security
 
 from tests.hpc.batch import CLUSTER, Desk
+from tvpdist.locations import locate
+from tvpdist.store.files import PRIVATE
+from tvpdist.store.lock import read_status
 
 STRIPED = ["--stripes", "2", "--checkpoint-every", "2"]
-#: A run long enough to be caught under way.
-LONG, FILTER = 24, [*STRIPED, "--filter"]
+FILTER = [*STRIPED, "--filter"]
 IDLE_WORKERS = '[ "$SLURM_JOB_NAME" != tvpdist-worker ] || exec sleep 600'
 
 
@@ -68,28 +70,44 @@ def test_a_submitted_job_gives_the_in_process_numbers_whatever_the_names(new_des
 
 
 @pytest.mark.parametrize("site_allows_requeue", [True, False])
-def test_a_job_signalled_mid_run_requeues_and_finishes(new_desk, site_allows_requeue):
+def test_a_job_requeues_in_a_long_queue_and_mid_run_and_finishes(new_desk, site_allows_requeue):
     """Where Slurm refuses to requeue, the job submits a successor, as it does on the other schedulers."""
-    desk = new_desk(periods=LONG, out='my "run" 100%.zarr')
-    waiting = desk.submit(
-        "--wait", *([] if site_allows_requeue else ["--directive=--no-requeue"]), fit=FILTER
-    )
-    with desk.held_mid_run():
+
+    def warn():
         [job] = desk.jobs("tvpdist")
         desk.run("scancel", "--batch", "--signal=USR1", job)
+
+    desk = new_desk(long=True, out='my "run" 100%.zarr')
+    # As on PBS, the jobs do not inherit this setting.
+    desk.environment["DASK_JOBQUEUE__SLURM__JOB_MEM"] = "2345M"
+    options = ["--wait", "--max-requeues", "1", "--setup", "unset DASK_JOBQUEUE__SLURM__JOB_MEM"]
+    with desk.long_queue():
+        waiting = desk.submit(*options, *["--directive=--no-requeue"] * (not site_allows_requeue), fit=FILTER)
+        queued = desk.until_logged(r"Submitted worker job (\d+)")[1]
+        warn()
+        desk.until_logged(rf"(?s)requeue is not counted.*Taking over worker job\(s\) {queued}\.")
+        assert desk.jobs("tvpdist-worker") == [queued]
+    with desk.held_mid_run():
+        assert desk.jobs("tvpdist-worker") == [queued]
+        warn()
         desk.until_logged("stopping at a checkpoint")
     desk.finish(waiting)
-    first, second = re.findall(r"Job (\d+) started", desk.logged())
-    assert (first == second) == site_allows_requeue
-    assert "resuming at" in desk.logged()
+    starts = re.findall(r"Job (\d+) started", desk.logged())
+    assert (len(starts), len(set(starts))) == (3, 1 if site_allows_requeue else 3)
+    assert "Requeue 1 of at most 1" in desk.logged() and "resuming at" in desk.logged()
+    # The last worker job was queued alongside the last coordinator, and not by it.
+    assert desk.logged().count("Submitted worker job") == 1
+    scripts = list(desk.folder.glob("*.jobs/*/*.sh"))
+    assert len(scripts) == 3 and all("#SBATCH --mem=2345M" in script.read_text() for script in scripts)
     desk.assert_in_process_numbers()
     desk.assert_nothing_left()
 
 
 def test_a_cancelled_worker_job_is_replaced(new_desk):
-    desk = new_desk(periods=2 * LONG)
+    desk = new_desk(long=True)
     waiting = desk.submit("--wait", fit=FILTER)
-    with desk.held_mid_run(lambda status: status["left"]):
+    with desk.held_mid_run():
+        desk.until(lambda: read_status(locate(desk.store) / PRIVATE)["left"] is not None)
         assert re.search(r"[\d,]+ of [\d,]+.* left", desk.run("tvpdist", "show", str(desk.store)))
         [lost] = desk.jobs("tvpdist-worker")
         desk.run("scancel", lost)
@@ -101,7 +119,7 @@ def test_a_cancelled_worker_job_is_replaced(new_desk):
 
 
 def test_only_the_key_opens_the_cluster_and_a_killed_coordinator_leaves_nothing(new_desk):
-    desk = new_desk(periods=LONG)
+    desk = new_desk(long=True)
     desk.environment["OPENBLAS_NUM_THREADS"] = "2"
     desk.finish(desk.submit(fit=FILTER))
     with desk.held_mid_run() as fit:
@@ -197,8 +215,8 @@ def test_a_refusal_by_slurm_is_passed_on(new_desk):
 
 
 def test_the_script_for_one_allocation_requeues_and_finishes(new_desk):
-    desk = new_desk(periods=LONG)
-    options = ["--parsable", "--ntasks=2", "--mem-per-cpu=2G", f"--output={desk.log}"]
+    desk = new_desk(long=True)
+    options = ["--parsable", "--ntasks=2", "--mem=4G", f"--output={desk.log}"]
     job = desk.run("sbatch", *options, str(CLUSTER / "slurm-allocation.sh"), *desk.fit, *FILTER).strip()
     with desk.held_mid_run() as fit:
         assert listening_on(*fit.parent().children(recursive=True)) == {"127.0.0.1"}

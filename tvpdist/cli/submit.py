@@ -75,11 +75,12 @@ def submit(scheduler: str, fit: tuple[str, ...], dry_run: bool, wait: bool, **se
     # The log and the scripts go beside a run on disk, and otherwise into the working folder.
     beside = options.out.path if isinstance(options.out, DiskLocation) else Path.cwd() / options.out.name
     request = make_request(scheduler, beside, **settings)
-    memory = parse_size(options.memory) or request.process_memory
+    memory = parse_size(options.memory) or request.fit_memory
     if memory > request.memory:
         raise InputError(f"the fit's --memory is more than the {size_text(request.memory)} that a job has")
     script = coordinator_script(request, fit)
-    click.echo(check_fit(options, workers=request.workers * request.processes, memory=memory), err=True)
+    plan = check_fit(options, request.workers * request.processes, min(memory, request.fit_memory))
+    click.echo(plan, err=True)
     if dry_run:
         click.echo(script, nl=False)
         return

@@ -29,7 +29,9 @@ DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 TICK_SECONDS = 0.2
 #: How often a fit that failed while it was short of workers is started again.
 MOST_RETRIES = 3
-#: The least time that the first worker waits for the others.
+#: How many wall times in a row may pass in waiting for worker jobs.
+MOST_IDLE_STARTS = 50
+#: The first worker waits at least this long for the others, unless the wall time is very short.
 GATHERING_SECONDS = 60
 
 
@@ -40,7 +42,9 @@ class NoWorkers(Exception):
 def coordinate(request: Request, fit: Sequence[str], seconds_used: float) -> int:
     """Serve one wall time's worth of the run, and return the job's exit code."""
     batch, folder = request.batch, request.folder
-    alarm = Alarm(checkpoint_margin(request.walltime))
+    alarm = Alarm(checkpoint_margin(request.walltime), batch.cancelling_signals)
+    if request.settings is not None:
+        batch.use_settings(request.settings)
     job = os.environ.get(batch.job_id_variable, "").partition(".")[0]
     if not job:
         log.error(
@@ -51,35 +55,53 @@ def coordinate(request: Request, fit: Sequence[str], seconds_used: float) -> int
     folder.create()
     folder.write("job", job)
     folder.write("exit", "")
-    requeues = int(folder.read("requeues") or 0)
     log.info("Job %s started on %s.", job, socket.gethostname())
 
-    dismiss_helpers(request)  # those of an earlier start whose node failed
+    pool, returning = WorkerJobs(request), False
     try:
-        code = _serve(request, job, fit, alarm)
+        code = _serve(request, job, fit, pool, alarm)
+        if code == STOPPED and alarm.ringing and not alarm.cancelled and _may_requeue(request, pool.starved):
+            returning = _come_back(request, job, fit, pool, alarm)
     except (InputError, NoWorkers, OSError) as error:
         log.error("Error: %s", error)
         code = BAD_INPUT if isinstance(error, InputError) else FAILED
     finally:
-        dismiss_helpers(request)
-
-    if code == STOPPED and alarm.ringing and not alarm.cancelled:
-        if requeues >= request.max_requeues:
-            log.warning("The wall time is over, and all %d requeues are used.", request.max_requeues)
-        elif _come_back(request, job, fit, requeues + 1):
-            return STOPPED
-    endings = {DONE: "The run is finished.", STOPPED: "The run is stopped; submit it again to go on."}
-    log.info("%s", endings.get(code, f"The run failed with exit code {code}."))
-    folder.write("requeues", 0)
-    folder.write("exit", code)
+        if not returning:
+            dismiss_helpers(request)
+    if not returning:
+        endings = {DONE: "The run is finished.", STOPPED: "The run is stopped; submit it again to go on."}
+        log.info("%s", endings.get(code, f"The run failed with exit code {code}."))
+        folder.write("requeues", 0)
+        folder.erase("idle")
+        folder.write("exit", code)
     return code
 
 
-def _come_back(request: Request, job: str, fit: Sequence[str], count: int) -> bool:
-    request.folder.write("requeues", count)
-    log.info("Requeue %d of at most %d.", count, request.max_requeues)
+def _may_requeue(request: Request, starved: bool) -> bool:
+    """Count this start: against `max_requeues`, unless it was spent waiting for worker jobs."""
+    folder, most = request.folder, request.max_requeues
+    requeues, idle = (int(folder.read(note) or 0) + 1 for note in ("requeues", "idle"))
+    if starved and most:
+        if idle > MOST_IDLE_STARTS:
+            log.warning("Worker jobs did not start in %d wall times; may you run two jobs at once?", idle)
+            return False
+        log.info("The worker jobs were kept waiting in the queue, so this requeue is not counted.")
+        folder.write("idle", idle)
+    elif requeues > most:
+        log.warning("The wall time is over, and all %d requeues are used.", most)
+        return False
+    else:
+        log.info("Requeue %d of at most %d.", requeues, most)
+        folder.write("requeues", requeues)
+        folder.erase("idle")
+    return True
+
+
+def _come_back(request: Request, job: str, fit: Sequence[str], pool: WorkerJobs, alarm: Alarm) -> bool:
+    pool.hand_over(lambda: not alarm.last_call)
     if request.batch.requeue(job):
         return True
+    pool.cancel_cleanup()
     try:
         log.info("The run goes on as job %s.", queue_coordinator(request, fit))
     except InputError as refusal:
@@ -88,12 +110,12 @@ def _come_back(request: Request, job: str, fit: Sequence[str], count: int) -> bo
     return True
 
 
-def _serve(request: Request, job: str, fit: Sequence[str], alarm: Alarm) -> int:
+def _serve(request: Request, job: str, fit: Sequence[str], pool: WorkerJobs, alarm: Alarm) -> int:
     request.folder.make_keys()
     with start_scheduler(request) as cluster:
         address = cluster.scheduler_address
         log.info("Dask scheduler at %s; dashboard at %s on that node.", address, cluster.dashboard_link)
-        pool = WorkerJobs(request, job, address)
+        pool.open(job, address)
 
         def missing() -> int:
             """Tend the pool, and count the workers that should be there and are not."""
@@ -103,8 +125,9 @@ def _serve(request: Request, job: str, fit: Sequence[str], alarm: Alarm) -> int:
                 raise NoWorkers(f"no worker job stays up. {pool.last_failure}")
             return pool.expected * request.processes - len(names)
 
-        patience = max(request.walltime / 20, GATHERING_SECONDS)
+        patience = max(request.walltime / 20, min(GATHERING_SECONDS, request.walltime / 4))
         for retries_left in reversed(range(MOST_RETRIES + 1)):
+            log.info("Waiting for the worker jobs to start.")
             _gather(missing, lambda: bool(worker_names(cluster)), patience, alarm)
             if alarm.ringing:
                 return STOPPED
@@ -132,7 +155,7 @@ def _run_fit(
     """The fit's exit code, and whether it ever lacked a worker."""
     folder = request.folder
     # The user's own --memory comes later, and wins.
-    ours = ["--scheduler-file", str(folder.scheduler_file), "--memory", str(request.process_memory)]
+    ours = ["--scheduler-file", str(folder.scheduler_file), "--memory", str(request.fit_memory)]
     child = subprocess.Popen(
         [sys.executable, "-P", "-u", "-m", "tvpdist", "fit", *ours, *fit[1:]],
         stdin=subprocess.DEVNULL,

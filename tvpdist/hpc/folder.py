@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Literal
 
 #: job: the coordinator's current id. helpers: its worker and clean-up jobs. exit: its last exit code.
-Note = Literal["job", "helpers", "requeues", "exit"]
+#: handover: the worker jobs that it left to its successor, until that is ready for them.
+#: idle: its starts in a row that were spent waiting for workers. slow: the queue has been long.
+Note = Literal["job", "helpers", "handover", "requeues", "idle", "slow", "exit"]
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,11 @@ class JobFolder:
     def scheduler_file(self) -> Path:
         """Kept with the keys, so that it goes when they do and no later start finds it."""
         return self.keys / "scheduler.json"
+
+    @property
+    def address_file(self) -> Path:
+        """The scheduler's address alone, for shell scripts."""
+        return self.keys / "address"
 
     @property
     def messages(self) -> Path:
@@ -57,6 +64,9 @@ class JobFolder:
             return (self.path / note).read_text().strip()
         except FileNotFoundError:
             return ""
+
+    def erase(self, note: Note) -> None:
+        (self.path / note).unlink(missing_ok=True)
 
     def make_keys(self) -> None:
         """A new self-signed certificate, which is also the only authority that the cluster trusts."""

@@ -9,22 +9,23 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tvpdist.errors import InputError
 from tvpdist.hpc.folder import JobFolder
 from tvpdist.hpc.schedulers import SCHEDULERS, BatchScheduler
 from tvpdist.hpc.walltime import parse_walltime
-from tvpdist.memory import parse_size
+from tvpdist.memory import parse_size, worker_share
 
 DEFAULT_MEMORY = "4GB"
-#: For each worker process of a job. An idle worker and its nanny take about half of this.
+#: For each worker process of a job. Python, its libraries and the nanny take most of this.
 LEAST_MEMORY = 500_000_000
 #: The part of a job's memory that is left to the nanny, or to the Dask scheduler.
 SUPERVISION_MEMORY = 100_000_000
 #: The keys of a request's JSON. Queued jobs hold them, so none may be renamed.
 _KEYS = (
     *("scheduler", "workers", "processes", "cores", "memory", "walltime", "max_requeues", "queue", "account"),
-    *("interface", "setup", "directives", "python", "directory", "log", "files", "keys"),
+    *("interface", "setup", "directives", "python", "directory", "log", "files", "keys", "settings"),
 )
 
 
@@ -49,6 +50,8 @@ class Request:
     log: str
     files: str
     keys: str
+    #: dask-jobqueue's settings on the login node, less its defaults. Later jobs have another environment.
+    settings: dict[str, Any] | None = None
 
     @property
     def batch(self) -> BatchScheduler:
@@ -62,8 +65,13 @@ class Request:
     def process_memory(self) -> int:
         return (self.memory - SUPERVISION_MEMORY) // self.processes
 
+    @property
+    def fit_memory(self) -> int:
+        """What a plan may use in each process."""
+        return worker_share(self.process_memory)
+
     def to_json(self) -> str:
-        return json.dumps({key: getattr(self, key) for key in _KEYS}, indent=2)
+        return json.dumps({key: getattr(self, key) for key in _KEYS}, indent=2, default=str)
 
     @classmethod
     def from_json(cls, text: str) -> "Request":
@@ -125,6 +133,7 @@ def make_request(
         log=f"{store}.log",
         files=str(files),
         keys=str(keys),
+        settings=batch.changed_settings(),
     )
 
 

@@ -5,7 +5,7 @@ import os
 import re
 import signal
 import subprocess
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -53,6 +53,8 @@ class BatchScheduler:
     once_directives: tuple[str, ...] = ()
     #: dask-jobqueue's word for what a job is charged to.
     account_keyword: str = "account"
+    #: Those that end a run. Any other that the coordinator listens for means that its time is nearly up.
+    cancelling_signals: tuple[str, ...] = ("SIGTERM", "SIGINT")
 
     @property
     def job_class(self) -> Any:
@@ -64,6 +66,25 @@ class BatchScheduler:
 
         jobqueue()
         return dask.config.get(f"jobqueue.{self.name}.{key}", None)
+
+    def changed_settings(self) -> dict[str, Any]:
+        """Those of the section, from files or the environment, that are not dask-jobqueue's defaults."""
+        import dask
+
+        defaults = self._default_settings()
+        return {k: v for k, v in dask.config.get(f"jobqueue.{self.name}").items() if v != defaults.get(k)}
+
+    def use_settings(self, changed: Mapping[str, Any]) -> None:
+        """Configure this process as the one that had these `changed_settings`."""
+        import dask
+
+        dask.config.set({f"jobqueue.{self.name}": self._default_settings() | dict(changed)})
+
+    def _default_settings(self) -> dict[str, Any]:
+        import dask
+
+        jobqueue()
+        return dict(dask.config.merge(*dask.config.defaults)["jobqueue"][self.name])
 
     def submit(self, script: Path) -> str:
         """Queue a script, and return the job's id."""
@@ -81,13 +102,16 @@ class BatchScheduler:
     def unfinished(self) -> set[str]:
         """The ids of this user's jobs that are waiting or running."""
         try:
-            listing = _run(*self.list_command, getpass.getuser())
+            listing = self._listing(getpass.getuser())
         except SchedulerError as error:
             if "No unfinished job found" in str(error):  # LSF's way to list nothing
                 return set()
             raise
         # A job in SGE's state Eqw stays listed, but will never start.
         return set(re.findall(r"^ *(\d+)\b(?!.* Eqw )", listing, re.M))
+
+    def _listing(self, user: str) -> str:
+        return _run(*self.list_command, user)
 
     def cancel(self, jobs: Collection[str]) -> None:
         if jobs:
@@ -130,6 +154,15 @@ class Slurm(BatchScheduler):
         return None
 
 
+class PBS(BatchScheduler):
+    def _listing(self, user: str) -> str:
+        """Torque lists completed jobs for minutes, so the states are named. Only PBS Pro knows S and U."""
+        try:
+            return _run(*self.list_command, user, "-s", "EHQRTWSU")
+        except SchedulerError:
+            return _run(*self.list_command, user, "-s", "EHQRTW")
+
+
 SCHEDULERS = {
     scheduler.name: scheduler
     for scheduler in (
@@ -142,7 +175,7 @@ SCHEDULERS = {
             coordinator_directives=("--requeue", "--signal=B:USR1@{margin}"),
             once_directives=("--no-requeue",),
         ),
-        BatchScheduler(
+        PBS(
             name="pbs",
             job_id_variable="PBS_JOBID",
             list_command=("qselect", "-u"),
@@ -156,6 +189,9 @@ SCHEDULERS = {
             list_command=("qstat", "-u"),
             after_directive="-hold_jid {id}",
             output_directives=("-o {path}", "-S /bin/bash"),
+            # Without it, qdel kills at once. With it, SIGUSR2 comes first, and SIGUSR1 before a suspension.
+            coordinator_directives=("-notify",),
+            cancelling_signals=("SIGTERM", "SIGINT", "SIGUSR2"),
             once_directives=("-r n",),
             account_keyword="project",
         ),

@@ -35,14 +35,22 @@ def coordinator_script(request: Request, fit: Sequence[str]) -> str:
 
 
 def worker_script(request: Request, address: str) -> str:
-    """One script serves all worker jobs: each names its workers and its log after its own id."""
+    """One script serves all worker jobs: each names its workers and its log after its own id.
+
+    A job may outwait the coordinator that queued it. It then joins that one's successor, at another address.
+    """
     batch, folder = request.batch, request.folder
+    patience = min(max(request.walltime // 4, 5 * MINUTE), 30 * MINUTE)
+    handover = shell_word(folder.path / "handover")
     # The configured folder is shell text, as in dask-jobqueue: "$TMPDIR" means the node's.
     scratch = batch.setting("local-directory") or "${SLURM_TMPDIR:-${TMPDIR:-/tmp}}"
     prologue = [
         f"job=${{{batch.job_id_variable}%%.*}}",
         f'exec >>{shell_word(folder.path)}/"worker-$job.log" 2>&1',
-        f"[ -e {shell_word(folder.private_key)} ] || {{ echo 'No key: the run has ended.'; exit 1; }}",
+        f"[ ! -e {handover} ] || echo 'Waiting for the coordinator job to start again.'",
+        f"while [ -e {handover} ] && ((SECONDS < {patience})); do sleep 1; done",
+        f"[ -e {shell_word(folder.private_key)} ] || {{ echo 'No coordinator is running.'; exit 1; }}",
+        f"address=$(cat {shell_word(folder.address_file)} 2>/dev/null || echo {shell_word(address)})",
         *_environment(request, request.cores // request.processes),
         f'mkdir -p "{scratch}" && scratch=$(mktemp -d "{scratch}/tvpdist-XXXXXX") || exit',
         "trap 'rm -rf \"$scratch\"' EXIT",
@@ -61,7 +69,7 @@ def worker_script(request: Request, address: str) -> str:
         "tvpdist-worker",
         batch.once_directives,
         str(folder.messages),
-        scheduler=shell_word(address),
+        scheduler='"$address"',
         name='"job-$job"',
         python=_python(request),
         protocol="tls",
