@@ -122,7 +122,7 @@ class Desk:
 
     @contextmanager
     def held_mid_run(self):
-        """Wait until the fit, which must be `long`, stands at its second checkpoint. It goes on afterwards."""
+        """Wait until a `long` fit stands at its second checkpoint. It goes on afterwards."""
 
         def held():
             assert "The run " not in self.logged().replace("The run goes on", ""), self.logged()
@@ -139,7 +139,8 @@ class Desk:
         wrapper = self.folder / "bin" / "sbatch"
         wrapper.parent.mkdir()
         wrapper.write_text(
-            f'#!/bin/bash\n[[ $1 == */worker.sh && -e queue ]] && hold=--hold\nexec {shutil.which("sbatch")} $hold "$@"\n'
+            "#!/bin/bash\n[[ $1 == */worker.sh && -e queue ]] && hold=--hold\n"
+            f'exec {shutil.which("sbatch")} $hold "$@"\n'
         )
         wrapper.chmod(0o700)
         self.environment["PATH"] = f"{wrapper.parent}:{self.environment['PATH']}"

@@ -16,7 +16,6 @@ import pytest
 from distributed import Client, Security
 
 from tests.hpc.batch import CLUSTER, Desk
-from tvpdist.locations import locate
 from tvpdist.store.files import PRIVATE
 from tvpdist.store.lock import read_status
 
@@ -107,7 +106,7 @@ def test_a_cancelled_worker_job_is_replaced(new_desk):
     desk = new_desk(long=True)
     waiting = desk.submit("--wait", fit=FILTER)
     with desk.held_mid_run():
-        desk.until(lambda: read_status(locate(desk.store) / PRIVATE)["left"] is not None)
+        desk.until(lambda: read_status(desk.store / PRIVATE)["left"] is not None)
         assert re.search(r"[\d,]+ of [\d,]+.* left", desk.run("tvpdist", "show", str(desk.store)))
         [lost] = desk.jobs("tvpdist-worker")
         desk.run("scancel", lost)

@@ -27,11 +27,11 @@ def install(tmp_path):
     return tmp_path / "install"
 
 
-def run(install, mode="always"):
+def run(install, mode="always", **processor):
     """What a new process computes, and whether it said that it was compiling."""
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(install.parent / "home"), "XDG_CACHE_HOME": str(install.parent / "home")}
-    environment["TVPDIST_COMPILE"] = mode
+    environment |= {"TVPDIST_COMPILE": mode, **processor}
     command = [sys.executable, "-B", "-c", "import tiny; print(tiny.twice(1.0))"]
     done = subprocess.run(command, cwd=install, env=environment, capture_output=True, text=True, check=True)
     return float(done.stdout), done.stderr.count("Compiling")
@@ -46,6 +46,17 @@ def test_only_the_first_run_after_a_change_compiles(install):
     assert [run(install), run(install)] == [(9.0, 1), (9.0, 0)]
     (install / "tiny.py").write_text(KERNELS.format(factor=4.0))
     assert run(install) == (16.0, 1)
+
+
+def test_processors_that_share_a_cache_never_share_a_file(install):
+    """So no order of their writes can hand one the other's instructions."""
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    assert run(install) == (9.0, 1)
+    ours = {file: file.read_bytes() for file in install.rglob("*.nb*")}
+    assert run(install, **generic) == (9.0, 1)
+    both = {file: file.read_bytes() for file in install.rglob("*.nb*")}
+    assert ours.items() <= both.items() and len(both) == 2 * len(ours) > 0
+    assert run(install, **generic) == (9.0, 0)
 
 
 def test_a_small_call_is_not_compiled(install):

@@ -72,13 +72,15 @@ class BatchScheduler:
         import dask
 
         defaults = self._default_settings()
-        return {k: v for k, v in dask.config.get(f"jobqueue.{self.name}").items() if v != defaults.get(k)}
+        section = dask.config.merge(defaults, dask.config.get(f"jobqueue.{self.name}"))
+        return {key: value for key, value in section.items() if value != defaults.get(key)}
 
     def use_settings(self, changed: Mapping[str, Any]) -> None:
         """Configure this process as the one that had these `changed_settings`."""
         import dask
 
-        dask.config.set({f"jobqueue.{self.name}": self._default_settings() | dict(changed)})
+        # Dask's own merge, since a key from the environment has _ for -.
+        dask.config.set({f"jobqueue.{self.name}": dask.config.merge(self._default_settings(), changed)})
 
     def _default_settings(self) -> dict[str, Any]:
         import dask
