@@ -79,6 +79,8 @@ class Watch:
                         signalled = min(signalled, now)
                     if hindrance or now - signalled > max(_GRACE_SECONDS, 3 * self._longest):
                         stop.check()  # the last checkpoint stands
+            if future.cancelled() or future.exception():
+                self._require_connection()  # the plainer message
         finally:
             future.cancel()
             observer.close()
