@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
 # A whole run in one Slurm allocation: for sites that prefer wide jobs, or forbid sbatch on compute nodes.
 #
-#   sbatch [--ntasks=N ...] cluster/slurm-allocation.sh DATA... --time COL --out RUN.zarr
+#   sbatch --mem-per-cpu=4G [--ntasks=N ...] cluster/slurm-allocation.sh DATA... --time COL --out RUN.zarr
 #
 # The arguments are those of `tvpdist fit`. One task coordinates; the others are workers.
+# Memory has no directive here, because sbatch would then refuse --mem. Without either, the site chooses.
 #SBATCH --job-name=tvpdist
 #SBATCH --ntasks=9
 #SBATCH --cpus-per-task=1
-#SBATCH --mem-per-cpu=4G
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:USR1@600
 #SBATCH --requeue
