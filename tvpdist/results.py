@@ -145,7 +145,8 @@ class Results:
         run, position = self._run, labels.period_at(self._run.time, at)
         resources = settings(options, ResourceOptions, run.resources).resources
         posterior = partial(run.posterior, position, resources)
-        return labelled_covariance(run.panel.layout, posterior, equation, resources.memory)
+        with resources.executor.checked(run.panel):
+            return labelled_covariance(run.panel.layout, posterior, equation, resources.memory)
 
     @documented
     def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
