@@ -28,8 +28,8 @@ def finish(words, job):
     assert resumed.exit_code == 0, resumed.output
     assert "Warning" not in resumed.output  # nothing that was committed was found wanting
     store = next(word for word in words if word.endswith(".zarr"))
-    system.assert_right(tvpdist.load(store), job)
-    np.testing.assert_array_equal(xarray.open_zarr(store, chunks=None).params, tvpdist.load(store).params)
+    system.assert_right(results := tvpdist.load(store), job)
+    np.testing.assert_array_equal(xarray.open_zarr(store, chunks=None).params, results.params)
     return resumed.output
 
 

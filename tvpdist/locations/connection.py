@@ -55,7 +55,7 @@ class ObjectStore:
 
         Only FileNotFoundError says anything about a file. All other failures become a StoreError.
         """
-        began, pause, said, stopping = time.monotonic(), 0.05, False, self.stopping
+        first_failure, pause, said, stopping = None, 0.05, False, self.stopping
         patience = OUTAGE_SECONDS if self._answered else FIRST_CONTACT_SECONDS
         while True:
             if before is not None:
@@ -74,7 +74,8 @@ class ObjectStore:
                 self._answered = True
                 return answer
             # Raised out here, so that no traceback holds the original message.
-            waited = time.monotonic() - began
+            first_failure = first_failure or time.monotonic()
+            waited = time.monotonic() - first_failure
             if not (may_pass and self.patient):
                 raise StoreError(f"cannot {what}: {reason}")
             if waited >= (_SILENT_SECONDS if stopping.is_set() else patience):

@@ -3,15 +3,13 @@
 import base64
 import io
 import json
-import socket
 import uuid
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tvpdist.errors import StoreError
-from tvpdist.locations import DiskLocation, Location
+from tvpdist.locations import Location
 from tvpdist.store.files import as_json
 from tvpdist.store.folder import METADATA, Folder, group_metadata
 from tvpdist.store.sink import Bundle
@@ -70,15 +68,6 @@ def write_bundle(path: Location, bundle: Bundle, record: Any = None) -> StoredBu
     return StoredBundle(path, group.checksums[METADATA])
 
 
-def require_shared(path: Location) -> None:
-    """In an object store, each write checks the writer's claim instead."""
-    if isinstance(path, DiskLocation) and not path.exists():
-        raise StoreError(
-            f"{path} does not exist on {socket.gethostname()}: "
-            "a store must be on a file system that all the workers share"
-        )
-
-
 @dataclass(frozen=True)
 class FolderArrayStore:
     """A folder that every worker sees. Names are random, so a task that runs twice does no harm."""
@@ -86,5 +75,4 @@ class FolderArrayStore:
     path: Location
 
     def put(self, bundle: Bundle) -> StoredBundle:
-        require_shared(self.path)
         return write_bundle(self.path / uuid.uuid4().hex[:16], bundle)

@@ -48,7 +48,7 @@ class Claim:
         return vars(self) | {"_progress": None, "_seen": 0.0}
 
     def check(self) -> None:
-        if self.lost or not self._fresh():
+        while self.lost or not self._fresh():
             self.renew(self.root)
 
     def renew(self, root: Location) -> None:

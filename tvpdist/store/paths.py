@@ -8,7 +8,6 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.locations import Location
-from tvpdist.store.bundles import require_shared
 from tvpdist.store.folder import METADATA, Folder, even_side
 from tvpdist.store.sink import ColumnWriter, WrittenColumns
 
@@ -98,7 +97,6 @@ class ChunkWriter(ColumnWriter):
     metadata: Mapping[str, int]
 
     def write(self, values: Mapping[str, tuple[int, Floats]], periods: slice = slice(None)) -> WrittenColumns:
-        require_shared(self.root)
         top = periods.start or 0
         edges, chunks = [], {}
         for name, (left, block) in values.items():
