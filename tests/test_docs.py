@@ -11,10 +11,11 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), flags=re.M | re.S)
+def blocks(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, flags=re.M | re.S)
 
 
 @pytest.fixture
@@ -23,18 +24,33 @@ def checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
-def test_python_examples_run(page, checkout):
+def run_examples(text):
     namespace = {"__name__": "example"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    for block in blocks(text, "python"):
+        exec(compile(block, "example", "exec"), namespace)
     assert "tvpdist" in namespace or "TVPSUR" in namespace
 
 
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page != TUTORIAL and blocks(page.read_text(), "python")],
+    ids=lambda page: page.name,
+)
+def test_python_examples_run(page, checkout):
+    run_examples(page.read_text())
+
+
+@pytest.mark.parametrize(
+    "analysis", TUTORIAL.read_text().split("\n## ")[1:], ids=lambda text: text.split("\n")[0]
+)
+def test_each_analysis_of_the_tutorial_runs(analysis, checkout, request):
+    for download in re.findall(r'"([\w-]+\.csv)"', analysis, flags=re.I):
+        shutil.copy(request.getfixturevalue("shared_data") / download, download)
+    run_examples(analysis)
+
+
 def test_the_readme_commands_run(checkout):
-    lines = "".join(blocks(ROOT / "README.md", "sh")).replace("\\\n", " ").splitlines()
+    lines = "".join(blocks(PAGES[0].read_text(), "sh")).replace("\\\n", " ").splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if line.startswith("tvpdist ")]
     assert len(commands) >= 2
     for command in commands:

@@ -26,8 +26,8 @@ class DataWarning(UserWarning):
     """The data were read, but something in them suggests that they mean something else."""
 
 
-def warn(sentence: str) -> None:
-    """Warn of the data at the caller's own line, however deep the reader is."""
+def warn(sentence: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the user's own line, however deep the call is."""
     stack = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
     depth = sum(1 for _ in takewhile(lambda module: module.startswith("tvpdist"), stack))
-    warnings.warn(sentence, DataWarning, stacklevel=depth + 1)
+    warnings.warn(sentence, category, stacklevel=depth + 1)

@@ -4,14 +4,13 @@ With the coefficients held as they were in one period, y has the moving-average 
 responses are Ψ_h B, where column j of the impact matrix B is the errors that impulse j brings.
 """
 
-import warnings
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.errors import InputError
+from tvpdist.errors import InputError, warn
 from tvpdist.memory import require
 from tvpdist.panel.layout import listed
 from tvpdist.panel.timeline import time_text
@@ -122,10 +121,10 @@ def variance_decomposition(run: "Run", steps: int, position: int, impulse: Impul
 
 def warn_of_vanished_shocks(run: "Run") -> None:
     if run.noise.estimation is not None and run.noise.estimation.zero_sigma:
-        warnings.warn(
+        warn(
             f"the error variance of {listed(run.noise.estimation.zero_sigma)} was estimated as zero, "
             'and so is its shock; use estimator="bayes", or let fewer coefficients drift',
-            stacklevel=4,
+            UserWarning,
         )
 
 
@@ -157,9 +156,9 @@ def _bounds(
     if any(explosive):
         dates = zip(run.time[positions], explosive, strict=True)
         counts = ", ".join(f"{number:,} at {time_text(date)}" for date, number in dates if number)
-        warnings.warn(
+        warn(
             f"some of the {bands.draws:,} draws are explosive ({counts}); the bands include them",
-            stacklevel=4,
+            UserWarning,
         )
     return np.stack(bounds), explosive
 
