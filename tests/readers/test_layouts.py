@@ -39,6 +39,8 @@ SOURCES = {
     "R": across("X{}"),
     "newest first": ACROSS.iloc[:, [0, 1, 2, 8, 7, 6, 5, 4, 3]].to_csv(index=False),
     "an unpublished year": ACROSS.assign(**{"2017": np.nan}).to_csv(index=False),
+    "labels last": ACROSS.iloc[:, ::-1].to_csv(index=False),
+    "a total": across() + "Total,,,1,2,3,4,5,6\n",
     "decimal commas": across(sep=";", decimal=","),
     "frame": ACROSS,
     "frame with an index": ACROSS.set_index(["Country", "Series"]),
@@ -273,6 +275,7 @@ def test_a_year_and_its_month_are_the_time_unasked(tmp_path):
     table = pd.DataFrame({"Year": MONTHS.year, "Month": MONTHS.month, "y": GDP[:, 0]})[::-1]
     for data in (table, written(tmp_path, table.to_csv(index=False))):
         assert from_wide(data).time.tolist() == MONTHS.tolist()
+    assert following(from_wide(table[2:]), table[:1]).time.tolist() == MONTHS[4:].tolist()
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def months_in_period(times: pd.Index) -> int | None:
 
 def is_finer(times: pd.Index, other: pd.Index) -> bool:
     """Whether several of some distinct dates fall in one of the months or longer periods of `other`."""
-    months = months_in_period(other)
+    months = months_in_period(other) if len(times) > 1 else None
     return months is not None and len(np.unique(_months(times) // months)) < len(times)
 
 
@@ -117,6 +117,8 @@ def converted(times: pd.Index, other: pd.Index) -> pd.Index | None:
         return None if dates is None else converted(dates, other)
     if isinstance(other, pd.DatetimeIndex):
         if isinstance(times, pd.DatetimeIndex):
+            if times.dtype == other.dtype and _go_on_alike(times, other):
+                return times
             zoned = _in_zone(times, other)
             return None if zoned is None else _respelled(zoned, other)
         return _as_days(times, other)
@@ -217,6 +219,17 @@ def _as_days(periods: pd.PeriodIndex, other: pd.DatetimeIndex) -> pd.Index | Non
     if other.tz is None and (other.is_month_end.all() or other.is_month_start.all()):
         return ends if other.is_month_end.all() else periods.to_timestamp()
     return None
+
+
+def _go_on_alike(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> bool:
+    """The usual case, told quickly: plain dates beside days, or beside months that are dated as they are."""
+    moments = np.concatenate([other.tz_localize(None).to_numpy(), times.tz_localize(None).to_numpy()])
+    days, months = moments.astype("datetime64[D]"), moments.astype("datetime64[M]")
+    if (moments != days).any():
+        return False
+    steps = np.diff(np.sort(months[: len(other)])).astype(np.int64)
+    at_one_end = (days == months).all() or (days + 1 == months + 1).all()
+    return not steps.all() or bool(at_one_end and (steps == 1).any())
 
 
 def _in_zone(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> pd.DatetimeIndex | None:

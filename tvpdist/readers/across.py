@@ -21,6 +21,8 @@ from tvpdist.readers.roles import has_times, holds_years
 from tvpdist.readers.spellings import part_of_year, period_in_name
 from tvpdist.readers.table import BATCH_CELLS, SAMPLE_ROWS, Table
 
+_TOTAL = re.compile(r"(grand )?totals?|sum(me)?|gesamt", re.I)
+
 
 def by_rows(tables: list[Table], query: Query, reading: Reading, log: Log) -> list[Table]:
     """The tables with time running down. Values that their table does not name may be asked for as y."""
@@ -112,6 +114,15 @@ def _from_periods(table: Table, query: Query, forced: bool, log: Log) -> Table |
         )
         return None
     labels = _series_labels(table, others, list(periods), log)
+    last = list(filter(None, labels.iloc[-1]))[:1]
+    if (
+        len(labels) > 2
+        and last
+        and _TOTAL.fullmatch(last[0])
+        and folded(last[0]) not in map(folded, query.variables)
+    ):
+        log.note(f"{table.name}: skipped the last {table.unit}, {last[0]!r}.")
+        labels = labels[:-1]
     log.note(f"{table.name} has a column per period ({times[0]} to {times[-1]}); its rows are the series.")
     entity = None if query.entity is None else table.columns.find(key_name(query.entity))
     if entity is None:
@@ -153,7 +164,9 @@ def _series_labels(table: Table, others: list[int], periods: list[int], log: Log
             again = np.array(
                 [row[0].strip() == header[0] and list(map(str.strip, row)) == header for row in cells]
             )
-            valued &= [not REMARK.match(cell) for cell in frame.iloc[:, 0]]
+            for at, first in enumerate(frame.iloc[:, 0]):
+                if REMARK.match(first):  # such as "©IMF, 2023"
+                    valued[at] = sum(map(looks_like_number, cells[at])) > 1
             below = ended | np.logical_or.accumulate(again)
             ended, valued = bool(below[-1]), valued & ~below
         else:
@@ -210,7 +223,11 @@ def _variables(
     rows = {}
     for name in wanted:
         for codes, distinct in spelled.values():
-            if alike := [code for code, text in enumerate(distinct) if folded(text) == folded(name)]:
+            if alike := [
+                code
+                for code, text in enumerate(distinct)
+                if folded(text).rstrip(".") == folded(name).rstrip(".")
+            ]:
                 rows[name] = labels.index[np.isin(codes, alike)]
                 break
     if rows or labels[entity].is_unique:

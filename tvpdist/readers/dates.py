@@ -90,7 +90,7 @@ def time_roles(names: Sequence[Any], cells: Sequence[Sequence[str]]) -> dict[str
             role = "clock"
         elif mostly(own, looks_like_date) or mostly(own, re.compile(r"\d{8}").fullmatch):
             role = "date"
-        elif mostly(own, re.compile(r"(1[5-9]|2[0-2])\d\d").fullmatch):
+        elif mostly(own, re.compile(r"(1[5-9]|2[0-2])\d\d(\.0)?").fullmatch):
             role = "year"
         else:
             role = role_in_time(name) or "part"
@@ -108,6 +108,7 @@ def time_roles(names: Sequence[Any], cells: Sequence[Sequence[str]]) -> dict[str
 
 def joined_time(roles: Sequence[str], cells: Sequence[str]) -> str:
     """One time from its parts, spelled as `parse_times` reads it."""
+    cells = [cell.removesuffix(".0") for cell in cells]
     parts = dict(zip(roles, cells, strict=True))
     if "date" not in parts and "day" not in parts:
         named = part_of_year(cells[1]) or (cells[1] if cells[1][0].isalpha() else None)

@@ -105,10 +105,10 @@ def _could_be_header(head: list[Row], position: int) -> bool:
     """A row of names about as wide as the rows of values just below it."""
     cells = head[position][1]
     filled = filled_cells(cells)
+    if _names_periods(head, position) and (not is_value(cells[0]) or len(filled) > 3):
+        return True
     if is_value(cells[0]) or (len(filled) < 2 and is_value(filled[0])):
         return False
-    if _names_periods(head, position):
-        return True
     if (
         position
         and has_values(cells)
@@ -139,7 +139,12 @@ def _names_periods(head: list[Row], position: int) -> bool:
     cells, below = head[position][1], [row for _, row in head[position + 1 : position + 30]]
     names = [cell for cell in filled_cells(cells[:60]) if is_value(cell) or period_in_name(cell)]
     periods = [text for text in map(period_in_name, names) if text]
-    if not names or len(set(periods)) < len(names) or not any(map(has_values, below)):
+    if (
+        not names
+        or all(map(is_value, cells))
+        or len(set(periods)) < len(names)
+        or not any(map(has_values, below))
+    ):
         return False
     # One or two could be a title's date, or data: then numbers that are no periods must be right below.
     if len(periods) < 3 and (

@@ -1,5 +1,6 @@
 """A panel from tables with one row per entity and period, in memory or sorted on disk."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -92,6 +93,17 @@ def _placed(pile: Pile, equations: Ints, periods: Ints) -> Iterator[np.ndarray]:
         yield records if kept.all() else records.compress(kept)
 
 
+def _doubt_spellings(names: Sequence[Label], log: Log) -> None:
+    seen: dict[str, Label] = {}
+    for name in names:
+        key = re.sub(r"\.(?!\w)", "", folded(name))
+        if (first := seen.setdefault(key, name)) != name:
+            log.warn(
+                f"the entities {first!r} and {name!r} were kept apart; if they are one, spell them alike"
+            )
+            return
+
+
 def _entities(
     longs: Sequence[Records], y: Label, log: Log, known: Sequence[Label] | None
 ) -> tuple[list[Label], list[Ints]]:
@@ -103,12 +115,8 @@ def _entities(
     equations = list(known or {str(name): name for name in leading}.values())
     exact = {str(name): position for position, name in enumerate(equations)}
     loose = {folded(name): position for position, name in enumerate(equations)}
-    if len(loose) < len(equations) and known is None:
-        name = next(name for position, name in enumerate(equations) if loose[folded(name)] != position)
-        log.warn(
-            f"the entities {name!r} and {equations[loose[folded(name)]]!r} were kept apart; "
-            "if they are one, spell them alike"
-        )
+    if known is None:
+        _doubt_spellings(equations, log)
     positions = []
     for own, records in zip(names, longs, strict=True):
         found = [exact[str(name)] if str(name) in exact else loose.get(folded(name), -1) for name in own]

@@ -34,7 +34,7 @@ from tvpdist.readers.new_arrays import (
     row_labels,
     several_periods,
 )
-from tvpdist.readers.query import Query, are_tables, several
+from tvpdist.readers.query import JOINER, Query, are_tables, several
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.shapes import placed, time_index
 
@@ -248,10 +248,12 @@ def _placed(past: Past, given: _Given, line: Timeline) -> Panel:
 def _date_of(past: Past, y: Any, x: Any) -> pd.Index | None:
     """The time of a single period. What y and x say of it must agree."""
     found: pd.Index | None = None
+    seen = set()
     for what, data in (("y", y), ("x", x)):
-        for label in dict.fromkeys(row_labels(past.layout, data)):
-            if isinstance(label, tuple):
+        for label in row_labels(past.layout, data):
+            if isinstance(label, tuple) or label in seen:
                 continue
+            seen.add(label)
             own = time_index(pd.Index([label]), what)
             if not names_times(own, past.time) or (are_counters(own) and what == "x"):
                 continue
@@ -274,11 +276,9 @@ def _counts_on(past: Past, counters: pd.Index) -> bool:
 
 def _keys(past: Past) -> list[Any]:
     """The names of the columns of time, and then of entity."""
-    time = past.recipe.get("time")
-    return [
-        *(several(past.time.name if time is None else time) or [None]),
-        *several(past.recipe.get("entity")),
-    ]
+    name = past.time.name
+    time = several(past.recipe.get("time")) or (name.split(JOINER) if isinstance(name, str) else [name])
+    return [*time, *several(past.recipe.get("entity"))]
 
 
 def _has(frame: pd.DataFrame, name: Any) -> bool:

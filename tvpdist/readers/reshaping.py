@@ -11,7 +11,7 @@ import pandas as pd
 
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import Label, listed
-from tvpdist.panel.periods import are_counters
+from tvpdist.panel.periods import are_counters, are_years
 from tvpdist.readers.dates import joined_time, time_roles
 from tvpdist.readers.names import Columns, cell_text, folded
 from tvpdist.readers.query import JOINER, Key, Query, key_name, several
@@ -79,10 +79,13 @@ def with_keys(tables: list[Table], query: Query) -> list[Table]:
 
 
 def _with_keys(table: Table, query: Query) -> Table:
-    for key, is_time in ((query.entity, False), (query.time or _implied_time(table, query), True)):
+    named = query.time is not None and all(
+        table.columns.find(name) is not None for name in several(query.time)
+    )
+    for key, is_time in ((query.entity, False), (query.time if named else _implied_time(table, query), True)):
         found = [table.columns.find(name) for name in several(key)]
         columns = [column for column in found if column is not None]
-        if len(found) < 2 or not columns or (len(columns) < len(found) and is_time):
+        if len(found) < 2 or not columns:
             continue
         refuse_absent(several(key), [table])
         join: Callable[[Sequence[str]], str] = JOINER.join
@@ -106,10 +109,10 @@ def _implied_time(table: Table, query: Query) -> Key:
         return None
     entity = [at for name in several(query.entity) if (at := table.columns.find(name)) is not None]
     rows = sample[sample[parts["year"]].map(cell_text).str.isdigit()]
-    if (
-        rows.duplicated([*entity, *parts.values()]).any()
-        or not rows.duplicated([*entity, parts["year"]]).any()
-    ):
+    needed = (
+        rows.duplicated([*entity, parts["year"]]).any() if query.after is None else not are_years(query.after)
+    )
+    if not needed or rows.duplicated([*entity, *parts.values()]).any():
         return None
     return [names[at] for at in parts.values()]
 
