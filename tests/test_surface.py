@@ -94,6 +94,7 @@ def test_the_package_exports_these_names():
         "store",
         "storage_options",
         "checkpoint_every",
+        "arithmetic",
     }
 
 

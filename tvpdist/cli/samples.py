@@ -17,6 +17,7 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
     x = random.normal(size=(14, 3, 2))
     y = (x * random.normal(1.0, 0.3, x.shape).cumsum(axis=0)).sum(axis=2) + random.normal(size=(14, 3))
     y[5, 1] = np.nan
+    jolted = TVPSUR(y, x * np.where(np.arange(14) == 9, 1e3, 1.0)[:, None, None])  # for the monitor to reject
     model, dense = TVPSUR(y, x), Noise(0.5 + np.eye(3), 0.1)
     fading, levered = Noise(dense.sigma, 0.0, forgetting=0.9), TVPSUR(y, np.where(x == x[9, 0, 0], 300.0, x))
     wide = TVPSUR(random.normal(size=(4, 150)), random.normal(size=(4, 150, 2)))
@@ -37,6 +38,7 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
     return {
         "filter": partial(paths, model, "filter", dense),
         "smoother": partial(paths, model, "smooth", dense),
+        "smoother in both forms": partial(paths, jolted, "smooth", dense),
         "smoother without standard errors": partial(paths, model, "smooth", dense, se=False),
         "forgetting": partial(paths, model, "smooth", fading),
         "smoother around a rejected period": partial(paths, levered, "smooth", dense),

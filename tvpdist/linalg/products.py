@@ -4,6 +4,8 @@ A symmetric matrix is held in its upper triangle. Fortran sees every matrix tran
 done in line, because a call of BLAS costs as much as a few thousand multiplications.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,29 +31,57 @@ def leading(a: Floats) -> Any:
     return np.int32(max(a.strides[0] >> 3, a.shape[1], 1))
 
 
+def _in_registers(code: Code, length: Value, write: Callable[[Value, int, Any], None]) -> None:
+    """write(position, vectors, mask) along a row, for up to four vectors at a time."""
+    fours, whole = length & (-4 * LANES), length & -LANES
+    with code.loop(0, fours, 4 * LANES) as at:
+        write(at, 4, None)
+    for left in code.cases(whole - fours, range(LANES, 4 * LANES, LANES)):
+        write(fours, left // LANES, None)
+    with code.builder.if_then(whole < length):
+        write(whole, 1, code.between(0, length - whole))
+
+
+def _weighted(code: Code, weights: View, rows: View, at: Value, count: int, mask: Any) -> list[Value]:
+    """`count` vectors of the product of weights and rows, from column `at` on."""
+    sums = [code.variable(code.zeros()) for _ in range(count)]
+    with code.loop(0, weights.length) as i:
+        weight, start = code.broadcast(weights[i]), rows.at(i, at)
+        for part, total in enumerate(sums):
+            total.set(total.get() + weight * code.load(start + part * LANES, mask))
+    return [total.get() for total in sums]
+
+
 @emitted
 def combine(code: Code, target: View, keep: Value, scale: Value, weights: View, rows: View) -> None:
-    """target = keep target + scale weights rows, with up to four vectors of sums in registers."""
+    """target = keep target + scale weights rows"""
     fresh = code.builder.fcmp_ordered("==", keep.raw, code.number(0.0).raw)
 
-    def some(at: Value, count: int, mask: object = None) -> None:
-        sums = [code.variable(code.zeros()) for _ in range(count)]
-        with code.loop(0, weights.length) as i:
-            weight, start = code.broadcast(weights[i]), rows.at(i, at)
-            for part, total in enumerate(sums):
-                total.set(total.get() + weight * code.load(start + part * LANES, mask))
-        for part, total in enumerate(sums):
+    def some(at: Value, count: int, mask: Any) -> None:
+        for part, total in enumerate(_weighted(code, weights, rows, at, count, mask)):
             address = target.data + (at + part * LANES)
             old = code.choose(fresh, code.zeros(), code.load(address, mask) * code.broadcast(keep))
-            code.store(address, old + total.get() * code.broadcast(scale), mask)
+            code.store(address, old + total * code.broadcast(scale), mask)
 
-    fours, whole = target.length & (-4 * LANES), target.length & -LANES
-    with code.loop(0, fours, 4 * LANES) as at:
-        some(at, 4)
-    for left in code.cases(whole - fours, range(LANES, 4 * LANES, LANES)):
-        some(fours, left // LANES)
-    with code.builder.if_then(whole < target.length):
-        some(whole, 1, code.between(0, target.length - whole))
+    _in_registers(code, target.length, some)
+
+
+@emitted
+def subtract_gram(code: Code, c: View, a: View, columns: Value) -> None:
+    """c -= aᵀ a in the first columns of both triangles, for a small c."""
+
+    def some(at: Value, count: int, mask: Any) -> None:
+        with code.loop(0, c.length) as j:
+            for part, total in enumerate(_weighted(code, replace(a, data=a.data + j), a, at, count, mask)):
+                address = c.at(j, at + part * LANES)
+                code.store(address, code.load(address, mask) - total, mask)
+
+    _in_registers(code, columns, some)
+
+
+@python_form(subtract_gram)
+def _subtract_gram(c: Floats, a: Floats, columns: int) -> None:
+    c[:, :columns] -= a[:, : len(c)].T @ a[:, :columns]
 
 
 @python_form(combine)

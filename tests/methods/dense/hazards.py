@@ -57,7 +57,7 @@ def hazardous(seed, hazard, size, widths=(3, 2, 4), periods=120, drift="diagonal
     y[rng.random(y.shape) < 0.05] = np.nan
     y[late, 0] = np.nan_to_num(y[late, 0]) if hazard != "leverage" else own[late, -1]
     if hazard == "outlier":
-        y[late, 0] = 10 ** (4 * size)
+        y[late, 0] = 10 ** (5 * size)
     if hazard == "gap":  # precise data around it, so that the variance grows far beyond theirs
         y[late - int(size * periods / 2) : late, :2], scale[:] = np.nan, 10 ** (-1.5 * size) * speed**0.5
     given = speed * covariance(rng, sum(widths)) if drift == "coupled" else [root @ root.T for root in roots]
@@ -77,25 +77,25 @@ def forms(model, job, **options):
     return sink.paths, taken
 
 
-def both_ways(model, kind, se=True, **options):
-    """The largest difference between the settings of `arithmetic` by path, and which form ran.
+def distance(found, expected, se=True):
+    """The largest difference between two jobs' paths, in standard errors."""
+    units = {"params": expected["bse"], "errors": expected["errors_se"], "errors_se": expected["errors_se"]}
+    units |= {"llf_obs": 1 + abs(expected["llf_obs"])} | ({"bse": expected["bse"]} if se else {})
+    assert all(np.array_equal(np.isnan(found[name]), np.isnan(expected[name])) for name in units)
+    return max(np.nanmax(abs(found[name] - expected[name]) / units[name], initial=0.0) for name in units)
 
-    The unit is a standard error, or 1e-5 of an estimate that is so precise that its own last digits show.
-    """
+
+def both_ways(model, kind, se=True, **options):
+    """The distance between the settings of `arithmetic`, and which periods went in covariance form."""
     found, taken = forms(model, Job(kind, se), **options)
     expected, never = forms(model, Job(kind, arithmetic="orthogonal"))
     assert not never.any()
-    seen = np.add.reduceat(
-        abs(model.panel.read()[1] * expected["params"]), model.panel.layout.offsets[:-1], axis=1
-    )
-    units = {
-        "params": expected["bse"] + 1e-5 * abs(expected["params"]),
-        "errors": expected["errors_se"] + 1e-5 * np.nan_to_num(seen),
-        "errors_se": expected["errors_se"],
-        "llf_obs": 1 + abs(expected["llf_obs"]),
-    } | ({"bse": expected["bse"]} if se else {})
-    differences = {}
-    for name, unit in units.items():
-        assert np.array_equal(np.isnan(found[name]), np.isnan(expected[name])), name
-        differences[name] = np.nanmax(abs(found[name] - expected[name]) / unit, initial=0.0)
-    return differences, taken
+    return distance(found, expected, se), taken
+
+
+def own_rounding(model, kind):
+    """How far the orthogonal steps are from themselves, on the same model stated in other units."""
+    noise, job = model.noise, Job(kind, arithmetic="orthogonal")
+    path = None if noise.sigma_path is None else noise.sigma_path / 9
+    restated = replace(noise, sigma=noise.sigma / 9, scale=3 * noise.scale, sigma_path=path)
+    return distance(forms(replace(model, noise=restated), job)[0], forms(model, job)[0])

@@ -103,10 +103,12 @@ def gain_bytes(arrangement: Arrangement) -> int:
 
 
 def covariance_bytes(arrangement: Arrangement, noise: Covariances) -> int:
-    """What the covariance form holds besides P: a period's gain, Σ, the basis and the drift in it."""
+    """What is held besides P: a period's gain, Σ, the basis, the drift, a state to renew."""
     size, regressors, width = arrangement.shape
     drift = size * regressors if noise.drift_full is None else (size + width) * width
-    return 2 * gain_bytes(arrangement) + 8 * (drift + size * (2 * regressors + LANES))
+    return (
+        state_bytes(arrangement) + 2 * gain_bytes(arrangement) + 8 * (drift + size * (2 * regressors + LANES))
+    )
 
 
 def periods_in_hand(arrangement: Arrangement, periods: int, allowed: int) -> tuple[int, int]:

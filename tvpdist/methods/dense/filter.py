@@ -5,15 +5,13 @@ The loop returns (period, equation) where the data break an exact constraint, an
 An output with no columns is not wanted, and neither is a `kept` with no periods.
 """
 
-import numpy as np
-
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import inlined, routine
 from tvpdist.linalg.blas import row
-from tvpdist.methods.dense.fast.small import filter_small, small_step
 from tvpdist.methods.dense.operations import block_of, copy_state, drift, merge, period
 from tvpdist.methods.dense.records import History, Paths, record_errors, state_at
 from tvpdist.methods.dense.rows import estimate
+from tvpdist.methods.dense.small import small_step
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of, shock_count
 
 
@@ -33,7 +31,9 @@ def observe(
     data = rows_of(new, 0, last - first)
     period(data, block, y, x, t, work)
     if drifting:
-        if small_step(state, block, shock_count(block), data, block.equations, last - first, work):
+        if block.forgetting == 1.0 and small_step(
+            state, block, shock_count(block), data, block.equations, last - first, work
+        ):
             return -1
         drift(state, block, work)
     return merge(state, block, data, block.equations, work)
@@ -66,8 +66,7 @@ def filter_periods(
     for b in range(len(system.blocks) - 1):
         block = block_of(system, b)
         state = rows_of(whole, block.offsets[0], block.offsets[-1])
-        t = int(np.intp(0))  # a plain 0 would have the helpers compiled for that constant too
-        while t < len(y):
+        for t in range(len(y)):
             broken = observe(state, block, y, x, t, new, work, t > 0 or not opening)
             if broken >= 0:
                 return t, block.blocks[0] + broken
@@ -76,5 +75,4 @@ def filter_periods(
                 record_estimates(state, block, x, t, paths, work)
             if len(kept.z):
                 copy_state(state_at(kept, t, block), state)
-            t = filter_small(state, block, y, x, t + 1, paths, kept, work)
     return -1, -1

@@ -9,8 +9,8 @@ from tvpdist.linalg._jit.compiled import inlined, routine
 from tvpdist.linalg.blas import assign, assign_matrix, carve, clear, row
 from tvpdist.linalg.householder import reflect, rq_update, scratch_for
 from tvpdist.methods.dense.coupled import find_free, move_columns, solve_pivots, substitute
-from tvpdist.methods.dense.fast.small import small_step
 from tvpdist.methods.dense.rows import INNOVATION, drift_columns, merge_rows
+from tvpdist.methods.dense.small import small_step
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, shock_count
 from tvpdist.methods.forgetting import forget
 
@@ -61,7 +61,6 @@ def block_of(system: System, b: int) -> System:
         system.drift_root[system.offsets[first] : system.offsets[last], :],
         system.drift_spans[first:last],
         system.singular,
-        system.fast,
         system.forgetting,
         system.sigma_roots,
     )

@@ -32,8 +32,8 @@ from tvpdist.parallel.executor import Resources
 #: Up to this many bytes, all forward states are kept; beyond it, about 2√T of them.
 _KEEP_ALL = 32_000_000
 _GAINS = 200_000_000
-#: The states that a sweep by gains may hold, beyond the two of any job.
-_STATES_FOR_GAINS = 4
+#: The states that a sweep by gains may hold, beyond those of the filter.
+_STATES_FOR_GAINS = 3
 #: A whole state travels to its worker and back every few periods, so a larger one is quicker in this process.
 _WORTH_SENDING = 4_000_000
 

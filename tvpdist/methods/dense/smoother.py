@@ -5,7 +5,6 @@ The backward state comes from the filter on reversed time. `backward_pass` suppl
 
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import routine
-from tvpdist.methods.dense.fast.small import smooth_small
 from tvpdist.methods.dense.filter import observe, record_estimates
 from tvpdist.methods.dense.operations import block_of, drift, merge
 from tvpdist.methods.dense.records import History, Paths, state_at
@@ -30,8 +29,7 @@ def smooth_periods(
     for b in range(len(system.blocks) - 1):
         block = block_of(system, b)
         backward = rows_of(whole, block.offsets[0], block.offsets[-1])
-        t = len(y) - 1
-        while t >= 0:
+        for t in range(len(y) - 1, -1, -1):
             state = state_at(kept, t, block)
             drift(backward, block, work)
             if merge(state, block, backward, block.offsets, work) >= 0:
@@ -40,5 +38,4 @@ def smooth_periods(
             broken = observe(backward, block, y, x, t, new, work)
             if broken >= 0:
                 return t, block.blocks[0] + broken
-            t = smooth_small(backward, block, y, x, t - 1, paths, kept, work)
     return -1, -1

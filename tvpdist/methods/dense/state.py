@@ -29,7 +29,6 @@ class System(NamedTuple):
     drift_root: Floats  # C_Q without its zero columns; see `drift_columns`
     drift_spans: Ints
     singular: bool  # whether Σ is
-    fast: bool  # whether fast forms may stand in for the reference steps
     forgetting: float  # λ; 1 where the coefficients move by drift
     sigma_roots: Floats  # if Σ moves, C for each period in hand, and all equations are one block; or empty
 

@@ -9,7 +9,6 @@ import numpy as np
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg.roots import block_roots, upper_roots
 from tvpdist.memory import require
-from tvpdist.methods.dense import fast
 from tvpdist.methods.dense.operations import empty_state
 from tvpdist.methods.dense.state import SqrtState, System
 
@@ -139,13 +138,15 @@ def sigma_matrix(noise: "Covariances") -> Floats:
 
 def build_system(arrangement: Arrangement, noise: "Covariances") -> System:
     blocks, count = arrangement.blocks, len(arrangement.widths)
-    sigma = sigma_matrix(noise)
+    sigma, diagonal = sigma_matrix(noise), (np.arange(count), _within(blocks))
+    if sigma.ndim == 2 and len(blocks) > count:  # no equations are tied together
+        sigma = sigma.diagonal()
     if sigma.ndim == 2:
         sigma_root = _roots_by_block(sigma, arrangement.order, blocks)
     else:
         sigma_root = np.zeros((count, arrangement.block_equations))
-        sigma_root[np.arange(count), _within(blocks)] = np.sqrt(arrangement.equations(sigma))
-    singular = not sigma_root[np.arange(count), _within(blocks)].all()
+        sigma_root[diagonal] = np.sqrt(arrangement.equations(sigma))
+    singular = not sigma_root[diagonal].all()
     root, spans = _coefficient_root(arrangement, noise.drift_blocks, noise.drift_full)
     root, spans = _without_zero_columns(root, spans, arrangement.offsets)
     return System(
@@ -156,7 +157,6 @@ def build_system(arrangement: Arrangement, noise: "Covariances") -> System:
         root,
         spans,
         singular,
-        fast.applies(noise),
         noise.forgetting or 1.0,
         np.empty((0, 0, 0)),
     )
@@ -207,7 +207,9 @@ def starting_state(
 
 def _within(offsets: Ints) -> Ints:
     """Each row's position in its own group."""
-    return np.arange(offsets[-1]) - np.repeat(offsets[:-1], offsets[1:] - offsets[:-1])
+    if len(offsets) == 2:
+        return np.arange(offsets[1])
+    return np.arange(offsets[-1]) - offsets[:-1].repeat(offsets[1:] - offsets[:-1])
 
 
 def _roots_by_block(matrix: Floats, order: Ints | None, bounds: Ints) -> Floats:

@@ -11,9 +11,9 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import MATRIX, indices, inlined, matrix, routine, vector
 from tvpdist.linalg.blas import add_scaled, clear, dot, rescale, row
 from tvpdist.linalg.cholesky import whiten
-from tvpdist.linalg.products import add_gram, combine
+from tvpdist.linalg.products import add_gram, combine, subtract_gram
 from tvpdist.methods.dense.covariance.basis import add_drift, find_design, find_deviations, find_means
-from tvpdist.methods.dense.covariance.monitor import admits
+from tvpdist.methods.dense.covariance.monitor import admits, limit_for
 from tvpdist.methods.dense.covariance.state import (
     BOTH_TRIANGLES,
     CovarianceState,
@@ -54,10 +54,10 @@ def is_safe(
     limit: float,
 ) -> bool:
     """Ask the monitor about the period, in which P is to become growth P + share Q."""
-    offsets, J, safe = state.basis.offsets, state.J, True
+    offsets, J, kept, safe = state.basis.offsets, state.J, 1.0 / growth, True
     for i in range(len(precision)):
         for j in range(offsets[i], offsets[i + 1]):
-            J[j] = J[j] / growth + design[j] ** 2 * precision[i]
+            J[j] = kept * J[j] + design[j] ** 2 * precision[i]
             safe &= admits(
                 growth * state.P[j, columns[j]] + share * state.basis.steps[j], J[j], limit, state.ceiling[j]
             )
@@ -117,8 +117,7 @@ def _observe(
     if size > BOTH_TRIANGLES:
         add_gram(-1.0, panel[:, :size], P[top : top + size, :size])
     else:
-        for j in range(size):
-            combine(row(P, top + j, 0, at), 1.0, -1.0, panel[:, j], panel)
+        subtract_gram(P[top : top + size], panel, at)
     return llf + math.log(determinant)
 
 
@@ -157,11 +156,12 @@ def filter_periods(
             0.0 if opening and t == 0 else 1.0,
         )
         growth = 1.0 / forgetting if share else 1.0
-        find_design(basis, y[t], x[t], gains.design[slot])
-        if limit < math.inf and not is_safe(
-            state, columns, gains.design[slot], precision, growth, share, limit
-        ):
-            return t
+        design = gains.design[slot]
+        find_design(basis, y[t], x[t], design)
+        if limit < math.inf:
+            own = limit_for(state, columns, design, y[t], precision, limit)
+            if not is_safe(state, columns, design, precision, growth, share, own):
+                return t
         if growth > 1.0:
             for j in range(len(P)):
                 entries = row(P, j, columns[j] if columns[j] >= BOTH_TRIANGLES else 0, P.shape[1])

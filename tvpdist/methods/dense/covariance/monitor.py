@@ -13,17 +13,21 @@ Data add z_j² (Σ⁻¹)_ii to (P⁻¹)_jj, and drift can only lower it. The sum
 is known before the step: a rejected period leaves P as it was, fit to be factorised.
 """
 
+import math
+
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import inlined
-from tvpdist.methods.dense.covariance.state import Basis
+from tvpdist.methods.dense.covariance.state import Basis, CovarianceState
 from tvpdist.methods.forgetting import LEAST_PIVOT, LEAST_SHARE
 
 #: The largest κ of a step, and the largest Σ_ii (Σ⁻¹)_ii.
 LIMIT = 1e4
 #: The largest κ at a hand-over, which should leave room for some periods.
 LIMIT_AT_ENTRY = LIMIT / 4
+#: A forecast error of more standard deviations than this lowers the limit in proportion.
+SURPRISE = 30.0
 #: Larger variances and precisions are left to roots, which have twice the range.
 RANGE = 1e60
 #: The rounding that a smoothed result may gather, in units of ε.
@@ -34,6 +38,23 @@ GATHERED = 1e6
 def admits(variance: float, precision: float, limit: float, ceiling: float) -> bool:
     """False also for NaN."""
     return (variance * precision <= limit) & (variance <= ceiling) & (precision <= RANGE)
+
+
+@inlined
+def limit_for(
+    state: CovarianceState, columns: Ints, design: Floats, y: Floats, precision: Floats, limit: float
+) -> float:
+    """On a period's κ. An estimate's error grows with its move, so data far from their forecast lower it."""
+    offsets, surprise = state.basis.offsets, 1.0
+    for i in range(len(y)):
+        error, variance = y[i], 0.0
+        for j in range(offsets[i], offsets[i + 1]):
+            error -= design[j] * state.z[j]
+        if error * error * precision[i] > SURPRISE**2:
+            for j in range(offsets[i], offsets[i + 1]):
+                variance += design[j] ** 2 * (state.P[j, columns[j]] + state.basis.steps[j])
+            surprise = max(surprise, abs(error) / SURPRISE / math.sqrt(variance + 1.0 / precision[i]))
+    return limit / surprise
 
 
 def has_faded(R: Floats, offsets: Ints) -> bool:

@@ -17,6 +17,7 @@ from tvpdist.methods.dense.covariance.handover import (
 )
 from tvpdist.methods.dense.covariance.joining import final_adjoint, joined_adjoint
 from tvpdist.methods.dense.covariance.monitor import LIMIT
+from tvpdist.methods.dense.covariance.renewal import WORTH_RENEWING, renew, reweigh
 from tvpdist.methods.dense.covariance.smoother import Adjoint, scratch_size, smooth_periods
 from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance, Gains, gains_for
 from tvpdist.methods.dense.engine import Saved
@@ -39,17 +40,32 @@ class LocalSteps:
         return lacking_periods(state.R, self.arrangement)
 
     def enter(self, state: SqrtState) -> CovarianceState | None:
-        return handed_over(state, self.system, self.arrangement.diagonal)
+        system, columns = self.system, self.arrangement.diagonal
+        entered = handed_over(state, system, columns)
+        if (
+            entered is not None
+            and (entered.P[np.arange(len(columns)), columns] * entered.J).max() <= WORTH_RENEWING
+        ):
+            return entered
+        renewed = self.orthogonal.copy(state)
+        if not renew(renewed, system.offsets, self._deviations):
+            return entered
+        del entered
+        return handed_over(renewed, system, columns)
 
     def leave(self, state: CovarianceState) -> SqrtState:
-        return self._way_back(state)
+        root = self._way_back(state)
+        if self.system.forgetting == 1.0:
+            reweigh(root, state.J, self._deviations.repeat(self.arrangement.widths))
+        return root
 
     def copy(self, state: CovarianceState) -> CovarianceState:
         return CovarianceState(state.basis, state.z.copy(), state.P.copy(), state.J.copy(), state.ceiling)
 
     def save(self, state: CovarianceState, array_store: ArrayStore) -> Saved:
+        """R is kept as it is, so that a smoother's adjoint holds for the state that is read back."""
         if not isinstance(array_store, MemoryArrayStore):
-            return save_whole(self.leave(state), self.arrangement, array_store)
+            return save_whole(self._way_back(state), self.arrangement, array_store)
         return deferred(self.arrangement, partial(self._way_back, self.copy(state)))
 
     def filter(
@@ -124,7 +140,7 @@ class LocalSteps:
         sigmas: Floats | None,
     ) -> None:
         """Begin the adjoint from an orthogonal merge of the later data into the last period's state."""
-        engine, filtered = self.orthogonal, self.leave(state)
+        engine, filtered = self.orthogonal, self._way_back(state)
         paths = paths_for(1, y.shape[1], x.shape[1], True, False, True)
         smoothed = engine.smooth(engine.copy(filtered), engine.copy(backward), y, x, paths, sigmas)[0]
         joined_adjoint(adjoint, self.system.offsets, self.system.blocks, filtered, smoothed)
@@ -147,6 +163,10 @@ class LocalSteps:
     def errors(self) -> ErrorCovariance:
         """Of a Σ that does not move."""
         return error_covariance(self.system)
+
+    @cached_property
+    def _deviations(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.system.sigma_root, axis=1))
 
     @cached_property
     def _gain(self) -> Gains:

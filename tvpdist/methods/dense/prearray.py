@@ -1,22 +1,20 @@
-"""The steps of drift and merge on a sheet: one array, padded to whole vectors, for a small state.
+"""The steps of drift and merge on a prearray: one array, padded to whole vectors, for a small state.
 
     (drift's columns, factor, 0         )     the A rows
     (0,               0,      new factor)     the B rows
 
-The factor begins in column `shocks`. The sheet takes the local QRs and then one dense RQ. It is only ever
-written by whole vectors, since a load must wait long for a store that it overlaps in part.
+The factor begins in column `shocks`. The prearray takes the local QRs and then one dense RQ. It is only
+ever written by whole vectors, since a load must wait long for a store that it overlaps in part.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from numba import types
 
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import MATRIX, routine
 from tvpdist.linalg._jit.simd import LANES, Code, Value, View, emitted
-from tvpdist.linalg.givens import write_solved_norms
 from tvpdist.linalg.householder import UNDERFLOW
 from tvpdist.methods.dense.rows import HALF_LOG_2PI, INNOVATION
 
@@ -88,7 +86,7 @@ def _rotate_in(
     rotations: Value,
     innovation: Value,
 ) -> None:
-    """Givens rotations of the B row b into the k rows from `low`. Its regressors lie at turns[1::2]."""
+    """Givens rotations of the B row b into the k rows from `low`. Its regressors lie at rotations[1::2]."""
     R, z = state
     value, shrinkage = code.variable((innovation + _Z).get()), code.variable(code.number(1.0))
     with code.loop(0, k) as j:
@@ -123,7 +121,7 @@ def take_rows(
     code: Code, prearray: View, shocks: Value, R: View, z: View, offsets: View,
     new_R: View, new_z: View, new_L: View, new_offsets: View, rotations: View, innovations: View,
 ) -> None:  # fmt: skip
-    """`rows.merge_rows` for an R of full rank. A flat `new_R` is a period's x."""
+    """`rows.merge_rows` for an R of full rank."""
     size, base = z.length, new_offsets[0]
     with (
         _regressions(code, offsets) as (i, low, k),
@@ -131,7 +129,7 @@ def take_rows(
     ):
         _lay(code, prearray, size + q, shocks + size, new_L.at(q), new_z.length)
         with code.loop(0, k) as j:
-            rotations[q, j * 2 + 1] = new_R[low + j] if new_R.flat else new_R[q, j]
+            rotations[q, j * 2 + 1] = new_R[q, j]
         innovations[q, _Z], innovations[q, _BLANK] = new_z[q], code.number(0.0)
         _rotate_in(code, prearray, (R, z), low, k, size + q, rotations.at(q), innovations.at(q))
 
@@ -213,27 +211,3 @@ def innovation_likelihood(
     with code.loop(0, innovations.length) as q:
         density = innovations[q, _COSINE] / code.math("fabs", prearray[size + q, shocks + size + q])
         innovations[q, _LLF] = code.math("log", density) - HALF_LOG_2PI - v_B[q] * v_B[q] * 0.5
-
-
-@emitted
-def find_means(code: Code, R: View, z: View, offsets: View, x: View, params: View, fitted: View) -> None:
-    """params = R⁻¹ target and fitted = x params, for an R of full rank."""
-    with _regressions(code, offsets) as (i, low, k):
-        fit = code.variable(code.number(0.0))
-        with code.loop(low + k - 1, low - 1, -1) as j:
-            rest = code.variable(z[j])
-            with code.loop(low + k - 1, j, -1) as later:
-                rest.set(rest.get() - R[j, later - low] * params[later])
-            params[j] = solved = rest.get() * (code.number(1.0) / R[j, j - low])
-            fit.set(fit.get() + x[j] * solved)
-        fitted[i] = fit.get()
-
-
-@emitted
-def find_deviations(
-    code: Code, prearray: View, shocks: Value, R: View, offsets: View, bse: View, temp: View
-) -> None:
-    """The row norms of R⁻¹ factor."""
-    with _regressions(code, offsets) as (_, low, k):
-        own, rows, norms = (replace(view, data=view.at(low), length=k) for view in (R, prearray, bse))
-        write_solved_norms(code, own, rows, shocks & -LANES, shocks + R.length, norms, temp)
