@@ -26,7 +26,7 @@ _SWEEP_WORK = 2
 _NOTHING = np.empty(0)
 
 
-class Schedule(NamedTuple):
+class Spacings(NamedTuple):
     """How forward states are kept: for sweeps by states or forgetting, and for any by gains."""
 
     spaced: Spacing
@@ -40,7 +40,7 @@ class Schedule(NamedTuple):
 
 
 class Smoother:
-    def __init__(self, driver: Driver, se: bool, schedule: Schedule, first: int) -> None:
+    def __init__(self, driver: Driver, se: bool, schedule: Spacings, first: int) -> None:
         self.driver, self.engine, self.se, self.schedule, self.first = (
             driver,
             driver.engine,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from tvpdist.errors import InputError
 from tvpdist.memory import require
-from tvpdist.methods.dense.backward_pass import Schedule
+from tvpdist.methods.dense.backward_pass import Spacings
 from tvpdist.methods.dense.costs import (
     COMFORT,
     SMOOTHING,
@@ -81,14 +81,14 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     comfort = max(0, int(min(COMFORT * allowed, allowed - fixed)))
     restarts = min(16, min(RESTART_BYTES, comfort // 4) // state)
     comfort -= restarts * state
-    schedule, sweep = Schedule(Spacing(1, 2, 0)), 0
+    schedule, sweep = Spacings(Spacing(1, 2, 0)), 0
     if merges:
         schedule, sweep = _merging(
             arrangement, periods, in_hand // stride, comfort, auto, bool(resources.memory)
         )
     elif job.kind == "smooth":
         leaf = min(periods, stride, int(3 * LONGEST_SWEEP / period_seconds(arrangement)) + 1)
-        schedule = Schedule(spacing(periods, leaf, comfort // state))
+        schedule = Spacings(spacing(periods, leaf, comfort // state))
 
     sent = state < _WORTH_SENDING
 
@@ -114,7 +114,7 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
 
 def _merging(
     arrangement: Arrangement, periods: int, in_hand: int, comfort: int, gains: bool, generous: bool
-) -> tuple[Schedule, int]:
+) -> tuple[Spacings, int]:
     """A smoother's schedule within `comfort` bytes, and the bytes of its largest sweep.
 
     `in_hand` is what a period's data and results take. Unless `generous`, gains take at most `_GAINS`.
@@ -125,7 +125,7 @@ def _merging(
     longest = int(LONGEST_SWEEP / SMOOTHING / period_seconds(arrangement))
     leaf = max(1, min(leaf, periods, comfort // 2 // each, longest))
     if not gains:
-        return Schedule(spacing(periods, leaf, min((comfort - leaf * each) // state, most))), leaf * each
+        return Spacings(spacing(periods, leaf, min((comfort - leaf * each) // state, most))), leaf * each
     gain, budget = gain_bytes(arrangement) + in_hand, comfort // 2 if generous else min(_GAINS, comfort // 2)
     longest = int(3 * LONGEST_SWEEP / SMOOTHING_BY_GAINS / covariance_seconds(arrangement))
     stretch = max(1, min(periods, budget // gain, longest))
@@ -134,4 +134,4 @@ def _merging(
     by_gains = spacing(periods, stretch, min(affordable // 2, most))
     spaced = spacing(periods, leaf, min(affordable - by_gains.snapshots, most))
     spare = max(0, min(affordable - by_gains.snapshots - spaced.snapshots, periods.bit_length()))
-    return Schedule(spaced, by_gains, spare), sweep
+    return Spacings(spaced, by_gains, spare), sweep

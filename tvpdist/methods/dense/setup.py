@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tvpdist.methods.dense.backward_pass import Schedule, Smoother
+from tvpdist.methods.dense.backward_pass import Smoother, Spacings
 from tvpdist.methods.dense.checkpoint import arithmetic_notes
 from tvpdist.methods.dense.driver import Driver
 from tvpdist.methods.dense.forward_pass import run_filter
@@ -33,7 +33,7 @@ class Setup:
     #: The most periods whose data and results are in memory at once.
     stride: int
     restarts: int
-    schedule: Schedule
+    schedule: Spacings
 
     def run(self, sink: ResultSink, progress: Progress) -> Notes:
         (spaced, by_gains, spare), job = self.schedule, self.job
@@ -46,7 +46,7 @@ class Setup:
             if job.kind == "filter":
                 run_filter(driver, job.se)
             else:
-                Smoother(driver, job.se, Schedule(spaced, by_gains, spare), job.first).run()
+                Smoother(driver, job.se, Spacings(spaced, by_gains, spare), job.first).run()
             notes.update(arithmetic_notes(driver.covariance[job.first :]))
 
         self.executor.retrying(attempt, sink, progress)

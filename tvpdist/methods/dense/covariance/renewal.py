@@ -14,12 +14,21 @@ from tvpdist.linalg.cholesky import upper_root
 from tvpdist.linalg.givens import solve_rows
 from tvpdist.linalg.products import multiply
 from tvpdist.methods.dense.covariance.monitor import LIMIT
-from tvpdist.methods.dense.state import SqrtState
+from tvpdist.methods.dense.covariance.state import CovarianceState
+from tvpdist.methods.dense.state import SqrtState, System
 
-#: The monitor's κ from which a new basis is worth its cost.
-WORTH_RENEWING = 100.0
+# The monitor's κ from which a new basis is worth its cost.
+_WORTH_RENEWING = 100.0
 # A regression is left alone if each row keeps this share of its variance, given the later ones.
 _GOOD_SHARE = 0.1
+
+
+def error_deviations(system: System) -> Floats:
+    return np.asarray(np.linalg.norm(system.sigma_root, axis=1))
+
+
+def worth_renewing(state: CovarianceState, columns: Ints) -> bool:
+    return bool((state.P[np.arange(len(columns)), columns] * state.J).max() > _WORTH_RENEWING)
 
 
 def renew(rows: SqrtState, offsets: Ints, deviations: Floats) -> bool:
@@ -27,8 +36,8 @@ def renew(rows: SqrtState, offsets: Ints, deviations: Floats) -> bool:
     return _renew(rows, offsets, deviations, np.empty(2 * rows.R.shape[1] ** 2))
 
 
-def reweigh(rows: SqrtState, J: Floats, deviations: Floats) -> None:
-    """Scale the rows as their local QRs would have grown: by the root of 1 + Σ (x R⁻¹)², which J has summed.
+def reweigh(rows: SqrtState, J: Floats, deviations: Floats) -> SqrtState:
+    """Scale the rows in place as their local QRs would have grown: by √(1 + Σ (x R⁻¹)²), which J has summed.
 
     Otherwise the next observation weighs too much in R, and a high leverage there costs digits for long.
     `deviations` are the errors', row by row.
@@ -37,6 +46,7 @@ def reweigh(rows: SqrtState, J: Floats, deviations: Floats) -> None:
     weights = np.sqrt(1.0 + np.fmin(J, LIMIT / np.einsum("ij,ij->i", rows.L, rows.L)) * deviations**2)
     for array in rows:
         array *= weights if array.ndim == 1 else weights[:, None]
+    return rows
 
 
 @routine()

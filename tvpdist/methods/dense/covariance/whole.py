@@ -17,7 +17,7 @@ from tvpdist.methods.dense.covariance.handover import (
 )
 from tvpdist.methods.dense.covariance.joining import final_adjoint, joined_adjoint
 from tvpdist.methods.dense.covariance.monitor import LIMIT
-from tvpdist.methods.dense.covariance.renewal import WORTH_RENEWING, renew, reweigh
+from tvpdist.methods.dense.covariance.renewal import error_deviations, renew, reweigh, worth_renewing
 from tvpdist.methods.dense.covariance.smoother import Adjoint, scratch_size, smooth_periods
 from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance, Gains, gains_for
 from tvpdist.methods.dense.engine import Saved
@@ -42,13 +42,10 @@ class LocalSteps:
     def enter(self, state: SqrtState) -> CovarianceState | None:
         system, columns = self.system, self.arrangement.diagonal
         entered = handed_over(state, system, columns)
-        if (
-            entered is not None
-            and (entered.P[np.arange(len(columns)), columns] * entered.J).max() <= WORTH_RENEWING
-        ):
+        if entered is not None and not worth_renewing(entered, columns):
             return entered
         renewed = self.orthogonal.copy(state)
-        if not renew(renewed, system.offsets, self._deviations):
+        if not renew(renewed, system.offsets, error_deviations(self.system)):
             return entered
         del entered
         return handed_over(renewed, system, columns)
@@ -56,7 +53,7 @@ class LocalSteps:
     def leave(self, state: CovarianceState) -> SqrtState:
         root = self._way_back(state)
         if self.system.forgetting == 1.0:
-            reweigh(root, state.J, self._deviations.repeat(self.arrangement.widths))
+            reweigh(root, state.J, error_deviations(self.system).repeat(self.arrangement.widths))
         return root
 
     def copy(self, state: CovarianceState) -> CovarianceState:
@@ -163,10 +160,6 @@ class LocalSteps:
     def errors(self) -> ErrorCovariance:
         """Of a Σ that does not move."""
         return error_covariance(self.system)
-
-    @cached_property
-    def _deviations(self) -> Floats:
-        return np.asarray(np.linalg.norm(self.system.sigma_root, axis=1))
 
     @cached_property
     def _gain(self) -> Gains:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from tvpdist.errors import InputError
-from tvpdist.methods.dense.backward_pass import Schedule
+from tvpdist.methods.dense.backward_pass import Spacings
 from tvpdist.methods.dense.costs import (
     COMFORT,
     SMOOTHING_BY_GAINS,
@@ -90,24 +90,24 @@ def _by_gains(problem: Problem, job: Job) -> bool:
     return job.arithmetic == "auto" and not (job.se and problem.model.noise.drift_full is not None)
 
 
-def _schedule(problem: Problem, job: Job, comfort: int, stride: int, seconds: float) -> tuple[Schedule, int]:
+def _schedule(problem: Problem, job: Job, comfort: int, stride: int, seconds: float) -> tuple[Spacings, int]:
     """Within `comfort` bytes if it can be. Also returns the bytes of a sweep's gains."""
     periods, state = problem.periods - job.first, state_bytes(problem.arrangement) // 2
     if job.kind == "filter":
-        return Schedule(Spacing(1, 2, 0)), 0
+        return Spacings(Spacing(1, 2, 0)), 0
 
     def spaced(leaf: int, budget: int, fewest: int) -> Spacing:
         return spacing(periods, leaf, min(max(budget // state, fewest), 2 * math.isqrt(periods) + 2))
 
     longest = max(1, min(periods, stride, int(3 * LONGEST_SWEEP / SMOOTHING_BY_GAINS / seconds)))
     if problem.model.noise.forgetting is not None:
-        return Schedule(spaced(longest, comfort, _FEWEST_SNAPSHOTS)), 0
+        return Spacings(spaced(longest, comfort, _FEWEST_SNAPSHOTS)), 0
     if not _by_gains(problem, job):
-        return Schedule(spaced(1, comfort, _FEWEST_SNAPSHOTS)), 0
+        return Spacings(spaced(1, comfort, _FEWEST_SNAPSHOTS)), 0
     gain = 2 * gain_bytes(problem.arrangement)  # workers hold copies of each other's for a while
     leaf = max(1, min(longest, max(comfort // 3, 4 * state) // gain))
     by_states, by_gains = (spaced(length, comfort // 3, _FEWEST_SNAPSHOTS // 2) for length in (1, leaf))
-    return Schedule(by_states, by_gains), leaf * gain
+    return Spacings(by_states, by_gains), leaf * gain
 
 
 def _coordinator_bytes(problem: Problem) -> int:

@@ -12,7 +12,7 @@ from tvpdist.linalg.products import multiply
 from tvpdist.methods.dense.covariance.basis import find_design
 from tvpdist.methods.dense.covariance.filter import is_safe, report_filtered
 from tvpdist.methods.dense.covariance.means import subtract_drift
-from tvpdist.methods.dense.covariance.monitor import LIMIT, LIMIT_AT_ENTRY, RANGE, admits
+from tvpdist.methods.dense.covariance.monitor import LIMIT, LIMIT_AT_ENTRY, RANGE, admits, limit_for
 from tvpdist.methods.dense.covariance.smoother import Adjoint, add_drift_terms, note_rounding, report_smoothed
 from tvpdist.methods.dense.covariance.state import Basis, CovarianceState
 from tvpdist.methods.dense.records import Paths
@@ -33,9 +33,16 @@ def period_design(basis: Basis, y: Floats, x: Floats, design: Floats) -> None:
 
 @routine()
 def may_take(
-    state: CovarianceState, within: Ints, design: Floats, precision: Floats, growth: float, share: float
+    state: CovarianceState,
+    within: Ints,
+    design: Floats,
+    y: Floats,
+    precision: Floats,
+    growth: float,
+    share: float,
 ) -> bool:
-    return is_safe(state, within, design, precision, growth, share, LIMIT)
+    limit = limit_for(state, within, design, y, precision, LIMIT)
+    return is_safe(state, within, design, precision, growth, share, limit)
 
 
 @routine()

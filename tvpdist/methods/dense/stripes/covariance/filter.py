@@ -115,7 +115,7 @@ class StripedFilter:
         if self.W:
             self._take_in(found, x, t - 1, paths)
         del found, reports
-        if not coordinator.may_take(own, rows.within, design, precision, growth, share):
+        if not coordinator.may_take(own, rows.within, design, y[t], precision, growth, share):
             return None
         u = _factorise(C, y[t] - np.add.reduceat(design * own.z, rows.offsets[:-1]), t, paths)
         if u is None:

@@ -6,6 +6,7 @@ stripes, which are cut for the sake of such work.
 
 from collections.abc import Sequence
 from copy import deepcopy
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from tvpdist.linalg.cholesky import from_root, upper_root
 from tvpdist.linalg.products import mirror
 from tvpdist.methods.dense.covariance.handover import entered, no_factor, rescaled
 from tvpdist.methods.dense.covariance.monitor import has_faded
+from tvpdist.methods.dense.covariance.renewal import error_deviations, renew, reweigh
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.stripes.chains import Call, call
 from tvpdist.methods.dense.stripes.covariance.coordinator import may_enter
@@ -99,6 +101,31 @@ def stripes_taken_back(engine: StripedEngine, rows: BlockRows, state: StripedCov
         ceilings = np.split(state.own.ceiling, lows[1:-1])
         L = [engine.chain(r, call(copied, L[r]), call(rescaled, ceilings[r])) for r in range(engine.count)]
     return Striped(L, rows.offsets)
+
+
+def stripes_renewed(engine: StripedEngine, state: Striped) -> Striped | None:
+    """The state after `renew`; None if that changes nothing."""
+    pool, deviations, pairs = engine.pool, error_deviations(engine.system), []
+    for r, (first, last) in enumerate(pairwise(engine.cuts)):
+        own = state.stripes[r], state.offsets[first : last + 1], deviations[first:last]
+        pairs.append(pool.split(r, pool.submit(r, _renewed, *own)))
+    stripes, changed = zip(*pairs, strict=True)
+    return Striped(stripes, state.offsets) if any(pool.gather(changed)) else None
+
+
+def stripes_reweighed(engine: StripedEngine, state: Striped, J: Floats) -> Striped:
+    """The state after `reweigh`."""
+    deviations = error_deviations(engine.system).repeat(np.diff(state.offsets))
+    stripes = [
+        engine.chain(r, call(copied, state.stripes[r]), call(reweigh, J[low:high], deviations[low:high]))
+        for r, (low, high) in enumerate(pairwise(state.offsets[engine.cuts]))
+    ]
+    return Striped(stripes, state.offsets)
+
+
+def _renewed(stripe: SqrtState, offsets: Ints, deviations: Floats) -> tuple[SqrtState, bool]:
+    rows = copied(stripe)
+    return rows, renew(rows, offsets, deviations)
 
 
 def _recut(stripes: Sequence[Handle], lows: Ints, wanted: slice) -> list[Call]:

@@ -7,13 +7,20 @@ import numpy as np
 from tvpdist.arrays import Floats
 from tvpdist.methods.dense.covariance.handover import error_covariance, lacking_periods, taken_back
 from tvpdist.methods.dense.covariance.joining import final_adjoint
+from tvpdist.methods.dense.covariance.renewal import worth_renewing
 from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance
 from tvpdist.methods.dense.covariance.whole import deferred
 from tvpdist.methods.dense.engine import Saved
 from tvpdist.methods.dense.records import Paths, errors_only
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.stripes.covariance.filter import StripedFilter
-from tvpdist.methods.dense.stripes.covariance.handover import outline, stripes_handed_over, stripes_taken_back
+from tvpdist.methods.dense.stripes.covariance.handover import (
+    outline,
+    stripes_handed_over,
+    stripes_renewed,
+    stripes_reweighed,
+    stripes_taken_back,
+)
 from tvpdist.methods.dense.stripes.covariance.joining import join_stripes
 from tvpdist.methods.dense.stripes.covariance.layout import BlockRows
 from tvpdist.methods.dense.stripes.covariance.smoother import StripedAdjoint, smooth_stripes
@@ -36,10 +43,18 @@ class StripedSteps:
         return lacking_periods(outline(self.orthogonal, state).R, self.arrangement)
 
     def enter(self, state: Striped) -> StripedCovariance | None:
-        return stripes_handed_over(self.orthogonal, self.rows, state)
+        entered = stripes_handed_over(self.orthogonal, self.rows, state)
+        if entered is not None and not worth_renewing(entered.own, self.rows.within):
+            return entered
+        renewed = stripes_renewed(self.orthogonal, state)
+        if renewed is None:
+            return entered
+        del entered
+        return stripes_handed_over(self.orthogonal, self.rows, renewed)
 
     def leave(self, state: StripedCovariance) -> Striped:
-        return stripes_taken_back(self.orthogonal, self.rows, state)
+        root = stripes_taken_back(self.orthogonal, self.rows, state)
+        return root if self.system.forgetting < 1.0 else stripes_reweighed(self.orthogonal, root, state.own.J)
 
     def copy(self, state: StripedCovariance) -> StripedCovariance:
         return state
@@ -47,7 +62,7 @@ class StripedSteps:
     def save(self, state: StripedCovariance, array_store: ArrayStore) -> Saved:
         """A state is kept in memory only if the coordinator has room for it whole."""
         if not isinstance(array_store, MemoryArrayStore):
-            return self.orthogonal.save(self.leave(state), array_store)
+            return self.orthogonal.save(stripes_taken_back(self.orthogonal, self.rows, state), array_store)
         stripes, forgets = self.rows.pool.gather(state.stripes), self.system.forgetting < 1.0
         return deferred(self.arrangement, partial(_whole_root, state.own, stripes, forgets))
 
@@ -86,7 +101,7 @@ class StripedSteps:
             return Swept(state, taken, None, len(y), paths)
         adjoint = later if isinstance(later, StripedAdjoint) else self._final(state, bool(paths.bse.shape[1]))
         if isinstance(later, Striped):
-            engine, filtered = self.orthogonal, self.leave(state)
+            engine, filtered = self.orthogonal, stripes_taken_back(self.orthogonal, self.rows, state)
             join_stripes(engine, self.rows, adjoint, filtered, engine.merge(filtered, engine.drift(later)))
             del filtered
         first = smooth_stripes(self.rows, state, gains, x, adjoint, paths)
