@@ -65,8 +65,8 @@ def test_block_rows_equal_dense_gls(kind, stripes, options):
 )
 def test_the_monitor_hands_back_and_over_again(kind, hazard, size, drift):
     model = hazardous(0, hazard, size, periods=36, drift=drift, prior=True)
-    differences, taken = both_ways(model, kind, stripes=3)
-    assert max(differences.values()) < 1e-9
+    difference, taken = both_ways(model, kind, stripes=3)
+    assert difference < 1e-9
     assert taken[:24].all() and not taken[24]
     assert np.array_equal(taken, forms(model, Job(kind))[1])
 
@@ -75,8 +75,8 @@ def test_the_monitor_hands_back_and_over_again(kind, hazard, size, drift):
 def test_tasks_that_have_room_for_one_stripe(monkeypatch, joins, se):
     monkeypatch.setattr(placement, "Striping", lambda cuts, *_: striping.Striping(cuts, 3, allowance=1))
     model = hazardous(1, "leverage", 0.5, widths=(3, 2, 4, 1), periods=18)
-    differences, taken = both_ways(model, "smooth", se, stripes=4)
-    assert max(differences.values()) < 1e-9
+    difference, taken = both_ways(model, "smooth", se, stripes=4)
+    assert difference < 1e-9
     assert joins and taken[:12].any()
 
 
