@@ -1,10 +1,10 @@
 """How often smoothed 95% bands cover the true coefficient paths, with the noise known and estimated.
 
-Panels have 4 regressors and errors with 3 common factors. The bands take the estimated noise as exact, so
-they are too narrow where a drift is estimated at or near zero. The last columns give the root mean square
-error of the paths, relative to that with the true noise, and the share of drift variances put at zero.
+Panels have 4 regressors and errors with 3 common factors. The bands take the estimated noise as exact. The
+last columns give the root mean square error of the paths, relative to that with the true noise.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +14,10 @@ import tvpdist
 from benchmarks import common
 
 REGRESSORS, FACTORS = 4, 3
-DRIFTS = {"slow": 0.001, "moderate": 0.01, "fast": 0.1}
+DRIFTS = (0.001, 0.01, 0.1)
+#: G, T, the share that is missing, and the number of panels.
+DESIGNS = [(300, 60, 0.0, 2), (300, 120, 0.0, 2), (300, 120, 0.2, 2), (20, 500, 0.0, 2), (11, 20, 0.0, 40)]
+DESIGNS += [(1, 20, 0.0, 100), (1, 60, 0.0, 100), (1, 250, 0.0, 100)]
 
 
 def simulate(
@@ -43,34 +46,26 @@ def measure(model: Any, noise: Any, paths: np.ndarray) -> tuple[float, float]:
     return np.mean(abs(errors) <= 1.959964 * results.bse.to_numpy()), np.mean(errors**2)
 
 
-def rows(designs: list[tuple[int, int, float]], repeats: int) -> Iterator[list[Any]]:
-    for equations, periods, missing in designs:
-        for name, drift in DRIFTS.items():
+def rows(designs: list[tuple[int, int, float, int]]) -> Iterator[list[Any]]:
+    for equations, periods, missing, repeats in designs:
+        for drift in DRIFTS:
             figures = []
             for seed in range(repeats):
                 model, truth, paths = simulate(equations, periods, drift, missing, seed)
-                noises = [
-                    truth,
-                    *(model.estimate_noise(drift=kind, progress=False) for kind in ("diagonal", "scalar")),
-                ]
-                zeros = len(noises[1].estimation.zero_drift) / paths.shape[1]
-                figures.append([*np.ravel([measure(model, noise, paths) for noise in noises]), zeros])
-            known, best, diagonal, error, scalar, _, zeros = np.mean(figures, axis=0)
-            shares = [f"{share:.1%}" for share in (known, diagonal, scalar)]
-            design = [equations, periods, f"{missing:.0%}", f"{name} ({drift})", noises[1].estimation.sigma]
-            yield [*design, *shares, f"{np.sqrt(error / best):.2f}", f"{zeros:.0%}"]
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", RuntimeWarning)
+                    noises = [model.estimate_noise(estimator=name, progress=False) for name in ("ml", "bayes")]
+                figures.append([measure(model, noise, paths) for noise in (truth, *noises)])
+            covered, (best, *errors) = np.mean(figures, axis=0).T
+            shares, ratios = [f"{share:.1%}" for share in covered], [f"{(e / best) ** 0.5:.2f}" for e in errors]
+            yield [equations, periods, f"{missing:.0%}", drift, repeats, *shares, *ratios]
 
 
 def main() -> None:
-    quick = common.parser(__doc__).parse_args().quick
-    designs = [(70, 60, 0.1)] if quick else [(300, 60, 0.0), (300, 120, 0.0), (300, 120, 0.2), (20, 500, 0.0)]
-    header = ["G", "T", "missing", "drift", "sigma", "true noise", "estimated", "estimated, scalar drift"]
+    designs = [(70, 60, 0.1, 1)] if common.parser(__doc__).parse_args().quick else DESIGNS
+    header = ["G", "T", "missing", "drift", "panels", "true noise", '`"ml"`', '`"bayes"`']
     with common.threads(1):
-        common.print_table(
-            [*header, "relative error", "zero drifts"],
-            rows(designs, 1 if quick else 2),
-            "Coverage of 95% bands",
-        )
+        common.print_table([*header, 'error, `"ml"`', 'error, `"bayes"`'], rows(designs), "Coverage of 95% bands")
 
 
 if __name__ == "__main__":

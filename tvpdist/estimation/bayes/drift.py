@@ -2,7 +2,7 @@
 
 A ratio r is a step's variance over the error variance, in standard units. The prior has three levels:
 
-    log r ~ N(μ, s²) across equations,  μ ~ N(m, d²) across regressors,  m ~ N(log (4/T)², 2.5²).
+    log r ~ N(μ, s²) across equations,  μ ~ N(m, d²) across regressors,  m ~ N(log (8/T)², 2.5²).
 
 A regression's likelihood is traced along one ratio at a time, with its others at their posterior means.
 Everything above that is one-dimensional, and is integrated on a grid: no parameter is ever set to its mode,
@@ -26,8 +26,8 @@ _NEGLIGIBLE = 0.02
 _STEP = 1 / 3
 #: The values of s and of d, all equally likely.
 _SPREADS = (0.3, 0.6, 1.2, 2.4)
-#: T √r at the prior's centre. Constant coefficients begin to fail a test at about this drift.
-_CENTRE, _CENTRE_SPREAD = 4.0, 2.5
+#: T √r at the prior's centre: the drift that a test of constant coefficients finds about half of the time.
+_CENTRE, _CENTRE_SPREAD = 8.0, 2.5
 
 
 class Grid(NamedTuple):
@@ -53,8 +53,8 @@ def grid_for(periods: int) -> Grid:
 
 
 def first_ratio(periods: int) -> float:
-    """Where the search begins: the prior's centre."""
-    return (_CENTRE / max(periods, 4)) ** 2
+    """Where the search begins: a drift too slow to hide any volatility."""
+    return (np.pi / max(periods, 4)) ** 2
 
 
 def likelihoods(llf: Floats, grid: Grid) -> Floats:

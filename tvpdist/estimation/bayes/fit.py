@@ -24,11 +24,11 @@ from tvpdist.estimation.kernels.filters import (
 )
 from tvpdist.estimation.partitions import EstimationTask
 
-#: The share of the way to its new value that each round takes a ratio's logarithm. All ratios move at once,
-#: so regressors that compete for the same drift would otherwise trade it back and forth.
-_DAMPING = (1.0, 0.8, 0.7, 0.6, 0.5, 0.5)
+_ROUNDS = 8
 #: The rounds before which the volatility is chosen anew. The first drift is slow, and so cannot hide it.
-_VOLATILITY_ROUNDS = (0, 2, 4)
+_VOLATILITY_ROUNDS = (0, 2, 5)
+#: The Bayes factor that it takes to give up a constant variance.
+_STRONG_EVIDENCE = 10.0
 _DECAYS, _SLOW_WEIGHTS = (0.8, 0.88, 0.93, 0.96, 0.98, 0.99), (0.0, 0.25, 0.5)
 #: The slow mean remembers this many times as long. Variances return to it after a burst, as in GARCH, but
 #: it follows a lasting change, which a fixed level would not.
@@ -99,6 +99,7 @@ class Regressions:
         self.lags = np.zeros(size, bool) if task.minnesota is None else task.minnesota.deviation > 0
         self._direct()
         self.ratios = np.full(self.direction_names.shape, drift.first_ratio(data.periods))
+        self._moves, self._pace = np.zeros(self.ratios.shape), np.ones(self.ratios.shape)
         self.mean, self.variance = np.zeros(size), np.full(size, start.WIDE)
         self.level, self.freedom = np.full(count, 0.25), data.observed.astype(float)
         self.weight, self.pooled = np.ones(size), np.zeros(size, bool)
@@ -211,14 +212,14 @@ class Regressions:
         self.level = np.where((logs <= np.log(FLOOR)) & (freedom > 0.5), FLOOR, np.exp(estimate).clip(FLOOR))
 
     def choose_volatility(self) -> None:
-        """By predictive likelihood. A constant variance has half of the prior."""
+        """By predictive likelihood."""
         moving = [
             Volatility(decay, 1 - (1 - decay) / _SLOWER, share)
             for decay in _DECAYS
             for share in _SLOW_WEIGHTS
         ]
         constant, *llf = (self.llf(candidate)[~self.exact].sum() for candidate in [Volatility(), *moving])
-        best = moving[np.argmax(llf)] if logsumexp(llf) - np.log(len(llf)) > constant else Volatility()
+        best = moving[np.argmax(llf)] if logsumexp(llf) - np.log(len(llf) * _STRONG_EVIDENCE) > constant else Volatility()
         self.common = self.common._replace(volatility=np.array(best))
 
     def llf(self, volatility: Volatility) -> Floats:
@@ -255,7 +256,7 @@ class Regressions:
         added = (ratios + np.sqrt(ratios * (ratios + 4))) / 2 * self.data.visible[:, None]
         return 1 + np.add.reduceat(added, self.data.layout.offsets[:-1])
 
-    def update_drift(self, damping: float) -> None:
+    def update_drift(self) -> None:
         grid, active = self.grid, self.direction_names >= 0
         if not active.any():
             return
@@ -265,12 +266,12 @@ class Regressions:
         ratios = ratios.reshape(len(ratios), -1)
         llf, variances = self._compare(ratios, np.broadcast_to(self.variance[:, None], ratios.shape))
         informed = ~self.exact & (self.data.observed > 1)
-        # The prior density falls with the errors' share of the noise. That rules out a fit without error,
+        # The prior has the factor σ / √(σ² + Σ drift). That rules out a fit without error,
         # which the likelihood alone cannot do, since it levels off as σ² → 0.
         total = np.add.reduceat(ratios * self.data.visible[:, None], self.data.layout.offsets[:-1])
         llf, penalty, variances = (
             values.reshape(*active.shape, drift.NODES)[active]
-            for values in (llf * informed[:, None], np.log1p(total) * informed[:, None], variances)
+            for values in (llf * informed[:, None], 0.5 * np.log1p(total) * informed[:, None], variances)
         )
         curves, names = drift.likelihoods(llf - penalty, grid), self.direction_names[active]
         if self.learning:
@@ -280,9 +281,12 @@ class Regressions:
             self.common = self.common._replace(drift=by_name, evidence=(gains @ grid.spline).max(axis=1))
         else:
             priors = self.common.drift[names]
-        self.ratios[active] *= (
-            drift.posterior_ratios(curves, priors, variances, grid) / self.ratios[active]
-        ) ** damping
+        moves = np.zeros(active.shape)
+        moves[active] = np.log(drift.posterior_ratios(curves, priors, variances, grid) / self.ratios[active])
+        # All ratios move at once, so regressors that compete for the same drift would trade it back and
+        # forth. A ratio that turns round goes only part of the way.
+        self._pace = np.where(moves * self._moves < 0, self._pace / 2, np.minimum(1.5 * self._pace, 1.0))
+        self.ratios, self._moves = self.ratios * np.exp(self._pace * moves), moves
 
     def update_start(self) -> None:
         data, found, units = self.data, self.sites, self.data.coefficient_units
@@ -338,12 +342,12 @@ class Regressions:
         self.weight = np.where(self.lags, self.variance / total[self.owners], 1.0)
 
     def converge(self) -> "Regressions":
-        for number, damping in enumerate(_DAMPING):
+        for number in range(_ROUNDS):
             self.update_start()
             if self.learning and self.task.volatility is None and number in _VOLATILITY_ROUNDS:
                 self.choose_volatility()
             self.refilter(self.volatility)
-            self.update_drift(damping)
+            self.update_drift()
             self.refilter(self.volatility)
         self.update_start()
         self.refilter(self.volatility)
