@@ -54,10 +54,15 @@ def rows(designs: list[tuple[int, int, float, int]]) -> Iterator[list[Any]]:
                 model, truth, paths = simulate(equations, periods, drift, missing, seed)
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", RuntimeWarning)
-                    noises = [model.estimate_noise(estimator=name, progress=False) for name in ("ml", "bayes")]
+                    noises = [
+                        model.estimate_noise(estimator=name, progress=False) for name in ("ml", "bayes")
+                    ]
                 figures.append([measure(model, noise, paths) for noise in (truth, *noises)])
             covered, (best, *errors) = np.mean(figures, axis=0).T
-            shares, ratios = [f"{share:.1%}" for share in covered], [f"{(e / best) ** 0.5:.2f}" for e in errors]
+            shares, ratios = (
+                [f"{share:.1%}" for share in covered],
+                [f"{(e / best) ** 0.5:.2f}" for e in errors],
+            )
             yield [equations, periods, f"{missing:.0%}", drift, repeats, *shares, *ratios]
 
 
@@ -65,7 +70,9 @@ def main() -> None:
     designs = [(70, 60, 0.1, 1)] if common.parser(__doc__).parse_args().quick else DESIGNS
     header = ["G", "T", "missing", "drift", "panels", "true noise", '`"ml"`', '`"bayes"`']
     with common.threads(1):
-        common.print_table([*header, 'error, `"ml"`', 'error, `"bayes"`'], rows(designs), "Coverage of 95% bands")
+        common.print_table(
+            [*header, 'error, `"ml"`', 'error, `"bayes"`'], rows(designs), "Coverage of 95% bands"
+        )
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from tvpdist.arrays import Flags, Floats, Ints
-from tvpdist.estimation.bayes import drift, minnesota, start
+from tvpdist.estimation.bayes import drift, error_variance, minnesota, start
 from tvpdist.estimation.bayes.centred import Centred, Units
 from tvpdist.estimation.bayes.minnesota import Minnesota
 from tvpdist.estimation.kernels.filters import (
@@ -37,8 +37,6 @@ _SLOWER = 10
 FLOOR = 1e-12
 #: A start that is wider than this many error variances would cost the filters all their digits.
 _WIDEST = 1e13
-#: Without a cross-section, the mean and variance of log(σ² / Var y).
-_ERROR_SHARE = (-1.5, 9.0)
 #: Likelihoods are found for this many numbers of covariance at once, which stay in the cache.
 _CACHED = 2048
 
@@ -69,7 +67,7 @@ class Population(NamedTuple):
     names: Ints
     x_units: Floats  # (2, names + 1)
     y_units: Floats  # (2,)
-    error_share: Floats  # (2,): the mean and variance of log(σ² / Var y)
+    errors: Floats  # (2,): the mean and variance of log σ²
     volatility: Floats  # (3,)
     drift: Floats  # (names + 1, grid): the prior of a ratio
     #: (names + 1,): by how much the best common ratio raises the log-likelihood above that of no drift.
@@ -99,7 +97,8 @@ class Regressions:
         self.lags = np.zeros(size, bool) if task.minnesota is None else task.minnesota.deviation > 0
         self._direct()
         self.ratios = np.full(self.direction_names.shape, drift.first_ratio(data.periods))
-        self._moves, self._pace = np.zeros(self.ratios.shape), np.ones(self.ratios.shape)
+        self._moves: Floats = np.zeros_like(self.ratios)
+        self._pace: Floats = np.ones_like(self.ratios)
         self.mean, self.variance = np.zeros(size), np.full(size, start.WIDE)
         self.level, self.freedom = np.full(count, 0.25), data.observed.astype(float)
         self.weight, self.pooled = np.ones(size), np.zeros(size, bool)
@@ -123,7 +122,7 @@ class Regressions:
             known,
             x_units,
             y_units,
-            np.array(_ERROR_SHARE),
+            np.array([0.0, np.inf]),
             np.array(self.task.volatility or Volatility()),
             np.empty(0),
             np.zeros(len(known) + 1),
@@ -196,20 +195,18 @@ class Regressions:
             own = np.nansum(track.energy, axis=1) / observed.clip(1)
         else:
             own = self.level * (np.nansum(track.errors**2, axis=1) - of_start) / freedom
-        self._pool_variances(np.log(own.clip(FLOOR / 100)), freedom, volatility.decay < 1)
+        self._pool_variances(np.log(own.clip(FLOOR / 100)), freedom)
 
-    def _pool_variances(self, logs: Floats, freedom: Floats, moving: bool) -> None:
-        """Posterior means of σ², log-normal across equations. The `logs` have the variance 2 / freedom."""
-        usable = (freedom > 2) & (logs > np.log(FLOOR))
-        if self.learning and usable.sum() >= 5:
-            share = np.array([logs[usable].mean(), logs[usable].var(ddof=1) * (1 + 1 / usable.sum()) + 0.25])
-            self.common = self.common._replace(error_share=share)
-        mean, variance = self.common.error_share
-        # An equation that is far from the rest is not of their kind.
-        variance = np.maximum(variance, ((logs - mean) / 2) ** 2 * (freedom > 2))
-        doubt = 1 / (freedom / 2 + 1 / variance)
-        estimate = doubt * (logs * freedom / 2 + mean / variance) + doubt.clip(max=0.5) * (not moving)
-        self.level = np.where((logs <= np.log(FLOOR)) & (freedom > 0.5), FLOOR, np.exp(estimate).clip(FLOOR))
+    def _pool_variances(self, logs: Floats, freedom: Floats) -> None:
+        """From each equation's own log σ². The filters take 1 / E[1/σ²]; `doubt` is the variance of the log."""
+        exact, units = (logs <= np.log(FLOOR)) & (freedom > 0.5), 2 * np.log(self.data.y_units.size)
+        found = error_variance.unbiased(logs + units, freedom)
+        if self.learning:
+            self.common = self.common._replace(
+                errors=error_variance.population(found, ~exact & (freedom > 1))
+            )
+        mean, self.doubt = error_variance.posterior(found, self.common.errors, units)
+        self.level = np.where(exact, FLOOR, np.exp(mean - units - self.doubt / 2).clip(FLOOR))
 
     def choose_volatility(self) -> None:
         """By predictive likelihood."""
@@ -219,7 +216,11 @@ class Regressions:
             for share in _SLOW_WEIGHTS
         ]
         constant, *llf = (self.llf(candidate)[~self.exact].sum() for candidate in [Volatility(), *moving])
-        best = moving[np.argmax(llf)] if logsumexp(llf) - np.log(len(llf) * _STRONG_EVIDENCE) > constant else Volatility()
+        best = (
+            moving[np.argmax(llf)]
+            if logsumexp(llf) - np.log(len(llf) * _STRONG_EVIDENCE) > constant
+            else Volatility()
+        )
         self.common = self.common._replace(volatility=np.array(best))
 
     def llf(self, volatility: Volatility) -> Floats:
@@ -281,7 +282,7 @@ class Regressions:
             self.common = self.common._replace(drift=by_name, evidence=(gains @ grid.spline).max(axis=1))
         else:
             priors = self.common.drift[names]
-        moves = np.zeros(active.shape)
+        moves: Floats = np.zeros(self.ratios.shape)
         moves[active] = np.log(drift.posterior_ratios(curves, priors, variances, grid) / self.ratios[active])
         # All ratios move at once, so regressors that compete for the same drift would trade it back and
         # forth. A ratio that turns round goes only part of the way.
@@ -294,15 +295,16 @@ class Regressions:
             if self.learning:
                 self._choose_tightness()
             return
-        unit = units.size * np.sqrt(self.level)[self.owners]
-        if self.learning:
-            in_units = start.Sites(units.centre + units.size * found.value, units.size**2 * found.variance)
-            usable = data.visible & ~self.exact[self.owners]
-            section = start.cross_section(in_units, unit, self.names, usable, len(self.common.evidence))
-            self.common = self.common._replace(section=np.array(section))
-        pooled, mean, variance = start.pooled_start(
-            start.CrossSection(*self.common.section), unit, self.names
-        )
+        unit, usable = units.size * np.sqrt(self.level)[self.owners], data.visible & ~self.exact[self.owners]
+        in_units = start.Sites(units.centre + units.size * found.value, units.size**2 * found.variance)
+        pooled, mean, variance = self._pool(in_units, unit, usable & ~data.intercept)
+        # Intercepts are compared where the regressors have their typical values, by way of the mean slopes.
+        away = np.nan_to_num(data.x_units.centre - self.common.x_units[0, self.names])
+        lift = np.add.reduceat(np.where(pooled & ~data.intercept, mean * away, 0.0), data.layout.offsets[:-1])
+        lift = lift[self.owners] * data.intercept
+        in_units = in_units._replace(value=in_units.value - lift)
+        pooled, mean, variance = self._pool(in_units, unit, usable & data.intercept)
+        mean = mean + lift
         self.pooled = pooled & data.visible
         slopes = ~pooled & ~data.intercept & data.visible
         own = start.Sites(found.value[slopes], found.variance[slopes])
@@ -314,6 +316,16 @@ class Regressions:
         self.variance = np.minimum(
             start.widened(found, self.mean, variance), _WIDEST * self.level[self.owners]
         )
+
+    def _pool(self, found: start.Sites, unit: Floats, chosen: Flags) -> tuple[Flags, Floats, Floats]:
+        """Learn the cross-section of the `chosen` coefficients anew, and give the start of all."""
+        if self.learning:
+            section = np.array(
+                start.cross_section(found, unit, self.names, chosen, len(self.common.evidence))
+            )
+            renewed = np.bincount(self.names[chosen], minlength=section.shape[1]) > 0
+            self.common = self.common._replace(section=np.where(renewed, section, self.common.section))
+        return start.pooled_start(start.CrossSection(*self.common.section), unit, self.names)
 
     def _lag_variances(self, own: Floats | float, cross: Floats | float) -> Floats:
         """The start's variances (K, m), for m values of each tightness."""
@@ -351,6 +363,7 @@ class Regressions:
             self.refilter(self.volatility)
         self.update_start()
         self.refilter(self.volatility)
+        self.level = np.where(self.exact, FLOOR, self.level * np.exp(self.doubt))  # E[σ²]
         return self
 
 

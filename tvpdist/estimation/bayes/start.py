@@ -15,11 +15,11 @@ from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.panel.layout import Layout
 
 #: With fewer equations, the posterior mean of a variance is infinite.
-_FEWEST_EQUATIONS = 5
+FEWEST_EQUATIONS = 5
 #: An equation whose natural unit for a coefficient is off by this factor measures something else.
 _OTHER_UNITS = 10.0
 #: No coefficient is taken to lie more than this many deviations from the mean (Efron and Morris).
-_OUTLIER = 2.5
+OUTLIER = 2.5
 #: The variance, in standard units, of a coefficient of which nothing is known.
 WIDE = 25.0
 _DEVIATIONS = np.geomspace(1e-3, 1e3, 64)
@@ -50,11 +50,11 @@ def sites(mean: Floats, variance: Floats, posterior_mean: Floats, posterior_vari
 
 def cross_section(found: Sites, unit: Floats, names: Ints, usable: Flags, count: int) -> CrossSection:
     section = CrossSection(*np.full((4, count), np.nan))
-    for name in np.flatnonzero(np.bincount(names[usable], minlength=count) >= _FEWEST_EQUATIONS):
+    for name in np.flatnonzero(np.bincount(names[usable], minlength=count) >= FEWEST_EQUATIONS):
         chosen = np.flatnonzero(usable & (names == name))
         typical = np.median(unit[chosen])
         chosen = chosen[_comparable(unit[chosen] / typical)]
-        if len(chosen) < _FEWEST_EQUATIONS:
+        if len(chosen) < FEWEST_EQUATIONS:
             continue
         value, noise, shape = found.value[chosen], found.variance[chosen], _shape(unit[chosen] / typical)
         error = np.sqrt(np.median(noise))
@@ -90,7 +90,7 @@ def ridge_variances(found: Sites, owners: Ints, count: int) -> Floats:
 
 def widened(found: Sites, mean: Floats, variance: Floats) -> Floats:
     """The variances, raised for coefficients that are plainly not like the rest."""
-    return np.maximum(variance, ((found.value - mean) / _OUTLIER) ** 2 - found.variance)
+    return np.maximum(variance, ((found.value - mean) / OUTLIER) ** 2 - found.variance)
 
 
 def with_common_parts(mean: Floats, sites: Floats, layout: Layout, loadings: Floats) -> Floats:
@@ -113,7 +113,7 @@ def with_common_parts(mean: Floats, sites: Floats, layout: Layout, loadings: Flo
         by_chance = 1 + lengths**2 + spread @ axes**2
         # A spike and a slab: by chance alone, or, at prior odds of 1 to 10, WIDE times that variance more.
         slab = expit(along**2 / by_chance * WIDE / (2 + 2 * WIDE) - np.log(10 * np.sqrt(1 + WIDE)))
-        reach = _OUTLIER * np.sqrt(spread)
+        reach = OUTLIER * np.sqrt(spread)
         moves = (axes @ (slab * along * (lengths > 1e-6))).clip(-reach, reach)[:, None] * sites[chosen, 2:]
         places = layout.offsets[owners[chosen], None] + np.arange(moves.shape[1])
         np.add.at(mean, places.clip(max=len(mean) - 1), moves)
