@@ -14,7 +14,7 @@ from tvpdist.estimation.shrinkage import sample_correlations
 _SHARES = np.array([0.001, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0])
 _DECAYS, _WEIGHTS = (0.9, 0.95, 0.98, 0.99, 0.995), (0.2, 0.4, 0.6, 0.8, 0.95)
 #: A period with gaps needs a factorisation of its own, so only this many operations go to them.
-_GAP_OPERATIONS = 2e8
+_GAP_OPERATIONS = 2e7
 _FEWEST_PERIODS = 6
 
 
@@ -74,22 +74,21 @@ def _shrunk_scores(matrix: Floats, held: Floats) -> Floats:
     lacking = gaps.sum(axis=1)
     weights[lacking >= held.shape[1] - 1] = 0.0
     ragged = np.flatnonzero((lacking > 0) & (weights > 0))
-    stride = min(int(np.sum(lacking[ragged] ** 3.0 + 1e6) / _GAP_OPERATIONS) + 1, len(ragged) // 20 + 1)
+    stride = min(
+        int(np.sum(lacking[ragged] ** 2.0 * len(matrix) + 1e5) / _GAP_OPERATIONS) + 1, len(ragged) // 20 + 1
+    )
     weights[ragged] = stride * (np.arange(len(ragged)) % stride == 0)
     gaps, held, weights = gaps[weights > 0], np.nan_to_num(held[weights > 0]), weights[weights > 0]
     values, vectors = np.linalg.eigh(matrix)
-    turned, scores = held @ vectors, np.empty(len(_SHARES))
-    for i, share in enumerate(_SHARES):
-        spectrum = (1 - share) * values.clip(0) + share
-        deviance = np.log(spectrum).sum() + turned**2 @ (1 / spectrum)
-        if gaps.any():
-            inverse = vectors / spectrum @ vectors.T
-            pulls = held @ inverse
-            for t in np.flatnonzero(gaps.any(axis=1)):
-                corner, pull = inverse[gaps[t]][:, gaps[t]], pulls[t, gaps[t]]
-                deviance[t] += np.linalg.slogdet(corner)[1] - pull @ np.linalg.solve(corner, pull)
-        scores[i] = -0.5 * weights @ deviance
-    return scores
+    spectra, turned = np.outer(1 - _SHARES, values.clip(0)) + _SHARES[:, None], held @ vectors
+    deviance = np.log(spectra).sum(axis=1) + turned**2 @ (1 / spectra).T
+    for t in np.flatnonzero(gaps.any(axis=1)):
+        rows = vectors[gaps[t]] / spectra[:, None, :]
+        corners, pulls = rows @ vectors[gaps[t]].T, rows @ turned[t, :, None]
+        deviance[t] += np.linalg.slogdet(corners)[1] - (pulls * np.linalg.solve(corners, pulls)).sum(
+            axis=(1, 2)
+        )
+    return -0.5 * weights @ deviance
 
 
 def _density(matrix: Floats, values: Floats) -> float:

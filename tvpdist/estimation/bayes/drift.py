@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.sparse import csc_array
 from scipy.special import ndtr
 
 from tvpdist.arrays import Floats, Ints
 
-#: The ratios at which a filter is run, from 0 to the largest.
-NODES = 12
 _LARGEST = 50.0
 #: T² r at the grid's lower end, which stands for no drift at all.
 _NEGLIGIBLE = 0.02
@@ -31,21 +30,21 @@ _CENTRE, _CENTRE_SPREAD = 8.0, 2.5
 
 
 class Grid(NamedTuple):
-    nodes: Floats  # (NODES,) ratios
+    nodes: Floats  # the ratios at which a filter is run, from 0 to the largest
     ratios: Floats  # (n,), evenly spaced in their logarithm
-    spline: Floats  # (NODES, n): from values at the nodes to values at the ratios
+    spline: Floats  # (nodes, n): from values at the nodes to values at the ratios
     #: (n, spreads · n): P(ratio | spread, centre), with the tails' mass at the two ends.
     normals: Floats
     top: Floats  # (n,): the prior of m
 
 
 @lru_cache(maxsize=8)
-def grid_for(periods: int) -> Grid:
+def grid_for(periods: int, count: int) -> Grid:
     """The slowest cosine of a walk has variance r T² / π², so llf is smooth in log(1 + r T² / π²)."""
     unit = (np.pi / max(periods, 4)) ** 2
-    nodes = np.linspace(0.0, np.log1p(_LARGEST / unit), NODES)
+    nodes = np.linspace(0.0, np.log1p(_LARGEST / unit), count)
     logs = np.arange(np.log(_LARGEST), np.log(_NEGLIGIBLE * unit / np.pi**2), -_STEP)[::-1]
-    spline = CubicSpline(nodes, np.eye(NODES))(np.log1p(np.exp(logs) / unit)).T
+    spline = CubicSpline(nodes, np.eye(count))(np.log1p(np.exp(logs) / unit)).T
     edges = np.r_[-np.inf, logs[1:] - _STEP / 2, np.inf][:, None]
     normals = np.hstack([np.diff(ndtr((edges - logs) / spread), axis=0) for spread in _SPREADS])
     top = np.diff(ndtr((edges[:, 0] - np.log(unit * (_CENTRE / np.pi) ** 2)) / _CENTRE_SPREAD))
@@ -68,14 +67,19 @@ def pooled(curves: Floats, names: Ints, count: int, grid: Grid) -> tuple[Floats,
     `curves` are likelihoods on the grid, and `names` run from 0 to `count` - 1.
     """
     size, spreads = len(grid.ratios), len(_SPREADS)
-    own = np.log(curves @ grid.normals)
-    of_name = np.zeros((count, own.shape[1]))
-    np.add.at(of_name, names, own)
+    own = curves @ grid.normals
+    of_name = totals(np.log(own), names, count)
     by_centre = _scaled(of_name).reshape(count, spreads, size).sum(axis=1)
     above = np.log(by_centre @ grid.normals)
     others = np.tile(np.log(grid.top + 1e-100), spreads) + above.sum(axis=0) - above
     centres = np.tile(np.log(_scaled(others) @ grid.normals.T), spreads) + of_name
-    return _scaled(centres[names] - own) @ grid.normals.T, _scaled(centres) @ grid.normals.T
+    centres = np.exp(centres - centres.max(axis=1, keepdims=True))
+    return centres[names] / own @ grid.normals.T, centres @ grid.normals.T
+
+
+def totals(rows: Floats, groups: Ints, count: int) -> Floats:
+    """The sum of the rows in each of `count` groups."""
+    return csc_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)), (count, len(groups))) @ rows
 
 
 def posterior_ratios(curves: Floats, priors: Floats, variances: Floats, grid: Grid) -> Floats:

@@ -41,7 +41,6 @@ def posterior(found: Sites, common: Floats, units: Floats) -> tuple[Floats, Floa
         Sites(mean, widened(found, mean, np.full(len(units), common[1]))),
         Sites(units + _SHARE[0], np.full(len(units), _SHARE[1])),
     )
-    doubt = 1 / sum(1 / part.variance for part in (found, *priors))
-    return doubt * sum(part.value / part.variance for part in (found, *priors)), np.minimum(
-        doubt, _MOST_DOUBT
-    )
+    values, variances = np.array([found, *priors]).swapaxes(0, 1)
+    doubt = 1 / (1 / variances).sum(axis=0)
+    return doubt * (values / variances).sum(axis=0), np.minimum(doubt, _MOST_DOUBT)

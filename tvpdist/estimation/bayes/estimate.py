@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.bayes.drift import NODES
 from tvpdist.estimation.bayes.fit import BayesTask, Population, Regressions, Volatility
 from tvpdist.estimation.bayes.minnesota import minnesota_for
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
@@ -26,7 +25,9 @@ def fit_pooled(
     task = _task(request, None if decay is None else Volatility(decay))
     panel, count = task.panel, len(task.panel.layout.equations)
     directions = 4 if panel.lags else panel.layout.widths
-    seconds = 3e-9 * len(panel) * float(np.sum(NODES * (directions + 2) * (panel.layout.widths + 3.0) ** 2))
+    seconds = (
+        3e-9 * len(panel) * float(np.sum(task.nodes * (directions + 2) * (panel.layout.widths + 3.0) ** 2))
+    )
     size = int(np.clip(_SAMPLE_SECONDS * count / seconds, *_SAMPLE))
     if count <= 2 * size:
         population, fits = _run(_learn, task, with_errors, place)
@@ -65,7 +66,10 @@ def _task(request: EstimationTask, volatility: Volatility | None) -> BayesTask:
         np.asarray(panel.layout.columns.codes[1], np.int64),
         minnesota_for(panel) if panel.lags else None,
     )
-    return BayesTask(panel, request.drift, request.drifting, None, request.scale, names, lags, volatility)
+    nodes = 12 if panel.layout.widths.max() <= 6 else 8  # a filter costs k², and there is one for each of k
+    return BayesTask(
+        panel, request.drift, request.drifting, None, request.scale, names, lags, volatility, nodes
+    )
 
 
 def _run(function: Any, task: BayesTask, shared: Any, place: Workplace) -> Any:

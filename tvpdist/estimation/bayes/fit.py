@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import logsumexp
 
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.estimation.bayes import drift, error_variance, minnesota, start
@@ -24,12 +23,13 @@ from tvpdist.estimation.kernels.filters import (
 )
 from tvpdist.estimation.partitions import EstimationTask
 
-_ROUNDS = 8
-#: The rounds before which the volatility is chosen anew. The first drift is slow, and so cannot hide it.
-_VOLATILITY_ROUNDS = (0, 2, 5)
+#: The most rounds while the population is learnt, and the rounds once it is known.
+_ROUNDS, _LATER_ROUNDS = 12, 4
+#: Learning ends once a round changes the variances' logarithms by less than this, in root mean square.
+_SETTLED = 0.08
 #: The Bayes factor that it takes to give up a constant variance.
 _STRONG_EVIDENCE = 10.0
-_DECAYS, _SLOW_WEIGHTS = (0.8, 0.88, 0.93, 0.96, 0.98, 0.99), (0.0, 0.25, 0.5)
+_DECAYS, _SLOW_WEIGHTS = (0.8, 0.88, 0.93, 0.96, 0.98, 0.99), (0.25, 0.0, 0.5)
 #: The slow mean remembers this many times as long. Variances return to it after a burst, as in GARCH, but
 #: it follows a lasting change, which a fixed level would not.
 _SLOWER = 10
@@ -38,7 +38,7 @@ FLOOR = 1e-12
 #: A start that is wider than this many error variances would cost the filters all their digits.
 _WIDEST = 1e13
 #: Likelihoods are found for this many numbers of covariance at once, which stay in the cache.
-_CACHED = 2048
+_CACHED = 4096
 
 
 class Volatility(NamedTuple):
@@ -54,6 +54,8 @@ class BayesTask(EstimationTask):
     minnesota: Minnesota | None
     #: None to choose it.
     volatility: Volatility | None
+    #: At how many values of a ratio the likelihood is found.
+    nodes: int
 
     def select(self, equations: slice | Ints) -> Self:
         columns = self.panel.layout.columns_of(equations)
@@ -82,7 +84,7 @@ class Regressions:
     def __init__(self, task: BayesTask, population: Population | None = None) -> None:
         self.learning, self.task = population is None, task
         self.data = data = Centred(task.panel.layout, *task.panel.read(), task.scale)
-        self.grid, self.owners = drift.grid_for(data.periods), data.owners
+        self.grid, self.owners = drift.grid_for(data.periods, task.nodes), data.owners
         self.common = self._first_population() if population is None else population
         known = self.common.names
         places = np.searchsorted(known, task.names).clip(max=len(known) - 1)
@@ -97,6 +99,11 @@ class Regressions:
         self.lags = np.zeros(size, bool) if task.minnesota is None else task.minnesota.deviation > 0
         self._direct()
         self.ratios = np.full(self.direction_names.shape, drift.first_ratio(data.periods))
+        if population is not None:
+            typical_ratios = np.exp(
+                population.drift @ np.log(self.grid.ratios) / population.drift.sum(axis=1)
+            )
+            self.ratios = typical_ratios[self.direction_names]
         self._moves: Floats = np.zeros_like(self.ratios)
         self._pace: Floats = np.ones_like(self.ratios)
         self.mean, self.variance = np.zeros(size), np.full(size, start.WIDE)
@@ -198,7 +205,7 @@ class Regressions:
         self._pool_variances(np.log(own.clip(FLOOR / 100)), freedom)
 
     def _pool_variances(self, logs: Floats, freedom: Floats) -> None:
-        """From each equation's own log σ². The filters take 1 / E[1/σ²]; `doubt` is the variance of the log."""
+        """From each equation's own log σ². The filters take 1 / E[1/σ²]; `doubt` is Var log σ²."""
         exact, units = (logs <= np.log(FLOOR)) & (freedom > 0.5), 2 * np.log(self.data.y_units.size)
         found = error_variance.unbiased(logs + units, freedom)
         if self.learning:
@@ -210,17 +217,20 @@ class Regressions:
 
     def choose_volatility(self) -> None:
         """By predictive likelihood."""
-        moving = [
-            Volatility(decay, 1 - (1 - decay) / _SLOWER, share)
-            for decay in _DECAYS
-            for share in _SLOW_WEIGHTS
-        ]
-        constant, *llf = (self.llf(candidate)[~self.exact].sum() for candidate in [Volatility(), *moving])
-        best = (
-            moving[np.argmax(llf)]
-            if logsumexp(llf) - np.log(len(llf) * _STRONG_EVIDENCE) > constant
-            else Volatility()
-        )
+        scores: dict[Volatility, float] = {}
+
+        def score(decay: float, share: float) -> float:
+            candidate = Volatility(decay, 1 - (1 - decay) / _SLOWER, share)
+            if candidate not in scores:
+                scores[candidate] = self.llf(candidate)[~self.exact].sum()
+            return scores[candidate]
+
+        decay = max(_DECAYS, key=lambda decay: score(decay, _SLOW_WEIGHTS[0]))
+        for share in _SLOW_WEIGHTS:
+            score(decay, share)
+        evidence = np.logaddexp.reduce(list(scores.values())) - self.llf(Volatility())[~self.exact].sum()
+        strong = evidence > np.log(len(scores) * _STRONG_EVIDENCE)
+        best = max(scores, key=scores.__getitem__) if strong else Volatility()
         self.common = self.common._replace(volatility=np.array(best))
 
     def llf(self, volatility: Volatility) -> Floats:
@@ -239,7 +249,7 @@ class Regressions:
         for batch in self.data.batches:
             rows, columns = batch.equations, batch.columns
             data = batch.data._replace(known=batch.data.known * self.shape[rows])
-            most = 4 * drift.NODES * max(_CACHED // (4 * drift.NODES * columns.shape[1] ** 2), 1)
+            most = 16 * max(_CACHED // (16 * columns.shape[1] ** 2), 1)
             for first in range(0, errors.shape[1], most):
                 some = slice(first, first + most)
                 arrays = variances[columns, some], steps[columns, some], errors[rows, some]
@@ -257,11 +267,12 @@ class Regressions:
         added = (ratios + np.sqrt(ratios * (ratios + 4))) / 2 * self.data.visible[:, None]
         return 1 + np.add.reduceat(added, self.data.layout.offsets[:-1])
 
-    def update_drift(self) -> None:
+    def update_drift(self) -> float:
+        """One step for every ratio. Returns the size of the steps."""
         grid, active = self.grid, self.direction_names >= 0
         if not active.any():
-            return
-        ratios = np.tile(self.coefficient_ratios()[:, None, None], (1, active.shape[1], drift.NODES))
+            return 0.0
+        ratios = np.tile(self.coefficient_ratios()[:, None, None], (1, active.shape[1], len(grid.nodes)))
         moving = np.flatnonzero(self.drifting)
         ratios[moving, self.direction[moving]] = np.outer(self.weight[moving], grid.nodes)
         ratios = ratios.reshape(len(ratios), -1)
@@ -271,14 +282,13 @@ class Regressions:
         # which the likelihood alone cannot do, since it levels off as σ² → 0.
         total = np.add.reduceat(ratios * self.data.visible[:, None], self.data.layout.offsets[:-1])
         llf, penalty, variances = (
-            values.reshape(*active.shape, drift.NODES)[active]
+            values.reshape(*active.shape, len(grid.nodes))[active]
             for values in (llf * informed[:, None], 0.5 * np.log1p(total) * informed[:, None], variances)
         )
         curves, names = drift.likelihoods(llf - penalty, grid), self.direction_names[active]
         if self.learning:
             priors, by_name = drift.pooled(curves, names, len(self.common.evidence), grid)
-            gains = np.zeros((len(by_name), drift.NODES))
-            np.add.at(gains, names, llf - llf[:, :1])
+            gains = drift.totals(llf - llf[:, :1], names, len(by_name))
             self.common = self.common._replace(drift=by_name, evidence=(gains @ grid.spline).max(axis=1))
         else:
             priors = self.common.drift[names]
@@ -288,13 +298,19 @@ class Regressions:
         # forth. A ratio that turns round goes only part of the way.
         self._pace = np.where(moves * self._moves < 0, self._pace / 2, np.minimum(1.5 * self._pace, 1.0))
         self.ratios, self._moves = self.ratios * np.exp(self._pace * moves), moves
+        return _size(moves[active])
 
-    def update_start(self) -> None:
+    def update_start(self) -> float:
+        """Returns by how much the logarithms of its variances changed."""
+        before = self.variance
+        if self.task.minnesota is None:
+            self._start_from_others()
+        elif self.learning:
+            self._choose_tightness()
+        return _size(np.log(self.variance / before))
+
+    def _start_from_others(self) -> None:
         data, found, units = self.data, self.sites, self.data.coefficient_units
-        if self.task.minnesota is not None:
-            if self.learning:
-                self._choose_tightness()
-            return
         unit, usable = units.size * np.sqrt(self.level)[self.owners], data.visible & ~self.exact[self.owners]
         in_units = start.Sites(units.centre + units.size * found.value, units.size**2 * found.variance)
         pooled, mean, variance = self._pool(in_units, unit, usable & ~data.intercept)
@@ -338,7 +354,7 @@ class Regressions:
 
     def _choose_tightness(self) -> None:
         (own, cross), (owns, crosses) = self.common.tightness, minnesota.TIGHTNESS
-        same = np.ones(drift.NODES)
+        same = np.ones(len(owns))
         variances = self._lag_variances(np.r_[owns, own * same], np.r_[cross * same, crosses])
         llf, _ = self._compare(
             np.broadcast_to(self.coefficient_ratios()[:, None], variances.shape), variances
@@ -354,17 +370,32 @@ class Regressions:
         self.weight = np.where(self.lags, self.variance / total[self.owners], 1.0)
 
     def converge(self) -> "Regressions":
-        for number in range(_ROUNDS):
-            self.update_start()
-            if self.learning and self.task.volatility is None and number in _VOLATILITY_ROUNDS:
-                self.choose_volatility()
-            self.refilter(self.volatility)
-            self.update_drift()
-            self.refilter(self.volatility)
+        """The volatility is chosen first, while the drift is slow, and again once the drift has settled."""
+        choosing = self.learning and self.task.volatility is None
         self.update_start()
+        if choosing:
+            self.choose_volatility()
+        self.refilter(self.volatility)
+        for number in range(_ROUNDS if self.learning else _LATER_ROUNDS):
+            change = self.update_drift()
+            self.refilter(self.volatility)
+            change = max(change, self.update_start())
+            settled = self.learning and number > 0 and change < _SETTLED
+            if choosing and (settled or number == _ROUNDS // 2):
+                before, choosing = self.volatility, False
+                self.choose_volatility()
+                if self.volatility != before:
+                    self.refilter(self.volatility)
+                    continue
+            if settled:
+                break
         self.refilter(self.volatility)
         self.level = np.where(self.exact, FLOOR, self.level * np.exp(self.doubt))  # E[σ²]
         return self
+
+
+def _size(changes: Floats) -> float:
+    return float(np.sqrt(np.mean(changes**2)))
 
 
 def _medians(values: Floats, groups: Ints, count: int) -> Floats:

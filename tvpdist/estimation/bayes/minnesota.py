@@ -10,12 +10,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from tvpdist.arrays import Flags, Floats, Ints
-from tvpdist.estimation.bayes.drift import NODES
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import var_columns
 
 #: The values at which the marginal likelihood is found, for own lags and for the others.
-TIGHTNESS = np.geomspace([0.02, 0.002], [3.0, 2.0], NODES).T
+TIGHTNESS = np.geomspace([0.02, 0.002], [3.0, 2.0], 8).T
 FIRST_TIGHTNESS = (0.3, 0.1)
 _MOST_OWN_LAGS = 4
 

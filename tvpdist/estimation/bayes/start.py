@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.bayes.drift import totals
 from tvpdist.panel.layout import Layout
 
 #: With fewer equations, the posterior mean of a variance is infinite.
@@ -23,6 +24,7 @@ OUTLIER = 2.5
 #: The variance, in standard units, of a coefficient of which nothing is known.
 WIDE = 25.0
 _DEVIATIONS = np.geomspace(1e-3, 1e3, 64)
+_SHARES = np.linspace(0, 1, 48)
 
 
 class Sites(NamedTuple):
@@ -59,7 +61,7 @@ def cross_section(found: Sites, unit: Floats, names: Ints, usable: Flags, count:
         value, noise, shape = found.value[chosen], found.variance[chosen], _shape(unit[chosen] / typical)
         error = np.sqrt(np.median(noise))
         reach = abs(value - np.median(value))[noise <= 100 * error**2].max()
-        deviations = np.geomspace(0.02 * error, 10 * (error + reach), len(_DEVIATIONS))
+        deviations = 0.02 * error * (500 * (1 + reach / error)) ** _SHARES
         precision = 1 / (noise + np.outer(deviations**2, shape))
         total = precision.sum(axis=1)
         means = precision @ value / total
@@ -82,8 +84,7 @@ def pooled_start(section: CrossSection, unit: Floats, names: Ints) -> tuple[Flag
 def ridge_variances(found: Sites, owners: Ints, count: int) -> Floats:
     """For each of `count` equations, the variance of its slopes about zero."""
     total = found.variance[:, None] + _DEVIATIONS**2
-    deviance = np.zeros((count, len(_DEVIATIONS)))
-    np.add.at(deviance, owners, found.value[:, None] ** 2 / total + np.log(total))
+    deviance = totals(found.value[:, None] ** 2 / total + np.log(total), owners, count)
     # The flat prior tapers off as a half-Cauchy, which gives one or two slopes a posterior.
     return _posterior(deviance + 2 * np.log1p(_DEVIATIONS**2 / WIDE), _DEVIATIONS) @ _DEVIATIONS**2
 
