@@ -97,14 +97,7 @@ def autoregression(name: str, table: pd.DataFrame, lags: int, scored: int) -> Co
 
 
 def macro(count: int) -> Contest:
-    raw = pd.read_csv(common.SHARED_DATA / "fred_md.csv", index_col=0)[MACRO[:count]]
-    codes, raw = raw.iloc[0].astype(int), raw.iloc[1:].dropna(how="all")
-    raw.index = pd.period_range("1959-01", periods=len(raw), freq="M")
-    table = pd.DataFrame({name: np.log(raw[name]) if code > 3 else raw[name] for name, code in codes.items()})
-    for name, code in codes.items():
-        for _ in range((code - 1) % 3):
-            table[name] = table[name].diff()
-    table = table["1960":].dropna()
+    table = common.fred_md()[MACRO[:count]].dropna()
     table = (table - table[:"1989"].mean()) / table[:"1989"].std()
     return autoregression(f"FRED-MD, {count} series, to 1989", table, 4, int((table.index.year > 1989).sum()))
 

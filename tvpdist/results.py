@@ -354,8 +354,9 @@ class Results:
         ----------
         equations, regressors : lists of names, optional
             By default all.
-        kind : {"auto", "paths", "fan", "heatmap"}
+        kind : {"auto", "paths", "fan", "heatmap", "volatility"}
             Paths have bands; a fan shows quantiles across equations. "auto" takes fans for many equations.
+            "volatility" draws the errors' standard deviations instead.
         $alpha
 
         Returns

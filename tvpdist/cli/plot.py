@@ -15,9 +15,10 @@ from tvpdist.locations import StorageOptions, locate
 @click.option("--regressor", multiple=True, metavar="NAME", help="Draw only this regressor. Repeatable.")
 @click.option(
     "--kind",
-    type=click.Choice(["auto", "paths", "fan", "heatmap"]),
+    type=click.Choice(["auto", "paths", "fan", "heatmap", "volatility"]),
     default="auto",
-    help="Paths with bands, quantiles across equations, or a heat map.  [default: by their number]",
+    help="Paths with bands, quantiles across equations, a heat map, or the errors' volatility.  "
+    "[default: by their number]",
 )
 @click.option("--alpha", type=float, default=0.05, show_default=True, help="0.05 gives 95% bands.")
 @storage_option

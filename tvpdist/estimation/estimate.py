@@ -16,7 +16,7 @@ from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace
 from tvpdist.estimation.settings import Choices, choices_for, drifting_columns, unbounded
 from tvpdist.estimation.shrinkage import shrunk_correlations
 from tvpdist.estimation.standard import LEAST_FREEDOM, Belief, read_scaled, standardised
-from tvpdist.estimation.tracking import model_for
+from tvpdist.estimation.tracking import OwnFilters, model_for
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.memory import require
 from tvpdist.noise import Estimation, FactorCovariance, Noise, Prior, checked
@@ -126,6 +126,7 @@ def _with_forgetting(noise: Noise, forgetting: float) -> Noise:
 
 def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, place: Workplace) -> Found:
     from tvpdist.estimation.bayes.estimate import fit_pooled
+    from tvpdist.estimation.bayes.lasting import without_lasting
     from tvpdist.estimation.bayes.start import with_common_parts
 
     layout = request.panel.layout
@@ -135,11 +136,18 @@ def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, pl
             "the noise cannot be estimated: no equation has two observations; give a Noise(sigma, drift)"
         )
     covariance, more = _correlated(fits, choices.sigma, factors, validated=True)
+    loadings = _common_loadings(covariance)
+    mean = with_common_parts(fits.start[:, 0], fits.sites, layout, loadings)
+    if choices.sigma != "diagonal" and fits.drift.any() and not request.panel.lags:
+        start = Prior(mean, fits.start[:, 1:])
+        filters = OwnFilters(layout, dynamics, fits.equations["variance"], fits.drift, start)
+        covariance, share = without_lasting(covariance, loadings, filters, request)
+        if share:
+            more |= {"shrinkage": 1 - (1 - more.get("shrinkage", 0.0)) * (1 - share), "lasting": True}
     if choices.correlation_decay != 1:
         decay, weight = held_out.dynamics(fits.errors, more["shrinkage"], choices.correlation_decay)
         dynamics = dynamics._replace(correlation_decay=decay, correlation_weight=weight)
     noise = Noise._estimated(covariance, _blocks(fits.drift, layout), Names.of(layout))
-    mean = with_common_parts(fits.start[:, 0], fits.sites, layout, _common_loadings(covariance))
     noise._start = LearntStart(mean, read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
     noise._dynamics = dynamics
     return noise, fits, details | more

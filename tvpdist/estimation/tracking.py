@@ -26,6 +26,8 @@ from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
 
+_SAVED = ("own_mean", "own_cov", "own_averages")
+
 
 class Whitened(NamedTuple):
     """Regressions of one width, with coefficients β = origin + root · u, where u starts as N(0, I).
@@ -40,6 +42,24 @@ class Whitened(NamedTuple):
     drift: Floats  # (n, k, k), of u
 
 
+class OwnState(NamedTuple):
+    """What the filters know of the coming period."""
+
+    mean: Floats  # (K,), of the whitened coefficients
+    cov: Floats  # (K, kmax)
+    averages: Floats  # (G, 2): the quick and the slow mean of squared errors
+
+
+class Followed(NamedTuple):
+    """The filters' state after some periods, and three (T, G) paths."""
+
+    state: OwnState
+    scale: Floats
+    #: The standardised one-step errors, and the variances that they had.
+    errors: Floats
+    spread: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class OwnFilters:
     """The model by which each regression is filtered on its own."""
@@ -50,7 +70,7 @@ class OwnFilters:
     drift: Floats  # (K, kmax)
     start: Prior
 
-    def select(self, equations: slice) -> "OwnFilters":
+    def select(self, equations: slice | Ints) -> "OwnFilters":
         columns = self.layout.columns_of(equations)
         start = Prior(self.start.mean[columns], self.start.blocks[columns])
         layout = self.layout.select(equations)
@@ -69,6 +89,30 @@ class OwnFilters:
             )
         return batches
 
+    def first(self) -> OwnState:
+        layout = self.layout
+        places = np.arange(layout.offsets[-1]) - np.repeat(layout.offsets[:-1], layout.widths)
+        return OwnState(
+            np.zeros(len(places)), np.eye(layout.widths.max())[places], np.outer(self.level, [1.0, 1.0])
+        )
+
+    def follow(self, panel: Panel, scale: Floats | None, before: OwnState) -> Followed:
+        """Filter these periods, whose errors have a known `scale` besides their volatility."""
+        from tvpdist.estimation.kernels.filters import FilterState, Recursion, Series, followed
+
+        (y, x), (mean, cov, averages) = panel.read(), (part.copy() for part in before)
+        paths = np.empty((3, *y.shape))
+        for equations, columns, origin, root, drift in self.batches:
+            k, level, design = columns.shape[1], self.level[equations], np.nan_to_num(x.T[columns]).mT
+            known = np.ones((len(equations), len(y))) if scale is None else scale.T[equations] ** 2
+            arrays = y.T[equations] - (design @ origin[:, :, None])[:, :, 0], design @ root, known
+            state = FilterState(mean[columns], np.ascontiguousarray(cov[columns, :k]), averages[equations])
+            rule = Recursion(drift, level, *self.dynamics[:3])
+            track = followed(Series(*map(np.ascontiguousarray, arrays)), state, rule)
+            mean[columns], cov[columns, :k], averages[equations] = state
+            paths[:, :, equations] = np.sqrt(track.variance.T / level), track.errors.T, track.spread.T
+        return Followed(OwnState(mean, cov, averages), *paths)
+
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
@@ -77,11 +121,7 @@ class Tracker:
     filters: OwnFilters
     #: The noise's own, without a scale.
     noise: Covariances
-    #: Of the whitened coefficients: (K,) and (K, kmax).
-    mean: Floats
-    cov: Floats
-    #: (G, 2): the quick and the slow mean of squared errors.
-    averages: Floats
+    state: OwnState
     #: (G, G): the weighted products of standardised errors, if correlations move.
     moments: Floats | None
 
@@ -97,35 +137,24 @@ class Tracker:
         if start is None or not (level > 0).all():
             raise InputError("a noise whose errors' covariance moves needs a start and variances above zero")
         filters = OwnFilters(layout, dynamics, level, own.drift_blocks, start)
-        places = np.arange(layout.offsets[-1]) - np.repeat(layout.offsets[:-1], layout.widths)
         moments = _correlations(covariances) if dynamics.correlation_decay < 1 else None
-        return cls(
-            filters,
-            covariances,
-            np.zeros(len(places)),
-            np.eye(layout.widths.max())[places],
-            np.outer(level, [1.0, 1.0]),
-            moments,
-        )
+        return cls(filters, covariances, filters.first(), moments)
 
     def through(
         self, panel: Panel, scale: Floats | None, executor: Executor | None = None
     ) -> tuple["Tracker", Covariances]:
         """The tracker after these periods, and their covariances. `scale` is known, and multiplies on top."""
-        count, layout = len(self.averages), panel.layout
+        count, layout = len(self.filters.level), panel.layout
         require(8 * 3 * len(panel) * count, None, "the errors' volatility", "use volatility='constant'")
-        after = replace(self, mean=self.mean.copy(), cov=self.cov.copy(), averages=self.averages.copy())
-        deviations, errors = (
-            np.empty((len(panel), count)),
-            np.empty((len(panel) * (self.moments is not None), count)),
-        )
+        state, deviations = OwnState(*(part.copy() for part in self.state)), np.empty((len(panel), count))
+        after, errors = replace(self, state=state), np.empty((len(panel) * (self.moments is not None), count))
         cuts = partitions(panel)
         tasks = ((cut, self._task(panel, scale, cut, len(cuts) == 1)) for cut in cuts)
         for done in (executor if executor and panel.lazy else Executor()).completed(_follow, tasks):
             if done is not None:
-                cut, (mean, cov, after.averages[cut], deviations[:, cut], found) = done
-                after.mean[layout.columns_of(cut)], after.cov[layout.columns_of(cut)] = mean, cov
-                errors[:, cut] = found[: len(errors)]
+                cut, ((mean, cov, state.averages[cut]), deviations[:, cut], found) = done
+                columns, errors[:, cut] = layout.columns_of(cut), found[: len(errors)]
+                state.mean[columns], state.cov[columns] = mean, cov
         if self.filters.dynamics.decay < 1:
             scale = deviations if scale is None else deviations * scale
         if self.moments is None:
@@ -146,7 +175,7 @@ class Tracker:
         from tvpdist.estimation.kernels.filters import LEAST_VARIANCE
 
         # Both means are drawn to the variance itself, so the gap between them shrinks geometrically.
-        (decay, slow_decay, share), (quick, slow) = self.filters.dynamics[:3], self.averages.T
+        (decay, slow_decay, share), (quick, slow) = self.filters.dynamics[:3], self.state.averages.T
         closing = (1 - decay) * share + (1 - slow_decay) * (1 - share)
         left = (1 - closing) ** (np.maximum(ahead, 1)[:, None] - 1.0)
         gained = (1 - left) * ((1 - slow_decay) / closing if closing else 0.0)
@@ -157,12 +186,12 @@ class Tracker:
 
     def arrays(self) -> dict[str, Floats]:
         """For a saved state. With the noise they give the tracker again."""
-        arrays = {"own_mean": self.mean, "own_cov": self.cov, "own_averages": self.averages}
+        arrays = dict(zip(_SAVED, self.state, strict=True))
         return arrays if self.moments is None else arrays | {"own_moments": self.moments}
 
     def restored(self, arrays: Mapping[str, Floats]) -> "Tracker":
-        mean, cov, averages = (arrays[name] for name in ("own_mean", "own_cov", "own_averages"))
-        return replace(self, mean=mean, cov=cov, averages=averages, moments=arrays.get("own_moments"))
+        state = OwnState(*(arrays[name] for name in _SAVED))
+        return replace(self, state=state, moments=arrays.get("own_moments"))
 
     def _sigma(self, moments: Floats) -> Floats:
         deviations = np.sqrt(error_variances(self.noise.sigma))
@@ -170,14 +199,11 @@ class Tracker:
         return blended(_correlations(self.noise), moments, weight) * np.outer(deviations, deviations)
 
     def _task(self, panel: Panel, scale: Floats | None, cut: slice, whole: bool) -> tuple:
-        columns = panel.layout.columns_of(cut)
-        state = self.mean[columns], self.cov[columns], self.averages[cut]
-        known = None if scale is None else scale[:, cut]
-        return (
-            (self.filters, panel, known, state)
-            if whole
-            else (self.filters.select(cut), panel.select(cut), known, state)
-        )
+        if whole:
+            return self.filters, panel, scale, self.state
+        columns, (mean, cov, averages) = panel.layout.columns_of(cut), self.state
+        state = OwnState(mean[columns], cov[columns], averages[cut])
+        return self.filters.select(cut), panel.select(cut), None if scale is None else scale[:, cut], state
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,20 +255,6 @@ def _correlations(noise: Covariances) -> Floats:
     return noise.sigma / np.outer(deviations, deviations)
 
 
-def _follow(task: tuple, _: None) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """A partition's state after its periods; and in each, its errors' scale and its standardised errors."""
-    from tvpdist.estimation.kernels.filters import FilterState, Recursion, Series, followed
-
-    filters, panel, scale, (mean, cov, averages) = task
-    (y, x), mean, cov, averages = panel.read(), mean.copy(), cov.copy(), averages.copy()
-    deviations, errors = np.empty((2, *y.shape))
-    for equations, columns, origin, root, drift in filters.batches:
-        k, level, design = columns.shape[1], filters.level[equations], np.nan_to_num(x.T[columns]).mT
-        known = np.ones((len(equations), len(y))) if scale is None else scale.T[equations] ** 2
-        arrays = y.T[equations] - (design @ origin[:, :, None])[:, :, 0], design @ root, known
-        state = FilterState(mean[columns], np.ascontiguousarray(cov[columns, :k]), averages[equations])
-        rule = Recursion(drift, level, *filters.dynamics[:3])
-        track = followed(Series(*map(np.ascontiguousarray, arrays)), state, rule)
-        mean[columns], cov[columns, :k], averages[equations] = state
-        deviations[:, equations], errors[:, equations] = np.sqrt(track.variance.T / level), track.errors.T
-    return mean, cov, averages, deviations, errors
+def _follow(task: tuple, _: None) -> tuple[OwnState, Floats, Floats]:
+    filters, *arguments = task
+    return filters.follow(*arguments)[:3]

@@ -74,7 +74,11 @@ def replay(
         )
     kind = "each series' own AR" if panel.lags else "least squares for each equation"
     weights = f"expanding, rolling over {window:,} periods, and weighted with decay {decay:g}"
-    facts = [("Model", model_text(panel, prior)), ("Noise", origin), ("Baselines", f"{kind}: {weights}")]
+    facts = [
+        ("Model", model_text(panel, prior, noise._start is not None)),
+        ("Noise", origin),
+        ("Baselines", f"{kind}: {weights}"),
+    ]
     facts += [("", remark) for remark in remarks]
     return Backtest(panel.time[first:], equation_index(panel.layout), y, {MODEL: own} | rivals, noise, facts)
 

@@ -9,7 +9,7 @@ _SHOWN = 3
 _KEYS = (
     *("sigma", "drift", "parameters", "nobs", "diffuse", "llf", "automatic", "constant", "factors"),
     *("shrinkage", "iterations", "not_converged", "zero_drift", "zero_sigma", "too_short"),
-    *("estimator", "volatility", "correlation_decay", "tightness", "still", "forgetting"),
+    *("estimator", "volatility", "correlation_decay", "tightness", "still", "forgetting", "lasting"),
 )
 
 
@@ -55,6 +55,8 @@ class Estimation:
     still: tuple[str, ...] = ()
     #: The given factor that takes the place of the drift.
     forgetting: float | None = None
+    #: Whether the correlations were shrunk further, because what the equations share does not pass.
+    lasting: bool = False
 
     @property
     def converged(self) -> bool:
@@ -80,7 +82,8 @@ class Estimation:
             return f"joint maximum likelihood, full sigma, {self.drift} drift"
         sigma = "diagonal sigma"
         if self.sigma == "shrinkage":
-            sigma = f"correlations shrunk by {self.shrinkage or 0:.0%}"
+            share = 100 * (self.shrinkage or 0)
+            sigma = f"correlations shrunk by {share:{'.3g' if self.estimator == 'bayes' else '.0f'}}%"
         elif self.sigma == "factor":
             sigma = f"sigma with {self.factors} factor{'s' * (self.factors != 1)}"
         chosen = " (chosen automatically)" if self.automatic and self.sigma == "factor" else ""
@@ -96,7 +99,7 @@ class Estimation:
             "Error variances at zero": self.zero_sigma,
             "Too few observations to estimate a drift": self.too_short,
             "Held constant": self.constant,
-            "No sign of drift; what is left is what the data cannot rule out": self.still,
+            "No sign of drift": self.still,
         }
         decays = {"Variances": self.volatility, "Correlations": self.correlation_decay}
         lines = [
@@ -104,6 +107,8 @@ class Estimation:
         ]
         if self.estimator == "bayes" and self.volatility is None:
             lines.append("Variances are constant")
+        if self.lasting:
+            lines.append("Common shocks last, so they are not errors: the correlations were shrunk further")
         if self.tightness:
             lines.append(
                 "Minnesota start: tightness {:.2g} for own lags, {:.2g} for the others".format(

@@ -10,7 +10,7 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.report.figures import COLOUR, cut_note, grid, plain, time_axis, time_places
 from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in
-from tvpdist.report.summary import heading
+from tvpdist.report.summary import allowance, heading
 from tvpdist.run.options import choice, critical_value
 
 if TYPE_CHECKING:
@@ -26,12 +26,21 @@ _MOST_ACROSS = 5
 _FEWEST_FOR_FAN = 8
 _NAMED_ROWS = 50
 _HEAT_ROWS = 500
+_MOST_VOLATILITIES = 12
+_FAN = "median, middle 50% and middle 90% of the equations"
 
 
 def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -> "Figure":
-    kind, width = choice("kind", kind, ("auto", "paths", "fan", "heatmap")), critical_value(alpha)
+    kind, width = (
+        choice("kind", kind, ("auto", "paths", "fan", "heatmap", "volatility")),
+        critical_value(alpha),
+    )
     layout = run.panel.layout
     chosen = pd.RangeIndex(len(layout.equations)) if equations is None else equations_in(layout, equations)
+    if kind == "volatility":
+        if regressors is not None:
+            raise InputError("volatility belongs to equations; leave regressors out")
+        return _volatility(run, np.asarray(pd.Index(chosen).unique()))
     # For each coefficient, the place of its equation among the chosen ones, or -1.
     places = pd.Index(chosen).unique().get_indexer(layout.columns.codes[0])
     by_name, groups = columns_by_regressor(layout), {}
@@ -54,15 +63,13 @@ def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -
             columns = columns[np.argsort(places[columns], kind="stable")]
             across = len(groups) if regular and len(groups) <= _MOST_ACROSS else None
         figure = _paths(run, columns[:_MOST_PATHS], across, width)
-        notes = [f"{100 * (1 - alpha):g}% bands"] * run.job.se + cut_note(
-            _MOST_PATHS, len(columns), "coefficients"
-        )
+        notes = [f"{100 * (1 - alpha):g}% bands {allowance(run)}"] * run.job.se
+        notes += cut_note(_MOST_PATHS, len(columns), "coefficients")
     else:
         figure = _across_equations(run, dict(list(groups.items())[:_MOST_REGRESSORS]), kind)
-        fans = "median, middle 50% and middle 90% of the equations"
-        notes = [fans if kind == "fan" else "equations in order of their mean"]
+        notes = [_FAN if kind == "fan" else "equations in order of their mean"]
         notes += cut_note(_MOST_REGRESSORS, len(groups), "regressors")
-    figure.suptitle("\n".join([heading(run), "; ".join(notes)]).strip(), fontsize=10)
+    figure.suptitle("\n".join([heading(run), *notes]), fontsize=10)
     return figure
 
 
@@ -82,6 +89,31 @@ def _paths(run: "Run", columns: Ints, across: int | None, width: float) -> "Figu
     return figure
 
 
+def _volatility(run: "Run", equations: Ints) -> "Figure":
+    """Each equation's, over the sizes of its one-step errors; or a fan of many, each relative to its own."""
+    time, deviations = time_places(run.time), run.volatility(equations)
+    if len(equations) > _MOST_VOLATILITIES:
+        figure, (axes,) = grid(1, 1, 3.2)
+        typical = np.sqrt((deviations**2).mean(axis=0))
+        _quantiles(axes, run, deviations / np.where(typical > 0, typical, 1.0))
+        note = f"each relative to its root mean square; {_FAN}"
+    else:
+        figure, panels = grid(len(equations), None, 1.9)
+        sizes = abs(run.read("errors", columns=equations))
+        for axes, equation, path, size in zip(panels, equations, deviations.T, sizes.T, strict=True):
+            axes.set_title(plain(run.panel.layout.equations[equation]), fontsize=9)
+            axes.plot(time, path, color=COLOUR, linewidth=1.3)
+            axes.plot(time, size, ".", color="0.65", markersize=2.5, zorder=1)
+            _frame(axes, run, path, path)
+            # The first errors, before the coefficients are known, would flatten the picture.
+            later = size[len(size) // 5 :]
+            axes.set_ylim(0, 1.15 * max(path.max(), later.max(initial=0.0, where=np.isfinite(later))) or 1.0)
+        note = "dots are the sizes of the one-step errors, which include the drift"
+    moving = ", each period given earlier ones" if run.noise._dynamics.decay < 1 else ""
+    figure.suptitle(f"Standard deviations of the errors{moving}\n{note}", fontsize=10)
+    return figure
+
+
 def _across_equations(run: "Run", groups: dict[Any, Ints], kind: str) -> "Figure":
     most = max(map(len, groups.values()))
     named = kind == "heatmap" and most <= _NAMED_ROWS
@@ -95,8 +127,12 @@ def _across_equations(run: "Run", groups: dict[Any, Ints], kind: str) -> "Figure
 
 
 def _fan(axes: "Axes", run: "Run", columns: Ints) -> None:
-    time, params = time_places(run.time), run.read("params", columns=columns)
-    lowest, low, median, high, highest = np.nanquantile(params, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
+    _quantiles(axes, run, run.read("params", columns=columns))
+
+
+def _quantiles(axes: "Axes", run: "Run", paths: Floats) -> None:
+    time = time_places(run.time)
+    lowest, low, median, high, highest = np.nanquantile(paths, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
     axes.fill_between(time, lowest, highest, color=COLOUR, alpha=0.18, linewidth=0)
     axes.fill_between(time, low, high, color=COLOUR, alpha=0.3, linewidth=0)
     axes.plot(time, median, color=COLOUR, linewidth=1.3)

@@ -38,10 +38,22 @@ def summarise(run: "Run") -> Summary:
     return laid_out(heading(run), [*_sample(run), *_fit(run)], [_coefficients(run), _tests(run.whole)])
 
 
-def model_text(panel: Panel, prior: Prior | None) -> str:
+def model_text(panel: Panel, prior: Prior | None, learnt: bool = False) -> str:
     kind = f"TVP-VAR with {many(panel.lags, 'lag')}" if panel.lags else "TVP-SUR"
     size = f"{many(len(panel.layout.equations), 'equation')}, {many(panel.layout.offsets[-1], 'coefficient')}"
-    return f"{kind}, {size}, {'no prior' if prior is None else 'with a prior'}"
+    start = "with a prior" if prior is not None else "with a learnt start" if learnt else "no prior"
+    return f"{kind}, {size}, {start}"
+
+
+def allowance(run: "Run") -> str:
+    """What the standard errors allow for."""
+    record = run.noise.estimation
+    causes = "errors of changing variance" if run.noise._dynamics.decay < 1 else "errors"
+    if record is None:
+        return f"allow for {causes} and drift, with the noise as given"
+    if record.estimator == "bayes":
+        return f"allow for {causes} and drift, with the noise at its posterior mean"
+    return f"allow for {causes} and drift, but not for the noise being estimated"
 
 
 def _sample(run: "Run") -> list[tuple[str, str]]:
@@ -51,7 +63,7 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
     if counts.missing_x:
         missing += f" ({counts.missing_x:,} for a missing regressor)"
     facts = [
-        ("Model", model_text(panel, run.model.prior)),
+        ("Model", model_text(panel, run.given.prior, run.noise._start is not None)),
         ("Sample", f"{many(len(panel), 'period')}, {span}; {counts.observed:,} observed, {missing}"),
         *(("", note) for note in panel.notes[:_NOTES]),
     ]
@@ -62,7 +74,7 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
 
 def _fit(run: "Run") -> list[tuple[str, str]]:
     record, noise = run.noise.estimation, run.model.noise
-    scaled = "" if noise.scale is None else "; errors scaled period by period"
+    scaled = "" if run.noise.scale is None else "; errors scaled period by period"
     if noise.forgetting is not None and record is None:
         scaled += f"; forgetting {noise.forgetting:g} in place of drift"
     likelihood = f"llf {run.llf:.4f}"
@@ -71,6 +83,11 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
         if isinstance(noise.sigma, FactorCovariance):
             sigma = f"sigma with {many(noise.sigma.loadings.shape[1], 'factor')}"
         facts = [("Noise", f"given, not estimated; {sigma}{scaled}")]
+    elif record.estimator == "bayes":
+        facts = [
+            ("Noise", f"estimated by {record.method}{scaled}"),
+            *(("", remark) for remark in record.remarks()),
+        ]
     else:
         outcome = "converged" if record.converged else "NOT converged"
         facts = [
@@ -79,6 +96,8 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
             *(("", remark) for remark in record.remarks()),
         ]
         likelihood += ", AIC {:.2f}, BIC {:.2f}".format(*record.criteria(run.llf))
+    if run.job.se:
+        facts.append(("Bands", allowance(run)))
     if run.whole.job.kind != "rolling":
         facts.append(("Fit", likelihood))
     else:

@@ -198,10 +198,12 @@ class Regressions:
         of_start = np.add.reduceat((first[0] - self.mean) ** 2 / self.variance, starts)
         freedom = (observed - used).clip(1e-9)
         self.freedom = np.minimum(freedom + of_start, observed)
+        factor = ((np.nansum(track.errors**2, axis=1) - of_start) / freedom).clip(FLOOR)
         if volatility.decay < 1:
-            own = np.nansum(track.energy, axis=1) / observed.clip(1)
-        else:
-            own = self.level * (np.nansum(track.errors**2, axis=1) - of_start) / freedom
+            # The level is the errors' mean square. That says little of it where the drift hides them.
+            share = np.nansum(track.variance * self.data.known / track.spread, axis=1) / observed.clip(1)
+            factor = factor ** (1 - share) * np.nansum(track.energy, axis=1) / observed.clip(1) / self.level
+        own = self.level * factor
         self._pool_variances(np.log(own.clip(FLOOR / 100)), freedom)
 
     def _pool_variances(self, logs: Floats, freedom: Floats) -> None:
