@@ -1,10 +1,12 @@
 """The "bayes" estimator: what it recovers, what it does not depend on, and samples that are hard to use."""
 
 import signal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import tvpdist
 from tests import oracle
@@ -55,9 +57,16 @@ def test_the_candidates_likelihoods_are_the_oracles(coupled):
         rng.uniform(0, 0.1, (1, 3, 5)),
         rng.uniform(1, 2, (1, 5)),
     )
-    models = Candidates(np.ones((1, 3)), start, drift, error, steps[None] if coupled else np.empty((1, 0, 0)))
-    logs, squares = np.empty((2, 1, 5))
-    compare(Series(y.T.copy(), x.swapaxes(0, 1).copy(), known[None]), models, logs, squares)
+    models = Candidates(
+        np.ones((1, 3)),
+        start,
+        drift,
+        error,
+        steps[None] if coupled else np.empty((1, 0, 0)),
+        np.array([1.0, 1.0, 0.0]),
+    )
+    logs, squares, _ = sums = np.empty((3, 1, 5))
+    compare(Series(y.T.copy(), x.swapaxes(0, 1).copy(), known[None]), models, known[None], sums)
     for c in range(5):
         noise = (known * error[0, c])[:, None, None], [steps * drift[0, :, c] @ steps.T]
         expected = oracle.gls(y, [x[:, 0]], *noise, 0, prior=(np.ones(3), np.diag(start[0, :, c]))).llf
@@ -106,6 +115,34 @@ def test_variances_follow_a_change_that_is_not_taken_for_drift():
     found = results.volatility.to_numpy()
     assert 0.8 < found[70:101].mean() < 1.3 and 3.4 < found[140:].mean() < 4.5
     assert drifts(results.noise).mean() < 1e-3
+
+
+def test_drift_in_a_var_does_not_swallow_the_volatility_of_interest_rates():
+    table = pd.read_csv(Path(__file__).parents[2] / "examples" / "us_macro.csv")
+    found = TVPSUR.from_var(table[["infl", "unemp", "tbilrate"]][1:], 4).fit(estimator="bayes").volatility
+    in_1981, in_2005 = found["tbilrate"].iloc[[85, 180]]
+    assert in_1981 > 2 and in_2005 < 0.4
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_only_common_shocks_that_pass_are_taken_for_errors(lasting):
+    rng, (y, x, _) = np.random.default_rng(9), panel(40, 50, k=1, drift=1.0)
+    common = 1.5 * rng.normal(size=(50, 1))
+    y += common.cumsum(axis=0) if lasting else common
+    joint, alone = fit(y, x), fit(y, x, sigma="diagonal")
+    ratio = np.mean(joint.forecasts_error[1:] ** 2) / np.mean(alone.forecasts_error[1:] ** 2)
+    assert joint.noise.estimation.lasting == lasting and ratio < (1.02 if lasting else 0.95)
+
+
+def test_the_summary_and_the_pictures_say_what_was_learnt():
+    results = fit(*panel(13, 20)[:2], volatility=0.9)
+    text = str(results.summary())
+    assert "with a learnt start" in text and "decay 0.9" in text and "at its posterior mean" in text
+    assert "errors of changing variance" in results.plot(["y0"]).get_suptitle()
+    (axes,) = results.plot(["y3"], kind="volatility").axes
+    assert_close(axes.lines[0].get_ydata(), results.volatility["y3"])
+    assert len(results.plot(kind="volatility").axes) == 1
+    pyplot.close("all")
 
 
 def test_a_panel_may_have_more_regressors_than_periods():

@@ -1,4 +1,4 @@
-"""Regressions freed of units and origins: y and each regressor are centred, given an intercept, and scaled.
+"""PooledFit freed of units and origins: y and each regressor are centred, given an intercept, and scaled.
 
 Unlike the orthonormal form of `estimation.standard`, this keeps each coefficient's identity, so that
 coefficients of one name can be compared across equations.

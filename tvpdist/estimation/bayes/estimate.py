@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.bayes.fit import BayesTask, Population, Regressions, Volatility
+from tvpdist.estimation.bayes.fit import BayesTask, PooledFit, Population, Volatility
 from tvpdist.estimation.bayes.minnesota import minnesota_for
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
 from tvpdist.linalg.blas_threads import one_thread
@@ -53,7 +53,7 @@ def minnesota_evidence(panel: Panel) -> float:
     """
     request = EstimationTask(panel, "diagonal", np.zeros(panel.layout.offsets[-1], bool), None, None)
     with one_thread():
-        fitted = Regressions(_task(request, Volatility()))
+        fitted = PooledFit(_task(request, Volatility()))
         for _ in range(3):
             fitted.update_start()
             fitted.refilter(Volatility())
@@ -81,21 +81,21 @@ def _run(function: Any, task: BayesTask, shared: Any, place: Workplace) -> Any:
 
 def _learn(task: BayesTask, with_errors: bool) -> tuple[Population, Fits]:
     with one_thread():
-        fitted = Regressions(task).converge()
+        fitted = PooledFit(task).converge()
         return fitted.common, _fits(fitted, with_errors)
 
 
 def _apply(task: BayesTask, shared: tuple[Population, bool]) -> Fits:
     population, with_errors = shared
     with one_thread():
-        return _fits(Regressions(task, population).converge(), with_errors)
+        return _fits(PooledFit(task, population).converge(), with_errors)
 
 
-def _llf(fitted: Regressions) -> Floats:
+def _llf(fitted: PooledFit) -> Floats:
     return fitted.llf(fitted.volatility) - fitted.data.observed * np.log(fitted.data.y_units.size)
 
 
-def _fits(fitted: Regressions, with_errors: bool) -> Fits:
+def _fits(fitted: PooledFit, with_errors: bool) -> Fits:
     data, fits = fitted.data, Fits.empty(fitted.task.panel, with_errors, with_start=True)
     found = fits.equations
     found["variance"] = fitted.level * data.y_units.size**2 / data.scaling

@@ -78,7 +78,7 @@ class Population(NamedTuple):
     tightness: Floats  # (2,)
 
 
-class Regressions:
+class PooledFit:
     """The estimates so far, in standard units."""
 
     def __init__(self, task: BayesTask, population: Population | None = None) -> None:
@@ -192,7 +192,7 @@ class Regressions:
         first, starts = np.empty((2, len(self.mean))), self.data.layout.offsets[:-1]
         track, observed = self.track(volatility, first), self.data.observed
         self.sites = start.sites(self.mean, self.variance, *first)
-        self.shape = track.variance / self.level[:, None]
+        self.precision = np.nan_to_num(1 / track.spread)
         # The start uses up this many degrees of freedom, and this much of the sum of squares (MacKay).
         used = np.add.reduceat((1 - first[1] / self.variance).clip(0, 1), starts)
         of_start = np.add.reduceat((first[0] - self.mean) ** 2 / self.variance, starts)
@@ -202,7 +202,8 @@ class Regressions:
         if volatility.decay < 1:
             # The level is the errors' mean square. That says little of it where the drift hides them.
             share = np.nansum(track.variance * self.data.known / track.spread, axis=1) / observed.clip(1)
-            factor = factor ** (1 - share) * np.nansum(track.energy, axis=1) / observed.clip(1) / self.level
+            mean_square = np.nansum(track.energy, axis=1) / observed.clip(1)
+            factor = factor ** (1 - share) * (mean_square / self.level) ** share
         own = self.level * factor
         self._pool_variances(np.log(own.clip(FLOOR / 100)), freedom)
 
@@ -239,30 +240,35 @@ class Regressions:
         track = self.track(volatility)
         return -0.5 * (np.log(2 * np.pi * track.spread) + track.errors**2).sum(axis=1, where=self.data.seen.T)
 
-    def _compare(self, ratios: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    def _compare(
+        self, ratios: Floats, variances: Floats, of_means: Flags | bool = False
+    ) -> tuple[Floats, Floats]:
         """Log-likelihoods and error variances (G, m), for (K, m) ratios and variances of the start.
 
         A common factor of all variances is integrated out. Each model begins with the present one-step
-        variance, so that the factor is near 1 and hardly changes the start.
+        variance, so that the factor is near 1 and hardly changes the start. Where `of_means`, it is
+        the quasi-likelihood of the point forecasts, which holds their variances as they are now.
         """
         present = self._one_step(self.coefficient_ratios()[:, None])
         errors = self.level[:, None] * present / self._one_step(ratios)
-        steps, (logs, squares) = ratios * errors[self.owners], np.empty((2, *errors.shape))
+        steps, sums = ratios * errors[self.owners], np.empty((3, *errors.shape))
         for batch in self.data.batches:
             rows, columns = batch.equations, batch.columns
-            data = batch.data._replace(known=batch.data.known * self.shape[rows])
             most = 16 * max(_CACHED // (16 * columns.shape[1] ** 2), 1)
             for first in range(0, errors.shape[1], most):
                 some = slice(first, first + most)
                 arrays = variances[columns, some], steps[columns, some], errors[rows, some]
                 spreads, moves, noises = map(np.ascontiguousarray, arrays)
-                models = Candidates(self.mean[columns], spreads, moves, noises, batch.steps)
-                found = np.empty((2, *models.error.shape))
-                compare(data, models, *found)
-                logs[rows, some], squares[rows, some] = found
+                models = Candidates(
+                    self.mean[columns], spreads, moves, noises, batch.steps, self.common.volatility
+                )
+                found = np.empty((3, *models.error.shape))
+                compare(batch.data, models, self.precision[rows], found)
+                sums[:, rows, some] = found
         # One made-up observation at the present variance keeps the factor finite in the shortest series.
-        freedom, squares = self.freedom[:, None] + 1, squares + 1
-        return -0.5 * (logs + freedom * np.log(squares)), errors * squares / freedom
+        freedom, logs, squares, weighted = self.freedom[:, None] + 1, sums[0], sums[1] + 1, sums[2] + 1
+        deviance = np.where(of_means, freedom * np.log(weighted), logs + freedom * np.log(squares))
+        return -0.5 * deviance, errors * squares / freedom
 
     def _one_step(self, ratios: Floats) -> Floats:
         """About F / σ² in the steady state: each coefficient adds what it would to a local level."""
@@ -278,7 +284,11 @@ class Regressions:
         moving = np.flatnonzero(self.drifting)
         ratios[moving, self.direction[moving]] = np.outer(self.weight[moving], grid.nodes)
         ratios = ratios.reshape(len(ratios), -1)
-        llf, variances = self._compare(ratios, np.broadcast_to(self.variance[:, None], ratios.shape))
+        # Drift in a VAR's lags makes the one-step variance grow with the series' level, as volatility often
+        # does. So there the drift has to earn its place by better point forecasts.
+        of_lags = np.isin(self.direction_names, self.names[self.lags]).repeat(len(grid.nodes), axis=1)
+        start_variances = np.broadcast_to(self.variance[:, None], ratios.shape)
+        llf, variances = self._compare(ratios, start_variances, of_lags)
         informed = ~self.exact & (self.data.observed > 1)
         # The prior has the factor σ / √(σ² + Σ drift). That rules out a fit without error,
         # which the likelihood alone cannot do, since it levels off as σ² → 0.
@@ -299,7 +309,9 @@ class Regressions:
         # All ratios move at once, so regressors that compete for the same drift would trade it back and
         # forth. A ratio that turns round goes only part of the way.
         self._pace = np.where(moves * self._moves < 0, self._pace / 2, np.minimum(1.5 * self._pace, 1.0))
+        before = self._one_step(self.coefficient_ratios()[:, None])
         self.ratios, self._moves = self.ratios * np.exp(self._pace * moves), moves
+        self.level = self.level * (before / self._one_step(self.coefficient_ratios()[:, None]))[:, 0]
         return _size(moves[active])
 
     def update_start(self) -> float:
@@ -371,7 +383,7 @@ class Regressions:
         total = np.add.reduceat(self.variance * self.lags, self.data.layout.offsets[:-1])
         self.weight = np.where(self.lags, self.variance / total[self.owners], 1.0)
 
-    def converge(self) -> "Regressions":
+    def converge(self) -> "PooledFit":
         """The volatility is chosen first, while the drift is slow, and again once the drift has settled."""
         choosing = self.learning and self.task.volatility is None
         self.update_start()

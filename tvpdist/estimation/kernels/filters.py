@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.linalg._jit.compiled import kernel
+from tvpdist.linalg._jit.compiled import inlined, kernel
 
 #: A variance that moves stays above this share of its level, however long y is fitted exactly.
 LEAST_VARIANCE = 1e-6
@@ -33,6 +33,8 @@ class Candidates(NamedTuple):
     error: Floats  # (n, m)
     #: (n, k, k): column j is how step j moves the coefficients; (n, 0, 0) for the identity.
     steps: Floats
+    #: The decay, the slow decay and the slow weight, as in `Recursion`. Each `error` is a level.
+    volatility: Floats
 
 
 class FilterState(NamedTuple):
@@ -62,15 +64,31 @@ class Track(NamedTuple):
     energy: Floats  # E[ε² | data so far]
 
 
+@inlined
+def _blend(quick: float, slow: float, slow_weight: float, level: float) -> float:
+    return max(quick + slow_weight * (slow - quick), LEAST_VARIANCE * level)
+
+
+@inlined
+def _energy(variance: float, share: float, square: float) -> float:
+    """E[ε² | data so far], from the error's share h / F of the innovation's variance, and v² / F."""
+    return variance * (share * square + 1.0 - share)
+
+
 @kernel
-def compare(data: Series, models: Candidates, logs: Floats, squares: Floats) -> None:
-    """Σ log F and Σ v²/F of every model, each (n, m). Only lower triangles are kept."""
+def compare(data: Series, models: Candidates, weights: Floats, sums: Floats) -> None:
+    """`sums`, (3, n, m), receives every model's Σ log F, Σ v²/F and Σ v² · weights."""
+    logs, squares, weighted = sums[0], sums[1], sums[2]
     count, periods, k = data.z.shape
     m, coupled = models.error.shape[1], models.steps.shape[1] > 0
     cov, drift = np.empty((k, k, m)), np.empty((k, k, m))
     mean, pull, gain = np.empty((k, m)), np.empty((k, m)), np.empty(m)
     innovation, spread, product = np.empty(m), np.empty(m), np.empty(m)
+    quick, slow, variance, energy = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    decay, slow_decay, slow_weight = models.volatility[0], models.volatility[1], models.volatility[2]
     for n in range(count):
+        for c in range(m):
+            quick[c] = slow[c] = models.error[n, c]
         for i in range(k):
             for j in range(i + 1):
                 for c in range(m):
@@ -83,9 +101,11 @@ def compare(data: Series, models: Candidates, logs: Floats, squares: Floats) -> 
             for c in range(m):
                 mean[i, c] = models.mean[n, i]
         for c in range(m):
-            logs[n, c], squares[n, c], product[c] = 0.0, 0.0, 1.0
+            logs[n, c], squares[n, c], weighted[n, c], product[c] = 0.0, 0.0, 0.0, 1.0
         for t in range(periods):
-            y, known = data.y[n, t], data.known[n, t]
+            y, known, weight = data.y[n, t], data.known[n, t], weights[n, t]
+            for c in range(m):
+                variance[c] = energy[c] = _blend(quick[c], slow[c], slow_weight, models.error[n, c])
             if not math.isnan(y):
                 for i in range(k):
                     zi = data.z[n, t, i]
@@ -105,10 +125,16 @@ def compare(data: Series, models: Candidates, logs: Floats, squares: Floats) -> 
                         innovation[c] -= mean[i, c] * zi
                         spread[c] += pull[i, c] * zi
                 for c in range(m):
-                    total = abs(spread[c]) + models.error[n, c] * known
+                    total = abs(spread[c]) + variance[c] * known
                     product[c] *= total
                     spread[c] = 1.0 / total
-                    squares[n, c] += innovation[c] * innovation[c] * spread[c]
+                for c in range(m):
+                    square = innovation[c] * innovation[c]
+                    squares[n, c] += square * spread[c]
+                    weighted[n, c] += square * weight
+                for c in range(m):
+                    square = innovation[c] * innovation[c] * spread[c]
+                    energy[c] = _energy(variance[c], variance[c] * known * spread[c], square)
                 for i in range(k):
                     for c in range(m):
                         gain[c] = pull[i, c] * spread[c]
@@ -120,6 +146,9 @@ def compare(data: Series, models: Candidates, logs: Floats, squares: Floats) -> 
                 for j in range(0 if coupled else i, i + 1):
                     for c in range(m):
                         cov[i, j, c] += drift[i, j, c]
+            for c in range(m if decay < 1.0 else 0):
+                quick[c] += (1.0 - decay) * (energy[c] - quick[c])
+                slow[c] += (1.0 - slow_decay) * (energy[c] - slow[c])
             if t % 16 == 15 or t == periods - 1:  # a logarithm costs as much as a period
                 for c in range(m):
                     logs[n, c] += math.log(product[c])
@@ -144,7 +173,7 @@ def follow(data: Series, state: FilterState, rule: Recursion, track: Track, firs
             for j in range(k):
                 cross[i, j] = cov[i, j]
         for t in range(periods):
-            h = max(quick + rule.slow_weight * (slow - quick), LEAST_VARIANCE * rule.level[n])
+            h = _blend(quick, slow, rule.slow_weight, rule.level[n])
             track.variance[n, t], innovation, energy = h, data.y[n, t], h
             if math.isnan(innovation):
                 track.errors[n, t] = track.spread[n, t] = track.energy[n, t] = math.nan
@@ -179,7 +208,7 @@ def follow(data: Series, state: FilterState, rule: Recursion, track: Track, firs
                     mean[i] += gain * error
                     for j in range(k):
                         cov[i, j] += drift[i, j] - gain * pull[j]
-                energy = h * (share * error * error + 1.0 - share)
+                energy = _energy(h, share, error * error)
                 track.errors[n, t], track.spread[n, t], track.energy[n, t] = error, spread, energy
             quick += (1.0 - rule.decay) * (energy - quick)
             slow += (1.0 - rule.slow_decay) * (energy - slow)
