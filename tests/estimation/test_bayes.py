@@ -18,6 +18,7 @@ from tvpdist.estimation import held_out, partitions, separate
 from tvpdist.estimation.bayes import estimate
 from tvpdist.estimation.kernels.filters import Candidates, Series, compare
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
@@ -84,8 +85,7 @@ def test_pooling_finds_each_regressors_drift_and_bands_cover():
     assert 0.08 < found[:, 1].mean() < 0.125 and 0.9 < results.noise.sigma.mean() < 1.1
     assert 0.93 < coverage(results, paths) < 0.975
     assert record.still == ("x2",) and record.volatility is None and "No sign of drift" in str(record)
-    with pytest.warns(RuntimeWarning, match='use estimator="bayes"'):
-        rival = TVPSUR(y, x).fit("diagonal")
+    rival = TVPSUR(y, x).fit("diagonal")
     assert np.mean((results.params - paths) ** 2) < 0.9 * np.mean((rival.params - paths) ** 2)
 
 
@@ -117,8 +117,17 @@ def test_variances_follow_a_change_that_is_not_taken_for_drift():
     assert drifts(results.noise).mean() < 1e-3
 
 
+def test_maximum_likelihood_names_the_estimator_that_keeps_every_error():
+    model = TVPSUR.from_long(EXAMPLES / "grunfeld.csv", "firm", "year", "invest", ["value", "capital"])
+    with pytest.warns(RuntimeWarning, match='use estimator="bayes"'):
+        model.estimate_noise()
+    results = model.fit(estimator="bayes")
+    one_step = results.forecasts_error / results.standardized_forecasts_error
+    assert (results.volatility / one_step).iloc[-1].min() > 0.25
+
+
 def test_drift_in_a_var_does_not_swallow_the_volatility_of_interest_rates():
-    table = pd.read_csv(Path(__file__).parents[2] / "examples" / "us_macro.csv")
+    table = pd.read_csv(EXAMPLES / "us_macro.csv")
     found = TVPSUR.from_var(table[["infl", "unemp", "tbilrate"]][1:], 4).fit(estimator="bayes").volatility
     in_1981, in_2005 = found["tbilrate"].iloc[[85, 180]]
     assert in_1981 > 2 and in_2005 < 0.4
