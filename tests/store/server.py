@@ -16,6 +16,7 @@ BUCKET, KEY, SECRET = "tests", "dummy-access-key", "dummy-secret-key"
 #: With these and an endpoint, botocore looks for nothing on this machine or beyond it.
 ISOLATED = {
     "AWS_EC2_METADATA_DISABLED": "true",
+    "no_proxy": "127.0.0.1",
     "AWS_CONFIG_FILE": os.devnull,
     "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
 }
@@ -51,6 +52,7 @@ class SeaweedFS:
         self.options = {"endpoint_url": self.endpoint, "key": KEY, "secret": SECRET}
         self.environment = ISOLATED | {
             "AWS_ENDPOINT_URL": self.endpoint,
+            "AWS_ENDPOINT_URL_S3": self.endpoint,
             "AWS_ACCESS_KEY_ID": KEY,
             "AWS_SECRET_ACCESS_KEY": SECRET,
         }

@@ -183,13 +183,14 @@ def test_an_outage_is_not_taken_for_damage(bucket, monkeypatch):
 
 
 def test_a_signal_ends_the_wait_for_a_store_that_does_not_answer(bucket, monkeypatch, caplog):
-    attempts = []
+    attempts, write = [], type(MEMORY).pipe_file
 
-    def unanswered(self, path, *_):
-        if "status.json" not in path:
-            attempts.append(path)
-            if len(attempts) == 2:
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+    def unanswered(self, path, content):
+        if "status.json" in path:
+            return write(self, path, content)
+        attempts.append(path)
+        if len(attempts) == 2:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
         raise TimeoutError
 
     with monkeypatch.context() as patch, pytest.raises(Stopped, match="SIGTERM"):

@@ -9,6 +9,7 @@ import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.config
+import fsspec
 import numpy as np
 import pandas as pd
 import psutil
@@ -40,6 +41,9 @@ def server(tmp_path_factory):
     program()
     made = SeaweedFS(tmp_path_factory.mktemp("seaweedfs"))
     with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            patch.delenv(name)
+        patch.delitem(fsspec.config.conf, "s3", raising=False)
         for name, value in (ISOLATED | {"AWS_ENDPOINT_URL": made.endpoint}).items():
             patch.setenv(name, value)
         made.start()
@@ -78,11 +82,12 @@ class Route:
         columns = {"y": case.y.ravel(), "x": np.stack(case.x, axis=1)[..., 1].ravel()}
         table = pd.DataFrame(columns, pd.MultiIndex.from_product([range(2000, 2010), range(count)]))
         table.rename_axis(["year", "firm"]).reset_index().to_parquet(self.data, storage_options=self.options)
-        self.expected = TVPSUR(case.y, case.x).smooth(self.noise)
+        self.job = {"dense": "filter", "factor": "smooth"}[name]
+        self.expected = getattr(TVPSUR(case.y, case.x), self.job)(self.noise)
 
-    def smooth(self, store, **options):
+    def run(self, store, **options):
         model = TVPSUR.from_long(self.data, **COLUMNS, storage_options=self.options)
-        return model.smooth(self.noise, store=store, storage_options=self.options, **options)
+        return getattr(model, self.job)(self.noise, store=store, storage_options=self.options, **options)
 
     def assert_right(self, store):
         results = tvpdist.load(store, self.options)
@@ -107,7 +112,7 @@ def test_a_worker_is_killed(routes, route, workers, place, monkeypatch):
     workers.wait_for_workers(2)
     victim = psutil.Process(min(workers.run(os.getpid).values()))
     at_commit(monkeypatch, 1, victim.kill)
-    routes[route].smooth(place, client=workers, stripes=3, checkpoint_every=4)
+    routes[route].run(place, client=workers, stripes=2, checkpoint_every=4)
     assert not psutil.wait_procs([victim], timeout=30)[1]
     routes[route].assert_right(place)
 
@@ -116,7 +121,8 @@ def test_a_worker_is_killed(routes, route, workers, place, monkeypatch):
 def test_the_coordinator_is_killed(server, routes, route, workers, place, monkeypatch):
     routes[route].noise.save(f"{place}.json", server.options)
     words = ["fit", routes[route].data, *(f"--{role}={name}" for role, name in COLUMNS.items())]
-    words += ["--noise", f"{place}.json", "--out", place, "--checkpoint-every", "4", "--stripes", "3"]
+    words += ["--noise", f"{place}.json", "--out", place, "--checkpoint-every", "4", "--stripes", "2"]
+    words += system.JOBS[routes[route].job]
     words += ["--scheduler", workers.scheduler.address, "--storage-option", f"endpoint_url={server.endpoint}"]
     for name, value in server.environment.items():
         monkeypatch.setenv(name, value)
@@ -153,7 +159,7 @@ def test_a_second_writer_is_refused(server, place, monkeypatch):
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_damaged_object_is_an_error_and_is_computed_again(server, routes, route, place, tmp_path):
-    routes[route].smooth(place)
+    routes[route].run(place)
     key, file = f"{place}/params/c/0/0", tmp_path / "chunk"
     sound = server.files.cat_file(key)
     for damage in DAMAGES:
@@ -163,13 +169,13 @@ def test_a_damaged_object_is_an_error_and_is_computed_again(server, routes, rout
         with pytest.raises(StoreError, match="damaged.*params/c/0/0"):
             tvpdist.load(place, server.options)
     with pytest.warns(UserWarning, match="damaged"):
-        routes[route].smooth(place)
+        routes[route].run(place)
     routes[route].assert_right(place)
 
 
 def test_credentials_reach_no_object_log_or_message(server, routes, place, caplog):
     with caplog.at_level(logging.DEBUG, "tvpdist"):
-        results = routes["dense"].smooth(f"{place}/run")
+        results = routes["dense"].run(f"{place}/run")
     results.state.save(f"{place}/state", server.options)
     results.noise.save(f"{place}/noise", server.options)
     assert (tvpdist.load(f"{place}/state", server.options).params == results.state.params).all()
@@ -212,9 +218,22 @@ def test_workers_read_a_sorted_table_from_the_run(server, routes, workers, place
 
 
 def test_a_listing_goes_past_its_first_page(server, place):
-    names = [f"{number:04d}" for number in range(1003)]
-    server.files.pipe({f"{place}/{name}": b"" for name in names}, batch_size=10)
-    assert locate(place, server.options).names() == sorted(locate(place, server.options).files()) == names
+    """Pages hold 1,000 objects unless fewer are asked for, as here."""
+    folder, names, pages = locate(place, server.options) / "a", list("01234"), []
+    server.files.pipe({f"{place}/{name}": b"" for name in ["ab", *(f"a/{name}" for name in names)]})
+
+    def shorten(params, **_):
+        params["MaxKeys"] = 2
+        pages.append(params.get("ContinuationToken"))
+
+    events = folder.store.request("connect", lambda files: files.s3.meta.events)
+    events.register("provide-client-params.s3.ListObjectsV2", shorten)
+    try:
+        assert folder.names() == sorted(folder.files()) == names and any(pages)
+        folder.remove()
+    finally:
+        events.unregister("provide-client-params.s3.ListObjectsV2", shorten)
+    assert list(folder.parent.files()) == ["ab"]
 
 
 def test_the_server_is_killed_and_restarted_in_mid_run(server, routes, workers, place, monkeypatch, caplog):
@@ -227,13 +246,13 @@ def test_the_server_is_killed_and_restarted_in_mid_run(server, routes, workers, 
         if next(commits[sink.root.name]) == 0:
             halfway.wait(200)
 
-    def smooth(name):
-        routes[name].smooth(f"{place}/{name}", client=workers, stripes=3, checkpoint_every=4)
+    def run(name):
+        routes[name].run(f"{place}/{name}", client=workers, stripes=2, checkpoint_every=4)
 
     monkeypatch.setattr(StoredSink, "commit", committed)
     before = server.process
     with ThreadPoolExecutor() as pool:
-        list(pool.map(smooth, ROUTES))
+        list(pool.map(run, ROUTES))
     assert before.returncode == -signal.SIGKILL
     for name in ROUTES:
         routes[name].assert_right(f"{place}/{name}")

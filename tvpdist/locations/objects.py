@@ -70,11 +70,10 @@ class ObjectLocation(Location):
         return sorted({name for key in listed if (name := self._relative(key).rstrip("/"))})
 
     def files(self) -> dict[str, FileInfo]:
-        listed = self._ask(lambda system: system.find(self.key, detail=True), dict[str, Any]())
         return {
             name: FileInfo(info["size"], info.get("ETag") or info.get("md5Hash"))
-            for key, info in listed.items()
-            if (name := self._relative(key)) and not name.endswith("/")  # consoles make such "folders"
+            for name, info in self._found().items()
+            if name
         }
 
     def read(self) -> bytes:
@@ -112,8 +111,7 @@ class ObjectLocation(Location):
 
     def remove(self) -> None:
         """One by one, since fsspec's `rm` expands wildcards in names and passes over failures."""
-        listed = self._ask(lambda system: system.find(self.key), list[str]())
-        self.each(lambda key: (self / self._relative(key)).unlink(), [k for k in listed if k[-1] != "/"])
+        self.each(lambda name: (self / name).unlink(), self._found())
 
     def make_folder(self) -> None:
         pass
@@ -126,6 +124,19 @@ class ObjectLocation(Location):
             return super().each(action, items)
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
             return list(pool.map(action, items))
+
+    def _found(self) -> dict[str, Any]:
+        """What is known of this file, under the name "", or of those in this folder."""
+
+        def find(system: Any) -> dict[str, Any]:
+            parent, _, name = self.key.rpartition("/")
+            if not (self.store.is_s3 and self.parts):
+                return system.find(self.key, detail=True)
+            found = system.find(parent, prefix=name, detail=True)  # one request, where nothing is there
+            return {key: info for key, info in found.items() if f"{key}/".startswith(f"{self.key}/")}
+
+        listed = self._ask(find, dict[str, Any]())
+        return {self._relative(key): info for key, info in listed.items() if not key.endswith("/")}
 
     def _relative(self, key: str) -> str:
         return key.lstrip("/").removeprefix(self.key.lstrip("/")).lstrip("/")
