@@ -270,3 +270,13 @@ def test_a_writer_that_was_cut_off_writes_nothing_after_its_successor(bucket, br
 def test_credentials_on_a_command_line_are_refused_and_not_echoed(bucket, words):
     refused = tvpdist_here(*words)
     assert refused.exit_code == 2 and "environment" in refused.output and "hunter2" not in refused.output
+
+
+def test_a_job_script_holds_the_address_and_no_credentials(bucket, tmp_path, monkeypatch):
+    for name in ("AWS_SECRET_ACCESS_KEY", "FSSPEC_S3_SECRET"):
+        monkeypatch.setenv(name, "hunter2")
+    fit = [*system.fit_command(tmp_path, "filter"), "--out", f"{bucket}/run.zarr"]
+    shown = tvpdist_here("submit", "slurm", "--workers", "1", "--dry-run", "--", *fit)
+    assert shown.exit_code == 0, shown.output
+    assert f"{bucket}/run.zarr" in shown.stdout and str(Path.cwd() / "run.zarr.log") in shown.stdout
+    assert "hunter2" not in shown.output
