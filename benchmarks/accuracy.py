@@ -115,7 +115,6 @@ def main() -> None:
     methods = ["tvpdist", "statsmodels", "NumPy covariance form"]
     rows = ([name, *scores(system)] for name, system in hard_cases())
     common.print_table(["case", *methods], rows, "Hard cases")
-    # With 90 regressors, tvpdist filters in blocks of periods.
     sweeps = [
         *sweep(3, [10.0**-power for power in range(0, 11, 2)]),
         *sweep(90, [] if quick else [1, 1e-4, 1e-8]),

@@ -1,7 +1,7 @@
 """The textbook Kalman filter in plain NumPy, using the block structure of the regressors.
 
-It needs about a third of tvpdist's flops. It subtracts covariances, and so loses twice as many digits
-as the condition number has; and it has no exact diffuse start.
+It subtracts covariances in the user's own units, unmonitored, and so loses twice as many digits as the
+condition number has; and it has no exact diffuse start.
 """
 
 import numpy as np

@@ -6,7 +6,6 @@ asked for the estimates and their covariances alone, which is faster than its de
 
 import time
 import tracemalloc
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -19,11 +18,11 @@ from benchmarks import common
 from benchmarks.common import Simulated, disagreement, print_table, seconds_text
 from benchmarks.covariance_form import covariance_filter
 from tvpdist.memory import size_text
-from tvpdist.methods.dense.costs import period_flops
+from tvpdist.methods.dense.costs import covariance_flops
 
-AGREEMENT = 1e-7  # statsmodels' exact diffuse start keeps no more than this on these systems
+AGREEMENT = 1e-10
 SETTLE = 0.15  # seconds for which OpenBLAS's threads go on spinning after a call
-BUDGET = 3.0  # seconds for which a quick pair of calls is repeated
+BUDGET = 1.5  # seconds for which a quick pair of calls is repeated
 
 
 class Row(NamedTuple):
@@ -31,8 +30,6 @@ class Row(NamedTuple):
     equations: int
     regressors: int
     periods: int
-    #: The multiples of statsmodels' speed to reach, on one thread and on two.
-    targets: tuple[float, float]
 
     @property
     def size(self) -> int:
@@ -42,26 +39,27 @@ class Row(NamedTuple):
     def label(self) -> list[str]:
         return ["smoother" if self.job == "smooth" else self.job, f"{self.equations}, {self.size}"]
 
-    def system(self, prior: bool) -> Simulated:
-        """With no prior, the sample is long enough to go well beyond the periods that identify β."""
-        periods = self.periods if prior else max(self.periods, self.regressors + self.periods // 2)
-        return common.simulate(self.equations, self.regressors, periods, prior=prior)
+    def system(self, prior: bool = True) -> Simulated:
+        return common.simulate(self.equations, self.regressors, self.periods, prior=prior)
 
 
 ROWS = [
-    Row("filter", 1, 3, 20_000, (2, 2)),
-    Row("filter", 3, 4, 10_000, (2, 2)),
-    Row("filter", 25, 4, 500, (1.8, 1.8)),
-    Row("filter", 100, 4, 100, (2.5, 2.5)),
-    Row("filter", 250, 4, 30, (4, 3.5)),
-    Row("filter", 500, 4, 12, (4.5, 4)),
-    Row("filter", 20, 81, 64, (20, 15)),
-    Row("smooth", 3, 4, 10_000, (1.5, 1.5)),
-    Row("smooth", 100, 4, 60, (2.5, 2.5)),
-    Row("smooth", 250, 4, 20, (3, 3)),
+    Row("filter", 1, 3, 20_000),
+    Row("filter", 3, 4, 10_000),
+    Row("filter", 25, 4, 500),
+    Row("filter", 100, 4, 100),
+    Row("filter", 250, 4, 30),
+    Row("filter", 500, 4, 12),
+    Row("filter", 20, 81, 64),
+    Row("smooth", 3, 4, 10_000),
+    Row("smooth", 25, 4, 500),
+    Row("smooth", 100, 4, 60),
+    Row("smooth", 250, 4, 20),
+    Row("smooth", 20, 81, 20),
 ]
-#: Beyond this K, statsmodels' exact diffuse start takes minutes, and is run only on request.
-SLOW_START = 400
+#: For the cost of having no prior.
+STARTS = [Row("filter", 80, 4, 160), Row("smooth", 80, 4, 160), Row("filter", 20, 81, 160)]
+PARTS = ("filter", "smooth", "threads", "start", "short")
 
 
 class Measured(NamedTuple):
@@ -87,68 +85,77 @@ def measure(*calls: Callable[[], Any]) -> list[Measured]:
     return [Measured(s / len(a[0]), peak, a) for s, peak, a in zip(best, peaks, answers, strict=True)]
 
 
-def ours(system: Simulated, job: str, se: bool = True) -> Callable[[], Any]:
+def ours(system: Simulated, job: str, se: bool = True, **options: Any) -> Callable[[], Any]:
     run, noise = getattr(system.model(), job), system.noise()
 
     def call() -> tuple[np.ndarray, np.ndarray | None]:
-        results = run(noise, se=se, progress=False)
+        results = run(noise, se=se, progress=False, **options)
         return results.params.to_numpy(), results.bse.to_numpy() if se else None
 
     return call
 
 
-def checked(found: Measured, other: Measured, first: int = 0) -> float:
-    """The disagreement from period `first` on."""
-    worst = max(disagreement(a[first:], b[first:]) for a, b in zip(found.paths, other.paths, strict=True))
+def checked(found: Measured, other: Measured) -> float:
+    worst = max(disagreement(a, b) for a, b in zip(found.paths, other.paths, strict=True))
     if not worst < AGREEMENT:
         raise SystemExit(f"the answers differ by {worst:.1e}")
     return worst
 
 
 @cache
-def compare(row: Row, threads: int, prior: bool, rival: bool = True) -> list[Measured]:
-    """tvpdist, then statsmodels if it is to be run."""
-    system = row.system(prior)
-    calls = [ours(system, row.job)]
-    if rival:
-        calls.append(partial(common.statsmodels_paths, common.state_space(system), row.job))
+def compare(row: Row, threads: int) -> list[Measured]:
+    """tvpdist, then statsmodels."""
+    system = row.system()
     with common.threads(threads):
-        return measure(*calls)
+        return measure(
+            ours(system, row.job), partial(common.statsmodels_paths, common.state_space(system), row.job)
+        )
 
 
-def speed_rows(rows: list[Row], threads: int, prior: bool, full: bool) -> Iterator[list[Any]]:
+def speed_rows(rows: list[Row], threads: int) -> Iterator[list[Any]]:
     for row in rows:
-        if prior or full or row.size <= SLOW_START:
-            found, other = compare(row, threads, prior)
-            # Around its diffuse periods, statsmodels' smoothed standard errors are off dense GLS by 1e-5.
-            mark, difference = "", f"{checked(found, other, 0 if prior else row.regressors + 4):.0e}"
-        else:
-            found, other = compare(row, threads, prior, False)[0], compare(row, threads, True)[1]
-            mark, difference = " †", "not run"
-        ratio, target = other.seconds / found.seconds, row.targets[threads - 1]
-        verdict = [f"{target}×", "met" if ratio >= target else "missed"] if prior else []
-        times = period_text(found.seconds), period_text(other.seconds) + mark
-        yield [*row.label, len(found.paths[0]), *times, f"{ratio:.1f}×", *verdict, difference]
+        found, other = compare(row, threads)
+        times, ratio = (period_text(found.seconds), period_text(other.seconds)), other.seconds / found.seconds
+        memory = size_text(found.memory), size_text(other.memory)
+        yield [*row.label, row.periods, *times, f"{ratio:.1f}×", *memory, f"{checked(found, other):.0e}"]
 
 
 def period_text(seconds: float) -> str:
     return f"{seconds * 1e6:.3g} µs" if seconds < 0.9995e-3 else seconds_text(seconds)
 
 
-def baseline_rows(rows: list[Row]) -> Iterator[list[Any]]:
-    for row in (row for row in rows if row.job == "filter"):
-        found, other = compare(row, 1, True)
+def form_rows(rows: list[Row]) -> Iterator[list[Any]]:
+    """The filter in its other setting and in plain NumPy, and its rate beside that of a matrix product."""
+    with common.threads(1):
+        peak = common.dgemm_rate()
+    for row in rows:
+        found, system = compare(row, 1)[0], row.system()
+        # The orthogonal steps cost the same in every period, so a few tell their time.
+        few = row._replace(periods=min(row.periods, max(6, 10**10 // row.size**3))).system()
         with common.threads(1):
-            (plain,) = measure(partial(covariance_filter, row.system(True)))
+            (plain,) = measure(partial(covariance_filter, system))
+            orthogonal = common.timed(ours(few, row.job, arithmetic="orthogonal"), 0.5)[0] / len(few.y)
         checked(found, plain)
-        times = (period_text(each.seconds) for each in (found, other, plain))
-        yield [row.label[1], *times, f"{plain.seconds / found.seconds:.2f}×"]
+        ratios = (f"{seconds / found.seconds:.1f}×" for seconds in (orthogonal, plain.seconds))
+        yield [
+            row.label[1],
+            *ratios,
+            f"{covariance_flops(row.equations, row.size) / found.seconds / peak:.0%}",
+        ]
+
+
+def start_rows(rows: list[Row]) -> Iterator[list[Any]]:
+    for row in rows:
+        with common.threads(1):
+            known, unknown = measure(*(ours(row.system(prior), row.job) for prior in (True, False)))
+        times = (seconds_text(each.seconds * row.periods) for each in (known, unknown))
+        yield [*row.label, row.periods, *times, f"{unknown.seconds / known.seconds:.2f}×"]
 
 
 def short_rows(rows: list[Row]) -> Iterator[list[Any]]:
     """Whole calls, where checking the input and labelling the results take much of the time."""
     for row in (row._replace(periods=count) for row in rows if row.size <= 12 for count in (200, 2000)):
-        system = row.system(True)
+        system = row.system()
         lean = partial(common.statsmodels_paths, common.state_space(system), row.job)
         default = getattr(common.state_space(system), row.job)
         with common.threads(1):
@@ -157,88 +164,72 @@ def short_rows(rows: list[Row]) -> Iterator[list[Any]]:
 
 
 def means_rows(rows: list[Row]) -> Iterator[list[Any]]:
-    for row in (row for row in rows if row.job == "smooth"):
-        system = row.system(True)
-        with common.threads(1):
-            means, filtered = measure(ours(system, "smooth", se=False), ours(system, "filter"))
-        if not disagreement(means.paths[0], compare(row, 1, True)[1].paths[0]) < AGREEMENT:
-            raise SystemExit("the smoothed means differ from statsmodels'")
-        times = period_text(means.seconds), period_text(filtered.seconds)
-        yield [row.label[1], *times, f"{means.seconds / filtered.seconds:.2f}×", "1.3×"]
-
-
-def rate_rows(rows: list[Row]) -> Iterator[list[Any]]:
-    """The flops are the least that a period needs; the first period has no drift."""
-    for threads in (1, 2):
-        with common.threads(threads):
-            peak = common.dgemm_rate()
-        for row in (row for row in rows if row.job == "filter" and row.regressors == 4 and row.size >= 100):
-            flops = period_flops(row.equations, row.size) - 2 * row.size**3 / 3 / row.periods
-            rate = flops / compare(row, threads, True)[0].seconds
-            yield [row.label[1], threads, f"{rate / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{rate / peak:.0%}"]
-
-
-def memory_rows(rows: list[Row]) -> Iterator[list[Any]]:
     for row in rows:
-        yield [*row.label, row.periods, *(size_text(each.memory) for each in compare(row, 1, True))]
+        whole, other = compare(row, 1)
+        with common.threads(1):
+            means = measure(ours(row.system(), "smooth", se=False))[0]
+        if not disagreement(means.paths[0], other.paths[0]) < AGREEMENT:
+            raise SystemExit("the smoothed means differ from statsmodels'")
+        yield [row.label[1], f"{means.seconds / whole.seconds:.0%}"]
 
 
 def plot(rows: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 0.42 * len(rows) + 1.2), layout="constrained")
+    figure = Figure(figsize=(7.5, 0.3 * len(rows) + 1.2), layout="constrained")
     axes, places = figure.subplots(), np.arange(len(rows))
-    for threads, shift, name in ((1, -0.2, "one thread"), (2, 0.2, "two threads")):
-        pairs = [compare(row, threads, True) for row in rows]
-        ratios = np.array([other.seconds / found.seconds for found, other in pairs])
-        bars = axes.barh(places + shift, ratios - 1, 0.38, left=1, label=name)
-        axes.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3, fontsize=8)
+    ratios = np.array([other.seconds / found.seconds for found, other in (compare(row, 1) for row in rows)])
+    bars = axes.barh(places, ratios - 1, 0.7, left=1)
+    axes.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3, fontsize=8)
     axes.set_yticks(places, [f"{row.label[0]}, G = {row.equations}, K = {row.size:,}" for row in rows])
     axes.set_xscale("log")
-    axes.set_xticks(ticks := [1, 2, 5, 10, 20, 50, 100], [f"{tick}×" for tick in ticks])
-    axes.set_xlabel("speed as a multiple of statsmodels', standard errors included")
+    axes.set_xticks(ticks := [1, 2, 5, 10, 20, 50, 100, 200], [f"{tick}×" for tick in ticks])
+    axes.set_xlabel("speed as a multiple of statsmodels', one thread, standard errors included")
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
     figure.savefig(path, dpi=130)
 
 
 def warm_up() -> None:
     """Compile and import whatever the timed calls use."""
-    system = common.simulate(2, 90, 50, prior=True)
+    system = common.simulate(2, 20, 50, prior=True)
     for job in ("filter", "smooth"):
-        ours(system, job)(), ours(system, job, se=False)()
+        ours(system, job)(), ours(replace(system, prior=None), job)()
         common.statsmodels_paths(common.state_space(replace(system, y=system.y[:2], x=system.x[:2])), job)
 
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument(
-        "--full", action="store_true", help="run statsmodels with no prior at every size (hours)"
-    )
-    parser.add_argument("--plot", type=Path, help="where to save a picture of the ratios")
+    parser.add_argument("--only", choices=PARTS, action="append", help="measure this part; may be repeated")
+    parser.add_argument("--plot", type=Path, help="where to save a picture of the ratios on one thread")
     options = parser.parse_args()
-    rows = [row for row in ROWS if row.size <= 100 or not options.quick]
+    rows, parts = [row for row in ROWS if row.size <= 100 or not options.quick], options.only or PARTS
+    filters, smoothers = ([row for row in rows if row.job == job] for job in ("filter", "smooth"))
     warm_up()
-    warnings.filterwarnings("ignore", "The univariate filtering approach")  # about outputs that are not used
-    print(f"{common.hardware()}. Times are per period.\n")
-    columns = ["job", "G, K", "T", "tvpdist", "statsmodels", "speed"]
-    for prior in (True, False):
-        for threads, words in ((1, "one thread"), (2, "two threads")):
-            header = [*columns, *["target", ""] * prior, "difference"]
-            title = f"{'With a' if prior else 'No'} prior, {words}"
-            print_table(header, speed_rows(rows, threads, prior, options.full), title)
-    if not options.full and any(row.size > SLOW_START for row in rows):
-        print("† statsmodels' time with a prior. Its exact diffuse start is far slower: see --full.\n")
-    header = ["G, K", "tvpdist", "statsmodels", "NumPy covariance form", "tvpdist's speed over NumPy's"]
-    print_table(header, baseline_rows(rows), "Beside a covariance-form filter, one thread")
-    header = ["job", "G, K", "T", "tvpdist", "statsmodels", "statsmodels with its default outputs"]
-    print_table(header, short_rows(rows), "Short samples, time of the whole call")
-    header = ["G, K", "smooth(se=False)", "filter", "cost", "target"]
-    print_table(header, means_rows(rows), "Smoothed means alone, one thread")
-    print_table(["G, K", "threads", "GFlop/s", "dgemm", "share"], rate_rows(rows), "The whole filter's rate")
-    header = ["job", "G, K", "T", "tvpdist", "statsmodels"]
-    print_table(header, memory_rows(rows), "The most memory allocated at once, results included")
+    print(f"{common.hardware()}. Times are per period; memory is the most allocated at once.\n")
+    columns = ["job", "G, K", "T", "tvpdist", "statsmodels", "speed", "memory", "statsmodels'", "difference"]
+    if "filter" in parts:
+        print_table(columns, speed_rows(filters, 1), "The filter, one thread")
+        header = [
+            "G, K",
+            'speed over arithmetic="orthogonal"',
+            "over the NumPy filter",
+            "share of dgemm's rate",
+        ]
+        print_table(header, form_rows(filters), "The filter beside other forms")
+    if "smooth" in parts:
+        print_table(columns, speed_rows(smoothers, 1), "The smoother, one thread")
+        print_table(["G, K", "time with se=False"], means_rows(smoothers), "Smoothed means alone")
+    if "threads" in parts:
+        print_table(columns, speed_rows([row for row in rows if row.equations >= 25], 2), "Two threads each")
+    if "start" in parts:
+        header = ["job", "G, K", "T", "with a prior", "with none", "cost"]
+        print_table(
+            header, start_rows(STARTS[: 1 if options.quick else None]), "The start, time of the whole call"
+        )
+    if "short" in parts:
+        header = ["job", "G, K", "T", "tvpdist", "statsmodels", "statsmodels with its default outputs"]
+        print_table(header, short_rows(rows), "Short samples, time of the whole call")
     if options.plot:
         plot(rows, options.plot)
 
