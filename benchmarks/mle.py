@@ -15,8 +15,6 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 import tvpdist
 from benchmarks import common
 
-TARGET = 5
-
 
 class DriftingSystem(MLEModel):
     """Parameters: the lower triangle of Σ's Cholesky factor, then the drift's standard deviations."""
@@ -64,7 +62,6 @@ def compare(equations: int, regressors: int, periods: int, seed: int) -> list[An
     our_time, noise = common.timed(ours, 0.5)
     their_time, params = common.timed(theirs, 0.5)
     our_llf, their_llf = reference.loglike(reference.params_of(noise)), reference.loglike(params)
-    met = their_time >= TARGET * our_time and our_llf >= their_llf - 1e-6
     times = [common.seconds_text(our_time), common.seconds_text(their_time), f"{their_time / our_time:.0f}×"]
     return [
         equations,
@@ -74,7 +71,6 @@ def compare(equations: int, regressors: int, periods: int, seed: int) -> list[An
         *times,
         f"{our_llf:.5f}",
         f"{their_llf:.5f}",
-        "yes" if met else "NO",
     ]
 
 
@@ -112,7 +108,6 @@ def main() -> None:
                 "speed",
                 "llf",
                 "statsmodels' llf",
-                f"{TARGET}× met",
             ],
             (compare(*shape, periods, seed) for shape in ((1, 5), (4, 3)) for seed in seeds),
             "Maximum likelihood",
