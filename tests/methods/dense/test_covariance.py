@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -10,9 +11,10 @@ from hypothesis import strategies as st
 
 import tvpdist
 from tests.compare import assert_close, assert_same_results, assert_same_run
-from tests.methods.dense.hazards import HAZARDS, both_ways, hazardous, own_rounding
+from tests.methods.dense.hazards import HAZARDS, both_ways, forms, hazardous, own_rounding
 from tests.simulate import drifting_case, random_case, shares
 from tvpdist.methods.dense.covariance import whole
+from tvpdist.methods.protocol import Job
 
 JOBS = [("filter", True), ("smooth", True), ("smooth", False)]
 DRIFTS = ["diagonal", "full", "singular", "zero", "coupled", "forgetting"]
@@ -106,6 +108,14 @@ def test_many_rejections_within_little_memory(kind, se):
     case.x[3][25::30, 1] = 1e4
     taken = agreed(case.checked(), kind, se, memory=1_200_000)
     assert not taken[25::30].any() and taken.mean() > 0.6
+    model = case.checked()
+    tracemalloc.start()
+    try:
+        paths = forms(model, Job(kind, se), memory=1_200_000)[0]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak - sum(path.nbytes for path in paths.values()) < 1_200_000
 
 
 def test_a_var_in_levels_with_a_tight_prior_gets_a_new_basis():
