@@ -133,7 +133,8 @@ def form_rows(rows: list[Row]) -> Iterator[list[Any]]:
         # The orthogonal steps cost the same in every period, so a few tell their time.
         few = row._replace(periods=min(row.periods, max(6, 10**10 // row.size**3))).system()
         with common.threads(1):
-            (plain,) = measure(partial(covariance_filter, system))
+            seconds, paths = common.timed(partial(covariance_filter, system))
+            plain = Measured(seconds / row.periods, 0, paths)
             orthogonal = common.timed(ours(few, row.job, arithmetic="orthogonal"), 0.5)[0] / len(few.y)
         checked(found, plain)
         ratios = (f"{seconds / found.seconds:.1f}×" for seconds in (orthogonal, plain.seconds))
