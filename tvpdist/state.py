@@ -16,7 +16,8 @@ from tvpdist.locations import Address, StorageOptions, locate
 from tvpdist.noise import Covariances, Noise, checked
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.timeline import time_text
-from tvpdist.readers.new_data import DATES_KEPT, Past, arriving, to_come
+from tvpdist.readers.new_data import arriving, to_come
+from tvpdist.readers.past import DATES_KEPT, Past
 from tvpdist.report import future
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.run.options import count

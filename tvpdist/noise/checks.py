@@ -10,8 +10,9 @@ from tvpdist.errors import InputError
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.forms import Blocks, by_equation, read_blocks
 from tvpdist.noise.given import Noise
+from tvpdist.noise.labelling import labelled
 from tvpdist.noise.matrices import check_finite, check_variances, covariances, numbers
-from tvpdist.noise.names import blocks_in_order, in_model_order, labelled
+from tvpdist.noise.names import blocks_in_order, in_model_order
 
 if TYPE_CHECKING:
     from tvpdist.panel.layout import Layout

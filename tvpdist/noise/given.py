@@ -17,9 +17,10 @@ from tvpdist.locations import StorageOptions, locate
 from tvpdist.noise import files
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.forms import Blocks, read_blocks
+from tvpdist.noise.labelling import labelled, ratios_by_equation
 from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.matrices import numbers
-from tvpdist.noise.names import Names, labelled, ratios_by_equation, scale_in_order
+from tvpdist.noise.names import Names, scale_in_order
 from tvpdist.noise.record import Estimation
 from tvpdist.panel.align import is_default, positions
 from tvpdist.panel.layout import Layout

@@ -117,12 +117,12 @@ def names_times(labels: pd.Index, past: pd.Index) -> bool:
     """Whether the labels of later rows can be times of the kind that the `past` has."""
     if is_default(labels) or is_ordered_kind(labels) != is_ordered_kind(past):
         return False
-    counters = are_counters(labels), are_counters(past)
-    return (
-        counters[0] == counters[1]
-        or {labels.dtype.kind, past.dtype.kind} <= set("iuf")
-        and (past.dtype.kind == "f" or labels.max() > past[-1])
-    )
+    if are_counters(labels) == are_counters(past):
+        return True
+    if labels.dtype.kind not in "iuf" or past.dtype.kind not in "iuf":
+        return False
+    # Counters look like years while they pass 2000.
+    return past.dtype.kind == "f" or past[-1] < labels.max() <= past[-1] + len(labels) + 100
 
 
 def horizons(labels: pd.Index | None, count: int, past: pd.Index, gaps: str | None) -> Timeline:

@@ -14,6 +14,7 @@ from tvpdist.panel.layout import Label, as_label, listed, repeated
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import Lags, checked_lags, lagged
 from tvpdist.readers import new_data
+from tvpdist.readers.past import Past
 from tvpdist.readers.query import Key, Query, are_tables
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.shapes import from_arrays, response_of
@@ -129,7 +130,7 @@ def from_files(
 
 def following(panel: Panel, y: Any, x: Any = None, **reading: Any) -> Panel:
     """The periods after `panel`: y and x shaped as for a model, or in `y` tables like the model's own."""
-    return new_data.following(new_data.Past.of(panel), y, x, **reading)
+    return new_data.following(Past.of(panel), y, x, **reading)
 
 
 def _recorded(panel: Panel, query: Query, reading: Reading, log: Log, roles: dict[str, Any]) -> Panel:

@@ -1,0 +1,190 @@
+"""Tables for a model that already exists: telling them from arrays, and reading them as its own were."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvpdist.errors import InputError
+from tvpdist.panel.align import is_default, same_rows
+from tvpdist.panel.frames import as_pandas, frame_of
+from tvpdist.panel.labelled import is_instance
+from tvpdist.panel.layout import INTERCEPTS, Layout
+from tvpdist.panel.panel import Panel
+from tvpdist.readers.names import folded
+from tvpdist.readers.new_arrays import (
+    is_by_equation,
+    only_intercepts,
+)
+from tvpdist.readers.past import Past
+from tvpdist.readers.query import JOINER, Query, are_tables, several
+from tvpdist.readers.reading import Log, Reading
+from tvpdist.readers.shapes import time_index
+
+
+def table_to_add(past: Past, y: Any, x: Any, single: bool) -> Any:
+    """The table that y is, or that y and x make together; None if they are arrays."""
+    formulas, entity = past.formulas, several(past.recipe.get("entity"))
+    if x is None and are_tables(y) and (as_frame(y, single) is None or not past.takes_tables):
+        return y if past.takes_tables or _is_file(y) or "formula" in past.recipe else None
+    if x is None and is_instance(y, "xarray", "Dataset") and "x" in past.recipe:
+        return y
+    if not past.takes_tables or (frame := as_frame(y, single)) is None:
+        return None
+    raw = formulas is not None and formulas.has_responses(frame.columns)
+    if x is None:
+        # Just the series of a VAR, or of a model without regressors, may come without names.
+        bare = only_intercepts(past.inputs) and frame.shape[1] <= len(past.layout.equations)
+        if bare and not raw and frame.columns.nlevels == 1 and not any(_has(frame, name) for name in entity):
+            return None
+        return frame if isinstance(y, pd.Series | dict) else y
+    by_equation = is_by_equation(past.layout, x)
+    if (
+        not raw
+        or past.recipe.get("entity") is not None
+        or by_equation
+        or (beside := as_frame(x, single)) is None
+    ):
+        return None
+    transformed = not set(frame.columns) <= set(past.layout.equations)
+    return _beside(frame, beside) if _is_raw(past, beside) or (transformed and _reads(past, beside)) else None
+
+
+def table_to_forecast(past: Past, x: Any) -> tuple[Any, bool]:
+    """The table that x is, or None if it is arrays; and whether it has the model's time or entity."""
+    layout = past.inputs
+    if _is_file(x) or (past.takes_tables and is_instance(x, "dask.dataframe", "DataFrame")):
+        return x, True
+    if not past.takes_tables and "formula" not in past.recipe:
+        return None, False
+    if isinstance(x, dict) and not is_by_equation(layout, x):
+        x = frame_of(x, "x")
+    elif isinstance(x, pd.Series) and past.formulas is not None:
+        x = as_frame(x, single=x.index.dtype.kind == "O" and past.formulas.reads(x.index))
+    if not isinstance(frame := as_pandas(x), pd.DataFrame):
+        return None, False
+    built = _has_regressors(layout, frame)
+    if built and not _reads(past, frame):
+        return None, False
+    keyed = any(_has(frame, name) for name in key_names(past)) or _has_levels(past, frame)
+    mixed = built and any(dtype.kind not in "biuf" for dtype in frame.dtypes)
+    return (x if keyed or mixed or _is_raw(past, frame) else None), keyed
+
+
+def read_later(past: Past, data: Any, options: dict[str, Any], responses: bool) -> Panel:
+    """Tables like the model's own, read as the first ones were."""
+    from tvpdist.readers.tabular import read_panel
+
+    if not past.takes_tables:
+        if past.recipe.get("formula"):
+            raise InputError(
+                "this model was made from a formula, which is code and is never taken from a store or a "
+                "file; give y and the regressors that it made, by name, or build the model again"
+            )
+        raise InputError(
+            "this model was not read from a table, so new periods need y and x: use append(y, x)"
+        )
+    recipe, layout = past.recipe, past.inputs
+    reading = Reading.of(Reading.carried(recipe.get("reading", {}), options) | {"gaps": "ignore"})
+    log = Log(earlier=recipe.get("proved", {}))
+    query = Query(recipe.get("time"), recipe.get("entity"), after=past.time, where="where" in options)
+    if isinstance(frame := as_pandas(data), pd.DataFrame) and frame.columns.nlevels == 1:
+        names = {folded(name) for name in frame.index.names}
+        lacks = [not all(_has(frame, n) or folded(n) in names for n in several(key)) for key in query.keys]
+        if lacks[0] and (not responses or query.entity is None):
+            query = replace(query, time=None)
+        wide = all(name in frame for name in layout.equations) and past.formulas is None
+        if lacks[1] and (wide if responses else not any(_names_entities(frame, layout))):
+            query = replace(query, entity=None)
+    if past.formulas is not None:
+        panel = past.formulas.read(data, query, reading, log, responses)
+    else:
+        regressors = layout.regressors[0]
+        intercept = regressors[0] == "const" and "const" not in recipe.get("x", ())
+        ys = list(layout.equations) if query.entity is None else recipe["y"]
+        query = replace(
+            query,
+            ys=ys if responses else [],
+            xs=list(regressors[intercept:]),
+            intercept=intercept,
+            equations=layout.equations,
+            responses=responses,
+        )
+        panel = read_panel(data, query, reading, log)[0]
+    return replace(panel, notes=tuple(log.notes))
+
+
+def key_names(past: Past) -> list[Any]:
+    """The names of the columns of time, and then of entity."""
+    name = past.time.name
+    time = several(past.recipe.get("time")) or (name.split(JOINER) if isinstance(name, str) else [name])
+    return [*time, *several(past.recipe.get("entity"))]
+
+
+def as_frame(data: Any, single: bool) -> pd.DataFrame | None:
+    """Labelled values as a table; a Series is its row if `single`, and else its column."""
+    if isinstance(data, dict) and all(np.ndim(column) <= 1 for column in data.values()):
+        return frame_of(data, "the new data")
+    if isinstance(data, pd.Series) and single:
+        return data.to_frame().T.infer_objects()
+    data = as_pandas(data)
+    return (
+        data.to_frame() if isinstance(data, pd.Series) else data if isinstance(data, pd.DataFrame) else None
+    )
+
+
+def _has(frame: pd.DataFrame, name: Any) -> bool:
+    levels = frame.index.names if frame.index.nlevels > 1 else []
+    return name is not None and folded(name) in map(folded, [*frame.columns, *levels])
+
+
+def _has_levels(past: Past, frame: pd.DataFrame) -> bool:
+    """Whether a frame has several header rows, as the model's table had."""
+    named = frame.columns.nlevels > 1 and set(frame.columns.get_level_values(0)) <= set(past.layout.equations)
+    return frame.columns.nlevels > 1 and not (
+        named and _has_regressors(past.inputs, frame.droplevel(0, axis=1))
+    )
+
+
+def _has_regressors(layout: Layout, frame: pd.DataFrame) -> bool:
+    return {name for names in set(layout.regressors) for name in names} <= {*frame.columns, *INTERCEPTS}
+
+
+def _reads(past: Past, frame: pd.DataFrame) -> bool:
+    """Whether a frame can be read as the model's table was: formulas need their variables."""
+    if "formula" not in past.recipe:
+        return True
+    return past.formulas is not None and past.formulas.reads([*frame.columns, *frame.index.names])
+
+
+def _names_entities(frame: pd.DataFrame, layout: Layout) -> Iterator[bool]:
+    return (column.isin(layout.equations).all() for _, column in frame.items() if column.dtype.kind == "O")
+
+
+def _is_file(data: Any) -> bool:
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return isinstance(first, str | os.PathLike)
+
+
+def _is_raw(past: Past, x: pd.DataFrame) -> bool:
+    """Whether x holds the variables of the model's formulas, and not the regressors that they made."""
+    if past.formulas is None or x.columns.nlevels > 1 or is_default(x.columns):
+        return False
+    return not _has_regressors(past.layout, x) and (
+        _reads(past, x)
+        or not any(
+            name in x for name in past.layout.regressors[0] if name not in past.formulas.variables.names
+        )
+    )
+
+
+def _beside(y: pd.DataFrame, x: pd.DataFrame) -> pd.DataFrame:
+    if len(y) == len(x) and (is_default(x.index) or is_default(y.index) or x.index.equals(y.index)):
+        index = x.index if is_default(y.index) else y.index
+    else:
+        index = time_index(y.index, "y")
+        x = x.iloc[same_rows(time_index(x.index, "x"), index, "x", "y")]
+    return pd.concat([y.set_axis(index), x.drop(columns=y.columns, errors="ignore").set_axis(index)], axis=1)
