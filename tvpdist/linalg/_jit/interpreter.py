@@ -19,7 +19,7 @@ import numpy as np
 from numba import types
 
 #: The processor time that a process spends interpreting a kernel before it compiles it.
-SECONDS = 3.0
+SECONDS = 5.0
 #: Arguments of more bytes than this belong to a job that is worth compiling for.
 _MOST_BYTES = 4_000_000
 _LOOPS_PER_LOOK = 256

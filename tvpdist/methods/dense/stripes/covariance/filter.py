@@ -121,7 +121,8 @@ class StripedFilter:
         if u is None:
             return None
         self.stripes, self.u, root = predicted, u, rows.pool.put(0, C)
-        self.W = W = [rows.submit(r, _whitened, panels[r], root) for r in rows]
+        # The lowest first: all others wait for its W, and it needs none of theirs.
+        self.W = W = [rows.submit(r, _whitened, panels[r], root) for r in reversed(range(rows.count))][::-1]
         return StripedGain(W, root, sent, design, solve_lower(C, True, u[:, None].copy())[:, 0])
 
     def _panel(self, r: int, stripe: Handle, across: list[Handle], Z: Handle) -> Handle:

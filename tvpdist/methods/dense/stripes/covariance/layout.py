@@ -31,8 +31,10 @@ class BlockRows:
         return iter(range(self.count))
 
     def seat(self, r: int) -> int:
+        """What the pool is told of stripe r. It names the worker, and puts lower stripes first."""
         seats = self.pool.seats()
-        return min(r % (2 * seats), 2 * seats - 1 - r % (2 * seats))
+        turn = r % (2 * seats)
+        return r * seats + min(turn, 2 * seats - 1 - turn)
 
     def submit(self, r: int, task: Callable[..., Any], *arguments: Any) -> Handle:
         return self.pool.submit(self.seat(r), task, *arguments)
