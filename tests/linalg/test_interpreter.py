@@ -14,6 +14,7 @@ def fresh(monkeypatch):
     """Makes a routine of a function, as a process with an empty cache would."""
     monkeypatch.setenv("TVPDIST_COMPILE", "auto")
     monkeypatch.setattr("tvpdist.linalg._jit.compiled.is_cached", lambda *_: False)
+    monkeypatch.setattr(interpreter.Interpreter, "spent_in_all", 0.0)
     return routine()
 
 
@@ -32,8 +33,9 @@ def test_a_kernel_that_runs_out_of_time_starts_again_compiled(fresh, monkeypatch
     assert counts.tolist() == [10**7 + 2] * 3
 
 
-def test_many_short_calls_end_up_compiled(fresh, monkeypatch):
-    monkeypatch.setattr(interpreter, "SECONDS", 0.01)
+@pytest.mark.parametrize("limit", ["SECONDS", "SECONDS_IN_ALL"])
+def test_many_short_calls_end_up_compiled(fresh, monkeypatch, limit):
+    monkeypatch.setattr(interpreter, limit, 0.01)
     kernel, counts = fresh(count_up), np.zeros(3)
     compiled = [kernel(counts, 1) for _ in range(20_000)]
     assert (compiled[0], compiled[-1], counts[0]) == (False, True, 20_000)

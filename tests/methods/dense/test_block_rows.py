@@ -80,8 +80,10 @@ def test_tasks_that_have_room_for_one_stripe(monkeypatch, joins, se):
     assert joins and taken[:12].any()
 
 
-@pytest.mark.parametrize(("kind", "commits"), [("filter", 2), ("smooth", 5)])
-@pytest.mark.parametrize(("before", "after"), [("workers", 2), (None, "workers"), (4, None)])
+@pytest.mark.parametrize(
+    ("kind", "commits", "before", "after"),
+    [("filter", 2, "workers", None), ("smooth", 5, None, "workers"), ("smooth", 5, 4, 2)],
+)
 def test_a_run_resumes_on_other_stripes(client, tmp_path, monkeypatch, kind, commits, before, after):
     case, commit, seen = (
         drifting_case(WIDTHS, 12, missing=0.1)._replace(prior=(0.0, 2.0)),

@@ -18,8 +18,8 @@ import llvmlite.binding
 import numpy as np
 from numba import types
 
-#: The processor time that a process spends interpreting a kernel before it compiles it.
-SECONDS = 5.0
+#: The processor time that a process spends on interpreting one kernel, and all, before it compiles them.
+SECONDS, SECONDS_IN_ALL = 5.0, 10.0
 #: Arguments of more bytes than this belong to a job that is worth compiling for.
 _MOST_BYTES = 4_000_000
 _LOOPS_PER_LOOK = 256
@@ -44,24 +44,29 @@ _translating = threading.RLock()
 class Interpreter:
     """Interprets one kernel until its time is used up."""
 
+    spent_in_all = 0.0
+
     def __init__(self, kernel: Any) -> None:
         self.kernel, self.left = kernel, SECONDS
 
     def attempt(self, arguments: tuple[Any, ...]) -> Any:
         arrays = [array for array in _arrays(arguments) if array.flags.writeable]
-        if self.left <= 0 or sum(array.nbytes for array in arrays) > _MOST_BYTES:
+        left = min(self.left, SECONDS_IN_ALL - Interpreter.spent_in_all)
+        if left <= 0 or sum(array.nbytes for array in arrays) > _MOST_BYTES:
             raise Declined
         started = time.thread_time()
         before = [array.copy() for array in arrays]
         try:
-            return interpret(self.kernel, arguments, started + self.left)
+            return interpret(self.kernel, arguments, started + left)
         except Exception as failure:
             for array, copy in zip(arrays, before, strict=True):
                 array[...] = copy
             self.left = 0.0
             raise Declined from failure
         finally:
-            self.left -= time.thread_time() - started
+            spent = time.thread_time() - started
+            self.left -= spent
+            Interpreter.spent_in_all += spent
 
 
 def interpret(kernel: Any, arguments: tuple[Any, ...], deadline: float = math.inf) -> Any:

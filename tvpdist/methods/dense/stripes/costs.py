@@ -11,8 +11,8 @@ _ORTHOGONAL_TASKS, _COVARIANCE_TASKS, _DEPENDENCY = 0.02, 0.015, 3e-5
 _ROUND_TRIPS = 0.05
 #: Seconds for each entry of P, which is copied and read twice more than in one process.
 _PASSES = 4e-9
-#: The coordinator's share of an orthogonal period.
-_COUPLED_PANELS = 0.04
+#: The coordinator's share of an orthogonal period, over G / K.
+_COUPLED_PANELS = 0.16
 
 
 def striped_seconds(arrangement: Arrangement, workers: int) -> tuple[float, float]:
@@ -21,7 +21,8 @@ def striped_seconds(arrangement: Arrangement, workers: int) -> tuple[float, floa
     orthogonal, covariance = period_seconds(arrangement), covariance_seconds(arrangement) + _PASSES * size**2
     if not workers:
         return orthogonal, covariance
-    orthogonal *= _COUPLED_PANELS + (1 - _COUPLED_PANELS) / workers
+    share = _COUPLED_PANELS * count / size
+    orthogonal *= share + (1 - share) / workers
     orthogonal += _ROUND_TRIPS + _ORTHOGONAL_TASKS * ORTHOGONAL_STRIPES * workers + 8 * size**2 / NETWORK
     serial = count**3 / 3 / FLOPS + overhead_seconds(count, size, workers)
     return orthogonal, covariance / workers + serial

@@ -25,6 +25,7 @@ from tvpdist.parallel.executor import Resources
 
 #: Snapshots that spill to disk are still cheaper than many more passes.
 _FEWEST_SNAPSHOTS = 12
+_LONGER_STRIDES = 6
 #: States in use at once. A merge holds its arguments, its result, and with a whole state four more.
 _LIVE_STATES = {"filter": 4, "smooth": 8}
 
@@ -57,7 +58,8 @@ def _striped(problem: Problem, job: Job, resources: Resources, workers: int, all
             return SwitchingEngine(roots)
         cut = covariance_striping(arrangement.offsets, striping, resources.stripes)
         switching = problem.switching(roots, StripedSteps(roots, arrangement, cut))
-        switching.stride = max(roots.stride, int(LONGEST_SWEEP / max(each[1], each[0] / 3)))
+        # Longer than suits the orthogonal steps, since the end of each stride costs a copy of P.
+        switching.stride *= max(1, min(int(LONGEST_SWEEP / each[1]) // roots.stride, _LONGER_STRIDES))
         return switching
 
     restarts = min(16, min(RESTART_BYTES, allowed // 20) // state) if 8 * state < allowed else -1
