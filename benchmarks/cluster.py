@@ -62,8 +62,7 @@ def metered(client):
 
 
 def with_prior(equations, regressors, periods):
-    system = simulate(equations, regressors, periods, prior=True)
-    return replace(system, prior=(system.prior[0], 1.0))
+    return replace(simulate(equations, regressors, periods), prior=(0.0, 1.0))
 
 
 def speed(equations, periods, job, turns):

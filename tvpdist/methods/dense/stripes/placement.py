@@ -3,7 +3,6 @@
 import math
 import shutil
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -81,11 +80,14 @@ def striped_engine(
 
 
 def covariance_striping(offsets: Ints, orthogonal: Striping, stripes: int | None) -> Striping:
-    """Stripes of equal height, as many for each worker, within the same allowance even as whole rows."""
-    widths, step = np.diff(offsets), COVARIANCE_STRIPES * orthogonal.workers
-    rows = max(orthogonal.allowance // (8 * int(offsets[-1])), 1)
+    """Stripes of equal height, as many for each worker, that are within the allowance even as whole rows.
+
+    Workers allow half as much as for roots. These tasks are short, and fill memory faster than Dask spills.
+    """
+    allowance = orthogonal.allowance // min(orthogonal.workers, 2)
+    rows, step = max(allowance // (8 * int(offsets[-1])), 1), COVARIANCE_STRIPES * orthogonal.workers
     count = stripes or step * math.ceil(offsets[-1] / rows / step)
-    return replace(orthogonal, cuts=weighted_cuts(widths, count))
+    return Striping(weighted_cuts(np.diff(offsets), count), orthogonal.workers, allowance)
 
 
 def _require_disk(needed: int) -> None:
