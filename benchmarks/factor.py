@@ -1,18 +1,21 @@
-"""Smoothing, with standard errors, wide panels whose errors share 3 factors (k = 4, T = 120).
+"""Smoothing, with standard errors, panels whose errors share a few factors.
 
-python -m benchmarks.factor          against statsmodels, growth with G, and two workers against one
-python -m benchmarks.factor large    G = 100,000 from Parquet to Zarr, with each process's peak memory
+python -m benchmarks.factor                 growth with G and with T, and against statsmodels
+python -m benchmarks.factor workers         two workers against one
+python -m benchmarks.factor large NAME      a panel from Parquet to Zarr, with each process's peak memory
+python -m benchmarks.factor errors          the error that each tolerance leaves, against the dense route
 """
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -24,111 +27,205 @@ import tvpdist
 from benchmarks import common
 from benchmarks.common import Simulated, print_table, seconds_text, timed
 from tvpdist.cli.cluster import local_client
+from tvpdist.methods.protocol import TOLERANCE, Job
 from tvpdist.progress import Progress
+from tvpdist.run.options import settings
+from tvpdist.run.stored import plan_for
 
-REGRESSORS, PERIODS, FACTORS, DRIFT = 4, 120, 3, 0.003
-_FILE_EQUATIONS = 5000
+DRIFT = 0.003
+_FILE_ROWS = 600_000
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
-def simulate(equations: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
-    """(y, x, the true paths, the noise). Panels with different seeds share their factor scores."""
-    scores, random = (
-        np.random.default_rng(0).standard_normal((PERIODS, FACTORS)),
-        np.random.default_rng([1, seed]),
+class Shape(NamedTuple):
+    equations: int
+    regressors: int
+    periods: int
+    factors: int
+    #: Whether all equations have the same regressors.
+    shared: bool
+    tolerance: float = TOLERANCE
+    #: The standard deviation of the logarithms of the drift variances. Unlike regressions need more columns.
+    spread: float = 1.0
+
+    def __str__(self) -> str:
+        sizes = f"G = {self.equations:,}, k = {self.regressors}, T = {self.periods:,}, r = {self.factors}"
+        return f"{'shared' if self.shared else 'own'} regressors, {sizes}, tolerance {self.tolerance:g}"
+
+
+LARGE = {
+    "wide": Shape(100_000, 4, 120, 3, False, spread=0.0),
+    "daily": Shape(3000, 4, 2500, 5, True),
+    "retail": Shape(30_000, 3, 1900, 6, False, 1e-2),
+}
+
+
+def simulate(shape: Shape, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+    """(y, x, the true paths, the noise). Panels with different seeds share their scores and shared regressors."""
+    count, k, periods, factors = shape[:4]
+    alike, random = np.random.default_rng(0), np.random.default_rng([1, seed])
+    scores, size = alike.standard_normal((periods, factors)), (periods, count, k)
+    x = (
+        np.repeat(alike.standard_normal((periods, 1, k)), count, 1)
+        if shape.shared
+        else random.standard_normal(size)
     )
-    shape = PERIODS, equations, REGRESSORS
-    x = random.standard_normal(shape)
     x[:, :, 0] = 1.0
-    loadings, specific = random.standard_normal((equations, FACTORS)) / 2, random.uniform(0.5, 1.0, equations)
-    truth = random.standard_normal(shape[1:]) + np.cumsum(random.standard_normal(shape) * DRIFT**0.5, axis=0)
-    y = (x * truth).sum(axis=2) + scores @ loadings.T + random.standard_normal(shape[:2]) * specific**0.5
-    return y, x, truth, tvpdist.Noise(tvpdist.FactorCovariance(loadings, specific), DRIFT)
+    loadings, specific = random.standard_normal((count, factors)) / 2, random.uniform(0.5, 1.0, count)
+    drift = DRIFT * np.exp(shape.spread * random.standard_normal((count, k)))
+    truth = random.standard_normal((count, k)) + np.cumsum(random.standard_normal(size) * drift**0.5, axis=0)
+    y = (x * truth).sum(axis=2) + scores @ loadings.T + random.standard_normal(size[:2]) * specific**0.5
+    return y, x, truth, tvpdist.Noise(tvpdist.FactorCovariance(loadings, specific), drift.ravel())
 
 
-def smoothing(equations: int, **options: Any) -> Any:
-    y, x, _, noise = simulate(equations)
-    model = tvpdist.TVPSUR(y, x)
-    return lambda: model.smooth(noise, progress=False, **options)
+def wide(equations: int) -> Shape:
+    return LARGE["wide"]._replace(equations=equations)
+
+
+def smoothing(shape: Shape, **options: Any) -> tuple[Callable[[], Any], float]:
+    """The call, and the seconds that its plan expects."""
+    y, x, _, noise = simulate(shape)
+    model, job = tvpdist.TVPSUR(y, x), Job("smooth", tolerance=shape.tolerance)
+    plan = plan_for(model._panel, None, noise, job, settings(options).resources)  # type: ignore[arg-type]
+    return lambda: model.smooth(noise, tolerance=shape.tolerance, progress=False, **options), plan.seconds
 
 
 def against_statsmodels(equations: int) -> list[Any]:
     """Both get a prior: statsmodels' exact diffuse start is many times slower than its usual one."""
-    y, x, _, noise = simulate(equations)
-    size = equations * REGRESSORS
+    y, x, _, noise = simulate(wide(equations))
+    size = x[0].size
     system = Simulated(y, x, np.asarray(noise.sigma), np.full(size, DRIFT), (np.zeros(size), np.eye(size)))
     model, theirs = system.model(), common.state_space(system)
     ours, results = timed(lambda: model.smooth(noise, progress=False), 3.0)
     seconds, paths = timed(lambda: common.statsmodels_paths(theirs, "smooth"), 0.0)
     apart = max(map(common.disagreement, (results.params, results.bse), paths))
-    measured = f"{seconds_text(ours)} against {seconds_text(seconds)}; results {apart:.0e} apart"
-    return [f"G = {equations:,} against statsmodels", measured, f"{seconds / ours:.0f}×", "at least 50×"]
-
-
-def growth(equations: int) -> list[Any]:
-    small, large = (timed(smoothing(count), 5.0)[0] for count in (equations, 10 * equations))
-    measured = f"{seconds_text(small)} and {seconds_text(large)}"
-    return [f"G = {equations:,} and {10 * equations:,}", measured, f"{large / small:.1f}×", "at most 12×"]
-
-
-def two_workers(equations: int) -> list[Any]:
-    """On the cluster of `tvpdist fit --workers`. The two take turns, and each one's best time counts."""
-    turns = []
-    for workers in (1, 2, 1, 2):
-        with local_client(workers, None, Progress(False)) as client:
-            smoothing(400, client=client)()
-            turns.append(timed(smoothing(equations, client=client), 0.0)[0])
-    seconds = min(turns[::2]), min(turns[1::2])
-    measured = " and ".join(map(seconds_text, seconds))
     return [
-        f"G = {equations:,} on one worker and on two",
-        measured,
-        f"{seconds[0] / seconds[1]:.2f}×",
-        "at least 1.7×",
+        wide(equations),
+        seconds_text(ours),
+        seconds_text(seconds),
+        f"{seconds / ours:.0f}×",
+        f"{apart:.0e}",
     ]
 
 
-def speed(quick: bool) -> None:
-    def rows() -> Iterator[list[Any]]:
-        smoothing(200)()
-        yield against_statsmodels(50 if quick else 250)
-        yield growth(100 if quick else 1000)
-        yield two_workers(1000 if quick else 20_000)
+def growth(small: Shape, **larger: int) -> Iterator[list[Any]]:
+    first = None
+    for shape in (small, small._replace(**larger)):  # type: ignore[arg-type]
+        call, planned = smoothing(shape)
+        seconds, results = timed(call, 3.0)
+        ratio, first = f"{seconds / first:.1f}×" if first else "", seconds
+        yield [shape, results._run.notes.get("rank", ""), seconds_text(planned), seconds_text(seconds), ratio]
 
-    print_table(
-        ["case", "time", "ratio", "target"], rows(), "Factor covariance: smoothing with standard errors"
+
+def speed(quick: bool, statsmodels: bool) -> None:
+    count, long = (100 if quick else 1000), Shape(200 if quick else 800, 3, 160, 3, True)
+    smoothing(long._replace(equations=200))[0]()
+    rows = (
+        row
+        for small, larger in [
+            (long, {"periods": 640}),
+            (long._replace(tolerance=1e-3), {"periods": 1600}),
+            (wide(count), {"equations": 10 * count}),
+        ]
+        for row in growth(small, **larger)
     )
+    print_table(["panel", "shared columns", "planned", "time", "growth"], rows, "Factor covariance: growth")
+    if statsmodels:
+        header = ["panel", "tvpdist", "statsmodels", "ratio", "results apart"]
+        print_table(header, [against_statsmodels(50 if quick else 250)], "Factor covariance: statsmodels")
 
 
-def write_panel(folder: Path, equations: int) -> tuple[Any, np.ndarray]:
+def two_workers(shape: Shape, turns: int) -> None:
+    """On the cluster of `tvpdist fit --workers`. The two take turns, and each one's best time counts."""
+    seconds, planned = {1: np.inf, 2: np.inf}, {}
+    for workers in (1, 2) * turns:
+        with local_client(workers, None, Progress(False)) as client:
+            smoothing(wide(400), client=client)[0]()
+            call, planned[workers] = smoothing(shape, client=client)
+            seconds[workers] = min(seconds[workers], timed(call, 0.0)[0])
+    times = [" and ".join(map(seconds_text, own.values())) for own in (planned, seconds)]
+    header = ["panel", "planned", "on one worker and on two", "ratio"]
+    print_table(header, [[shape, *times, f"{seconds[1] / seconds[2]:.2f}×"]], "Factor covariance: workers")
+
+
+def errors(quick: bool) -> None:
+    """On the large panels' first equations, with Σ written out as the reference."""
+
+    def rows() -> Iterator[list[Any]]:
+        for name in ("daily", "retail"):
+            shape = LARGE[name]._replace(equations=150, **{"periods": 200} if quick else {})
+            y, x, _, noise = simulate(shape)
+            model = tvpdist.TVPSUR(y, x)
+            exact = model.smooth(tvpdist.Noise(np.asarray(noise.sigma), noise.drift), progress=False)
+            for tolerance in {shape.tolerance, 1e-2}:
+                found, bse = model.smooth(noise, tolerance=tolerance, progress=False), exact.bse.to_numpy()
+                apart = (
+                    abs(getattr(found, path) - getattr(exact, path)).to_numpy() for path in ("params", "bse")
+                )
+                rank = found._run.notes.get("rank", "none: dense")
+                yield [
+                    shape._replace(tolerance=tolerance),
+                    rank,
+                    *(f"{(gap / bse).max():.0e}" for gap in apart),
+                ]
+
+    header = ["panel", "shared columns", "estimates", "standard errors"]
+    print_table(header, rows(), "Factor covariance: the largest error, in standard errors")
+
+
+def write_panel(folder: Path, shape: Shape) -> tuple[Any, np.ndarray]:
     """A long table in Parquet files. Returns its noise, and the true paths of the first file's equations."""
     folder.mkdir()
-    sigmas, truths = [], []
-    for number, first in enumerate(range(0, equations, _FILE_EQUATIONS)):
-        count = min(_FILE_EQUATIONS, equations - first)
-        y, x, truth, noise = simulate(count, number)
-        columns = {"entity": np.tile(np.arange(first, first + count), PERIODS), "y": y.ravel()}
-        columns |= {"time": np.repeat(np.arange(PERIODS), count)}
-        columns |= {f"x{j}": x[:, :, j].ravel() for j in range(1, REGRESSORS)}
+    noises, truths, periods, most = [], [], shape.periods, _FILE_ROWS // shape.periods
+    for number, first in enumerate(range(0, shape.equations, most)):
+        count = min(most, shape.equations - first)
+        y, x, truth, noise = simulate(shape._replace(equations=count), number)
+        columns = {"entity": np.tile(np.arange(first, first + count), periods), "y": y.ravel()}
+        columns |= {"time": np.repeat(np.arange(periods), count)}
+        columns |= {f"x{j}": x[:, :, j].ravel() for j in range(1, shape.regressors)}
         pq.write_table(pa.table(columns), folder / f"part-{number:04d}.parquet")
-        sigmas.append(noise.sigma)
-        truths = truths or [truth.reshape(PERIODS, -1)]
-    loadings, specific = np.vstack([s.loadings for s in sigmas]), np.hstack([s.specific for s in sigmas])
-    return tvpdist.Noise(tvpdist.FactorCovariance(loadings, specific), DRIFT), truths[0]
+        noises.append(noise)
+        truths = truths or [truth.reshape(periods, -1)]
+    loadings, specific = (
+        np.concatenate([getattr(n.sigma, part) for n in noises]) for part in ("loadings", "specific")
+    )
+    drift = np.concatenate([noise.drift for noise in noises])
+    return tvpdist.Noise(tvpdist.FactorCovariance(loadings, specific), drift), truths[0]
 
 
-def watch(command: list[str]) -> tuple[float, int, int]:
-    """Run a command. Returns its seconds, its own peak resident bytes, and the largest of its children's."""
-    start, peaks = time.perf_counter(), {}
-    with psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | _ONE_THREAD) as process:
+class Watched(NamedTuple):
+    seconds: float
+    #: Of them, those before the plan was printed; and the processor seconds of all processes.
+    reading: float
+    processor: float
+    #: Peak resident bytes of the command, and the largest of its children's.
+    own: int
+    worker: int
+
+
+def watch(command: list[str], log: Path) -> Watched:
+    """Run a command, with its output in `log`."""
+    start, peaks, used, reading = time.perf_counter(), {}, {}, 0.0
+    with (
+        log.open("w") as output,
+        psutil.Popen(
+            command, stdout=output, stderr=subprocess.STDOUT, env=os.environ | _ONE_THREAD
+        ) as process,
+    ):
         while process.poll() is None:
             with suppress(psutil.Error, OSError, StopIteration):
                 for member in [process, *process.children(recursive=True)]:
                     peaks[member.pid] = max(peaks.get(member.pid, 0), _peak(member))
-            time.sleep(0.1)
+                    used[member.pid] = sum(member.cpu_times()[:2])
+            if not reading and "Plan" in log.read_text():
+                reading = time.perf_counter() - start
+            time.sleep(0.25)
     if process.returncode:
-        raise SystemExit(f"{' '.join(command)} ended with status {process.returncode}")
-    return time.perf_counter() - start, peaks.pop(process.pid), max(peaks.values(), default=0)
+        raise SystemExit(f"{' '.join(command)} ended with status {process.returncode}:\n{log.read_text()}")
+    seconds = time.perf_counter() - start
+    return Watched(
+        seconds, reading, sum(used.values()), peaks.pop(process.pid), max(peaks.values(), default=0)
+    )
 
 
 def _peak(process: psutil.Process) -> int:
@@ -139,10 +236,10 @@ def _peak(process: psutil.Process) -> int:
     return 1024 * int(next(line for line in lines if line.startswith("VmHWM")).split()[1])
 
 
-def large(equations: int, workers: int, estimate: bool) -> None:
+def large(shape: Shape, workers: int, estimate: bool) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        noise, truth = write_panel(folder / "panel", equations)
+        noise, truth = write_panel(folder / "panel", shape)
         noise.save(folder / "noise.json")
         command = [
             sys.executable,
@@ -151,42 +248,65 @@ def large(equations: int, workers: int, estimate: bool) -> None:
             "fit",
             str(folder / "panel"),
             "--out",
-            str(folder / "run.zarr"),
+            str(folder / "run"),
         ]
-        command += ["--entity", "entity", "--time", "time", "--y", "y"]
-        command += [word for j in range(1, REGRESSORS) for word in ("--x", f"x{j}")]
+        command += ["--entity", "entity", "--time", "time", "--y", "y", "--tolerance", str(shape.tolerance)]
+        command += [word for j in range(1, shape.regressors) for word in ("--x", f"x{j}")]
         command += [] if estimate else ["--noise", str(folder / "noise.json")]
-        seconds, own, worker = watch(command + (["--workers", str(workers)] if workers else []))
-        with xr.open_zarr(folder / "run.zarr") as run:
+        watched = watch(command + (["--workers", str(workers)] if workers else []), folder / "log")
+        said = (folder / "log").read_text()
+        with xr.open_zarr(folder / "run") as run:
             complete = bool(np.isfinite(run.bse).all())
             some = run.isel(coefficient=slice(truth.shape[1]))
             covered = float((abs(some.params.values - truth) < 1.96 * some.bse.values).mean())
-    print_table(
-        ["G", "noise", "workers", "time", "coordinator's peak", "largest worker's peak", "95% bands cover"],
-        [[
-            f"{equations:,}", "estimated" if estimate else "given", workers, seconds_text(seconds),
-            f"{own / 1e6:,.0f} MB", f"{worker / 1e6:,.0f} MB" if workers else "", f"{covered:.1%}",
-        ]],
-        "Factor covariance: Parquet to Zarr (target: no process above 1,500 MB)",
-    )  # fmt: skip
+    print(*re.findall("Plan.*", said), sep="\n", end="\n\n")
+    figures = {
+        "panel": shape,
+        "shared columns": "".join(re.findall(r"at most ([\d,]+) shared", said)),
+        "planned": "".join(re.findall(r"Expect (?:about )?([^:.\n]*)", said)[-1:]),
+        "time": seconds_text(watched.seconds),
+        "of it reading": seconds_text(watched.reading),
+        "processor time": seconds_text(watched.processor),
+        "coordinator's peak": f"{watched.own / 1e6:,.0f} MB",
+        "largest worker's peak": f"{watched.worker / 1e6:,.0f} MB" if workers else "",
+        "95% bands cover": f"{covered:.1%}",
+    }
+    how = f"{workers} workers, noise {'estimated' if estimate else 'given'}"
+    print_table(list(figures), [list(figures.values())], f"Factor covariance: Parquet to Zarr, {how}")
     if not complete:
         raise SystemExit("some standard errors are missing from the run")
 
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("part", nargs="?", choices=["speed", "large"], default="speed")
-    parser.add_argument("--equations", type=int, help="G of the large run")
+    parser.add_argument("part", nargs="?", choices=["speed", "workers", "large", "errors"], default="speed")
+    parser.add_argument("name", nargs="?", choices=list(LARGE), default="wide", help="of the large panel")
+    parser.add_argument("--equations", type=int, help="G, for `workers` and `large`")
+    parser.add_argument("--turns", type=int, default=2, help="of each number of workers")
     parser.add_argument("--workers", type=int, default=2, help="of the large run; 0 for none")
     parser.add_argument("--estimate", action="store_true", help="let the large run estimate its noise")
+    parser.add_argument("--no-statsmodels", action="store_true", help="leave out that slow comparison")
     options = parser.parse_args()
     os.environ.update(_ONE_THREAD)
     print(common.hardware(), end="\n\n")
-    if options.part == "large":
-        large(options.equations or (2000 if options.quick else 100_000), options.workers, options.estimate)
-    else:
-        with common.threads(1):
-            speed(options.quick)
+    shape = LARGE[options.name]
+    if options.quick:
+        shape = shape._replace(equations=1000, periods=min(shape.periods, 200))
+    with common.threads(1):
+        if options.part == "large":
+            large(
+                shape._replace(equations=options.equations or shape.equations),
+                options.workers,
+                options.estimate,
+            )
+        elif options.part == "workers":
+            two_workers(
+                shape._replace(equations=options.equations or min(shape.equations, 20_000)), options.turns
+            )
+        elif options.part == "errors":
+            errors(options.quick)
+        else:
+            speed(options.quick, not options.no_statsmodels)
 
 
 if __name__ == "__main__":

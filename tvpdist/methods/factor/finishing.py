@@ -103,9 +103,10 @@ def _compressed(maps: Maps, compression: Compression, merged: bool) -> SharedSta
     return SharedState(R, maps.unit * z[:, :, 0], folded(L, dropped), kept)
 
 
-def _shared_variance(maps: Floats, batch: RegressionBatch, scores: Scores, periods: int) -> Floats:
-    white = scores.whiten(batch.responses(maps, periods), batch.buffers)
-    return np.einsum("ij,ij->i", white, white).reshape(maps.shape[:2])
+def _variances(responses: Floats, scores: Scores, batch: RegressionBatch) -> Floats:
+    """What the shared errors add to the variance of each row of `responses`, which are overwritten."""
+    white = scores.whiten(responses, batch.buffers)
+    return np.einsum("ij,ij->i", white, white)
 
 
 def _estimate(maps: Maps, scores: Scores, se: bool) -> tuple[Floats, Floats]:
@@ -117,14 +118,15 @@ def _estimate(maps: Maps, scores: Scores, se: bool) -> tuple[Floats, Floats]:
         return means, np.empty(0)
     own = np.square(rows[:, :-1] @ states.roots[:, t]).sum(axis=2)
     coefficients = np.matmul(rows[:, :-1], targets, out=batch.buffers.take("coefficients", *targets.shape))
-    return means, own + _shared_variance(coefficients, batch, scores, t)
+    return means, own + _variances(batch.responses(coefficients, t), scores, batch).reshape(own.shape)
 
 
 def _predict(maps: Maps, scores: Scores) -> tuple[Floats, Floats]:
     """Take in the next period. Returns its prediction errors, and their standard deviations."""
     batch, t = maps.batch, maps.period
     innovations, spreads = maps.step(), maps.sweep.spreads[:, t]
-    past = _shared_variance(innovations, batch, scores, t)[:, 0]
+    responses = batch.responses(innovations, t)
+    errors = maps.unit * (innovations[:, 0, 0] - np.einsum("ij,j->i", responses, scores.mean))
+    past = _variances(responses, scores, batch)
     present = np.square(innovations[:, 0, -1:] * batch.loadings).sum(axis=1)
-    errors = maps.unit * batch.discount(innovations, scores.mean)[:, 0]
     return spreads * errors, spreads * np.sqrt(1.0 + past + present)
