@@ -17,6 +17,8 @@ _PASS, _SEND, _STORE = 0.8e-9, 12e-9, 20e-9
 #: Seconds of Python for a batch in a period and in a step, and of a round trip to the workers.
 _PERIOD_CALLS, _STEP_CALLS, _ROUND_TRIP = 1e-4, 1e-3, 0.06
 _STRETCHES = (16, 24, 32, 48, 64, 96, 128, 192, 256)
+#: A longer stretch leaves fewer states to keep, and is preferred while it takes at most this many times as long.
+_NEARLY = 1.15
 
 
 class Cost(NamedTuple):
@@ -41,11 +43,13 @@ class Costs:
     job: Job
 
     def stretches(self) -> list[int]:
-        """The lengths of stretch to choose from, the quickest first. They do not depend on the workers."""
+        """The lengths of stretch to choose from, the best first. They do not depend on the workers."""
         periods = len(self.sizes.model.panel)
         longest = self.sizes.longest_stretch
         lengths = [periods] if self.job.window else [*(n for n in _STRETCHES if n < longest), longest]
-        return sorted(lengths, key=lambda length: self.of(length).seconds(0, 1))
+        seconds = {length: self.of(length).seconds(0, 1) for length in lengths}
+        least = _NEARLY * min(seconds.values())
+        return sorted(lengths, key=lambda length: (max(seconds[length], least), -length))
 
     def of(self, stretch: int) -> Cost:
         """For arrays of steps: m shared columns at the start, n periods, and p shared errors at the end."""
@@ -123,7 +127,12 @@ class Costs:
             1.6 * size * ends * order + 2 * count * scores**2
         )
         maps = self.job.se * 16 * squares * (n * (n + 2 * size / count)).sum() / _MAPS
-        partitions = products.sum() / _PRODUCTS + maps + self._sweeps(n, 3) + 12 * _PASS * size * ends.sum()
+        partitions = (
+            products.sum() / _PRODUCTS
+            + maps
+            + self._sweeps(n, 3)
+            + size * (12 * _PASS * ends + 2 * _STORE * earlier).sum()
+        )
         return Cost(partitions, (order**3).sum() / _FACTORISATIONS, (order**2).sum(), 0.0)
 
     def _sweeps(self, n: Floats, times: int) -> float:

@@ -18,6 +18,8 @@ from tvpdist.store.sink import ResultSink
 
 #: The tolerance whose time the plan offers where the state does not compress.
 _LOOSE = 1e-2
+#: Up to this many bytes a process, a smoother keeps all its forward states in memory.
+_KEEP_ALL = 500_000_000
 #: Memory is planned for this many times the columns expected.
 _RANK_MARGIN = 1.2
 
@@ -63,7 +65,7 @@ class FactorSetup:
     @property
     def spacing(self) -> int:
         """Without a store, a smoother keeps all n forward states if they fit, and otherwise about 2√n."""
-        room = self.division.at_rest * max(self.division.sizes.capacity.threads, 1)
+        room = min(self.division.at_rest, _KEEP_ALL) * max(self.division.sizes.capacity.threads, 1)
         return 1 if self.stretches * self.state_bytes <= room else max(math.isqrt(self.stretches), 1)
 
     def require(self) -> int:
