@@ -17,7 +17,7 @@ _PASS, _SEND, _STORE = 0.8e-9, 12e-9, 20e-9
 #: Seconds of Python for a batch in a period and in a step, and of a round trip to the workers.
 _PERIOD_CALLS, _STEP_CALLS, _ROUND_TRIP = 1e-4, 1e-3, 0.06
 _STRETCHES = (16, 24, 32, 48, 64, 96, 128, 192, 256)
-#: A longer stretch leaves fewer states to keep, and is preferred while it takes at most this many times as long.
+#: A longer stretch leaves fewer states to keep, and is preferred up to this many times the time.
 _NEARLY = 1.15
 
 
@@ -126,7 +126,7 @@ class Costs:
         products = size * order**2 * (ends > 0) + self.job.se * (
             1.6 * size * ends * order + 2 * count * scores**2
         )
-        maps = self.job.se * 16 * squares * (n * (n + 2 * size / count)).sum() / _MAPS
+        maps = self.job.se * 3 * squares * (n * (n + 2 * size / count)).sum() / _MAPS
         partitions = (
             products.sum() / _PRODUCTS
             + maps

@@ -35,10 +35,10 @@ class PathColumns:
         self.bse = np.empty((len(self.estimated), size * job.se))
 
     def record(self, batch: RegressionBatch, rows: int | slice, means: Floats, variances: Floats) -> None:
-        """Take (..., regressions, k + 1) values of β and x β."""
+        """Take the means of β and x β, (..., regressions, k + 1), and the variances of β."""
         self.params[rows, batch.columns], self.fitted[rows, batch.equations] = means[..., :-1], means[..., -1]
         if self.bse.size:
-            self.bse[rows, batch.columns] = np.sqrt(variances[..., : batch.columns.shape[1]])
+            self.bse[rows, batch.columns] = np.sqrt(variances)
 
     def fade(self, regressions: Regressions, x: Floats, later: Bundle | None) -> Bundle:
         """Turn filtered estimates into smoothed ones under forgetting. Returns what earlier rows need."""

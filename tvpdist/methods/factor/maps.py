@@ -9,8 +9,17 @@ error in period s. Transitions come from `sweeps.sweep`.
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.linalg._jit.compiled import kernel
-from tvpdist.linalg.blas import add_scaled, assign, clear, dot, gemm, row
+from tvpdist.linalg._jit.compiled import inlined, kernel
+from tvpdist.linalg.blas import add_scaled, assign, clear, dot, rescale, row
+
+
+@inlined
+def combine(weights: Floats, rows: Floats, start: int, stop: int, out: Floats, j: int) -> None:
+    """out[j] = weights rows, in the columns start..stop-1. BLAS is slow at so few rows."""
+    target = row(out, j, start, stop)
+    rescale(target, weights[0], row(rows, 0, start, stop))
+    for other in range(1, len(weights)):
+        add_scaled(target, weights[other], row(rows, other, start, stop))
 
 
 @kernel
@@ -33,10 +42,11 @@ def advance(
                 own[j, 0] *= fades[i, t, j]
             clear(row(own, k, 0, used))
             own[k, 0], own[k, used - 1] = y[i, t], scale[i, t]
-            gemm(1.0, transitions[i, t], False, own[:, :used], False, 0.0, stepped[:, :used])
+            for j in range(k):
+                combine(row(transitions[i, t], j, 0, k + 1), own, 0, used, stepped, j)
+            combine(row(transitions[i, t], k, 0, k + 1), own, 0, min(used, out.shape[2]), out[i], step)
             for j in range(k):
                 assign(row(own, j, 0, used), row(stepped, j, 0, used))
-            assign(row(out[i], step, 0, min(used, out.shape[2])), row(stepped, k, 0, used))
 
 
 @kernel
@@ -53,7 +63,8 @@ def gram(transitions: Floats, scale: Floats, innovations: Floats, starts: Floats
         for t in range(periods - 1, -1, -1):
             used = k + t + 2
             assign(row(later, k, 0, used), row(own, t, 0, used))
-            gemm(1.0, transitions[i, t], True, later[:, :used], False, 0.0, earlier[:, :used])
+            for j in range(k + 1):
+                combine(transitions[i, t, :, j], later, 0, used, earlier, j)
             for s in range(used):
                 own[t, s] = scale[i, t] * earlier[k, s]
             for j in range(k):
@@ -70,10 +81,7 @@ def spread(maps: Floats, shared: Floats, loadings: Floats, periods: int, left: i
     (_, k, rank), factors = shared.shape, loadings.shape[1]
     for i in range(count):
         for j in range(height):
-            target = row(out, i * height + j, left, left + rank)
-            clear(target)
-            for column in range(k):
-                add_scaled(target, maps[i, j, 1 + column], row(shared[i], column, 0, rank))
+            combine(row(maps[i], j, 1, 1 + k), shared[i], 0, rank, out[:, left:], i * height + j)
             source = row(maps[i], j, 1 + k, 1 + k + periods)
             target = row(out, i * height + j, left + rank, out.shape[1])
             for a in range(factors):
@@ -114,65 +122,3 @@ def unpack(packed: Floats, square: Floats) -> None:
     """Fill the lower triangle of `square`, row by row."""
     for j in range(len(square)):
         assign(row(square, j, 0, j + 1), packed[j * (j + 1) // 2 : (j + 1) * (j + 2) // 2])
-
-
-@kernel
-def smooth(
-    forward: Floats,
-    backward: Floats,
-    gains: Floats,
-    ends: Floats,
-    y: Floats,
-    scale: Floats,
-    edges: Floats,
-    common: Floats,
-    means: Floats,
-    variances: Floats,
-    inputs: Floats,
-    smoothed: Floats,
-) -> None:
-    """Smooth y into `means`, and add the diagonal of J W Jᵀ to `variances`.
-
-    The filters start from the 2k targets `ends`. J maps errors in those and in y to smoothed coefficients,
-    and W is the covariance of their estimated shared parts: `edges` has its rows for the targets, or
-    none, and `common` its (T, T) block for y, or no columns for means alone. The smoother runs on the
-    columns (y, I, W) at once; `inputs` and `smoothed` are workspace for them and for their outputs.
-    `gains` takes the forward and backward targets to the outputs.
-    """
-    count, periods, outputs = means.shape
-    k, lead = outputs - 1, edges.shape[1]
-    size = lead + common.shape[2]
-    width = 1 + 2 * size
-    inputs.fill(0.0)
-    old, new = np.empty((k + 1, width)), np.empty((k + 1, width))
-    for i in range(count):
-        for t in range(periods):
-            inputs[t, 0] = y[i, t]
-            if size:
-                inputs[t, 1 + lead + t] = scale[i, t]
-                for s in range(lead):
-                    inputs[t, 1 + size + s] = scale[i, t] * edges[i, s, lead + t]
-                for s in range(periods):
-                    inputs[t, 1 + size + lead + s] = scale[i, t] * common[i, t, s]
-        for side in range(2):
-            old.fill(0.0)
-            for j in range(k):
-                old[j, 0] = ends[i, side * k + j]
-                if lead:
-                    old[j, 1 + side * k + j] = 1.0
-                    assign(row(old, j, 1 + size, width), row(edges[i], side * k + j, 0, size))
-            transitions = backward[i] if side else forward[i]
-            for step in range(periods):
-                t = periods - 1 - step if side else step
-                now = smoothed[t]
-                assign(row(old, k, 0, width), row(inputs, t, 0, width))
-                gemm(1.0, transitions[step, :k], False, old, False, 0.0, new[:k])
-                if side:
-                    gemm(1.0, gains[i, t, :, k:], False, old[:k], False, 1.0, now)
-                    for j in range(outputs):
-                        means[i, t, j] = now[j, 0]
-                        shared = dot(row(now, j, 1, 1 + size), row(now, j, 1 + size, width))
-                        variances[i, t, j] += max(shared, 0.0)
-                else:
-                    gemm(1.0, gains[i, t, :, :k], False, new[:k], False, 0.0, now)
-                old, new = new, old

@@ -5,11 +5,11 @@ from scipy.linalg import lapack
 
 from tvpdist.arrays import Flags, Floats
 from tvpdist.linalg.blas import gemm
-from tvpdist.methods.factor import maps as kernels
 from tvpdist.methods.factor.batch import RegressionBatch, Sweep, readouts
 from tvpdist.methods.factor.buffers import Buffers
 from tvpdist.methods.factor.coupled import Scores
 from tvpdist.methods.factor.schedule import FactorStep
+from tvpdist.methods.factor.two_filters import Filters, smooth_means, smooth_variances
 
 
 class SharedErrors:
@@ -26,11 +26,9 @@ class SharedErrors:
             slice(step.rank, stop),
             slice(stop, None),
         )
-        #: Whether there is a covariance to allow for.
-        self.uncertain = se and factors > 0
-        self._ends_share = self.uncertain and step.rank + step.opposite_rank > 0
-        if self.uncertain:
-            upper = lapack.dlauum(scores.root(), overwrite_c=1)[0]
+        self._ends_share = step.rank + step.opposite_rank > 0
+        if se:
+            upper = lapack.dlauum(scores.root(), overwrite_c=1)[0] if factors else scores.root()
             self._covariance = np.ascontiguousarray(upper + np.triu(upper, 1).T)
             blocks = self._covariance[self._scores, self._scores].reshape(periods, factors, periods, factors)
             by_factors = blocks.transpose(1, 3, 0, 2).reshape(factors * factors, periods * periods)
@@ -79,10 +77,9 @@ class SharedErrors:
     def covariances(self, loadings: Floats, buffers: Buffers) -> Floats:
         """The covariance over time of each regression's F_i f_t."""
         count, periods = len(loadings), self._periods
-        covariances = buffers.take("covariances", count, periods, periods * self.uncertain)
-        if self.uncertain:
-            pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(count, -1)
-            gemm(1.0, pairs, False, self._by_factors, False, 0.0, covariances.reshape(count, -1))
+        covariances = buffers.take("covariances", count, periods, periods)
+        pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(count, -1)
+        gemm(1.0, pairs, False, self._by_factors, False, 0.0, covariances.reshape(count, -1))
         return covariances
 
     def from_root(self, batch: RegressionBatch, i: int) -> tuple[Floats, Floats]:
@@ -102,25 +99,24 @@ class SharedErrors:
 def smooth(
     batch: RegressionBatch, forward: Sweep, shared: SharedErrors, near_exact: Flags, memory: int
 ) -> tuple[Floats, Floats]:
-    """The means and the variances of β and x β, each (regressions, periods, k + 1)."""
+    """The means of β and x β, (regressions, periods, k + 1), and the variances of β if they are wanted."""
     count, periods, k = batch.x.shape
-    backward = batch.reversed().sweep()
-    states = forward.states.at(slice(1, None))
-    joined = batch.join(states, backward.states.at(slice(periods - 1, None, -1)))
-    rows = readouts(states.designs, batch.x)
-    gains, means = rows @ joined[:, :, :k], np.empty((count, periods, k + 1))
-    variances = np.square(rows @ states.roots).sum(axis=3) if shared.se else np.zeros_like(means)
-    (ends, y), edges, buffers = shared.cleaned(batch), shared.edges(batch), batch.buffers
-    width = 1 + 2 * (edges.shape[1] + periods) * shared.uncertain
-    inputs, smoothed = buffers.take("inputs", periods, width), buffers.take("smoothed", periods, k + 1, width)
+    backward, states = batch.reversed().sweep(), forward.states.at(slice(1, None))
+    gains = batch.join(states, backward.states.at(slice(periods - 1, None, -1)))
+    merged = gains, states.roots, readouts(states.designs, batch.x)
+    filters = Filters(forward.transitions, backward.transitions, *merged, *shared.cleaned(batch), batch.scale)
+    means, variances = np.empty((count, periods, k + 1)), np.empty((count, periods, k * shared.se))
+    smooth_means(filters, means)
+    if not shared.se:
+        return means, variances
+    edges, later = shared.edges(batch), batch.buffers.take("later", periods, k, periods + 2 * k)
     most = max(1, min(max(16, 2**17 // periods**2), memory // (32 * periods**2)))
     for first in range(0, count, most):
         some = slice(first, first + most)
-        common = shared.covariances(batch.loadings[some], buffers)
-        for i in np.flatnonzero(near_exact[some] & shared.uncertain).tolist():
+        common = shared.covariances(batch.loadings[some], batch.buffers)
+        for i in np.flatnonzero(near_exact[some]).tolist():
             edges[first + i], common[i] = shared.from_root(batch, first + i)
-        kernels.smooth(
-            forward.transitions[some], backward.transitions[some], gains[some], ends[some], y[some],
-            batch.scale[some], edges[some], common, means[some], variances[some], inputs, smoothed,
-        )  # fmt: skip
+        smooth_variances(
+            Filters(*(part[some] for part in filters)), edges[some], common, later, variances[some]
+        )
     return means, variances
