@@ -189,7 +189,7 @@ def _rerun(old: Run, given: Specification, job: Job, unchanged: int, settings: S
     try:
         with resources.executor.checked(given.panel):
             model = given.model_on(resources.executor)
-            method, plan = choose(model, job, resources)
+            method, plan = choose(model, job, resources, old.checkpoint.algorithm if old.checkpoint else None)
             if reused := method.reusable(model, job, unchanged, own_checkpoint(method, old.checkpoint)):
                 sink.commit(reused.checkpoint)
                 step = max(1, _NUMBERS_COPIED_AT_ONCE // int(model.panel.layout.offsets[-1]))

@@ -129,19 +129,20 @@ def extend_run(
             )
         added = later(panel) if callable(later) else later
         whole, noise = panel.extended(added), extended(run.noise(), scale, len(added), panel.layout)
-        job = Job.from_json(run.manifest["job"])
+        job, begun = Job.from_json(run.manifest["job"]), last_algorithm(root)
         plan = (
             None
             if _reads_copy(run, added, resources)
-            else plan_for(whole, run.prior(), noise, job, resources)
+            else plan_for(whole, run.prior(), noise, job, resources, begun=begun)
         )
         try:
             update = inner_update(run.root)
             if update is None or not _resumable(update, len(panel), added, noise):
                 update = begin_update(run, whole, added)
                 update.set_noise(noise, run.manifest["noise_settings"])
-            plan = plan or plan_for(_on_copy(update, whole), run.prior(), noise, job, resources)
-            progress.say(str(plan))
+            plan = plan or plan_for(_on_copy(update, whole), run.prior(), noise, job, resources, begun=begun)
+            # The remark is about the whole sample, which only a smoother goes through again.
+            progress.say(str(plan if job.kind == "smooth" else replace(plan, remark="")))
             _execute(update, whole, plan, checkpoint_every, stop, progress)
         except InputError as error:
             if not isinstance(error, ClusterError):

@@ -59,6 +59,13 @@ def test_a_larger_tolerance_keeps_fewer_columns():
     assert 40 > ranks[0] > ranks[1] > ranks[2]
 
 
+def test_errors_do_not_add_up_where_coefficients_hardly_drift():
+    paths, expected, _ = compressed(
+        long_factor_case(25, 2400, drift=1e-5, shared=True), Job("filter", tolerance=1e-3), stretch=16
+    )
+    assert_within(paths, expected, 5e-4)
+
+
 def test_data_far_from_their_noise_are_compressed_less():
     case = long_factor_case(40, 130, shared=True)
     paths, expected, _ = compressed(case._replace(y=300 * case.y), Job("smooth", tolerance=1e-4), stretch=16)
@@ -85,9 +92,10 @@ def test_coefficients_known_exactly_leave_the_rest_compressed():
     assert rank < 20
 
 
-def test_no_factors_leave_no_shared_columns():
+@pytest.mark.parametrize("factors", [0, 1])
+def test_no_factors_leave_no_shared_columns(factors):
     case = long_factor_case(10, 40)
-    case = case._replace(sigma=tvpdist.FactorCovariance(np.zeros((10, 1)), case.sigma.specific))
+    case = case._replace(sigma=tvpdist.FactorCovariance(np.zeros((10, factors)), case.sigma.specific))
     paths, expected, rank = compressed(case, Job("smooth"), stretch=16)
     assert_within(paths, expected, 1e-10)
     assert rank == 0

@@ -111,7 +111,7 @@ def test_workers_read_zarr_and_write_the_run(tmp_path, client, sigma):
 
 
 def test_a_run_survives_the_loss_of_all_its_workers():
-    """Once in each pass; the nanny starts a replacement."""
+    """Twice, with the states that they hold; the nanny starts a replacement."""
     model = factor_case([2] * 40, 10, 2).checked()
 
     class Killing(ResultSink):
@@ -132,7 +132,7 @@ def test_a_run_survives_the_loss_of_all_its_workers():
         Client(cluster) as client,
     ):
         sink = Killing(shapes(model))
-        paths = run(model, Job("smooth"), sink=sink, client=client, stripes=5)
+        paths = run(model, Job("smooth"), sink=sink, client=client, stripes=2, stretch=3)
     assert len(set(sink.killed)) == 2
     assert_same_paths(paths, run(model, Job("smooth")))
 

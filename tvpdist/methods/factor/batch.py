@@ -204,9 +204,18 @@ class Maps:
     def whitened(self, merged: bool) -> Floats:
         """The `rows` of L⁻¹ z in the state at the end."""
         _, L, weights = self.end(merged)
+        return self.rows(self._whitening(L) @ weights)
+
+    def retained(self) -> Floats:
+        """For each regression, the largest share of any variance at the end that comes from the start."""
+        passed = self._values[:, :-1, 1 : 1 + self._k] @ self.batch.start.state.L
+        shares = self._whitening(self.end(False).L) @ passed
+        return np.linalg.eigvalsh(shares @ shares.transpose(0, 2, 1))[:, -1].clip(max=1.0)
+
+    def _whitening(self, L: Floats) -> Floats:
         diagonal = np.arange(self._k)
         L[:, diagonal, diagonal] = np.maximum(L[:, diagonal, diagonal], self.batch.least_pivots[:, None])
-        return self.rows(inverses(L) @ weights)
+        return inverses(L)
 
     def rows(self, weights: Floats) -> Floats:
         """Bordered rows of responses for sums of the k targets, or of these and the k opposite ones."""

@@ -16,8 +16,10 @@ from tvpdist.arrays import Floats
 
 #: An error of w in the covariance moves an estimate by about w √(columns dropped / K) standard errors, times
 #: a normal deviate. These margins are for columns that rest on few regressions, for the largest of many such
-#: deviates, and for errors that add up over stretches.
-_MARGIN_EACH, _MARGIN_TOGETHER = 2.0, 30.0
+#: deviates, and for errors that add up over a few stretches.
+_MARGIN_EACH, _MARGIN_TOGETHER, _STRETCHES_ALLOWED_FOR = 2.0, 30.0, 8
+#: The periods that a state counts as remembering, at most: one with no drift and no data forgets nothing.
+_LONGEST_MEMORY = 1e5
 #: Shorter stretches than this drop less, since their errors have more chances to add up.
 _USUAL_STRETCH = 16
 #: A dropped column below this share of the tolerance is not even worth folding.
@@ -31,22 +33,37 @@ class Compression(NamedTuple):
     rank: int
 
 
-def allowance(tolerance: float, periods: int, misfit: float = 1.0) -> float:
-    """The error that one stretch may make. `misfit` is the mean square of its standardised innovations.
+class Allowance(NamedTuple):
+    """Limits on the dropped eigenvalues w: on each, and on √(Σ w² / K)."""
 
-    An error in the weights costs more where the data are further from the model than the noise says.
+    each: float
+    together: float
+
+    def scaled(self, share: float) -> "Allowance":
+        return Allowance(share * self.each, share * self.together)
+
+
+def allowance(
+    tolerance: float, periods: int = _USUAL_STRETCH, misfit: float = 1.0, retained: float = 0.0
+) -> Allowance:
+    """What a stretch of `periods` may drop.
+
+    `misfit` is the mean square of its standardised innovations: an error in the weights costs more where the
+    data are further from the model than the noise says. A stretch passes on the share `retained` of earlier
+    errors, so where coefficients hardly drift, those of many stretches add up.
     """
-    return tolerance * min(1.0, periods / _USUAL_STRETCH) / math.sqrt(max(misfit, 1.0))
+    allowed = tolerance * min(1.0, periods / _USUAL_STRETCH) / math.sqrt(max(misfit, 1.0))
+    remembered = min(periods / max(1.0 - retained, 1e-12), _LONGEST_MEMORY) / max(periods, _USUAL_STRETCH)
+    adding_up = math.sqrt(max(remembered / _STRETCHES_ALLOWED_FOR, 1.0))
+    return Allowance(allowed / _MARGIN_EACH, allowed / (_MARGIN_TOGETHER * adding_up))
 
 
-def droppable(eigenvalues: Floats, allowed: float, size: int) -> int:
+def droppable(eigenvalues: Floats, allowed: Allowance, size: int) -> int:
     """How many of the ascending eigenvalues can go, in a state of `size` coefficients."""
     values = np.maximum(eigenvalues, 0.0)
     values[: max(len(values) - size, 0)] = 0.0  # whatever rounding has left of them
     together = np.sqrt(np.cumsum(np.square(values)) / size)
-    return int(
-        np.count_nonzero((_MARGIN_EACH * values <= allowed) & (_MARGIN_TOGETHER * together <= allowed))
-    )
+    return int(np.count_nonzero((values <= allowed.each) & (together <= allowed.together)))
 
 
 def spectrum(basis: Floats, gram: Floats) -> tuple[Floats, Floats]:
@@ -59,7 +76,7 @@ def spectrum(basis: Floats, gram: Floats) -> tuple[Floats, Floats]:
 
 
 def compress(
-    mean: Floats, root: Floats, gram: Floats, near_exact: Floats, allowed: float, size: int
+    mean: Floats, root: Floats, gram: Floats, near_exact: Floats, allowed: Allowance, size: int
 ) -> Compression:
     """For shared errors mean + root u. `gram` is UᵀU, upper triangle, but for the rows `near_exact` of U."""
     kept = root[:, :0]
@@ -67,13 +84,15 @@ def compress(
         # Their squares would drown the others'. What matters to them is kept, whatever the others say.
         white = blas.dgemm(1.0, near_exact, root)
         _, singular, turn = linalg.svd(white, full_matrices=len(white) < len(root), check_finite=False)
-        count = int(np.count_nonzero(_MARGIN_TOGETHER * np.square(singular) > allowed))
+        count = int(np.count_nonzero(np.square(singular) > allowed.together))
         kept, root = np.split(blas.dgemm(1.0, root, turn, trans_b=1), [count], axis=1)
     values, columns = spectrum(root, gram)
     dropped = droppable(values, allowed, size)
     # Only where all rows are in `gram` does it tell what no regression would miss.
     worthless = (
-        0 if near_exact.size or math.isinf(allowed) else droppable(values, _NEGLIGIBLE * allowed, size)
+        0
+        if near_exact.size or math.isinf(allowed.each)
+        else droppable(values, allowed.scaled(_NEGLIGIBLE), size)
     )
     transform = np.zeros((1 + len(mean), 1 + len(mean) - worthless))
     transform[0, 0], transform[1:] = 1.0, np.column_stack([-mean, kept, columns[:, worthless:][:, ::-1]])

@@ -120,9 +120,11 @@ class Coordinator:
                 if arrival is not None:
                     self._accept(*arrival, target)
                 # Where states must be saved for it, only a whole round trip counts towards a checkpoint.
-                counts = arrival is not None and (not resident or trip.count == division.cuts[-1])
+                last = arrival is not None and trip.count == division.cuts[-1]
+                counts = last or (arrival is not None and not resident)
                 del arrival
-                if sink.due(periods if counts else 0):
+                # Only a commit frees the stored states that are of no more use.
+                if sink.due(periods if counts else 0) or (last and self._lives_in_store(target)):
                     self.commit()
 
     def _placement(self, target: str | None) -> tuple[ArrayStore | None, bool]:
@@ -131,9 +133,17 @@ class Coordinator:
         if target is None:
             return None, False
         # A round trip that was resumed may have cuts that no other has.
-        if target == FINAL or standing.trip.finished:
+        if target == FINAL or standing.trip.finished or self._lives_in_store(target):
             return array_store or MemoryArrayStore(), False
         return array_store if self.schedule.keeps(target, standing.cursor) else None, True
+
+    def _lives_in_store(self, name: str | None) -> bool:
+        """Whether the state, with the one before it, is too much for the workers to hold."""
+        if name is None or self.sink.array_store is None:
+            return False
+        sizes = self.division.sizes
+        share = sizes.state_bytes(self.standing.states[name].rank) / max(sizes.capacity.threads, 1)
+        return 2 * share > self.division.at_rest
 
     def _partition(self, span: slice, orders: Orders, inputs: list[str]) -> tuple[Partition, list[Handle]]:
         rows, states = self.division.columns(span), self.standing.states

@@ -138,7 +138,7 @@ class Costs:
     def _sweeps(self, n: Floats, times: int) -> float:
         """Each regression's own filter, with its maps and its data."""
         count, size, squares = self._shape()
-        each = 1e-7 * count + 1.2e-8 * squares + _STORE * (count + size) / 2
+        each = 1.5e-7 * count + 1.5e-8 * squares + _STORE * (count + size) / 2
         return float(times * (n.sum() * each + squares * (n**2).sum() / _MAPS))
 
     def _shape(self) -> tuple[int, int, float]:

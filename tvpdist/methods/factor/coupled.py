@@ -28,6 +28,7 @@ class Moments:
     For each leg `triangles` has the moments of its periods up to `first`, then those of each later
     period. `local` has the likelihood terms that do not involve the data, for the later periods. `merge` has
     the moments of the merge with the opposite state, and `carried` those of the next state's whitened rows.
+    `tallies` has the observations, the sum of `Maps.retained`, and the regressions.
     """
 
     def __init__(self, step: FactorStep, factors: int, values: Floats | None = None) -> None:
@@ -36,7 +37,7 @@ class Moments:
         views = iter(np.split(self.values, np.cumsum(sizes)[:-1]))
         self.triangles = [[next(views) for _ in leg.ends] for leg in step.legs]
         self.local = [next(views) for _ in step.legs]
-        self.merge, self.carried, self.observed = views
+        self.merge, self.carried, self.tallies = views
 
 
 class Scores(NamedTuple):
@@ -110,8 +111,9 @@ def solve(
         merged = step.kind == "merge"
         scores = whole if merged else own
         gram = _gram(moments, scores)
-        misfit = scores.squares / weights.mean() / max(moments.observed[0], 1)
-        allowed = allowance(tolerance, step.stop - step.start, misfit)
+        observed, retained, count = moments.tallies
+        misfit = scores.squares / weights.mean() / max(observed, 1)
+        allowed = allowance(tolerance, step.stop - step.start, misfit, retained / max(count, 1))
         compression = compress(scores.mean, scores.root(), gram, pins.whitened(merged), allowed, size)
     return Solution(
         step,

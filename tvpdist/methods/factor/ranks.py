@@ -12,7 +12,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.methods.factor.batch import Data, batches
-from tvpdist.methods.factor.compression import droppable
+from tvpdist.methods.factor.compression import allowance, droppable
 from tvpdist.methods.factor.coupled import Moments, eigenvalues
 from tvpdist.methods.factor.division import Sizes
 from tvpdist.methods.factor.reducing import reduce
@@ -65,6 +65,8 @@ class Ranks:
         if not self.spectra:
             return most
         repeated = (np.repeat(spectrum, self.factors) for spectrum in self.spectra)
-        half, whole = (max(len(values) - droppable(values, tolerance, self.size), 1) for values in repeated)
+        half, whole = (
+            max(len(values) - droppable(values, allowance(tolerance), self.size), 1) for values in repeated
+        )
         power = min(max(math.log2(whole / half), 0.0), 1.0)
         return np.minimum(most, self.pinned + whole * (periods / self.periods) ** power)

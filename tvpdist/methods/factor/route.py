@@ -98,9 +98,7 @@ class FactorSetup:
                 coordinator.commit()
             return standing.rank
 
-        executor = self.division.resources.executor
-        # Tasks that hold no state are run again by the executor itself.
-        rank = executor.retrying(attempt, sink, progress) if self.stretches > 1 else attempt()
+        rank = self.division.resources.executor.retrying(attempt, sink, progress)
         if job.window:
             return {"method": "factor", "rebuilds": 0}
         return {

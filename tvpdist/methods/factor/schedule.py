@@ -119,7 +119,7 @@ class FactorStep(NamedTuple):
             *(leg.stop - leg.first for leg in legs),
             packed_size(whole) * self.merges,
             packed_size(carried) * self.compresses,
-            int(self.compresses),
+            3 * self.compresses,
         ]
 
 
