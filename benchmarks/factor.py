@@ -61,7 +61,7 @@ LARGE = {
 
 
 def simulate(shape: Shape, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
-    """(y, x, the true paths, the noise). Panels with different seeds share their scores and shared regressors."""
+    """(y, x, the true paths, the noise). All seeds give the same scores and shared regressors."""
     count, k, periods, factors = shape[:4]
     alike, random = np.random.default_rng(0), np.random.default_rng([1, seed])
     scores, size = alike.standard_normal((periods, factors)), (periods, count, k)

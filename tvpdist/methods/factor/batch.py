@@ -262,9 +262,11 @@ def folded(roots: Floats, columns: Floats) -> Floats:
     return out
 
 
-def batch_bytes(periods: int, k: int, order: int) -> int:
-    """What one regression in a batch needs at most, with `order` shared errors."""
-    return 8 * ((periods + k + 1) * (12 * (k + 1) ** 2 + 4 * (k + 1)) + 6 * k * order)
+def batch_bytes(step: FactorStep, k: int, factors: int) -> int:
+    """What one regression in a batch needs at most."""
+    periods, squares = step.span.stop - step.span.start, 12 if step.kind in ("whole", "smooth") else 3
+    rows = 5 * k if step.compresses or step.merges else 2 * k + 2
+    return 8 * ((periods + k + 1) * (k + 1) * (squares * (k + 1) + 6) + rows * step.order(factors))
 
 
 def batches(
@@ -276,7 +278,7 @@ def batches(
     members: Flags | None = None,
 ) -> Iterator[RegressionBatch]:
     """The regressions, or these `members`, in batches that fit, with the step's periods in its direction."""
-    buffers, order = Buffers(), step.order(regressions.loadings.shape[1])
+    buffers, factors = Buffers(), regressions.loadings.shape[1]
     blank = SharedState.blank(*regressions.drift_roots.shape)
 
     def boundary(name: str | None, earlier: bool) -> Boundary:
@@ -290,7 +292,7 @@ def batches(
     assert y is not None and x is not None
     for alike, their_columns in groups(regressions.widths, members):
         k = their_columns.shape[1]
-        parts = -(-len(alike) // max(1, memory // batch_bytes(len(y), k, order)))
+        parts = -(-len(alike) // max(1, memory // batch_bytes(step, k, factors)))
         for equations, columns in zip(
             *(np.array_split(a, parts) for a in (alike, their_columns)), strict=True
         ):

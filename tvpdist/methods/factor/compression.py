@@ -17,7 +17,7 @@ from tvpdist.arrays import Floats
 #: An error of w in the covariance moves an estimate by about w √(columns dropped / K) standard errors, times
 #: a normal deviate. These margins are for columns that rest on few regressions, for the largest of many such
 #: deviates, and for errors that add up over a few stretches.
-_MARGIN_EACH, _MARGIN_TOGETHER, _STRETCHES_ALLOWED_FOR = 2.0, 30.0, 8
+_MARGIN_EACH, _MARGIN_TOGETHER, _STRETCHES_ALLOWED_FOR = 2.0, 60.0, 8
 #: The periods that a state counts as remembering, at most: one with no drift and no data forgets nothing.
 _LONGEST_MEMORY = 1e5
 #: Shorter stretches than this drop less, since their errors have more chances to add up.

@@ -12,7 +12,7 @@ from tvpdist.methods.factor.checkpoint import Solved, Standing
 from tvpdist.methods.factor.coupled import Moments, Solution, solve
 from tvpdist.methods.factor.division import SAVED, Division, Orders, Partition, report, visit
 from tvpdist.methods.factor.holdings import Holding
-from tvpdist.methods.factor.schedule import FINAL, Schedule
+from tvpdist.methods.factor.schedule import FINAL, Itinerary
 from tvpdist.methods.protocol import Job
 from tvpdist.parallel.passes import Outcome, PassProgress
 from tvpdist.parallel.pools import Handle, Pool
@@ -30,7 +30,7 @@ Arrival = tuple[slice, Outcome, tuple[int, Handle] | None]
 class Coordinator:
     division: Division
     job: Job
-    schedule: Schedule
+    schedule: Itinerary
     standing: Standing
     sink: ResultSink
     progress: Progress

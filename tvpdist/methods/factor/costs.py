@@ -11,7 +11,7 @@ from tvpdist.methods.factor.ranks import Ranks
 from tvpdist.methods.protocol import Job
 
 #: Flops a second of the partitions' matrix products, the coordinator's factorisations, and the maps.
-_PRODUCTS, _FACTORISATIONS, _MAPS = 36e9, 18e9, 9e9
+_PRODUCTS, _FACTORISATIONS, _MAPS = 30e9, 18e9, 9e9
 #: Seconds to pass over one number in memory, to send one to another process, and to read or write one.
 _PASS, _SEND, _STORE = 0.8e-9, 12e-9, 20e-9
 #: Seconds of Python for a batch in a period and in a step, and of a round trip to the workers.

@@ -158,7 +158,7 @@ class Sizes:
         """The busiest process's bytes in a step with partitions of this `size`, but for states at rest."""
         regressions, order = self.regressions, step.order(self.factors)
         periods, near_exact = step.span.stop - step.span.start, int(regressions.near_exact.sum())
-        one = batch_bytes(periods, regressions.drift_roots.shape[1], order)
+        one = batch_bytes(step, regressions.drift_roots.shape[1], self.factors)
         batch = max(one, min(self.batch_memory, size * one)) + near_exact * one
         squares = 8 * max(order, periods) ** 2 * (9 if near_exact else 7 if step.compresses else 5)
         moments = 8 * sum(step.sizes(self.factors))

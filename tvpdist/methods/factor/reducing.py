@@ -29,7 +29,7 @@ def reduce(batches: Iterable[RegressionBatch], step: FactorStep, factors: int, m
             _add_squares(moments.merge, maps.merge_innovations(), whole.buffers)
         if step.compresses:
             _add_squares(moments.carried, maps.whitened(step.kind == "merge"), whole.buffers)
-            moments.tallies += np.count_nonzero(whole.sd), maps.retained().sum(), len(whole)
+            moments.tallies += np.array([np.count_nonzero(whole.sd), maps.retained().sum(), len(whole)])
     return moments.values
 
 

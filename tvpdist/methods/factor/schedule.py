@@ -155,7 +155,7 @@ class Cursor(NamedTuple):
         return Cursor(step.stop if step.predicts else self.done, back.get(step.kind, self.smoothed))
 
 
-class Schedule(Protocol):
+class Itinerary(Protocol):
     @property
     def goes_back(self) -> bool:
         """Whether it gives results on a way back through the sample."""

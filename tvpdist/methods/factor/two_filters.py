@@ -42,7 +42,7 @@ def _step_mean(transition: Floats, y: float, mean: Floats, new: Floats) -> None:
 
 @inlined
 def _step_covariance(transition: Floats, rows: Floats, column: int, own: Floats, half: Floats) -> None:
-    """The targets' `own` covariance, (k + 1, k + 1), after they take in the input of this column of `rows`."""
+    """The targets' `own` covariance, after they take in the input of this column of `rows`."""
     k = len(own) - 1
     for j in range(k + 1):
         own[j, k] = own[k, j] = rows[j, column]
