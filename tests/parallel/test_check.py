@@ -18,6 +18,7 @@ from tvpdist import TVPSUR, InputError, Noise, StoreError
 CASE = random_case(3, [3, 2, 4, 3], 6, missing=0.1)
 #: One path that leads each process to a folder of its own, as /scratch does on a cluster's nodes.
 OWN = "/proc/self/cwd"
+STALE = "--preload=import tvpdist; tvpdist.__version__ = '0.0.9'"
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason=f"needs {OWN}")
 
 
@@ -88,7 +89,7 @@ def test_a_worker_that_sees_other_data_is_refused_only_if_it_would_read_them(cli
 @pytest.mark.parametrize(
     ("option", "refusal", "message"),
     [
-        ("--preload=import tvpdist; tvpdist.__version__ = '0.0.9'", InputError, "has tvpdist 0.0.9"),
+        (STALE, InputError, "has tvpdist 0.0.9"),
         ("--preload=import os; os.chdir('/')", StoreError, "is not the store"),
     ],
     ids=["version", "store"],
@@ -112,11 +113,16 @@ def test_an_unfit_latecomer_ends_the_run_and_its_checkpoints_stand(
 
 
 @pytest.mark.parametrize(
-    ("limit", "message"),
-    [("350MB", "may use 350 MB of memory, but needs 375 MB"), ("400MB", "a worker with 400 MB leaves")],
+    ("option", "message"),
+    [
+        (STALE, "worker 'odd'.* has tvpdist 0.0.9"),
+        ("--memory-limit=350MB", "worker 'odd'.* may use 350 MB of memory, but needs 375 MB"),
+        ("--memory-limit=400MB", "a worker with 400 MB leaves"),
+    ],
+    ids=["version", "no room for Python", "no room for the job"],
 )
-def test_a_plan_counts_a_workers_interpreter(client, limit, message):
+def test_an_unfit_worker_is_refused_at_the_start(client, option, message):
     rng = np.random.default_rng(0)
     model = TVPSUR(rng.normal(size=(3, 900)), rng.normal(size=(3, 2)))
-    with extra_worker(client, f"--memory-limit={limit}"), pytest.raises(InputError, match=message):
+    with extra_worker(client, "--name=odd", option), pytest.raises(InputError, match=message):
         model.filter(Noise(np.eye(900) + 0.5, 0.1), client=client)

@@ -4,7 +4,6 @@ import logging
 import os
 import signal
 import subprocess
-import sys
 import threading
 import time
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from tests.compare import assert_close, assert_same_results
+from tests.parallel.clusters import LOOPBACK, at_task, dask_command, until
 from tests.simulate import random_case
 from tvpdist import InputError
 
@@ -86,17 +86,13 @@ class Farm:
     def __init__(self, client):
         self.client, self.scheduler, self.processes = client, client.cluster.scheduler, []
 
-    def add(self, count=1, *options):
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", self.scheduler.address, *options]
-        command += ["--no-nanny", "--no-dashboard", "--nthreads=1", "--host=127.0.0.1"]
+    def add(self, count=1):
+        command = dask_command("worker", self.scheduler.address)
         self.processes += [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(count)]
 
     def fill(self, count):
         self.add(count - len(self.processes))
-        deadline = time.monotonic() + 120
-        while len(self.scheduler.workers) != count:
-            assert time.monotonic() < deadline
-            time.sleep(0.02)
+        until(lambda: len(self.scheduler.workers) == count)
 
     def kill(self, count):
         for _ in range(min(count, len(self.processes))):
@@ -104,16 +100,11 @@ class Farm:
             os.kill(process.pid, signal.SIGKILL)
             process.wait()
 
-    def after_tasks(self, count, action):
-        """Do the action once, when the scheduler has seen this many more tasks."""
-        goal = self.scheduler.n_tasks + count
-        return meanwhile(lambda: action() or True if self.scheduler.n_tasks >= goal else time.sleep(0.005))
-
 
 @pytest.fixture(scope="module")
 def farm():
     with (
-        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         made = Farm(client)
@@ -130,7 +121,7 @@ CASE = random_case(3, [3, 2, 4, 3, 2, 3], 10, missing=0.1)
 def test_a_worker_is_killed(farm, tmp_path, caplog, job, stored, tasks):
     farm.fill(2)
     store = {"store": tmp_path / "run.zarr", "checkpoint_every": 2} if stored else {}
-    with caplog.at_level(logging.INFO, "tvpdist"), farm.after_tasks(tasks, lambda: farm.kill(1)):
+    with caplog.at_level(logging.INFO, "tvpdist"), at_task(tasks, lambda: farm.kill(1)):
         results = getattr(CASE.model(), job)(CASE.noise(), client=farm.client, stripes=3, **store)
     assert len(farm.processes) == 1 and "worker was lost" in caplog.text
     assert ("resuming at" in caplog.text) == stored
@@ -140,7 +131,7 @@ def test_a_worker_is_killed(farm, tmp_path, caplog, job, stored, tasks):
 def test_all_workers_are_replaced(farm, tmp_path):
     farm.fill(max(1, len(farm.processes)))
     old, store = list(farm.processes), {"store": tmp_path / "run.zarr", "checkpoint_every": 2}
-    with farm.after_tasks(100, lambda: farm.kill(len(old)) or farm.add()):
+    with at_task(100, lambda: farm.kill(len(old)) or farm.add()):
         results = CASE.model().filter(CASE.noise(), client=farm.client, stripes=3, **store)
     assert all(process.poll() is not None for process in old)
     assert_same_results(results, CASE.model().filter(CASE.noise()))
@@ -150,26 +141,8 @@ def test_an_added_worker_gets_stripes(farm):
     farm.kill(len(farm.processes) - 1)
     farm.fill(1)
     (first,) = farm.scheduler.workers
-    veteran = farm.processes[0]
-
-    def add():  # the run stands still until the newcomer is there
-        veteran.send_signal(signal.SIGSTOP)
-        try:
-            farm.fill(2)
-        finally:
-            veteran.send_signal(signal.SIGCONT)
-
-    with farm.after_tasks(60, add):
+    with at_task(60, lambda: farm.fill(2)):
         results = CASE.model().filter(CASE.noise(), client=farm.client, stripes=3)
     done = farm.client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(done.values()) - done[first] > 30
     assert_same_results(results, CASE.model().filter(CASE.noise()))
-
-
-def test_a_worker_with_another_version_is_refused_by_name(farm):
-    present = len(farm.processes)
-    farm.add(1, "--name=stale", "--preload=import tvpdist; tvpdist.__version__ = '0.0.9'")
-    farm.fill(present + 1)
-    with pytest.raises(InputError, match="worker 'stale'.*tvpdist 0.0.9"):
-        CASE.model().filter(CASE.noise(), client=farm.client)
-    farm.kill(len(farm.processes))

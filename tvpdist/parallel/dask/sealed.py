@@ -13,7 +13,7 @@ from distributed import get_worker
 from distributed.protocol.pickle import dumps
 
 import tvpdist
-from tvpdist.errors import ClusterError, StoreError
+from tvpdist.errors import ClusterError, InputError, StoreError
 
 #: The ids of the latest proofs that this process has passed.
 _PASSED: deque[str] = deque(maxlen=64)
@@ -51,8 +51,9 @@ class Proof:
         try:
             if test := self.test.open():
                 test()
-        except (StoreError, ClusterError) as error:
-            raise type(error)(f"worker {worker!r} cannot be used: {error}") from None
+        except (StoreError, InputError, ImportError) as error:
+            kind = StoreError if isinstance(error, StoreError) else ClusterError
+            raise kind(f"worker {worker!r} cannot be used: {error}") from None
         _PASSED.append(self.key)
 
 
