@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from tests.compare import assert_close
-from tvpdist import TVPSUR, InputError, Noise
+from tvpdist import TVPSUR, InputError, Noise, StoreError
 from tvpdist.errors import DataWarning
 from tvpdist.noise import checked, checked_prior
 
@@ -169,6 +169,14 @@ def test_a_scale_needs_no_row_for_a_period_without_data():
     with pytest.raises(InputError, match="got nan at 2015-01-31, where 'b' is observed"):
         ragged.filter(Noise(SIGMA, 0.01, SCALE.shift()))
     assert_close(TVPSUR.from_var(Y, 2)._placed(Noise(SIGMA, 0.01, SCALE)).scale, SCALE[2:])
+
+
+def test_a_store_knows_its_periods_in_another_spelling(tmp_path):
+    first = TVPSUR(Y, X).filter(NOISE, store=tmp_path / "run")
+    again = TVPSUR(Y.to_period("M"), X).filter(NOISE, store=tmp_path / "run")
+    assert_close(again.params, first.params)
+    with pytest.raises(StoreError, match="on other data"):
+        TVPSUR(Y.shift(1, freq="ME"), X.to_numpy()).filter(NOISE, store=tmp_path / "run")
 
 
 def test_forecast_rows_keep_their_dates():

@@ -65,6 +65,7 @@ def test_a_column_per_period(source, tmp_path):
 
 def test_rows_are_named_by_the_fewest_columns_that_tell_them_apart():
     assert from_wide(ACROSS).layout.equations[:2] == ("North/GDP", "North/Prices")
+    assert from_wide(ACROSS[::2].iloc[:, ::-1]).layout.equations == tuple(LANDS)
     assert from_var(ACROSS, where={"Code": "SO"}).layout.equations == ("GDP", "Prices")
     assert from_wide(ACROSS[::2], ["WE", "NO"]).layout.equations == ("WE", "NO")
 
@@ -186,6 +187,12 @@ def test_an_entity_in_several_columns_or_a_selection(tmp_path):
         )
         one = from_wide(data, where={"shop": 2.0, "item": ["tea", "beer"]})
         assert_array_equal(one.read()[0], expected[:, 2:3])
+
+
+@pytest.mark.parametrize("spelling", ["TEA", "tea.", "ｔｅａ"])
+def test_entities_that_are_spelled_nearly_alike_are_doubted(spelling):
+    with pytest.warns(DataWarning, match="were kept apart"):
+        from_long(SHOPS.assign(item=[spelling, *SHOPS["item"][1:]]), ["item", "shop"], "year", "sales")
 
 
 def test_a_selection_holds_for_later_tables_that_have_its_column():

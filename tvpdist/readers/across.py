@@ -21,6 +21,8 @@ from tvpdist.readers.roles import has_times, holds_years
 from tvpdist.readers.spellings import part_of_year, period_in_name
 from tvpdist.readers.table import BATCH_CELLS, SAMPLE_ROWS, Table
 
+#: Columns that name a series less well than others do.
+_CODES = re.compile(r"\b(code|iso\d?|id|notes?)\b")
 _TOTAL = re.compile(r"(grand )?totals?|sum(me)?|gesamt", re.I)
 
 
@@ -190,7 +192,14 @@ def _series_names(table: Table, labels: pd.DataFrame, query: Query) -> pd.Series
     if labels.columns.empty:
         return pd.Series(labels.index.astype(str), labels.index)
     asked = set(map(folded, query.variables))
-    columns = sorted(labels, key=lambda at: (not _is_label(labels[at]), (labels[at] == "").any()))
+    columns = sorted(
+        labels,
+        key=lambda at: (
+            not _is_label(labels[at]),
+            (labels[at] == "").any(),
+            bool(_CODES.search(folded(table.columns.names[at]))),
+        ),
+    )
     hits = [len(asked.intersection(map(folded, labels[at].unique()))) for at in columns]
     if any(hits):
         column = columns[hits.index(max(hits))]
