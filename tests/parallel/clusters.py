@@ -6,9 +6,12 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
+import pytest
+
+from tvpdist.errors import Stopped
 from tvpdist.parallel.dask import waiting
 from tvpdist.parallel.dask.workers import Workers
 
@@ -86,6 +89,22 @@ def on_message(text, action):
     finally:
         logger.removeHandler(listener)
     assert heard
+
+
+@contextmanager
+def stopped_after(number, fault, text):
+    """Cause a fault at a task, and send SIGTERM once the job has named it. The job must stop.
+
+    Only what it says after the fault counts: on a busy machine a sound worker may seem silent too.
+    """
+    with ExitStack() as listening:
+
+        def begin():
+            fault()
+            listening.enter_context(on_message(text, terminate))
+
+        with at_task(number, begin), pytest.raises(Stopped, match="SIGTERM"):
+            yield
 
 
 def terminate():

@@ -20,10 +20,9 @@ import pytest
 from distributed import Client
 
 from tests.compare import assert_close, assert_same_results
-from tests.parallel.clusters import at_task, dask_command, on_message, running, terminate, until
+from tests.parallel.clusters import dask_command, running, stopped_after, until
 from tests.simulate import factor_case, random_case
 from tvpdist import InputError, StoreError
-from tvpdist.errors import Stopped
 
 SCHEDULER, WORKERS, CLIENT = "192.0.2.1", {"one": "192.0.2.11", "two": "192.0.2.12"}, "198.51.100.2"
 DENSE = random_case(3, [3, 2, 4, 3], 6, missing=0.1)
@@ -121,9 +120,7 @@ def test_a_link_that_drops_is_named_and_a_signal_is_heeded(network, tmp_path):
     options = {"client": network.client, "stripes": 2, "store": tmp_path, "checkpoint_every": 1}
     with (
         ExitStack() as cut,
-        at_task(40, lambda: cut.enter_context(workers_cut_off(network))),
-        on_message("is waiting for data from another worker", terminate),
-        pytest.raises(Stopped),
+        stopped_after(40, lambda: cut.enter_context(workers_cut_off(network)), "data from another worker"),
     ):
         DENSE.model().filter(DENSE.noise(), **options)
     results = DENSE.model().filter(DENSE.noise(), **options)
@@ -133,7 +130,7 @@ def test_a_link_that_drops_is_named_and_a_signal_is_heeded(network, tmp_path):
 def test_workers_that_cannot_reach_each_other_are_refused(network):
     with (
         workers_cut_off(network),
-        dask.config.set({"distributed.comm.timeouts.connect": "3s"}),
+        dask.config.set({"distributed.comm.timeouts.connect": "6s"}),
         pytest.raises(InputError, match="worker '(one|two)' at .* cannot reach worker '(one|two)'"),
     ):
         DENSE.model().filter(DENSE.noise(), client=network.client, stripes=2)

@@ -8,7 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from tests.compare import assert_same_results
-from tests.parallel.clusters import LOOPBACK, at_task, on_message, terminate, until
+from tests.parallel.clusters import LOOPBACK, at_task, on_message, stopped_after, terminate, until
 from tests.simulate import factor_case, random_case
 from tvpdist import StoreError, load
 from tvpdist.errors import Stopped
@@ -63,7 +63,7 @@ def test_a_wait_heeds_a_signal_and_the_run_resumes(client, pause, tmp_path, capl
     options = {"client": client, "stripes": 2, "store": tmp_path, "checkpoint_every": 1}
     hinder = {"is paused": lambda: pause(2), "has gone silent": lambda: os.kill(pid, signal.SIGSTOP)}[fault]
     try:
-        with at_task(40, hinder), on_message(fault, terminate), pytest.raises(Stopped, match="SIGTERM"):
+        with stopped_after(40, hinder, fault):
             DENSE.model().filter(DENSE.noise(), **options)
     finally:
         os.kill(pid, signal.SIGCONT)
