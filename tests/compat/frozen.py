@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 
 VERSION_1 = Path(__file__).parent / "version1"
+VERSION_2 = Path(__file__).parent / "version2"
 
 #: In standard errors.
 TOLERANCE = 1e-8
@@ -22,9 +23,9 @@ TOLERANCE = 1e-8
 _MOST_COLUMNS = 9
 
 
-def unpack(name, folder):
-    """Write version1/NAME.tar.xz to `folder`, and return that."""
-    with tarfile.open(VERSION_1 / f"{name}.tar.xz") as archive:
+def unpack(name, folder, version=VERSION_1):
+    """Write the version's NAME.tar.xz to `folder`, and return that."""
+    with tarfile.open(version / f"{name}.tar.xz") as archive:
         for member in archive:
             path = folder / member.name
             (path if member.isdir() else path.parent).mkdir(parents=True, exist_ok=True)
@@ -39,9 +40,9 @@ def document(name):
 
 
 @cache
-def arrays(name):
-    """Those of version1/NAME.npz.xz. Many routes share their numbers, so the file is packed as a whole."""
-    with np.load(io.BytesIO(lzma.decompress((VERSION_1 / f"{name}.npz.xz").read_bytes()))) as file:
+def arrays(name, version=VERSION_1):
+    """Those of NAME.npz.xz. Many routes share their numbers, so the file is packed as a whole."""
+    with np.load(io.BytesIO(lzma.decompress((version / f"{name}.npz.xz").read_bytes()))) as file:
         return dict(file)
 
 
@@ -89,9 +90,9 @@ class Numbers:
         self.add(name, [forecast.mean, forecast.se], forecast.se)
         self.labels(f"{name}/labels", forecast.mean)
 
-    def assert_frozen(self, file, prefix=""):
+    def assert_frozen(self, file, prefix="", version=VERSION_1):
         """These are all the values in the frozen file whose names have this prefix, and agree with them."""
-        frozen = {name: value for name, value in arrays(file).items() if name.startswith(prefix)}
+        frozen = {name: value for name, value in arrays(file, version).items() if name.startswith(prefix)}
         ours = {name: value for name, value in self.values.items() if name.startswith(prefix)}
         assert ours and ours.keys() == frozen.keys()
         for name, value in ours.items():
