@@ -1,6 +1,7 @@
 """tvpdist compile: fill the cache of compiled kernels ahead of the jobs that need them."""
 
 import os
+import warnings
 from unittest.mock import patch
 
 import click
@@ -19,7 +20,7 @@ def compile() -> None:
 
     if (folder := cache_folder()) is None:
         raise InputError("there is no folder to keep compiled kernels in; point NUMBA_CACHE_DIR at one")
-    with patch.dict(os.environ, TVPDIST_COMPILE="always"):
+    with patch.dict(os.environ, TVPDIST_COMPILE="always"), warnings.catch_warnings(action="ignore"):
         for name, job in sample_jobs().items():
             click.echo(name, err=True)
             job()
