@@ -159,7 +159,7 @@ def main():
     if options.which == "speed":
         speed(
             options.equations or (400 if options.quick else 1500),
-            options.periods or (4 if options.quick else 20),
+            options.periods or (4 if options.quick else 16),
             options.job,
             options.turns,
         )

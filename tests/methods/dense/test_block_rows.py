@@ -121,7 +121,7 @@ def route(equations, regressors, kind, workers):
 def test_workers_are_chosen_only_where_they_are_quicker(kind):
     assert route(1500, 4, kind, 2) == "dense factor in stripes, on 2 worker threads"
     assert route(1500, 4, kind, 1) == "dense factor, in this process"
-    assert route(400, 4, kind, 8) == "dense factor, in this process"
+    assert route(800, 4, kind, 2) == "dense factor, in this process"
     assert route(20, 200, kind, 8) == "dense factor, in this process"
     assert 4 < int(route(1500, 4, kind, 512).split()[-3]) < 32
 

@@ -36,6 +36,8 @@ _GAINS = 200_000_000
 _STATES_FOR_GAINS = 3
 #: A whole state travels to its worker and back every few periods, so a larger one is quicker in this process.
 _WORTH_SENDING = 4_000_000
+#: The margin that stripes must win by: on cores quicker than the planner assumes, their overheads weigh more.
+_CLEARLY_QUICKER = 1.25
 
 
 def plan(model: Model, job: Job, resources: Resources) -> Plan:
@@ -54,7 +56,7 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
         if resources.stripes is None and separate:
             require(whole.memory, allowed, "this job", "allow more with memory=")
         raise
-    return whole if free and whole.seconds <= striped.seconds else striped
+    return whole if free and whole.seconds <= _CLEARLY_QUICKER * striped.seconds else striped
 
 
 def plan_whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Plan:
