@@ -54,7 +54,8 @@ def test_a_late_hazard_costs_no_digits(hazard, seed, size, widths, drift, prior)
 @pytest.mark.parametrize(("hazard", "size"), [("leverage", 0.5), ("collinearity that ends", 0.9)])
 def test_the_fast_steps_stop_for_a_hazard_and_resume(hazard, size, kind, se):
     taken = agreed(hazardous(1, hazard, size), kind, se)
-    assert not taken[:4].any() and taken[20 : LATE - 4].all()
+    # The smoother's own monitor may begin afresh in some period.
+    assert not taken[:4].any() and (~taken[20:LATE]).sum() <= (kind == "smooth")
     assert not taken[LATE] and taken[-15:].all()
 
 
@@ -85,6 +86,11 @@ def test_the_smoother_has_a_monitor_of_its_own(se):
     found, expected = model.smooth(noise, se=se), model.smooth(noise, arithmetic="orthogonal")
     assert counts(model.filter(noise))[1] < counts(found)[1] < 300
     assert (abs(found.params - expected.params) / expected.bse).iloc[:900].max(axis=None) < 1e-9
+
+
+@pytest.mark.parametrize("drift", [3e-3, 0.3])
+def test_rounding_does_not_gather_over_a_long_sample(drift):
+    assert agreed(drifting_case([2, 2], 100_000, drift=drift).checked(), "smooth").mean() > 0.99
 
 
 def test_variances_that_fall_by_orders_on_the_way_back_begin_afresh():

@@ -17,6 +17,7 @@ SMOOTHING, SMOOTHING_BY_GAINS = 5.0, 4.0
 #: The share of the memory that goes to what could also be recomputed or spilled.
 COMFORT = 0.4
 _COPY_RATE = 4e9  # bytes a second, into new memory
+_BETWEEN_COPIES = 500
 _IN_HAND = 32_000_000
 #: What a hand-over and the way back cost: orthogonal periods, and seconds in Python.
 _SWITCH_PERIODS, _SWITCH_SECONDS = 6.0, 5e-5
@@ -96,10 +97,16 @@ def workspace_bytes(arrangement: Arrangement, merges_states: bool) -> int:
     return 8 * (kernels + len(arrangement.widths) * rows + 2 * rows**2)
 
 
+def periods_between_copies(arrangement: Arrangement) -> int:
+    """Of P, for the smoother: so few that its rounding stays small, so many that the copies weigh little."""
+    return max(_BETWEEN_COPIES, 8 * arrangement.shape[0] // len(arrangement.widths))
+
+
 def gain_bytes(arrangement: Arrangement) -> int:
     """What one period in covariance form leaves for the smoother."""
     (size, _, width), equations = arrangement.shape, len(arrangement.widths)
-    return 8 * (equations * (width + arrangement.block_equations + 2 * LANES + 1) + size)
+    copied = size * (width + LANES) // periods_between_copies(arrangement)
+    return 8 * (equations * (width + arrangement.block_equations + 2 * LANES + 1) + size + copied)
 
 
 def covariance_bytes(arrangement: Arrangement, noise: Covariances) -> int:

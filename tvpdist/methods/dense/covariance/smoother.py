@@ -9,6 +9,7 @@ and the drift before it, with P̄ = P - Q/2, by  V += P̄ N Q + Q N P̄ - Q.  On
 of V is carried. `means` does the same for r and the mean.
 """
 
+import math
 from typing import NamedTuple
 
 from tvpdist.arrays import Floats, Ints
@@ -42,7 +43,8 @@ class Adjoint(NamedTuple):
 
 def scratch_size(gains: Gains, basis: Basis) -> int:
     """The numbers that `smooth_periods` needs."""
-    return int(2 * gains.panels[0].size + basis.Q.shape[1] ** 2 + basis.R.shape[1] ** 2)
+    group, width = basis.Q.shape[1], gains.panels.shape[2]
+    return int(2 * gains.panels[0].size + group * (group + width))
 
 
 @routine(indices, matrix, vector, MATRIX, VECTOR)
@@ -79,7 +81,7 @@ def add_information(offsets: Ints, panel: Floats, design: Floats, N: Floats, scr
 
 @inlined
 def _undo_diagonal_drift(steps: Floats, P: Floats, N: Floats, V: Floats, within: Ints, sums: Floats) -> None:
-    """For one block. The diagonal of P̄ N comes from the two upper triangles."""
+    """For one block, whose P is without the drift. The diagonal of P̄ N comes from the two upper triangles."""
     size = len(P)
     clear(sums[:size])
     for j in range(size):
@@ -88,7 +90,8 @@ def _undo_diagonal_drift(steps: Floats, P: Floats, N: Floats, V: Floats, within:
             product = own[n] * other[n]
             later[n] += product
             total += product
-        V[j, within[j]] += steps[j] * (2.0 * (sums[j] + total + P[j, j] * N[j, j]) - 1.0)
+        total += sums[j] + (P[j, j] + 0.5 * steps[j]) * N[j, j]
+        V[j, within[j]] += steps[j] * (2.0 * total - 1.0)
 
 
 @inlined
@@ -102,19 +105,32 @@ def add_drift_terms(S: Floats, Q: Floats, left: int, V: Floats, T: Floats) -> No
 
 @inlined
 def note_rounding(
-    basis: Basis, P: Floats, columns: Ints, within: Ints, top: int, end: int, adjoint: Adjoint, peaks: Floats
+    basis: Basis,
+    P: Floats,
+    columns: Ints,
+    within: Ints,
+    top: int,
+    end: int,
+    adjoint: Adjoint,
+    P_rounding: Floats,
 ) -> None:
     """What a period adds to the errors of one block's V, given P before its data.
 
-    N is rounded at its size before the update, and the P that multiplies it at its peak.
+    N is rounded at its size before the update, anew in each period. P has gathered the rounding of the later
+    periods, `P_rounding`; that error lasts, so its effects add up and do not average out.
     """
-    kappa = 1.0
+    fresh = lasting = 1.0
     for j in range(top, end):
-        peaks[j] = max(peaks[j], P[j, columns[j]])
-        kappa = max(kappa, peaks[j] * adjoint.N[j, columns[j]])
+        P_rounding[j] = math.sqrt(P_rounding[j] ** 2 + P[j, columns[j]] ** 2)
+        fresh = max(fresh, P[j, columns[j]] * adjoint.N[j, columns[j]])
+        lasting = max(lasting, P_rounding[j] * adjoint.N[j, columns[j]])
     for j in range(top, end):
-        if basis.steps[j] > 0.0:
-            adjoint.rounding[1, j] += adjoint.V[j, within[j]] ** 2 + kappa**2 * peaks[j] * basis.steps[j]
+        step = basis.steps[j]
+        if step > 0.0:
+            summed = math.sqrt(adjoint.rounding[1, j]) + math.sqrt(lasting * P_rounding[j] * step)
+            adjoint.rounding[1, j] = (
+                summed**2 + adjoint.V[j, within[j]] ** 2 + fresh**2 * P[j, columns[j]] * step
+            )
 
 
 @inlined
@@ -132,13 +148,17 @@ def report_smoothed(
 
 
 @inlined
-def _undo_drift(basis: Basis, P: Floats, N: Floats, V: Floats, scratch: Floats) -> None:
-    """For all blocks, whose P̄ and N must have both triangles."""
+def _undo_drift(basis: Basis, P: Floats, columns: Ints, N: Floats, V: Floats, scratch: Floats) -> None:
+    """For all blocks, whose P is without the drift. P and N must have both triangles."""
     offsets, groups, i = basis.offsets, basis.groups, 0
     for g in range(len(groups) - 1):
         top, end = groups[g], groups[g + 1]
         S = carve(scratch, 0, end - top, end - top)
-        multiply(1.0, P[top:end], False, N[top:end], True, 0.0, S)
+        halfway, left = carve(scratch, S.size, end - top, P.shape[1]), columns[top]
+        assign_matrix(halfway, P[top:end])
+        for j in range(end - top):
+            add_scaled(row(halfway, j, left, left + end - top), 0.5, row(basis.Q, top + j, 0, end - top))
+        multiply(1.0, halfway, False, N[top:end], True, 0.0, S)
         while offsets[i] < end:
             low, k = offsets[i], offsets[i + 1] - offsets[i]
             own, Q = S[low - top : low - top + k], basis.Q[low : low + k, : end - top]
@@ -154,10 +174,10 @@ def _variances_back(
     gains: Gains,
     t: int,
     adjoint: Adjoint,
-    peaks: Floats,
+    P_rounding: Floats,
     scratch: Floats,
 ) -> None:
-    """Take P, N and V back through period t and the drift before it. `peaks` follow P's diagonal."""
+    """Take P, N and V back through period t and the drift before it."""
     basis, P, N, V = state.basis, state.P, adjoint.N, adjoint.V
     offsets, blocks = basis.offsets, basis.blocks
     for b in range(len(blocks) - 1):
@@ -168,9 +188,10 @@ def _variances_back(
             multiply(1.0, panel[:, : end - top], True, panel, False, 1.0, own)
         else:
             add_gram(1.0, panel[:, : end - top], own)
-        note_rounding(basis, P, columns, within, top, end, adjoint, peaks)
+        note_rounding(basis, P, columns, within, top, end, adjoint, P_rounding)
         add_information(offsets[first : last + 1], panel, gains.design[t], N, scratch)
-    add_drift(basis, -0.5, P, columns)
+    # In one step, which mostly undoes the filter's rounding too.
+    add_drift(basis, -1.0, P, columns)
     for b in range(len(blocks) - 1):
         top, end = offsets[blocks[b]], offsets[blocks[b + 1]]
         if basis.diagonal:
@@ -181,8 +202,7 @@ def _variances_back(
             mirror(P[top:end, : end - top])
             mirror(N[top:end, : end - top])
     if not basis.diagonal:
-        _undo_drift(basis, P, N, V, scratch)
-    add_drift(basis, -0.5, P, columns)
+        _undo_drift(basis, P, columns, N, V, scratch)
 
 
 @routine()
@@ -194,19 +214,20 @@ def smooth_periods(
     gains: Gains,
     adjoint: Adjoint,
     paths: Paths,
-    peaks: Floats,
+    P_rounding: Floats,
     scratch: Floats,
 ) -> int:
     """Go back from `state`, the filter's last, which is used up. Returns the first period that was smoothed.
 
-    `columns` and `within` have the column of each diagonal entry in P and in R. `peaks` comes in as zeros.
+    `columns` and `within` have the column of each diagonal entry in P and in R.
+    `P_rounding` comes in as zeros.
     """
     basis = state.basis
     for t in range(len(x) - 1, -1, -1):
         if not report_smoothed(state, within, x, t, adjoint, paths):
             return t + 1
         if paths.bse.shape[1]:
-            _variances_back(state, columns, within, gains, t, adjoint, peaks, scratch)
+            _variances_back(state, columns, within, gains, t, adjoint, P_rounding, scratch)
         step_back(
             basis, gains, t, gains.u[t : t + 1], adjoint.r, adjoint.z, carve(scratch, 0, 2, gains.u.shape[1])
         )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats
+from tvpdist.methods.dense.costs import periods_between_copies
 from tvpdist.methods.dense.covariance.filter import filter_periods
 from tvpdist.methods.dense.covariance.handover import (
     error_covariance,
@@ -21,7 +22,7 @@ from tvpdist.methods.dense.covariance.renewal import error_deviations, renew, re
 from tvpdist.methods.dense.covariance.smoother import Adjoint, scratch_size, smooth_periods
 from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance, Gains, gains_for
 from tvpdist.methods.dense.engine import Saved
-from tvpdist.methods.dense.records import Paths, errors_only, paths_for
+from tvpdist.methods.dense.records import Paths, errors_only, part_of, paths_for
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.switching import Swept
 from tvpdist.methods.dense.system import Arrangement, with_sigmas
@@ -76,19 +77,6 @@ class LocalSteps:
     ) -> tuple[CovarianceState, Paths, int]:
         return state, paths, self._forward(state, y, x, opening, paths, sigmas, self._gain)
 
-    def gains(
-        self,
-        state: CovarianceState,
-        y: Floats,
-        x: Floats,
-        opening: bool,
-        paths: Paths,
-        sigmas: Floats | None = None,
-    ) -> tuple[Gains, int]:
-        """As `filter`, in place. Returns the gains of the periods that were taken, and their number."""
-        gains = self._room(len(y))
-        return gains, self._forward(state, y, x, opening, paths, sigmas, gains)
-
     def continues(self, adjoint: Adjoint, state: CovarianceState) -> bool:
         return adjoint.R is state.basis.R or np.array_equal(adjoint.R, state.basis.R)
 
@@ -102,10 +90,21 @@ class LocalSteps:
         paths: Paths,
         sigmas: Floats | None = None,
     ) -> Swept:
-        gains, taken = self.gains(state, y, x, opening, errors_only(paths), sigmas)
-        if taken < len(y):
-            return Swept(state, taken, None, len(y), paths)
-        arrangement, se = self.arrangement, bool(paths.bse.shape[1])
+        arrangement, se, gains = self.arrangement, bool(paths.bse.shape[1]), self._room(len(y))
+        # Going back, P gathers rounding. So it is kept now and then on the way forward, to be put back.
+        length = periods_between_copies(arrangement) if se else len(y)
+        parts, copies = [slice(low, min(low + length, len(y))) for low in range(0, len(y), length)], []
+        for part in parts:
+            if part.start:
+                copies.append(state.P.copy())
+            own = (
+                errors_only(part_of(paths, part)),
+                None if sigmas is None else sigmas[part],
+                _gains_of(gains, part),
+            )
+            taken = part.start + self._forward(state, y[part], x[part], opening and not part.start, *own)
+            if taken < part.stop:
+                return Swept(state, taken, None, len(y), paths)
         last = self.copy(state) if later is None and se else state
         if isinstance(later, Adjoint):
             adjoint = later
@@ -113,18 +112,15 @@ class LocalSteps:
             adjoint = final_adjoint(state, arrangement.diagonal - arrangement.within, se)
         if isinstance(later, SqrtState):
             self._join(adjoint, state, later, y[-1:], x[-1:], None if sigmas is None else sigmas[-1:])
+        columns, within = arrangement.diagonal, arrangement.within
         scratch = np.empty(scratch_size(gains, state.basis))
-        first = smooth_periods(
-            state,
-            arrangement.diagonal,
-            arrangement.within,
-            x,
-            gains,
-            adjoint,
-            paths,
-            np.zeros(x.shape[1]),
-            scratch,
-        )
+        for part in reversed(parts):
+            back = _gains_of(gains, part), adjoint, part_of(paths, part), np.zeros(x.shape[1]), scratch
+            first = part.start + smooth_periods(state, columns, within, x[part], *back)
+            if first > part.start:
+                break
+            if copies:
+                state.P[:] = copies.pop()
         return Swept(last if later is None else None, taken, None if first else adjoint, first, paths)
 
     def _join(
@@ -168,6 +164,10 @@ class LocalSteps:
     def _room(self, periods: int) -> Gains:
         arrangement, (size, _, width) = self.arrangement, self.arrangement.shape
         return gains_for(periods, len(arrangement.widths), size, arrangement.block_equations, width)
+
+
+def _gains_of(gains: Gains, periods: slice) -> Gains:
+    return Gains(*(array[periods] for array in gains))
 
 
 def deferred(arrangement: Arrangement, find: Callable[[], SqrtState]) -> Saved:

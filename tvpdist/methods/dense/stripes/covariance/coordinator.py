@@ -63,10 +63,10 @@ def means_back(basis: Basis, adjoint: Adjoint) -> None:
 
 
 def variances_back(
-    basis: Basis, within: Ints, predicted: Floats, N: Floats, PN: Floats, adjoint: Adjoint, peaks: Floats
+    basis: Basis, within: Ints, predicted: Floats, N: Floats, PN: Floats, adjoint: Adjoint, P_rounding: Floats
 ) -> None:
     """Take V back through a period's drift, given blocks of the predicted P, the new N, and (P - Q) N."""
-    _variances_back(basis, within, predicted, N, PN, adjoint, peaks, np.empty(N.shape[1] ** 2))
+    _variances_back(basis, within, predicted, N, PN, adjoint, P_rounding, np.empty(N.shape[1] ** 2))
     adjoint.N[:] = N
 
 
@@ -78,10 +78,10 @@ def _variances_back(
     N: Floats,
     S: Floats,
     adjoint: Adjoint,
-    peaks: Floats,
+    P_rounding: Floats,
     scratch: Floats,
 ) -> None:
-    note_rounding(basis, P, within, within, 0, len(P), adjoint, peaks)
+    note_rounding(basis, P, within, within, 0, len(P), adjoint, P_rounding)
     for i in range(len(basis.offsets) - 1):
         low, high = basis.offsets[i], basis.offsets[i + 1]
         k = high - low

@@ -43,7 +43,7 @@ def smooth_stripes(
 ) -> int:
     """Go back from `state`, the filter's last, using up the gains. Returns the first period smoothed."""
     (own, N), stripes, basis = adjoint, state.stripes, state.own.basis
-    peaks, widths = np.zeros(x.shape[1]), np.diff(rows.offsets)
+    P_rounding, widths = np.zeros(x.shape[1]), np.diff(rows.offsets)
     for t in reversed(range(len(x))):
         if not coordinator.write_smoothed(state.own, rows.within, x, t, own, paths):
             return t + 1
@@ -56,7 +56,9 @@ def smooth_stripes(
         if N:
             N[:] = _informed(rows, N, gain)
             stripes = updated(rows, stripes, gain.W, 1.0, state.drifts, 1.0, -1.0)
-            coordinator.variances_back(basis, rows.within, *_diagonal_blocks(rows, stripes, N), own, peaks)
+            coordinator.variances_back(
+                basis, rows.within, *_diagonal_blocks(rows, stripes, N), own, P_rounding
+            )
         v = gain.v - sum(rows.gathered(pulls, gain.v.nbytes))
         own.r[0] += gain.design * np.repeat(v, widths)
         coordinator.means_back(basis, own)
