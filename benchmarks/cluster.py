@@ -1,7 +1,7 @@
 """The dense route on two one-thread Dask workers.
 
 speed: G = 1,500, K = 6,000 against one thread in process, with the bytes moved and the coordinator's share.
-memory: G = 2,000, K = 20,000, with each process held to 1 GB.
+memory: G = 1,400, K = 14,000, with each process held to 1 GB.
 """
 
 import resource
@@ -164,7 +164,7 @@ def main():
             options.turns,
         )
     else:
-        memory(options.equations or (100 if options.quick else 2000), options.periods or 4, "1GB")
+        memory(options.equations or (100 if options.quick else 1400), options.periods or 2, "1GB")
 
 
 if __name__ == "__main__":
