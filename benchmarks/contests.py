@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import tvpdist
-from benchmarks import common
+from benchmarks import common, coverage, rivals
 
 ESTIMATORS = ("ml", "bayes")
 MACRO = [
@@ -27,49 +27,15 @@ MACRO = [
     *("S&P 500", "EXUSUKx", "BAAFFM"),
 ]
 
-#: One-step errors and their variances, each (T, G).
-Forecasts = tuple[np.ndarray, np.ndarray]
-
 
 class Contest(NamedTuple):
     name: str
-    #: The model without its last so many periods.
-    model: Callable[[int], Any]
+    model: Any
+    #: The number of periods at the end that are scored.
     scored: int
-    rivals: dict[str, Forecasts]
-
-
-def least_squares(y: np.ndarray, x: np.ndarray, weight: float = 1.0) -> Forecasts:
-    """For y (T, G) and x (T, G, k), from earlier periods with weights that fall by `weight` a period.
-
-    The variance is the equally weighted mean square of the residuals, with degrees of freedom, or with
-    falling weights that of the earlier one-step errors.
-    """
-    periods, count, k = x.shape
-    table = np.concatenate([x, y[:, :, None]], axis=2)
-    sums, errors, variances = np.zeros((count, k + 1, k + 1)), *np.full((2, periods, count), np.nan)
-    squares, weights = np.zeros(count), 0.0
-    for t in range(periods):
-        if t > k + 1:
-            slopes = np.linalg.solve(sums[:, :k, :k], sums[:, :k, k:])[:, :, 0]
-            errors[t] = y[t] - (x[t] * slopes).sum(axis=1)
-            if weight == 1:
-                variances[t] = (sums[:, k, k] - (slopes * sums[:, :k, k]).sum(axis=1)) / (t - k)
-            elif weights:
-                variances[t] = squares / weights
-            squares, weights = weight * squares + errors[t] ** 2, weight * weights + 1
-        sums = weight * sums + table[t, :, :, None] * table[t, :, None, :]
-    return errors, variances
-
-
-def on_shared(name: str, y: pd.DataFrame, x: pd.DataFrame, scored: int, weighted: bool) -> Contest:
-    table, design = y.join(x), np.column_stack([np.ones(len(x)), x])[:, None].repeat(y.shape[1], axis=1)
-    rivals = {"OLS": least_squares(y.to_numpy(), design)}
-    if weighted:
-        rivals["weighted, 0.98"] = least_squares(y.to_numpy(), design, 0.98)
-    return Contest(
-        name, lambda cut: tvpdist.TVPSUR.from_wide(table[: len(table) - cut], x=list(x)), scored, rivals
-    )
+    #: The names to print for the back-test's baselines.
+    baselines: dict[str, str]
+    rivals: dict[str, Callable[[], rivals.Forecasts]]
 
 
 def industries(last: int) -> Contest:
@@ -77,29 +43,34 @@ def industries(last: int) -> Contest:
     returns = pd.read_csv(common.SHARED_DATA / "49_Industry_Portfolios.CSV", skiprows=11, **monthly)
     factors = pd.read_csv(common.SHARED_DATA / "F-F_Research_Data_Factors.CSV", skiprows=3, **monthly)
     returns.index = factors.index = pd.period_range("1926-07", periods=len(returns), freq="M")
-    y = returns.sub(factors.pop("RF"), axis=0).rename(columns=str.strip)["1969-07":]
-    return on_shared(
-        f"49 industries, to {last}", y, factors["1969-07":], int((y.index.year > last).sum()), True
+    table = returns.sub(factors.pop("RF"), axis=0).rename(columns=str.strip).join(factors)["1969-07":]
+    model, scored = tvpdist.TVPSUR.from_wide(table, x=list(factors)), int((table.index.year > last).sum())
+    return Contest(
+        f"49 industries, to {last}", model, scored, {"expanding": "OLS", "weighted": "weighted, 0.98"}, {}
     )
 
 
 def stocks() -> Contest:
-    y = pd.read_csv(common.SHARED_DATA / "sp500_2010_returns.csv", index_col=0, parse_dates=True)
-    scored, y = int((y.index.month > 6).sum()), y.reset_index(drop=True)
-    return on_shared("386 stocks, to June", y, y.pop("SP500").to_frame(), scored, False)
-
-
-def autoregression(name: str, table: pd.DataFrame, lags: int, scored: int) -> Contest:
-    values = table.to_numpy()
-    own = [np.ones_like(values[lags:]), *(values[lags - lag : -lag] for lag in range(1, lags + 1))]
-    rivals = {"AR": least_squares(values[lags:], np.stack(own, axis=2))}
-    return Contest(name, lambda cut: tvpdist.TVPSUR.from_var(table[: len(table) - cut], lags), scored, rivals)
+    table = pd.read_csv(common.SHARED_DATA / "sp500_2010_returns.csv", index_col=0, parse_dates=True)
+    first, table = int((table.index.month <= 6).sum()), table.reset_index(drop=True)
+    vasicek = partial(
+        rivals.vasicek, table.drop(columns="SP500").to_numpy(), table["SP500"].to_numpy(), first
+    )
+    model = tvpdist.TVPSUR.from_wide(table, x=["SP500"])
+    return Contest(
+        "386 stocks, to June", model, len(table) - first, {"expanding": "OLS"}, {"Vasicek": vasicek}
+    )
 
 
 def macro(count: int) -> Contest:
     table = common.fred_md()[MACRO[:count]].dropna()
-    table = (table - table[:"1989"].mean()) / table[:"1989"].std()
-    return autoregression(f"FRED-MD, {count} series, to 1989", table, 4, int((table.index.year > 1989).sum()))
+    table, scored = (
+        (table - table[:"1989"].mean()) / table[:"1989"].std(),
+        int((table.index.year > 1989).sum()),
+    )
+    rival = {"Koop-Korobilis": partial(rivals.koop_korobilis, table.to_numpy(), 4, -scored)}
+    model = tvpdist.TVPSUR.from_var(table, 4)
+    return Contest(f"FRED-MD, {count} series, to 1989", model, scored, {"expanding": "AR"}, rival)
 
 
 def munnell_table() -> pd.DataFrame | None:
@@ -112,45 +83,49 @@ def munnell_table() -> pd.DataFrame | None:
 
 def munnell(table: pd.DataFrame) -> Contest:
     names, wide = ["P_CAP", "PC", "EMP", "UNEMP"], table.pivot(index="YR", columns="STATE")
-    y = wide["GSP"].to_numpy()
-    x = np.stack([np.ones_like(y), *(wide[name] - wide[name].mean() for name in names)], axis=2)
-
-    def model(cut: int) -> Any:
-        return tvpdist.TVPSUR.from_long(
-            table[table["YR"] <= table["YR"].max() - cut], "STATE", "YR", "GSP", names
-        )
-
-    return Contest("Munnell's 48 states, all but 5 years", model, 5, {"OLS": least_squares(y, x)})
+    y, x = wide["GSP"].to_numpy(), np.stack([wide[name] for name in names], axis=2)
+    rival = {"pooled differences": partial(rivals.pooled_differences, y, x, len(y) - 5)}
+    model = tvpdist.TVPSUR.from_long(table, "STATE", "YR", "GSP", names)
+    return Contest("Munnell's 48 states, all but 5 years", model, 5, {"expanding": "OLS"}, rival)
 
 
 def estimate(model: Any, estimator: str) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return model.estimate_noise(estimator=estimator, progress=False)
+    return model.estimate_noise(estimator=estimator, progress=False)
 
 
 def scores(contest: Contest, estimators: tuple[str, ...]) -> Iterator[list[str]]:
-    entries = dict(contest.rivals)
-    for estimator in estimators:
-        results = contest.model(0).filter(
-            estimate(contest.model(contest.scored), estimator), se=False, progress=False
-        )
-        errors = results.forecasts_error.to_numpy()
-        entries[f'`"{estimator}"`'] = errors, results.to_xarray()["errors_se"].to_numpy() ** 2
-    first = None
-    for name, forecasts in entries.items():
-        errors, variances = (part[-contest.scored :] for part in forecasts)
-        logs = np.log((errors**2).mean(axis=0)).mean()
+    tables = {
+        name: contest.model.backtest(-contest.scored, estimator=name, progress=False).scores.loc["overall"]
+        for name in estimators
+    }
+    columns, table = ["mse", "log_score", "coverage"], tables[estimators[0]]
+    entries = {label: table.loc[name, columns].tolist() for name, label in contest.baselines.items()}
+    for name, rival in contest.rivals.items():
+        errors, variances = rival()
         density = -0.5 * (np.log(2 * np.pi * variances) + errors**2 / variances).mean()
-        label, first = ("", first) if first is not None else (contest.name, logs)
-        yield [label, name, f"{np.exp(logs - first):.3f}", f"{density:.3f}"]
+        covered = (errors**2 < 1.959964**2 * variances).mean()
+        entries[name] = [np.exp(np.log((errors**2).mean(axis=0)).mean()), density, covered]
+    entries |= {f'`"{name}"`': table.loc["model", columns].tolist() for name, table in tables.items()}
+    for place, (name, (mse, density, covered)) in enumerate(entries.items()):
+        ratio = mse / table.loc["expanding", "mse"]
+        yield [contest.name * (place == 0), name, f"{ratio:.3f}", f"{density:.3f}", f"{covered:.1%}"]
+
+
+def costs(contests: list[Callable[[], Contest]]) -> Iterator[list[str]]:
+    """The time of `estimate_noise` on whole samples."""
+    models = {"11 × 20, k = 4": coverage.simulate(11, 20, 0.01, 0.0, 0)[0]}
+    models |= {contest.name.rpartition(",")[0]: contest.model for contest in (make() for make in contests)}
+    models |= {f"{G:,} × 120, k = 4": coverage.simulate(G, 120, 0.01, 0.0, 0)[0] for G in (2_000, 20_000)}
+    for name, model in models.items():
+        ml, bayes = (common.timed(partial(estimate, model, estimator))[0] for estimator in ESTIMATORS)
+        yield [name, common.seconds_text(ml), common.seconds_text(bayes), f"{bayes / ml:.1f}"]
 
 
 def error_shares(states: pd.DataFrame | None, estimators: tuple[str, ...]) -> Iterator[list[str]]:
     """On whole samples: how much of its one-step variance the equation with the least error gives to that."""
     grunfeld = Path(__file__).parents[1] / "examples" / "grunfeld.csv"
     models = {"Grunfeld": tvpdist.TVPSUR.from_long(grunfeld, "firm", "year", "invest", ["value", "capital"])}
-    models |= {} if states is None else {"Munnell": munnell(states).model(0)}
+    models |= {} if states is None else {"Munnell": munnell(states).model}
     for name, model in models.items():
         for estimator in estimators:
             results = model.filter(estimate(model, estimator), progress=False)
@@ -176,6 +151,8 @@ def monetary_shock(estimators: tuple[str, ...]) -> Iterator[list[str]]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--estimator", choices=ESTIMATORS, help="only this one")
+    parser.add_argument("--cost", action="store_true", help="time the estimators instead")
+    warnings.filterwarnings("ignore", "maximum likelihood")
     options, states = parser.parse_args(), munnell_table()
     estimators = (options.estimator,) if options.estimator else ESTIMATORS
     if not common.SHARED_DATA.is_dir():
@@ -185,12 +162,17 @@ def main() -> None:
     contests += [*(partial(macro, count) for count in (3, 7, 20)), stocks]
     contests += [] if states is None else [partial(munnell, states)]
     with common.threads(1):
+        if options.cost:
+            common.print_table(["data", '`"ml"`', '`"bayes"`', "ratio"], costs(contests), "Estimation time")
+            return
         rows = (
             row
             for contest in (contests[2:3] if options.quick else contests)
             for row in scores(contest(), estimators)
         )
-        common.print_table(["data, training part", "forecast", "MSE", "log score"], rows, "One step ahead")
+        common.print_table(
+            ["data, training part", "forecast", "MSE", "log score", "in 95% interval"], rows, "One step ahead"
+        )
         header = ["data", "estimator", "equations without error", "least share", "median share"]
         common.print_table(
             header, error_shares(states, estimators), "The errors' share of the one-step variance"

@@ -308,6 +308,12 @@ def test_refusals(options, message):
         TVPSUR(*panel(3, 10)[:2]).estimate_noise(**options)
 
 
+def test_a_regressor_that_rounding_would_merge_with_the_intercept_is_refused():
+    y, x, _ = panel(2, 10)
+    with pytest.raises(InputError, match="regressor 'x2' of equation 'y0' varies by less"):
+        bayes(y, x + [0, 0, 1e9])
+
+
 def test_the_command_line_passes_the_settings_on(tmp_path):
     from click.testing import CliRunner
 

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.errors import InputError
 from tvpdist.estimation.kernels.filters import Series
 from tvpdist.estimation.standard import widths_of
-from tvpdist.panel.layout import Layout
+from tvpdist.panel.layout import Layout, as_label
 
 #: A column that varies by less than this share of its size is constant.
 _CONSTANT = 1e-12
+#: Beyond this many deviations from zero, rounding spoils the covariances of the user's coefficients.
+_FARTHEST = 1e7
 #: Fewer observations than this give no usable deviations, so typical ones stand in.
 FEWEST_OBSERVATIONS = 4
 
@@ -90,6 +93,12 @@ class Centred:
         unseen = unseen[self.owners] & ~self.intercept
         x_units.centre[unseen] = x_typical.centre[unseen]
 
+        if (distant := self.visible & (abs(x_units.centre) > _FARTHEST * abs(x_units.size))).any():
+            equation, name = self.layout.columns[distant.argmax()]
+            raise InputError(
+                f"regressor {as_label(name)!r} of equation {as_label(equation)!r} varies by less than "
+                f"{1 / _FARTHEST:g} of its mean, too little to tell it from the intercept; subtract its mean"
+            )
         y = (self._y - y_units.centre) / y_units.size
         z = np.where(self.seen[:, self.owners], (self._x - x_units.centre) / x_units.size, 0.0)
         z[:, ~self.visible] = 0.0

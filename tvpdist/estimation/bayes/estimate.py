@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.bayes.fit import BayesTask, PooledFit, Population, Volatility
+from tvpdist.estimation.bayes.fit import PooledFit
 from tvpdist.estimation.bayes.minnesota import minnesota_for
+from tvpdist.estimation.bayes.population import BayesTask, Population, Volatility
+from tvpdist.estimation.bayes.steps import converge, update_start
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.noise.learnt import Dynamics
@@ -14,6 +16,8 @@ from tvpdist.panel.panel import Panel
 
 #: The population is learnt from as many equations as these seconds allow, within these bounds.
 _SAMPLE_SECONDS, _SAMPLE = 2.0, (32, 1000)
+#: For its posterior on the grid. Counting this also bounds a partition's memory where T is small.
+_SECONDS_PER_COEFFICIENT = 1e-4
 #: A gain in log-likelihood that chance alone often gives.
 _NO_EVIDENCE = 1.0
 
@@ -28,6 +32,7 @@ def fit_pooled(
     seconds = (
         3e-9 * len(panel) * float(np.sum(task.nodes * (directions + 2) * (panel.layout.widths + 3.0) ** 2))
     )
+    seconds += _SECONDS_PER_COEFFICIENT * int(panel.layout.offsets[-1])
     size = int(np.clip(_SAMPLE_SECONDS * count / seconds, *_SAMPLE))
     if count <= 2 * size:
         population, fits = _run(_learn, task, with_errors, place)
@@ -55,7 +60,7 @@ def minnesota_evidence(panel: Panel) -> float:
     with one_thread():
         fitted = PooledFit(_task(request, Volatility()))
         for _ in range(3):
-            fitted.update_start()
+            update_start(fitted)
             fitted.refilter(Volatility())
         return float(_llf(fitted).sum())
 
@@ -81,14 +86,14 @@ def _run(function: Any, task: BayesTask, shared: Any, place: Workplace) -> Any:
 
 def _learn(task: BayesTask, with_errors: bool) -> tuple[Population, Fits]:
     with one_thread():
-        fitted = PooledFit(task).converge()
+        fitted = converge(PooledFit(task))
         return fitted.common, _fits(fitted, with_errors)
 
 
 def _apply(task: BayesTask, shared: tuple[Population, bool]) -> Fits:
     population, with_errors = shared
     with one_thread():
-        return _fits(PooledFit(task, population).converge(), with_errors)
+        return _fits(converge(PooledFit(task, population)), with_errors)
 
 
 def _llf(fitted: PooledFit) -> Floats:

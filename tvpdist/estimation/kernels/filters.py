@@ -149,7 +149,7 @@ def compare(data: Series, models: Candidates, weights: Floats, sums: Floats) -> 
             for c in range(m if decay < 1.0 else 0):
                 quick[c] += (1.0 - decay) * (energy[c] - quick[c])
                 slow[c] += (1.0 - slow_decay) * (energy[c] - slow[c])
-            if t % 16 == 15 or t == periods - 1:  # a logarithm costs as much as a period
+            if t % 8 == 7 or t == periods - 1:  # a logarithm costs as much as a period
                 for c in range(m):
                     logs[n, c] += math.log(product[c])
                     product[c] = 1.0

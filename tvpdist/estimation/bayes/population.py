@@ -1,0 +1,77 @@
+"""What the estimator is asked for, and what it learns that all equations have in common."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.estimation.bayes import minnesota
+from tvpdist.estimation.bayes.centred import Centred
+from tvpdist.estimation.bayes.minnesota import Minnesota
+from tvpdist.estimation.partitions import EstimationTask
+
+
+class Volatility(NamedTuple):
+    decay: float = 1.0
+    slow_decay: float = 1.0
+    slow_weight: float = 0.0
+
+
+@dataclass(frozen=True)
+class BayesTask(EstimationTask):
+    #: (K,): a number for each coefficient's name, the same throughout the panel.
+    names: Ints
+    minnesota: Minnesota | None
+    #: None to choose it.
+    volatility: Volatility | None
+    #: At how many values of a ratio the likelihood is found.
+    nodes: int
+
+    def select(self, equations: slice | Ints) -> Self:
+        columns = self.panel.layout.columns_of(equations)
+        lags = self.minnesota and self.minnesota.select(columns)
+        return replace(super().select(equations), names=self.names[columns], minnesota=lags)
+
+
+class Population(NamedTuple):
+    """What the equations have in common. Arrays by name have one more entry, for names that are new."""
+
+    names: Ints
+    x_units: Floats  # (2, names + 1)
+    y_units: Floats  # (2,)
+    errors: Floats  # (2,): the mean and variance of log σ²
+    volatility: Floats  # (3,)
+    drift: Floats  # (names + 1, grid): the prior of a ratio
+    #: (names + 1,): by how much the best common ratio raises the log-likelihood above that of no drift.
+    evidence: Floats
+    section: Floats  # (4, names + 1): a `CrossSection`
+    tightness: Floats  # (2,)
+
+
+def first_population(task: BayesTask, data: Centred) -> Population:
+    """The typical units, and nothing learnt yet."""
+    known, names = np.unique(task.names, return_inverse=True)
+    usable = data.visible & ~data.short[data.owners]
+    usable |= data.visible & (np.bincount(names, usable)[names] == 0)
+    x_units = np.array([_medians(part[usable], names[usable], len(known) + 1) for part in data.x_units])
+    sized = data.y_units.size > 0
+    sized &= ~data.short | data.short[sized].all()
+    y_units = np.array([np.median(part[sized]) for part in data.y_units]) if sized.any() else np.arange(2.0)
+    return Population(
+        known,
+        x_units,
+        y_units,
+        np.array([0.0, np.inf]),
+        np.array(task.volatility or Volatility()),
+        np.empty(0),
+        np.zeros(len(known) + 1),
+        np.full((4, len(known) + 1), np.nan),
+        np.array(minnesota.FIRST_TIGHTNESS),
+    )
+
+
+def _medians(values: Floats, groups: Ints, count: int) -> Floats:
+    """The lower median of each group, or NaN."""
+    sizes, ordered = np.bincount(groups, minlength=count), np.r_[values[np.lexsort((values, groups))], np.nan]
+    return ordered[np.where(sizes > 0, np.cumsum(sizes) - sizes + (sizes - 1) // 2, -1)]
