@@ -17,6 +17,8 @@ _DECAYS, _SLOW_WEIGHTS = (0.8, 0.88, 0.93, 0.96, 0.98, 0.99), (0.25, 0.0, 0.5)
 #: The slow mean remembers this many times as long. Variances return to it after a burst, as in GARCH, but
 #: it follows a lasting change, which a fixed level would not.
 _SLOWER = 10
+#: Once an equation's ratios sum to more than this, the prior falls in proportion to σ².
+_STEEP = 3.0
 #: A start that is wider than this many error variances would cost the filters all their digits.
 _WIDEST = 1e13
 
@@ -80,12 +82,13 @@ def update_drift(fit: PooledFit) -> float:
     start_variances = np.broadcast_to(fit.variance[:, None], ratios.shape)
     llf, variances = fit.compare(ratios, start_variances, of_lags)
     informed = ~fit.exact & (fit.data.observed > 1)
-    # The prior has the factor σ / √(σ² + Σ drift). That rules out a fit without error,
-    # which the likelihood alone cannot do, since it levels off as σ² → 0.
+    # The likelihood levels off as σ² → 0, so the prior must rule out a fit without error. Every equation
+    # adds this penalty, which is therefore next to nothing until the drift outweighs the errors.
     total = np.add.reduceat(ratios * fit.data.visible[:, None], fit.data.layout.offsets[:-1])
+    penalty = 0.5 * np.log1p((total / _STEEP) ** 2)
     llf, penalty, variances = (
         values.reshape(*active.shape, len(grid.nodes))[active]
-        for values in (llf * informed[:, None], 0.5 * np.log1p(total) * informed[:, None], variances)
+        for values in (llf * informed[:, None], penalty * informed[:, None], variances)
     )
     curves, names = drift.likelihoods(llf - penalty, grid), fit.direction_names[active]
     if fit.learning:
