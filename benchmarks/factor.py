@@ -27,10 +27,14 @@ import tvpdist
 from benchmarks import common
 from benchmarks.common import Simulated, print_table, seconds_text, timed
 from tvpdist.cli.cluster import local_client
-from tvpdist.methods.protocol import TOLERANCE, Job
+from tvpdist.methods.factor import method as factor
+from tvpdist.methods.protocol import TOLERANCE, Job, Model
+from tvpdist.noise import checked
+from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
 from tvpdist.run.options import settings
 from tvpdist.run.stored import plan_for
+from tvpdist.store.sink import ResultSink, path_shapes
 
 DRIFT = 0.003
 _FILE_ROWS = 600_000
@@ -149,20 +153,25 @@ def two_workers(shape: Shape, turns: int) -> None:
 
 
 def errors(quick: bool) -> None:
-    """On the large panels' first equations, with Σ written out as the reference."""
+    """On narrow parts of the large panels, for which Σ can be written out. The plan might prefer that."""
 
     def rows() -> Iterator[list[Any]]:
-        for name in ("daily", "retail"):
-            shape = LARGE[name]._replace(equations=150, **{"periods": 200} if quick else {})
+        for name, count in (("daily", 100), ("retail", 200)):
+            shape = LARGE[name]._replace(equations=count, periods=200 if quick else LARGE[name].periods)
             y, x, _, noise = simulate(shape)
             model = tvpdist.TVPSUR(y, x)
             exact = model.smooth(tvpdist.Noise(np.asarray(noise.sigma), noise.drift), progress=False)
-            for tolerance in {shape.tolerance, 1e-2}:
-                found, bse = model.smooth(noise, tolerance=tolerance, progress=False), exact.bse.to_numpy()
+            bse, checked_model = (
+                exact.bse.to_numpy(),
+                Model(model._panel, checked(noise, model._panel.layout, len(y))),
+            )
+            for tolerance in sorted({shape.tolerance, 1e-2}):
+                sink = ResultSink(path_shapes(len(y), count, bse.shape[1]))
+                plan = factor.plan(checked_model, Job("smooth", tolerance=tolerance), Resources())
+                rank = plan.run(sink, Progress(False))["rank"]
                 apart = (
-                    abs(getattr(found, path) - getattr(exact, path)).to_numpy() for path in ("params", "bse")
+                    abs(sink.paths[path] - getattr(exact, path).to_numpy()) for path in ("params", "bse")
                 )
-                rank = found._run.notes.get("rank", "none: dense")
                 yield [
                     shape._replace(tolerance=tolerance),
                     rank,

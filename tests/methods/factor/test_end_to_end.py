@@ -12,9 +12,9 @@ import zarr
 from distributed import Client, LocalCluster
 
 import tvpdist
-from tests.compare import assert_close, assert_same_paths
+from tests.compare import assert_close, assert_same_paths, assert_same_results
 from tests.methods.running import resources, run, shapes
-from tests.simulate import factor_case
+from tests.simulate import factor_case, long_factor_case
 from tests.store.processes import Command, Fault, tvpdist_here
 from tvpdist.errors import Stopped
 from tvpdist.methods import choice
@@ -93,6 +93,22 @@ def test_a_killed_run_keeps_its_finished_partitions(tmp_path, sigma):
     results, expected = tvpdist.load(out), tvpdist.TVPSUR(case.y, case.x).smooth(noise)
     for name in ("params", "bse", "llf_obs", "resid"):
         assert_close(getattr(results, name).to_numpy(), getattr(expected, name).to_numpy(), 1e-9)
+
+
+def test_a_run_killed_on_its_way_back_goes_on_from_its_last_stretch_on_workers(tmp_path, client):
+    case, out = long_factor_case(300, 200, shared=True), tmp_path / "run"
+    table = pd.DataFrame(case.y).add_prefix("y").assign(x=case.x[0][:, 1], t=range(200))
+    table.to_parquet(tmp_path / "in.parquet")
+    case.noise().save(tmp_path / "noise.json")
+    words = ["fit", tmp_path / "in.parquet", "--time", "t", "--x", "x", "--noise", tmp_path / "noise.json"]
+    words += ["--out", out, "--checkpoint-every", "1"]
+    first_stretch = Fault(signal.SIGKILL, f"{out}/params/c/0/0")
+    assert Command(list(map(str, words)), first_stretch).wait() == -signal.SIGKILL
+    written = {path: path.stat().st_mtime_ns for path in out.glob("params/c/[1-9]/*")}
+    model = tvpdist.TVPSUR.from_wide(tmp_path / "in.parquet", x="x", time="t")
+    results = model.smooth(case.noise(), store=out, client=client)
+    assert written and written == {path: path.stat().st_mtime_ns for path in written}
+    assert_same_results(results, model.smooth(case.noise()), 1e-8)
 
 
 @pytest.mark.parametrize("sigma", ["factor", "diagonal"])
