@@ -14,6 +14,7 @@ import numpy as np
 from benchmarks import common
 from benchmarks.rolling import problem_of, steady_seconds
 from tvpdist.linalg.householder import scratch_for
+from tvpdist.methods.dense.covariance.whole import LocalSteps
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.rows import estimate
 from tvpdist.methods.dense.state import SqrtState
@@ -126,8 +127,12 @@ def revising(most_rows: int, equations: int, size: int, paper: int) -> list[Any]
     problem = problem_for(equations, size // equations, REVISED_SAMPLE)
     engine, before = problem.local_engine(), filtered(problem, problem.start(), 0, first)
     (y, x), paths = problem.read(slice(first, None)), problem.paths(BACK + 1, True, False)
+    steps = LocalSteps(engine)
+    entered = steps.enter(before)
+    if entered is None:
+        raise SystemExit("the state is too ill conditioned for the smoother from gains")
     seconds, count, _ = mean_seconds(
-        lambda: engine.copy(before), lambda state: engine.smooth_means(state, None, y, x, False, paths)
+        lambda: steps.copy(entered), lambda state: steps.smooth(state, None, y, x, False, paths)
     )
     start, full = filtered(problem, before, first, first + 1), problem.paths(BACK + 1, True, True)
     merging = mean_seconds(
