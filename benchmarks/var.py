@@ -3,6 +3,7 @@
 The data are read from ../shared/data: FRED-MD (McCracken and Ng) and Diebold and Yilmaz's volatilities.
 """
 
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,12 +18,13 @@ from tvpdist.memory import size_text
 
 def large(count: int) -> None:
     """`count` of the series that have no gap, at even steps through the file, which is ordered by subject."""
-    rows = []
 
     def step(name: str, call: Callable[[], Any]) -> Any:
+        before = time.process_time()
         with common.peak_memory(interval=0.1) as peak:
             seconds, result = common.timed(call, 0)
-        rows.append([name, common.seconds_text(seconds), size_text(peak.total)])
+        times = map(common.seconds_text, (seconds, time.process_time() - before))
+        print("|", " | ".join([name, *times, size_text(peak.total)]), "|", flush=True)
         return result
 
     def read(count: int) -> Any:
@@ -33,13 +35,14 @@ def large(count: int) -> None:
 
     warm = read(3)
     warm.filter(warm.estimate_noise(estimator="bayes"))
+    print("| step | elapsed | processor time | peak memory |\n|---|---|---|---|")
     model = step("read the file", lambda: read(count))
     noise = step('estimate the noise, `"bayes"`', lambda: model.estimate_noise(estimator="bayes"))
     results = step("filter, with standard errors", lambda: model.filter(noise))
     total = step("connectedness of every month", results.connectedness)["total"]
     if not np.isfinite(total).all():
         raise SystemExit("a result is not finite")
-    common.print_table(["step", "time", "peak memory"], rows, repr(model))
+    print(f"\n{model}")
     print(f"Total connectedness runs from {total.min():.1f} to {total.max():.1f}, in {total.idxmax()}.")
     print(results.summary())
 

@@ -62,7 +62,7 @@ def test_bad_options(options, message):
         (lambda results: results.forecast(SYSTEM.x, steps=2), "steps is 2, but x has 30 rows"),
         (lambda results: results.forecast(SYSTEM.x, scale=[1, 2]), r"shape \(30, 3\) or \(30,\), got \(2,\)"),
         (lambda results: results.forecast(SYSTEM.x, scale=-1), "scale must be positive"),
-        (lambda results: results.state.update(SYSTEM.y[0]), "needs x"),
+        (lambda results: results.state.update(SYSTEM.y[0]), "need x as well as y: the regressors 'price'"),
         (lambda results: results.impulse_responses(), "need a VAR"),
         (lambda results: results.diagnostics(lags=30), "less than the 30 periods"),
     ],

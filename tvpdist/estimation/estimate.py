@@ -1,7 +1,6 @@
 """`estimate_noise`: each regression's own variances first, and then what ties the equations together."""
 
 import copy
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats
-from tvpdist.errors import InputError
+from tvpdist.errors import InputError, warn
 from tvpdist.estimation import held_out
 from tvpdist.estimation.forgetting import fit_forgetting
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace
@@ -310,29 +309,25 @@ def _tell(record: Estimation, collapsed: tuple[str, ...], panel: Panel, progress
         + f"; the panel has {len(panel.layout.equations):,} equations and {len(panel):,} periods" * wide
     )
     if record.not_converged:
-        warnings.warn(
+        warn(
             f"maximum likelihood did not converge for {listed(record.not_converged)}",
             RuntimeWarning,
-            stacklevel=4,
         )
     if collapsed:
-        warnings.warn(
+        warn(
             f"maximum likelihood gave all the noise of {listed(collapsed)} to the drift, so the error "
             'variance is zero and the bands are too narrow; use estimator="bayes"',
             RuntimeWarning,
-            stacklevel=4,
         )
     if record.too_short and record.estimator == "bayes":
-        warnings.warn(
+        warn(
             f"too few observations to estimate the noise of {listed(record.too_short)}: it is taken to be "
             "like that of the other equations, if there are any, and is a guess",
             RuntimeWarning,
-            stacklevel=4,
         )
     elif record.too_short:
-        warnings.warn(
+        warn(
             f"too few observations to estimate the drift of {listed(record.too_short)}: it is set to "
             "zero, and the error variance is a guess",
             RuntimeWarning,
-            stacklevel=4,
         )
