@@ -192,7 +192,8 @@ class State:
         return (self._covariances, scale) if self._tracker is None else self._tracker.coming(ahead, scale)
 
     def _forecast(self, x: Any, steps: int | None, scale: Any) -> "Forecast":
-        from tvpdist.report import forecast, var
+        from tvpdist.methods.forecast import regression, var
+        from tvpdist.report import forecast
 
         self._require_latest("forecast")
         layout, history = self._layout, self._past.history
@@ -204,7 +205,7 @@ class State:
             edge = None if last is None else last.ravel()
             moments = var.predict(layout, self._posterior, noise, history, design, scales, edge)
         else:
-            moments = forecast.predict(layout, self._posterior, noise, design, ahead, scales)
+            moments = regression.predict(layout, self._posterior, noise, design, ahead, scales)
         return forecast.labelled(layout, time, *moments)
 
     def _require_latest(self, action: str) -> None:

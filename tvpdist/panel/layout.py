@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -127,3 +127,15 @@ class Layout:
     def from_json(cls, record: dict[str, Any]) -> "Layout":
         designs = [tuple(names) for names in record["designs"]]
         return cls(record["equations"], [designs[kind] for kind in record["design"]])
+
+
+def named(layout: Layout, columns: Ints, most: int = 5) -> str:
+    """Coefficients by equation, for a message."""
+    owners = np.searchsorted(layout.offsets, columns, side="right") - 1
+    parts: list[str] = []
+    for owner, group in groupby(zip(owners, columns, strict=True), key=lambda pair: pair[0]):
+        if len(parts) == most:
+            return "; ".join([*parts, f"and {len(np.unique(owners)) - most:,} more equations"])
+        names = [layout.regressors[owner][column - layout.offsets[owner]] for _, column in group]
+        parts.append(f"equation {layout.equations[owner]!r}: {listed(names)}")
+    return "; ".join(parts)

@@ -1,15 +1,13 @@
 """Coefficients about which the data say nothing."""
 
 import warnings
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from tvpdist.arrays import Ints
-from tvpdist.panel.layout import Layout, listed
+from tvpdist.panel.layout import named
 
-_EQUATIONS_NAMED = 5
 _ROWS_AT_ONCE = 256
 
 
@@ -23,18 +21,6 @@ def never_identified(run: Any) -> Ints:
             if lost.any():
                 lost &= np.isnan(params[start : start + _ROWS_AT_ONCE]).all(axis=0)
     return lost.nonzero()[0]
-
-
-def named(layout: Layout, columns: Ints, most: int = _EQUATIONS_NAMED) -> str:
-    """Coefficients by equation, for a message."""
-    owners = np.searchsorted(layout.offsets, columns, side="right") - 1
-    parts: list[str] = []
-    for owner, group in groupby(zip(owners, columns, strict=True), key=lambda pair: pair[0]):
-        if len(parts) == most:
-            return "; ".join([*parts, f"and {len(np.unique(owners)) - most:,} more equations"])
-        names = [layout.regressors[owner][column - layout.offsets[owner]] for _, column in group]
-        parts.append(f"equation {layout.equations[owner]!r}: {listed(names)}")
-    return "; ".join(parts)
 
 
 def warn_unidentified(run: Any, stacklevel: int = 2) -> None:

@@ -12,9 +12,8 @@ import pandas as pd
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError, warn
 from tvpdist.memory import require
-from tvpdist.panel.layout import listed
+from tvpdist.panel.layout import listed, named
 from tvpdist.panel.timeline import time_text
-from tvpdist.report.identification import named
 from tvpdist.report.labels import equation_index, unsorted_index
 from tvpdist.report.var import error_covariance, lag_columns
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from tvpdist.arrays import Ints
 from tvpdist.noise import FactorCovariance, Prior
+from tvpdist.panel.layout import named
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.report.diagnostics import diagnostics
-from tvpdist.report.identification import named, never_identified
+from tvpdist.report.identification import never_identified
 from tvpdist.report.labels import columns_by_regressor
 from tvpdist.report.tables import Summary, TextTable, laid_out, many, number, short
 
