@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from tvpdist.results import Results, load
     from tvpdist.state import State
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["TVPSUR", "FactorCovariance", "InputError", "Noise", "Results", "State", "StoreError", "load"]
 
 # Imported on first use, so that `tvpdist --help` does not wait for NumPy, pandas and Numba.
