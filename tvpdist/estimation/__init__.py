@@ -2,6 +2,5 @@
 
 from tvpdist.estimation.estimate import estimate_noise
 from tvpdist.estimation.stability import drift_test
-from tvpdist.estimation.tracking import model_for
 
-__all__ = ["drift_test", "estimate_noise", "model_for"]
+__all__ = ["drift_test", "estimate_noise"]

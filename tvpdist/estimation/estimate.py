@@ -1,6 +1,5 @@
 """`estimate_noise`: each regression's own variances first, and then what ties the equations together."""
 
-import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -15,14 +14,15 @@ from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace
 from tvpdist.estimation.settings import Choices, choices_for, drifting_columns, unbounded
 from tvpdist.estimation.shrinkage import shrunk_correlations
 from tvpdist.estimation.standard import LEAST_FREEDOM, Belief, read_scaled, standardised
-from tvpdist.estimation.tracking import OwnFilters, model_for
+from tvpdist.estimation.tracking import OwnFilters, Tracker
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.memory import require
-from tvpdist.noise import Estimation, FactorCovariance, Noise, Prior, checked
+from tvpdist.noise import Estimation, FactorCovariance, Noise, NoiseRecord, Prior, checked, noise_of
 from tvpdist.noise.factors import error_variances
 from tvpdist.noise.forms import read_blocks
 from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.names import Names
+from tvpdist.noise.record import read_sigma
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
@@ -68,13 +68,12 @@ def estimate_noise(
         noise, request = _with_forgetting(noise, choices.forgetting), replace(request, drifting=~drifting)
         details |= {"forgetting": choices.forgetting, "still": ()}
     record = _record(request, fits, choices.sigma, details.get("factors", 0))
-    record = replace(record, automatic=sigma == "auto", constant=held, **details, **_moves(noise._dynamics))
+    record = replace(record, automatic=sigma == "auto", constant=held, **details, **_moves(noise.dynamics))
     _tell(record, _named(layout, fits.equations["zero"] & ~fits.equations["exact"]), panel, progress)
-    noise._estimation = record
-    return noise._with_scale(scale)
+    return noise_of(replace(noise, estimation=record).with_scale(scale))
 
 
-Found = tuple[Noise, Fits, dict[str, Any]]
+Found = tuple[NoiseRecord, Fits, dict[str, Any]]
 
 
 def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place: Workplace) -> Found:
@@ -86,8 +85,10 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
     if choices.volatility != 1 or choices.correlation_decay != 1:
         simple = choices._replace(sigma="diagonal" if choices.correlation_decay == 1 else "shrinkage")
         pilot = _by_bayes(replace(request, drift="diagonal"), simple, None, place)[0]
-        moving = model_for(panel, pilot._with_scale(request.scale), None, place.executor).noise
-        request, dynamics = replace(request, scale=moving.scale), pilot._dynamics
+        dynamics = pilot.dynamics
+        if tracker := Tracker.first(noise_of(pilot), panel.layout):
+            moving = tracker.through(panel, request.scale, place.executor)[1]
+            request = replace(request, scale=moving.scale)
     if choices.forgetting is None:
         fits = fit_separately(request, kind != "diagonal", place)
     else:
@@ -101,26 +102,21 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
         details["llf"] = llf if np.isfinite(llf) else None
     if dynamics.correlation_decay < 1:
         details.pop("llf", None)
-    noise = Noise._estimated(covariance, _blocks(fits.drift, panel.layout), Names.of(panel.layout))
+    noise = _estimated(covariance, fits.drift, panel.layout)
     if pilot is not None and dynamics.moving:
-        noise._dynamics, noise._pilot = dynamics, _as_pilot(pilot)
+        noise = replace(noise, dynamics=dynamics, pilot=pilot.as_pilot())
     return noise, fits, details
 
 
-def _as_pilot(noise: Noise) -> Noise:
-    pilot = noise._like(error_variances(noise.sigma), noise._drift)
-    pilot._start = noise._start
-    return pilot
+def _estimated(sigma: Floats | FactorCovariance, drift: Floats, layout: Layout) -> NoiseRecord:
+    return NoiseRecord(read_sigma(sigma), read_blocks(_blocks(drift, layout), "drift"), Names.of(layout))
 
 
-def _with_forgetting(noise: Noise, forgetting: float) -> Noise:
+def _with_forgetting(noise: NoiseRecord, forgetting: float) -> NoiseRecord:
     """Forgetting in place of the noise's drift, which serves on in the filters that follow the volatility."""
-    changed, drift = copy.copy(noise), noise._drift
-    if noise._dynamics.moving:
-        changed._pilot = noise._pilot or _as_pilot(noise)
-    zeros = [0 * block for block in drift] if isinstance(drift, list) else 0 * drift
-    changed._drift, changed._forgetting = read_blocks(zeros, "drift"), forgetting
-    return changed
+    pilot = (noise.pilot or noise.as_pilot()) if noise.dynamics.moving else None
+    zeros = [0 * block for block in noise.drift] if isinstance(noise.drift, list) else 0 * noise.drift
+    return replace(noise, drift=read_blocks(zeros, "drift"), forgetting=forgetting, pilot=pilot)
 
 
 def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, place: Workplace) -> Found:
@@ -146,9 +142,8 @@ def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, pl
     if choices.correlation_decay != 1:
         decay, weight = held_out.dynamics(fits.errors, more["shrinkage"], choices.correlation_decay)
         dynamics = dynamics._replace(correlation_decay=decay, correlation_weight=weight)
-    noise = Noise._estimated(covariance, _blocks(fits.drift, layout), Names.of(layout))
-    noise._start = LearntStart(mean, read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
-    noise._dynamics = dynamics
+    learnt = LearntStart(mean, read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
+    noise = replace(_estimated(covariance, fits.drift, layout), start=learnt, dynamics=dynamics)
     return noise, fits, details | more
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tvpdist.arrays import Flags
 from tvpdist.errors import InputError
-from tvpdist.noise.given import read_forgetting
+from tvpdist.noise.record import read_forgetting
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.panel import Panel
 

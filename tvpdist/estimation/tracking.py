@@ -1,4 +1,4 @@
-"""A noise meets a sample: its learnt start becomes the prior, and its volatility a scale of the errors.
+"""A noise meets a sample: its volatility becomes a scale of the errors.
 
 Volatility comes from a small filter for each regression on its own, which runs ahead of the job. The job
 then takes each period's covariance as known, so it needs nothing new and stays exact. A period's covariance
@@ -18,8 +18,7 @@ from tvpdist.errors import InputError
 from tvpdist.estimation.correlations import blended, moment_path
 from tvpdist.estimation.standard import partitions, widths_of
 from tvpdist.memory import require
-from tvpdist.methods.protocol import Model
-from tvpdist.noise import Covariances, Noise, Prior, checked, checked_start
+from tvpdist.noise import Covariances, Noise, Prior, checked, checked_start, noise_of, record_of, with_scale
 from tvpdist.noise.factors import error_variances
 from tvpdist.noise.learnt import Dynamics
 from tvpdist.panel.layout import Layout
@@ -128,11 +127,14 @@ class Tracker:
     @classmethod
     def first(cls, noise: Noise, layout: Layout) -> "Tracker | None":
         """Before the first period; None if nothing moves."""
-        dynamics, pilot = noise._dynamics, noise._pilot or noise
+        record = record_of(noise)
+        dynamics = record.dynamics
         if not dynamics.moving:
             return None
-        covariances = checked(noise._with_scale(None), layout, None)
-        own, start = checked(pilot._with_scale(None), layout, None), checked_start(pilot, layout)
+        covariances = checked(with_scale(noise, None), layout, None)
+        pilot = noise_of(record.pilot or record.with_scale(None))
+        own = checked(pilot, layout, None)
+        start = checked_start(pilot, layout)
         level = error_variances(own.sigma)
         if start is None or not (level > 0).all():
             raise InputError("a noise whose errors' covariance moves needs a start and variances above zero")
@@ -204,48 +206,6 @@ class Tracker:
         columns, (mean, cov, averages) = panel.layout.columns_of(cut), self.state
         state = OwnState(mean[columns], cov[columns], averages[cut])
         return self.filters.select(cut), panel.select(cut), None if scale is None else scale[:, cut], state
-
-
-@dataclass(frozen=True, eq=False)
-class Specification:
-    """A panel, a noise and a prior as the user gave them. The panel is read once the model is asked for."""
-
-    panel: Panel
-    noise: Noise
-    prior: Prior | None
-
-    @property
-    def model(self) -> Model:
-        return self._tracked()[0]
-
-    @property
-    def tracker(self) -> Tracker | None:
-        """After the last period."""
-        return self._tracked()[1]
-
-    def model_on(self, executor: Executor | None) -> Model:
-        """The model, for which the workers read a lazy panel."""
-        return self._tracked(executor)[0]
-
-    def _tracked(self, executor: Executor | None = None) -> tuple[Model, Tracker | None]:
-        if "_found" not in vars(self):
-            panel, noise = self.panel, self.noise
-            covariances, tracker = (
-                checked(noise, panel.layout, len(panel)),
-                Tracker.first(noise, panel.layout),
-            )
-            if tracker is not None:
-                tracker, covariances = tracker.through(panel, covariances.scale, executor)
-            vars(self)["_found"] = (
-                Model(panel, covariances, self.prior or checked_start(noise, panel.layout)),
-                tracker,
-            )
-        return vars(self)["_found"]
-
-
-def model_for(panel: Panel, noise: Noise, prior: Prior | None, executor: Executor | None = None) -> Model:
-    """The model that a job is given."""
-    return Specification(panel, noise, prior).model_on(executor)
 
 
 def _correlations(noise: Covariances) -> Floats:

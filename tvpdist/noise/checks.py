@@ -9,10 +9,11 @@ from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.forms import Blocks, by_equation, read_blocks
-from tvpdist.noise.given import Noise
+from tvpdist.noise.given import Noise, record_of
 from tvpdist.noise.labelling import labelled
 from tvpdist.noise.matrices import check_finite, check_variances, covariances, numbers
-from tvpdist.noise.names import blocks_in_order, in_model_order
+from tvpdist.noise.names import blocks_in_order
+from tvpdist.noise.placing import drift_in_order, scale_in_order, sigma_in_order
 
 if TYPE_CHECKING:
     from tvpdist.panel.layout import Layout
@@ -55,7 +56,10 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
         raise InputError(
             f"expected a Noise, from Noise(sigma, drift) or estimate_noise(); got {type(noise).__name__}"
         )
-    sigma, drift, scale = in_model_order(noise, layout)
+    record = record_of(noise)
+    sigma = sigma_in_order(record, layout)
+    drift = drift_in_order(record, layout)
+    scale = scale_in_order(record, layout)
     count = len(layout.widths)
     if sigma.shape[0] != count:
         raise InputError(
@@ -68,8 +72,6 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
         else:
             sigma = covariances(sigma[None], lambda _: "sigma")[0]
         sigma = np.require(sigma, requirements=["C", "W"])
-    if noise._by_equation and len(drift) == count:
-        drift = np.repeat(drift, layout.widths)
     if scale is not None:
         shape = (len(scale) if periods is None else periods, count)
         if scale.shape not in (shape, shape[:1]):
@@ -100,9 +102,10 @@ def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
 
 def checked_start(noise: Noise, layout: "Layout") -> Prior | None:
     """The noise's learnt start, for the model's equations and regressors."""
-    if noise._start is None:
+    record = record_of(noise)
+    if record.start is None:
         return None
-    mean, covariance = (blocks_in_order(part, noise._names, layout) for part in noise._start)
+    mean, covariance = (blocks_in_order(part, record.names, layout) for part in record.start)
     if np.shape(mean) != (layout.offsets[-1],):
         raise InputError(
             f"the noise's start must have {layout.offsets[-1]} means; got shape {np.shape(mean)}"

@@ -2,21 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError, warn
-from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.forms import Blocks
 from tvpdist.panel.align import positions, stand_ins
 from tvpdist.panel.layout import INTERCEPTS, Layout, as_label, listed, repeated
-from tvpdist.readers.scales import scale_columns
-
-if TYPE_CHECKING:
-    from tvpdist.noise.given import Noise
 
 Labels = tuple[Any, ...]
 _PARTS = ("sigma", "drift", "scale")
@@ -69,30 +64,6 @@ def distinct_labels(names: Any, what: str) -> Labels:
     return labels
 
 
-def in_model_order(noise: "Noise", layout: Layout) -> tuple[Floats | FactorCovariance, Blocks, Floats | None]:
-    """Sigma, drift and scale for the model's equations, which may be fewer than the noise names."""
-    sigma, drift, scale, names = noise._sigma, noise._drift, noise._scale, noise._names
-    if not names.parts and names.designs is None:
-        return sigma, drift, scale
-    order = _matched(names.parts.get("sigma"), layout.equations, "equation", sigma.shape[0])
-    if order is not None:
-        if isinstance(sigma, FactorCovariance):
-            sigma = FactorCovariance(sigma.loadings[order], sigma.specific[order])
-        else:
-            sigma = sigma[order] if sigma.ndim == 1 else sigma[np.ix_(order, order)]
-    if isinstance(drift, list) or drift.ndim:
-        drift = blocks_in_order(drift, names, layout, noise._by_equation)
-    return sigma, drift, scale_in_order(noise, layout)
-
-
-def scale_in_order(noise: "Noise", layout: Layout) -> Floats | None:
-    scale, given = noise._scale, noise._names.parts.get("scale")
-    if scale is None or scale.ndim == 1 or given is None or given == layout.equations:
-        return scale
-    _require_size(given, scale.shape[1])
-    return scale[:, scale_columns(given, layout.equations)]
-
-
 def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bool = False) -> Blocks:
     """A drift, or anything laid out like one, for the model's equations and regressors."""
     if "drift" not in names.parts and len(names.designs or ()) == 1 and isinstance(drift, np.ndarray):
@@ -102,7 +73,7 @@ def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bo
     equations = names.parts.get("drift", layout.equations)
     in_blocks = by_equation or isinstance(drift, list) or drift.ndim == 3
     count = len(drift) if in_blocks and "drift" in names.parts else len(equations)
-    order = _matched(equations, layout.equations, "equation", count)
+    order = matched(equations, layout.equations, "equation", count)
     if order is None and (names.designs is None or names.designs == layout.regressors):
         return drift
     if order is None and len(equations) != len(layout.equations):
@@ -147,7 +118,7 @@ def _by_one_axis(values: Floats, labels: Labels, layout: Layout) -> Blocks:
     if given.issuperset(map(str, layout.equations)) and (
         single or (values.ndim == 1 and not given >= regressors)
     ):
-        order = _matched(labels, layout.equations, "equation", len(labels))
+        order = matched(labels, layout.equations, "equation", len(labels))
         order = np.repeat(np.arange(len(labels)) if order is None else order, layout.widths)
         return values[order] if values.ndim == 1 else values[np.ix_(order, order)]
     if len(labels) == layout.offsets[-1] and given.isdisjoint(
@@ -169,7 +140,7 @@ def _regressors(given: Labels, wanted: Labels, equation: Any) -> Ints:
     for ours, theirs in (INTERCEPTS, INTERCEPTS[::-1]):
         if ours in wanted and ours not in given and theirs not in wanted:
             given = tuple(ours if name == theirs else name for name in given)
-    found = _matched(given, wanted, f"regressor of equation {equation!r} called", len(given))
+    found = matched(given, wanted, f"regressor of equation {equation!r} called", len(given))
     return np.arange(len(given)) if found is None else found
 
 
@@ -183,11 +154,11 @@ def _designs_of(
     return tuple(known.get(i, layout.regressors[0]) for i in range(len(equations)))
 
 
-def _matched(given: Labels | None, wanted: Labels, what: str, size: int) -> Ints | None:
+def matched(given: Labels | None, wanted: Labels, what: str, size: int) -> Ints | None:
     """Where each wanted name is among those given; None to go by position."""
     if given is None or given == wanted:
         return None
-    _require_size(given, size)
+    require_size(given, size)
     return positions(
         given,
         wanted,
@@ -199,6 +170,6 @@ def _matched(given: Labels | None, wanted: Labels, what: str, size: int) -> Ints
     )
 
 
-def _require_size(equations: Labels, size: int) -> None:
+def require_size(equations: Labels, size: int) -> None:
     if len(equations) != size:
         raise InputError(f"the noise names {len(equations)} equations, but has numbers for {size}")

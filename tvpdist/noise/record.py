@@ -1,139 +1,106 @@
-"""How an estimated noise was obtained."""
+"""All that a noise holds, as one immutable record. A `Noise` is the public face of one."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
-_SHOWN = 3
-#: The record's keys in noise files and stores. They are the format, whatever becomes of the attributes.
-_KEYS = (
-    *("sigma", "drift", "parameters", "nobs", "diffuse", "llf", "automatic", "constant", "factors"),
-    *("shrinkage", "iterations", "not_converged", "zero_drift", "zero_sigma", "too_short"),
-    *("estimator", "volatility", "correlation_decay", "tightness", "still", "forgetting", "lasting"),
-)
+import numpy as np
+import pandas as pd
+
+from tvpdist.arrays import Floats
+from tvpdist.errors import InputError
+from tvpdist.noise.estimation import Estimation
+from tvpdist.noise.factors import FactorCovariance, error_variances
+from tvpdist.noise.forms import Blocks, read_blocks
+from tvpdist.noise.labelling import labelled
+from tvpdist.noise.learnt import Dynamics, LearntStart
+from tvpdist.noise.matrices import numbers
+from tvpdist.noise.names import Names
+from tvpdist.noise.scales import split_scale
 
 
-@dataclass(frozen=True)
-class Estimation:
-    """What `estimate_noise` did, and how well it went."""
+@dataclass(frozen=True, eq=False)
+class NoiseRecord:
+    """The parts are in the form and order in which they were given, and their arrays are read-only.
 
-    #: "diagonal", "shrinkage", "factor" or "full": the kind that was used, never "auto".
-    sigma: str
-    #: "diagonal", "scalar" or "full".
-    drift: str
-    #: Variances and covariances that were estimated.
-    parameters: int
-    #: Observed values.
-    nobs: int
-    #: Coefficients that the data, and no prior, had to determine.
-    diffuse: int = 0
-    #: The system's log-likelihood at the estimate; None unless the estimate maximises it.
-    llf: float | None = None
-    #: Whether "auto" chose the kind of sigma.
-    automatic: bool = False
-    constant: tuple[str, ...] = ()
-    factors: int | None = None
-    #: The share by which the correlations were pulled towards zero.
-    shrinkage: float | None = None
-    iterations: int = 0
-    #: Equations whose maximisation stopped early.
-    not_converged: tuple[str, ...] = ()
-    #: (equation, regressor) for each drift variance that was estimated as exactly zero.
-    zero_drift: tuple[tuple[str, str], ...] = ()
-    #: Equations whose error variance was estimated as zero.
-    zero_sigma: tuple[str, ...] = ()
-    #: Equations too short to show drift. Those with no observation to spare borrow an error variance.
-    too_short: tuple[str, ...] = ()
-    #: "ml" or "bayes".
-    estimator: str = "ml"
-    #: The decays of the variances and of the correlations; None where they are constant.
-    volatility: float | None = None
-    correlation_decay: float | None = None
-    #: Of a VAR's Minnesota start, for own lags and for the others.
-    tightness: tuple[float, float] | None = None
-    #: Regressors whose coefficients, over all equations, are as likely to be constant as to drift.
-    still: tuple[str, ...] = ()
-    #: The given factor that takes the place of the drift.
+    A field's default is what a noise means that says nothing of it. `documents.py` stores every field.
+    """
+
+    sigma: Floats | FactorCovariance
+    drift: Blocks
+    names: Names = field(default_factory=Names)
+    #: The drift holds one variance for each equation, however many coefficients that has.
+    drift_by_equation: bool = False
+    #: The ratios of `Noise.relative`, if only a model's order can tell which variance each goes with.
+    ratios: list[Floats] | None = None
     forgetting: float | None = None
-    #: Whether the correlations were shrunk further, because what the equations share does not pass.
-    lasting: bool = False
+    scale: Floats | None = None
+    #: The labels of the scale's rows, until `on_periods` has put them in a model's order.
+    scale_times: pd.Index | None = None
+    estimation: Estimation | None = None
+    #: Serves where the model has no prior.
+    start: LearntStart | None = None
+    dynamics: Dynamics = field(default_factory=Dynamics)
+    #: The noise by which each regression is filtered on its own, if it is not this one.
+    pilot: "NoiseRecord | None" = None
 
-    @property
-    def converged(self) -> bool:
-        return not self.not_converged
+    def __post_init__(self) -> None:
+        blocks = self.drift if isinstance(self.drift, list) else [self.drift]
+        if self.forgetting is not None and any(np.any(block) for block in blocks):
+            raise InputError("forgetting takes the place of drift; give Noise(sigma, 0.0, forgetting=...)")
 
-    @property
-    def aic(self) -> float | None:
-        return None if self.llf is None else self.criteria(self.llf)[0]
+    def with_scale(self, scale: Any) -> "NoiseRecord":
+        """The same noise for other periods. `scale` has its columns in this noise's order."""
+        return replace(self, scale=None if scale is None else read_scale(scale), scale_times=None)
 
-    @property
-    def bic(self) -> float | None:
-        return None if self.llf is None else self.criteria(self.llf)[1]
+    def with_ratios(self, variances: Floats, ratios: list[Floats]) -> "NoiseRecord":
+        """The same noise with the drift variances[i] * ratios[i] in equation i."""
+        scaled = [variance * ratio for variance, ratio in zip(variances, ratios, strict=True)]
+        blocks = [np.diag(block) if block.ndim == 1 else block for block in scaled]
+        by_equation = all(block.ndim == 0 for block in scaled)
+        return replace(self, drift=read_blocks(blocks, "drift"), drift_by_equation=by_equation)
 
-    def criteria(self, llf: float) -> tuple[float, float]:
-        """AIC and BIC for a run's log-likelihood. Each diffuse coefficient counts as a parameter."""
-        count = self.parameters + self.diffuse
-        return 2 * count - 2 * llf, count * math.log(max(self.nobs, 1)) - 2 * llf
-
-    @property
-    def method(self) -> str:
-        """One line on how the noise was obtained."""
-        if self.sigma == "full":
-            return f"joint maximum likelihood, full sigma, {self.drift} drift"
-        sigma = "diagonal sigma"
-        if self.sigma == "shrinkage":
-            share = 100 * (self.shrinkage or 0)
-            sigma = f"correlations shrunk by {share:{'.3g' if self.estimator == 'bayes' else '.0f'}}%"
-        elif self.sigma == "factor":
-            sigma = f"sigma with {self.factors} factor{'s' * (self.factors != 1)}"
-        chosen = " (chosen automatically)" if self.automatic and self.sigma == "factor" else ""
-        how = "pooled posterior means" if self.estimator == "bayes" else "maximum likelihood per regression"
-        moves = f"{self.drift} drift" if self.forgetting is None else f"forgetting {self.forgetting:g}"
-        return f"{how}, {moves}, {sigma}{chosen}"
-
-    def remarks(self) -> list[str]:
-        """A short line for each thing that a reader of the results should know."""
-        findings = {
-            "Maximisation did not converge": self.not_converged,
-            "Drift variances at zero": [f"{equation}: {name}" for equation, name in self.zero_drift],
-            "Error variances at zero": self.zero_sigma,
-            "Too few observations to estimate a drift": self.too_short,
-            "Held constant": self.constant,
-            "No sign of drift": self.still,
-        }
-        decays = {"Variances": self.volatility, "Correlations": self.correlation_decay}
-        lines = [
-            f"{what} follow past errors, with decay {decay:g}" for what, decay in decays.items() if decay
-        ]
-        if self.estimator == "bayes" and self.volatility is None:
-            lines.append("Variances are constant")
-        if self.lasting:
-            lines.append("Common shocks last, so they are not errors: the correlations were shrunk further")
-        if self.tightness:
-            lines.append(
-                "Minnesota start: tightness {:.2g} for own lags, {:.2g} for the others".format(
-                    *self.tightness
-                )
-            )
-        return lines + [
-            f"{what} ({len(names):,}): {', '.join(names[:_SHOWN])}{', ...' * (len(names) > _SHOWN)}"
-            for what, names in findings.items()
-            if names
-        ]
-
-    def __str__(self) -> str:
-        head = f"{self.method}; {self.parameters:,} parameters{'; converged' * self.converged}"
-        head = self.method if self.estimator == "bayes" else head
-        fit = [] if self.llf is None else [f"llf {self.llf:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
-        return "\n".join([head, *fit, *self.remarks()])
-
-    def _to_json(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in _KEYS}
-
-    @classmethod
-    def _from_json(cls, record: dict[str, Any]) -> "Estimation":
-        return cls(**{key: _tuples(value) for key, value in record.items() if key in _KEYS})
+    def as_pilot(self) -> "NoiseRecord":
+        """What the filter of each regression on its own needs of this noise."""
+        variances = read_sigma(error_variances(self.sigma))
+        return NoiseRecord(variances, self.drift, self.names, self.drift_by_equation, start=self.start)
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+def read_record(sigma: Any, drift: Any, scale: Any = None) -> NoiseRecord:
+    """From arrays, tables or dicts, whose names are taken off and kept."""
+    scale, times = split_scale(scale)
+    sigma, drift, scale, names = labelled(sigma, drift, scale)
+    return NoiseRecord(
+        read_sigma(sigma),
+        read_blocks(drift, "drift"),
+        names,
+        scale=None if scale is None else read_scale(scale, dated=times is not None),
+        scale_times=times,
+    )
+
+
+def read_sigma(sigma: Any) -> Floats | FactorCovariance:
+    if isinstance(sigma, FactorCovariance):
+        return sigma
+    array = np.atleast_1d(numbers(sigma, "sigma"))
+    if array.ndim > 2 or array.shape[0] != array.shape[-1] or not array.size:
+        raise InputError(f"sigma must be a square (G, G) matrix or G variances; got shape {array.shape}")
+    return array
+
+
+def read_scale(scale: Any, dated: bool = False) -> Floats:
+    """A scale with dates may be NaN at those that no model uses."""
+    array = numbers(scale, "scale")
+    if array.ndim not in (1, 2):
+        raise InputError(f"scale must have shape (T, G) or (T,); got shape {array.shape}")
+    usable = ((array > 0) & (array < np.inf)) | (dated & np.isnan(array))
+    if not usable.all():
+        place = np.argwhere(~usable)[0].tolist()
+        raise InputError(f"scale must be positive and finite; got {array[tuple(place)]:g} at {place}")
+    return array
+
+
+def read_forgetting(value: Any, name: str = "forgetting") -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
+        raise InputError(f"{name} must be a number above 0 and at most 1, such as 0.99; got {value!r}")
+    return float(value)

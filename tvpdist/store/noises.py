@@ -1,4 +1,4 @@
-"""A noise as arrays and a small record. As JSON, a large sigma is slow and takes ten times the memory."""
+"""A noise's document as arrays and a small record. As JSON, a large sigma is slow and ten times the size."""
 
 import copy
 from collections.abc import Mapping
@@ -7,32 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from tvpdist.noise import FactorCovariance, Noise
-from tvpdist.noise.forms import Blocks
+from tvpdist.noise import Noise, noise_of, record_of
+from tvpdist.noise.documents import Document, from_document, to_document
 from tvpdist.store.sink import Bundle
 
+#: An array is named by the keys that lead to it, joined by dots. These have older names.
+_NAMES = {
+    "sigma.loadings": "loadings",
+    "sigma.specific": "specific",
+    "start.mean": "start_mean",
+    "start.covariance": "start_covariance",
+    "pilot.sigma": "pilot_sigma",
+    "pilot.drift": "pilot_drift",
+    "pilot.start.mean": "pilot_start_mean",
+    "pilot.start.covariance": "pilot_start_covariance",
+}
+_PATHS = {name: path for path, name in _NAMES.items()}
 
-def to_arrays(noise: Noise) -> tuple[Bundle, dict[str, Any]]:
-    """The record is the noise file without its numbers."""
-    sigma, bare = noise._sigma, copy.copy(noise)
-    bare._sigma, bare._drift, bare._scale, bare._start, bare._pilot = np.ones(1), np.ones(1), None, None, None
-    record = {key: value for key, value in bare._to_json().items() if key not in ("sigma", "drift")}
-    parts: dict[str, Blocks] = (
-        {"loadings": sigma.loadings, "specific": sigma.specific}
-        if isinstance(sigma, FactorCovariance)
-        else {"sigma": sigma}
-    )
-    parts |= {"drift": noise._drift} | ({} if noise.scale is None else {"scale": noise.scale})
-    if noise._pilot is not None:
-        parts |= {"pilot_sigma": np.asarray(noise._pilot.sigma), "pilot_drift": noise._pilot._drift}
-    for prefix, owner in (("", noise), ("pilot_", noise._pilot)):
-        if owner is not None and owner._start is not None:
-            parts |= {
-                f"{prefix}start_mean": owner._start.mean,
-                f"{prefix}start_covariance": owner._start.covariance,
-            }
+
+def to_arrays(noise: Noise) -> tuple[Bundle, Document]:
+    """The record is the noise file without its arrays. Blocks of several sizes lie end to end."""
+    parts: dict[str, Any] = {}
+    record = _without_arrays(to_document(record_of(noise)), "", parts)
     arrays = {}
-    for name, part in parts.items():
+    for path, part in parts.items():
+        name = _NAMES.get(path, path)
         if isinstance(part, list):
             record[f"{name}_shapes"] = [block.shape for block in part]
             part = np.concatenate([block.ravel() for block in part])
@@ -41,22 +40,29 @@ def to_arrays(noise: Noise) -> tuple[Bundle, dict[str, Any]]:
 
 
 def from_arrays(arrays: Bundle, record: Mapping[str, Any]) -> Noise:
-    document, parts = dict(record), dict[str, Any](arrays)
+    document = copy.deepcopy(dict(record))
     for name, values in arrays.items():
+        part: Any = values
         if shapes := document.pop(f"{name}_shapes", None):
             blocks = np.split(values, np.cumsum([prod(shape) for shape in shapes])[:-1])
-            parts[name] = [block.reshape(shape) for block, shape in zip(blocks, shapes, strict=True)]
+            part = [block.reshape(shape) for block, shape in zip(blocks, shapes, strict=True)]
+        *parents, key = _PATHS.get(name, name).split(".")
+        owner = document
+        for parent in parents:
+            owner = owner.setdefault(parent, {})
+        owner[key] = part
+    return noise_of(from_document(document))
 
-    def start(prefix: str) -> dict[str, Any]:
-        return {key: parts[f"{prefix}start_{key}"] for key in ("mean", "covariance")}
 
-    if "start_mean" in parts:
-        document["start"] = start("")
-    if "pilot_sigma" in parts:
-        document["pilot"] = {
-            "sigma": parts["pilot_sigma"],
-            "drift": parts["pilot_drift"],
-            "start": start("pilot_"),
-        }
-    sigma = parts["sigma"] if "sigma" in parts else FactorCovariance(parts["loadings"], parts["specific"])
-    return Noise._from_json(document | {"sigma": sigma, "drift": parts["drift"], "scale": parts.get("scale")})
+def _without_arrays(document: Document, prefix: str, taken: dict[str, Any]) -> Document:
+    """What is left of a document once its arrays are put into `taken`, under their paths."""
+    rest = {}
+    for key, value in document.items():
+        first = value[0] if isinstance(value, list) and value else value
+        if isinstance(first, np.ndarray):
+            taken[prefix + key] = value
+        elif not isinstance(value, dict):
+            rest[key] = value
+        elif inner := _without_arrays(value, f"{prefix}{key}.", taken):
+            rest[key] = inner
+    return rest

@@ -1,0 +1,121 @@
+"""How an estimated noise was obtained."""
+
+import math
+from dataclasses import dataclass
+
+_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """What `estimate_noise` did, and how well it went. The fields' names are keys of the stored formats."""
+
+    #: "diagonal", "shrinkage", "factor" or "full": the kind that was used, never "auto".
+    sigma: str
+    #: "diagonal", "scalar" or "full".
+    drift: str
+    #: Variances and covariances that were estimated.
+    parameters: int
+    #: Observed values.
+    nobs: int
+    #: Coefficients that the data, and no prior, had to determine.
+    diffuse: int = 0
+    #: The system's log-likelihood at the estimate; None unless the estimate maximises it.
+    llf: float | None = None
+    #: Whether "auto" chose the kind of sigma.
+    automatic: bool = False
+    constant: tuple[str, ...] = ()
+    factors: int | None = None
+    #: The share by which the correlations were pulled towards zero.
+    shrinkage: float | None = None
+    iterations: int = 0
+    #: Equations whose maximisation stopped early.
+    not_converged: tuple[str, ...] = ()
+    #: (equation, regressor) for each drift variance that was estimated as exactly zero.
+    zero_drift: tuple[tuple[str, str], ...] = ()
+    #: Equations whose error variance was estimated as zero.
+    zero_sigma: tuple[str, ...] = ()
+    #: Equations too short to show drift. Those with no observation to spare borrow an error variance.
+    too_short: tuple[str, ...] = ()
+    #: "ml" or "bayes".
+    estimator: str = "ml"
+    #: The decays of the variances and of the correlations; None where they are constant.
+    volatility: float | None = None
+    correlation_decay: float | None = None
+    #: Of a VAR's Minnesota start, for own lags and for the others.
+    tightness: tuple[float, float] | None = None
+    #: Regressors whose coefficients, over all equations, are as likely to be constant as to drift.
+    still: tuple[str, ...] = ()
+    #: The given factor that takes the place of the drift.
+    forgetting: float | None = None
+    #: Whether the correlations were shrunk further, because what the equations share does not pass.
+    lasting: bool = False
+
+    @property
+    def converged(self) -> bool:
+        return not self.not_converged
+
+    @property
+    def aic(self) -> float | None:
+        return None if self.llf is None else self.criteria(self.llf)[0]
+
+    @property
+    def bic(self) -> float | None:
+        return None if self.llf is None else self.criteria(self.llf)[1]
+
+    def criteria(self, llf: float) -> tuple[float, float]:
+        """AIC and BIC for a run's log-likelihood. Each diffuse coefficient counts as a parameter."""
+        count = self.parameters + self.diffuse
+        return 2 * count - 2 * llf, count * math.log(max(self.nobs, 1)) - 2 * llf
+
+    @property
+    def method(self) -> str:
+        """One line on how the noise was obtained."""
+        if self.sigma == "full":
+            return f"joint maximum likelihood, full sigma, {self.drift} drift"
+        sigma = "diagonal sigma"
+        if self.sigma == "shrinkage":
+            share = 100 * (self.shrinkage or 0)
+            sigma = f"correlations shrunk by {share:{'.3g' if self.estimator == 'bayes' else '.0f'}}%"
+        elif self.sigma == "factor":
+            sigma = f"sigma with {self.factors} factor{'s' * (self.factors != 1)}"
+        chosen = " (chosen automatically)" if self.automatic and self.sigma == "factor" else ""
+        how = "pooled posterior means" if self.estimator == "bayes" else "maximum likelihood per regression"
+        moves = f"{self.drift} drift" if self.forgetting is None else f"forgetting {self.forgetting:g}"
+        return f"{how}, {moves}, {sigma}{chosen}"
+
+    def remarks(self) -> list[str]:
+        """A short line for each thing that a reader of the results should know."""
+        findings = {
+            "Maximisation did not converge": self.not_converged,
+            "Drift variances at zero": [f"{equation}: {name}" for equation, name in self.zero_drift],
+            "Error variances at zero": self.zero_sigma,
+            "Too few observations to estimate a drift": self.too_short,
+            "Held constant": self.constant,
+            "No sign of drift": self.still,
+        }
+        decays = {"Variances": self.volatility, "Correlations": self.correlation_decay}
+        lines = [
+            f"{what} follow past errors, with decay {decay:g}" for what, decay in decays.items() if decay
+        ]
+        if self.estimator == "bayes" and self.volatility is None:
+            lines.append("Variances are constant")
+        if self.lasting:
+            lines.append("Common shocks last, so they are not errors: the correlations were shrunk further")
+        if self.tightness:
+            lines.append(
+                "Minnesota start: tightness {:.2g} for own lags, {:.2g} for the others".format(
+                    *self.tightness
+                )
+            )
+        return lines + [
+            f"{what} ({len(names):,}): {', '.join(names[:_SHOWN])}{', ...' * (len(names) > _SHOWN)}"
+            for what, names in findings.items()
+            if names
+        ]
+
+    def __str__(self) -> str:
+        head = f"{self.method}; {self.parameters:,} parameters{'; converged' * self.converged}"
+        head = self.method if self.estimator == "bayes" else head
+        fit = [] if self.llf is None else [f"llf {self.llf:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+        return "\n".join([head, *fit, *self.remarks()])
