@@ -1,7 +1,8 @@
 """Imports point one way, down the table in docs/architecture.md, and some libraries stay in one folder."""
 
 import ast
-from collections import Counter
+import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -69,9 +70,16 @@ def test_only_the_compiler_layer_touches_the_compiler(module):
     assert not outside(importers(module), "linalg/_jit/")
 
 
-def test_no_class_name_is_defined_twice():
-    names = Counter(n.name for tree in TREES.values() for n in ast.walk(tree) if isinstance(n, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
+def test_the_modules_of_the_noise_form_no_circle():
+    modules = {f"tvpdist.noise.{Path(file).stem}": file for file in TREES if file.startswith("noise/")}
+    users = {module: importers(module) for module in modules}
+    graph = {modules[module]: files for module, files in users.items()}
+    TopologicalSorter(graph).prepare()
+
+
+def test_only_the_noise_reaches_into_a_noise():
+    private = {file for file, text in SOURCES.items() if re.search(r"noise\._[a-z]", text, re.IGNORECASE)}
+    assert not outside(private, "noise/")
 
 
 def test_a_method_imports_no_other_but_dense():

@@ -11,13 +11,12 @@ import numpy as np
 
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
-from tvpdist.estimation.tracking import Specification
 from tvpdist.methods.protocol import TOLERANCE, Job
 from tvpdist.noise import Noise, checked, checked_prior, on_periods
+from tvpdist.noise.scales import placed_scale
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers import build
-from tvpdist.readers.scales import placed_scale
 from tvpdist.report.identification import warn_unidentified
 from tvpdist.report.labels import period_at, several
 from tvpdist.results import Results
@@ -32,6 +31,7 @@ from tvpdist.run.options import (
     flag,
     settings,
 )
+from tvpdist.run.specification import Specification
 from tvpdist.state import State
 from tvpdist.store.estimates import Estimates
 

@@ -11,9 +11,9 @@ from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.locations import Address, StorageOptions, locate
 from tvpdist.noise import Noise
+from tvpdist.noise.scales import placed_scale
 from tvpdist.parallel.executor import Resources
 from tvpdist.readers import build
-from tvpdist.readers.scales import placed_scale
 from tvpdist.report import labels
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.report.identification import warn_unidentified

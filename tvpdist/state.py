@@ -11,9 +11,9 @@ import pandas as pd
 from tvpdist.arrays import Floats, Ints
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
-from tvpdist.estimation.tracking import Specification, Tracker
+from tvpdist.estimation.tracking import Tracker
 from tvpdist.locations import Address, StorageOptions, locate
-from tvpdist.noise import Covariances, Noise, checked
+from tvpdist.noise import Covariances, Noise, checked, with_scale
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers.new_data import arriving, to_come
@@ -21,6 +21,7 @@ from tvpdist.readers.past import DATES_KEPT, Past
 from tvpdist.report import future
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.run.options import count
+from tvpdist.run.specification import Specification
 
 if TYPE_CHECKING:
     from tvpdist.methods.protocol import Posterior
@@ -151,7 +152,7 @@ class State:
         scale = covariances.scale
         return cls(
             replace(Past.of(panel), time=panel.time[max(at + 1 - DATES_KEPT, 0) : at + 1]),
-            noise._with_scale(None),
+            with_scale(noise, None),
             replace(covariances, scale=None),
             posterior,
             None if scale is None else np.array(scale[at]),

@@ -17,6 +17,7 @@ from tvpdist.errors import Stopped
 from tvpdist.estimation import held_out, partitions, separate
 from tvpdist.estimation.bayes import estimate
 from tvpdist.estimation.kernels.filters import Candidates, Series, compare
+from tvpdist.noise import record_of
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -207,7 +208,8 @@ def test_a_var_has_the_minnesota_start_and_correlations_that_move():
         series[t] = series[t - 1] * [0.95, 0.0, 0.0] + 0.5 * own + common * np.array([1, np.cos(t / 30), 0])
     noise = TVPSUR.from_var(pd.DataFrame(series * [1, 100, 0.01]), 2).estimate_noise(estimator="bayes")
     assert noise.estimation.correlation_decay < 1 and "the lags" in noise.estimation.still
-    mean, cov = noise._start.mean.reshape(3, 7), np.diagonal(noise._start.covariance, axis1=1, axis2=2)
+    start = record_of(noise).start
+    mean, cov = start.mean.reshape(3, 7), np.diagonal(start.covariance, axis1=1, axis2=2)
     assert_close(mean[:, 1:], np.outer([1, 0, 0], np.eye(6)[0]))
     assert_close(cov[:, 1:4] / cov[:, 4:], 4.0)
     assert_close(np.ptp(np.log(drifts(noise) / cov)[:, 1:], axis=1), 0.0)

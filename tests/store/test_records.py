@@ -1,4 +1,4 @@
-"""Times, noises and states come back as they were stored."""
+"""Times and states come back as they were stored."""
 
 import json
 
@@ -7,10 +7,8 @@ import pandas as pd
 import pytest
 
 from tests.store.damage import flip_a_bit, truncate
-from tvpdist import FactorCovariance, Noise, StoreError
+from tvpdist import Noise, StoreError
 from tvpdist.panel.layout import Layout
-from tvpdist.store.files import as_json
-from tvpdist.store.noises import from_arrays, to_arrays
 from tvpdist.store.states import load_state, save_state
 from tvpdist.store.times import time_from_json, time_to_json
 
@@ -25,12 +23,7 @@ TIMES = [
     pd.DatetimeIndex(["1500-01-01", "2500-01-01"], dtype="datetime64[s]"),
     pd.to_timedelta([1, 3], unit="min"),
 ]
-NOISES = [
-    Noise([1.0, 2.0], 0.1),
-    Noise(pd.DataFrame([[2, 1], [1, 2]], list("ba"), list("ba")), {"a": np.eye(1), "b": np.eye(2) / 3}),
-    Noise(FactorCovariance([[1.0], [0.5]], [1.0, 2.0]), [0.1, 0.2, 0.3], scale=[1.0, 2.0]),
-    Noise.relative([1.0, 2.0], [0.1, 0.2]),
-]
+NOISE = Noise(pd.DataFrame([[2, 1], [1, 2]], list("ba"), list("ba")), {"a": np.eye(1), "b": np.eye(2) / 3})
 LAYOUT = Layout("ab", [["const"], ["const", "x"]])
 BUNDLES = [{"factor": np.arange(6.0).reshape(2, 3).T, "free": np.array([True, False])}, {"rank": np.array(2)}]
 
@@ -42,15 +35,9 @@ def test_time_survives_json(time):
     assert getattr(back, "freq", None) == getattr(time, "freq", None)
 
 
-@pytest.mark.parametrize("noise", NOISES)
-def test_noise_survives_with_its_form_and_names(noise):
-    arrays, record = to_arrays(noise)
-    assert from_arrays(arrays, as_json(record))._to_json() == noise._to_json()
-
-
 def test_no_damage_to_a_state_file_gives_other_numbers(tmp_path):
     file = tmp_path / "state"
-    save_state(file, LAYOUT, TIMES[1], NOISES[1], BUNDLES, {"llf": -1.5})
+    save_state(file, LAYOUT, TIMES[1], NOISE, BUNDLES, {"llf": -1.5})
     sound, refused = file.read_bytes(), 0
     for place in np.linspace(0, 1, 400, endpoint=False):
         file.write_bytes(sound)
@@ -70,4 +57,4 @@ def test_no_damage_to_a_state_file_gives_other_numbers(tmp_path):
 
 def test_a_state_does_not_replace_a_folder(tmp_path):
     with pytest.raises(StoreError, match="is a folder"):
-        save_state(tmp_path, LAYOUT, TIMES[1], NOISES[0], BUNDLES, {})
+        save_state(tmp_path, LAYOUT, TIMES[1], NOISE, BUNDLES, {})

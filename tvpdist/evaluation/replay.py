@@ -17,8 +17,8 @@ from tvpdist.evaluation.baselines import DECAY, WINDOW, baselines, own_regressio
 from tvpdist.evaluation.scores import OneStep, scored
 from tvpdist.memory import require
 from tvpdist.methods.protocol import Job
-from tvpdist.noise import Noise, Prior, checked
-from tvpdist.noise.given import read_forgetting
+from tvpdist.noise import Noise, Prior, checked, record_of, with_scale
+from tvpdist.noise.record import read_forgetting
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.progress import Progress
@@ -75,7 +75,7 @@ def replay(
     kind = "each series' own AR" if panel.lags else "least squares for each equation"
     weights = f"expanding, rolling over {window:,} periods, and weighted with decay {decay:g}"
     facts = [
-        ("Model", model_text(panel, prior, noise._start is not None)),
+        ("Model", model_text(panel, prior, record_of(noise).start is not None)),
         ("Noise", origin),
         ("Baselines", f"{kind}: {weights}"),
     ]
@@ -112,7 +112,8 @@ def _refitted(
                 executor=resources.executor,
                 memory=resources.memory,
                 progress=inner.progress,
-            )._with_scale(_head(scale, stop))
+            )
+            noise = with_scale(noise, _head(scale, stop))
             parts.append(_forecasts(panel.head(stop), prior, noise, origin, inner))
             progress.advance()
     finally:

@@ -88,7 +88,9 @@ def _with_ratios_placed(record: NoiseRecord, layout: Layout) -> NoiseRecord:
         return record
     variances = error_variances(record.sigma)
     if len(variances) != len(record.ratios):
-        raise InputError(f"expected one ratio for each of {len(variances)} equations; got {len(record.ratios)}")
+        raise InputError(
+            f"expected one ratio for each of {len(variances)} equations; got {len(record.ratios)}"
+        )
     order = positions(record.names.parts["drift"], layout.equations, "ratios")
     if order is not None and len(order) == len(variances):
         variances = variances[np.argsort(order)]

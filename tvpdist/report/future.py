@@ -9,12 +9,12 @@ import pandas as pd
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
-from tvpdist.noise import Noise
-from tvpdist.noise.names import scale_in_order
+from tvpdist.noise.placing import scale_in_order
+from tvpdist.noise.record import read_record
+from tvpdist.noise.scales import scale_rows
 from tvpdist.panel.align import GivenRows
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.periods import as_dates
-from tvpdist.readers.scales import scale_rows
 
 
 def scales(
@@ -34,9 +34,9 @@ def scales(
         given = pd.Series(given)
     if isinstance(given, pd.Series) and _by_equation(given, layout, len(time)):
         given = pd.DataFrame([given.to_numpy()] * len(time), columns=given.index)
-    noise = Noise(1.0, 0.0, [given] * len(time) if np.isscalar(given) else given)
+    noise = read_record(1.0, 0.0, [given] * len(time) if np.isscalar(given) else given)
     values = np.asarray(scale_in_order(noise, layout))
-    if (order := scale_rows(noise._scale_rows, time, rows, lambda _: True)) is not None:
+    if (order := scale_rows(noise.scale_times, time, rows, lambda _: True)) is not None:
         values = values[order]
     if values.shape not in (shape, shape[:1]) and (1, *values.shape) != shape:
         raise InputError(f"scale must have shape {shape} or {shape[:1]}, got {values.shape}")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.noise import record_of
 from tvpdist.report.figures import COLOUR, cut_note, grid, plain, time_axis, time_places
 from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in
 from tvpdist.report.summary import allowance, heading
@@ -109,7 +110,7 @@ def _volatility(run: "Run", equations: Ints) -> "Figure":
             later = size[len(size) // 5 :]
             axes.set_ylim(0, 1.15 * max(path.max(), later.max(initial=0.0, where=np.isfinite(later))) or 1.0)
         note = "dots are the sizes of the one-step errors, which include the drift"
-    moving = ", each period given earlier ones" if run.noise._dynamics.decay < 1 else ""
+    moving = ", each period given earlier ones" if record_of(run.noise).dynamics.decay < 1 else ""
     figure.suptitle(f"Standard deviations of the errors{moving}\n{note}", fontsize=10)
     return figure
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tvpdist.arrays import Ints
-from tvpdist.noise import FactorCovariance, Prior
+from tvpdist.noise import FactorCovariance, Prior, record_of
 from tvpdist.panel.layout import named
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
@@ -49,7 +49,7 @@ def model_text(panel: Panel, prior: Prior | None, learnt: bool = False) -> str:
 def allowance(run: "Run") -> str:
     """What the standard errors allow for."""
     record = run.noise.estimation
-    causes = "errors of changing variance" if run.noise._dynamics.decay < 1 else "errors"
+    causes = "errors of changing variance" if record_of(run.noise).dynamics.decay < 1 else "errors"
     if record is None:
         return f"allow for {causes} and drift, with the noise as given"
     if record.estimator == "bayes":
@@ -64,7 +64,7 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
     if counts.missing_x:
         missing += f" ({counts.missing_x:,} for a missing regressor)"
     facts = [
-        ("Model", model_text(panel, run.given.prior, run.noise._start is not None)),
+        ("Model", model_text(panel, run.given.prior, record_of(run.noise).start is not None)),
         ("Sample", f"{many(len(panel), 'period')}, {span}; {counts.observed:,} observed, {missing}"),
         *(("", note) for note in panel.notes[:_NOTES]),
     ]

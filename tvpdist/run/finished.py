@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.estimation.tracking import Specification
 from tvpdist.locations import Location
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose, own_checkpoint, posterior_at
@@ -19,6 +18,7 @@ from tvpdist.noise.factors import error_variances
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor, Resources
 from tvpdist.run.options import Settings
+from tvpdist.run.specification import Specification
 from tvpdist.store.sink import Checkpoint, ResultSink, path_shapes
 
 if TYPE_CHECKING:

@@ -11,7 +11,6 @@ import numpy as np
 
 from tvpdist.errors import ClusterError, InputError, StoreError
 from tvpdist.estimation.settings import choices_for, recorded
-from tvpdist.estimation.tracking import model_for
 from tvpdist.locations import Address, Location, ObjectLocation, locate
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose
@@ -20,6 +19,7 @@ from tvpdist.noise import FactorCovariance, Noise, Prior, extended
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
+from tvpdist.run.specification import model_for
 from tvpdist.store import resume_checks
 from tvpdist.store.checkpoints import StoredSink, last_algorithm, refs
 from tvpdist.store.claim import claimed, require_room

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from tvpdist.errors import InputError, StoreError
-from tvpdist.noise import Covariances, FactorCovariance, Noise, Prior, checked, checked_start
+from tvpdist.noise import (
+    Covariances,
+    FactorCovariance,
+    Noise,
+    Prior,
+    checked,
+    checked_start,
+    noise_of,
+    record_of,
+)
 from tvpdist.panel.align import is_default
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import comparable
@@ -58,11 +67,12 @@ def other_part(panel: Panel, one: Noise, other: Noise) -> str | None:
             return field.name.partition("_")[0]
     if not same_numbers(*(checked_start(noise, panel.layout) for noise in (one, other))):
         return "start"
-    if one._pilot and other._pilot:
-        same = not other_part(panel, one._pilot, other._pilot)
+    ours, theirs = map(record_of, (one, other))
+    if ours.pilot and theirs.pilot:
+        same = not other_part(panel, noise_of(ours.pilot), noise_of(theirs.pilot))
     else:
-        same = one._pilot is other._pilot
-    return None if same and one._dynamics == other._dynamics else "volatility"
+        same = ours.pilot is theirs.pilot
+    return None if same and ours.dynamics == theirs.dynamics else "volatility"
 
 
 def require_same_estimation(run: RunFolder, settings: Mapping[str, Any]) -> None:
