@@ -1,7 +1,13 @@
 """Dense GLS on the stacked model: the definition that every algorithm is held to.
 
-It shares no code with tvpdist. `x` is a list of (T, k_i) arrays; `drift` is a list of blocks, one
-(K, K) matrix, or one for each of the T - 1 steps. `sigma` is one (G, G) matrix, or one for each period.
+It shares no code with tvpdist. Its arguments are:
+
+- `x`: a list of (T, k_i) arrays.
+- `sigma`: one (G, G) matrix, or one for each period. It may be singular, unless the data are then redundant.
+- `drift`: a list of blocks, one (K, K) matrix, or one for each of the T - 1 steps.
+- `prior`: (mean, cov) of β in the first period, with a (K, K) cov. With a third item, a matrix of K columns,
+  they are the mean and covariance of that matrix times β, and all other directions are diffuse.
+- `transition`: the (K, K) matrix F in β[t] = F β[t-1] + η[t]; by default the identity.
 """
 
 from typing import NamedTuple
@@ -17,19 +23,34 @@ class Fit(NamedTuple):
     llf: float
 
 
-def stacked(y, x, sigma, drift, at, periods, prior=None):
-    """y = X beta_at + e and Cov(e). A prior is K more observations, of beta in the first of `periods`."""
-    drift = linalg.block_diag(*drift) if isinstance(drift, list) else np.asarray(drift)
-    design = np.stack([linalg.block_diag(*[block[t] for block in x]) for t in periods])
-    when, who = np.repeat(periods, y.shape[1]), np.tile(np.arange(y.shape[1]), len(periods))
-    values, design = y[periods].ravel(), design.reshape(len(when), -1)
+def _observations(y, x, sigma, periods, prior):
+    """The values, their rows of regressors, their periods, and the covariance of their own errors."""
+    count = y.shape[1]
+    when = np.repeat(periods, count)
+    who = np.tile(np.arange(count), len(periods))
+    values = y[periods].ravel()
+    design = np.vstack([linalg.block_diag(*[block[t] for block in x]) for t in periods])
     seen = np.isfinite(values) & np.isfinite(design).all(axis=1)
-    values, design, when, who = values[seen], design[seen], when[seen], who[seen]
-    sigma, size = np.broadcast_to(sigma, (len(y), y.shape[1], y.shape[1])), design.shape[1]
-    omega = sigma[when[:, None], who[:, None], who] * (when[:, None] == when)
+    values, design, when, who = (array[seen] for array in (values, design, when, who))
+    sigma = np.broadcast_to(sigma, (len(y), count, count))
+    errors = sigma[when[:, None], who[:, None], who] * (when[:, None] == when)
     if prior is not None:
-        values, design = np.r_[values, prior[0]], np.r_[design, np.eye(size)]
-        when, omega = np.r_[when, np.full(size, periods[0])], linalg.block_diag(omega, prior[1])
+        rows = prior[2] if len(prior) > 2 else np.eye(design.shape[1])
+        values = np.r_[values, prior[0]]
+        design = np.r_[design, rows]
+        when = np.r_[when, np.full(len(rows), periods[0])]
+        errors = linalg.block_diag(errors, prior[1])
+    return values, design, when, errors
+
+
+def _full(drift):
+    return linalg.block_diag(*drift) if isinstance(drift, list) else np.asarray(drift)
+
+
+def stacked(y, x, sigma, drift, at, periods, prior=None):
+    """y = X beta_at + e and Cov(e). A prior is more observations, of beta in the first of `periods`."""
+    values, design, when, omega = _observations(y, x, sigma, periods, prior)
+    drift = _full(drift)
     if drift.ndim == 3:
         for t, step in enumerate(drift):
             crossing = design * (when > t if t >= at else when <= t)[:, None]
@@ -40,45 +61,102 @@ def stacked(y, x, sigma, drift, at, periods, prior=None):
     return values, design, omega + steps * (design @ drift @ design.T)
 
 
-def gls(y, x, sigma, drift, at, periods=None, prior=None):
+def _independent_columns(design):
+    size = design.shape[1]
+    if not len(design):
+        return []
+    if np.linalg.matrix_rank(design, rtol=1e-11) == size:
+        return list(range(size))
+    basis = []
+    for column in range(size):
+        if np.linalg.matrix_rank(design[:, [*basis, column]], rtol=1e-11) > len(basis):
+            basis.append(column)
+    return basis
+
+
+def _is_singular(omega):
+    try:
+        return bool((np.linalg.cholesky(omega).diagonal() ** 2 < 1e-13 * omega.diagonal()).any())
+    except np.linalg.LinAlgError:
+        return True
+
+
+def _predicted(values, design, omega, observed, weights, own=0.0, shared=None):
+    """The best linear unbiased prediction of weights · b + u, where values = design · b + e.
+
+    `omega` is Cov(e), `own` is Cov(u) and `shared` is Cov(e, u). `observed` counts the values that are data.
+    """
+    basis = _independent_columns(design)
+    unknown = np.ones(len(weights), bool)
+    if basis:
+        unknown = (abs(weights @ linalg.null_space(design, rcond=1e-11)) >= 1e-9).any(axis=1)
+    design = design[:, basis]
+    weights = weights[:, basis]
+    if shared is None:
+        shared = np.zeros((len(values), len(weights)))
+    if _is_singular(omega):
+        # Adding noise to b, about which nothing is known, changes nothing and makes Ω regular (Rao, 1971).
+        omega = omega + design @ design.T
+        shared = shared + design @ weights.T
+        own = own + weights @ weights.T
+    root = np.linalg.cholesky(omega)
+    values, design, shared = (np.linalg.solve(root, array) for array in (values, design, shared))
+    q, r = np.linalg.qr(design)
+    residuals = values - q @ (q.T @ values)
+    carried = weights @ np.linalg.inv(r)
+    params = carried @ (q.T @ values) + shared.T @ residuals
+    rest = carried - shared.T @ q
+    cov = own - shared.T @ shared + rest @ rest.T
+    log_det = np.log(root.diagonal()).sum() + np.log(abs(r.diagonal())).sum()
+    llf = -0.5 * (observed * np.log(2 * np.pi) + residuals @ residuals) - log_det
+    params[unknown] = np.nan
+    cov[unknown] = cov[:, unknown] = np.nan
+    return Fit(params, np.sqrt(cov.diagonal().clip(0.0)), cov, llf)
+
+
+def _with_transition(y, x, sigma, drift, at, periods, prior, transition):
+    """The unknown is β in the first of `periods`, so that the transition is never inverted."""
+    values, rows, when, omega = _observations(y, x, sigma, periods, prior)
+    size = len(transition)
+    steps = np.broadcast_to(_full(drift), (len(y) - 1, size, size))
+    powers = np.array([np.linalg.matrix_power(transition, n) for n in range(len(y))])
+
+    def effect(period):
+        """On each value, of a change of β in that period."""
+        return np.einsum("nj,njl->nl", rows * (when >= period)[:, None], powers[(when - period).clip(0)])
+
+    own = np.zeros((size, size))
+    shared = np.zeros(rows.shape)
+    for t in range(periods[0] + 1, max(at, periods[-1]) + 1):
+        moved = effect(t)
+        omega = omega + moved @ steps[t - 1] @ moved.T
+        if t <= at:
+            own += powers[at - t] @ steps[t - 1] @ powers[at - t].T
+            shared += moved @ steps[t - 1] @ powers[at - t].T
+    observed = len(values) - (0 if prior is None else len(prior[1]))
+    return _predicted(values, effect(periods[0]), omega, observed, powers[at - periods[0]], own, shared)
+
+
+def gls(y, x, sigma, drift, at, periods=None, prior=None, transition=None):
     """The estimate of beta at position `at` from `periods` (all by default); NaN where not identified."""
     periods = np.arange(len(y)) if periods is None else np.asarray(periods)
+    if transition is not None:
+        return _with_transition(y, x, sigma, drift, at, periods, prior, transition)
     values, design, omega = stacked(y, x, sigma, drift, at, periods, prior)
-    size = design.shape[1]
-    basis = list(range(size)) if len(values) and np.linalg.matrix_rank(design, rtol=1e-11) == size else []
-    for column in range(len(basis), size):
-        if len(values) and np.linalg.matrix_rank(design[:, [*basis, column]], rtol=1e-11) > len(basis):
-            basis.append(column)
-    params, cov = np.zeros(size), np.zeros((size, size))
-    known = np.zeros(size, dtype=bool)
-    root = np.linalg.cholesky(omega)
-    white = np.linalg.solve(root, values)
-    log_det = np.log(np.diag(root)).sum()
-    if basis:
-        known = (abs(linalg.null_space(design, rcond=1e-11)) < 1e-9).all(axis=1)
-        q, r = np.linalg.qr(np.linalg.solve(root, design[:, basis]))
-        inverse = np.linalg.inv(r)
-        params[basis] = inverse @ (q.T @ white)
-        cov[np.ix_(basis, basis)] = inverse @ inverse.T
-        white = white - q @ (q.T @ white)
-        log_det += np.log(abs(np.diag(r))).sum()
-    observed = len(values) - (0 if prior is None else size)
-    llf = -0.5 * (observed * np.log(2 * np.pi) + white @ white) - log_det
-    params[~known] = np.nan
-    cov[~known] = cov[:, ~known] = np.nan
-    return Fit(params, np.sqrt(np.diag(cov)), cov, llf)
+    observed = len(values) - (0 if prior is None else len(prior[1]))
+    return _predicted(values, design, omega, observed, np.eye(design.shape[1]))
 
 
-def path(y, x, sigma, drift, job, prior=None):
-    """(params, bse), each (T, K). `job` is "filter", "smooth" or the length of a window."""
-    count = len(y)
+def span(job, at, count):
+    """The periods, of `count`, that a job uses. `job` is "filter", "smooth" or the length of a window."""
+    if job == "smooth":
+        return range(count)
+    return range(0 if job == "filter" else max(0, at - job + 1), at + 1)
 
-    def span(t):
-        if job == "smooth":
-            return range(count)
-        return range(0 if job == "filter" else max(0, t - job + 1), t + 1)
 
-    fits = [gls(y, x, sigma, drift, t, span(t), prior) for t in range(count)]
+def path(y, x, sigma, drift, job, prior=None, transition=None):
+    """(params, bse), each (T, K)."""
+    fits = [gls(y, x, sigma, drift, t, span(job, t, len(y)), prior, transition) for t in range(len(y))]
     return np.array([fit.params for fit in fits]), np.array([fit.bse for fit in fits])
 
 

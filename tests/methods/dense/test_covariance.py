@@ -72,9 +72,12 @@ def test_errors_that_vanish_are_left_to_the_orthogonal_steps(hazard):
 
 
 def test_the_hazards_would_cost_digits_without_the_monitor(monkeypatch):
+    """Leverage of 1e7 leaves 1e-14 of a variance, so a subtraction would keep two digits of it."""
+    model = hazardous(1, "leverage", 7 / 9)
+    assert both_ways(model, "filter")[0] < 1e-7
     monkeypatch.setattr(whole, "LIMIT", np.inf)
-    difference, taken = both_ways(hazardous(1, "collinearity that ends", 1.0), "filter")
-    assert taken[LATE] and difference > 1e-8
+    difference, taken = both_ways(model, "filter")
+    assert taken[LATE] and difference > 1e-6
 
 
 @pytest.mark.parametrize("se", [True, False])
