@@ -16,6 +16,7 @@ import numpy as np
 
 VERSION_1 = Path(__file__).parent / "version1"
 VERSION_2 = Path(__file__).parent / "version2"
+SECOND_RELEASE = Path(__file__).parent / "second_release"
 
 #: In standard errors.
 TOLERANCE = 1e-8
@@ -35,8 +36,8 @@ def unpack(name, folder, version=VERSION_1):
 
 
 @cache
-def document(name):
-    return json.loads((VERSION_1 / f"{name}.json").read_text())
+def document(name, version=VERSION_1):
+    return json.loads((version / f"{name}.json").read_text())
 
 
 @cache
