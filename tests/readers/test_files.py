@@ -14,7 +14,6 @@ from tvpdist import InputError
 from tvpdist.errors import DataWarning
 from tvpdist.readers import excel, joining
 from tvpdist.readers.build import from_wide
-from tvpdist.readers.text import as_csv_text
 
 TABLE = grunfeld().query("year < 1941").head(18)
 
@@ -231,7 +230,6 @@ def test_entities_keep_their_spelling(tmp_path):
     for names, expected in ((["NA", "007", "=1+1"],) * 2, (["12", "7", "30"], [12, 7, 30])):
         table = TABLE.replace(dict(zip(TABLE["firm"].unique(), names, strict=True)))
         assert list(investment(written(tmp_path, csv(table))).layout.equations) == expected
-    assert as_csv_text(["=1+1", "+a", "-a", "@a", "a-b", -1]) == ["'=1+1", "'+a", "'-a", "'@a", "a-b", -1]
 
 
 @pytest.mark.parametrize(

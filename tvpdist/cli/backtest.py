@@ -7,6 +7,7 @@ import click
 
 from tvpdist.cli import cluster
 from tvpdist.cli.fit import FitOptions, fit, read_inputs
+from tvpdist.cli.output import write_table
 from tvpdist.errors import InputError
 from tvpdist.locations import Location, locate
 from tvpdist.progress import Progress
@@ -64,8 +65,7 @@ def backtest(
         )
     click.echo(outcome.summary())
     for name, place in tables.items():
-        with place.replacing() as file:
-            file.write(getattr(outcome, name).to_csv().encode())
+        write_table(place, getattr(outcome, name), index=True)
 
 
 backtest.params += [option for option in fit.params if option.name not in _NOT_TAKEN]

@@ -30,20 +30,11 @@ def write_picture(out: Location, figure: "Figure") -> None:
         figure.savefig(file, format=out.suffix[1:].lower(), dpi=150)
 
 
-def write_table(out: Location, table: "pd.DataFrame") -> None:
-    """Dates and names are written as `tvpdist export` writes them."""
-    import pandas as pd
+def write_table(out: Location, table: "pd.DataFrame", index: bool = False) -> None:
+    """With `index`, the levels of the table's index are its first columns."""
+    from tvpdist.store.tables import TableWriter
 
-    from tvpdist.store.export import name_column, time_column
-
-    as_csv = out.suffix.lower() == ".csv"
-    labels = {"time": time_column, **dict.fromkeys(("impulse", "response", "series"), name_column)}
-    table = table.assign(
-        **{
-            name: spell(pd.Index(table[name]), as_csv).to_pandas()
-            for name, spell in labels.items()
-            if name in table
-        }
-    )
-    with out.replacing() as file:
-        (table.to_csv if as_csv else table.to_parquet)(file, index=False)
+    if index:
+        names = ["" if name is None else name for name in table.index.names]
+        table = table.reset_index(names=names, allow_duplicates=True)
+    TableWriter(out).write(table)

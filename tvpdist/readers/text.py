@@ -44,14 +44,6 @@ _BYTE_ORDER_MARKS = {
 _OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
 
 
-def as_csv_text(labels: Iterable[Any]) -> list[Any]:
-    """Labels for an exported CSV. A leading apostrophe keeps a spreadsheet from taking text for a formula."""
-    return [
-        f"'{label}" if isinstance(label, str) and re.match(r"[\t\r]|\s*[-=+@]", label) else label
-        for label in labels
-    ]
-
-
 @contextmanager
 def _unpacked(path: Path) -> Iterator[IO[bytes]]:
     try:
