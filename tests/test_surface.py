@@ -12,7 +12,7 @@ from tvpdist.report.forecast import Forecast
 from tvpdist.run.options import ResourceOptions, RunOptions
 
 ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scale=None"
-ESTIMATION += ", estimator='ml', volatility=None, correlation_decay=None, forgetting=None"
+ESTIMATION += ", estimator='ml', volatility=None, correlation_decay=None, forgetting=None, outliers=None"
 FORECAST = "(x=None, *, steps=None, scale=None)"
 RESPONSES = "steps=12, at=-1, orthogonalized=True, generalized=False"
 SURFACE = {
@@ -32,8 +32,8 @@ SURFACE = {
         "backtest": "(start, refit_every=None, *, noise=None, window=None, decay=None, **estimation)",
     },
     tvpdist.Noise: {
-        "__init__": "(sigma, drift, scale=None, *, forgetting=None)",
-        **dict.fromkeys(["sigma", "drift", "scale", "forgetting", "estimation"]),
+        "__init__": "(sigma, drift, scale=None, *, forgetting=None, outliers=False)",
+        **dict.fromkeys(["sigma", "drift", "scale", "forgetting", "outliers", "estimation"]),
         "relative": "(sigma, ratios, scale=None)",
         "save": "(path, storage_options=None)",
         "load": "(path, storage_options=None)",

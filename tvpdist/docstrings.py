@@ -35,7 +35,10 @@ correlation_decay : "auto", "constant" or float, optional
     The same for the correlations of a dense sigma. By default "auto" in a VAR with "bayes", and otherwise
     "constant".
 forgetting : float, optional
-    A factor such as 0.99 that takes the place of the drift. It is given, not estimated.""",
+    A factor such as 0.99 that takes the place of the drift. It is given, not estimated.
+outliers : "auto", False or float, optional
+    A value whose one-step error is beyond this many standard deviations loses weight. By default "auto",
+    which is 3, with "bayes", and False with "ml".""",
     "job": """noise : Noise
     The covariances of the errors and of the drift.
 $accuracy""",

@@ -229,6 +229,7 @@ class TVPSUR:
         volatility: str | float | None = None,
         correlation_decay: str | float | None = None,
         forgetting: float | None = None,
+        outliers: str | float | None = None,
         client: "Client | None" = None,
         memory: str | int | None = None,
         progress: bool | None = None,
@@ -247,7 +248,7 @@ class TVPSUR:
         """
         chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
         chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
-        chosen |= {"forgetting": forgetting}
+        chosen |= {"forgetting": forgetting, "outliers": outliers}
         return self._estimate(
             chosen,
             placed_scale(scale, self._panel),
@@ -337,6 +338,7 @@ class TVPSUR:
         volatility: str | float | None = None,
         correlation_decay: str | float | None = None,
         forgetting: float | None = None,
+        outliers: str | float | None = None,
         se: bool = True,
         tolerance: float = TOLERANCE,
         **options: Unpack[RunOptions],
@@ -358,7 +360,7 @@ class TVPSUR:
         held = () if constant is None else tuple(several(constant))
         chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
         chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
-        chosen |= {"forgetting": forgetting}
+        chosen |= {"forgetting": forgetting, "outliers": outliers}
         job, setup = Job("smooth", flag("se", se), tolerance=error_allowed(tolerance)), settings(options)
         scale = placed_scale(scale, self._panel)
         # A store resumes only the same estimation, so it must be able to tell one scale from another.

@@ -16,6 +16,7 @@ from tests.compat.program import ESTIMATED
 #: The options that ask for the estimator which that release called "bayes".
 RELEASED_BAYES = {
     "estimator": "bayes",
+    "outliers": False,
 }
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import tvpdist
 from tvpdist import TVPSUR, FactorCovariance, Noise
-from tvpdist.noise import NoiseRecord, record_of
+from tvpdist.noise import NoiseRecord, changed, record_of
 from tvpdist.noise.documents import FIELDS, to_document
 from tvpdist.store.files import as_json
 from tvpdist.store.noises import from_arrays, to_arrays
@@ -43,6 +43,9 @@ FORMS = {
     "named ratios": lambda: Noise.relative([1.0, 100.0], {"b": 0.5, "a": 0.001}),
     "named ratios of two shapes": lambda: Noise.relative([1.0, 100.0], {"b": BLOCK, "a": [0.1, 0.2]}),
     "named ratios and sigma": lambda: Noise.relative(SIGMA, {"a": 0.001, "b": 0.5}),
+    "outliers": lambda: changed(
+        Noise(SIGMA, 0.1, outliers=2), degrees_of_freedom=5.0, series_kinds=np.array([3.0, 0.0])
+    ),
     "ml": lambda: model().estimate_noise(),
     "bayes": lambda: model().estimate_noise(estimator="bayes", volatility=0.9, correlation_decay=0.95),
     "ml with a pilot": lambda: model().estimate_noise(volatility=0.9),

@@ -38,6 +38,7 @@ class FitOptions(cluster.Where):
     volatility: str | float | None
     correlation_decay: str | float | None
     forgetting: float | None
+    outliers: str | float | None
     filter: bool
     window: int | None
     method: str | None
@@ -51,6 +52,7 @@ class FitOptions(cluster.Where):
         for name in ("sigma", "factors", "drift", "constant", "estimator", "volatility", "correlation_decay"):
             cluster.at_most_one(noise=self.noise, **{name: getattr(self, name)})
         cluster.at_most_one(noise=self.noise, forgetting=self.forgetting is not None)
+        cluster.at_most_one(noise=self.noise, outliers=self.outliers is not None)
         cluster.at_most_one(window=self.window, forgetting=self.forgetting is not None)
         if self.method and not self.window:
             raise click.UsageError("--method says how a window rolls, and needs --window")
@@ -66,6 +68,7 @@ class FitOptions(cluster.Where):
     def estimation(self) -> dict[str, Any]:
         chosen: dict[str, Any] = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
         chosen |= {"estimator": self.estimator or "ml", "forgetting": self.forgetting}
+        chosen |= {"outliers": self.outliers}
         decays = {"volatility": self.volatility, "correlation_decay": self.correlation_decay}
         return chosen | decays | {"constant": self.constant, "factors": self.factors}
 
@@ -92,6 +95,10 @@ def decay(text: str) -> str | float:
         return float(text)
     except ValueError:
         return text
+
+
+def _outliers(text: str) -> str | float:
+    return False if text.lower() in ("off", "false", "no", "none") else decay(text)
 
 
 def _lags(text: str) -> int | str:
@@ -146,6 +153,12 @@ def _lags(text: str) -> int | str:
 )
 @click.option(
     "--forgetting", type=float, metavar="FACTOR", help="In place of drift: age n has the weight FACTOR^n."
+)
+@click.option(
+    "--outliers",
+    type=_outliers,
+    metavar="auto|off|LIMIT",
+    help="Values beyond LIMIT standard deviations lose weight.  [default: auto with bayes, else off]",
 )
 @click.option("--filter", is_flag=True, help="Use only the periods up to each date; do not smooth.")
 @click.option("--window", type=click.IntRange(min=1), metavar="N", help="Use only the last N periods.")

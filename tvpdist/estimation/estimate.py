@@ -47,7 +47,7 @@ def estimate_noise(
 ) -> Noise:
     """The noise that the data suggest. A known `scale` of the errors is allowed for and kept.
 
-    The other `settings` are `estimator`, `volatility`, `correlation_decay` and `forgetting`.
+    The other `settings` are `estimator`, `volatility`, `correlation_decay`, `forgetting` and `outliers`.
     """
     layout, progress = panel.layout, progress or Progress(False)
     count, periods = len(layout.equations), len(panel)
@@ -70,7 +70,7 @@ def estimate_noise(
     record = _record(request, fits, choices.sigma, details.get("factors", 0))
     record = replace(record, automatic=sigma == "auto", constant=held, **details, **_moves(noise.dynamics))
     _tell(record, _named(layout, fits.equations["zero"] & ~fits.equations["exact"]), panel, progress)
-    return noise_of(replace(noise, estimation=record).with_scale(scale))
+    return noise_of(replace(noise, estimation=record, outliers=choices.outliers).with_scale(scale))
 
 
 Found = tuple[NoiseRecord, Fits, dict[str, Any]]

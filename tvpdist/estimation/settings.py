@@ -8,6 +8,7 @@ import numpy as np
 
 from tvpdist.arrays import Flags
 from tvpdist.errors import InputError
+from tvpdist.noise.outliers import read_outliers
 from tvpdist.noise.record import read_forgetting
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.panel import Panel
@@ -28,6 +29,8 @@ class Choices(NamedTuple):
     correlation_decay: float | None
     #: Takes the place of the drift, unless it is None.
     forgetting: float | None
+    #: The number of standard deviations beyond which a value loses weight; None if none does.
+    outliers: float | None
 
 
 def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
@@ -52,7 +55,14 @@ def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
             f"correlation_decay needs a dense sigma, and this one is {kind!r}; pass sigma='shrinkage'"
         )
     volatility = _decay("volatility", settings.get("volatility"), bayes)
-    return Choices(kind, bayes, volatility, correlation_decay, _forgetting(settings, kind))
+    return Choices(
+        kind, bayes, volatility, correlation_decay, _forgetting(settings, kind), _outliers(settings)
+    )
+
+
+def _outliers(settings: Mapping[str, Any]) -> float | None:
+    given = settings.get("outliers")
+    return None if given is None else read_outliers(given)
 
 
 def _forgetting(settings: Mapping[str, Any], kind: str) -> float | None:
@@ -71,14 +81,16 @@ def _forgetting(settings: Mapping[str, Any], kind: str) -> float | None:
 
 
 def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings as a store keeps them: those that format 1 lacked are left out at their defaults."""
+    """The settings as a store keeps them: those that format 1 lacked are left out if they change nothing."""
     bayes = settings.get("estimator") == "bayes"
     defaults = {
         "estimator": ("ml",),
         "volatility": (None, "auto" if bayes else "constant"),
         "correlation_decay": (None,),
         "forgetting": (None,),
+        "outliers": (None,),
     }
+    settings = {**settings, "outliers": _outliers(settings)}
     return {
         name: value for name, value in settings.items() if name not in defaults or value not in defaults[name]
     }

@@ -16,6 +16,7 @@ from tvpdist.noise.estimation import Estimation
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.matrices import numbers
+from tvpdist.noise.outliers import read_degrees_of_freedom, read_outliers, read_series_kinds
 from tvpdist.noise.record import NoiseRecord, read_forgetting, read_record, read_scale
 from tvpdist.panel.align import is_default
 from tvpdist.panel.timeline import time_text
@@ -144,4 +145,7 @@ FIELDS = {
     "start": Codec(LearntStart.from_json, LearntStart._asdict),
     "dynamics": Codec(Dynamics.from_json, lambda dynamics: dynamics.to_json() if dynamics.moving else None),
     "pilot": Codec(_read_pilot, _numbers_of),
+    "outliers": Codec(read_outliers),
+    "degrees_of_freedom": Codec(read_degrees_of_freedom),
+    "series_kinds": Codec(read_series_kinds),
 }

@@ -50,6 +50,8 @@ class Estimation:
     forgetting: float | None = None
     #: Whether the correlations were shrunk further, because what the equations share does not pass.
     lasting: bool = False
+    #: Of the Student t that forecast errors follow; None if they are taken to be normal.
+    degrees_of_freedom: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -100,6 +102,10 @@ class Estimation:
         ]
         if self.estimator == "bayes" and self.volatility is None:
             lines.append("Variances are constant")
+        if self.degrees_of_freedom:
+            lines.append(
+                f"Forecast errors are Student t with {self.degrees_of_freedom:.1f} degrees of freedom"
+            )
         if self.lasting:
             lines.append("Common shocks last, so they are not errors: the correlations were shrunk further")
         if self.tightness:

@@ -13,6 +13,7 @@ from tvpdist.noise import files
 from tvpdist.noise.estimation import Estimation
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.labelling import ratios_by_equation
+from tvpdist.noise.outliers import read_outliers
 from tvpdist.noise.record import NoiseRecord, read_forgetting, read_record
 
 
@@ -30,12 +31,23 @@ class Noise:
     forgetting : float, optional
         λ in (0, 1], in place of `drift`, which must then be 0. Each period the coefficients' covariance
         is divided by λ, so data that are n periods old have the weight λⁿ.
+    outliers : "auto", False or float
+        A value whose one-step error is beyond this many standard deviations loses weight. "auto" is 3.
     """
 
-    def __init__(self, sigma: Any, drift: Any, scale: Any = None, *, forgetting: float | None = None) -> None:
+    def __init__(
+        self,
+        sigma: Any,
+        drift: Any,
+        scale: Any = None,
+        *,
+        forgetting: float | None = None,
+        outliers: str | float = False,
+    ) -> None:
         self._record = replace(
             read_record(sigma, drift, scale),
             forgetting=None if forgetting is None else read_forgetting(forgetting),
+            outliers=None if outliers is None else read_outliers(outliers),
         )
 
     @property
@@ -60,6 +72,11 @@ class Noise:
     def forgetting(self) -> float | None:
         """The forgetting factor, or None if the coefficients move by `drift`."""
         return self._record.forgetting
+
+    @property
+    def outliers(self) -> float:
+        """The number of standard deviations beyond which a value loses weight, or False if none does."""
+        return self._record.outliers or False
 
     @property
     def estimation(self) -> Estimation | None:

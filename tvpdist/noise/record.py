@@ -43,6 +43,12 @@ class NoiseRecord:
     dynamics: Dynamics = field(default_factory=Dynamics)
     #: The noise by which each regression is filtered on its own, if it is not this one.
     pilot: "NoiseRecord | None" = None
+    #: The number of standard deviations beyond which a value loses weight.
+    outliers: float | None = None
+    #: Of the Student t that forecast errors follow; None if they are normal.
+    degrees_of_freedom: float | None = None
+    #: A `SeriesKind` for each equation, in the order of sigma; None if all are ordinary.
+    series_kinds: Floats | None = None
 
     def __post_init__(self) -> None:
         blocks = self.drift if isinstance(self.drift, list) else [self.drift]

@@ -68,6 +68,8 @@ def other_part(panel: Panel, one: Noise, other: Noise) -> str | None:
     if not same_numbers(*(checked_start(noise, panel.layout) for noise in (one, other))):
         return "start"
     ours, theirs = map(record_of, (one, other))
+    if ours.outliers != theirs.outliers or not same_numbers(ours.series_kinds, theirs.series_kinds):
+        return "treatment of outliers"
     if ours.pilot and theirs.pilot:
         same = not other_part(panel, noise_of(ours.pilot), noise_of(theirs.pilot))
     else:

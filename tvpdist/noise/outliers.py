@@ -1,0 +1,53 @@
+"""What a noise says of outliers and of heavy tails."""
+
+from enum import IntEnum
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from tvpdist.arrays import Floats
+from tvpdist.errors import InputError
+from tvpdist.noise.matrices import numbers
+
+#: What "auto" stands for: one normal value in 370 is further out, and most of those lose little weight.
+USUAL_LIMIT = 3.0
+
+
+class SeriesKind(IntEnum):
+    """What a series was like while its noise was estimated. The numbers are part of the stored formats."""
+
+    ORDINARY = 0
+    #: It had too few values to show a variance, so it learns one as further values arrive.
+    ABSENT = 1
+    #: It never moved, or its regressors fitted it exactly. It learns a variance once that ends.
+    CONSTANT = 2
+    #: It mostly repeats its last value, as a list price does. Every move would pass for an outlier.
+    STICKY = 3
+
+
+def read_outliers(value: Any) -> float | None:
+    """The number of standard deviations beyond which a value loses weight; None if none does."""
+    if isinstance(value, bool | np.bool_):
+        return USUAL_LIMIT if value else None
+    if isinstance(value, str) and value == "auto":
+        return USUAL_LIMIT
+    if not isinstance(value, Real) or not 1 <= float(value) < np.inf:
+        raise InputError(
+            "outliers must be 'auto', False, or a number of standard deviations that is 1 or more, "
+            f"such as 4; got {value!r:.60}"
+        )
+    return float(value)
+
+
+def read_degrees_of_freedom(value: Any) -> float:
+    if not isinstance(value, Real) or not 2 < float(value) < np.inf:
+        raise InputError(f"degrees_of_freedom must be a number above 2; got {value!r:.60}")
+    return float(value)
+
+
+def read_series_kinds(value: Any) -> Floats:
+    kinds = numbers(value, "series_kinds")
+    if kinds.ndim != 1 or not np.isin(kinds, list(SeriesKind)).all():
+        raise InputError(f"series_kinds must have 0, 1, 2 or 3 for each equation; got {value!r:.60}")
+    return kinds
