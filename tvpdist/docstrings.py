@@ -12,7 +12,7 @@ _SHARED = {
     `cov` has any of the drift's forms. Without a prior nothing is assumed of them.""",
     "reading": """**reading
     How to read a file or its dates: `missing`, `date_order`, `date_format`, `decimal`, `separator`,
-    `encoding`, `sheet`, `header_row`, `gaps`, `periods`, `scratch`.
+    `encoding`, `sheet`, `header_row`, `gaps`, `periods`, `frequency`, `scratch`.
     `where`, such as {"SUBJECT": "NOMINAL"}, keeps only those rows. Each is otherwise found from the data.
     `storage_options` are those of an address such as "s3://bucket/data.parquet".""",
     "estimation": """sigma : {"auto", "diagonal", "shrinkage", "factor", "full"}

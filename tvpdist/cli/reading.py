@@ -43,6 +43,11 @@ OPTIONS = [
         ["--periods"], type=click.Choice(["rows", "columns"]), help="Whether time runs down or across."
     ),
     click.Option(
+        ["--frequency"],
+        type=click.Choice(["yearly", "quarterly", "monthly"]),
+        help="Which rows to keep, of a table that has several frequencies.",
+    ),
+    click.Option(
         ["--scratch"],
         metavar="DIR",
         help="Where a large long table is sorted; workers must see it.  [default: beside a run on disk]",

@@ -61,6 +61,30 @@ def packed_dates(numbers: Ints) -> pd.Index | None:
     return None
 
 
+def epoch_dates(numbers: pd.Index) -> pd.DatetimeIndex | None:
+    """The moments from 1973 to 2099 that numbers count from 1970, in seconds or in their thousandths.
+
+    Numbers that begin as 20201231 does are dates and hours run together, and are not taken.
+    """
+    if numbers.dtype.kind not in "iuf" or not len(numbers):
+        return None
+    for power, unit in ((0, "s"), (3, "ms"), (6, "us"), (9, "ns")):
+        if 10 ** (8 + power) <= numbers.min() and numbers.max() < 41 * 10 ** (8 + power):
+            leading = numbers.astype(np.int64).astype(str).str[:8].to_numpy(np.int64)
+            if power == 0 and packed_dates(leading) is not None and numbers.min() > 1.9e9:
+                return None
+            return pd.to_datetime(numbers, unit=unit)
+    return None
+
+
+def are_four_weekly(dates: pd.DatetimeIndex) -> bool:
+    """Whether distinct dates go by steps of 28 to 30 days, and so drift through the months."""
+    if len(dates) < 3 or dates.day.nunique() == 1 or dates.is_month_end.all():
+        return False
+    days = np.sort(dates.tz_localize(None).to_numpy().astype("datetime64[D]").astype(np.int64))
+    return 28 <= np.gcd.reduce(np.diff(days)) <= 30
+
+
 def looks_packed(numbers: Ints) -> bool:
     """Whether integers are mostly a year and then two or four digits, so that differences mean nothing."""
     years = np.where(numbers >= 10**7, numbers // 10**4, numbers // 100)
@@ -153,7 +177,7 @@ def _of_months(days: pd.DatetimeIndex) -> Calendar | None:
     roll = None
     if (day != np.minimum(usual, last)).any():
         # The first or the last trading day of each month, unless it is simply every fourth week.
-        if len(days) > 2 and len(set(np.diff(days))) == 1:
+        if are_four_weekly(days) or (len(days) > 2 and len(set(np.diff(days))) == 1):
             return None
         if (day <= 7).all():
             usual, roll = 1, "forward"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Ints
-from tvpdist.panel.calendars import calendar_of, packed_dates
+from tvpdist.panel.calendars import are_four_weekly, calendar_of, epoch_dates, packed_dates
 
 #: Frequencies, each with the longest usual step between its times, in days.
 _FREQUENCIES = {
@@ -73,6 +73,8 @@ def frequency_of(times: pd.Index) -> str | None:
     dates = as_dates(times)
     if dates is None or len(days := np.unique(_local(dates).to_numpy())) < 3:
         return None
+    if are_four_weekly(pd.DatetimeIndex(days)):
+        return "four-weekly"
     step = np.quantile(np.diff(days) / np.timedelta64(1, "D"), 0.5, method="lower")
     return next(name for name, longest in _FREQUENCIES.items() if step < longest)
 
@@ -92,7 +94,7 @@ def months_in_period(times: pd.Index) -> int | None:
     """1, 3, 6 or 12, if each of these distinct dates stands for a month, quarter, half year or year."""
     if isinstance(times, pd.PeriodIndex):
         return {"Y": 12, "Q": 3, "M": 1}.get(times.freqstr[0])
-    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
+    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2 or are_four_weekly(times):
         return None
     steps = np.diff(np.sort(_months(times)))
     if not steps.all() or (len(times) < 3 and not (times.is_month_start.all() or times.is_month_end.all())):
@@ -188,6 +190,8 @@ def _numbers_like(times: pd.Index, other: pd.Index) -> pd.Index | None:
     if months in (1, 3) and are_years(pd.Index(numbers // 1)):
         found = decimal_periods(numbers, _BY_MONTHS[months])
         return _fractions(numbers, 12 // months, _BY_MONTHS[months]) if found is None else found
+    if isinstance(other, pd.DatetimeIndex) and (moments := epoch_dates(times)) is not None:
+        return moments
     return None if are_years(times) else as_dates(times)
 
 
@@ -228,7 +232,9 @@ def _go_on_alike(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> bool:
     if (moments != days).any():
         return False
     steps = np.diff(np.sort(months[: len(other)])).astype(np.int64)
-    at_one_end = (days == months).all() or (days + 1 == months + 1).all()
+    at_one_end = (days == months).all() or (
+        days + np.timedelta64(1, "D") == months + np.timedelta64(1, "M")
+    ).all()
     return not steps.all() or bool(at_one_end and (steps == 1).any())
 
 

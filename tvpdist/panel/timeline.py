@@ -11,6 +11,7 @@ from tvpdist.panel.calendars import calendar_of
 from tvpdist.panel.periods import are_years, as_dates, converted, is_finer
 
 MOST_PERIODS = 10_000_000
+_DATES_THAT_PROVE = 8
 
 
 def time_text(moment: Any) -> str:
@@ -68,11 +69,17 @@ def timeline(times: pd.Index, gaps: str | None = None, after: pd.Index | None = 
             joined(after, times)
         return Timeline(times, places)
     notes = []
+    if after is None and gaps != "fill" and isinstance(times, pd.DatetimeIndex) and times.freq is not None:
+        # The index knows its calendar, and has every period of it.
+        forward = times.freq.n > 0
+        return Timeline(times, places) if forward else Timeline(times[::-1], places[::-1].copy())
     if not times.is_monotonic_increasing:
         order = times.argsort()
         places[order] = np.arange(len(times))
         times = times[order]
     known, whole = (0, times) if after is None else (len(after), joined(after, times))
+    if known and gaps != "fill" and isinstance(whole, pd.DatetimeIndex) and whole.freq is not None:
+        return Timeline(whole[known:], places)
     calendar = None if gaps == "ignore" else calendar_of(whole)
     if calendar is None or calendar.length == len(whole):
         return Timeline(times, places)
@@ -104,6 +111,9 @@ def comparable(times: pd.Index, other: pd.Index) -> pd.Index:
         return times if not recoded or (spelled := converted(times, other)) is None else spelled
     if times.dtype == other.dtype and not isinstance(times, pd.DatetimeIndex):
         return times
+    if isinstance(times, pd.TimedeltaIndex) and isinstance(other, pd.TimedeltaIndex):
+        recast = times.as_unit(other.unit)
+        return recast if (recast == times).all() else times
     if not is_ordered_kind(other) and not is_ordered_kind(times):
         return times
     spelled = converted(times, other)
@@ -128,6 +138,10 @@ def joined(time: pd.Index, later: pd.Index) -> pd.Index:
             f"the new data start at {time_text(later[0])}, but the sample already runs to "
             f"{time_text(time[-1])}; new periods must come after it"
         )
+    if isinstance(time, pd.DatetimeIndex) and time.freq is not None and len(time):
+        expected = continuation(time, len(later))
+        if expected is not None and expected.equals(later):
+            later = expected  # which has the frequency, so that the whole keeps it
     return time.append(later).rename(time.name)
 
 
@@ -138,12 +152,33 @@ def continuation(time: pd.Index, count: int) -> pd.Index | None:
         return pd.RangeIndex(start, start + count * time.step, time.step, name=time.name)
     if isinstance(time, pd.DatetimeIndex) and time.freq is not None and len(time):
         return pd.date_range(time[-1], periods=count + 1, freq=time.freq, name=time.name)[1:]
+    if isinstance(time, pd.DatetimeIndex) and (frequency := _uneven_frequency(time)) is not None:
+        return pd.date_range(time[-1], periods=count + 1, freq=frequency, name=time.name)[1:]
     calendar = calendar_of(time)
     if calendar is None:
         return None
     steps, counts = np.unique(np.diff(calendar.ticks), return_counts=True)
     step = steps[counts.argmax()] if len(steps) else 1
     return calendar.times_at(calendar.ticks[-1] + step * np.arange(1, count + 1)).rename(time.name)
+
+
+def _uneven_frequency(time: pd.DatetimeIndex) -> pd.DateOffset | None:
+    """The calendar, of those with unequal steps, that has exactly the latest dates."""
+    latest = time[-_DATES_THAT_PROVE * 4 :]
+    if len(latest) < _DATES_THAT_PROVE or (latest[-1] - latest[0]).days < 14 * (len(latest) - 1):
+        return None
+    last = latest[-1]
+    for offset in (
+        pd.offsets.SemiMonthBegin(),
+        pd.offsets.SemiMonthEnd(),
+        pd.offsets.WeekOfMonth(week=min((last.day - 1) // 7, 3), weekday=last.day_of_week),
+        pd.offsets.LastWeekOfMonth(weekday=last.day_of_week),
+    ):
+        if all(map(offset.is_on_offset, latest)) and pd.date_range(latest[0], last, freq=offset).equals(
+            latest
+        ):
+            return offset
+    return None
 
 
 def next_times(time: pd.Index, count: int) -> pd.Index:

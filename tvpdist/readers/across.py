@@ -17,9 +17,9 @@ from tvpdist.readers.numbers import looks_like_number
 from tvpdist.readers.query import JOINER, Query, key_name
 from tvpdist.readers.reading import Log, Reading, option
 from tvpdist.readers.repeats import telling_apart
-from tvpdist.readers.roles import has_times, holds_years
 from tvpdist.readers.spellings import part_of_year, period_in_name
 from tvpdist.readers.table import BATCH_CELLS, SAMPLE_ROWS, Table
+from tvpdist.readers.time_column import has_times, holds_years
 
 #: Columns that name a series less well than others do.
 _CODES = re.compile(r"\b(code|iso\d?|id|notes?)\b")

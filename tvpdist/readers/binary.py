@@ -1,6 +1,8 @@
 """Stata, SAS and Feather files, whose columns have types, as tables."""
 
 import lzma
+import math
+import mmap
 import re
 import zlib
 from collections.abc import Callable, Iterator
@@ -27,11 +29,15 @@ _OTHERS = {
     rb"SQLite format 3": "an SQLite database; pass pandas.read_sql(query, connection)",
     rb"\x80[\2-\5]": "a pickle, which is code and is never loaded; save the table as Parquet",
     rb"New MicroTSP Workfile": "an EViews workfile; export it from EViews as CSV",
+    rb"HEADER RECORD\*+LIBV[89]": "a SAS transport file of version 8; pass pyreadstat.read_xport(path)[0]",
+    rb"\*\*COMPRESSED\*\*": "a SAS file made by PROC CPORT; export the table from SAS as CSV",
+    rb"\x28\xb5\x2f\xfd": "packed with Zstandard; unpack it with zstd -d",
+    rb"7z\xbc\xaf|Rar!\x1a": "a 7-Zip or RAR archive; unpack it and name the table",
     rb"\x93NUMPY": "a NumPy array; pass numpy.load(path)",
 }
 
 
-def of_binary(path: Path) -> Table | None:
+def of_binary(path: Path, encoding: str | None) -> Table | None:
     """The table in a file of one of these formats. Some other formats are refused by name."""
     with path.open("rb") as stream:
         start = stream.read(4096)
@@ -39,8 +45,10 @@ def of_binary(path: Path) -> Table | None:
         return of_stata(path)
     if start.startswith((b"ARROW1\0", b"\xff\xff\xff\xff")) or re.match(rb"FEA1\0", start):
         return _of_chunks(path, partial(_arrow_frames, path, start[:4]))
-    if start.startswith((_SAS_MAGIC, b"HEADER RECORD*******LIB")):
-        return _of_chunks(path, partial(_sas_frames, path, "sas7bdat" if start[0] == 0 else "xport"))
+    if start.startswith((_SAS_MAGIC, b"HEADER RECORD*******LIBRARY")):
+        return _of_chunks(
+            path, partial(_sas_frames, path, "sas7bdat" if start[0] == 0 else "xport", encoding)
+        )
     with suppress(zlib.error, lzma.LZMAError):  # R compresses its files
         if start.startswith(b"\x1f\x8b"):
             start = zlib.decompressobj(31).decompress(start, 64)
@@ -74,8 +82,12 @@ def _arrow_frames(path: Path, magic: bytes) -> Iterator[pd.DataFrame]:
         yield from map(as_pandas, batches)
 
 
-def _sas_frames(path: Path, form: str) -> Iterator[pd.DataFrame]:
+def _sas_frames(path: Path, form: str, encoding: str | None) -> Iterator[pd.DataFrame]:
+    """Latin-1 keeps every byte, so the text is read as that and then decoded anew."""
     with pd.read_sas(path, format=form, chunksize=20_000, encoding="latin-1") as chunks:
+        if form == "xport":
+            chunks.nobs = _transport_rows(path, chunks.record_start, chunks.record_length)
+        decoded = partial(_recoded, encoding or getattr(chunks, "inferred_encoding", "utf-8"))
         # pandas converts the dates of a SAS table, but not those of a transport file.
         dates = [
             own["name"].decode()
@@ -87,7 +99,30 @@ def _sas_frames(path: Path, form: str) -> Iterator[pd.DataFrame]:
                 frame[name] = frame[name].mask(frame[name].abs() < 1e-78, 0.0)  # its zero is read as 5e-79
             for name in dates:
                 frame[name] = pd.to_datetime(frame[name], unit="D", origin="1960-01-01")
-            yield frame.reset_index(drop=True)
+            for name, column in frame.items():
+                if column.dtype.kind == "O":
+                    frame[name] = column.map({text: decoded(text) for text in column.dropna().unique()})
+            yield frame.rename(columns=decoded).reset_index(drop=True)
+
+
+def _recoded(encoding: str, text: str) -> str:
+    """A transport file names no encoding, and text that is not UTF-8 stays Latin-1."""
+    try:
+        return text.encode("latin-1").decode(encoding)
+    except (UnicodeError, LookupError):
+        return text
+
+
+def _transport_rows(path: Path, start: int, length: int) -> int:
+    """A transport file ends in up to 79 blanks. pandas counts those within its last rows as well."""
+    with path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if content.find(b"HEADER RECORD*******MEMBER", start) >= 0:
+            raise InputError(f"{path.name} holds several tables; export the one that is wanted by itself")
+        least = max(len(content) - 80, start)
+        end = least + len(content[least:].rstrip(b" "))
+        if length >= 80:
+            return (len(content) - start) // length
+    return math.ceil((end - start) / length)
 
 
 def of_stata(path: Path) -> Table:
@@ -95,12 +130,16 @@ def of_stata(path: Path) -> Table:
     with pd.read_stata(path, iterator=True) as reader:
         names, tables = list(reader.variable_labels()), reader.value_labels()
         # pandas has no public way to learn a variable's format, or which labels it has.
-        formats = dict(zip(names, getattr(reader, "_fmtlist", ()), strict=False))
+        # It also fails to see the dates in a format that is aligned to the left, as %-td is.
+        plain_formats = [form.replace("%-", "%") for form in getattr(reader, "_fmtlist", ())]
+        formats = dict(zip(names, plain_formats, strict=False))
         labels = [tables.get(name, {}) for name in getattr(reader, "_lbllist", names)]
 
     def frames() -> Iterator[pd.DataFrame]:
         rows = max(BATCH_CELLS // len(names), SAMPLE_ROWS)
         with named_failures(path), pd.read_stata(path, chunksize=rows, convert_categoricals=False) as chunks:
+            chunks.variable_labels()  # which reads the header
+            chunks._fmtlist = plain_formats
             for frame in chunks:
                 for name, form in formats.items():
                     if form[:3] in ("%ty", "%tq", "%tm") and frame[name].dtype.kind == "M":

@@ -12,7 +12,7 @@ from tvpdist.errors import InputError
 from tvpdist.panel.layout import counted
 from tvpdist.readers.header import HEAD_ROWS, REMARK, filled_cells, has_values, quoted, reach_of
 from tvpdist.readers.numbers import MISSING, looks_like_number
-from tvpdist.readers.reading import Log, Reading
+from tvpdist.readers.reading import Log, Reading, option
 from tvpdist.readers.spellings import looks_like_time
 from tvpdist.readers.text import Row
 
@@ -34,6 +34,7 @@ class Body:
     ) -> None:
         self._header, self._time, self._entity = header, time, entity
         self._form, self._log, self._whose, self._unit = reading.date_format, log, whose, unit
+        self._marks = {mark.strip() for mark in reading.missing}
         self._times: set[str] = set()
         self._first: list[str] | None = None
         self._between: list[Row] = []
@@ -185,15 +186,17 @@ class Body:
         if REMARK.match(cells[0]) or any(map(_SUMMARY.match, filled[:3])):
             return
         cell = cells[self._time].strip() if self._time < len(cells) else ""
+        if cell in self._marks and cell.lower() not in MISSING:
+            return
         place = f"{self._whose}, {self._unit} {line}"
         suspect = cell.lower() in MISSING or any(map(str.isdigit, cell))
         if (inside and len(filled) > 1) or (
             suspect and 2 * len(filled) >= len(filled_cells(self._header[1]))
         ):
             fault = f"{cell!r} is not a time" if cell else "the time is empty"
+            skip = "" if cell.lower() in MISSING else f", or skip it with {option('missing', cell)}"
             raise InputError(
-                f"{place}: {fault}, in a row that holds numbers; correct or remove the row, or give the form "
-                "of the times with date_format (--date-format)"
+                f"{place}: {fault}, in a row that holds numbers; correct or remove the row{skip}"
             )
         if self._is_full(cells):
             self._log.warn(f"{place} holds numbers but was skipped, since {cell!r} is not a time")

@@ -88,7 +88,8 @@ def from_formula(
     from tvpdist.readers.formula import formula_panel
 
     query, reading, log = Query(_key(time, "time"), _key(entity, "entity")), Reading.of(options), Log()
-    panel, query = formula_panel(formula, data, query, reading, log, scope or {})
+    with log.explaining():
+        panel, query = formula_panel(formula, data, query, reading, log, scope or {})
     return _recorded(panel, query, reading, log, {"formula": True})
 
 
@@ -124,7 +125,8 @@ def from_files(
     if query.entity is not None and len(ys) != 1:
         raise InputError(f"a long table needs exactly one y column, got {listed(ys) or 'none'}")
     reading, log = Reading.of(options), Log()
-    panel, query = read_panel(paths, query, reading, log)
+    with log.explaining():
+        panel, query = read_panel(paths, query, reading, log)
     return _recorded(panel, query, reading, log, {"y": ys, "x": xs, "intercept": bool(intercept)})
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from dateutil import parser as date_parser
 
 from tvpdist.errors import InputError
-from tvpdist.panel.calendars import calendar_of, packed_dates
+from tvpdist.panel.calendars import calendar_of, epoch_dates, packed_dates
 from tvpdist.panel.layout import listed
 from tvpdist.panel.periods import decimal_periods
 from tvpdist.panel.timeline import is_ordered_kind, span_text, time_text
@@ -22,7 +22,9 @@ from tvpdist.readers.spellings import GROUPED_YEAR, fields_of, looks_like_date, 
 Where = Callable[[int], str]
 """Names the place of the value at a position, for a message."""
 
+_WEEKS = "%G%V"
 _FORMS = "use years, YYYYMM, 1990Q1, 1990m1 or dates, or give the form with date_format (--date-format)"
+TIME_IN_NAME = re.compile(r"date|time|period|epoch|unix|yyyy|datum|fecha|日期|\b(dt|ts)\b")
 #: The parts of a time that may each have a column, and the ends of such columns' names.
 _ROLES = {
     "year": "year|yr|yyyy|fyearq|jahr|annee|année|año|anno|ano|jaar",
@@ -71,6 +73,50 @@ def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> p
     if not all(re.search(r"\d{4}", text) for text in texts):
         log.note(f"Years have two digits; the times were read as {span_text(times.sort_values())}.")
     return times
+
+
+def in_named_unit(values: pd.Index, name: Any, unit: str | None) -> tuple[str, pd.Index] | None:
+    """Times whose digits do not tell their unit: weeks or quarters written as months are, and Unix time.
+
+    The column's name tells it, unless earlier data have given the `unit`. Returns that with the times.
+    """
+    if not len(values) or values.dtype.kind in "mM" or not _spelled(values[0])[:4].isdigit():
+        return None
+    role = unit or ("week" if re.search(r"y+ww$", folded(name)) else role_in_time(name))
+    if role in ("week", "quarter"):
+        found = [re.fullmatch(r"((?:19|20)\d\d)(?:[-/_ ]|(?=\d\d))(\d\d?)", _spelled(v)) for v in values]
+        pairs = [(int(match[1]), int(match[2])) for match in found if match]
+        if len(pairs) == len(values):
+            times = _weeks(pairs) if role == "week" else _quarters(pairs, proved=unit is not None)
+            return None if times is None else (role, times)
+    if unit not in (None, "unix") or not re.fullmatch(r"\d{9,19}(\.\d*)?", _spelled(values[0])):
+        return None
+    numbers = pd.to_numeric(values.astype(object), errors="coerce")
+    if numbers.hasnans or (moments := epoch_dates(numbers)) is None:
+        return None
+    on_the_minute = len(moments) > 2 and moments.equals(moments.floor("min"))
+    return ("unix", moments) if unit or on_the_minute or TIME_IN_NAME.search(folded(name)) else None
+
+
+def _weeks(pairs: Sequence[tuple[int, int]]) -> pd.Index:
+    """The Mondays of ISO weeks. Weeks that are numbered otherwise, as a retailer's may be, stay numbers."""
+    numbers = pd.Index([100 * year + week for year, week in pairs])
+    try:
+        mondays = pd.DatetimeIndex([datetime.date.fromisocalendar(year, week, 1) for year, week in pairs])
+    except ValueError:
+        return numbers
+    known = set(pairs)
+    long_years = [year for year, _ in known if datetime.date(year, 12, 28).isocalendar().week == 53]
+    lacks_one = any({(year, 52), (year + 1, 1)} <= known and (year, 53) not in known for year in long_years)
+    return numbers if lacks_one else mondays
+
+
+def _quarters(pairs: Sequence[tuple[int, int]], proved: bool) -> pd.Index | None:
+    """1 and 4 alone may be the months in which two quarters start."""
+    parts = {part for _, part in pairs}
+    if not parts <= {1, 2, 3, 4} or not (proved or 2 in parts or {3, 4} <= parts):
+        return None
+    return pd.PeriodIndex.from_ordinals([(year - 1970) * 4 + part - 1 for year, part in pairs], freq="Q")
 
 
 def role_in_time(name: Any) -> str | None:
@@ -144,8 +190,12 @@ def _spelled(value: Any) -> str:
 
 
 def _by_format(texts: Sequence[str], form: str, where: Where) -> pd.Index:
+    # strptime takes a week only with its day.
+    weekly = re.search("%[VUW]", form) and not re.search("%[uwaAd]", form)
+    monday, weekday = (" 1", " %u") if weekly else ("", "")
     try:
-        times = pd.to_datetime(list(texts), format=form, errors="coerce", utc="%z" in form)
+        complete = [text + monday for text in texts]
+        times = pd.to_datetime(complete, format=form + weekday, errors="coerce", utc="%z" in form)
         if "%z" in form and not times.hasnans:
             times = _on_one_clock([pd.to_datetime(text, format=form) for text in texts])
     except (ValueError, re.error) as error:
@@ -173,7 +223,11 @@ def _from_numbers(numbers: np.ndarray, where: Where) -> pd.Index:
             np.where(whole >= 10**7, whole, whole * 100 + 1).astype(str), format="%Y%m%d", errors="coerce"
         )
         odd = int(np.argmax(days.isna() | ((whole >= 10**7) != (np.median(whole) >= 10**7))))
-        raise InputError(f"{where(odd)}: {whole[odd]} is not a date of the kind that the other times are")
+        weekly = (whole < 10**6).all() and (whole % 100 <= 53).all() and whole[odd] % 100 > 12
+        raise InputError(
+            f"{where(odd)}: {whole[odd]} is not a date of the kind that the other times are"
+            + (f"; if they are years and weeks, set {option('date_format', _WEEKS)}" if weekly else "")
+        )
     return pd.Index(whole)
 
 

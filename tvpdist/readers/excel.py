@@ -1,6 +1,7 @@
 """A worksheet as rows of text, so that one search for the table serves workbooks and text files."""
 
 import datetime
+import re
 import warnings
 import zipfile
 from collections import Counter
@@ -9,6 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tvpdist.errors import InputError
@@ -50,13 +52,19 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
         if reading.sheet is not None:
             sheet = _named_sheet(names, reading.sheet, path)
         else:
-            sheet = names[0] if len(names) == 1 else max(names, key=lambda name: _promise(book, name, wanted))
+            sheet = names[0] if len(names) == 1 else _likeliest_sheet(book, names, wanted)
             if others := [name for name in names if name != sheet]:
                 log.note(
                     f"{path.name}: read sheet {sheet!r} and skipped {listed(others)}; sheet (--sheet) "
                     "chooses."
                 )
+                log.guesses.append(
+                    f"The sheet {sheet!r} of {path.name} was read; sheet (--sheet) chooses another, among "
+                    f"{listed(others)}"
+                )
         rows = _filled_rows(book, sheet, reading.decimal or ".")
+        if book.engine == "openpyxl":
+            _doubt_formulas(path, book, sheet, log)
     return _as_grid(rows, f"{path.name}: sheet {sheet!r}", log)
 
 
@@ -76,6 +84,35 @@ def _filled_rows(book: pd.ExcelFile, sheet: str, decimal: str) -> dict[int, dict
         if cells := {at: text for at, text in cells.items() if text}:
             filled[line] = cells
     return filled
+
+
+def _doubt_formulas(path: Path, book: pd.ExcelFile, sheet: str, log: Log) -> None:
+    """A program that writes formulas does not calculate them. It stores no result, or 0 for each."""
+    from openpyxl import load_workbook
+
+    with zipfile.ZipFile(path) as archive:
+        sheets = (name for name in archive.namelist() if "worksheets/" in name)
+        if not any(re.search(rb"<(\w+:)?f[ >/]", archive.read(name)) for name in sheets):
+            return
+    with path.open("rb") as stream:
+        written = load_workbook(stream, read_only=True)[sheet]
+        written.reset_dimensions()
+        results = [
+            result
+            for formula_row, result_row in zip(written.rows, book.book[sheet].rows, strict=True)
+            for formula, result in zip(formula_row, result_row, strict=True)
+            if formula.data_type == "f"
+        ]
+    doubtful = [cell for cell in results if cell.value is None and cell.data_type == "n"]
+    fault = "no stored result, and were read as missing"
+    if len(results) > 2 and all(cell.value == 0 for cell in results):
+        doubtful = results
+        fault = "0 as their stored result"
+    if doubtful:
+        log.warn(
+            f"{path.name}, sheet {sheet!r}: formulas in {counted(len(doubtful), 'cell')}, from "
+            f"{doubtful[0].coordinate}, have {fault}; recalculate and save the workbook in a spreadsheet"
+        )
 
 
 def _as_grid(rows: dict[int, dict[int, str]], whose: str, log: Log) -> list[Row]:
@@ -119,11 +156,37 @@ def _named_sheet(names: list[str], sheet: str | int, path: Path) -> str:
     raise InputError(f"{path.name} has no sheet {sheet!r}; its sheets, numbered from 1, are {listed(names)}")
 
 
-def _promise(book: pd.ExcelFile, sheet: str, wanted: list[Any]) -> tuple[int, bool]:
-    top = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=60).to_numpy()
-    names = set(map(folded, wanted))
-    hits = max((len(names.intersection(map(folded, row))) for row in top), default=0)
-    return hits, sum(any(isinstance(cell, int | float) for cell in row) for row in top) > len(top) / 2
+def _likeliest_sheet(book: pd.ExcelFile, names: list[str], wanted: list[Any]) -> str:
+    """The first with the most wanted names, or else with a table of numbers; but not a list of contents."""
+    options = {"header": None, "dtype": object, "na_filter": False, "nrows": 60}
+    tops = {name: pd.read_excel(book, name, **options).to_numpy() for name in names}
+    asked = set(map(folded, wanted))
+    rows = {name: [_words(row) for row in top] for name, top in tops.items()}
+
+    def promise(name: str) -> tuple[int, bool, bool]:
+        top = tops[name]
+        hits = max((len(asked.intersection(map(folded, row))) for row in top), default=0)
+        numeric = sum(any(isinstance(cell, int | float) for cell in row) for row in top) > len(top) / 2
+        headers = [row for other in names if other != name for row in rows[other][:20] if len(row) > 1]
+        return hits, numeric, not _lists_columns(top, headers)
+
+    return max(names, key=promise)
+
+
+def _words(cells: np.ndarray) -> set[str]:
+    return {folded(cell) for cell in cells if isinstance(cell, str) and cell.strip()}
+
+
+def _lists_columns(top: np.ndarray, headers: list[set[str]]) -> bool:
+    """Whether a sheet has a row for each column of another, as an index of series has."""
+    for column in top.T:
+        words = _words(column)
+        if len(words) < 0.8 * sum(cell != "" for cell in column):
+            continue
+        for header in headers:
+            if len(words & header) >= max(2, 0.6 * min(len(words), len(header))):
+                return True
+    return False
 
 
 def _spelled(cell: Any, decimal: str) -> str:

@@ -183,6 +183,9 @@ def header_rows(
     distinct = len(set(filled_cells(names[1:]))) == len(names[1:width])
     if index and folded(index) in asked and folded(names[0]) not in asked:
         names = [index, *names[1:]]
+    if position and _repeats_units(head[position - 1], head[position]):
+        above = head[position - 1][1]
+        return position - 1, position, _over_units(above, names), ()
     if stop - first < 2 or (distinct and not index):
         return position, position, names, ()
     rows = [[cell.strip() for cell in cells] for _, cells in head[first:stop]]
@@ -197,6 +200,26 @@ def header_rows(
     names = [corner, *(names[1:] if distinct and len(names) >= width else [*joined, *rows[-1][width:]])]
     named = tuple((row[0], level) for row, level in zip(rows, levels, strict=True))
     return first, stop - (not index), names, named
+
+
+def _repeats_units(above: Row, row: Row) -> bool:
+    """Whether each name above spans columns with one text below it: the unit of a value and of its flag."""
+    names, units = ([cell.strip() for cell in cells] for _, cells in (above, row))
+    start = next(at for at, name in enumerate(names) if name)
+    spans = list(zip(accumulate(names[start:], _or_left), units[start : reach_of(units)], strict=False))
+    filled = filled_cells(names)
+    return (
+        above[0] + 1 == row[0]
+        and start > 0
+        and len(set(spans)) == len(set(filled)) == len(filled) < len(spans)
+        and all(unit for _, unit in spans)
+    )
+
+
+def _over_units(names: list[str], units: list[str]) -> list[str]:
+    """The names, and left of them whatever the row of units calls the columns of labels."""
+    start = next(at for at, name in enumerate(names) if name.strip())
+    return [*units[:start], *names[start:], *[""] * (len(units) - len(names))]
 
 
 def _or_left(left: str, own: str) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.memory import require, size_text
-from tvpdist.panel.calendars import calendar_of
+from tvpdist.panel.calendars import are_four_weekly, calendar_of
 from tvpdist.panel.layout import Label, counted
 from tvpdist.panel.periods import are_moved_midnights, frequency_of
 from tvpdist.panel.timeline import Timeline, comparable, is_ordered_kind, span_text, time_text, timeline
@@ -45,6 +45,11 @@ class Wide:
             batches.append(batch)
             refuse_large(table, count := count + batch.values.size)
         self.rows, _, self.codes, self.values = map(np.concatenate, zip(*batches, strict=True))
+        if (recoded := records.keep_one_frequency()) is not None:
+            kept = recoded[self.codes] >= 0
+            self.rows = self.rows[kept]
+            self.codes = recoded[self.codes[kept]]
+            self.values = self.values[kept]
         if records.merge_spellings(self._cells, self.values.shape[1], after):
             # An outer join of series that date their months differently has a row for each spelling.
             periods = records.times().asi8[self.codes]
@@ -125,6 +130,8 @@ def _alike(times: list[pd.Index], after: pd.Index | None) -> list[pd.Index]:
 
 
 def _months_apart(times: pd.DatetimeIndex) -> int | None:
+    if are_four_weekly(times.unique()):
+        return None
     months = times.unique().sort_values().tz_localize(None).to_period("M")
     calendar = calendar_of(months) if months.is_unique and len(months) > 1 else None
     return None if calendar is None else calendar.step

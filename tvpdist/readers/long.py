@@ -40,10 +40,14 @@ def long_panel(parts: Sequence[Part], query: Query, reading: Reading, log: Log) 
         _piled(records, scratch, f"rows-{i}", spool.HELD_BYTES // len(longs))
         for i, records in enumerate(longs)
     ]
+    recodings = [records.keep_one_frequency() for records in longs]
     for records, pile in zip(longs, piles, strict=True):
         records.merge_spellings(partial(_cells, pile), len(records.entities()), query.after)
     readers = longs + [wide.records for wide in wides]
     line, places = common_timeline(readers, [y], reading, log, query.after)
+    for at, recoded in enumerate(recodings):
+        if recoded is not None:
+            places[at] = np.where(recoded < 0, -1, places[at][recoded])
     equations, positions = _entities(longs, y, log, query.equations)
 
     shared = list(dict.fromkeys(name for wide in wides for name in wide.records.part.values))

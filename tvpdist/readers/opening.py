@@ -4,6 +4,7 @@ import os
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import dropwhile, groupby, islice
 from pathlib import Path
 from typing import Any
@@ -23,11 +24,20 @@ from tvpdist.readers.header import find_header, head_of, header_rows, note_title
 from tvpdist.readers.names import Columns
 from tvpdist.readers.parquet import of_parquet, starts_as_parquet
 from tvpdist.readers.reading import Log, Reading
+from tvpdist.readers.spellings import part_of_year
 from tvpdist.readers.spool import Scratch
 from tvpdist.readers.table import BATCH_CELLS, SAMPLE_ROWS, Table, named_failures, of_frames
 from tvpdist.readers.text import Row, TextFile
 
 WIDEST_IN_BULK = 100
+#: Documents that are zip archives as a workbook is, by a member that only they have.
+_OTHER_ARCHIVES = {
+    "xl/workbook.bin": "a binary workbook (.xlsb)",
+    "META-INF/manifest.xml": "an OpenDocument file (.ods)",
+    "word/document.xml": "a Word document",
+    "Index/Document.iwa": "a Numbers spreadsheet",
+}
+_YEAR = re.compile(r"(1[89]|20)\d\d")
 
 
 def open_table(data: Any, wanted: list[Any], reading: Reading, log: Log) -> Table:
@@ -100,7 +110,7 @@ def _open_file(path: Path, wanted: list[Any], reading: Reading, log: Log) -> Tab
     """The content decides the format, since names of files mislead."""
     with path.open("rb") as stream:
         start = stream.read(16)
-    if (typed := of_binary(path)) is not None:
+    if (typed := of_binary(path, reading.encoding)) is not None:
         return typed
     if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path)):
         rows = worksheet_rows(path, wanted, reading, log)
@@ -113,7 +123,11 @@ def _open_file(path: Path, wanted: list[Any], reading: Reading, log: Log) -> Tab
 
 def _is_workbook(path: Path) -> bool:
     with zipfile.ZipFile(path) as archive:
-        return "[Content_Types].xml" in archive.namelist()
+        members = archive.namelist()
+    for member, what in _OTHER_ARCHIVES.items():
+        if member in members:
+            raise InputError(f"{path.name} is {what}; save the table as .xlsx or CSV")
+    return "[Content_Types].xml" in members
 
 
 def _of_grid(
@@ -139,6 +153,10 @@ def _of_grid(
         and all(len(cells) == len(names) + 1 and cells[-1] for cells in below[:5])
     ):
         names = ["", *names]  # R writes no name above its row names.
+    if (part := _part_beside_sparse_years(below)) is not None:
+        names = [names[0].strip() or "year", names[1].strip() or part, *names[2:]]
+        rows = partial(_with_years_filled, rows, line)
+        below = [cells for _, cells in islice(dropwhile(lambda row: row[0] <= line, rows()), SAMPLE_ROWS)]
     width = len(names)
     sample = pd.DataFrame(
         [(cells + [""] * width)[:width] for cells in below], columns=range(width), dtype=object
@@ -157,6 +175,27 @@ def _of_grid(
 
     columns = Columns(names, name)
     return Table(name, columns, sample, batches, unit, separator, untyped=True, cells=cells, levels=levels)
+
+
+def _part_beside_sparse_years(rows: list[list[str]]) -> str | None:
+    """ "month" or "quarter", if those run down the second column and each year is written only once."""
+    dated = [cells for cells in rows if len(cells) > 2 and part_of_year(cells[1])]
+    years = [cells[0].strip() for cells in dated]
+    if len(dated) <= len(rows) / 2 or all(years) or not years[0]:
+        return None
+    if not all(_YEAR.fullmatch(year) for year in years if year):
+        return None
+    return "month" if str(part_of_year(dated[0][1])).startswith("M") else "quarter"
+
+
+def _with_years_filled(rows: Callable[..., Iterator[Row]], header_line: int, *_: Any) -> Iterator[Row]:
+    """A year holds for the rows below it, as a merged cell does."""
+    year = ""
+    for line, cells in rows():
+        if line > header_line and len(cells) > 2 and part_of_year(cells[1]):
+            year = cells[0].strip() or year
+            cells = [year, *cells[1:]]
+        yield line, cells
 
 
 def _gathered(rows: Iterator[Row], width: int, columns: list[int]) -> Iterator[pd.DataFrame]:

@@ -31,13 +31,15 @@ def of_parquet(path: Location, log: Log) -> Table:
     names = [""] if path.is_file() else _parquet_files(path, log)
     files, (keys, key_schema) = [path / name for name in names], _partition_keys(names)
     schema, *others = path.each(_schema_of, files)
+    with _opened(files[0]) as first:
+        ranges = _stored_ranges(first)
     if others:
         schemas = dict.fromkeys(other.remove_metadata() for other in others)
         schema = pa.unify_schemas([schema, *schemas], promote_options="permissive")
     for field in key_schema:
         if field.name not in schema.names:
             schema = schema.append(field)
-    for name in _stored_ranges(schema):
+    for name in ranges:
         schema = schema.append(pa.field(name, pa.int64()))
     pd.io.parquet.get_engine("pyarrow")  # registers the Arrow type of pandas' periods
 
@@ -104,7 +106,7 @@ def _pieces(
 ) -> Iterator[pa.RecordBatch]:
     with _opened(path) as file:
         own = set(file.schema_arrow.names).intersection(fields.names)
-        ranges, done = _stored_ranges(file.schema_arrow), 0
+        ranges, done = _stored_ranges(file), 0
         for piece in file.iter_batches(rows, columns=sorted(own), use_threads=False):
             columns = []
             for field in fields:
@@ -118,15 +120,20 @@ def _pieces(
             yield pa.RecordBatch.from_arrays(columns, schema=fields)
 
 
-def _stored_ranges(schema: pa.Schema) -> dict[str, range]:
-    """pandas keeps an evenly spaced index, such as years, in the metadata and not in a column."""
-    return {
+def _stored_ranges(file: parquet.ParquetFile) -> dict[str, range]:
+    """pandas keeps an evenly spaced index, such as years, in the metadata and not in a column.
+
+    Arrow passes the metadata on when it selects rows, so a range of another length says nothing of them.
+    """
+    schema = file.schema_arrow
+    ranges = {
         str(index["name"] or ""): range(index["start"], index["stop"], index["step"])
         for index in (schema.pandas_metadata or {}).get("index_columns", ())
         if isinstance(index, dict)
         and index["name"] not in schema.names
         and (index["name"] or index["start"] >= 1500)
     }
+    return {name: labels for name, labels in ranges.items() if len(labels) == file.metadata.num_rows}
 
 
 def _grouped(pieces: Iterator[Any], rows: int) -> Iterator[list[Any]]:
@@ -141,12 +148,34 @@ def _grouped(pieces: Iterator[Any], rows: int) -> Iterator[list[Any]]:
         yield group
 
 
+def _refuse_table_formats(folder: Location) -> None:
+    """Such a table, or a part of one, keeps the files of rows that have been deleted or replaced."""
+    while True:
+        iceberg = any(name.endswith(".metadata.json") for name in _names_in(folder / "metadata"))
+        formats = {
+            "a Delta Lake table; pass polars.read_delta(path)": _names_in(folder / "_delta_log"),
+            "a Hudi table; export its current rows": _names_in(folder / ".hoodie"),
+            "an Iceberg table; export its current rows": iceberg,
+        }
+        for what, found in formats.items():
+            if found:
+                raise InputError(f"{folder} is {what}, since its Parquet files also hold deleted rows")
+        if folder.parent == folder or not ("=" in folder.name or folder.name == "data"):
+            return
+        folder = folder.parent
+
+
+def _names_in(folder: Location) -> list[str]:
+    return folder.names() if folder.exists() and not folder.is_file() else []
+
+
 def _parquet_files(folder: Location, log: Log) -> list[str]:
     """Their paths within the folder, in the order in which people number them: part.2 before part.10."""
 
     def is_parquet(name: str) -> bool:
         return name.lower().endswith((".parquet", ".pq")) or starts_as_parquet(folder / name)
 
+    _refuse_table_formats(folder)
     names = [name for name in folder.files() if not any(part[:1] in "._" for part in name.split("/"))]
     files = list(compress(names, folder.each(is_parquet, names)))
     others = set(names).difference(files)

@@ -1,7 +1,9 @@
 """The options that say how a table is to be read, and the record of what reading it skipped or assumed."""
 
 import codecs
-from collections.abc import Iterable, Mapping
+import shlex
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any
@@ -14,6 +16,7 @@ from tvpdist.readers.names import cell_text
 _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
+    "frequency": ("yearly", "quarterly", "monthly"),
     "gaps": ("fill", "ignore"),
     "periods": ("rows", "columns"),
 }
@@ -28,6 +31,7 @@ _STORED = (
     "header_row",
     "gaps",
     "periods",
+    "frequency",
     "where",
 )
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -36,7 +40,8 @@ _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": "
 def option(name: str, value: Any) -> str:
     """An option as Python and the command line spell it, for a message."""
     flag = f"--{name.replace('_', '-')}"
-    return f"{name}={value!r} ({flag}{'=' if str(value).startswith('-') else ' '}{value})"
+    joint = "=" if str(value).startswith("-") else " "
+    return f"{name}={value!r} ({flag}{joint}{shlex.quote(str(value))})"
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class Reading:
     header_row: int | None = None
     gaps: str | None = None
     periods: str | None = None
+    frequency: str | None = None
     where: dict[str, list[str]] = field(default_factory=dict)
     scratch: str | None = None
     storage_options: StorageOptions = field(default=None, repr=False)
@@ -119,11 +125,22 @@ def _selection(where: Any) -> dict[str, list[str]]:
 class Log:
     notes: list[str] = field(default_factory=list)
     settled: dict[str, set[str]] = field(default_factory=dict)
-    """The date orders and decimal marks that the data proved, by option."""
+    """What the data proved: "date_order", "decimal", "frequency", and the "unit" of their times."""
     earlier: dict[str, str] = field(default_factory=dict)
     """What the model's first data proved; it decides where a few new rows cannot."""
     downloads: list[object] = field(default_factory=list)
     """The scratch folders with copies of remote files, which last as long as this reading."""
+    guesses: list[str] = field(default_factory=list)
+    """Choices that would explain any later failure, each with the option that overrules it."""
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Add the guesses to the message of a refusal."""
+        try:
+            yield
+        except InputError as error:
+            error.args = (". ".join([str(error), *dict.fromkeys(self.guesses)]),)
+            raise
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:

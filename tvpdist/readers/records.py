@@ -14,9 +14,10 @@ from pandas.api.types import is_string_dtype
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import Label, as_label, counted
-from tvpdist.panel.periods import Cells, merged, months_in_period
+from tvpdist.panel.periods import Cells, are_counters, frequency_of, merged, months_in_period
 from tvpdist.panel.timeline import MOST_PERIODS, is_ordered_kind, span_text
-from tvpdist.readers.dates import parse_times, serial_dates
+from tvpdist.readers.dates import in_named_unit, parse_times, serial_dates
+from tvpdist.readers.frequencies import one_frequency
 from tvpdist.readers.names import cell_text, folded, trimmed
 from tvpdist.readers.numbers import NumberReader
 from tvpdist.readers.reading import Log, Reading
@@ -25,6 +26,7 @@ from tvpdist.readers.shapes import time_index
 from tvpdist.readers.spellings import looks_like_date, looks_like_time
 
 MOST_EQUATIONS = 2_000_000
+_UNITS = {"week": "ISO weeks, dated by their Mondays", "quarter": "quarters", "unix": "Unix time, in UTC"}
 
 
 class Codes:
@@ -157,23 +159,55 @@ class Records:
             return self.periods
         if part.time is None:
             return pd.RangeIndex(self.start, self.start + self._count)
-        name = part.table.columns.names[part.time]
-        if (
-            part.time == part.table.index
-            and not is_ordered_kind(codes.values)
-            and not looks_like_time(str(codes.values[0]))
-        ):
-            return time_index(codes.values, "the table")
-        times = parse_times(
-            codes.values, self._reading, self._log, lambda code: self.place(codes.first_rows[code])
-        )
-        if part.table.untyped and "date" in folded(name) and (days := serial_dates(times)) is not None:
-            self._log.note(
-                f"{part.table.name}: read the times as a spreadsheet's day numbers, "
-                f"{span_text(days.sort_values())}."
-            )
+        table, values = part.table, codes.values
+        if part.time == table.index:
+            if isinstance(table.labels, pd.DatetimeIndex) and values.equals(table.labels):
+                return table.labels  # with its frequency
+            if not is_ordered_kind(values) and not looks_like_time(str(values[0])):
+                return time_index(values, "the table")
+        name = table.columns.names[part.time]
+        if self._reading.date_format is None and (known := self._in_known_unit(values, name)) is not None:
+            return known
+        times = parse_times(values, self._reading, self._log, self._place_of_time)
+        if table.untyped and "date" in folded(name) and (days := serial_dates(times)) is not None:
+            span = span_text(days.sort_values())
+            self._log.note(f"{table.name}: read the times as a spreadsheet's day numbers, {span}.")
             return days
         return times
+
+    def _in_known_unit(self, values: pd.Index, name: Any) -> pd.Index | None:
+        """Digits in the unit that the column's name gives them or, in later data, that the model's had."""
+        after, earlier = self.part.after, self._log.earlier.get("unit")
+        if after is not None and are_counters(after) and after[-1] >= 10**5:
+            # The model's times are numbers that only look like dates, and so are these.
+            numbers = pd.to_numeric(values.astype(object), errors="coerce")
+            if numbers.dtype.kind in "iu":
+                return numbers
+        if (after is not None and earlier is None) or not (found := in_named_unit(values, name, earlier)):
+            return None
+        unit, times = found
+        self._log.settle("unit", unit)
+        if times.dtype.kind not in "iu":
+            self._log.note(f"{self.part.table.name}: read the times as {_UNITS[unit]}.")
+        return times
+
+    def keep_one_frequency(self) -> Ints | None:
+        """Choose among years, quarters and months in one column. Returns each code's new one, or -1."""
+        name, wanted = self.part.table.name, self._reading.frequency
+        if self.part.time is None:
+            return None
+        if chosen := one_frequency(self._times.values, self._reading, self._log, self._place_of_time, name):
+            kept, self.periods = chosen
+            return np.where(kept, np.cumsum(kept) - 1, -1)
+        if wanted and self.part.after is None and (found := frequency_of(self.times())) not in (None, wanted):
+            raise InputError(
+                f"{name} is {found} throughout; frequency only chooses among the rows of a table that has "
+                "several, and nothing is summed or averaged"
+            )
+        return None
+
+    def _place_of_time(self, code: int) -> str:
+        return self.place(self._times.first_rows[code])
 
     def merge_spellings(self, cells: Cells, count: int, after: pd.Index | None) -> bool:
         """Make one period of the dates by which `count` series name it; see `periods.merged`."""

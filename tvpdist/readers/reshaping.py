@@ -1,6 +1,7 @@
 """Tables made from tables: some of the rows, several columns as one key, or header rows as entities."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,8 +17,9 @@ from tvpdist.readers.dates import joined_time, time_roles
 from tvpdist.readers.names import Columns, cell_text, folded
 from tvpdist.readers.query import JOINER, Key, Query, key_name, several
 from tvpdist.readers.reading import Log
-from tvpdist.readers.roles import has_times, holds_years, refuse_absent
+from tvpdist.readers.roles import refuse_absent
 from tvpdist.readers.table import SAMPLE_ROWS, Table
+from tvpdist.readers.time_column import has_times, holds_years
 
 Frames = Iterator[pd.DataFrame]
 
@@ -179,6 +181,11 @@ def with_levels_as_entities(table: Table, query: Query, log: Log) -> tuple[Table
         names = [variables.get(column, name) for column, name in enumerate(table.columns.names)]
         return replace(table, columns=Columns(names, table.name)), entity
     ys = [name for name in query.ys if folded(name) in map(folded, variables.values())]
+    if entity is None and (renamed := _named_singly(table, variables, owners, asked)) is not None:
+        return renamed, entity
+    if ys:
+        with_y = {owners[column] for column, name in variables.items() if folded(name) in map(folded, ys)}
+        owners = {column: owner for column, owner in owners.items() if owner in with_y}
     equations = listed(dict.fromkeys(owners.values()), 3)
     if len(ys) > 1 and entity is None:
         raise InputError(
@@ -189,6 +196,23 @@ def with_levels_as_entities(table: Table, query: Query, log: Log) -> tuple[Table
         entity = others[0][0] or "series"
         log.note(f"{table.name} has several header rows; {equations} are the equations.")
     return _stacked(table, key_name(entity), variables, owners), entity
+
+
+def _named_singly(
+    table: Table, variables: dict[int, str], owners: dict[int, str], asked: set[str]
+) -> Table | None:
+    """The table under the names in one header row, if those asked for are just names of single columns."""
+    counts = Counter(map(folded, variables.values()))
+    chosen = [column for column, name in variables.items() if folded(name) in asked]
+    single = all(counts[folded(variables[column])] == 1 for column in chosen)
+    held = Counter(owners[column] for column in chosen)
+    if not single and max(held.values()) >= len(asked.intersection(counts)):
+        return None
+    names = list(table.columns.names)
+    for column in chosen:
+        if counts[folded(variables[column])] == 1:
+            names[column] = variables[column]
+    return replace(table, columns=Columns(names, table.name))
 
 
 def _stacked(table: Table, entity: Label, variables: dict[int, str], owners: dict[int, str]) -> Table:

@@ -46,7 +46,8 @@ def read_panel(data: Any, query: Query, reading: Reading, log: Log) -> tuple[Pan
     tables, query = opened(data, query, reading, log)
     parts = assign(tables, query, log)
     asked = query if query.responses else mark_rows(parts, query)
-    return panel_of(parts, replace(asked, ys=asked.ys or other_columns(parts, log)), reading, log), query
+    ys = asked.ys or other_columns(parts, reading, log)
+    return panel_of(parts, replace(asked, ys=ys), reading, log), query
 
 
 def opened(data: Any, query: Query, reading: Reading, log: Log) -> tuple[list[Table], Query]:

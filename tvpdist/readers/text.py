@@ -33,7 +33,8 @@ BLOCK_LINES = 40_000
 _STRAY = "[\udc80-\udcff]"
 """A byte that is not UTF-8, as the decoder passes it on."""
 _SEPARATORS = "\t;|, "
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,7 +42,15 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
+_OTHER_ALPHABETS = ["cp1251", "cp1253", "cp1255", "cp1256"]
+#: The codes of the everyday characters in each code page of two bytes. Text that is read in the wrong one
+#: is full of rare characters. Hangul's codes are everyday Chinese too, so Korean is tried first.
+_EVERYDAY = {
+    "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
+    "cp949": rb"[\xa1-\xa3\xb0-\xc8][\xa1-\xfe]",
+    "gb18030": rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]",
+    "big5": rb"[\xa1-\xc6][\x40-\x7e\xa1-\xfe]",
+}
 
 
 @contextmanager
@@ -191,7 +200,13 @@ def _code_page(sample: bytes) -> str:
         return "cp1252"  # UTF-8, with a few letters pasted in
     if re.search(rb"[\x80-\xff]{4}|\x83.\x83", sample):
         words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample))
-        best = from_bytes(words, cp_isolation=_OTHER_SCRIPTS).best()
+        pairs = re.findall(rb"[\x80-\xff].?", sample, re.DOTALL)
+        everyday = [
+            name
+            for name, codes in _EVERYDAY.items()
+            if sum(bool(re.fullmatch(codes, pair)) for pair in pairs) >= 0.9 * len(pairs)
+        ]
+        best = from_bytes(words, cp_isolation=_OTHER_ALPHABETS + (everyday[:1] or list(_EVERYDAY))).best()
         return best.encoding if best else "latin-1"
     return "mac-roman" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample) else "cp1252"
 

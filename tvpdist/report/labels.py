@@ -11,6 +11,7 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.align import positions, rows_by_time
 from tvpdist.panel.layout import Label, Layout, as_label, listed
+from tvpdist.panel.periods import converted
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers.shapes import time_index
 from tvpdist.run.options import is_whole
@@ -62,6 +63,8 @@ def first_period(time: pd.Index, start: Any) -> int:
     if is_whole(start) and _is_position(time, start) and -len(time) <= start < len(time):
         return int(start) % len(time)
     moment = start.isoformat() if type(start) is datetime.date else start
+    if isinstance(start, pd.Period):
+        moment = _ends(start, time)[0]
     try:
         if time.dtype.kind in "iuf":
             moment = float(moment) if time[0] <= float(moment) else None
@@ -186,7 +189,10 @@ def _dated(time: pd.Index, moment: Any) -> int:
         moment = pd.Timestamp(moment)
     try:
         numeric = isinstance(moment, str) and time.dtype.kind in "iuf"
-        found = np.arange(len(time))[time.get_loc(float(moment) if numeric else moment)]
+        if isinstance(moment, pd.Period):
+            found = np.arange(len(time))[time.slice_indexer(*_ends(moment, time))]
+        else:
+            found = np.arange(len(time))[time.get_loc(float(moment) if numeric else moment)]
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         found = np.empty(0, np.int64)
     if found.size > 1:
@@ -194,6 +200,20 @@ def _dated(time: pd.Index, moment: Any) -> int:
     if found.size == 0 or isinstance(moment, bool):
         raise InputError(f"there is no period {time_text(moment)}; {_span(time)}")
     return int(found.item())
+
+
+def _ends(period: pd.Period, time: pd.Index) -> tuple[Any, Any]:
+    """The start and the end of a period, as times of this kind."""
+    if isinstance(time, pd.PeriodIndex):
+        return period.asfreq(time.freq, "start"), period.asfreq(time.freq, "end")
+    if isinstance(time, pd.DatetimeIndex):
+        ends = pd.DatetimeIndex([period.start_time, period.end_time.floor("s")])
+        first, last = ends.tz_localize(
+            time.tz, ambiguous=np.array([True, False]), nonexistent="shift_forward"
+        )
+        return first, last
+    spelled = converted(pd.PeriodIndex([period]), time) if time.dtype.kind in "iuf" else None
+    return (period, period) if spelled is None else (spelled[0], spelled[0])
 
 
 def _span(time: pd.Index) -> str:

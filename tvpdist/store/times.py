@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 from tvpdist.panel.layout import as_label
 
@@ -18,6 +19,8 @@ def time_to_json(time: pd.Index) -> dict[str, Any]:
     elif isinstance(time, pd.DatetimeIndex):
         record = {"kind": "dates", "values": time.asi8.tolist(), "unit": time.unit}
         record |= {"frequency": time.freqstr, "zone": _zone_name(time)}
+        if details := _offset_to_json(time.freq):
+            record["offset"] = details
     elif isinstance(time, pd.TimedeltaIndex):
         record = {"kind": "spans", "values": time.asi8.tolist(), "unit": time.unit}
     else:
@@ -39,9 +42,29 @@ def time_from_json(record: dict[str, Any]) -> pd.Index:
     dates = pd.DatetimeIndex(counts.view(f"M8[{record['unit']}]"), name=name)
     if record["zone"]:
         dates = dates.tz_localize("UTC").tz_convert(record["zone"])
-    with suppress(ValueError):  # a frequency's name does not hold its holidays
-        dates = pd.DatetimeIndex(dates, freq=record["frequency"])
+    with suppress(ValueError):  # without "offset", a frequency's name does not hold its holidays
+        dates = pd.DatetimeIndex(dates, freq=_frequency(record))
     return dates
+
+
+def _offset_to_json(offset: Any) -> dict[str, Any]:
+    """What the name of a frequency of business days or hours leaves out."""
+    known = getattr(offset, "kwds", {})
+    details: dict[str, Any] = {}
+    if known.get("calendar") is not None:
+        details["weekmask"] = offset.calendar.weekmask.astype(int).tolist()
+        details["holidays"] = offset.calendar.holidays.astype(str).tolist()
+    for key in ("start", "end"):
+        if key in known:
+            details[key] = [clock.strftime("%H:%M") for clock in known[key]]
+    return details
+
+
+def _frequency(record: dict[str, Any]) -> Any:
+    if not record.get("offset"):
+        return record["frequency"]
+    plain = to_offset(record["frequency"])
+    return type(plain)(plain.n, **record["offset"])
 
 
 def _zone_name(time: pd.DatetimeIndex) -> str | None:
