@@ -1,0 +1,120 @@
+"""A joint Kalman filter of some regressions: how well it forecasts, and the derivatives of that score.
+
+With the innovations v of a period and their covariance F, the loss is a blend of two log scores:
+
+    joint:   ½ (log|F| + vᵀF⁻¹v)            single:   ½ Σ_i (log F_ii + v_i² / F_ii)
+
+Both are least at the true model. Where the model is wrong, the joint one alone learns only from differences
+between series, and can spoil each series' own forecast; the single one alone hardly sees what they share.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from tvpdist.arrays import Floats, Ints
+
+#: The joint score's weight in the blend.
+JOINT_WEIGHT = 0.5
+
+
+class Period(NamedTuple):
+    """The m values that a period has."""
+
+    #: The number of time steps since the previous period that is scored.
+    steps: int
+    #: Which of the covariances hold.
+    fold: int
+    equations: Ints  # (m,)
+    y: Floats  # (m,)
+    design: Floats  # (m, K)
+
+
+class Covariances(NamedTuple):
+    """A model whose coefficients start with mean zero, or the derivatives of a loss by its parts."""
+
+    start: Floats  # (K, K)
+    drift: Floats  # (folds, K, K)
+    errors: Floats  # (folds, n, n)
+
+
+class Losses(NamedTuple):
+    joint: float
+    single: float
+
+    @property
+    def blended(self) -> float:
+        return JOINT_WEIGHT * self.joint + (1 - JOINT_WEIGHT) * self.single
+
+
+class Update(NamedTuple):
+    """What the way back needs of a period."""
+
+    innovation: Floats
+    variances: Floats  # the diagonal of F
+    precision: Floats  # F⁻¹
+    gain: Floats  # (m, K): the Kalman gain, transposed
+
+
+def run_filter(periods: Sequence[Period], model: Covariances) -> tuple[Losses, list[Update]]:
+    """The losses are infinite if rounding leaves some F without a Cholesky factor."""
+    mean = np.zeros(len(model.start))
+    cov = model.start.copy()
+    joint = single = 0.0
+    updates = []
+    for period in periods:
+        drift = model.drift[period.fold]
+        cov += drift if period.steps == 1 else period.steps * drift
+        innovation = period.y - period.design @ mean
+        cross = period.design @ cov
+        spread = cross @ period.design.T + model.errors[period.fold][_block(period, model)]
+        root, failed = dpotrf(spread, lower=True)
+        if failed:
+            return Losses(np.inf, np.inf), []
+        whitener = dtrtri(root, lower=True)[0]
+        standardised = whitener @ innovation
+        cross = whitener @ cross
+        mean += standardised @ cross
+        cov -= cross.T @ cross.copy()
+        variances = spread.diagonal()
+        joint += np.log(root.diagonal()).sum() + standardised @ standardised / 2
+        single += (np.log(variances) + innovation**2 / variances).sum() / 2
+        updates.append(Update(innovation, variances, whitener.T @ whitener, whitener.T @ cross))
+    return Losses(float(joint), float(single)), updates
+
+
+def derivatives(periods: Sequence[Period], model: Covariances, updates: Sequence[Update]) -> Covariances:
+    """Of the blended loss, by the chain rule backwards through the filter."""
+    by_mean = np.zeros(len(model.start))
+    by_cov = np.zeros_like(model.start)
+    by_drift = np.zeros_like(model.drift)
+    by_errors = np.zeros_like(model.errors)
+    for period, (innovation, variances, precision, gain) in zip(periods[::-1], updates[::-1], strict=True):
+        weighted = precision @ innovation
+        relative = innovation / variances
+        through_mean = gain @ by_mean
+        through_cov = gain @ by_cov
+        by_innovation = through_mean + JOINT_WEIGHT * weighted + (1 - JOINT_WEIGHT) * relative
+
+        by_spread = through_cov @ gain.T + JOINT_WEIGHT / 2 * precision
+        by_spread -= (through_mean + JOINT_WEIGHT / 2 * weighted)[:, None] * weighted
+        by_spread = (by_spread + by_spread.T) / 2
+        by_spread.flat[:: len(by_spread) + 1] += (1 - JOINT_WEIGHT) / 2 * (1 / variances - relative**2)
+        by_errors[period.fold][_block(period, model)] += by_spread
+
+        half_by_cross = (weighted[:, None] * by_mean + by_spread @ period.design) / 2 - through_cov
+        change = period.design.T @ half_by_cross
+        by_cov += change
+        by_cov += change.T
+        by_mean -= by_innovation @ period.design
+        by_drift[period.fold] += by_cov if period.steps == 1 else period.steps * by_cov
+    return Covariances(by_cov, by_drift, by_errors)
+
+
+def _block(period: Period, model: Covariances) -> tuple:
+    """The index of the rows and columns of the equations seen."""
+    if len(period.equations) == model.errors.shape[1]:
+        return ()
+    return period.equations[:, None], period.equations
