@@ -1,0 +1,133 @@
+"""The equations and periods on which the joint filter runs, and their covariances for any split."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.shared.families import Families, Family, Split
+from tvpdist.estimation.shared.patterns import Patterns
+from tvpdist.estimation.shared.scores import Covariances, Losses, Period, derivatives, run_filter
+from tvpdist.estimation.terms import Terms, coefficient_loadings
+from tvpdist.panel.layout import Layout
+from tvpdist.panel.panel import Panel
+
+#: A pass of the filter costs in proportion to periods × coefficients². This much takes some 0.03 s.
+_WORK = 3e6
+#: The bounds on the number of equations that the work allows.
+_FEWEST, _MOST = 8, 64
+#: A longer panel is scored on runs of `_RUN` periods that are spread over all of it.
+_PERIODS, _RUN = 300, 25
+
+
+def equations_for(layout: Layout, observed: Ints, usable: Flags) -> Ints:
+    """The usable equations in a fixed random order, those with few observations last."""
+    order = np.random.default_rng(0).permutation(np.flatnonzero(usable))
+    sparse = observed[order] < np.median(observed[order]) / 2
+    return order[np.argsort(sparse, kind="stable")]
+
+
+def affordable(layout: Layout, periods: int) -> int:
+    """The number of equations that the joint filter takes."""
+    coefficients = np.sqrt(_WORK / min(periods, _PERIODS))
+    return int(np.clip(coefficients / layout.widths.mean(), _FEWEST, _MOST))
+
+
+class Slopes(NamedTuple):
+    """The derivatives of the loss by a `Split`: by the logarithms of its weights, and by its evenness."""
+
+    weights: Floats
+    evenness: float
+
+
+class SampledFamily:
+    """A family's members in the sample. `owners` are their equations, and `pattern` is among those."""
+
+    def __init__(self, family: Family, owners: Ints, pattern: Floats) -> None:
+        self.family = family
+        self.namesakes = family.name[:, None] == family.name
+        self.pattern = pattern[:, owners[:, None], owners] * self.namesakes
+
+    def covariance(self, split: Split) -> Floats:
+        """One for each fold of the pattern."""
+        own, common, patterned = self.family.parts(split)
+        shared = np.outer(common, common) * self.namesakes
+        return np.diag(own) + shared + self.pattern * np.outer(patterned, patterned)
+
+    def slopes(self, split: Split, by_covariance: Floats) -> Slopes:
+        own, common, patterned = self.family.parts(split)
+        summed = by_covariance.sum(axis=0)
+        by_own = summed.diagonal() * own
+        by_common = common * ((summed * self.namesakes) @ common)
+        by_patterned = patterned * ((by_covariance * self.pattern).sum(axis=0) @ patterned)
+        by_weights = np.zeros((len(split.weights) + 1, 3))
+        np.add.at(by_weights, self.family.group, np.column_stack([by_own, by_common, by_patterned]))
+        return Slopes(by_weights[:-1], 2 * float(by_common @ self.family.elasticity))
+
+
+class JointSample:
+    """Some equations as one state-space model, whose state is their terms less the start's mean."""
+
+    def __init__(
+        self, periods: list[Period], layout: Layout, terms: Terms, families: Families, patterns: Patterns
+    ) -> None:
+        self.periods = periods
+        equations = np.arange(len(layout.widths))
+        owners = np.repeat(equations, layout.widths)
+        self.families = (
+            SampledFamily(families.start, owners, patterns.leading.mean(axis=0, keepdims=True)),
+            SampledFamily(families.drift, owners, patterns.leading),
+            SampledFamily(families.errors, equations, patterns.whole),
+        )
+        self.common_start = (
+            np.outer(families.start.loading, families.start.loading) * self.families[0].namesakes
+        )
+        #: How a step of each term moves the state. It differs from the identity where an intercept is held.
+        self.steps = None
+        if (shear := terms.step_pivot - terms.start_pivot).any():
+            self.steps = coefficient_loadings(np.eye(len(shear)), shear, terms.intercepts(layout))
+
+    def losses(self, splits: Sequence[Split]) -> Losses:
+        return run_filter(self.periods, self._model(splits))[0]
+
+    def loss_and_slopes(self, splits: Sequence[Split]) -> tuple[float, list[Slopes]]:
+        """The blended loss, and its derivatives by each split; none if it is infinite."""
+        model = self._model(splits)
+        losses, updates = run_filter(self.periods, model)
+        if not np.isfinite(losses.blended):
+            return np.inf, []
+        by_start, by_drift, by_errors = derivatives(self.periods, model, updates)
+        if self.steps is not None:
+            by_drift = self.steps.T @ by_drift @ self.steps
+        by_family = zip(self.families, splits, (by_start[None], by_drift, by_errors), strict=True)
+        return losses.blended, [family.slopes(split, by) for family, split, by in by_family]
+
+    def _model(self, splits: Sequence[Split]) -> Covariances:
+        start, drift, errors = map(SampledFamily.covariance, self.families, splits)
+        if self.steps is not None:
+            drift = self.steps @ drift @ self.steps.T
+        return Covariances(start[0] + self.common_start, drift, errors)
+
+
+def scored_periods(panel: Panel, terms: Terms, mean: Floats, deviations: Floats, folds: Ints) -> list[Period]:
+    """The data less the start's `mean`, over the errors' `deviations` (T, n)."""
+    layout = panel.layout
+    y, x = panel.read()
+    x = np.nan_to_num(x)
+    owned = np.repeat(np.eye(len(layout.widths)), layout.widths, axis=1)
+    y = (y - (x * mean) @ owned.T) / deviations
+    z = (x + terms.start_pivot * x[:, terms.intercepts(layout)]) / (deviations @ owned)
+    periods, previous = [], 0
+    for t in _thinned(np.flatnonzero(np.isfinite(y).any(axis=1))).tolist():
+        seen = np.flatnonzero(np.isfinite(y[t]))
+        periods.append(Period(t - previous, int(folds[t]), seen, y[t, seen], owned[seen] * z[t]))
+        previous = t
+    return periods
+
+
+def _thinned(times: Ints) -> Ints:
+    if len(times) <= _PERIODS:
+        return times
+    firsts = np.linspace(0, len(times) - _RUN, _PERIODS // _RUN).astype(np.int64)
+    return times[(firsts[:, None] + np.arange(_RUN)).ravel()]

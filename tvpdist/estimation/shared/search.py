@@ -1,0 +1,159 @@
+"""The splits with the best score under weak priors, less every part for which the data do not speak.
+
+A group's weights are exp(total) × softmax(0, common, patterned). The own filters already fit each equation's
+variance as a whole, so the totals are known to be near zero, and it is the shares that are in doubt.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from tvpdist.arrays import Flags, Floats
+from tvpdist.estimation.shared.families import COMMON, OWN, PATTERNED, Split
+from tvpdist.estimation.shared.sample import JointSample
+
+START, DRIFT, ERRORS = range(3)
+#: The normal priors of a group's total and of its two log odds, and that of a family's evenness.
+_MEANS, _DEVIATIONS = np.array([0.0, -1.5, -1.5]), np.array([1.0, 3.0, 3.0])
+_EVENNESS = (0.5, 0.5)
+#: A part stays if it raises the joint log-likelihood by this much, as chance does once in 40 times.
+_EVIDENCE = 2.0
+#: The search ends within about this share of a standard error of the optimum, or after this many passes.
+_TOLERANCE, _PASSES = 0.1, 60
+
+
+class Point(NamedTuple):
+    """The groups of all three families, one after another."""
+
+    logs: Floats  # (groups, 3): the total and the two log odds
+    evenness: Floats  # (3,)
+    #: (groups, 3): the parts that may have weight.
+    present: Flags
+
+    @property
+    def shares(self) -> Floats:
+        odds = np.exp(self.logs) * self.present
+        odds[:, OWN] = 1.0
+        return odds / odds.sum(axis=1, keepdims=True)
+
+
+class Search:
+    """`allowed` holds, for each family, the parts (groups, 3) that may have weight."""
+
+    def __init__(self, sample: JointSample, allowed: Sequence[Flags]) -> None:
+        self.sample = sample
+        self.family = np.repeat(np.arange(3), [len(parts) for parts in allowed])
+        logs = np.tile(_MEANS, (len(self.family), 1))
+        self.first = Point(logs, np.full(3, _EVENNESS[0]), np.vstack(allowed))
+
+    def splits(self, point: Point) -> list[Split]:
+        weights = np.exp(point.logs[:, :1]) * point.shares
+        return [Split(weights[self.family == family], point.evenness[family]) for family in range(3)]
+
+    def best(self, keep_pattern: bool) -> Point:
+        """With `keep_pattern` the errors keep their patterned part, whatever the evidence."""
+        point = self._minimised(self.first)
+        loss = self._joint_loss(point)
+        if not np.isfinite(loss):
+            return self._unshared()
+        pruned = point
+        for parts in self._candidates(keep_pattern):
+            if (parts & pruned.present).any():
+                simpler = self._without(pruned, parts)
+                simpler_loss = self._joint_loss(simpler)
+                if simpler_loss < loss + _EVIDENCE:
+                    pruned = simpler
+                    loss = simpler_loss
+        if not pruned.present[:, COMMON:].any():
+            return self._unshared()
+        return point if pruned is point else self._minimised(pruned)
+
+    def _unshared(self) -> Point:
+        """The own filters' estimate, which rests on all equations and not only on the sample."""
+        present = np.zeros_like(self.first.present)
+        return self.first._replace(present=present)
+
+    def _joint_loss(self, point: Point) -> float:
+        return self.sample.losses(self.splits(point)).joint
+
+    def _candidates(self, keep_pattern: bool) -> Iterator[Flags]:
+        """The sets of parts to try without, those that cost a job the most first."""
+
+        def parts(groups: Flags, part: int) -> Flags:
+            return np.outer(groups, np.arange(3) == part)
+
+        yield parts(self.family == DRIFT, PATTERNED)
+        yield parts(self.family == START, PATTERNED)
+        if not keep_pattern:
+            yield parts(self.family == ERRORS, PATTERNED)
+        for group in np.flatnonzero(self.family == DRIFT)[::-1]:
+            yield parts(np.arange(len(self.family)) == group, COMMON)
+        yield parts(self.family == ERRORS, COMMON)
+
+    def _without(self, point: Point, parts: Flags) -> Point:
+        """The other parts take over the weight. What a pattern has in common goes to the common part."""
+        shares = point.shares
+        for family, sampled in enumerate(self.sample.families):
+            pattern = sampled.pattern.mean(axis=0)
+            pairs = sampled.namesakes.sum() - len(pattern)
+            mean_correlation = max(pattern.sum() - pattern.trace(), 0.0) / max(pairs, 1)
+            rows = (self.family == family) & parts[:, PATTERNED]
+            to_common = mean_correlation * shares[rows, PATTERNED] * point.present[rows, COMMON]
+            shares[rows, COMMON] += to_common
+            shares[rows, PATTERNED] -= to_common
+        shares[:, OWN] += (shares * parts).sum(axis=1)
+        present = point.present & ~parts
+        logs = np.log(shares / shares[:, :1], out=self.first.logs.copy(), where=present)
+        logs[:, OWN] = point.logs[:, OWN]
+        return Point(logs, point.evenness, present)
+
+    def _minimised(self, start: Point) -> Point:
+        prior_means = _flat(self.first.logs, self.first.evenness)
+        prior_deviations = _flat(np.tile(_DEVIATIONS, (len(self.family), 1)), np.full(3, _EVENNESS[1]))
+        origin = _flat(start.logs, start.evenness)
+        units = np.minimum(self._standard_errors(), prior_deviations)
+
+        def point_at(values: Floats) -> Point:
+            return Point(values[:-3].reshape(-1, 3), values[-3:], start.present)
+
+        def objective(steps: Floats) -> tuple[float, Floats]:
+            values = origin + units * steps
+            loss, gradient = self._loss_and_gradient(point_at(values))
+            distances = (values - prior_means) / prior_deviations
+            return loss + distances @ distances / 2, units * (gradient + distances / prior_deviations)
+
+        options = {"gtol": _TOLERANCE, "ftol": 0.0, "maxfun": _PASSES, "maxcor": 30}
+        reach = 10 * prior_deviations / units
+        bounds = np.column_stack([-reach, reach])
+        found = minimize(objective, 0 * origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return point_at(origin + units * found.x)
+
+    def _loss_and_gradient(self, point: Point) -> tuple[float, Floats]:
+        loss, slopes = self.sample.loss_and_slopes(self.splits(point))
+        if not slopes:
+            return 1e100, np.zeros(point.logs.size + 3)
+        by_weights = np.vstack([family.weights for family in slopes])
+        by_total = by_weights.sum(axis=1)
+        by_logs = by_weights - point.shares * by_total[:, None]
+        by_logs[:, OWN] = by_total
+        return loss, _flat(by_logs, np.array([family.evenness for family in slopes]))
+
+    def _standard_errors(self) -> Floats:
+        """Rough ones, which serve only to give the search a natural scale."""
+        periods = len(self.sample.periods)
+        values = sum(len(period.y) for period in self.sample.periods)
+        equations = values / periods
+        by_family = np.array(
+            [
+                [3 / np.sqrt(equations), 1.0, 1.0],
+                [5 / np.sqrt(equations * np.sqrt(periods)), 1.0, 1.0],
+                [3 / np.sqrt(values), 4 / np.sqrt(periods), 4 / np.sqrt(periods)],
+            ]
+        )
+        return _flat(by_family[self.family], np.full(3, 0.3))
+
+
+def _flat(logs: Floats, evenness: Floats) -> Floats:
+    return np.concatenate([logs.ravel(), evenness])
