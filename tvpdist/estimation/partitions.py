@@ -8,6 +8,7 @@ import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.estimation.standard import partitions
+from tvpdist.estimation.terms import Terms
 from tvpdist.noise import Prior
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
@@ -32,6 +33,7 @@ class Fits(NamedTuple):
     errors: Floats  # (T, G) standardised one-step errors, or (0, G) if they are not wanted
     start: Floats  # (K, 1 + kmax): the mean and the covariance, or (K, 0) if none is learnt
     sites: Floats  # (K, 2 + kmax) or (K, 0): see `bayes.start.with_common_parts`
+    terms: Floats  # (K, 7): the parts of `Terms`, or (K, 0) if none is learnt
 
     @classmethod
     def empty(cls, panel: Panel, with_errors: bool, with_start: bool = False) -> "Fits":
@@ -42,6 +44,7 @@ class Fits(NamedTuple):
             np.full((len(panel) * with_errors, len(widths)), np.nan),
             np.zeros((widths.sum(), (1 + widths.max()) * with_start)),
             np.zeros((widths.sum(), (2 + widths.max()) * with_start)),
+            np.zeros((widths.sum(), len(Terms._fields) * with_start)),
         )
 
 
@@ -97,6 +100,7 @@ def fit_partitions(
         fits.drift[columns, : part.drift.shape[1]] = part.drift
         fits.start[columns, : part.start.shape[1]] = part.start
         fits.sites[columns, : part.sites.shape[1]] = part.sites
+        fits.terms[columns, : part.terms.shape[1]] = part.terms
 
     for label in place.kept.names():
         owner, *ends = label.split("-")
@@ -126,9 +130,11 @@ def _stretches(flags: Flags, within: slice) -> list[slice]:
 
 def _to_bundle(fits: Fits) -> dict[str, np.ndarray]:
     columns = {field: np.ascontiguousarray(fits.equations[field]) for field in FIT.names or ()}
-    return columns | {"drift": fits.drift, "errors": fits.errors, "start": fits.start, "sites": fits.sites}
+    return columns | {name: getattr(fits, name) for name in Fits._fields[1:]}
 
 
 def _from_bundle(bundle: Any) -> Fits:
     equations = np.rec.fromarrays([bundle[field] for field in FIT.names or ()], dtype=FIT)
-    return Fits(equations, bundle["drift"], bundle["errors"], bundle["start"], bundle["sites"])
+    # A store of format 2 has no terms, and its estimation shares nothing, so it needs none.
+    terms = bundle.get("terms", bundle["drift"][:, :0])
+    return Fits(equations, bundle["drift"], bundle["errors"], bundle["start"], bundle["sites"], terms)

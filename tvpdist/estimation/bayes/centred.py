@@ -13,6 +13,7 @@ from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.estimation.kernels.filters import Series
 from tvpdist.estimation.standard import widths_of
+from tvpdist.estimation.terms import Terms
 from tvpdist.panel.layout import Layout, as_label
 
 #: A column that varies by less than this share of its size is constant.
@@ -132,6 +133,25 @@ class Centred:
         for batch in self.batches:
             result[batch.columns] = np.einsum("nij,nj->ni", batch.basis, mean[batch.columns])
         return size * result + centre * self.intercept / self.x_units.size
+
+    def terms(self, start: Floats, steps: Floats, pooled: Flags) -> Terms:
+        """From the variances of the start and of the steps in standard units."""
+        terms = Terms(*np.zeros((len(Terms._fields), len(start))))
+        y_size = self.y_units.size[self.owners]
+        for batch in self.batches:
+            columns, intercept = batch.columns, self.intercept[batch.columns]
+            for basis, standard, variance, pivot in (
+                (batch.basis, start, terms.start_variance, terms.start_pivot),
+                (batch.user_steps, steps, terms.step_variance, terms.step_pivot),
+            ):
+                diagonal = basis.diagonal(axis1=1, axis2=2)
+                variance[columns] = standard[columns] * (diagonal * y_size[columns]) ** 2
+                pivot[columns] = np.einsum("ni,nij->nj", intercept, basis) / diagonal * ~intercept
+            place = np.where(intercept.any(axis=1), intercept.argmax(axis=1), -1)
+            terms.intercept_place[columns] = place[:, None]
+        terms.unit[:] = abs(y_size / self.x_units.size)
+        terms.pooled[:] = pooled
+        return terms
 
     def user_blocks(self, variances: Floats, of_steps: bool = False) -> Floats:
         """The (K, kmax) covariance of the user's coefficients, from independent ones in standard units."""

@@ -1,5 +1,6 @@
 """The "bayes" estimator for a whole panel: the population from a sample of equations, and then the rest."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,10 @@ _NO_EVIDENCE = 1.0
 
 
 def fit_pooled(
-    request: EstimationTask, decay: float | None, with_errors: bool, place: Workplace
+    request: EstimationTask, decay: float | None, with_errors: bool, place: Workplace, shared: bool = False
 ) -> tuple[Fits, Dynamics, dict[str, Any]]:
     """The fits, their volatility, and what to record of them. A `decay` of None is chosen from the data."""
-    task = _task(request, None if decay is None else Volatility(decay))
+    task = replace(_task(request, None if decay is None else Volatility(decay)), shared=shared)
     panel, count = task.panel, len(task.panel.layout.equations)
     directions = 4 if panel.lags else panel.layout.widths
     seconds = (
@@ -110,6 +111,7 @@ def _fits(fitted: PooledFit, with_errors: bool) -> Fits:
     steps = fitted.coefficient_ratios() * fitted.level[data.owners]
     fits.drift[:] = data.user_blocks(steps, of_steps=True)
     fits.start[:, 0], fits.start[:, 1:] = data.user_mean(fitted.mean), data.user_blocks(fitted.variance)
+    fits.terms[:] = np.column_stack(data.terms(fitted.variance, steps, fitted.pooled))
     deviations = np.sqrt(fitted.sites.variance)
     fits.sites[:, 0] = np.where(
         fitted.pooled & ~fitted.exact[data.owners], (fitted.sites.value - fitted.mean) / deviations, np.nan

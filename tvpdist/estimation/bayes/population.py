@@ -1,6 +1,6 @@
 """What the estimator is asked for, and what it learns that all equations have in common."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -27,6 +27,8 @@ class BayesTask(EstimationTask):
     volatility: Volatility | None
     #: At how many values of a ratio the likelihood is found.
     nodes: int
+    #: Whether a second stage will find what the equations share.
+    shared: bool = field(default=False, kw_only=True)
 
     def select(self, equations: slice | Ints) -> Self:
         columns = self.panel.layout.columns_of(equations)

@@ -18,7 +18,7 @@ from tvpdist.panel.layout import Layout
 #: With fewer equations, the posterior mean of a variance is infinite.
 FEWEST_EQUATIONS = 5
 #: An equation whose natural unit for a coefficient is off by this factor measures something else.
-_OTHER_UNITS = 10.0
+OTHER_UNITS = 10.0
 #: No coefficient is taken to lie more than this many deviations from the mean (Efron and Morris).
 OUTLIER = 2.5
 #: The variance, in standard units, of a coefficient of which nothing is known.
@@ -122,7 +122,7 @@ def with_common_parts(mean: Floats, sites: Floats, layout: Layout, loadings: Flo
 
 
 def _comparable(relative: Floats) -> Flags:
-    return (relative < _OTHER_UNITS) & (relative > 1 / _OTHER_UNITS)
+    return (relative < OTHER_UNITS) & (relative > 1 / OTHER_UNITS)
 
 
 def _shape(relative: Floats) -> Floats:

@@ -123,6 +123,11 @@ def _start_from_others(fit: PooledFit) -> None:
     unit, usable = units.size * np.sqrt(fit.level)[fit.owners], data.visible & ~fit.exact[fit.owners]
     in_units = start.Sites(units.centre + units.size * found.value, units.size**2 * found.variance)
     pooled, mean, variance = _pool(fit, in_units, unit, usable & ~data.intercept)
+    if fit.task.shared:
+        relative_size = _quiet_regressors(fit, in_units, mean, variance * pooled)
+        unit = unit * relative_size
+        fit.weight = relative_size**2
+        pooled, mean, variance = start.pooled_start(start.CrossSection(*fit.common.section), unit, fit.names)
     # Intercepts are compared where the regressors have their typical values, by way of the mean slopes.
     away = np.nan_to_num(data.x_units.centre - fit.common.x_units[0, fit.names])
     lift = np.add.reduceat(np.where(pooled & ~data.intercept, mean * away, 0.0), data.layout.offsets[:-1])
@@ -130,13 +135,26 @@ def _start_from_others(fit: PooledFit) -> None:
     in_units = in_units._replace(value=in_units.value - lift)
     pooled, mean, variance = _pool(fit, in_units, unit, usable & data.intercept)
     mean = mean + lift
-    fit.pooled = pooled & data.visible
+    fit.pooled = pooled & (data.visible | fit.task.shared)
     slopes = ~pooled & ~data.intercept & data.visible
     own = start.Sites(found.value[slopes], found.variance[slopes])
     ridge = start.ridge_variances(own, fit.owners[slopes], len(fit.level))
     fit.mean = np.where(pooled, (mean - units.centre) / units.size, 0.0)
     variance = np.where(pooled, variance / units.size**2, np.where(slopes, ridge[fit.owners], start.WIDE))
     fit.variance = np.minimum(start.widened(found, fit.mean, variance), _WIDEST * fit.level[fit.owners])
+
+
+def _quiet_regressors(fit: PooledFit, found: start.Sites, mean: Floats, variance: Floats) -> Floats:
+    """The size of each regressor that hardly varies in its equation, over its namesakes'; else 1.
+
+    Such a regressor, say a promotion that one store has almost never run, looks as if it had other units. But
+    that would give it a huge start and drift, and wild forecasts once it does vary. So it is measured in the
+    typical unit, unless the data show that its coefficient is unlike the others.
+    """
+    relative = fit.data.x_units.size / fit.common.x_units[1, fit.names]
+    like_others = (found.value - mean) ** 2 <= start.OUTLIER**2 * (found.variance + variance)
+    quiet = (relative < 1 / start.OTHER_UNITS) & like_others & ~fit.data.intercept
+    return np.where(quiet, relative, 1.0)
 
 
 def _pool(fit: PooledFit, found: start.Sites, unit: Floats, chosen: Flags) -> tuple[Flags, Floats, Floats]:

@@ -94,8 +94,7 @@ def families_of(terms: Terms, layout: Layout, deviations: Floats, usable: Flags,
     )
 
     # A slope means the same in every equation, but a level may move by more where y itself is larger.
-    level = terms.intercepts(layout) == np.arange(len(names))
-    level &= terms.intercept_place >= 0
+    level = terms.levels(layout)
     moving = _among_enough((pooled | (level & usable[owners])) & (terms.step_variance > 0), names)
     size = np.where(level, relative[owners], 1.0)
     loading = size * np.sqrt(_typical(terms.step_variance / size**2, groups, moving)) * moving

@@ -21,7 +21,7 @@ _FEWEST, _MOST = 8, 64
 _PERIODS, _RUN = 300, 25
 
 
-def equations_for(layout: Layout, observed: Ints, usable: Flags) -> Ints:
+def equations_for(observed: Ints, usable: Flags) -> Ints:
     """The usable equations in a fixed random order, those with few observations last."""
     order = np.random.default_rng(0).permutation(np.flatnonzero(usable))
     sparse = observed[order] < np.median(observed[order]) / 2

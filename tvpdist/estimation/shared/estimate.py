@@ -1,0 +1,157 @@
+"""From the own filters' fits to a noise in which the equations share what the data say they do."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.partitions import EstimationTask, Fits
+from tvpdist.estimation.shared.families import COMMON, OWN, PATTERNED, Families, Family, Split, families_of
+from tvpdist.estimation.shared.patterns import Correlations, folds_of, held_out_patterns, leading_factors
+from tvpdist.estimation.shared.sample import JointSample, affordable, equations_for, scored_periods
+from tvpdist.estimation.shared.search import Search
+from tvpdist.estimation.terms import Terms, coefficient_loadings, covariance_blocks
+from tvpdist.linalg.blas_threads import one_thread
+from tvpdist.noise import FactorCovariance
+from tvpdist.panel.layout import Layout
+
+#: The correlations that the sample is scored with are found from at most this many equations.
+_PATTERN_EQUATIONS = 400
+
+
+class Shared(NamedTuple):
+    """A covariance of the K coefficients: each equation's own block, and loadings on common variables."""
+
+    blocks: Floats  # (K, kmax)
+    loadings: Floats | None  # (K, c)
+
+
+class Sharing(NamedTuple):
+    sigma: Floats | FactorCovariance
+    start: Shared
+    drift: Shared
+    #: For the estimation's record.
+    details: dict[str, Any]
+
+
+class ErrorPattern(NamedTuple):
+    """What is known of the correlations of the own filters' one-step errors."""
+
+    #: None if sigma is to be diagonal.
+    correlations: Correlations | None
+    shrinkage: float
+    #: Whether the user asked for exactly these factors.
+    required: bool
+
+
+class SharingStage:
+    """It takes its sample of `fits.errors` at once, because finding their correlations overwrites them."""
+
+    def __init__(self, request: EstimationTask, fits: Fits, usable: Flags) -> None:
+        self.request, self.fits = request, fits
+        self.layout = layout = request.panel.layout
+        self.terms = Terms(*fits.terms.T)
+        self.deviations = np.sqrt(fits.equations["variance"])
+        self.families = families_of(self.terms, layout, self.deviations, usable, self._groups())
+
+        order = equations_for(fits.equations["observed"], usable)
+        self.sample = np.sort(order[: affordable(layout, len(request.panel))])
+        self.wider_sample = np.sort(order[:_PATTERN_EQUATIONS])
+        self.errors = fits.errors[:, self.wider_sample]
+
+    def run(self, pattern: ErrorPattern, scale_of: Callable[[Ints], Floats]) -> Sharing:
+        """`scale_of` gives the (T, n) multipliers of some equations' error deviations."""
+        count = len(self.deviations)
+        factors = (
+            np.zeros((count, 0)) if pattern.correlations is None else leading_factors(pattern.correlations)
+        )
+        with one_thread():
+            search = Search(self._joint_sample(pattern, scale_of), self._allowed(pattern, factors.any()))
+            start, drift, errors = search.splits(search.best(pattern.required))
+
+        terms, families = self.terms, self.families
+        sigma, details = self._sigma(errors, pattern)
+        details["shared_start"] = self._names(families.start, start.weights[:, OWN] > 0)
+        details["shared_drift"] = self._names(families.drift, drift.weights[:, COMMON:].any(axis=1))
+        return Sharing(
+            sigma,
+            self._shared(families.start, start, factors, terms.start_pivot, families.start.loading),
+            self._shared(families.drift, drift, factors, terms.step_pivot, None),
+            details,
+        )
+
+    def _groups(self) -> Ints:
+        names = np.asarray(self.layout.columns.codes[1], np.int64)
+        return names * (self.request.drift != "scalar")
+
+    def _joint_sample(self, pattern: ErrorPattern, scale_of: Callable[[Ints], Floats]) -> JointSample:
+        panel, columns = self.request.panel.select(self.sample), self.layout.columns_of(self.sample)
+        folds = folds_of(self.errors) if len(self.errors) else np.zeros(len(panel), np.int64)
+        correlations = pattern.correlations
+        factors = correlations.loadings.shape[1] if isinstance(correlations, FactorCovariance) else 0
+        chosen = np.searchsorted(self.wider_sample, self.sample)
+        patterns = held_out_patterns(self.errors, folds, chosen, factors, pattern.shrinkage)
+
+        terms = self.terms.select(columns)
+        deviations = self.deviations[self.sample] * scale_of(self.sample)
+        periods = scored_periods(panel, terms, self.fits.start[columns, 0], deviations, folds)
+        start, drift, errors = self.families
+        families = Families(start.select(columns), drift.select(columns), errors.select(self.sample))
+        return JointSample(periods, panel.layout, terms, families, patterns)
+
+    def _allowed(self, pattern: ErrorPattern, has_factors: bool) -> list[Flags]:
+        """The common start is always there, and is not searched for. Of the drifts, only a level's may
+        follow the errors' factors: for every slope that would multiply the cost of a job."""
+        start, drift, errors = (np.zeros((family.group.max() + 1, 3), bool) for family in self.families)
+        start[:, PATTERNED] = has_factors
+        drift[:, COMMON] = True
+        groups, levels = self.families.drift.group, self.terms.levels(self.layout)
+        drift[:, PATTERNED] = has_factors & ~np.isin(np.arange(len(drift)), groups[~levels])
+        errors[:, PATTERNED] = pattern.correlations is not None
+        errors[:, COMMON] = pattern.correlations is not None and not pattern.required
+        return [start, drift, errors]
+
+    def _shared(
+        self, family: Family, split: Split, factors: Floats, pivots: Floats, vague: Floats | None
+    ) -> Shared:
+        """`vague` are loadings that take the place of the split's common ones."""
+        own, common, patterned = family.parts(split)
+        common = common if vague is None else vague
+        along_factors = patterned[:, None] * np.repeat(factors, self.layout.widths, axis=0)
+        own = own + patterned**2 - (along_factors**2).sum(axis=1)
+        columns = [
+            np.where(family.name == name, loading, 0.0)
+            for loading in (common, *along_factors.T)
+            for name in np.unique(family.name[loading != 0])
+        ]
+        intercepts = self.terms.intercepts(self.layout)
+        blocks = covariance_blocks(own, pivots, intercepts, self.layout)
+        if not columns:
+            return Shared(blocks, None)
+        return Shared(blocks, coefficient_loadings(np.column_stack(columns), pivots, intercepts))
+
+    def _sigma(self, split: Split, pattern: ErrorPattern) -> tuple[Floats | FactorCovariance, dict[str, Any]]:
+        """It keeps the form of the correlations, with no factor at all if the errors are independent."""
+        own, shock, patterned = self.families.errors.parts(split)
+        own, shock, patterned = own * self.deviations**2, shock * self.deviations, patterned * self.deviations
+        details: dict[str, Any] = {"shared_shocks": bool(shock.any() or patterned.any())}
+        correlations = pattern.correlations
+        if correlations is None:
+            return own, details
+        if isinstance(correlations, FactorCovariance):
+            loadings = np.column_stack([correlations.loadings * patterned[:, None], shock])
+            loadings = loadings[:, :-1] if pattern.required else loadings[:, loadings.any(axis=0)]
+            sigma = FactorCovariance(loadings, own + correlations.specific * patterned**2)
+            return sigma, details | {"factors": loadings.shape[1]}
+        kept = split.weights[0, PATTERNED] / split.weights[0].sum()
+        details["shrinkage"] = float(1 - kept * (1 - pattern.shrinkage))
+        return np.diag(own) + np.outer(shock, shock) + correlations * np.outer(patterned, patterned), details
+
+    def _names(self, family: Family, groups: Flags) -> tuple[str, ...]:
+        """The regressors in these groups, in the model's order."""
+        return names_among(self.layout, np.append(groups, False)[family.group])
+
+
+def names_among(layout: Layout, chosen: Flags) -> tuple[str, ...]:
+    return tuple(str(name) for name in layout.columns[chosen].unique(level=1))
