@@ -8,10 +8,9 @@ from scipy import linalg
 from tvpdist.arrays import Floats
 from tvpdist.estimation.kernels.joint import Derivative, backward
 from tvpdist.estimation.standard import ERROR_FLOOR, Belief, Standard
+from tvpdist.methods.dense.covariance.augmented import AugmentedFilter
 from tvpdist.methods.dense.covariance.basis import plain_basis
-from tvpdist.methods.dense.covariance.filter import filter_periods
-from tvpdist.methods.dense.covariance.means import filter_means
-from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance, gains_for, whole_vectors
+from tvpdist.methods.dense.covariance.state import gains_for, whole_vectors
 from tvpdist.methods.dense.records import paths_for
 
 
@@ -73,21 +72,17 @@ class JointLikelihood:
         """-2 llf but for a constant, or infinity. It also sets `by_sigma` and `by_drift`."""
         (periods, count), (size, sets), gains = self.y.shape, self.means.shape, self.gains
         self.basis.Q[:] = drift
-        P, unused = np.zeros((size, whole_vectors(size))), np.zeros(size)
-        P[:, :size] = self.spread
-        state = CovarianceState(self.basis, np.zeros(size), P, unused, unused)
-        errors = ErrorCovariance(np.ascontiguousarray(sigma[None]), np.zeros((1, count)))
-        filter_periods(state, np.arange(size), errors, 1.0, self.y, self.z, True, np.inf, self.paths, gains)
-        if not np.isfinite(self.paths.llf_obs).all():
-            self.least_share = 0.0
-            return np.inf
-        pivots = gains.panels.diagonal(P.shape[1], 1, 2)[self.seen]  # of C⁻¹
-        self.least_share = float((pivots * self.paths.errors_se[self.seen]).max(initial=1.0) ** -2)
-
+        augmented = AugmentedFilter(self.basis, self.means.T.copy())
+        augmented.P[:] = self.spread
         u = np.zeros((sets, periods, count))
         u[-1][self.seen] = self.y[self.seen]
         by_period, flat = u.transpose(1, 0, 2), u.reshape(sets, -1)
-        filter_means(self.basis, gains, self.means.T.copy(), by_period, np.empty((sets, count)))
+        if not augmented.run(self.y, self.z, sigma[None], by_period, gains, self.paths):
+            self.least_share = 0.0
+            return np.inf
+        pivots = gains.panels.diagonal(whole_vectors(size), 1, 2)[self.seen]  # of C⁻¹
+        self.least_share = float((pivots * self.paths.errors_se[self.seen]).max(initial=1.0) ** -2)
+
         root, failed = linalg.lapack.dpotrf(flat @ flat.T + self.known, clean=True)
         if failed:
             return np.inf
@@ -105,7 +100,7 @@ class JointLikelihood:
             gains,
             by_period,
             np.zeros((sets, size)),
-            np.zeros_like(P),
+            np.zeros((size, whole_vectors(size))),
             D,
             self.by_drift,
             scratch,

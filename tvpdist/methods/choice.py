@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from tvpdist.errors import InputError
-from tvpdist.linalg.roots import block_roots, upper_roots
 from tvpdist.methods.dense import method as dense
 from tvpdist.methods.dense.costs import least_seconds
 from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.factor import method as factor
+from tvpdist.methods.features import no_route
+from tvpdist.methods.forgetting import check_exact_prior
 from tvpdist.methods.protocol import Job, Method, Model, Plan, Posterior
 from tvpdist.methods.window import method as window
 from tvpdist.panel.layout import Layout
@@ -18,8 +17,6 @@ from tvpdist.store.sink import Bundle, Checkpoint
 
 #: The more specialised first.
 METHODS: tuple[Method, ...] = (factor, window, dense)
-#: Rounding errors in a standard deviation may grow by the inverse of this, and stay below 1e-8.
-_LEAST_FADING = 1e-8
 
 
 def choose(model: Model, job: Job, resources: Resources, begun: str | None = None) -> tuple[Method, Plan]:
@@ -29,11 +26,9 @@ def choose(model: Model, job: Job, resources: Resources, begun: str | None = Non
     """
     if job.kind == "rolling":
         window.check_window(model, job)
-    _check_exact_prior(model)
+    check_exact_prior(model)
     plans, refusals, named = [], [], job.method != "auto"
-    for method in (window, factor) if named else METHODS:
-        if not method.supports(model, job):
-            continue
+    for method in able_methods(model, job, (window, factor) if named else METHODS):
         try:
             plans.append((method, method.plan(model, job, resources)))
         except InputError as refusal:
@@ -49,22 +44,14 @@ def choose(model: Model, job: Job, resources: Resources, begun: str | None = Non
     return staying[0] if staying and staying[0][1].seconds <= 2 * quickest[1].seconds + 1 else quickest
 
 
-def _check_exact_prior(model: Model) -> None:
-    """Forgetting would inflate the rounding error of a variance of zero until the coefficient came loose."""
-    prior, forgetting = model.prior, model.noise.forgetting
-    if prior is None or forgetting is None or forgetting ** (len(model.panel) / 2) > _LEAST_FADING:
-        return
-    layout = model.panel.layout
-    if prior.full is None:
-        places = np.arange(len(prior.mean)) - np.repeat(layout.offsets[:-1], layout.widths)
-        pivots = block_roots(prior.blocks, layout.offsets)[np.arange(len(places)), places]
-    else:
-        pivots = upper_roots(prior.full[None])[0].diagonal()
-    if not pivots.all():
-        raise InputError(
-            f"with forgetting {forgetting:g}, a prior variance of zero does not hold for "
-            f"{len(model.panel):,} periods; subtract the known terms from y, or give the prior some variance"
-        )
+def able_methods(model: Model, job: Job, methods: Sequence[Method] = METHODS) -> list[Method]:
+    """Those that suit the job and handle every feature of the model. Raises InputError if none does."""
+    features = model.features
+    suited = [method for method in methods if method.supports(model, job)]
+    able = [method for method in suited if method.ROUTE.takes(features)]
+    if not able:
+        raise no_route(features, [method.ROUTE for method in suited])
+    return able
 
 
 def own_checkpoint(method: Method, checkpoint: Checkpoint | None) -> Checkpoint | None:
@@ -76,7 +63,10 @@ def posterior_at(
 ) -> Posterior:
     """β in the period at position `at`, from the method that wrote `checkpoint` or else one that suits."""
     writers = [method for method in METHODS if own_checkpoint(method, checkpoint)]
-    method = writers[0] if writers else next(method for method in METHODS if method.supports(model, job))
+    if writers and writers[0].ROUTE.takes(model.features):
+        method = writers[0]
+    else:
+        method = able_methods(model, job)[0]
     return method.posterior_at(model, job, at, resources, own_checkpoint(method, checkpoint))
 
 

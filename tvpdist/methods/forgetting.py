@@ -8,17 +8,26 @@ A coefficient that the filter has not identified yet takes steps of infinite var
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.errors import InputError
 from tvpdist.linalg._jit.compiled import inlined, routine
+from tvpdist.linalg.roots import block_roots, upper_roots
+
+if TYPE_CHECKING:
+    from tvpdist.methods.protocol import Model
+    from tvpdist.noise import StateEquation
 
 # A direction that no data renew fades without end: its variance would overflow if a regressor stays
 # zero, and its pivot would sink into rounding error if two stay collinear. It stops at these pivots,
 # absolute and as a share of the column's norm, where it has long ceased to matter to the others.
 LEAST_PIVOT, LEAST_SHARE = 1e-120, 1e-10
+#: Rounding errors in a standard deviation may grow by the inverse of this, and stay below 1e-8.
+_LEAST_FADING = 1e-8
 
 
 class Smoothed(NamedTuple):
@@ -26,6 +35,55 @@ class Smoothed(NamedTuple):
 
     params: Floats
     variances: Floats
+
+
+class Weights(NamedTuple):
+    """What a later period's filtered state counts for in a smoothed one."""
+
+    mean: float
+    #: Multiplies the root of its covariance.
+    root: float
+
+
+def smoothing_weights(equation: "StateEquation", lag: int, last: bool) -> Weights:
+    """The recursion unrolled: the state `lag` periods later has w λⁿ in the mean and w λ²ⁿ in the covariance.
+
+    w is 1 - λ, or 1 for the `last` state, which stands for all that follow it.
+    """
+    power = equation.forgetting**lag
+    share = 1.0 if last else 1.0 - equation.forgetting
+    return Weights(share * power, math.sqrt(share) * power)
+
+
+def mixture(equation: "StateEquation", periods: range, negligible: float) -> Iterator[tuple[int, Weights]]:
+    """The periods whose filtered states make up the first one's smoothed state, with their weights.
+
+    They end where all that is left weighs less than `negligible`.
+    """
+    for lag, t in enumerate(periods):
+        last = t == periods[-1] or smoothing_weights(equation, lag, True).mean < negligible
+        yield t, smoothing_weights(equation, lag, last)
+        if last:
+            return
+
+
+def check_exact_prior(model: "Model") -> None:
+    """Forgetting would inflate the rounding error of a variance of zero until the coefficient came loose."""
+    prior = model.prior
+    forgetting = model.state_equation.forgetting
+    if prior is None or forgetting ** (len(model.panel) / 2) > _LEAST_FADING:
+        return
+    layout = model.panel.layout
+    if prior.full is None:
+        places = np.arange(len(prior.mean)) - np.repeat(layout.offsets[:-1], layout.widths)
+        pivots = block_roots(prior.blocks, layout.offsets)[np.arange(len(places)), places]
+    else:
+        pivots = upper_roots(prior.full[None])[0].diagonal()
+    if not pivots.all():
+        raise InputError(
+            f"with forgetting {forgetting:g}, a prior variance of zero does not hold for "
+            f"{len(model.panel):,} periods; subtract the known terms from y, or give the prior some variance"
+        )
 
 
 @inlined
@@ -55,7 +113,7 @@ def smooth_back(
     fitted: Floats,
     x: Floats,
     offsets: Ints,
-    forgetting: float,
+    equation: "StateEquation",
     later: Smoothed | None,
 ) -> Smoothed:
     """Turn a stretch of the filter's paths into the smoother's, in place. `bse` may have no columns.
@@ -66,18 +124,20 @@ def smooth_back(
     if later is None:
         later, count = Smoothed(params[-1], bse[-1] ** 2), count - 1
     carried = Smoothed(later.params.copy(), later.variances.copy())
-    _recurse(params[:count], bse[:count], forgetting, carried)
+    present = smoothing_weights(equation, 0, last=False)
+    future = smoothing_weights(equation, 1, last=True)
+    _recurse(params[:count], bse[:count], present, future, carried)
     terms = np.where(x[:count] == 0.0, 0.0, x[:count] * params[:count])
     fitted[:count] = np.add.reduceat(terms, offsets[:-1], axis=1)
     return carried
 
 
 @routine()
-def _recurse(params: Floats, bse: Floats, forgetting: float, carried: Smoothed) -> None:
+def _recurse(params: Floats, bse: Floats, present: Weights, future: Weights, carried: Smoothed) -> None:
     means, variances = carried
     for t in range(len(params) - 1, -1, -1):
         for j in range(params.shape[1]):
-            params[t, j] = means[j] = (1.0 - forgetting) * params[t, j] + forgetting * means[j]
+            params[t, j] = means[j] = present.mean * params[t, j] + future.mean * means[j]
         for j in range(bse.shape[1]):
-            variances[j] = (1.0 - forgetting) * bse[t, j] ** 2 + forgetting**2 * variances[j]
+            variances[j] = (present.root * bse[t, j]) ** 2 + future.root**2 * variances[j]
             bse[t, j] = math.sqrt(variances[j])

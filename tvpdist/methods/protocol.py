@@ -6,7 +6,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.memory import size_text
-from tvpdist.noise import Covariances, FactorCovariance, Prior
+from tvpdist.methods.features import Features, Route, features_of
+from tvpdist.noise import Covariances, FactorCovariance, Prior, StateEquation
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
@@ -24,6 +25,14 @@ class Model:
     noise: Covariances
     prior: Prior | None = None
 
+    @property
+    def state_equation(self) -> StateEquation:
+        return self.noise.state_equation
+
+    @property
+    def features(self) -> Features:
+        return features_of(self.noise, self.prior)
+
     def select(self, equations: slice | Ints) -> "Model":
         """The model of some equations, which neither the drift nor the prior ties to others."""
         panel, noise, prior = self.panel.select(equations), self.noise, self.prior
@@ -36,15 +45,11 @@ class Model:
         noise = replace(
             noise,
             sigma=sigma,
-            drift_blocks=noise.drift_blocks[columns, :widest],
-            drift_full=None if noise.drift_full is None else noise.drift_full[columns][:, columns],
+            state_equation=noise.state_equation.select(equations, columns, widest),
             scale=None if noise.scale is None else noise.scale[:, equations],
             sigma_path=None if noise.sigma_path is None else noise.sigma_path[:, equations][:, :, equations],
         )
-        if prior is not None:
-            full = None if prior.full is None else prior.full[columns][:, columns]
-            prior = Prior(prior.mean[columns], prior.blocks[columns, :widest], full)
-        return Model(panel, noise, prior)
+        return Model(panel, noise, None if prior is None else prior.select(columns, widest))
 
 
 @dataclass(frozen=True)
@@ -145,8 +150,11 @@ class Method(Protocol):
     #: The values of "algorithm" in its checkpoints.
     ALGORITHMS: tuple[str, ...]
 
+    #: The features that it handles, in a job and in `posterior_at`. It is given no model with others.
+    ROUTE: Route
+
     def supports(self, model: Model, job: Job) -> bool:
-        """Whether the method can do this job on this model."""
+        """Whether the method is meant for this kind of job and this form of Σ."""
 
     def plan(self, model: Model, job: Job, resources: Resources) -> Plan:
         """Its best way to do the job. Raises InputError if that does not fit."""

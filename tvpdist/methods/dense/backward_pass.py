@@ -48,7 +48,7 @@ class Smoother:
             schedule,
             first,
         )
-        self.form = "states" if driver.problem.model.noise.forgetting is None else "forgetting"
+        self.form = "states" if driver.problem.model.state_equation.reversible else "forgetting"
         self.live: dict[int, Switched] = {}
         self.snapshots = {0, *driver.checkpoint.forward}
         #: The periods from `end` on are smoothed, and `backward` has seen those from `behind` on.
@@ -119,8 +119,8 @@ class Smoother:
         try:
             if self.form == "forgetting":
                 state, paths = self.engine.filter(state, y, x, start == 0, paths, sigmas)
-                system = problem.system
-                self.backward = smooth_back(*paths[:3], x, system.offsets, system.forgetting, self.backward)
+                equation = problem.model.state_equation
+                self.backward = smooth_back(*paths[:3], x, problem.system.offsets, equation, self.backward)
             else:
                 state, self.backward, paths = self.engine.smooth(state, self.backward, y, x, paths, sigmas)
         except Contradiction as broken:

@@ -74,7 +74,7 @@ def job_seconds(
     `each` has the seconds of a filtered period in the two forms, unless the states are whole.
     """
     each = each or (period_seconds(arrangement), covariance_seconds(arrangement))
-    periods, merges = len(model.panel) - job.first, job.kind == "smooth" and model.noise.forgetting is None
+    periods, merges = len(model.panel) - job.first, job.kind == "smooth" and model.state_equation.reversible
     slow = periods
     if job.arithmetic == "auto":
         slow = min(periods, arrangement.shape[1] + 1) if model.prior is None else 0
@@ -112,7 +112,7 @@ def gain_bytes(arrangement: Arrangement) -> int:
 def covariance_bytes(arrangement: Arrangement, noise: Covariances) -> int:
     """What is held besides P: a period's gain, Σ, the basis, the drift, a state to renew."""
     size, regressors, width = arrangement.shape
-    drift = size * regressors if noise.drift_full is None else (size + width) * width
+    drift = size * regressors if noise.state_equation.drift_full is None else (size + width) * width
     return (
         state_bytes(arrangement) + 2 * gain_bytes(arrangement) + 8 * (drift + size * (2 * regressors + LANES))
     )

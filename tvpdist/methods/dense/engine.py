@@ -34,6 +34,9 @@ class Engine(Protocol):
     #: How many periods to hand over at once: enough to be efficient, few enough to stop soon.
     stride: int
 
+    def reversed(self) -> "Engine":
+        """The engine whose `filter` goes back in time. For random walks that is this one."""
+
     def start(self) -> Any:
         """The prior, or with none a blank state."""
 

@@ -13,6 +13,7 @@ from tvpdist.methods.dense.records import History, Paths, record_errors, state_a
 from tvpdist.methods.dense.rows import estimate
 from tvpdist.methods.dense.small import small_step
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of, shock_count
+from tvpdist.methods.time_step import is_random_walk
 
 
 @inlined
@@ -31,7 +32,7 @@ def observe(
     data = rows_of(new, 0, last - first)
     period(data, block, y, x, t, work)
     if drifting:
-        if block.forgetting == 1.0 and small_step(
+        if is_random_walk(block.step) and small_step(
             state, block, shock_count(block), data, block.equations, last - first, work
         ):
             return -1

@@ -4,11 +4,13 @@ from tvpdist.methods.dense import plan as by_periods
 from tvpdist.methods.dense import separate
 from tvpdist.methods.dense.checkpoint import ALGORITHM, DenseCheckpoint
 from tvpdist.methods.dense.state_at import restored, state_at
+from tvpdist.methods.features import DENSE
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable
 from tvpdist.parallel.executor import Resources
 from tvpdist.store.sink import Checkpoint
 
 ALGORITHMS: tuple[str, ...] = (ALGORITHM, separate.ALGORITHM)
+ROUTE = DENSE
 
 
 def supports(model: Model, job: Job) -> bool:

@@ -12,7 +12,7 @@ from tvpdist.methods.dense.coupled import find_free, move_columns, solve_pivots,
 from tvpdist.methods.dense.rows import INNOVATION, drift_columns, merge_rows
 from tvpdist.methods.dense.small import small_step
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, shock_count
-from tvpdist.methods.forgetting import forget
+from tvpdist.methods.time_step import after_drift, before_drift, is_random_walk, reversed_step, step_of_rows
 
 
 def workspace(coefficients: int, rows: int, regressors: int) -> Workspace:
@@ -61,16 +61,32 @@ def block_of(system: System, b: int) -> System:
         system.drift_root[system.offsets[first] : system.offsets[last], :],
         system.drift_spans[first:last],
         system.singular,
-        system.forgetting,
+        step_of_rows(system.step, system.offsets[first], system.offsets[last]),
         system.sigma_roots,
     )
 
 
 @inlined
-def copy_state(z: SqrtState, source: SqrtState) -> None:
-    assign_matrix(z.R, source.R)
-    assign(z.z, source.z)
-    assign_matrix(z.L, source.L)
+def reversed_block(block: System) -> System:
+    """The block as the filter on reversed time takes it."""
+    return System(
+        block.offsets,
+        block.equations,
+        block.blocks,
+        block.sigma_root,
+        block.drift_root,
+        block.drift_spans,
+        block.singular,
+        reversed_step(block.step),
+        block.sigma_roots,
+    )
+
+
+@inlined
+def copy_state(destination: SqrtState, source: SqrtState) -> None:
+    assign_matrix(destination.R, source.R)
+    assign(destination.z, source.z)
+    assign_matrix(destination.L, source.L)
 
 
 @inlined
@@ -81,14 +97,16 @@ def add_noise(L: Floats, columns: Floats, work: Workspace) -> None:
 
 @routine()
 def drift(state: SqrtState, block: System, work: Workspace) -> None:
-    """Let β take one step of its random walk, or forget a share of what is known."""
-    if block.forgetting < 1.0:
-        forget(state.R, state.z, block.offsets, block.forgetting)
+    """The time update: take the state one period on, in the block's direction of time."""
+    if not is_random_walk(block.step):
+        before_drift(state.R, state.z, state.L, block.offsets, block.step, work.scratch)
     count = shock_count(block)
     if count and not small_step(state, block, count, state, block.offsets, 0, work):
         columns = carve(work.columns, 0, len(state.z), count)
         drift_columns(state.R, block.offsets, block.drift_root, block.drift_spans, columns)
         add_noise(state.L, columns, work)
+    if not is_random_walk(block.step):
+        after_drift(state.R, block.offsets, block.step)
 
 
 @routine()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from tvpdist.errors import InputError
 from tvpdist.memory import require
@@ -20,12 +21,11 @@ from tvpdist.methods.dense.costs import (
     workspace_bytes,
 )
 from tvpdist.methods.dense.problem import Problem
-from tvpdist.methods.dense.remote import RemoteEngine
 from tvpdist.methods.dense.schedule import Spacing, spacing
 from tvpdist.methods.dense.setup import LONGEST_SWEEP, RESTART_BYTES, Setup
 from tvpdist.methods.dense.stripes.plan import plan_striped
-from tvpdist.methods.dense.switching import SwitchingEngine
 from tvpdist.methods.dense.system import Arrangement
+from tvpdist.methods.features import COVARIANCE_FORM, SMOOTHER_BY_GAINS
 from tvpdist.methods.protocol import Job, Model, Plan
 from tvpdist.parallel.executor import Resources
 
@@ -34,8 +34,8 @@ _KEEP_ALL = 32_000_000
 _GAINS = 200_000_000
 #: The states that a sweep by gains may hold, beyond those of the filter.
 _STATES_FOR_GAINS = 3
-#: A whole state travels to its worker and back every few periods, so a larger one is quicker in this process.
-_WORTH_SENDING = 4_000_000
+#: The bytes of a state that is too small to gain from stripes.
+_TOO_SMALL_FOR_STRIPES = 4_000_000
 #: The margin that stripes must win by: on cores quicker than the planner assumes, their overheads weigh more.
 _CLEARLY_QUICKER = 1.25
 
@@ -46,7 +46,7 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
     workers, allowed = resources.capacity()
     whole, separate = plan_whole(problem, job, resources, allowed), len(problem.arrangement.blocks) > 8
     free = resources.stripes is None and whole.memory <= allowed
-    if free and (separate or state_bytes(problem.arrangement) < _WORTH_SENDING):
+    if free and (separate or state_bytes(problem.arrangement) < _TOO_SMALL_FOR_STRIPES):
         return whole
     try:
         striped = plan_striped(Problem(model, separate=False), job, resources, workers, allowed)
@@ -64,6 +64,8 @@ def plan_whole(problem: Problem, job: Job, resources: Resources, allowed: int) -
 
     The covariance form needs somewhat more than the orthogonal one, and gives way where that is lacking.
     """
+    if not COVARIANCE_FORM.takes(problem.model.features):
+        job = replace(job, arithmetic="orthogonal")
     plan = _whole(problem, job, resources, allowed)
     if plan.memory > allowed and job.arithmetic == "auto":
         return _whole(problem, replace(job, arithmetic="orthogonal"), resources, allowed)
@@ -73,7 +75,7 @@ def plan_whole(problem: Problem, job: Job, resources: Resources, allowed: int) -
 def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Plan:
     arrangement, periods, executor = problem.arrangement, problem.periods - job.first, resources.executor
     state, noise, auto = state_bytes(arrangement), problem.model.noise, job.arithmetic == "auto"
-    merges = job.kind == "smooth" and noise.forgetting is None
+    merges = job.kind == "smooth" and noise.state_equation.reversible
     stride, in_hand = periods_in_hand(arrangement, problem.periods, allowed)
     fixed = workspace_bytes(arrangement, merges) + 2 * state + in_hand
     if auto:
@@ -85,27 +87,17 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     comfort -= restarts * state
     schedule, sweep = Spacings(Spacing(1, 2, 0)), 0
     if merges:
-        schedule, sweep = _merging(
-            arrangement, periods, in_hand // stride, comfort, auto, bool(resources.memory)
-        )
+        gains = auto and SMOOTHER_BY_GAINS.takes(problem.model.features)
+        schedule, sweep = _merging(arrangement, periods, in_hand // stride, comfort, gains, bool(resources.memory))
     elif job.kind == "smooth":
         leaf = min(periods, stride, int(3 * LONGEST_SWEEP / period_seconds(arrangement)) + 1)
         schedule = Spacings(spacing(periods, leaf, comfort // state))
 
-    sent = state < _WORTH_SENDING
-
-    def engine() -> SwitchingEngine:
-        if not (executor.remote and sent):
-            return problem.engine(job.arithmetic)
-        return problem.engine(
-            job.arithmetic, RemoteEngine(executor.pool(0), arrangement, problem.system, problem.prior)
-        )
-
+    engine = partial(problem.engine, job.arithmetic)
     blocks = len(arrangement.blocks) - 1
     shape = "dense factor" if blocks == 1 else f"{blocks:,} separate blocks"
-    where = "whole on one worker" if sent and (executor.remote or resources.workers) else "in this process"
     return Plan(
-        route=f"{shape}, {where}",
+        route=f"{shape}, in this process",
         run=Setup(problem, job, engine, executor, stride, restarts, schedule).run,
         seconds=job_seconds(arrangement, problem.model, job),
         stripes=1,

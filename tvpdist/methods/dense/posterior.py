@@ -16,6 +16,7 @@ from tvpdist.methods.dense.rows import estimate, project
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.system import Arrangement, build_system
 from tvpdist.methods.dense.whole import LocalEngine, load_whole, save_whole
+from tvpdist.methods.features import DENSE, features_of
 from tvpdist.store.sink import Bundle, InMemoryRef, MemoryArrayStore
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ class DensePosterior:
         self, noise: "Covariances", y: Floats, x: Floats, scale: Floats | None = None
     ) -> "DensePosterior":
         """One period later, having seen y (G,) at x (K,), with errors scaled by `scale` (G,)."""
+        DENSE.require(features_of(noise))
         arrangement = self.arrangement
         scale = arrangement.equations(np.ones(len(y)) if scale is None else np.broadcast_to(scale, len(y)))
         y = arrangement.equations(y) / scale

@@ -11,11 +11,11 @@ from tvpdist.methods.dense.costs import switch_periods
 from tvpdist.methods.dense.covariance.whole import LocalSteps
 from tvpdist.methods.dense.engine import Contradiction, Engine
 from tvpdist.methods.dense.records import Paths, paths_for
-from tvpdist.methods.dense.remote import RemoteEngine, RemoteSteps
 from tvpdist.methods.dense.state import SqrtState, System
 from tvpdist.methods.dense.switching import Switched, SwitchingEngine
 from tvpdist.methods.dense.system import Start, arrange, build_start, build_system, with_sigmas
 from tvpdist.methods.dense.whole import LocalEngine
+from tvpdist.methods.features import COVARIANCE_FORM, DENSE
 from tvpdist.methods.protocol import Model
 from tvpdist.store.sink import PATHS, ResultSink
 
@@ -27,6 +27,7 @@ class Problem:
     """With `separate=False` the equations form one block, whatever the covariances."""
 
     def __init__(self, model: Model, separate: bool = True) -> None:
+        DENSE.require(model.features)
         self.model, self.periods = model, len(model.panel)
         self.arrangement = arrange(model.panel.layout.offsets, model.noise, model.prior, separate)
 
@@ -41,13 +42,12 @@ class Problem:
     def local_engine(self) -> LocalEngine:
         return LocalEngine(self.arrangement, self.system, self.prior)
 
-    def engine(self, arithmetic: str, orthogonal: LocalEngine | None = None) -> SwitchingEngine:
-        """With whole states, in this process or where `orthogonal` runs."""
-        orthogonal = orthogonal or self.local_engine()
-        if arithmetic == "orthogonal":
+    def engine(self, arithmetic: str) -> SwitchingEngine:
+        """With whole states in this process."""
+        orthogonal = self.local_engine()
+        if arithmetic == "orthogonal" or not COVARIANCE_FORM.takes(self.model.features):
             return SwitchingEngine(orthogonal)
-        steps = RemoteSteps(orthogonal) if isinstance(orthogonal, RemoteEngine) else LocalSteps(orthogonal)
-        return self.switching(orthogonal, steps)
+        return self.switching(orthogonal, LocalSteps(orthogonal))
 
     def switching(self, orthogonal: Engine, steps: "LocalSteps | StripedSteps") -> SwitchingEngine:
         if self.model.noise.sigma_path is None and not steps.errors.precision.max() < np.inf:
@@ -56,6 +56,8 @@ class Problem:
 
     def filtered(self, engine: SwitchingEngine, state: Switched, periods: range, opening: bool) -> Switched:
         """Take a state through the periods, forward or backward, and keep no results."""
+        if periods.step < 0:
+            engine = engine.reversed
         for done in range(0, len(periods), engine.stride):
             some = periods[done : done + engine.stride]
             span, order = (

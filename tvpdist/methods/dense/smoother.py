@@ -6,7 +6,7 @@ The backward state comes from the filter on reversed time. `backward_pass` suppl
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import routine
 from tvpdist.methods.dense.filter import observe, record_estimates
-from tvpdist.methods.dense.operations import block_of, drift, merge
+from tvpdist.methods.dense.operations import block_of, drift, merge, reversed_block
 from tvpdist.methods.dense.records import History, Paths, state_at
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of
 
@@ -31,7 +31,7 @@ def smooth_periods(
         backward = rows_of(whole, block.offsets[0], block.offsets[-1])
         for t in range(len(y) - 1, -1, -1):
             state = state_at(kept, t, block)
-            drift(backward, block, work)
+            drift(backward, reversed_block(block), work)
             if merge(state, block, backward, block.offsets, work) >= 0:
                 return t, block.blocks[0]
             record_estimates(state, block, x, t, paths, work)

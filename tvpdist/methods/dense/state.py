@@ -6,6 +6,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import inlined
+from tvpdist.methods.time_step import TimeStep
 
 
 class SqrtState(NamedTuple):
@@ -29,7 +30,7 @@ class System(NamedTuple):
     drift_root: Floats  # C_Q without its zero columns; see `drift_columns`
     drift_spans: Ints
     singular: bool  # whether Σ is
-    forgetting: float  # λ; 1 where the coefficients move by drift
+    step: TimeStep  # the rest of the state equation
     sigma_roots: Floats  # if Σ moves, C for each period in hand, and all equations are one block; or empty
 
 

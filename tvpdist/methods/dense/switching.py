@@ -100,6 +100,12 @@ class SwitchingEngine:
     ) -> None:
         self.orthogonal, self.steps, self.penalty, self.stride = orthogonal, steps, penalty, orthogonal.stride
 
+    @property
+    def reversed(self) -> "SwitchingEngine":
+        """For the filter on reversed time. Through a transition it goes back in orthogonal steps alone."""
+        orthogonal = self.orthogonal.reversed()
+        return self if orthogonal is self.orthogonal else SwitchingEngine(orthogonal)
+
     def start(self) -> Switched:
         return Switched(self.orthogonal.start())
 

@@ -11,6 +11,7 @@ from tvpdist.linalg.roots import block_roots, upper_roots
 from tvpdist.memory import require
 from tvpdist.methods.dense.operations import empty_state
 from tvpdist.methods.dense.state import SqrtState, System
+from tvpdist.methods.time_step import time_step
 
 if TYPE_CHECKING:
     from tvpdist.noise import Covariances, Prior
@@ -95,7 +96,7 @@ def arrange(offsets: Ints, noise: "Covariances", prior: "Prior | None", separate
         return Arrangement(offsets, None, np.array([0, count]))
     sigma = sigma_matrix(noise)
     ties = [sigma != 0] if sigma.ndim == 2 else []
-    for full in (noise.drift_full, None if prior is None else prior.full):
+    for full in (noise.state_equation.drift_full, None if prior is None else prior.full):
         if full is not None:
             by_rows = np.logical_or.reduceat(full != 0, offsets[:-1], axis=0)
             ties.append(np.logical_or.reduceat(by_rows, offsets[:-1], axis=1))
@@ -147,7 +148,8 @@ def build_system(arrangement: Arrangement, noise: "Covariances") -> System:
         sigma_root = np.zeros((count, arrangement.block_equations))
         sigma_root[diagonal] = np.sqrt(arrangement.equations(sigma))
     singular = not sigma_root[diagonal].all()
-    root, spans = _coefficient_root(arrangement, noise.drift_blocks, noise.drift_full)
+    equation = noise.state_equation
+    root, spans = _coefficient_root(arrangement, equation.drift_blocks, equation.drift_full)
     root, spans = _without_zero_columns(root, spans, arrangement.offsets)
     return System(
         arrangement.offsets,
@@ -157,9 +159,15 @@ def build_system(arrangement: Arrangement, noise: "Covariances") -> System:
         root,
         spans,
         singular,
-        noise.forgetting or 1.0,
+        time_step(equation, arrangement.coefficient_order),
         np.empty((0, 0, 0)),
     )
+
+
+def reversed_system(system: System) -> System:
+    """For the filter on reversed time, as `StateEquation.reversed`."""
+    step = system.step
+    return system._replace(step=step._replace(backward=not step.backward)) if len(step.transition) else system
 
 
 def with_sigmas(system: System, sigmas: Floats | None) -> System:

@@ -14,7 +14,7 @@ from tvpdist.methods.dense.packing import pack, unpack
 from tvpdist.methods.dense.records import History, Paths, errors_only, part_of
 from tvpdist.methods.dense.smoother import smooth_periods
 from tvpdist.methods.dense.state import SqrtState, System, Workspace
-from tvpdist.methods.dense.system import Arrangement, Start, starting_state, with_sigmas
+from tvpdist.methods.dense.system import Arrangement, Start, reversed_system, starting_state, with_sigmas
 from tvpdist.store.sink import ArrayStore
 
 _STRIDE_SECONDS = 0.2
@@ -30,6 +30,10 @@ class LocalEngine:
         by_time = int(_STRIDE_SECONDS / period_seconds(arrangement))
         self.stride = max(1, min(by_time, _STRIDE_NUMBERS // self.shape[0]))
         self._work: Workspace | None = None
+
+    def reversed(self) -> "LocalEngine":
+        system = reversed_system(self.system)
+        return self if system is self.system else LocalEngine(self.arrangement, system, None)
 
     def start(self) -> SqrtState:
         offsets, bounds = self.system.offsets, self.system.blocks

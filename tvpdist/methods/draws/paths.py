@@ -11,6 +11,7 @@ from tvpdist.methods.choice import choose
 from tvpdist.methods.dense.system import arrange
 from tvpdist.methods.draws import singly, together
 from tvpdist.methods.draws.simulation import Simulation
+from tvpdist.methods.features import DRAWS, DRAWS_TOGETHER
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
@@ -31,6 +32,7 @@ def draw_paths(
     progress: Progress,
 ) -> Floats:
     """(kept, K, draws), about the smoothed `means` of the periods `kept`, which are in ascending order."""
+    DRAWS.require(model.features)
     job, limit = replace(job, kind="smooth", se=False, first=0), resources.capacity().limit
     held = 8 * means.size * draws
     require(held, limit, f"holding {draws:,} draws", "ask for fewer, with another seed each time")
@@ -44,10 +46,11 @@ def draw_paths(
         simulation, errors = Simulation(part, draws, int(rng.integers(2**63))), drawn[:, columns]
         taken = held + (0 if whole else errors.nbytes)
         spare = limit - taken - together.working_bytes(part, draws)
-        if model.noise.forgetting is not None:
-            singly.forgetting_errors(simulation, kept, job, resources, errors)
+        if not model.state_equation.reversible:
+            singly.errors_from_filter(simulation, kept, job, resources, errors)
         elif not (
             spare > 0
+            and DRAWS_TOGETHER.takes(model.features)
             and _pays(part, job, draws, resources)
             and together.smoothing_errors(simulation, kept, means[:, columns], spare // 2, errors)
         ):

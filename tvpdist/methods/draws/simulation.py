@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg.roots import block_roots, upper_roots
+from tvpdist.arrays import Floats
+from tvpdist.linalg.roots import upper_roots
 from tvpdist.methods.protocol import Model
 from tvpdist.noise import FactorCovariance
 
@@ -22,13 +22,12 @@ class Simulation:
     seed: int
 
     def __iter__(self) -> Iterator[tuple[Floats, Floats]]:
-        """Each period's step of β, and its errors before any scale. The first step is from the prior mean."""
+        """Each period's step η, and its errors before any scale. The first step is from the prior mean."""
         noise, prior, offsets = self.model.noise, self.model.prior, self.model.panel.layout.offsets
         rng = np.random.default_rng(self.seed)
-        start = (
-            sparse.csr_array((offsets[-1], 0)) if prior is None else root(prior.blocks, prior.full, offsets)
-        )
-        drift, errors = root(noise.drift_blocks, noise.drift_full, offsets), _error_root(noise.sigma)
+        start = sparse.csr_array((offsets[-1], 0)) if prior is None else prior.root(offsets)
+        drift = noise.state_equation.shocks()
+        errors = _error_root(noise.sigma)
         for t in range(len(self.model.panel)):
             if noise.sigma_path is not None:
                 errors = _error_root(noise.sigma_path[t])
@@ -47,21 +46,6 @@ def observed(model: Model) -> tuple[Floats, Floats]:
         x /= np.repeat(model.noise.scale, widths, axis=1)
     x[np.repeat(np.isnan(y), widths, axis=1)] = 0.0
     return y, x
-
-
-def root(blocks: Floats, full: Floats | None, offsets: Ints) -> Any:
-    """C with C Cᵀ a covariance of the coefficients, sparse if that is block diagonal. No column is zero."""
-    matrix = (
-        block_diagonal(block_roots(blocks, offsets), offsets) if full is None else upper_roots(full[None])[0]
-    )
-    return matrix[:, np.flatnonzero(matrix.diagonal())]
-
-
-def block_diagonal(blocks: Floats, offsets: Ints) -> sparse.csr_array:
-    """The matrix whose diagonal blocks lie left-aligned in `blocks`."""
-    rows, within = np.nonzero(blocks)
-    columns = np.repeat(offsets[:-1], np.diff(offsets))[rows] + within
-    return sparse.csr_array((blocks[rows, within], (rows, columns)), (len(blocks),) * 2)
 
 
 def normal_draws(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from tvpdist.arrays import Floats, Ints
 from tvpdist.methods.choice import choose, posterior_at
 from tvpdist.methods.draws.simulation import Simulation, normal_draws, observed
+from tvpdist.methods.forgetting import smoothing_weights
 from tvpdist.methods.protocol import Job
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
@@ -20,7 +21,7 @@ def smoothing_errors(simulation: Simulation, kept: Ints, job: Job, resources: Re
     (y, x), layout = observed(model), model.panel.layout
     samples, beta = np.empty((simulation.draws, *y.shape)), np.zeros(out.shape[1:])
     for t, (step, errors) in enumerate(simulation):
-        beta += step
+        beta = model.state_equation.moved(beta) + step
         out[kept == t] = beta
         samples[:, t] = (np.add.reduceat(x[t][:, None] * beta, layout.offsets[:-1]) + errors).T
     samples[:, np.isnan(y)] = np.nan
@@ -38,13 +39,13 @@ def smoothing_errors(simulation: Simulation, kept: Ints, job: Job, resources: Re
         out[:, :, draw] -= sink.paths["params"][kept]
 
 
-def forgetting_errors(
+def errors_from_filter(
     simulation: Simulation, kept: Ints, job: Job, resources: Resources, out: Floats
 ) -> None:
     """With forgetting λ, the error at t is λ times that at t + 1, plus noise of covariance (1 - λ) P[t|t]."""
     model, rng = simulation.model, np.random.default_rng(simulation.seed)
     (y, x), noise, first = observed(model), replace(model.noise, scale=None), int(kept[0])
-    assert noise.forgetting is not None
+    equation = model.state_equation
     posterior, out[:] = posterior_at(model, replace(job, kind="filter"), first, resources), 0.0
     for t in range(first, len(y)):
         if t > first:
@@ -52,9 +53,8 @@ def forgetting_errors(
                 replace(noise, sigma=noise.sigma_at(t), sigma_path=None), y[t], x[t]
             )
         place = int(np.searchsorted(kept, t, side="right")) - 1
-        weight = noise.forgetting ** (t - kept[place]) * (
-            np.sqrt(1 - noise.forgetting) if t < len(y) - 1 else 1
-        )
+        weight = smoothing_weights(equation, t - kept[place], last=t == len(y) - 1).root
         out[place] += weight * normal_draws(posterior.covariance(), simulation.draws, rng)
     for place in range(len(kept) - 2, -1, -1):
-        out[place] += noise.forgetting ** (kept[place + 1] - kept[place]) * out[place + 1]
+        weight = smoothing_weights(equation, kept[place + 1] - kept[place], last=True).root
+        out[place] += weight * out[place + 1]

@@ -1,5 +1,6 @@
 """Regressions of one width, filtered side by side as if the shared errors were known."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,11 +13,14 @@ from tvpdist.methods.factor import sweeps
 from tvpdist.methods.factor.buffers import Buffers
 from tvpdist.methods.factor.schedule import FactorStep
 from tvpdist.methods.factor.state import Regressions, SharedState, groups, inverses
+from tvpdist.methods.time_step import TimeStep, time_step
 from tvpdist.store.sink import Bundle
 
 #: In whitening, a pivot of L counts as at least this share of the specific errors' standard deviation.
 #: Only a prior can be so certain, and rounding error must not pass for a column that matters.
 _LEAST_PIVOT = 1e-6
+#: Under forgetting, the least weight of a stretch's first period at its end.
+_FAINTEST = 1e-100
 
 
 class Data(NamedTuple):
@@ -69,7 +73,8 @@ class RegressionBatch:
     loadings: Floats
     least_pivots: Floats
     drift_roots: Floats
-    forgetting: float
+    #: Its transition has the regressions' blocks one below another.
+    step: TimeStep
     start: Boundary
     #: What the periods after the last have to say.
     opposite: Boundary
@@ -86,15 +91,16 @@ class RegressionBatch:
 
     def reversed(self) -> "RegressionBatch":
         """The batch that the opposite filter sees."""
-        return replace(self.during(slice(None, None, -1)), start=self.opposite, opposite=self.start)
+        step = self.step._replace(backward=not self.step.backward)
+        return replace(self.during(slice(None, None, -1)), step=step, start=self.opposite, opposite=self.start)
 
     def sweep(self) -> Sweep:
         (count, periods, k), (start, drifts) = self.x.shape, self.start
         states = States(*np.empty((2, count, periods + 1, k, k)))
         states.designs[:, 0], states.roots[:, 0] = start.R, start.L
-        fades = np.ones((count, periods, k * (self.forgetting < 1.0)))
+        fades = np.ones((count, periods, k * (self.step.forgetting < 1.0)))
         sweep = Sweep(states, np.empty((count, periods, k + 1, k + 1)), fades, *np.empty((2, count, periods)))
-        sweeps.sweep(self.x, self.sd, self.drift_roots, self.forgetting, drifts, *states, *sweep[1:])
+        sweeps.sweep(self.x, self.sd, self.drift_roots, self.step, drifts, *states, *sweep[1:])
         return sweep
 
     def local_llf(self, sweep: Sweep) -> Floats:
@@ -105,7 +111,7 @@ class RegressionBatch:
         """Merge `opposite` into `own`, which ends with the last period. Returns the gains."""
         count, periods, k, _ = own.designs.shape
         gains = np.empty((count, periods, 2 * k, 2 * k))
-        sweeps.join(*own, *opposite, self.drift_roots, self.opposite.drifts, gains)
+        sweeps.join(*own, *opposite, self.drift_roots, self.step, self.opposite.drifts, gains)
         return gains
 
     def responses(self, maps: Floats, periods: int, border: bool = False, spare: int = 0) -> Floats:
@@ -147,8 +153,8 @@ class Maps:
     def __init__(self, batch: RegressionBatch) -> None:
         count, periods, k = batch.x.shape
         self.batch, self.sweep, self.period = batch, batch.sweep(), 0
-        fades, y = self.sweep.fades, batch.y * growth(batch.forgetting, periods)
-        fades[:, 1:] /= np.sqrt(batch.forgetting)
+        fades, y = self.sweep.fades, batch.y * growth(batch.step, periods)
+        fades[:, 1:] /= np.sqrt(batch.step.forgetting)
         self._inputs = self.sweep.transitions, fades, y, batch.scale
         self._values = np.zeros((count, k + 1, 1 + k + periods))
         self._values[:, :k, 0], self._values[:, :k, 1 : 1 + k] = batch.start.state.z, np.eye(k)
@@ -156,7 +162,7 @@ class Maps:
 
     @property
     def unit(self) -> float:
-        return float(self.batch.forgetting ** ((self.period - 1) / 2))
+        return float(self.batch.step.forgetting ** ((self.period - 1) / 2))
 
     def targets(self) -> Floats:
         """A copy of the maps, (regressions, k, 1 + k + period)."""
@@ -237,13 +243,20 @@ class Maps:
         return own, self.batch.join(own, States(opposite.R[:, None], opposite.L[:, None]))[:, 0]
 
 
-def growth(forgetting: float, periods: int) -> Floats:
+def growth(step: TimeStep, periods: int) -> Floats:
     """What multiplies each period's data in a stretch.
 
     Forgetting shrinks all earlier data by √λ, but not their noise. Enlarging the later data comes to the
     same, and leaves the moments of the earlier ones as they are.
     """
-    return forgetting ** (-np.arange(periods) / 2)
+    return step.forgetting ** (-np.arange(periods) / 2)
+
+
+def longest_stretch(step: TimeStep, periods: int) -> int:
+    """The most of so many periods that a stretch may have, lest `growth` overflow."""
+    if step.forgetting == 1.0:
+        return periods
+    return min(periods, max(int(math.log(_FAINTEST, step.forgetting)), 2))
 
 
 def readouts(designs: Floats, x: Floats) -> Floats:
@@ -280,6 +293,7 @@ def batches(
     """The regressions, or these `members`, in batches that fit, with the step's periods in its direction."""
     buffers, factors = Buffers(), regressions.loadings.shape[1]
     blank = SharedState.blank(*regressions.drift_roots.shape)
+    equation = regressions.state_equation.reversed() if step.backward else regressions.state_equation
 
     def boundary(name: str | None, earlier: bool) -> Boundary:
         if name is None:
@@ -312,7 +326,7 @@ def batches(
                 np.ascontiguousarray(regressions.loadings[equations]),
                 least_pivots,
                 np.ascontiguousarray(regressions.drift_roots[columns, :k]),
-                regressions.forgetting,
+                time_step(equation, columns.ravel()),
                 start._replace(state=start.state.of_width(columns)),
                 opposite._replace(state=opposite.state.of_width(columns)),
                 buffers,

@@ -62,7 +62,7 @@ class Costs:
         parts = [self._leaps(m[~wanted], n[~wanted]), self._rows(m[wanted], n[wanted], job.kind == "filter")]
         if not (smooths and single):
             parts.append(self._compressions(m + n * r))
-        if smooths and self.sizes.regressions.forgetting < 1.0:
+        if smooths and not self.sizes.model.state_equation.reversible:
             parts.append(self._rows(m[wanted], n[wanted], True))
         elif smooths:
             later = self.ranks.after(periods - starts - n, job.tolerance)[wanted]

@@ -15,6 +15,7 @@ from scipy.linalg import blas, lapack, rq
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.methods.factor import maps as kernels
+from tvpdist.methods.time_step import TimeStep
 from tvpdist.methods.factor.batch import RegressionBatch, growth
 from tvpdist.methods.factor.buffers import Buffers
 from tvpdist.methods.factor.compression import Compression, allowance, compress, spectrum
@@ -84,7 +85,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    moments: Moments, batches: list[RegressionBatch], size: int, tolerance: float, forgetting: float
+    moments: Moments, batches: list[RegressionBatch], size: int, tolerance: float, time_step: TimeStep
 ) -> Solution:
     """From the moments and the `batches` of nearly exact regressions, in a system of `size` coefficients."""
     step, solved, llf_obs = moments.step, [], []
@@ -99,7 +100,7 @@ def solve(
             along.append(_scores(order, total[: len(triangle)], prior, inverted=size > 2 * order))
         solved.append(along)
         log_dets, squares = np.diff([(scores.log_det, scores.squares) for scores in along], axis=0).T
-        weights = np.square(growth(forgetting, leg.stop - leg.start))
+        weights = np.square(growth(time_step, leg.stop - leg.start))
         llf_obs.append(local - 0.5 * (log_dets + squares / weights[leg.first - leg.start :]))
     own = whole = solved[-1][-1]
     if step.merges:

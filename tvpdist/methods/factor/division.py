@@ -10,7 +10,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.memory import require
-from tvpdist.methods.factor.batch import Data, RegressionBatch, batch_bytes, batches
+from tvpdist.methods.factor.batch import longest_stretch, Data, RegressionBatch, batch_bytes, batches
 from tvpdist.methods.factor.coupled import Solution
 from tvpdist.methods.factor.finishing import finish
 from tvpdist.methods.factor.holdings import StoredRows
@@ -19,6 +19,7 @@ from tvpdist.methods.factor.reducing import reduce
 from tvpdist.methods.factor.schedule import FactorStep
 from tvpdist.methods.factor.state import Regressions
 from tvpdist.methods.protocol import Job, Model
+from tvpdist.methods.time_step import TimeStep, time_step
 from tvpdist.noise import FactorCovariance
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Capacity, Resources
@@ -29,8 +30,6 @@ from tvpdist.store.sink import ArrayStore, Bundle, ColumnWriter
 _ROUND_BYTES, _BATCH_BYTES = 128_000_000, 128_000_000
 #: Copies of a round's moments that the coordinator may hold: two sums, an arrival, and scores twice.
 _ROUND_COPIES = 5
-#: Under forgetting, the least weight of a stretch's first period at its end, lest `batch.growth` overflow.
-_FAINTEST = 1e-100
 #: The name under which a task reports the state that it has saved.
 SAVED = "saved"
 
@@ -120,6 +119,10 @@ class Sizes:
         assert near_exact is not None
         return Regressions.of(self.model, near_exact)
 
+    @cached_property
+    def time_step(self) -> TimeStep:
+        return time_step(self.model.state_equation)
+
     @property
     def factors(self) -> int:
         return self.regressions.loadings.shape[1]
@@ -134,8 +137,7 @@ class Sizes:
 
     @property
     def longest_stretch(self) -> int:
-        periods, forgetting = len(self.model.panel), self.regressions.forgetting
-        return periods if forgetting == 1 else min(periods, max(int(math.log(_FAINTEST, forgetting)), 2))
+        return longest_stretch(self.time_step, len(self.model.panel))
 
     def state_bytes(self, rank: int) -> int:
         size, widest = self.regressions.drift_roots.shape

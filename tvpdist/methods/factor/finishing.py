@@ -45,7 +45,7 @@ class PathColumns:
         offsets, x = np.append(0, np.cumsum(regressions.widths)), x[-len(self.estimated) :]
         carried = None if later is None else Smoothed(later["params"], later["variances"])
         paths = self.params, self.bse, self.fitted
-        params, variances = smooth_back(*paths, x, offsets, regressions.forgetting, carried)
+        params, variances = smooth_back(*paths, x, offsets, regressions.state_equation, carried)
         return {"params": params, "variances": variances}
 
     def deliver(self, writer: ColumnWriter, equation: int, coefficient: int) -> list[WrittenColumns]:

@@ -3,21 +3,22 @@
 from dataclasses import replace
 
 from tvpdist.methods.dense.state_at import state_at
+from tvpdist.methods.features import FACTOR
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable
 from tvpdist.noise import FactorCovariance
 from tvpdist.parallel.executor import Resources
 from tvpdist.store.sink import PATHS, Checkpoint, MemoryArrayStore
 
 ALGORITHMS: tuple[str, ...] = ("factor",)
+ROUTE = FACTOR
 #: A dense state of so few coefficients is as small as a shared one, and exact.
 _FEW = 128
 
 
 def supports(model: Model, job: Job) -> bool:
-    """Σ must be a nonsingular factor covariance, and nothing else may tie the equations together."""
-    sigma, prior = model.noise.sigma, model.prior
-    tied = model.noise.drift_full is not None or (prior is not None and prior.full is not None)
-    if tied or not isinstance(sigma, FactorCovariance):
+    """Σ must be a nonsingular factor covariance."""
+    sigma = model.noise.sigma
+    if not isinstance(sigma, FactorCovariance):
         return False
     from tvpdist.methods.factor.near_exact import find_near_exact
 
@@ -43,7 +44,7 @@ def posterior_at(
         return FactorPosterior.restored(layout, final, job.tolerance, resources.capacity().limit)
     if layout.offsets[-1] <= _FEW:
         return state_at(model, job, at)
-    if job.kind == "smooth" and model.noise.forgetting is not None:
+    if job.kind == "smooth" and not model.state_equation.reversible:
         return mixed(model, FactorPosterior.computed(model, replace(job, kind="filter"), at, resources), at)
     return FactorPosterior.computed(model, job, at, resources)
 

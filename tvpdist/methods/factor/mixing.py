@@ -1,9 +1,7 @@
 """The smoothed state under forgetting, which mixes the filtered states of that period and later ones.
 
-The weights are those of `methods.dense.mixing`. Each filtered state brings shared columns of its own.
+Each filtered state brings shared columns of its own.
 """
-
-import math
 
 import numpy as np
 from scipy import linalg
@@ -13,6 +11,7 @@ from tvpdist.methods.factor.compression import allowance, droppable
 from tvpdist.methods.factor.holdings import Holding
 from tvpdist.methods.factor.posterior import FactorPosterior
 from tvpdist.methods.factor.state import SharedState, groups, inverses
+from tvpdist.methods.forgetting import mixture
 from tvpdist.methods.protocol import Model
 from tvpdist.store.sink import InMemoryRef
 
@@ -23,28 +22,26 @@ _NEGLIGIBLE = 1e-6
 def mixed(model: Model, filtered: FactorPosterior, at: int) -> FactorPosterior:
     """From the `filtered` state of period `at`."""
     panel, noise, tolerance = model.panel, model.noise, filtered.tolerance
-    size, forgetting, alike = (
-        int(panel.layout.offsets[-1]),
-        noise.forgetting or 1.0,
-        groups(panel.layout.widths),
-    )
+    size = int(panel.layout.offsets[-1])
+    alike = groups(panel.layout.widths)
 
     def whole(posterior: FactorPosterior) -> SharedState:
         return SharedState.from_bundle(posterior.holding.stored(slice(0, size)).load())
 
-    total = SharedState.blank(*noise.drift_blocks.shape)._replace(R=whole(filtered).R)
-    for t in range(at, len(panel)):
+    total = SharedState.blank(*model.state_equation.drift_blocks.shape)._replace(R=whole(filtered).R)
+    negligible = _NEGLIGIBLE * max(tolerance, 1e-12)
+    for t, weights in mixture(model.state_equation, range(at, len(panel)), negligible):
         if t > at:
             y, x = panel.read(slice(t, t + 1))
             filtered = filtered.updated(noise, y[0], x[0], None if noise.scale is None else noise.scale[t])
-        power, state = forgetting ** (t - at), whole(filtered)
-        last = t == len(panel) - 1 or power < _NEGLIGIBLE * max(tolerance, 1e-12)
-        share, wider = 1.0 if last else 1.0 - forgetting, np.hstack([total.U, state.U])
+        state = whole(filtered)
+        wider = np.hstack([total.U, state.U])
         total, white = total._replace(U=wider), np.empty_like(wider)
         for _, columns in alike:
             (R, z, L, U), new = total.of_width(columns), state.of_width(columns)
-            change = math.sqrt(share) * power * R @ inverses(new.R)
-            z += math.sqrt(share) * np.einsum("ijk,ik->ij", change, new.z)
+            change = R @ inverses(new.R)
+            z += weights.mean * np.einsum("ijk,ik->ij", change, new.z)
+            change *= weights.root
             U[:, :, U.shape[2] - new.U.shape[2] :] = change @ new.U
             total.place(columns, SharedState(R, z, L := folded(L, change @ new.L), U))
             white[columns] = inverses(L) @ U
@@ -56,7 +53,5 @@ def mixed(model: Model, filtered: FactorPosterior, at: int) -> FactorPosterior:
                 k = columns.shape[1]
                 total.L[columns, :k] = folded(total.L[columns, :k], turned[columns, kept:])
             total = total._replace(U=turned[:, :kept])
-        if last:
-            break
     holding = Holding(total.U.shape[1], {(0, size): InMemoryRef(total.bundle())})
     return FactorPosterior(panel.layout, holding, tolerance, memory=filtered.memory)

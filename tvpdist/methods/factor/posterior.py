@@ -20,6 +20,7 @@ from tvpdist.methods.factor.ranks import Ranks
 from tvpdist.methods.factor.route import FactorSetup
 from tvpdist.methods.factor.schedule import FINAL, Cursor, FactorStep, StateSchedule, forward
 from tvpdist.methods.factor.state import SharedState, groups, inverses
+from tvpdist.methods.features import FACTOR, features_of
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.noise import Covariances
 from tvpdist.panel.layout import Layout
@@ -95,6 +96,7 @@ class FactorPosterior:
         self, noise: Covariances, y: Floats, x: Floats, scale: Floats | None = None
     ) -> "FactorPosterior":
         """One period later, having seen y (G,) at x (K,), with errors scaled by `scale` (G,)."""
+        FACTOR.require(features_of(noise))
         self._require_whole()
         panel, rank = Panel.from_flat(self.layout, pd.RangeIndex(1), y[None], x[None]), self.holding.rank
         scales = None if scale is None else np.broadcast_to(scale, (1, len(y)))

@@ -78,7 +78,8 @@ class FactorSetup:
 
     def run(self, sink: ResultSink, progress: Progress) -> Notes:
         job, sizes, stored = self.job, self.division.sizes, sink.array_store is not None
-        periods, forgets = len(sizes.model.panel), sizes.regressions.forgetting < 1.0
+        periods = len(sizes.model.panel)
+        forgets = not sizes.model.state_equation.reversible
         # A smoother of one stretch needs no state, and one that is asked for later can be computed then.
         final = (job.kind == "filter" or self.stretches > 1) and (
             stored or self.state_bytes <= self.division.at_rest

@@ -8,7 +8,7 @@ import numpy as np
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.linalg.roots import block_roots
 from tvpdist.methods.protocol import Model
-from tvpdist.noise import FactorCovariance
+from tvpdist.noise import FactorCovariance, StateEquation
 from tvpdist.store.sink import Bundle
 
 #: An error with no specific part is given this share of its standard deviation. The effect on an
@@ -63,30 +63,33 @@ class Regressions:
     #: Of the specific errors.
     sd: Floats
     near_exact: Flags
-    drift_roots: Floats
-    forgetting: float
+    state_equation: StateEquation
     #: Blank if there is none.
     prior: SharedState
+
+    @property
+    def drift_roots(self) -> Floats:
+        return self.state_equation.drift_roots
 
     @classmethod
     def of(cls, model: Model, near_exact: Flags) -> "Regressions":
         layout, noise, sigma = model.panel.layout, model.noise, model.noise.sigma
         assert isinstance(sigma, FactorCovariance)
         widths, offsets, loadings = layout.widths, layout.offsets, np.asarray(sigma.loadings)
-        prior = SharedState.blank(*noise.drift_blocks.shape)
+        prior = SharedState.blank(*noise.state_equation.drift_blocks.shape)
         if model.prior is not None:
             rows = np.arange(offsets[-1])
             prior.R[rows, rows - np.repeat(offsets[:-1], widths)] = 1.0
             prior.z[:], prior.L[:] = model.prior.mean, block_roots(model.prior.blocks, offsets)
         sd = np.maximum(np.sqrt(sigma.specific), SMALLEST_SHARE * np.linalg.norm(loadings, axis=1))
-        drift_roots = block_roots(noise.drift_blocks, offsets)
-        return cls(widths, loadings, sd, near_exact, drift_roots, noise.forgetting or 1.0, prior)
+        return cls(widths, loadings, sd, near_exact, noise.state_equation, prior)
 
     def select(self, equations: slice | Ints, columns: slice | Ints) -> "Regressions":
         """These equations, whose coefficients are `columns`."""
         own = (values[equations] for values in (self.widths, self.loadings, self.sd, self.near_exact))
         prior = SharedState(*(values[columns] for values in self.prior))
-        return Regressions(*own, self.drift_roots[columns], self.forgetting, prior)  # type: ignore[call-arg, arg-type]
+        equation = self.state_equation.select(equations, columns, self.prior.R.shape[1])
+        return Regressions(*own, equation, prior)  # type: ignore[call-arg, arg-type]
 
 
 def inverses(triangles: Floats) -> Floats:

@@ -22,18 +22,34 @@ from tvpdist.linalg.givens import (
     rotate,
 )
 from tvpdist.methods.forgetting import fading
+from tvpdist.methods.time_step import TimeStep, move_backward, move_forward
 
 
 @inlined
-def _add_drift(design: Floats, drift_root: Floats, rows: Floats, top: int, left: int) -> None:
-    """Add R C to the block of `rows` whose corner is (top, left)."""
+def _add_drift(design: Floats, drift_root: Floats, rows: Floats, left: int) -> None:
+    """Put R C into `rows`, from the column `left` on."""
     k = len(design)
     for j in range(k):
         for column in range(k):
             total = 0.0
             for later in range(j, k):
                 total += design[j, later] * drift_root[later, column]
-            rows[top + j, left + column] = total
+            rows[j, left + column] = total
+
+
+@inlined
+def _move(design: Floats, drift_root: Floats, F: Floats, backward: bool, rows: Floats, left: int, scratch: Floats) -> None:
+    """The time step of a state's `rows`, whose drift goes to the columns from `left` on.
+
+    F is empty for a random walk. `scratch` has 2k numbers.
+    """
+    k = len(design)
+    if len(F) and not backward:
+        clear(scratch[:k])
+        move_forward(design, scratch[:k], rows, F, scratch[k:])
+    _add_drift(design, drift_root, rows, left)
+    if len(F) and backward:
+        move_backward(design, F)
 
 
 @inlined
@@ -80,7 +96,7 @@ def sweep(
     x: Floats,
     sd: Floats,
     drift_roots: Floats,
-    forgetting: float,
+    step: TimeStep,
     drifts_first: bool,
     designs: Floats,
     roots: Floats,
@@ -110,10 +126,11 @@ def sweep(
                     design[j, column] = designs[i, t, j, column]
                     rows[j, inputs + column] = roots[i, t, j, column]
             if t > 0 or drifts_first:
-                _add_drift(design, drift_roots[i], rows, 0, inputs + k)
-                if forgetting < 1.0:
+                F = step.transition[i * k : (i + 1) * k]
+                _move(design, drift_roots[i], F, step.backward, rows[:k], inputs + k, buffers)
+                if step.forgetting < 1.0:
                     for j in range(k - 1, -1, -1):
-                        fades[i, t, j] = fade = fading(design, j, forgetting)
+                        fades[i, t, j] = fade = fading(design, j, step.forgetting)
                         for column in range(j, k):
                             design[j, column] *= fade
             spreads[i, t], log_dets[i, t], weight = math.nan, 0.0, 0.0
@@ -143,6 +160,7 @@ def join(
     later_designs: Floats,
     later_roots: Floats,
     drift_roots: Floats,
+    step: TimeStep,
     drifts_last: bool,
     gains: Floats,
 ) -> None:
@@ -155,17 +173,20 @@ def join(
     inputs = 2 * k
     rows, rotations, new = np.empty((2 * k, 5 * k)), np.empty((k, 2)), np.empty(k)
     norms, buffers = np.empty(k), np.empty(4 * k)
+    later = np.empty((k, k))
     for i in range(count):
         for t in range(periods):
-            design, later = designs[i, t], later_designs[i, t]
+            design = designs[i, t]
             rows.fill(0.0)
             for j in range(k):
                 rows[j, j] = rows[k + j, k + j] = 1.0
                 for column in range(k):
                     rows[j, inputs + column] = roots[i, t, j, column]
                     rows[k + j, inputs + k + column] = later_roots[i, t, j, column]
+                    later[j, column] = later_designs[i, t, j, column]
             if t < periods - 1 or drifts_last:
-                _add_drift(later, drift_roots[i], rows, k, inputs + 2 * k)
+                F = step.transition[i * k : (i + 1) * k]
+                _move(later, drift_roots[i], F, not step.backward, rows[k:], inputs + 2 * k, buffers)
             if not full_rank(design):
                 column_norms(design, later, norms)
             for j in range(k):

@@ -49,7 +49,7 @@ def predict(
     params, covariance = posterior.particular() if len(lost) else (params, posterior.covariance())
     coefficients, lags = params.reshape(count, width), columns.lags
     slopes, sigma = coefficients[:, lags], dense_sigma(noise.sigma)
-    drift = _drift(noise, count, width)
+    drift = noise.state_equation.drift_matrix().reshape(count, width, count, width)
     doubt = np.array(covariance).reshape(drift.shape)
     lagged = start[::-1].ravel()
     spread, cross = np.zeros((len(lagged), len(lagged))), np.zeros((len(lagged), count, width))
@@ -58,7 +58,7 @@ def predict(
     for step, given in enumerate([*edge[:, count:], *exogenous], -len(edge)):
         if step >= 0:
             doubt += drift
-            doubt /= noise.forgetting or 1.0
+            doubt *= noise.state_equation.growth
         row = np.r_[[1.0] * columns.intercept, lagged, given]
         if len(lost) and np.isnan(posterior.project(np.tile(row, (1, count)))[0]).any():
             raise InputError(
@@ -121,12 +121,3 @@ def _product_moments(spread: Floats, cross: Floats, doubt: Floats) -> Floats:
         + np.einsum("ajb,bia->ij", cross, cross)
         + np.outer(bias, bias)
     )
-
-
-def _drift(noise: Covariances, count: int, width: int) -> Floats:
-    """Q, indexed by (equation, regressor, equation, regressor)."""
-    if noise.drift_full is not None:
-        return noise.drift_full.reshape(count, width, count, width)
-    drift, each = np.zeros((count, width, count, width)), np.arange(count)
-    drift[each, :, each, :] = noise.drift_blocks.reshape(count, width, width)
-    return drift

@@ -23,6 +23,7 @@ from tvpdist.methods.dense.stripes.placement import striped_engine
 from tvpdist.methods.dense.stripes.tasks import Given
 from tvpdist.methods.dense.system import Arrangement
 from tvpdist.methods.dense.whole import load_whole
+from tvpdist.methods.features import STACKED
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.methods.window import stacking as kernels
 from tvpdist.methods.window.steps import Rolling, rolling
@@ -163,7 +164,7 @@ class Stack(NamedTuple):
 
 def afresh(model: Model, at: int, resources: Resources) -> DensePosterior:
     """β in the period at position `at` given all periods, on whole states or in stripes."""
-    if model.noise.forgetting is not None:  # its steps depend on the filter, so there is nothing to stack
+    if not STACKED.takes(model.features):
         return state_at(model, Job("smooth"), at)
     problem, (workers, allowed) = whole_problem(model, 2), resources.capacity()
     needed = afresh_bytes(problem, problem.periods)

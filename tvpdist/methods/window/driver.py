@@ -16,14 +16,13 @@ from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.records import Paths
 from tvpdist.methods.protocol import Model, Notes
 from tvpdist.methods.window.costs import Choice, rebuild_seconds, roll_seconds
-from tvpdist.methods.window.method import ALGORITHMS
+from tvpdist.methods.window.checkpoint import ALGORITHM, window_checkpoint
 from tvpdist.methods.window.recursions import RECURSIONS
 from tvpdist.parallel.executor import Executor
 from tvpdist.parallel.partition import even_cuts
 from tvpdist.progress import Progress
-from tvpdist.store.sink import Checkpoint, ResultSink
+from tvpdist.store.sink import ResultSink
 
-(ALGORITHM,) = ALGORITHMS
 _PIECE_SECONDS = 0.2
 _STRETCH_SECONDS = 30.0
 #: A few rebuilds say nothing about the periods to come.
@@ -77,7 +76,7 @@ class Roll:
         return {"method": self.method, "rebuilds": rebuilds}
 
     def _commit(self, sink: ResultSink, done: int, rebuilds: int) -> None:
-        sink.commit(Checkpoint({"algorithm": ALGORITHM, "done": done, **self._notes(rebuilds)}, {}))
+        sink.commit(window_checkpoint(done, **self._notes(rebuilds)))
 
     def _results(self, left: range, every: int | None) -> Generator[Rolled | None, None, None]:
         """In any order, with a None now and then while workers are busy."""

@@ -4,11 +4,14 @@ import numpy as np
 
 from tvpdist.errors import InputError
 from tvpdist.methods.dense.state_at import state_at
+from tvpdist.methods.features import REFILTERED_WINDOW
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable
+from tvpdist.methods.window.checkpoint import ALGORITHM, window_checkpoint
 from tvpdist.parallel.executor import Resources
 from tvpdist.store.sink import Checkpoint
 
-ALGORITHMS: tuple[str, ...] = ("window",)
+ALGORITHMS: tuple[str, ...] = (ALGORITHM,)
+ROUTE = REFILTERED_WINDOW
 
 
 def supports(model: Model, job: Job) -> bool:
@@ -29,7 +32,7 @@ def posterior_at(
 
 def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable | None:
     """A window depends on its own periods alone, so earlier results hold whichever method made them."""
-    return Reusable(Checkpoint({"algorithm": ALGORITHMS[0], "done": unchanged}, {}), unchanged)
+    return Reusable(window_checkpoint(unchanged), unchanged)
 
 
 def check_window(model: Model, job: Job) -> None:
@@ -37,7 +40,7 @@ def check_window(model: Model, job: Job) -> None:
     layout, window = model.panel.layout, job.window
     if window is None or window < 1:
         raise InputError(f"window must be a positive number of periods, got {window!r}")
-    if model.noise.forgetting is not None:
+    if not model.state_equation.reversible:
         raise InputError(
             "forgetting already lets old periods fade, so it takes no window; use filter or smooth"
         )

@@ -10,6 +10,7 @@ import numpy as np
 from tvpdist.memory import require
 from tvpdist.methods.dense.costs import state_bytes
 from tvpdist.methods.dense.problem import Problem
+from tvpdist.methods.features import HYPERBOLIC_WINDOW, ORTHOGONAL_WINDOW, REFILTERED_WINDOW, STACKED
 from tvpdist.methods.protocol import Job, Model, Plan
 from tvpdist.methods.window.costs import Choice, memory, stretch_seconds
 from tvpdist.methods.window.driver import Roll, stretch_length
@@ -20,6 +21,12 @@ _CANDIDATES = {
     "orthogonal": ("orthogonal",),
     "hyperbolic": ("hyperbolic",),
     "afresh": ("afresh",),
+}
+_ROUTES = {
+    "orthogonal": ORTHOGONAL_WINDOW,
+    "hyperbolic": HYPERBOLIC_WINDOW,
+    "refilter": REFILTERED_WINDOW,
+    "afresh": STACKED,
 }
 #: For each coefficient and period that is being worked on: its data and results, with their copies.
 _BYTES_IN_HAND = 80
@@ -38,13 +45,13 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
         require(32 * len(model.panel.layout.widths) ** 2, allowed, what, remedy)  # before Σ is formed
 
     problem = Problem(model)
-    obstacle = _obstacle(problem)
-    methods = [method for method in _CANDIDATES[job.method] if method != "hyperbolic" or not obstacle]
+    methods = [method for method in _CANDIDATES[job.method] if not _obstacle(problem, method)]
+    substitutes = [method for method in ("orthogonal", "refilter") if not _obstacle(problem, method)]
     # Memory that nobody set aside for the job is not all taken for the sake of speed.
     comfort = capacity.memory // 2 if allowed is None else allowed
     options = [
         _option(problem, Choice(method, window), capacity.threads, resources.stripes, comfort)
-        for method in methods or ("orthogonal", "refilter")
+        for method in methods or substitutes
     ]
     require(min(option.memory for option in options), allowed, what, remedy)
     best, *others = sorted(
@@ -55,7 +62,7 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
         choice, needed = replace(choice, fallback=others[0].choice), max(needed, others[0].memory)
 
     method = choice.method.replace("refilter", "orthogonal") if job.method == "auto" else job.method
-    hindrance = None if methods else obstacle
+    hindrance = None if methods else _obstacle(problem, job.method)
     roll = Roll(problem, choice, job.se, method, hindrance, resources.executor, resources.stripes)
     route = f"{method} windows of {window:,} periods, {capacity.where}"
     return Plan(route, roll.run, best.seconds, best.stretches, needed, disk=0)
@@ -89,10 +96,10 @@ def _option(problem: Problem, choice: Choice, threads: int, stretches: int | Non
     )
 
 
-def _obstacle(problem: Problem) -> str | None:
-    """Why no period can be downdated."""
-    if problem.system.singular:
+def _obstacle(problem: Problem, method: str) -> str | None:
+    """Why the method cannot roll this model's windows."""
+    if method == "hyperbolic" and problem.system.singular:
         return "sigma is singular, and an exact observation cannot be downdated"
-    if problem.prior is not None:
+    if method == "hyperbolic" and problem.prior is not None:
         return "the prior moves with the window, and cannot be downdated"
-    return None
+    return _ROUTES[method].objection(problem.model.features)

@@ -10,6 +10,7 @@ from tvpdist.linalg.blas import add_scaled, carve, clear, dot, row
 from tvpdist.linalg.products import mirror, multiply
 from tvpdist.methods.dense.covariance.state import Basis
 from tvpdist.methods.dense.state import System
+from tvpdist.methods.time_step import growth_of
 
 
 def basis_of(R: Floats, system: System) -> Basis:
@@ -20,7 +21,7 @@ def basis_of(R: Floats, system: System) -> Basis:
     width = int(np.diff(groups).max()) if coupled else R.shape[1]
     basis = Basis(
         offsets, system.blocks, groups, R, np.zeros(R.shape), np.empty(size), np.zeros((size, width)),
-        np.empty(size), False,
+        np.empty(size), False, growth_of(system.step),
     )  # fmt: skip
     diagonal = _fill(basis, system.drift_root, spans, np.empty(width * width))
     return basis._replace(diagonal=True) if diagonal else basis
@@ -31,7 +32,7 @@ def plain_basis(offsets: Ints) -> Basis:
     widths, size = np.diff(offsets), int(offsets[-1])
     R = np.eye(widths.max())[np.arange(size) - np.repeat(offsets[:-1], widths)]
     blocks = np.array([0, len(widths)])
-    return Basis(offsets, blocks, offsets, R, R, np.ones(size), np.zeros_like(R), np.zeros(size), False)
+    return Basis(offsets, blocks, offsets, R, R, np.ones(size), np.zeros_like(R), np.zeros(size), False, 1.0)
 
 
 @routine()

@@ -134,7 +134,6 @@ def filter_periods(
     state: CovarianceState,
     columns: Ints,
     errors: ErrorCovariance,
-    forgetting: float,
     y: Floats,
     x: Floats,
     opening: bool,
@@ -155,7 +154,7 @@ def filter_periods(
             errors.precision[moved],
             0.0 if opening and t == 0 else 1.0,
         )
-        growth = 1.0 / forgetting if share else 1.0
+        growth = basis.growth if share else 1.0
         design = gains.design[slot]
         find_design(basis, y[t], x[t], design)
         if limit < math.inf:

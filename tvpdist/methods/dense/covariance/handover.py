@@ -32,26 +32,31 @@ def handed_over(state: SqrtState, system: System, columns: Ints) -> CovarianceSt
     """
     size, width = state.L.shape
     P, J = np.zeros((size, whole_vectors(width))), np.empty(size)
-    if system.forgetting < 1.0 and has_faded(state.R, system.offsets):
+    if too_faded(state.R, system):
         return None
     if not _square(state.L, system.offsets[system.blocks], LIMIT_AT_ENTRY, P, J):
         return None
     return entered(state.R.copy(), state.z.copy(), P, J, system, columns)
 
 
+def too_faded(R: Floats, system: System) -> bool:
+    """Whether forgetting has left some direction so faint that only the orthogonal steps can go on."""
+    return system.step.forgetting < 1.0 and has_faded(R, system.offsets)
+
+
 def entered(R: Floats, z: Floats, P: Floats, J: Floats, system: System, columns: Ints) -> CovarianceState:
-    forgets = system.forgetting < 1.0
-    ceiling = LIMIT * P[np.arange(len(P)), columns] if forgets else np.full(len(P), RANGE)
-    return CovarianceState(basis_of(R, system), z, P, J, ceiling)
+    basis = basis_of(R, system)
+    ceiling = LIMIT * P[np.arange(len(P)), columns] if basis.growth > 1.0 else np.full(len(P), RANGE)
+    return CovarianceState(basis, z, P, J, ceiling)
 
 
-def taken_back(state: CovarianceState, width: int, forgets: bool) -> SqrtState:
+def taken_back(state: CovarianceState, width: int) -> SqrtState:
     """The same state with a factor of `width` columns. The monitor has seen to it that P has one."""
     basis, L = state.basis, np.zeros((len(state.z), width))
     if not _factorise(state.P, basis.offsets[basis.blocks], L):
         no_factor()
     root = SqrtState(basis.R.copy(), state.z.copy(), L)
-    return rescaled(root, state.ceiling) if forgets else root
+    return rescaled(root, state.ceiling) if basis.growth > 1.0 else root
 
 
 def rescaled(rows: SqrtState, ceiling: Floats) -> SqrtState:

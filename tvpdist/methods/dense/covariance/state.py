@@ -24,6 +24,7 @@ class Basis(NamedTuple):
     Q: Floats  # the covariance of θ's steps, each group left-aligned
     steps: Floats  # the diagonal of Q
     diagonal: bool  # whether R and Q are both diagonal
+    growth: float  # what a period multiplies P by, before it adds Q
 
 
 class CovarianceState(NamedTuple):

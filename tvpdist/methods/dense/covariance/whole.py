@@ -33,9 +33,7 @@ from tvpdist.store.sink import ArrayStore, Bundle, MemoryArrayStore
 class LocalSteps:
     def __init__(self, orthogonal: LocalEngine) -> None:
         self.orthogonal, self.system, self.arrangement = orthogonal, orthogonal.system, orthogonal.arrangement
-        self._way_back = partial(
-            taken_back, width=self.arrangement.shape[2], forgets=self.system.forgetting < 1.0
-        )
+        self._way_back = partial(taken_back, width=self.arrangement.shape[2])
 
     def lacking(self, state: SqrtState) -> int:
         return lacking_periods(state.R, self.arrangement)
@@ -53,7 +51,7 @@ class LocalSteps:
 
     def leave(self, state: CovarianceState) -> SqrtState:
         root = self._way_back(state)
-        if self.system.forgetting == 1.0:
+        if state.basis.growth == 1.0:
             reweigh(root, state.J, error_deviations(self.system).repeat(self.arrangement.widths))
         return root
 
@@ -149,8 +147,7 @@ class LocalSteps:
         gains: Gains,
     ) -> int:
         errors = self.errors if sigmas is None else error_covariance(with_sigmas(self.system, sigmas))
-        columns, forgetting = self.arrangement.diagonal, self.system.forgetting
-        return filter_periods(state, columns, errors, forgetting, y, x, opening, LIMIT, paths, gains)
+        return filter_periods(state, self.arrangement.diagonal, errors, y, x, opening, LIMIT, paths, gains)
 
     @cached_property
     def errors(self) -> ErrorCovariance:

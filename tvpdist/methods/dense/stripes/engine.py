@@ -20,7 +20,8 @@ from tvpdist.methods.dense.state import SqrtState, System
 from tvpdist.methods.dense.stripes import merge, tasks
 from tvpdist.methods.dense.stripes.chains import Call, submit_chain
 from tvpdist.methods.dense.stripes.striping import Striping
-from tvpdist.methods.dense.system import Start, with_sigmas
+from tvpdist.methods.dense.system import Start, reversed_system, with_sigmas
+from tvpdist.methods.time_step import TimeStep, only_drifts, step_of_stripe
 from tvpdist.parallel.pools import Handle, Pool
 from tvpdist.store.sink import ArrayStore
 
@@ -75,23 +76,34 @@ class StripedEngine:
     ) -> tuple[Striped, Striped, Paths]:
         """Takes one period at a time."""
         self.pool.deal()
-        system, backward = with_sigmas(self.system, sigmas), self.drift(backward)
+        system, backward = with_sigmas(self.system, sigmas), self.drift_back(backward)
         state = self.merge(state, backward, system.singular)
         pending = self._estimates(state, x[0], paths)
         backward, _ = self._observe(backward, system, y, x, 0, drifts=False)
         _record(pending(), 0, paths)
         return state, backward, paths
 
-    def drift(self, state: Striped) -> Striped:
-        if (forgetting := self.system.forgetting) < 1.0:
-            faded = (
-                self.pool.submit(r, tasks.faded, state.stripes[r], state.offsets[own], forgetting)
-                for r, own in enumerate(self._ends())
-            )
-            return Striped(list(faded), state.offsets)
-        if not self._drifts:
-            return state
-        return Striped(self.add_noise(self._drifts, state.stripes, state.offsets), state.offsets)
+    def drift(self, state: Striped, step: TimeStep) -> Striped:
+        """The time update, in the direction of `step`."""
+        moves = not only_drifts(step)
+        if moves and not step.backward:
+            state = self._each_stripe(tasks.before_drifting, state, step)
+        if self._drifts:
+            state = Striped(self.add_noise(self._drifts, state.stripes, state.offsets), state.offsets)
+        if moves and step.backward:
+            state = self._each_stripe(tasks.after_drifting, state, step)
+        return state
+
+    def drift_back(self, state: Striped) -> Striped:
+        return self.drift(state, self.system.step._replace(backward=True))
+
+    def _each_stripe(self, task: Callable[..., SqrtState], state: Striped, step: TimeStep) -> Striped:
+        stripes = []
+        for r, own in enumerate(self._ends()):
+            offsets = state.offsets[own]
+            own_step = step_of_stripe(step, slice(offsets[0], offsets[-1]))
+            stripes.append(self.pool.submit(r, task, state.stripes[r], offsets, own_step))
+        return Striped(stripes, state.offsets)
 
     def add_noise(
         self, begin: Sequence[Any], sources: Sequence[Handle], offsets: Ints, arrivals: Sequence[Handle] = ()
@@ -170,6 +182,10 @@ class StripedEngine:
             stripes = self.add_noise([merge.with_spare] * self.count, stripes, offsets)
         return Striped(stripes, offsets), np.concatenate(innovations[::-1])
 
+    def reversed(self) -> "StripedEngine":
+        system = reversed_system(self.system)
+        return self if system is self.system else StripedEngine(self.pool, self.striping, system, None)
+
     def start(self) -> Striped:
         return self._starting(self.prior)
 
@@ -226,10 +242,10 @@ class StripedEngine:
             ]
         )
         del data
-        if drifts and self._drifts:
+        if drifts and self._drifts and only_drifts(system.step):
             stripes = self.add_noise(self._drifts, state.stripes, state.offsets, arrivals)
         else:
-            stripes = self._local(self.drift(state) if drifts else state, arrivals)
+            stripes = self._local(self.drift(state, system.step) if drifts else state, arrivals)
         try:
             return self._coupled(stripes, state.offsets, equations, np.isnan(y[t]), system.singular)
         except Contradiction as broken:

@@ -20,6 +20,7 @@ from tvpdist.methods.dense.setup import LONGEST_SWEEP, RESTART_BYTES, Setup
 from tvpdist.methods.dense.stripes.costs import striped_seconds
 from tvpdist.methods.dense.stripes.placement import covariance_striping, striped_engine
 from tvpdist.methods.dense.switching import SwitchingEngine
+from tvpdist.methods.features import COVARIANCE_STRIPES, STRIPES
 from tvpdist.methods.protocol import Job, Plan
 from tvpdist.parallel.executor import Resources
 
@@ -32,7 +33,8 @@ _LIVE_STATES = {"filter": 4, "smooth": 8}
 
 def plan_striped(problem: Problem, job: Job, resources: Resources, workers: int, allowed: int) -> Plan:
     """In covariance form, unless only the orthogonal one fits."""
-    if job.arithmetic == "auto":
+    STRIPES.require(problem.model.features)
+    if job.arithmetic == "auto" and COVARIANCE_STRIPES.takes(problem.model.features):
         with suppress(InputError):
             return _striped(problem, job, resources, workers, allowed)
     return _striped(problem, replace(job, arithmetic="orthogonal"), resources, workers, allowed)
@@ -82,14 +84,14 @@ def _worth_using(problem: Problem, job: Job, workers: int, allowed: int) -> int:
 
 
 def _seconds(problem: Problem, job: Job, workers: int) -> float:
-    if job.kind == "smooth" and problem.model.noise.forgetting is None and not _by_gains(problem, job):
+    if job.kind == "smooth" and problem.model.state_equation.reversible and not _by_gains(problem, job):
         job = replace(job, arithmetic="orthogonal")
     return job_seconds(problem.arrangement, problem.model, job, striped_seconds(problem.arrangement, workers))
 
 
 def _by_gains(problem: Problem, job: Job) -> bool:
     """Under a coupled drift the variances would need all of P N, which costs as much as merging states."""
-    return job.arithmetic == "auto" and not (job.se and problem.model.noise.drift_full is not None)
+    return job.arithmetic == "auto" and not (job.se and problem.model.state_equation.drift_full is not None)
 
 
 def _schedule(problem: Problem, job: Job, comfort: int, stride: int, seconds: float) -> tuple[Spacings, int]:
@@ -102,7 +104,7 @@ def _schedule(problem: Problem, job: Job, comfort: int, stride: int, seconds: fl
         return spacing(periods, leaf, min(max(budget // state, fewest), 2 * math.isqrt(periods) + 2))
 
     longest = max(1, min(periods, stride, int(3 * LONGEST_SWEEP / SMOOTHING_BY_GAINS / seconds)))
-    if problem.model.noise.forgetting is not None:
+    if not problem.model.state_equation.reversible:
         return Spacings(spaced(longest, comfort, _FEWEST_SNAPSHOTS)), 0
     if not _by_gains(problem, job):
         return Spacings(spaced(1, comfort, _FEWEST_SNAPSHOTS)), 0
@@ -116,5 +118,5 @@ def _coordinator_bytes(problem: Problem) -> int:
     """What the covariance form adds: Σ, the basis, the drift in it, and the diagonal blocks of P, N and V."""
     (size, regressors, _), count = problem.arrangement.shape, len(problem.arrangement.widths)
     return 8 * (
-        count**2 + 10 * size * regressors + 2 * size**2 * (problem.model.noise.drift_full is not None)
+        count**2 + 10 * size * regressors + 2 * size**2 * (problem.model.state_equation.drift_full is not None)
     )

@@ -14,7 +14,7 @@ from tvpdist.methods.dense.packing import pack, unpack
 from tvpdist.methods.dense.rows import drift_columns, estimate
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.system import Start, starting_state
-from tvpdist.methods.forgetting import forget
+from tvpdist.methods.time_step import TimeStep, after_drift, before_drift, step_of_stripe
 from tvpdist.store.sink import ArrayRef, ArrayStore
 
 NO_FLOOR = np.empty(0)
@@ -120,10 +120,19 @@ def start(prior: Start | None, offsets: Ints, shape: tuple[int, int, int]) -> Sq
     return starting_state(prior, offsets, offsets[:-1] - offsets[0], shape)
 
 
-def faded(stripe: SqrtState, offsets: Ints, forgetting: float) -> SqrtState:
-    R, z = stripe.R.copy(), stripe.z.copy()
-    forget(R, z, offsets.copy(), forgetting)
-    return SqrtState(R, z, stripe.L)
+def before_drifting(stripe: SqrtState, offsets: Ints, step: TimeStep) -> SqrtState:
+    # Only a transition changes L.
+    L = np.array(stripe.L, order="C") if len(step.transition) else stripe.L
+    moved = SqrtState(stripe.R.copy(), stripe.z.copy(), L)
+    changed = L if len(step.transition) else np.empty((0, 0))
+    before_drift(moved.R, moved.z, changed, offsets.copy(), step_of_stripe(step), np.empty(moved.R.shape[1]))
+    return moved
+
+
+def after_drifting(stripe: SqrtState, offsets: Ints, step: TimeStep) -> SqrtState:
+    R = stripe.R.copy()
+    after_drift(R, offsets.copy(), step_of_stripe(step))
+    return stripe._replace(R=R)
 
 
 def estimates(stripe: SqrtState, offsets: Ints, x: Floats, se: bool) -> tuple[Floats, Floats, Floats]:

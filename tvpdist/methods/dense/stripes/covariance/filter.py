@@ -48,8 +48,9 @@ class StripeReport(NamedTuple):
 class StripedFilter:
     """Takes a state on by some periods. `state` is then the new one."""
 
-    def __init__(self, rows: BlockRows, state: StripedCovariance, forgetting: float) -> None:
-        self.rows, self.forgetting, self.drifts = rows, forgetting, state.drifts
+    def __init__(self, rows: BlockRows, state: StripedCovariance) -> None:
+        self.rows = rows
+        self.drifts = state.drifts
         own = state.own
         self.own, self.stripes = own._replace(z=own.z.copy(), P=own.P.copy(), J=own.J.copy()), state.stripes
         #: Of the latest period, which neither `stripes` nor `own` has taken in yet.
@@ -93,7 +94,8 @@ class StripedFilter:
     def _period(
         self, y: Floats, x: Floats, t: int, share: float, sigma: Floats, precision: Floats, paths: Paths
     ) -> StripedGain | None:
-        rows, own, growth = self.rows, self.own, 1.0 / self.forgetting if share else 1.0
+        rows, own = self.rows, self.own
+        growth = own.basis.growth if share else 1.0
         predicted = updated(rows, self.stripes, self.W, -1.0, self.drifts, growth, share)
         design = np.empty(x.shape[1])
         coordinator.period_design(own.basis, y[t], x[t], design)

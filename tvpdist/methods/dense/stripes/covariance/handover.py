@@ -15,8 +15,7 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg.blas import gemm
 from tvpdist.linalg.cholesky import from_root, upper_root
 from tvpdist.linalg.products import mirror
-from tvpdist.methods.dense.covariance.handover import entered, no_factor, rescaled
-from tvpdist.methods.dense.covariance.monitor import has_faded
+from tvpdist.methods.dense.covariance.handover import entered, no_factor, rescaled, too_faded
 from tvpdist.methods.dense.covariance.renewal import error_deviations, renew, reweigh
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.stripes.chains import Call, call
@@ -55,7 +54,7 @@ def stripes_handed_over(engine: StripedEngine, rows: BlockRows, state: Striped) 
     """As `handed_over`."""
     pool, L, lows, known = engine.pool, state.stripes, state.offsets[engine.cuts], outline(engine, state)
 
-    if engine.system.forgetting < 1.0 and has_faded(known.R, rows.offsets):
+    if too_faded(known.R, engine.system):
         return None
 
     def product(r: int, first: Call, step: Step, *last: Call) -> Handle:
@@ -97,7 +96,7 @@ def stripes_taken_back(engine: StripedEngine, rows: BlockRows, state: StripedCov
             last = [call(_factorised, own)] if group.start == r + 1 else []
             L[r] = engine.chain(r, *first, *sweep(over_transpose, L, lows, group), *last)
             first = [call(deepcopy, L[r])]
-    if engine.system.forgetting < 1.0:
+    if state.own.basis.growth > 1.0:
         ceilings = np.split(state.own.ceiling, lows[1:-1])
         L = [engine.chain(r, call(copied, L[r]), call(rescaled, ceilings[r])) for r in range(engine.count)]
     return Striped(L, rows.offsets)

@@ -54,7 +54,7 @@ class StripedSteps:
 
     def leave(self, state: StripedCovariance) -> Striped:
         root = stripes_taken_back(self.orthogonal, self.rows, state)
-        return root if self.system.forgetting < 1.0 else stripes_reweighed(self.orthogonal, root, state.own.J)
+        return root if state.own.basis.growth > 1.0 else stripes_reweighed(self.orthogonal, root, state.own.J)
 
     def copy(self, state: StripedCovariance) -> StripedCovariance:
         return state
@@ -63,8 +63,8 @@ class StripedSteps:
         """A state is kept in memory only if the coordinator has room for it whole."""
         if not isinstance(array_store, MemoryArrayStore):
             return self.orthogonal.save(stripes_taken_back(self.orthogonal, self.rows, state), array_store)
-        stripes, forgets = self.rows.pool.gather(state.stripes), self.system.forgetting < 1.0
-        return deferred(self.arrangement, partial(_whole_root, state.own, stripes, forgets))
+        stripes = self.rows.pool.gather(state.stripes)
+        return deferred(self.arrangement, partial(_whole_root, state.own, stripes))
 
     def filter(
         self,
@@ -77,7 +77,7 @@ class StripedSteps:
         gains: list[StripedGain] | None = None,
     ) -> tuple[StripedCovariance, Paths, int]:
         errors = self.errors if sigmas is None else error_covariance(with_sigmas(self.system, sigmas))
-        running = StripedFilter(self.rows, state, self.system.forgetting)
+        running = StripedFilter(self.rows, state)
         del state
         taken = running.run(y, x, opening, errors, paths, gains)
         return running.state, paths, taken
@@ -102,7 +102,7 @@ class StripedSteps:
         adjoint = later if isinstance(later, StripedAdjoint) else self._final(state, bool(paths.bse.shape[1]))
         if isinstance(later, Striped):
             engine, filtered = self.orthogonal, stripes_taken_back(self.orthogonal, self.rows, state)
-            join_stripes(engine, self.rows, adjoint, filtered, engine.merge(filtered, engine.drift(later)))
+            join_stripes(engine, self.rows, adjoint, filtered, engine.merge(filtered, engine.drift_back(later)))
             del filtered
         first = smooth_stripes(self.rows, state, gains, x, adjoint, paths)
         return Swept(state if later is None else None, taken, None if first else adjoint, first, paths)
@@ -119,9 +119,9 @@ class StripedSteps:
         return StripedAdjoint(final_adjoint(state.own, np.zeros(size, np.int64), se), N)
 
 
-def _whole_root(own: CovarianceState, stripes: list[CovarianceStripe], forgets: bool) -> SqrtState:
+def _whole_root(own: CovarianceState, stripes: list[CovarianceStripe]) -> SqrtState:
     P = np.zeros((len(own.z), len(own.z)))
     for stripe in stripes:
         low = len(P) - stripe.P.shape[1]
         P[low : low + len(stripe.P), low:] = stripe.P
-    return taken_back(own._replace(P=P), len(P), forgets)
+    return taken_back(own._replace(P=P), len(P))
