@@ -119,7 +119,9 @@ def test_shuffling_relative_drifts_changes_nothing(seed):
     s, model, variances = shuffler(seed), TVPSUR(Y, X), np.diag(SIGMA)[:, None]
     cases = [(s(SIGMA), 0.1, np.full((3, 3), 0.1)), *((s(SIGMA), s(form), own) for form, own in FORMS)]
     for sigma, ratios, expected in [*cases, (SIGMA.to_numpy(), s(EACH["v"]), FORMS[-1][1])]:
-        blocks = checked(model._placed(Noise.relative(sigma, ratios)), model._panel.layout, 14).drift_blocks
+        blocks = checked(
+            model._placed(Noise.relative(sigma, ratios)), model._panel.layout, 14
+        ).state_equation.drift_blocks
         assert_close(blocks.sum(axis=1), np.ravel(variances * expected))
 
 

@@ -35,13 +35,13 @@ def test_every_form_of_drift_also_through_a_file(drift, rows, tmp_path):
     Noise(SIGMA, drift).save(tmp_path / "noise.json")
     for noise in (Noise(SIGMA, drift), Noise.load(tmp_path / "noise.json")):
         found = checked(noise, LAYOUT, 5)
-        np.testing.assert_array_equal(found.drift_blocks, rows)
-        assert found.drift_full is None
+        np.testing.assert_array_equal(found.state_equation.drift_blocks, rows)
+        assert found.state_equation.drift_full is None
 
 
 def test_drift_that_couples_equations_is_kept_whole():
     drift = np.outer([1.0, 0.0, 2.0], [1.0, 0.0, 2.0])
-    np.testing.assert_array_equal(checked(Noise(SIGMA, drift), LAYOUT, 5).drift_full, drift)
+    np.testing.assert_array_equal(checked(Noise(SIGMA, drift), LAYOUT, 5).state_equation.drift_full, drift)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,9 @@ def test_drift_that_couples_equations_is_kept_whole():
 )
 def test_relative(ratios, rows, tmp_path):
     Noise.relative(SIGMA, ratios).save(tmp_path / "noise.json")
-    np.testing.assert_allclose(checked(Noise.load(tmp_path / "noise.json"), LAYOUT, 5).drift_blocks, rows)
+    np.testing.assert_allclose(
+        checked(Noise.load(tmp_path / "noise.json"), LAYOUT, 5).state_equation.drift_blocks, rows
+    )
 
 
 @pytest.mark.parametrize("units", [(1, 1), (1e-9, 1e9)])
@@ -136,7 +138,7 @@ def test_a_files_names_are_matched_to_the_models(drift, tmp_path):
     noise = Noise.load(tmp_path / "noise.json")
     found = checked(noise, LAYOUT, 5)
     np.testing.assert_array_equal(found.sigma, SIGMA)
-    np.testing.assert_array_equal(found.drift_blocks, [[2, 0], [0, 3], [4, 0]])
+    np.testing.assert_array_equal(found.state_equation.drift_blocks, [[2, 0], [0, 3], [4, 0]])
     with pytest.raises(InputError, match="no regressor of equation 'a' called 'v'"):
         checked(noise, Layout(["a"], [["const", "v"]]), 5)
     unlabelled = Layout(range(3), [["x0"], ["x0"], ["x0", "x1"]])

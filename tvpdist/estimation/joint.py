@@ -25,7 +25,7 @@ _DEGENERATE = 1e-6
 
 
 class Maximum(NamedTuple):
-    """In the user's units. `drift` is laid out as `Covariances.drift_blocks`."""
+    """In the user's units. `drift` is laid out as `StateEquation.drift_blocks`."""
 
     sigma: Floats
     drift: Floats

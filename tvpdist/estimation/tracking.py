@@ -138,7 +138,7 @@ class Tracker:
         level = error_variances(own.sigma)
         if start is None or not (level > 0).all():
             raise InputError("a noise whose errors' covariance moves needs a start and variances above zero")
-        filters = OwnFilters(layout, dynamics, level, own.drift_blocks, start)
+        filters = OwnFilters(layout, dynamics, level, own.state_equation.drift_blocks, start)
         moments = _correlations(covariances) if dynamics.correlation_decay < 1 else None
         return cls(filters, covariances, filters.first(), moments)
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from tvpdist.errors import InputError
+from tvpdist.linalg.roots import block_roots, upper_roots
 from tvpdist.methods.dense import method as dense
 from tvpdist.methods.dense.costs import least_seconds
 from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.factor import method as factor
 from tvpdist.methods.features import no_route
-from tvpdist.methods.forgetting import check_exact_prior
 from tvpdist.methods.protocol import Job, Method, Model, Plan, Posterior
 from tvpdist.methods.window import method as window
 from tvpdist.panel.layout import Layout
@@ -17,6 +19,8 @@ from tvpdist.store.sink import Bundle, Checkpoint
 
 #: The more specialised first.
 METHODS: tuple[Method, ...] = (factor, window, dense)
+#: Rounding errors in a standard deviation may grow by the inverse of this, and stay below 1e-8.
+_LEAST_FADING = 1e-8
 
 
 def choose(model: Model, job: Job, resources: Resources, begun: str | None = None) -> tuple[Method, Plan]:
@@ -26,7 +30,7 @@ def choose(model: Model, job: Job, resources: Resources, begun: str | None = Non
     """
     if job.kind == "rolling":
         window.check_window(model, job)
-    check_exact_prior(model)
+    _check_exact_prior(model)
     plans, refusals, named = [], [], job.method != "auto"
     for method in able_methods(model, job, (window, factor) if named else METHODS):
         try:
@@ -54,6 +58,25 @@ def able_methods(model: Model, job: Job, methods: Sequence[Method] = METHODS) ->
     return able
 
 
+def _check_exact_prior(model: Model) -> None:
+    """Forgetting would inflate the rounding error of a variance of zero until the coefficient came loose."""
+    prior = model.prior
+    forgetting = model.state_equation.forgetting
+    if prior is None or forgetting ** (len(model.panel) / 2) > _LEAST_FADING:
+        return
+    layout = model.panel.layout
+    if prior.full is None:
+        places = np.arange(len(prior.mean)) - np.repeat(layout.offsets[:-1], layout.widths)
+        pivots = block_roots(prior.blocks, layout.offsets)[np.arange(len(places)), places]
+    else:
+        pivots = upper_roots(prior.full[None])[0].diagonal()
+    if not pivots.all():
+        raise InputError(
+            f"with forgetting {forgetting:g}, a prior variance of zero does not hold for "
+            f"{len(model.panel):,} periods; subtract the known terms from y, or give the prior some variance"
+        )
+
+
 def own_checkpoint(method: Method, checkpoint: Checkpoint | None) -> Checkpoint | None:
     return checkpoint if checkpoint is not None and checkpoint.algorithm in method.ALGORITHMS else None
 
@@ -63,10 +86,8 @@ def posterior_at(
 ) -> Posterior:
     """β in the period at position `at`, from the method that wrote `checkpoint` or else one that suits."""
     writers = [method for method in METHODS if own_checkpoint(method, checkpoint)]
-    if writers and writers[0].ROUTE.takes(model.features):
-        method = writers[0]
-    else:
-        method = able_methods(model, job)[0]
+    method = writers[0] if writers else able_methods(model, job)[0]
+    method.ROUTE.require(model.features)
     return method.posterior_at(model, job, at, resources, own_checkpoint(method, checkpoint))
 
 

@@ -14,20 +14,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.errors import InputError
 from tvpdist.linalg._jit.compiled import inlined, routine
-from tvpdist.linalg.roots import block_roots, upper_roots
 
 if TYPE_CHECKING:
-    from tvpdist.methods.protocol import Model
     from tvpdist.noise import StateEquation
 
 # A direction that no data renew fades without end: its variance would overflow if a regressor stays
 # zero, and its pivot would sink into rounding error if two stay collinear. It stops at these pivots,
 # absolute and as a share of the column's norm, where it has long ceased to matter to the others.
 LEAST_PIVOT, LEAST_SHARE = 1e-120, 1e-10
-#: Rounding errors in a standard deviation may grow by the inverse of this, and stay below 1e-8.
-_LEAST_FADING = 1e-8
 
 
 class Smoothed(NamedTuple):
@@ -65,25 +60,6 @@ def mixture(equation: "StateEquation", periods: range, negligible: float) -> Ite
         yield t, smoothing_weights(equation, lag, last)
         if last:
             return
-
-
-def check_exact_prior(model: "Model") -> None:
-    """Forgetting would inflate the rounding error of a variance of zero until the coefficient came loose."""
-    prior = model.prior
-    forgetting = model.state_equation.forgetting
-    if prior is None or forgetting ** (len(model.panel) / 2) > _LEAST_FADING:
-        return
-    layout = model.panel.layout
-    if prior.full is None:
-        places = np.arange(len(prior.mean)) - np.repeat(layout.offsets[:-1], layout.widths)
-        pivots = block_roots(prior.blocks, layout.offsets)[np.arange(len(places)), places]
-    else:
-        pivots = upper_roots(prior.full[None])[0].diagonal()
-    if not pivots.all():
-        raise InputError(
-            f"with forgetting {forgetting:g}, a prior variance of zero does not hold for "
-            f"{len(model.panel):,} periods; subtract the known terms from y, or give the prior some variance"
-        )
 
 
 @inlined

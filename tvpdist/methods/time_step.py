@@ -8,7 +8,7 @@ singular. So the rows are multiplied by the triangle M = R F R⁻¹ as well, whi
 Backward, rows about the next period's coefficients take its drift, and then R becomes R F.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, inlined, matrix, routine
 from tvpdist.linalg.blas import add_scaled, dot, rescale, row
 from tvpdist.methods.forgetting import LEAST_PIVOT, forget
-from tvpdist.noise import StateEquation
+
+if TYPE_CHECKING:
+    from tvpdist.noise import StateEquation
 
 
 class TimeStep(NamedTuple):
@@ -27,7 +29,7 @@ class TimeStep(NamedTuple):
     backward: bool
 
 
-def time_step(equation: StateEquation, order: Ints | None = None) -> TimeStep:
+def time_step(equation: "StateEquation", order: Ints | None = None) -> TimeStep:
     """`order` has the coefficients in the kernels' order, if that is not the user's."""
     transition = equation.transition
     if transition is None:
@@ -120,7 +122,9 @@ def before_drift(R: Floats, z: Floats, L: Floats, offsets: Ints, step: TimeStep,
         for i in range(len(offsets) - 1):
             low = offsets[i] - offsets[0]
             high = offsets[i + 1] - offsets[0]
-            move_forward(R[low:high, :], z[low:high], L[low:high, low:], step.transition[low:high, :], scratch)
+            move_forward(
+                R[low:high, :], z[low:high], L[low:high, low:], step.transition[low:high, :], scratch
+            )
 
 
 @routine()

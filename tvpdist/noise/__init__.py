@@ -6,8 +6,10 @@ from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.given import Noise, changed, noise_of, record_of, with_scale
 from tvpdist.noise.placing import extended, on_periods
 from tvpdist.noise.record import NoiseRecord
+from tvpdist.noise.state_equation import StateEquation
 
 __all__ = [
+    "StateEquation",
     "Covariances",
     "Estimation",
     "FactorCovariance",

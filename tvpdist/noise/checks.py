@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tvpdist.arrays import Floats
+from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.forms import Blocks, by_equation, read_blocks
@@ -14,6 +14,7 @@ from tvpdist.noise.labelling import labelled
 from tvpdist.noise.matrices import check_finite, check_variances, covariances, numbers
 from tvpdist.noise.names import blocks_in_order
 from tvpdist.noise.placing import drift_in_order, scale_in_order, sigma_in_order
+from tvpdist.noise.state_equation import StateEquation, covariance_root
 
 if TYPE_CHECKING:
     from tvpdist.panel.layout import Layout
@@ -25,14 +26,9 @@ class Covariances:
 
     #: (G, G), G variances, or factors.
     sigma: Floats | FactorCovariance
-    #: (K, kmax): equation i's drift covariance is [offsets[i]:offsets[i + 1], :k_i].
-    drift_blocks: Floats
-    #: (K, K), only if the drift couples equations.
-    drift_full: Floats | None = None
+    state_equation: StateEquation
     #: (T, G) multipliers of the errors' standard deviations.
     scale: Floats | None = None
-    #: λ in (0, 1), in place of the drift, which is then zero: P[t+1|t] = P[t|t] / λ.
-    forgetting: float | None = None
     #: (T, G, G): each period's positive definite Σ, before `scale`. `sigma` then holds after the sample.
     sigma_path: Floats | None = None
 
@@ -48,6 +44,21 @@ class Prior:
     mean: Floats
     blocks: Floats
     full: Floats | None = None
+    #: (K, m): the root of a part that the equations share, which adds to the covariance.
+    common: Floats | None = None
+
+    def select(self, columns: slice | Ints, widest: int) -> "Prior":
+        """Of these coefficients. Their blocks keep `widest` columns."""
+        return Prior(
+            self.mean[columns],
+            self.blocks[columns, :widest],
+            None if self.full is None else self.full[columns][:, columns],
+            None if self.common is None else self.common[columns],
+        )
+
+    def root(self, offsets: Ints) -> Any:
+        """S with S Sᵀ the covariance; see `covariance_root`."""
+        return covariance_root(self.blocks, self.full, self.common, offsets)
 
 
 def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
@@ -77,8 +88,8 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
         if scale.shape not in (shape, shape[:1]):
             raise InputError(f"scale must have shape {shape} or {shape[:1]}; got shape {scale.shape}")
         scale = np.broadcast_to(scale[:, None] if scale.ndim == 1 else scale, shape)
-    forgetting = None if noise.forgetting == 1 else noise.forgetting
-    return Covariances(sigma, *by_equation(drift, layout, "drift"), scale, forgetting)
+    equation = StateEquation(layout.offsets, *by_equation(drift, layout, "drift"), noise.forgetting or 1.0)
+    return Covariances(sigma, equation, scale)
 
 
 def checked_prior(prior: Any, layout: "Layout") -> Prior | None:

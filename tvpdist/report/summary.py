@@ -74,10 +74,10 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
 
 
 def _fit(run: "Run") -> list[tuple[str, str]]:
-    record, noise = run.noise.estimation, run.model.noise
+    record, equation = run.noise.estimation, run.model.state_equation
     scaled = "" if run.noise.scale is None else "; errors scaled period by period"
-    if noise.forgetting is not None and record is None:
-        scaled += f"; forgetting {noise.forgetting:g} in place of drift"
+    if equation.forgetting < 1.0 and record is None:
+        scaled += f"; forgetting {equation.forgetting:g} in place of drift"
     likelihood = f"llf {run.llf:.4f}"
     if record is None:
         sigma = "diagonal sigma" if len(np.shape(noise.sigma)) == 1 else "full sigma"
@@ -147,12 +147,12 @@ def _coefficients(run: "Run") -> TextTable:
 def _each_path(run: "Run") -> TextTable:
     layout, params, bse = run.panel.layout, run.read("params"), run.read("bse", slice(-1, None))[0]
     places = np.arange(len(bse)) - np.repeat(layout.offsets[:-1], layout.widths)
-    steps = np.sqrt(run.model.noise.drift_blocks[np.arange(len(bse)), places])
+    steps = np.sqrt(run.model.state_equation.drift_blocks[np.arange(len(bse)), places])
     numbers = np.column_stack([params[-1], bse, np.fmin.reduce(params), np.fmax.reduce(params), steps])
     rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]
     for (equation, regressor), values in zip(layout.columns, numbers, strict=True):
         rows.append([short(equation), short(regressor, 18), *map(number, values)])
-    if run.model.noise.forgetting is not None:
+    if run.model.state_equation.forgetting < 1.0:
         rows = [row[:-1] for row in rows]
     return TextTable(f"Coefficients at {short(time_text(run.time[-1]), 32)}, and over time", rows, names=2)
 

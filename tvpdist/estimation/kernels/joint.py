@@ -1,7 +1,7 @@
 """The derivatives of a system's deviance, from the way back of the covariance form.
 
 The filter runs on d sets of data: one for each direction in which the first coefficients are unknown, and
-last y. A block-diagonal matrix is laid out as `Covariances.drift_blocks`.
+last y. A block-diagonal matrix is laid out as `StateEquation.drift_blocks`.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,6 @@
-"""The whole smoothed state under forgetting, which mixes the filtered states of that period and later ones."""
+"""The whole smoothed state under forgetting, a mixture of that period's filtered state and later ones."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -6,15 +8,17 @@ from tvpdist.linalg._jit.compiled import routine
 from tvpdist.linalg.blas import add_scaled, assign_matrix, carve, dot, rescale, row
 from tvpdist.linalg.givens import solve, solve_rows
 from tvpdist.methods.dense.operations import add_noise, block_of, workspace
-from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.state import SqrtState, System, Workspace, rows_of
-from tvpdist.methods.dense.switching import Switched, SwitchingEngine
 from tvpdist.methods.forgetting import Weights, mixture
+
+if TYPE_CHECKING:
+    from tvpdist.methods.dense.problem import Problem
+    from tvpdist.methods.dense.switching import Switched, SwitchingEngine
 
 _NEGLIGIBLE_WEIGHT = 1e-30
 
 
-def mixed(problem: Problem, engine: SwitchingEngine, filtered: Switched, at: int) -> SqrtState:
+def mixed(problem: "Problem", engine: "SwitchingEngine", filtered: "Switched", at: int) -> SqrtState:
     """The smoothed state of period `at`, from its `filtered` state."""
     _, regressors, width = problem.arrangement.shape
     work = workspace(width, 1, regressors)

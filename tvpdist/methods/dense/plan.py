@@ -88,7 +88,9 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     schedule, sweep = Spacings(Spacing(1, 2, 0)), 0
     if merges:
         gains = auto and SMOOTHER_BY_GAINS.takes(problem.model.features)
-        schedule, sweep = _merging(arrangement, periods, in_hand // stride, comfort, gains, bool(resources.memory))
+        schedule, sweep = _merging(
+            arrangement, periods, in_hand // stride, comfort, gains, bool(resources.memory)
+        )
     elif job.kind == "smooth":
         leaf = min(periods, stride, int(3 * LONGEST_SWEEP / period_seconds(arrangement)) + 1)
         schedule = Spacings(spacing(periods, leaf, comfort // state))

@@ -3,8 +3,9 @@
 The filter's recursion runs on its error b - β, which needs only the simulated steps and errors, in a basis
 θ = R β in which each regression's rows have unit length on average.
 
-With no prior, P starts at I, and K more samples carry the effect of the unknown start (`covariance.augmented`).
-In place of the form's monitor, the user's own y is one more sample: if its means are not the job's own, digits were lost.
+With no prior, P starts at I, and K more samples carry the effect of the unknown start, as
+`covariance.augmented` describes. In place of the form's monitor, the user's own y is one more sample: if its
+means are not the job's own, digits were lost.
 """
 
 from typing import Any
@@ -76,7 +77,9 @@ def smoothing_errors(simulation: Simulation, kept: Ints, means: Floats, spare: i
         u[:, np.isnan(y[t])] = 0.0
         now = slice(t, t + 1)
         gains = gains_for(1, count, size, count, size)
-        if not augmented.run(y[now], design[now], sigmas[now] if len(sigmas) > 1 else sigmas, u[None], gains, paths):
+        if not augmented.run(
+            y[now], design[now], sigmas[now] if len(sigmas) > 1 else sigmas, u[None], gains, paths
+        ):
             return False
         if moments is not None:
             moments += u[draws + 1 :] @ u.T

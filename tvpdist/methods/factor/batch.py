@@ -92,7 +92,9 @@ class RegressionBatch:
     def reversed(self) -> "RegressionBatch":
         """The batch that the opposite filter sees."""
         step = self.step._replace(backward=not self.step.backward)
-        return replace(self.during(slice(None, None, -1)), step=step, start=self.opposite, opposite=self.start)
+        return replace(
+            self.during(slice(None, None, -1)), step=step, start=self.opposite, opposite=self.start
+        )
 
     def sweep(self) -> Sweep:
         (count, periods, k), (start, drifts) = self.x.shape, self.start

@@ -15,12 +15,12 @@ from scipy.linalg import blas, lapack, rq
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.methods.factor import maps as kernels
-from tvpdist.methods.time_step import TimeStep
 from tvpdist.methods.factor.batch import RegressionBatch, growth
 from tvpdist.methods.factor.buffers import Buffers
 from tvpdist.methods.factor.compression import Compression, allowance, compress, spectrum
 from tvpdist.methods.factor.near_exact import NearExact, Pinned
 from tvpdist.methods.factor.schedule import FactorStep
+from tvpdist.methods.time_step import TimeStep
 
 
 class Moments:

@@ -1,6 +1,5 @@
 """A model cut into partitions of its regressions, and the task that one of them does in a round trip."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -10,7 +9,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.memory import require
-from tvpdist.methods.factor.batch import longest_stretch, Data, RegressionBatch, batch_bytes, batches
+from tvpdist.methods.factor.batch import Data, RegressionBatch, batch_bytes, batches, longest_stretch
 from tvpdist.methods.factor.coupled import Solution
 from tvpdist.methods.factor.finishing import finish
 from tvpdist.methods.factor.holdings import StoredRows

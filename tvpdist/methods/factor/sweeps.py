@@ -38,7 +38,9 @@ def _add_drift(design: Floats, drift_root: Floats, rows: Floats, left: int) -> N
 
 
 @inlined
-def _move(design: Floats, drift_root: Floats, F: Floats, backward: bool, rows: Floats, left: int, scratch: Floats) -> None:
+def _move(
+    design: Floats, drift_root: Floats, F: Floats, backward: bool, rows: Floats, left: int, scratch: Floats
+) -> None:
     """The time step of a state's `rows`, whose drift goes to the columns from `left` on.
 
     F is empty for a random walk. `scratch` has 2k numbers.

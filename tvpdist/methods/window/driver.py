@@ -15,8 +15,8 @@ import numpy as np
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.records import Paths
 from tvpdist.methods.protocol import Model, Notes
-from tvpdist.methods.window.costs import Choice, rebuild_seconds, roll_seconds
 from tvpdist.methods.window.checkpoint import ALGORITHM, window_checkpoint
+from tvpdist.methods.window.costs import Choice, rebuild_seconds, roll_seconds
 from tvpdist.methods.window.recursions import RECURSIONS
 from tvpdist.parallel.executor import Executor
 from tvpdist.parallel.partition import even_cuts

@@ -13,7 +13,13 @@ from scipy import linalg
 from tvpdist.arrays import Floats
 from tvpdist.methods.dense.covariance.filter import filter_periods
 from tvpdist.methods.dense.covariance.means import filter_means
-from tvpdist.methods.dense.covariance.state import Basis, CovarianceState, ErrorCovariance, Gains, whole_vectors
+from tvpdist.methods.dense.covariance.state import (
+    Basis,
+    CovarianceState,
+    ErrorCovariance,
+    Gains,
+    whole_vectors,
+)
 from tvpdist.methods.dense.records import Paths
 
 #: Information below this share of the largest is rounding error.
@@ -28,7 +34,9 @@ class AugmentedFilter:
         self.means = means
         self.opening = True
         unused = np.zeros(size)
-        self._state = CovarianceState(basis, np.zeros(size), np.zeros((size, whole_vectors(size))), unused, unused)
+        self._state = CovarianceState(
+            basis, np.zeros(size), np.zeros((size, whole_vectors(size))), unused, unused
+        )
         #: (K, K), for the caller to fill with the start's covariance.
         self.P = self._state.P[:, :size]
 

@@ -118,5 +118,7 @@ def _coordinator_bytes(problem: Problem) -> int:
     """What the covariance form adds: Σ, the basis, the drift in it, and the diagonal blocks of P, N and V."""
     (size, regressors, _), count = problem.arrangement.shape, len(problem.arrangement.widths)
     return 8 * (
-        count**2 + 10 * size * regressors + 2 * size**2 * (problem.model.state_equation.drift_full is not None)
+        count**2
+        + 10 * size * regressors
+        + 2 * size**2 * (problem.model.state_equation.drift_full is not None)
     )

@@ -102,7 +102,9 @@ class StripedSteps:
         adjoint = later if isinstance(later, StripedAdjoint) else self._final(state, bool(paths.bse.shape[1]))
         if isinstance(later, Striped):
             engine, filtered = self.orthogonal, stripes_taken_back(self.orthogonal, self.rows, state)
-            join_stripes(engine, self.rows, adjoint, filtered, engine.merge(filtered, engine.drift_back(later)))
+            join_stripes(
+                engine, self.rows, adjoint, filtered, engine.merge(filtered, engine.drift_back(later))
+            )
             del filtered
         first = smooth_stripes(self.rows, state, gains, x, adjoint, paths)
         return Swept(state if later is None else None, taken, None if first else adjoint, first, paths)
