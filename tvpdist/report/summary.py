@@ -74,7 +74,8 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
 
 
 def _fit(run: "Run") -> list[tuple[str, str]]:
-    record, equation = run.noise.estimation, run.model.state_equation
+    record, noise = run.noise.estimation, run.model.noise
+    equation = noise.state_equation
     scaled = "" if run.noise.scale is None else "; errors scaled period by period"
     if equation.forgetting < 1.0 and record is None:
         scaled += f"; forgetting {equation.forgetting:g} in place of drift"
