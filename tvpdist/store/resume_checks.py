@@ -8,7 +8,6 @@ import numpy as np
 
 from tvpdist.errors import InputError, StoreError
 from tvpdist.noise import (
-    Covariances,
     FactorCovariance,
     Noise,
     Prior,
@@ -22,6 +21,9 @@ from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import comparable
 from tvpdist.store.run import RunFolder
 from tvpdist.store.tiles import difference
+
+#: The parts that users know by another name than the first word of ours.
+_PART_NAMES = {"common_drift": "common drift", "transition": "persistence"}
 
 
 def refusal(run: RunFolder, what: str) -> StoreError:
@@ -62,9 +64,10 @@ def require_same_noise(run: RunFolder, panel: Panel, stored: Noise, given: Noise
 def other_part(panel: Panel, one: Noise, other: Noise) -> str | None:
     """The first part in which two noises differ for this panel, if there is one."""
     first, second = (checked(noise, panel.layout, len(panel)) for noise in (one, other))
-    for field in fields(first):
-        if not same_numbers(getattr(first, field.name), getattr(second, field.name)):
-            return field.name.partition("_")[0]
+    for own, given in ((first, second), (first.state_equation, second.state_equation)):
+        for name in (field.name for field in fields(own) if field.name != "state_equation"):
+            if not same_numbers(getattr(own, name), getattr(given, name)):
+                return _PART_NAMES.get(name, name.partition("_")[0])
     if not same_numbers(*(checked_start(noise, panel.layout) for noise in (one, other))):
         return "start"
     ours, theirs = map(record_of, (one, other))
@@ -87,11 +90,11 @@ def require_same_estimation(run: RunFolder, settings: Mapping[str, Any]) -> None
 
 def same_numbers(one: Any, other: Any) -> bool:
     """Compare arrays, None, or objects made of these."""
-    if isinstance(one, Covariances | FactorCovariance | Prior) and type(one) is type(other):
+    if isinstance(one, FactorCovariance | Prior) and type(one) is type(other):
         return all(same_numbers(value, getattr(other, name)) for name, value in vars(one).items())
     if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
         return np.array_equal(one, other, equal_nan=True)
-    return isinstance(one, float | None) and type(one) is type(other) and one == other
+    return isinstance(one, float | bool | None) and type(one) is type(other) and one == other
 
 
 def _changes(stored: Mapping[str, Any], given: Mapping[str, Any]) -> str:
