@@ -74,3 +74,20 @@ def test_kernels_run_where_nothing_can_be_written(install):
     make_read_only(install)
     (install.parent / "home").touch()
     assert run(install) == (9.0, 1)
+
+
+@pytest.mark.parametrize("home_is_writable", [True, False])
+def test_what_was_compiled_into_an_image_is_used_once_that_is_read_only(install, home_is_writable):
+    """Root may write anywhere, so the test by which Numba tries a folder is made to fail."""
+    assert run(install) == (9.0, 1)
+    denied = "__pycache__" if home_is_writable else ""
+    (install / "sitecustomize.py").write_text(
+        "import tempfile\n"
+        "allowed = tempfile.TemporaryFile\n"
+        "def refusing(*arguments, **options):\n"
+        f"    if options.get('dir') and {denied!r} in str(options['dir']):\n"
+        "        raise OSError(30, 'Read-only file system')\n"
+        "    return allowed(*arguments, **options)\n"
+        "tempfile.TemporaryFile = refusing\n"
+    )
+    assert run(install, PYTHONPATH=os.pathsep.join([str(install), *sys.path])) == (9.0, 0)

@@ -5,6 +5,7 @@ each file is named by all that its code depends on, so any processors and instal
 """
 
 import hashlib
+import inspect
 import logging
 import multiprocessing
 import os
@@ -20,7 +21,7 @@ from typing import Any
 
 import numba
 from numba.core import codegen, config
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.serialize import dumps
 
 _FEATURES = vars(config)["CPU_FEATURES"]
@@ -29,13 +30,13 @@ _WIDE = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else
 LANES = {"4": 4, "8": 8}.get(os.environ.get("TVPDIST_SIMD_LANES", ""), 8 if _WIDE else 4)
 #: For the symbol of each routine that others link to, what loads or compiles it.
 LINKED: dict[str, Callable[[], Any]] = {}
+#: Numba's folders beside the source and in the user's cache. Their classes' names differ between releases.
+_BESIDE_SOURCE, _USER_WIDE = CompileResultCacheImpl._locator_classes[1:3]
 
 
 def cached(dispatcher: Any) -> Any:
-    try:
+    with suppress(RuntimeError):  # the function has no file
         dispatcher._cache = _Cache(dispatcher.py_func)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written to
-        dispatcher._cache = _NoCache()
     return dispatcher
 
 
@@ -44,26 +45,34 @@ def is_cached(dispatcher: Any, kinds: tuple[Any, ...]) -> bool:
     if not isinstance(store, _Cache):
         return False
     key = store._index_key(kinds, dispatcher.targetctx.codegen())
-    return os.access(store._cache_file.path(key), os.R_OK)
+    return store._cache_file.found(key) is not None
 
 
 def cache_folder() -> Path | None:
     """Where the package's kernels are kept, if anywhere can be written to."""
-    try:
-        folder: Path = _Cache(cache_folder)._cache_file.folder
-    except RuntimeError:
+    store = _Cache(cache_folder)
+    if isinstance(store._impl.locator, _ReadOnly):
         return None
+    folder: Path = store._cache_file.folder
     if vars(config)["CACHE_DIR"]:
         return folder
     return folder.parents[2] if folder.name == "__pycache__" else folder.parent
 
 
-class _NoCache(NullCache):
-    def load_overload(self, sig: Any, target_context: Any) -> None:
-        _announce()
+class _ReadOnly(_BESIDE_SOURCE):  # type: ignore[misc, valid-type]
+    """Numba gives up on a cache where it can write nowhere, as in an image. Reading is still possible."""
+
+    def ensure_cache_path(self) -> None:
+        pass
+
+
+class _Locators(CompileResultCacheImpl):
+    _locator_classes = [*CompileResultCacheImpl._locator_classes, _ReadOnly]
 
 
 class _Cache(FunctionCache):
+    _impl_class = _Locators
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file: Any = _Files(Path(self.cache_path), function)
@@ -74,15 +83,25 @@ class _Files:
 
     def __init__(self, folder: Path, function: Any) -> None:
         self.shared = vars(config)["CACHE_DIR"]
-        self.folder, self.module = (
-            Path(self.shared, "tvpdist") if self.shared else folder,
-            function.__module__,
-        )
+        self.folder = Path(self.shared, "tvpdist") if self.shared else folder
+        self.module = function.__module__
         self.name = re.sub("[<>]", "", f"{self.module}.{function.__qualname__}")
+        self._function = function
+
+    def found(self, key: Any) -> Path | None:
+        """The file in the cache's folder, or else in one that was filled before it became read-only."""
+        path = self.path(key)
+        if os.access(path, os.R_OK):
+            return path
+        for locator in () if self.shared else (_BESIDE_SOURCE, _USER_WIDE):
+            folder = locator(self._function, inspect.getfile(self._function)).get_cache_path()
+            if os.access(other := Path(folder, path.name), os.R_OK):
+                return other
+        return None
 
     def load(self, key: Any) -> Any:
         try:
-            stored = self.path(key).read_bytes()
+            stored = (self.found(key) or self.path(key)).read_bytes()
             code = pickle.loads(stored)
         except (OSError, EOFError, pickle.UnpicklingError):
             return _announce()
