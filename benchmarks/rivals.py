@@ -26,8 +26,9 @@ def pooled_differences(y: np.ndarray, x: np.ndarray, first: int) -> Forecasts:
     y, x, found = np.diff(y, axis=0), np.diff(x, axis=0), []
     x = np.concatenate([np.ones((*y.shape, 1)), x], axis=2)
     for t in range(first - 1, len(y)):
-        params, squares = np.linalg.lstsq(x[:t].reshape(-1, x.shape[2]), y[:t].ravel())[:2]
-        found.append([y[t] - x[t] @ params, np.full(y.shape[1], squares[0] / (y[:t].size - x.shape[2]))])
+        seen = np.isfinite(y[:t])
+        params, squares = np.linalg.lstsq(x[:t][seen], y[:t][seen])[:2]
+        found.append([y[t] - x[t] @ params, np.full(y.shape[1], squares[0] / (seen.sum() - x.shape[2]))])
     errors, variances = np.swapaxes(found, 0, 1)
     return errors, variances
 

@@ -38,7 +38,10 @@ forgetting : float, optional
     A factor such as 0.99 that takes the place of the drift. It is given, not estimated.
 outliers : "auto", False or float, optional
     A value whose one-step error is beyond this many standard deviations loses weight. By default "auto",
-    which is 3, with "bayes", and False with "ml".""",
+    which is 3, with "bayes", and False with "ml".
+shared : "auto" or False, optional
+    With "auto", the default of "bayes", the equations of a panel share a start, a drift and shocks, each as
+    far as the data say. With False each has a start and a drift of its own.""",
     "job": """noise : Noise
     The covariances of the errors and of the drift.
 $accuracy""",

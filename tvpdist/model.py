@@ -230,6 +230,7 @@ class TVPSUR:
         correlation_decay: str | float | None = None,
         forgetting: float | None = None,
         outliers: str | float | None = None,
+        shared: str | bool | None = None,
         client: "Client | None" = None,
         memory: str | int | None = None,
         progress: bool | None = None,
@@ -248,7 +249,7 @@ class TVPSUR:
         """
         chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": constant, "factors": factors}
         chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
-        chosen |= {"forgetting": forgetting, "outliers": outliers}
+        chosen |= {"forgetting": forgetting, "outliers": outliers, "shared": shared}
         return self._estimate(
             chosen,
             placed_scale(scale, self._panel),
@@ -339,6 +340,7 @@ class TVPSUR:
         correlation_decay: str | float | None = None,
         forgetting: float | None = None,
         outliers: str | float | None = None,
+        shared: str | bool | None = None,
         se: bool = True,
         tolerance: float = TOLERANCE,
         **options: Unpack[RunOptions],
@@ -360,7 +362,7 @@ class TVPSUR:
         held = () if constant is None else tuple(several(constant))
         chosen: dict[str, Any] = {"sigma": sigma, "drift": drift, "constant": held, "factors": factors}
         chosen |= {"estimator": estimator, "volatility": volatility, "correlation_decay": correlation_decay}
-        chosen |= {"forgetting": forgetting, "outliers": outliers}
+        chosen |= {"forgetting": forgetting, "outliers": outliers, "shared": shared}
         job, setup = Job("smooth", flag("se", se), tolerance=error_allowed(tolerance)), settings(options)
         scale = placed_scale(scale, self._panel)
         # A store resumes only the same estimation, so it must be able to tell one scale from another.

@@ -17,6 +17,7 @@ from tests.compat.program import ESTIMATED
 RELEASED_BAYES = {
     "estimator": "bayes",
     "outliers": False,
+    "shared": False,
 }
 
 

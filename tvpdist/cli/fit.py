@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from tvpdist.noise import Noise
     from tvpdist.panel.panel import Panel
 
+_OFF = ("off", "false", "no", "none")
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(cluster.Where):
@@ -39,6 +41,7 @@ class FitOptions(cluster.Where):
     correlation_decay: str | float | None
     forgetting: float | None
     outliers: str | float | None
+    shared: str | None
     filter: bool
     window: int | None
     method: str | None
@@ -53,6 +56,7 @@ class FitOptions(cluster.Where):
             cluster.at_most_one(noise=self.noise, **{name: getattr(self, name)})
         cluster.at_most_one(noise=self.noise, forgetting=self.forgetting is not None)
         cluster.at_most_one(noise=self.noise, outliers=self.outliers is not None)
+        cluster.at_most_one(noise=self.noise, shared=self.shared)
         cluster.at_most_one(window=self.window, forgetting=self.forgetting is not None)
         if self.method and not self.window:
             raise click.UsageError("--method says how a window rolls, and needs --window")
@@ -68,7 +72,7 @@ class FitOptions(cluster.Where):
     def estimation(self) -> dict[str, Any]:
         chosen: dict[str, Any] = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
         chosen |= {"estimator": self.estimator or "ml", "forgetting": self.forgetting}
-        chosen |= {"outliers": self.outliers}
+        chosen |= {"outliers": self.outliers, "shared": False if self.shared in _OFF else self.shared}
         decays = {"volatility": self.volatility, "correlation_decay": self.correlation_decay}
         return chosen | decays | {"constant": self.constant, "factors": self.factors}
 
@@ -98,7 +102,7 @@ def decay(text: str) -> str | float:
 
 
 def _outliers(text: str) -> str | float:
-    return False if text.lower() in ("off", "false", "no", "none") else decay(text)
+    return False if text.lower() in _OFF else decay(text)
 
 
 def _lags(text: str) -> int | str:
@@ -159,6 +163,12 @@ def _lags(text: str) -> int | str:
     type=_outliers,
     metavar="auto|off|LIMIT",
     help="Values beyond LIMIT standard deviations lose weight.  [default: auto with bayes, else off]",
+)
+@click.option(
+    "--shared",
+    type=click.Choice(["auto", *_OFF], case_sensitive=False),
+    metavar="auto|off",
+    help="Let the equations share a start, a drift and shocks.  [default: auto with bayes, else off]",
 )
 @click.option("--filter", is_flag=True, help="Use only the periods up to each date; do not smooth.")
 @click.option("--window", type=click.IntRange(min=1), metavar="N", help="Use only the last N periods.")

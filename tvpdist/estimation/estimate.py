@@ -47,7 +47,8 @@ def estimate_noise(
 ) -> Noise:
     """The noise that the data suggest. A known `scale` of the errors is allowed for and kept.
 
-    The other `settings` are `estimator`, `volatility`, `correlation_decay`, `forgetting` and `outliers`.
+    The other `settings` are `estimator`, `volatility`, `correlation_decay`, `forgetting`, `outliers` and
+    `shared`.
     """
     layout, progress = panel.layout, progress or Progress(False)
     count, periods = len(layout.equations), len(panel)
@@ -121,30 +122,72 @@ def _with_forgetting(noise: NoiseRecord, forgetting: float) -> NoiseRecord:
 
 def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, place: Workplace) -> Found:
     from tvpdist.estimation.bayes.estimate import fit_pooled
-    from tvpdist.estimation.bayes.lasting import without_lasting
-    from tvpdist.estimation.bayes.start import with_common_parts
+    from tvpdist.estimation.shared.noise import can_share
 
-    layout = request.panel.layout
-    fits, dynamics, details = fit_pooled(request, choices.volatility, choices.sigma != "diagonal", place)
+    with_errors = choices.sigma != "diagonal"
+    fits, dynamics, details = fit_pooled(request, choices.volatility, with_errors, place, choices.shared)
     if fits.equations["observed"].max() < 2:
         raise InputError(
             "the noise cannot be estimated: no equation has two observations; give a Noise(sigma, drift)"
         )
+    layout = request.panel.layout
+    start = LearntStart(fits.start[:, 0], read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
+    own = replace(_estimated(fits.equations["variance"], fits.drift, layout), start=start, dynamics=dynamics)
+    if choices.shared and can_share(fits):
+        noise, more = _sharing(own, request, fits, choices, factors, place.progress)
+        more["still"] = tuple(name for name in details["still"] if name not in more["shared_drift"])
+    else:
+        noise, more = _only_errors_correlated(own, request, fits, choices, factors)
+    if choices.correlation_decay != 1:
+        decay, weight = held_out.dynamics(fits.errors, more["shrinkage"], choices.correlation_decay)
+        dynamics = dynamics._replace(correlation_decay=decay, correlation_weight=weight)
+    return replace(noise, dynamics=dynamics), fits, details | more
+
+
+def _sharing(
+    own: NoiseRecord,
+    request: EstimationTask,
+    fits: Fits,
+    choices: Choices,
+    factors: int | None,
+    progress: Progress,
+) -> tuple[NoiseRecord, dict[str, Any]]:
+    from tvpdist.estimation.shared.estimate import ErrorPattern
+    from tvpdist.estimation.shared.noise import with_sharing
+
+    def pattern() -> ErrorPattern:
+        if choices.sigma == "diagonal":
+            return ErrorPattern(None, 1.0, False)
+        standardised = fits._replace(equations=fits.equations.copy())
+        standardised.equations["variance"] = 1.0
+        correlations, details = _correlated(standardised, choices.sigma, factors, validated=True)
+        return ErrorPattern(correlations, details.get("shrinkage", 0.0), factors is not None)
+
+    progress.stage("Finding what the equations share", 1)
+    found = with_sharing(own, request, fits, pattern)
+    progress.advance()
+    return found
+
+
+def _only_errors_correlated(
+    own: NoiseRecord, request: EstimationTask, fits: Fits, choices: Choices, factors: int | None
+) -> tuple[NoiseRecord, dict[str, Any]]:
+    """The start and the drift stay independent across equations, and two corrections make up for that."""
+    from tvpdist.estimation.bayes.lasting import without_lasting
+    from tvpdist.estimation.bayes.start import with_common_parts
+
+    layout = request.panel.layout
     covariance, more = _correlated(fits, choices.sigma, factors, validated=True)
     loadings = _common_loadings(covariance)
     mean = with_common_parts(fits.start[:, 0], fits.sites, layout, loadings)
     if choices.sigma != "diagonal" and fits.drift.any() and not request.panel.lags:
         start = Prior(mean, fits.start[:, 1:])
-        filters = OwnFilters(layout, dynamics, fits.equations["variance"], fits.drift, start)
+        filters = OwnFilters(layout, own.dynamics, fits.equations["variance"], fits.drift, start)
         covariance, share = without_lasting(covariance, loadings, filters, request)
         if share:
             more |= {"shrinkage": 1 - (1 - more.get("shrinkage", 0.0)) * (1 - share), "lasting": True}
-    if choices.correlation_decay != 1:
-        decay, weight = held_out.dynamics(fits.errors, more["shrinkage"], choices.correlation_decay)
-        dynamics = dynamics._replace(correlation_decay=decay, correlation_weight=weight)
-    learnt = LearntStart(mean, read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
-    noise = replace(_estimated(covariance, fits.drift, layout), start=learnt, dynamics=dynamics)
-    return noise, fits, details | more
+    assert own.start is not None
+    return replace(own, sigma=read_sigma(covariance), start=own.start._replace(mean=mean)), more
 
 
 def _common_loadings(sigma: Floats | FactorCovariance) -> Floats:

@@ -31,6 +31,8 @@ class Choices(NamedTuple):
     forgetting: float | None
     #: The number of standard deviations beyond which a value loses weight; None if none does.
     outliers: float | None
+    #: Whether to find what the equations share. Those of a VAR are not alike, and share nothing.
+    shared: bool
 
 
 def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
@@ -55,9 +57,23 @@ def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
             f"correlation_decay needs a dense sigma, and this one is {kind!r}; pass sigma='shrinkage'"
         )
     volatility = _decay("volatility", settings.get("volatility"), bayes)
-    return Choices(
-        kind, bayes, volatility, correlation_decay, _forgetting(settings, kind), _outliers(settings)
-    )
+    forgetting = _forgetting(settings, kind)
+    shared = _shared(settings) and not panel.lags
+    return Choices(kind, bayes, volatility, correlation_decay, forgetting, _outliers(settings), shared)
+
+
+def _shared(settings: Mapping[str, Any]) -> bool:
+    given = settings.get("shared")
+    bayes = settings.get("estimator") == "bayes"
+    if given is None:
+        return False
+    if isinstance(given, bool | np.bool_) and not given:
+        return False
+    if not isinstance(given, str) or given != "auto":
+        raise InputError(f"shared must be 'auto' or False; got {given!r:.60}")
+    if not bayes:
+        raise InputError("only estimator='bayes' finds what equations share; use it, or leave shared out")
+    return True
 
 
 def _outliers(settings: Mapping[str, Any]) -> float | None:
@@ -89,8 +105,9 @@ def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
         "correlation_decay": (None,),
         "forgetting": (None,),
         "outliers": (None,),
+        "shared": (False,),
     }
-    settings = {**settings, "outliers": _outliers(settings)}
+    settings = {**settings, "outliers": _outliers(settings), "shared": _shared(settings) and "auto"}
     return {
         name: value for name, value in settings.items() if name not in defaults or value not in defaults[name]
     }

@@ -52,6 +52,11 @@ class Estimation:
     lasting: bool = False
     #: Of the Student t that forecast errors follow; None if they are taken to be normal.
     degrees_of_freedom: float | None = None
+    #: Regressors whose coefficients have a common start, and those with a common drift.
+    shared_start: tuple[str, ...] = ()
+    shared_drift: tuple[str, ...] = ()
+    #: Whether the errors have common shocks; None if nothing shared was looked for.
+    shared_shocks: bool | None = None
 
     @property
     def converged(self) -> bool:
@@ -93,6 +98,8 @@ class Estimation:
             "Drift variances at zero": [f"{equation}: {name}" for equation, name in self.zero_drift],
             "Error variances at zero": self.zero_sigma,
             "Too few observations to estimate a drift": self.too_short,
+            "Shared start": self.shared_start,
+            "Shared drift": self.shared_drift,
             "Held constant": self.constant,
             "No sign of drift": self.still,
         }
@@ -106,6 +113,8 @@ class Estimation:
             lines.append(
                 f"Forecast errors are Student t with {self.degrees_of_freedom:.1f} degrees of freedom"
             )
+        if self.shared_shocks is not None:
+            lines.append(self._shared_text())
         if self.lasting:
             lines.append("Common shocks last, so they are not errors: the correlations were shrunk further")
         if self.tightness:
@@ -119,6 +128,14 @@ class Estimation:
             for what, names in findings.items()
             if names
         ]
+
+    def _shared_text(self) -> str:
+        parts = {"start": self.shared_start, "drift": self.shared_drift, "shocks": self.shared_shocks}
+        shared = ", ".join(name for name, found in parts.items() if found)
+        separate = ", ".join(name for name, found in parts.items() if not found)
+        return f"Shared by the equations: {shared or 'nothing'}" + f"; not shared: {separate}" * bool(
+            separate
+        )
 
     def __str__(self) -> str:
         head = f"{self.method}; {self.parameters:,} parameters{'; converged' * self.converged}"

@@ -1,0 +1,54 @@
+"""The second stage as the "bayes" estimator calls it: from the own filters' noise to the panel's."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.bayes.start import FEWEST_EQUATIONS
+from tvpdist.estimation.partitions import EstimationTask, Fits
+from tvpdist.estimation.shared.estimate import ErrorPattern, Shared, SharingStage
+from tvpdist.estimation.standard import LEAST_FREEDOM
+from tvpdist.estimation.tracking import Tracker
+from tvpdist.noise import NoiseRecord, noise_of
+from tvpdist.noise.forms import read_blocks
+from tvpdist.noise.learnt import LearntStart
+from tvpdist.noise.record import read_sigma
+
+
+def can_share(fits: Fits) -> bool:
+    """Whether enough equations have errors to tell what they share."""
+    return np.count_nonzero(_usable(fits) & (fits.equations["observed"] > LEAST_FREEDOM)) >= FEWEST_EQUATIONS
+
+
+def with_sharing(
+    pilot: NoiseRecord, request: EstimationTask, fits: Fits, pattern: Callable[[], ErrorPattern]
+) -> tuple[NoiseRecord, dict[str, Any]]:
+    """The noise, and what to record of it. `pattern` overwrites the errors of `fits`."""
+
+    def scale_of(equations: Ints) -> Floats:
+        sample = request.select(equations)
+        scale = sample.scale
+        if tracker := Tracker.first(noise_of(pilot), sample.panel.layout):
+            scale = tracker.through(sample.panel, scale)[1].scale
+        return np.ones((len(sample.panel), len(equations))) if scale is None else scale
+
+    stage = SharingStage(request, fits, _usable(fits))
+    sharing = stage.run(pattern(), scale_of)
+
+    def full(part: Shared) -> Any:
+        from scipy.linalg import block_diag
+
+        layout = request.panel.layout
+        own = block_diag(*[block[:, : len(block)] for block in np.split(part.blocks, layout.offsets[1:-1])])
+        return read_blocks(own if part.loadings is None else own + part.loadings @ part.loadings.T, "drift")
+
+    start = LearntStart(fits.start[:, 0], full(sharing.start))
+    noise = replace(pilot, sigma=read_sigma(sharing.sigma), drift=full(sharing.drift), start=start)
+    return replace(noise, pilot=pilot.as_pilot()), sharing.details
+
+
+def _usable(fits: Fits) -> Flags:
+    return ~fits.equations["exact"] & (fits.equations["observed"] > 0)
