@@ -47,6 +47,9 @@ def held_out_patterns(errors: Floats, folds: Ints, chosen: Ints, factors: int, s
 
     Correlations always fit the periods that they came from, so a fold is given those of the other folds.
     """
+    if not len(errors):
+        independent = np.tile(np.eye(len(chosen)), (FOLDS, 1, 1))
+        return Patterns(independent, independent)
     whole, leading = [], []
     for fold in range(FOLDS):
         correlations = _correlations(errors[folds != fold], factors, shrinkage)
