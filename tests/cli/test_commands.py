@@ -69,10 +69,10 @@ def test_a_var_is_updated_with_the_lags_that_the_run_holds(tmp_path):
     system.assert_same(results, tvpdist.TVPSUR.from_var(macro, 2, time="quarter").filter(results.noise))
 
 
-def test_an_update_with_an_earlier_date_changes_nothing(fitted, tmp_path):
+def test_an_update_with_rows_that_are_there_changes_nothing(fitted, tmp_path):
     held = snapshot(fitted)
-    refused = tvpdist_here("update", fitted, system.write_table(tmp_path / "old.csv", slice(20, None)))
-    assert refused.exit_code == 2 and "2020" in refused.stderr and "2023" in refused.stderr
+    again = tvpdist_here("update", fitted, system.write_table(tmp_path / "old.csv", slice(20, None)))
+    assert again.exit_code == 0 and "Skipped 4 periods" in again.stderr
     assert snapshot(fitted) == held
 
 

@@ -153,7 +153,7 @@ def test_a_files_names_are_matched_to_the_models(drift, tmp_path):
         ("[1, 2]", "expected an object"),
         ('{"sigma": [1]}', "expected the keys"),
         ('{"sigma": [[1, 0], [0]], "drift": 0}', "rows of equal length"),
-        ('{"sigma": [1], "drift": 0, "version": 3}', "version 3"),
+        ('{"sigma": [1], "drift": 0, "version": 4}', "version 4"),
         ('{"sigma": [1], "drift": 0, "scales": [1]}', "unknown key 'scales'"),
         ('{"sigma": [1, 1], "drift": 0, "equations": ["a", "a"]}', "'a' more than once"),
         ('{"sigma": [1], "drift": 0, "estimation": 3}', "'estimation'"),

@@ -45,8 +45,8 @@ def test_plain_arrays_and_single_periods_take_the_next_times():
 @pytest.mark.parametrize(
     ("y", "x", "message"),
     [
-        (Y[18:], X[18:], "start at 2010-12-29, but the sample already runs to 2010-12-30"),
-        (Y[20:].rename(columns={"b": "c"}), X[20:], "lacks equation 'b' and has 'c'"),
+        (Y[18:] + 1, X[18:], "runs to 2010-12-30: y of equation 'a' at 2010-12-29 was .*restate"),
+        (Y[20:].rename(columns={"b": "c"}), X[20:], "has 'c', which the model lacks; add_equations"),
         (Y[20:], X[20:][["u", "v"]], "lacks the regressor 'w' of equation 'a'"),
         (Y[20:], X[20:].to_numpy()[:, :2], "has 3 regressors"),
         (Y[20:], X[19:-1], "not indexed by the same times"),

@@ -60,13 +60,14 @@ def test_append_to_trading_days_matches_columns_by_name(job, stored, tmp_path):
 
 
 @pytest.mark.parametrize("stored", [False, True])
-def test_appending_an_earlier_date_is_refused_and_changes_nothing(stored, tmp_path):
+def test_appending_other_values_for_an_earlier_date_is_refused_and_changes_nothing(stored, tmp_path):
     """Hard case 13."""
     system = labelled_case(time=TRADING_DAYS)
     results = system.model(slice(18)).filter(system.noise(), store=tmp_path / "run" if stored else None)
     files = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
-    with pytest.raises(InputError, match="2023-12-22.*2023-12-28"):
-        results.append(*system.labelled(slice(14, None)))
+    y, x = system.labelled(slice(14, None))
+    with pytest.raises(InputError, match="2023-12-28.*2023-12-22"):
+        results.append(y + 1, x)
     assert files == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     assert_same_run(results.append(*system.labelled(slice(18, None))), system.model().filter(system.noise()))
 

@@ -117,7 +117,7 @@ def test_xarray_and_zarr_open_a_run_without_warnings(store, time, seen):
         dataset = xarray.open_zarr(store).load()
         assert "params" in dict(zarr.open_group(store, mode="r", use_consolidated=False).members())
     assert dataset.params.dims == dataset.bse.dims == ("time", "coefficient")
-    assert dataset.attrs["format_version"] == 2
+    assert dataset.attrs["format_version"] == 3
     np.testing.assert_array_equal(dataset.time, seen)
     assert list(dataset.params.equation) == ["a", "a", "Ünï", "Ünï", "c", "c"]
     assert list(dataset.params.regressor) == ["const", "x"] * 3
@@ -221,6 +221,6 @@ def test_an_update_never_builds_on_damaged_data(finished, store):
 
 def test_a_later_format_is_refused_by_its_version(finished, store):
     manifest = shutil.copytree(finished, store) / "_run/manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
-    with pytest.raises(StoreError, match="format version 3.*upgrade"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
+    with pytest.raises(StoreError, match="format version 4.*upgrade"):
         tvpdist.load(store)

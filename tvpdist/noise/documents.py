@@ -21,7 +21,7 @@ from tvpdist.noise.record import NoiseRecord, read_forgetting, read_record, read
 from tvpdist.panel.align import is_default
 from tvpdist.panel.timeline import time_text
 
-VERSION = 2
+VERSION = 3
 #: Its values are JSON values, arrays, lists of arrays, and further documents.
 Document = dict[str, Any]
 

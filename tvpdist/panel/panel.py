@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from tvpdist.arrays import Floats, Ints
+from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.align import GivenRows
 from tvpdist.panel.layout import Label, Layout, as_label
-from tvpdist.panel.sources import Blanked, Chained, Equations, Flat, Source
+from tvpdist.panel.sources import Blanked, Chained, Equations, Flat, Source, Widened
 from tvpdist.panel.timeline import joined, time_text
 
 Positions = Sequence[int] | Ints
@@ -44,6 +44,10 @@ class Panel:
     """The rows as they were given, by which a scale is placed. Neither this nor `formulas` is stored."""
     formulas: Any = None
     """The `Formulas` that made y and x, to make those of later periods."""
+    absent: Flags | None = None
+    """Of later data, (T, G): where they do not mention a series, not even as missing. It is not stored."""
+    joined: Ints | None = None
+    """If series have joined since the sample began, (G,): the period in which each did, or 0."""
 
     @classmethod
     def from_flat(
@@ -119,19 +123,26 @@ class Panel:
         return Panel(self.layout.select(equations), self.time, self.source.select(self.layout, equations))
 
     def head(self, periods: int) -> "Panel":
-        """The first periods alone, to be read but not extended. Nothing is copied."""
+        """The first periods alone. Nothing is copied."""
         return replace(self, time=self.time[:periods])
+
+    def widened(self, layout: Layout) -> "Panel":
+        """With the further equations of `layout`, of which nothing is observed."""
+        if len(layout.equations) == len(self.layout.equations):
+            return self
+        return replace(self, layout=layout, source=Widened(self.source, self.layout), joined=None)
 
     def extended(self, later: "Panel") -> "Panel":
         """This panel and then `later`, as `following` builds it."""
         if later.layout != self.layout:
             raise InputError("the new periods have other equations or regressors than the model")
         source: Source
-        if isinstance(self.source, Flat) and not later.lazy:
-            y, x = later.read_raw()
-            source = Flat(np.concatenate([self.source.y, y]), np.concatenate([self.source.x, x]))
+        if isinstance(self.source, Flat | Widened) and not self.lazy and not later.lazy:
+            source = Flat(*map(np.concatenate, zip(self.read_raw(), later.read_raw(), strict=True)))
         else:
-            earlier = self.source.parts if isinstance(self.source, Chained) else [(self.source, len(self))]
+            earlier = [(self.source, len(self))]
+            if isinstance(self.source, Chained):
+                earlier = self.source.head(len(self))
             source = Chained([*earlier, (later.source, len(later))])
         return replace(
             self, time=joined(self.time, later.time), source=source, rows=None, formulas=later.formulas

@@ -104,6 +104,57 @@ class Chained:
     def select(self, layout: Layout, equations: Equations) -> "Chained":
         return Chained([(part.select(layout, equations), length) for part, length in self.parts])
 
+    def head(self, periods: int) -> list[tuple[Source, int]]:
+        """The parts that hold the first periods."""
+        kept = []
+        for part, length in self.parts:
+            if periods > 0:
+                kept.append((part, min(length, periods)))
+            periods -= length
+        return kept
+
+
+@dataclass(frozen=True)
+class Widened:
+    """Another source, whose equations are `known`, and further ones that are unobserved."""
+
+    inner: Source
+    known: Layout
+    #: For each equation, its position among the known ones, or -1. By default the known ones come first.
+    places: Ints | None = None
+
+    @property
+    def lazy(self) -> bool:
+        return self.inner.lazy
+
+    def read(self, layout: Layout, periods: slice, equations: Equations) -> tuple[Floats, Floats]:
+        places = self._places(layout)[equations]
+        held = places >= 0
+        columns = np.repeat(held, layout.widths[equations])
+        y = np.full((periods.stop - periods.start, len(held)), np.nan)
+        x = np.full((len(y), len(columns)), np.nan)
+        if held.any():
+            y[:, held], x[:, columns] = self.inner.read(self.known, periods, _as_equations(places[held]))
+        return y, x
+
+    def select(self, layout: Layout, equations: Equations) -> "Widened":
+        places = self._places(layout)[equations]
+        held = places >= 0
+        chosen = _as_equations(places[held]) if held.any() else slice(0, 1)
+        inner = self.inner.select(self.known, chosen)
+        return Widened(inner, self.known.select(chosen), np.where(held, np.cumsum(held) - 1, -1))
+
+    def _places(self, layout: Layout) -> Ints:
+        if self.places is not None:
+            return self.places
+        places = np.arange(len(layout.equations))
+        return np.where(places < len(self.known.equations), places, -1)
+
+
+def _as_equations(positions: Ints) -> Equations:
+    consecutive = (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if consecutive else positions
+
 
 @dataclass(frozen=True)
 class Blanked:

@@ -13,8 +13,7 @@ from tvpdist.panel.labelled import is_instance
 from tvpdist.panel.layout import Label, as_label, listed, repeated
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import Lags, checked_lags, lagged
-from tvpdist.readers import new_data
-from tvpdist.readers.past import Past
+from tvpdist.readers.new_data import following
 from tvpdist.readers.query import Key, Query, are_tables
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.shapes import from_arrays, response_of
@@ -130,15 +129,12 @@ def from_files(
     return _recorded(panel, query, reading, log, {"y": ys, "x": xs, "intercept": bool(intercept)})
 
 
-def following(panel: Panel, y: Any, x: Any = None, **reading: Any) -> Panel:
-    """The periods after `panel`: y and x shaped as for a model, or in `y` tables like the model's own."""
-    return new_data.following(Past.of(panel), y, x, **reading)
-
-
 def _recorded(panel: Panel, query: Query, reading: Reading, log: Log, roles: dict[str, Any]) -> Panel:
     """The panel with its notes, and with the recipe by which later tables are read alike."""
     keys = {"time": query.time, "entity": query.entity}
     recipe = keys | roles | {"reading": reading.to_json(), "proved": log.proved()}
+    if log.unused is not None:
+        recipe["unused"] = list(map(str, log.unused))
     return replace(panel, recipe=recipe, notes=tuple(log.notes))
 
 

@@ -112,6 +112,18 @@ class Formulas:
         """After periods whose regressors were given, not their variables."""
         return replace(self, periods=self.periods + count)
 
+    def head(self, periods: int) -> "Formulas":
+        """As they were after their first periods, with all that the transforms have learnt."""
+
+        def early(terms: Terms) -> Terms:
+            return replace(terms, values=terms.values[terms.values.index < periods])
+
+        equations = [
+            replace(own, y=early(own.y), x=early(own.x), rows=own.rows[own.rows.index < periods])
+            for own in self.equations
+        ]
+        return replace(self, equations=equations, periods=periods)
+
     def panel(self, time: pd.Index, layout: Layout) -> Panel:
         """The last periods, which have these times."""
         periods, ys, xs = range(self.periods - len(time), self.periods), [], []

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tvpdist.arrays import Floats, Ints
+from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import Label, Layout, listed
 from tvpdist.panel.panel import Panel, refuse_infinite
@@ -48,7 +48,7 @@ def long_panel(parts: Sequence[Part], query: Query, reading: Reading, log: Log) 
     for at, recoded in enumerate(recodings):
         if recoded is not None:
             places[at] = np.where(recoded < 0, -1, places[at][recoded])
-    equations, positions = _entities(longs, y, log, query.equations)
+    equations, positions = _entities(longs, y, log, query)
 
     shared = list(dict.fromkeys(name for wide in wides for name in wide.records.part.values))
     if both := [name for name in shared if any(name in records.part.values for records in longs)]:
@@ -63,9 +63,9 @@ def long_panel(parts: Sequence[Part], query: Query, reading: Reading, log: Log) 
         background[:, [slot[name] for name in shared]] = side_by_side(tables, shared, line.time, log)
 
     layout = Layout(equations, [("const",) * intercept + tuple(x)] * len(equations))
-    cube = _Cube(
-        layout, line.time, background, longs, [[slot[name] for name in r.part.values] for r in longs], y
-    )
+    slots = [[slot[name] for name in records.part.values] for records in longs]
+    absent = None if query.after is None else np.ones((len(line.time), len(equations)), bool)
+    cube = _Cube(layout, line.time, background, longs, slots, y, absent)
     streams = [_placed(*items) for items in zip(piles, positions, places, strict=False)]
     source: Source
     if background.nbytes * len(equations) <= spool.HELD_BYTES:
@@ -73,7 +73,7 @@ def long_panel(parts: Sequence[Part], query: Query, reading: Reading, log: Log) 
         source = Flat(whole[..., 0].copy(), np.ascontiguousarray(whole[..., 1:]).reshape(len(whole), -1))
     else:
         source = _on_disk(cube, streams, scratch)
-    return Panel(layout, line.time, source)
+    return Panel(layout, line.time, source, absent=absent)
 
 
 def _piled(records: Records, scratch: Scratch, name: str, room: int) -> Pile:
@@ -108,15 +108,18 @@ def _doubt_spellings(names: Sequence[Label], log: Log) -> None:
             return
 
 
-def _entities(
-    longs: Sequence[Records], y: Label, log: Log, known: Sequence[Label] | None
-) -> tuple[list[Label], list[Ints]]:
+def _entities(longs: Sequence[Records], y: Label, log: Log, query: Query) -> tuple[list[Label], list[Ints]]:
     """The equations, and for each table the position among them of each of its codes, or -1."""
     names = [records.entities() for records in longs]
     leading = [
         name for own, records in zip(names, longs, strict=True) if y in records.part.values for name in own
     ]
-    equations = list(known or {str(name): name for name in leading}.values())
+    known = query.equations
+    found_in_y = {str(name): name for name in leading}.values()
+    equations = list(known or found_in_y)
+    if known is not None and query.newcomers:
+        spellings = set(map(folded, known))
+        equations += [name for name in found_in_y if folded(name) not in spellings]
     exact = {str(name): position for position, name in enumerate(equations)}
     loose = {folded(name): position for position, name in enumerate(equations)}
     if known is None:
@@ -148,6 +151,8 @@ class _Cube:
     tables: Sequence[Records]
     slots: Sequence[list[int]]
     y: Label
+    #: For later data, (T, G): cleared where a tile finds a row for y.
+    absent: Flags | None
 
     def tile(self, first: int, stop: int, streams: Sequence[Iterable[np.ndarray]]) -> Floats:
         """Equations first:stop, from each table's records of them."""
@@ -175,6 +180,8 @@ class _Cube:
                         raise self._repeated(table, records[twice.argmax()], "one is in an earlier file")
                     given[at[:, None], slots] = True
                 cells[at[:, None], slots] = records["values"]
+                if self.absent is not None and 0 in slots:
+                    self.absent[records["time"], records["entity"]] = False
         if np.isinf(tile).any():
             x = tile[..., 1:].reshape(len(tile), -1)
             refuse_infinite(self.layout.select(slice(first, stop)), self.time, tile[..., 0], x, self.y)

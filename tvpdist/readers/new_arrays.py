@@ -36,24 +36,37 @@ def is_one_period(layout: Layout, y: Any) -> bool:
     return getattr(y, "ndim", 0 if np.isscalar(y) else 2) == (1 if len(layout.equations) > 1 else 0)
 
 
-def several_periods(layout: Layout, y: Any, x: Any) -> tuple[pd.Index | None, Floats, Floats]:
-    """The times, if there are any, y (n, G) and x (n, K), from arguments shaped as for a model."""
-    response = response_of(y).in_memory()
-    order = _equation_order(response.columns, response.width, layout, "y")
-    values = response.values.reshape(-1, response.width)[:, order]
+def response_rows(y: Any, single: bool) -> Labelled:
+    """y with a row for each period, and whatever labels it has."""
+    return _as_row(y, "y") if single else response_of(y).in_memory()
+
+
+def several_periods(
+    layout: Layout, response: Labelled, x: Any, left: Sequence[Label] = ()
+) -> tuple[pd.Index | None, Floats, Floats]:
+    """The times, if there are any, y (n, G) and x (n, K). y lacks the series that have `left`."""
+    values = _in_order(layout, response, left)
     index, design = _design(layout, _intercepts(layout, len(values)) if x is None else x, response)
     return index, values, design
 
 
-def one_period(layout: Layout, y: Any, x: Any) -> tuple[Floats, Floats]:
+def one_period(layout: Layout, y: Any, x: Any, left: Sequence[Label] = ()) -> tuple[Floats, Floats]:
     """y (G,) and x (K,) of a single period."""
     row = _as_row(y, "y")
     if row.values.size != row.width:
         raise InputError(
             f"y must have one value for each of {len(layout.equations)} equations, got {row.shape}"
         )
-    values = row.values.ravel()[_equation_order(row.columns, row.width, layout, "y")]
-    return values, _one_design(layout, _intercepts(layout, 1) if x is None else x)
+    return _in_order(layout, row, left)[0], one_design(layout, _intercepts(layout, 1) if x is None else x)
+
+
+def _in_order(layout: Layout, response: Labelled, left: Sequence[Label]) -> Floats:
+    values = response.values.reshape(-1, response.width)
+    names = response.columns
+    if left and names is not None:
+        values = np.pad(values, ((0, 0), (0, len(left))), constant_values=np.nan)
+        names = (*names, *left)
+    return values[:, _equation_order(names, values.shape[1], layout, "y")]
 
 
 def row_labels(layout: Layout, data: Any) -> list[Any]:
@@ -82,7 +95,7 @@ def future_design(layout: Layout, x: Any) -> tuple[pd.Index | None, Floats]:
                     f"x has one row per entity (column {name!r}); give a dict with a table for each equation"
                 )
     if isinstance(x, pd.Series) and _names_regressors(layout, x.index):
-        index, design = None if x.name is None else pd.Index([x.name]), _one_design(layout, x)[None]
+        index, design = None if x.name is None else pd.Index([x.name]), one_design(layout, x)[None]
     else:
         index, design = _design(layout, x, None)
     if not len(design):
@@ -110,7 +123,7 @@ def is_by_equation(layout: Layout, x: Any) -> bool:
     return not set(map(as_label, x)).isdisjoint(layout.equations)
 
 
-def _one_design(layout: Layout, x: Any) -> Floats:
+def one_design(layout: Layout, x: Any) -> Floats:
     """One row per equation, as a list, a dict or a matrix; or one row that all share."""
     count = len(layout.equations)
     if is_foreign(x) and isinstance(x := as_pandas(x), pd.Series):

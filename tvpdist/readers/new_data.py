@@ -15,20 +15,33 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.align import GivenRows, horizons, is_default, names_times
 from tvpdist.panel.frames import is_foreign
-from tvpdist.panel.layout import Layout
+from tvpdist.panel.layout import Layout, counted
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.periods import are_counters
 from tvpdist.panel.sources import Flat
-from tvpdist.panel.timeline import Timeline, comparable, continuation, next_times, time_text, timeline
+from tvpdist.panel.timeline import (
+    Timeline,
+    comparable,
+    continuation,
+    is_ordered_kind,
+    next_times,
+    span_text,
+    time_text,
+    timeline,
+)
 from tvpdist.panel.var import var_columns, var_panel
 from tvpdist.readers.new_arrays import (
     future_design,
     is_one_period,
+    one_design,
     one_period,
     only_intercepts,
+    response_rows,
     row_labels,
     several_periods,
 )
+from tvpdist.readers.new_overlap import Overlap, in_sample, refusal, rows_of
+from tvpdist.readers.new_series import layout_of_arrays, with_blanks, with_observed_newcomers
 from tvpdist.readers.new_tables import as_frame, key_names, read_later, table_to_add, table_to_forecast
 from tvpdist.readers.past import Past
 from tvpdist.readers.shapes import placed, time_index
@@ -56,9 +69,22 @@ class Future(NamedTuple):
     rows: GivenRows
 
 
-def following(past: Past, y: Any, x: Any = None, **reading: Any) -> Panel:
-    """The periods to append: y and x shaped as for a model, or in `y` tables like the model's own."""
-    given = _given(past, y, x, is_one_period(past.layout, y), reading)
+def following(
+    sample: Panel,
+    y: Any,
+    x: Any = None,
+    *,
+    add_equations: bool = False,
+    restate: bool = False,
+    **reading: Any,
+) -> Panel:
+    """The periods to append: y and x shaped as for a model, or in `y` tables like the model's own.
+
+    Rows that the sample has already are left out, so there may be no periods. If some are restated, the
+    periods begin with the first that changes. `rows` counts from the first period after the sample.
+    """
+    past = Past.of(sample)
+    given = _given(past, y, x, is_one_period(past.layout, y), reading, add_equations)
     times = given.times
     if times is None or (is_default(times) and (isinstance(y, dict) or is_foreign(y))):
         times = continuation(past.time, len(given.panel))
@@ -66,13 +92,85 @@ def following(past: Past, y: Any, x: Any = None, **reading: Any) -> Panel:
         raise InputError(
             f"the times after {time_text(past.time[-1])} cannot be told; give y as pandas data with its times"
         )
+    spelled = comparable(times, past.time).rename(past.time.name)
+    if in_sample(spelled, past.time).any():
+        return _overlapping(sample, past, given, spelled, restate)
     return _placed(past, given, timeline(times, past.gaps, after=past.time))
 
 
-def arriving(past: Past, y: Any, x: Any = None) -> Panel:
+def _overlapping(sample: Panel, past: Past, given: _Given, times: pd.Index, restate: bool) -> Panel:
+    """`following`, for rows of which some belong to the sample."""
+    old = in_sample(times, past.time)
+    new_rows = np.flatnonzero(~old)
+    later = rows_of(given.panel, new_rows, times[new_rows])
+    line = timeline(later.time, past.gaps, after=past.time) if len(later) else Timeline(later.time, new_rows)
+    periods = np.full(len(times), -1)
+    periods[new_rows] = line.places
+    labels, places = given.panel.rows or GivenRows(None, np.arange(len(times)))
+    rows = GivenRows(labels, periods[places])
+
+    overlap = _overlap(sample, past, given, times, np.flatnonzero(old))
+    change = overlap.first_change()
+    if change is None:
+        skipped = f"Skipped {counted(int(old.sum()), 'period')} that the sample has already."
+        if len(later):
+            later = _placed(past, _Given(later, later.time, given.raw), line)
+        else:
+            later = replace(sample.head(0), notes=given.panel.notes)
+        return replace(later, notes=(*later.notes, skipped), rows=rows)
+    first, how = change
+    if past.formulas is not None:
+        raise InputError(f"{how}, but a model with formulas cannot be restated; build it again")
+    if not restate:
+        raise refusal(how, past.time)
+    time, y, x = overlap.restated(first)
+    restated = Panel(later.layout, time, Flat(y, x))
+    if len(later):
+        restated = restated.extended(placed(later.layout, line, later.source))
+    notes = (*given.panel.notes, f"Restating from {time_text(time[0])} on: {how}.")
+    earlier = replace(past, history=_history_before(sample, first))
+    whole = Timeline(restated.time, np.arange(len(restated)))
+    return replace(_placed(earlier, _Given(replace(restated, notes=notes), None), whole), rows=rows)
+
+
+def _overlap(sample: Panel, past: Past, given: _Given, times: pd.Index, rows: Ints) -> Overlap:
+    """The given `rows` beside the sample. Those that only supplied a VAR's first lags are left out."""
+    if is_ordered_kind(times):
+        early = np.asarray(times[rows] < past.time[0])
+        if early.sum() > sample.lags:
+            raise InputError(
+                f"the new data start at {time_text(times.min())}, before the sample, which runs from "
+                f"{span_text(past.time)}; leave those rows out, or fit all the data again"
+            )
+        rows = rows[~early][times[rows[~early]].argsort()]
+    else:
+        rows = rows[past.time.get_indexer(times[rows]).argsort()]
+    panel = rows_of(given.panel, rows, times[rows])
+    periods = past.time.get_indexer(panel.time)
+    if given.raw and past.formulas is not None and (periods >= 0).all():
+        line = Timeline(past.time[periods[0] : periods[-1] + 1], periods - periods[0])
+        made = past.formulas.head(periods[0]).applied(placed(panel.layout, line, panel.source), past.layout)
+        absent = panel.absent if panel.layout.equations == past.layout.equations else None
+        panel = replace(rows_of(made, line.places, panel.time), absent=absent)
+    elif given.raw:
+        panel = replace(sample, time=panel.time[periods < 0])  # a time that the sample lacks says enough
+    return Overlap(sample, panel)
+
+
+def _history_before(sample: Panel, period: int) -> Floats | None:
+    """The series of a VAR that this period has as lags. Earlier exogenous values are of no use to it."""
+    if not sample.lags:
+        return None
+    columns = var_columns(sample.layout)
+    x = sample.read_raw(slice(period, period + 1), slice(0, 1))[1][0]
+    series = x[columns.lags].reshape(columns.order, -1)[::-1]
+    return np.pad(series, ((0, 0), (0, len(columns.exogenous_names))), constant_values=np.nan)
+
+
+def arriving(past: Past, y: Any, x: Any = None, add_equations: bool = False) -> Panel:
     """The periods with which a state is updated: one, or those of a table, and any that they skip."""
     own = x if past.history is not None and not var_columns(past.layout).exogenous_names else None
-    given = _given(past, y, None if own is not None else x, True, {})
+    given = _given(past, y, None if own is not None else x, True, {}, add_equations)
     times, count = given.times, len(given.panel)
     if times is not None and are_counters(times) and not _counts_on(past, times):
         times = None
@@ -83,7 +181,7 @@ def arriving(past: Past, y: Any, x: Any = None) -> Panel:
     if own is None:
         return later
     values, design = later.read_raw()
-    design[-1] = one_period(past.layout, y, own)[1]
+    design[-1] = one_design(past.layout, own)
     return replace(later, source=Flat(values, design))
 
 
@@ -138,22 +236,37 @@ def _regressors(past: Past, x: Any, steps: int | None) -> tuple[_Given, bool]:
     return _Given(_rows(layout, np.zeros((len(design), len(layout.equations))), design, times), times), False
 
 
-def _given(past: Past, y: Any, x: Any, single: bool, reading: dict[str, Any]) -> _Given:
-    layout = past.inputs
+def _given(past: Past, y: Any, x: Any, single: bool, reading: dict[str, Any], add: bool) -> _Given:
+    """With `add`, new series follow the model's."""
     if (table := table_to_add(past, y, x, single)) is not None:
-        return _of_table(past, table, reading, responses=True)
-    if x is not None and past.history is not None and only_intercepts(layout):
+        given = _of_table(past, table, reading, responses=True, add=add)
+    else:
+        given = _of_arrays(past, y, x, single, add)
+    if given.raw:
+        return given
+    return given._replace(panel=with_observed_newcomers(given.panel, len(past.layout.equations)))
+
+
+def _of_arrays(past: Past, y: Any, x: Any, single: bool, add: bool) -> _Given:
+    if x is not None and past.history is not None and only_intercepts(past.inputs):
         raise InputError("a VAR makes its own regressors; give the new y alone")
     _refuse_untransformed(past, y, single)
-    if not single:
-        times, values, design = several_periods(layout, y, x)
-        return _Given(_rows(layout, values, design, times), times)
-    values, design = one_period(layout, y, x)
-    return _Given(_rows(layout, values[None], design[None]), _date_of(past, y, x))
+    response = response_rows(y, single)
+    layout, left = layout_of_arrays(past, response.columns, x, add)
+    regressors = with_blanks(layout, x, left, response.shape[0])
+    if single:
+        values, design = one_period(layout, y, regressors, left)
+        times = _date_of(past, layout, y, x)
+        panel = _rows(layout, values[None], design[None])
+    else:
+        times, values, design = several_periods(layout, response, regressors, left)
+        panel = _rows(layout, values, design, times)
+    absent = pd.Index(layout.equations).isin(left)
+    return _Given(replace(panel, absent=np.tile(absent, (len(panel), 1)) if left else None), times)
 
 
-def _of_table(past: Past, table: Any, reading: dict[str, Any], responses: bool) -> _Given:
-    panel = read_later(past, table, reading, responses)
+def _of_table(past: Past, table: Any, reading: dict[str, Any], responses: bool, add: bool = False) -> _Given:
+    panel = read_later(past, table, reading, responses, add)
     return _Given(panel, panel.time, past.formulas is not None)
 
 
@@ -181,12 +294,12 @@ def _placed(past: Past, given: _Given, line: Timeline) -> Panel:
     return replace(later, notes=notes, rows=GivenRows(rows.labels, line.places[rows.periods]))
 
 
-def _date_of(past: Past, y: Any, x: Any) -> pd.Index | None:
+def _date_of(past: Past, layout: Layout, y: Any, x: Any) -> pd.Index | None:
     """The time of a single period. What y and x say of it must agree."""
     found: pd.Index | None = None
     seen = set()
     for what, data in (("y", y), ("x", x)):
-        for label in row_labels(past.layout, data):
+        for label in row_labels(layout, data):
             if isinstance(label, tuple) or label in seen:
                 continue
             seen.add(label)

@@ -1,9 +1,11 @@
 """Tables for a model that already exists: telling them from arrays, and reading them as its own were."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from itertools import compress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +14,28 @@ from tvpdist.errors import InputError
 from tvpdist.panel.align import is_default, same_rows
 from tvpdist.panel.frames import as_pandas, frame_of
 from tvpdist.panel.labelled import is_instance
-from tvpdist.panel.layout import INTERCEPTS, Layout
+from tvpdist.panel.layout import INTERCEPTS, Label, Layout, listed
 from tvpdist.panel.panel import Panel
+from tvpdist.panel.sources import Shared
 from tvpdist.readers.names import folded
 from tvpdist.readers.new_arrays import (
     is_by_equation,
     only_intercepts,
 )
+from tvpdist.readers.new_series import OPTION, require_joining
 from tvpdist.readers.past import Past
 from tvpdist.readers.query import JOINER, Query, are_tables, several
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.shapes import time_index
 
+if TYPE_CHECKING:
+    from tvpdist.readers.roles import Part
+
 
 def table_to_add(past: Past, y: Any, x: Any, single: bool) -> Any:
     """The table that y is, or that y and x make together; None if they are arrays."""
-    formulas, entity = past.formulas, several(past.recipe.get("entity"))
+    formulas = past.formulas
+    keys = [name for name in key_names(past) if name not in past.layout.equations]
     if x is None and are_tables(y) and (as_frame(y, single) is None or not past.takes_tables):
         return y if past.takes_tables or _is_file(y) or "formula" in past.recipe else None
     if x is None and is_instance(y, "xarray", "Dataset") and "x" in past.recipe:
@@ -38,7 +46,7 @@ def table_to_add(past: Past, y: Any, x: Any, single: bool) -> Any:
     if x is None:
         # Just the series of a VAR, or of a model without regressors, may come without names.
         bare = only_intercepts(past.inputs) and frame.shape[1] <= len(past.layout.equations)
-        if bare and not raw and frame.columns.nlevels == 1 and not any(_has(frame, name) for name in entity):
+        if bare and not raw and frame.columns.nlevels == 1 and not any(_has(frame, name) for name in keys):
             return None
         return frame if isinstance(y, pd.Series | dict) else y
     by_equation = is_by_equation(past.layout, x)
@@ -74,8 +82,8 @@ def table_to_forecast(past: Past, x: Any) -> tuple[Any, bool]:
     return (x if keyed or mixed or _is_raw(past, frame) else None), keyed
 
 
-def read_later(past: Past, data: Any, options: dict[str, Any], responses: bool) -> Panel:
-    """Tables like the model's own, read as the first ones were."""
+def read_later(past: Past, data: Any, options: dict[str, Any], responses: bool, add: bool = False) -> Panel:
+    """Tables like the model's own, read as the first ones were. With `add`, new series follow the model's."""
     from tvpdist.readers.tabular import read_panel
 
     if not past.takes_tables:
@@ -113,8 +121,60 @@ def read_later(past: Past, data: Any, options: dict[str, Any], responses: bool) 
             equations=layout.equations,
             responses=responses,
         )
-        panel = read_panel(data, query, reading, log)[0]
+        if responses and query.entity is None:
+            panel = _read_wide(past, data, query, reading, log, add)
+        else:
+            panel = read_panel(data, replace(query, newcomers=responses), reading, log)[0]
+        require_joining(past, panel.layout.equations[len(layout.equations) :], add, "the table")
     return replace(panel, notes=tuple(log.notes))
+
+
+def _read_wide(past: Past, data: Any, query: Query, reading: Reading, log: Log, add: bool) -> Panel:
+    """Tables with a column for each series, which may lack some of the model's and have others."""
+    from tvpdist.readers.roles import assign
+    from tvpdist.readers.tabular import opened, panel_of
+
+    tables, query = opened(data, query, reading, log)
+    found = [any(table.columns.find(name) is not None for table in tables) for name in query.ys]
+    if query.entity is not None or not any(found):
+        return panel_of(assign(tables, query, log), query, reading, log)
+    present = list(compress(query.ys, found))
+    parts = assign(tables, replace(query, ys=present), log)
+    new = _new_columns(past, parts, reading, log, add)
+    panel = panel_of(parts, replace(query, ys=present + new), reading, log)
+    given = np.append(found, np.ones(len(new), bool))
+    read_y, read_x = panel.read_raw()
+    y = np.full((len(panel), len(given)), np.nan)
+    y[:, given] = read_y
+    layout = Layout(query.ys + new, panel.layout.regressors[:1] * len(given))
+    source = Shared(y, read_x[:, : layout.widths[0]].copy())
+    return replace(panel, layout=layout, source=source, absent=np.broadcast_to(~given, y.shape))
+
+
+def _new_columns(past: Past, parts: Sequence["Part"], reading: Reading, log: Log, add: bool) -> list[Label]:
+    """The columns of numbers, beside the model's series, that are to join it. Their parts then read them."""
+    from tvpdist.readers.roles import other_columns
+
+    series = set(past.layout.equations)
+    new: dict[Label, None] = {}
+    for part in parts:
+        if not part.spare() or (part.values and series.isdisjoint(part.values)):
+            continue  # the rest of a file of factors is not a set of assets
+        taken = part if add else replace(part, values=dict(part.values))
+        with suppress(InputError):  # none holds numbers
+            new |= dict.fromkeys(other_columns([taken], reading, Log()))
+    if add:
+        return list(new)
+    # Of a model whose y were named, an earlier format does not tell which other columns its table had.
+    unused = past.recipe.get("unused", list(new) if past.recipe.get("y") else [])
+    seen = set(map(folded, unused))
+    unseen = [name for name in new if folded(name) not in seen]
+    remedy = f"; {OPTION} lets new series join the model" if past.history is None else ""
+    if unseen:
+        log.warn(f"skipped the new column {listed(unseen)}, which the model lacks{remedy}")
+    elif new and "unused" not in past.recipe:
+        log.note(f"Skipped the column {listed(new)}, which the model lacks{remedy}.")
+    return []
 
 
 def key_names(past: Past) -> list[Any]:

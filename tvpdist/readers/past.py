@@ -60,4 +60,4 @@ class Past:
             history = recent(self.layout, np.concatenate([history, new]))
         restarts = later.time.name == "step" != self.time.name
         time = later.time if restarts else self.time.append(later.time)[-DATES_KEPT:]
-        return replace(self, time=time, history=history, formulas=later.formulas)
+        return replace(self, layout=later.layout, time=time, history=history, formulas=later.formulas)

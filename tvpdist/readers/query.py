@@ -29,6 +29,8 @@ class Query:
     #: For later data, the model's equations and times.
     equations: Sequence[Label] | None = None
     after: pd.Index | None = None
+    #: Whether a long table may have further entities, which then follow those equations.
+    newcomers: bool = False
     #: False for a forecast, whose tables need no y.
     responses: bool = True
     #: Whether the columns of the option `where` must be there. Later tables may have been selected already.

@@ -128,6 +128,8 @@ class Log:
     """What the data proved: "date_order", "decimal", "frequency", and the "unit" of their times."""
     earlier: dict[str, str] = field(default_factory=dict)
     """What the model's first data proved; it decides where a few new rows cannot."""
+    unused: list[Any] | None = None
+    """The other columns of wide tables whose y were named. They are no news in later tables."""
     downloads: list[object] = field(default_factory=list)
     """The scratch folders with copies of remote files, which last as long as this reading."""
     guesses: list[str] = field(default_factory=list)

@@ -45,6 +45,8 @@ def read_panel(data: Any, query: Query, reading: Reading, log: Log) -> tuple[Pan
         data = dataset
     tables, query = opened(data, query, reading, log)
     parts = assign(tables, query, log)
+    if query.ys and query.entity is None:
+        log.unused = [part.table.columns.names[column] for part in parts for column in part.spare()]
     asked = query if query.responses else mark_rows(parts, query)
     ys = asked.ys or other_columns(parts, reading, log)
     return panel_of(parts, replace(asked, ys=ys), reading, log), query

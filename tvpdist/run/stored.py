@@ -128,6 +128,8 @@ def extend_run(
                 "load it again"
             )
         added = later(panel) if callable(later) else later
+        if not len(added):
+            return open_run(root)
         whole, noise = panel.extended(added), extended(run.noise(), scale, len(added), panel.layout)
         job, begun = Job.from_json(run.manifest["job"]), last_algorithm(root)
         plan = (
@@ -281,7 +283,7 @@ def _was_appended(run: RunFolder, later: Panel | Callable[[Panel], Panel]) -> bo
         added = later(replace(panel, time=panel.time[:earlier])) if callable(later) else later
     except InputError:
         return False
-    return difference(panel, added, earlier) is None
+    return len(added) > 0 and difference(panel, added, earlier) is None
 
 
 def _last_checkpoint(run: RunFolder) -> Checkpoint | None:

@@ -9,7 +9,7 @@ from typing import Any
 from tvpdist.errors import StoreError
 from tvpdist.locations import Location
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 #: Places inside a run. All that xarray need not see is in one group.
 PRIVATE = PurePosixPath("_run")
