@@ -1,0 +1,114 @@
+"""The filter, the smoother and windows, composed of `steps` as the dense method's are of its operations.
+
+Time is the outer loop and the groups the inner one, so that the panel and the paths are gone through in
+the order in which they lie in memory. `llf`, (periods, groups), receives each group's log-likelihood.
+"""
+
+from tvpdist.arrays import Floats
+from tvpdist.linalg._jit.compiled import routine
+from tvpdist.linalg._jit.vectors import vectors
+from tvpdist.methods.dense.records import Paths
+from tvpdist.methods.dense.lanes.periods import (
+    Batch,
+    Data,
+    check,
+    observe,
+    read_period,
+    record_estimates,
+    record_innovation,
+)
+from tvpdist.methods.dense.lanes.steps import Work, copy_state, drift, inflate, merge_states, pack, unpack
+
+
+@routine()
+def _advance(state: Floats, batch: Batch, group: int, work: Work) -> None:
+    k = len(state)
+    if batch.growth != 1.0:
+        inflate(vectors(state), batch.growth, k)
+    drift(vectors(state), vectors(batch.roots[group]), batch.spans, k, work, vectors(batch.flags[group]))
+
+
+@routine()
+def _merge(merged: Floats, kept: Floats, other: Floats, batch: Batch, group: int, work: Work) -> None:
+    """merged = merge(kept, other), where `kept` is packed."""
+    k = len(merged)
+    unpack(vectors(merged), vectors(kept), k)
+    merge_states(vectors(merged), vectors(other), k, work, vectors(batch.flags[group]))
+
+
+@routine()
+def filter_lanes(
+    data: Data, batch: Batch, opening: bool, paths: Paths, llf: Floats, history: Floats, work: Work
+) -> None:
+    """Take batch.states through the periods. If `history` has periods, it gets the states and `paths` no
+    estimates."""
+    for t in range(len(data.y)):
+        for group in range(len(batch.counts)):
+            state = batch.states[group]
+            if t > 0 or not opening:
+                _advance(state, batch, group, work)
+            read_period(data, t, batch, group)
+            observe(state, batch, group, work)
+            llf[t, group] = record_innovation(paths, t, batch, group, work)
+            if len(history):
+                check(state, batch, group, work)
+                pack(vectors(history[t, group]), vectors(state), len(state))
+            else:
+                record_estimates(paths, t, state, batch, group, work)
+
+
+@routine()
+def smooth_lanes(data: Data, batch: Batch, paths: Paths, history: Floats, backward: Floats, work: Work) -> None:
+    """merge(forward_t, drift(backward_t+1)) from the last period to the first. `backward` begins blank."""
+    for t in range(len(data.y) - 1, -1, -1):
+        for group in range(len(batch.counts)):
+            later = backward[group]
+            read_period(data, t, batch, group)
+            _merge(work.merged, history[t, group], later, batch, group, work)
+            record_estimates(paths, t, work.merged, batch, group, work)
+            observe(later, batch, group, work)
+            _advance(later, batch, group, work)
+
+
+@routine()
+def _set_pivot(data: Data, pivot: int, batch: Batch, history: Floats, windows: Floats, work: Work) -> None:
+    """history[n] = the start and the n periods before the pivot; `windows` = the longest of them."""
+    k = batch.states.shape[1]
+    for n in range(min(len(history), pivot + 1)):
+        for group in range(len(batch.counts)):
+            state = windows[group]
+            if n == 0:
+                copy_state(vectors(state), vectors(batch.states[group]), k)
+            else:
+                read_period(data, pivot - n, batch, group)
+                observe(state, batch, group, work)
+            pack(vectors(history[n, group]), vectors(state), k)
+
+
+@routine()
+def roll_lanes(
+    data: Data, batch: Batch, paths: Paths, llf: Floats, history: Floats, states: Floats, work: Work
+) -> None:
+    """Windows of len(history) - 1 periods with constant coefficients, for the data's last len(llf) periods.
+
+    A window is the merge of its periods before a pivot with those from the pivot on, so nothing is ever
+    subtracted. `states` has room for two states of each group.
+    """
+    window = len(history) - 1
+    first = len(data.y) - len(llf)
+    windows = states[0]
+    since_pivot = states[1]
+    for pivot in range(first, len(data.y), window):
+        _set_pivot(data, pivot, batch, history, windows, work)
+        since_pivot[:] = 0.0
+        for t in range(pivot, min(pivot + window, len(data.y))):
+            before_pivot = pivot - max(t + 1 - window, 0)
+            for group in range(len(batch.counts)):
+                state = windows[group]
+                read_period(data, t, batch, group)
+                observe(state, batch, group, work)
+                check(state, batch, group, work)
+                llf[t - first, group] = record_innovation(paths, t - first, batch, group, work)
+                observe(since_pivot[group], batch, group, work)
+                _merge(state, history[before_pivot, group], since_pivot[group], batch, group, work)
+                record_estimates(paths, t - first, state, batch, group, work)
