@@ -85,6 +85,7 @@ COVARIANCE_FORM = Route("the covariance form", _COUPLED | {Feature.FORGETTING})
 SMOOTHER_BY_GAINS = Route("the covariance form's smoother", _COUPLED)
 STRIPES = Route("the dense factor in stripes", _COUPLED | {Feature.FORGETTING})
 COVARIANCE_STRIPES = Route("the covariance form in stripes", _COUPLED | {Feature.FORGETTING})
+LANES = Route("vector lanes", _EVERYWHERE | {Feature.FORGETTING})
 FACTOR = Route("the factor route", _EVERYWHERE | {Feature.FORGETTING})
 #: Filtering each window from its start.
 REFILTERED_WINDOW = Route("a window", _COUPLED)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -98,7 +99,25 @@ class ResultSink:
     _latest: Checkpoint | None = None
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.paths: dict[str, Any] = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+        self._shapes = shapes
+
+    @cached_property
+    def paths(self) -> dict[str, Any]:
+        return {name: np.full(shape, np.nan) for name, shape in self._shapes.items()}
+
+    def in_place(self, names: Sequence[str]) -> Mapping[str, Floats] | None:
+        """The paths themselves, for a job that will write every value of those that it names.
+
+        None if the sink has more to do with results than to keep them, as every subclass has.
+        """
+        if type(self) is not ResultSink:
+            return None
+        if "paths" not in vars(self):
+            self.paths = {
+                name: np.empty(shape) if name in names else np.full(shape, np.nan)
+                for name, shape in self._shapes.items()
+            }
+        return self.paths
 
     def write(self, periods: slice, values: Mapping[str, Floats]) -> None:
         """Record whole rows of some paths. Rows may come in any order, and again after a fault."""

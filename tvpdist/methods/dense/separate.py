@@ -1,32 +1,42 @@
-"""Wide panels whose equations fall into separate blocks: each partition runs the dense algorithm on its own.
+"""Wide panels whose equations fall into separate blocks, solved by partitions of whole blocks.
 
 The partitions' final states are stacked, so a finished run is just like one that was never divided.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvpdist.arrays import Flags
-from tvpdist.methods.dense import plan as dense
+from tvpdist.linalg.blas_threads import thread_count
 from tvpdist.methods.dense.checkpoint import DenseCheckpoint, arithmetic_notes, flagged, stretches
 from tvpdist.methods.dense.costs import job_seconds, state_bytes
 from tvpdist.methods.dense.engine import Saved
+from tvpdist.methods.dense.lanes import costs as lanes
 from tvpdist.methods.dense.operations import empty_state
 from tvpdist.methods.dense.packing import STATE_KEYS
+from tvpdist.methods.dense.partition import BY_COEFFICIENT, Partition, own_plan
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.system import Arrangement
 from tvpdist.methods.dense.whole import load_whole, save_whole
 from tvpdist.methods.protocol import Job, Model, Notes, Plan
 from tvpdist.noise import FactorCovariance
-from tvpdist.panel.panel import Panel
-from tvpdist.parallel.executor import Executor, Resources
+from tvpdist.panel.views import can_be_viewed
+from tvpdist.parallel.executor import Capacity, Executor, Resources
 from tvpdist.parallel.partition import even_cuts, footprint
 from tvpdist.parallel.passes import Outcome, PartitionLoop, PassProgress
 from tvpdist.progress import Progress
-from tvpdist.store.sink import ArrayStore, ColumnWriter, MemoryArrayStore, ResultSink, path_shapes
+from tvpdist.store.sink import (
+    PATHS,
+    ArrayStore,
+    ColumnWriter,
+    MemoryArrayStore,
+    ResultSink,
+    path_shapes,
+)
 
 ALGORITHM = "separate"
 #: A partition can be checkpointed only when it ends. Longer work is left to the dense route.
@@ -43,10 +53,15 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
     count, each = len(panel.layout.widths), footprint(panel)
     capacity = resources.capacity()
     wide = count * each > capacity.partition and (panel.lazy or count >= _WIDE)
-    if not (wide or capacity.threads or resources.stripes):
+    divided = wide or capacity.threads or resources.stripes
+    if not divided and count < lanes.FEWEST:
         return None
     arrangement = Problem(model).arrangement
-    if len(arrangement.blocks) == 2:
+    if lanes.suits(model, arrangement) and (
+        found := _plan_lanes(model, job, arrangement, resources, capacity)
+    ):
+        return found
+    if not divided or len(arrangement.blocks) == 2:
         return None
     seconds = job_seconds(arrangement, model, job)
     most = min(capacity.partition / each, count * 0.25 * _LONGEST_PARTITION / seconds)
@@ -62,7 +77,7 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
     first = arrangement.blocks[arrangement.block_sizes.argmax()]
     widest = int(np.searchsorted(cuts, first, "right")) - 1
     allowed = capacity.memory // 2
-    heaviest = _own_plan(model.select(slice(cuts[widest], cuts[widest + 1])), job, allowed)
+    heaviest = own_plan(model.select(slice(cuts[widest], cuts[widest + 1])), job, allowed)
     if heaviest.memory > allowed or heaviest.seconds > _LONGEST_PARTITION:
         return None
     return Plan(
@@ -71,6 +86,34 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
         seconds=max(seconds / max(capacity.threads, 1), heaviest.seconds),
         stripes=len(sizes),
         memory=max(heaviest.memory + int(sizes.max()) * each, 3 * state_bytes(arrangement)),
+        disk=3 * state_bytes(arrangement),
+        chunks=cuts,
+    )
+
+
+def _plan_lanes(
+    model: Model, job: Job, arrangement: Arrangement, resources: Resources, capacity: Capacity
+) -> Plan | None:
+    """None if the sample is so long that not even one group of lanes fits in memory."""
+    periods = len(model.panel)
+    count = len(arrangement.widths)
+    each = footprint(model.panel)
+    merges = job.kind == "smooth" and model.state_equation.reversible
+    history = lanes.history_bytes(arrangement, merges * periods)
+    most = capacity.partition // each
+    if most < lanes.WIDTH or history > capacity.memory // 8:
+        return None
+    cuts = even_cuts(count, most, capacity.threads, resources.stripes)
+    if cuts[1] > 2 * most:
+        return None
+    threads = 1 if capacity.threads else max(1, min(thread_count(), capacity.memory // 4 // max(history, 1)))
+    setup = _Setup(model, job, arrangement, cuts, capacity.memory // 4, resources.executor, threads)
+    return Plan(
+        route=f"{count:,} separate blocks in vector lanes, {capacity.where}",
+        run=setup.run,
+        seconds=(1 + merges) * periods * lanes.period_seconds(arrangement) / max(capacity.threads, 1),
+        stripes=len(cuts) - 1,
+        memory=threads * history + cuts[1] * each + 3 * state_bytes(arrangement),
         disk=3 * state_bytes(arrangement),
         chunks=cuts,
     )
@@ -85,52 +128,48 @@ def _between_blocks(cuts: tuple[int, ...], arrangement: Arrangement) -> tuple[in
     return tuple(np.unique(possible[np.searchsorted(possible, cuts)]).tolist())
 
 
-def _own_plan(model: Model, job: Job, memory: int) -> Plan:
-    return dense.plan_whole(Problem(model), job, Resources(), memory)
-
-
-class _Partition(NamedTuple):
-    model: Model
+class _Placed(NamedTuple):
+    partition: Partition
     #: Where its columns of the results begin.
     equation: int
     coefficient: int
-    #: Its rows of the state that a filter goes on from.
-    state: SqrtState | None
 
 
-class _Orders(NamedTuple):
-    job: Job
-    #: The first period whose results are wanted.
-    first: int
-    memory: int
+class _Shared(NamedTuple):
+    """What all partitions' tasks are given."""
+
     writer: ColumnWriter
     array_store: ArrayStore
+    lane_threads: int
 
 
-def _solve(partition: _Partition, orders: _Orders) -> Outcome:
-    model, panel = partition.model, partition.model.panel
-    arrangement, wanted = Problem(model).arrangement, slice(orders.first, len(panel))
-    size, regressors, width = arrangement.shape
-    sink = ResultSink(path_shapes(len(panel), len(panel.layout.widths), size))
-    if partition.state is not None:
-        R, z, L = partition.state
-        saved = save_whole(SqrtState(R[:, :regressors], z, L[:, :width]), arrangement, MemoryArrayStore())
-        start = DenseCheckpoint(len(arrangement.blocks) > 2, orders.first, {orders.first: saved})
-        sink.commit(start.written(len(panel)))
-    elif panel.lazy:
-        model = replace(model, panel=Panel.from_flat(panel.layout, panel.time, *panel.read()))
-    _own_plan(model, orders.job, orders.memory).run(sink, Progress(False))
-    llf_obs, checkpoint = sink.paths.pop("llf_obs")[wanted], DenseCheckpoint.read(sink.latest())
-    assert checkpoint is not None
-    final = load_whole(checkpoint.forward[len(panel)], arrangement)
+def _solve(placed: _Placed, shared: _Shared) -> Outcome:
+    partition = placed.partition
+    layout = partition.model.panel.layout
+    periods = len(partition.model.panel)
+    if shared.lane_threads:
+        shapes = path_shapes(periods, len(layout.widths), int(layout.offsets[-1]))
+        room = {name: np.empty(shape) for name, shape in shapes.items()}
+        solution = partition.in_lanes(room, max(len(layout.widths) // 2, 1), shared.lane_threads)
+    else:
+        solution = partition.by_dense_steps()
+    wanted = slice(partition.first, periods)
     columns = {
-        name: (partition.coefficient if name in ("params", "bse") else partition.equation, path[wanted])
-        for name, path in sink.paths.items()
-        if name != "bse" or orders.job.se
+        name: (
+            placed.coefficient if name in BY_COEFFICIENT else placed.equation,
+            solution.paths[name][wanted],
+        )
+        for name in _written(partition.job)
+        if name != "llf_obs"
     }
-    rows = dict(zip(STATE_KEYS, final, strict=True), covariance=np.ravel([[0, 0], *checkpoint.covariance]))
-    bundles = {f"rows-{partition.coefficient}": [orders.array_store.put(rows)]}
-    return Outcome([orders.writer.write(columns, wanted)], llf_obs, bundles)
+    rows = dict(zip(STATE_KEYS, solution.final, strict=True))
+    rows["covariance"] = np.ravel([[0, 0], *solution.covariance])
+    bundles = {f"rows-{placed.coefficient}": [shared.array_store.put(rows)]}
+    return Outcome([shared.writer.write(columns, wanted)], solution.paths["llf_obs"][wanted], bundles)
+
+
+def _written(job: Job) -> list[str]:
+    return [name for name in PATHS if name != "bse" or job.se]
 
 
 @dataclass(frozen=True)
@@ -141,9 +180,11 @@ class _Setup:
     cuts: tuple[int, ...]
     memory: int
     executor: Executor
+    #: The threads that share a partition's lanes; 0 if it takes the dense steps.
+    lane_threads: int = 0
 
     def run(self, sink: ResultSink, progress: Progress) -> Notes:
-        periods, offsets = len(self.model.panel), self.model.panel.layout.offsets
+        periods = len(self.model.panel)
         resumed = self._resume(sink)
         latest = sink.latest()
         before = [] if latest is None else latest.position.get("covariance", [])
@@ -152,35 +193,47 @@ class _Setup:
             return arithmetic_notes(covariance[self.job.first :])
         state, first, rows = resumed
         start = load_whole(Saved(rows, state.bundles["start"]), self.arrangement) if rows else None
-        array_store = sink.array_store or MemoryArrayStore()
-
-        def partition(span: slice) -> _Partition:
-            low, high = int(offsets[span.start]), int(offsets[span.stop])
-            own = None if start is None else SqrtState(*(array[low:high] for array in start))
-            return _Partition(self.model.select(span), span.start, low, own)
+        whole = Partition(self.model, self.job, first, start, self.memory)
 
         progress.stage("Filtering" if self.job.kind == "filter" else "Smoothing", self.cuts[-1], state.count)
-        orders = _Orders(self.job, first, self.memory, sink.column_writer(), array_store)
-        position = {
-            "algorithm": ALGORITHM,
-            "periods": periods,
-            "first": first,
-            "rows": rows,
-            "covariance": before,
-        }
-        driver = PartitionLoop(self.cuts, partition, self.executor, sink, progress)
-        driver.visit(state, _solve, orders, position, periods - first)
-        assert state.sums is not None
-        sink.write(slice(first, periods), {"llf_obs": state.sums})
+        undivided = self.lane_threads and not self.executor.remote and can_be_viewed(self.model.panel)
+        if undivided and (paths := sink.in_place(_written(self.job))):
+            final = whole.in_lanes(paths, self.cuts[1], self.lane_threads, progress.advance).final
+            covariance[first:] = False
+        else:
+            position = {"algorithm": ALGORITHM, "periods": periods, "first": first, "rows": rows}
+            self._visit(whole, state, position | {"covariance": before}, sink, progress)
+            final, everywhere = self._stacked(state)
+            covariance[first:] = everywhere[first:]
+
+        saved = save_whole(final, self.arrangement, sink.array_store or MemoryArrayStore())
         way_back = None if self.job.kind == "filter" else {"form": "states", "periods": periods, "end": first}
-        whole, everywhere = self._stacked(state)
-        final, covariance[first:] = save_whole(whole, self.arrangement, array_store), everywhere[first:]
-        sink.commit(
-            DenseCheckpoint(True, periods, {periods: final}, way_back, None, stretches(covariance)).written(
-                periods
-            )
-        )
+        finished = DenseCheckpoint(True, periods, {periods: saved}, way_back, None, stretches(covariance))
+        sink.commit(finished.written(periods))
         return arithmetic_notes(covariance[self.job.first :])
+
+    def _visit(
+        self,
+        whole: Partition,
+        state: PassProgress,
+        position: Mapping[str, Any],
+        sink: ResultSink,
+        progress: Progress,
+    ) -> None:
+        """Solve the partitions that `state` does not have yet."""
+        offsets = self.model.panel.layout.offsets
+        periods = slice(whole.first, len(self.model.panel))
+
+        def placed(span: slice) -> _Placed:
+            rows = slice(int(offsets[span.start]), int(offsets[span.stop]))
+            own = None if whole.state is None else SqrtState(*(array[rows] for array in whole.state))
+            return _Placed(replace(whole, model=self.model.select(span), state=own), span.start, rows.start)
+
+        shared = _Shared(sink.column_writer(), sink.array_store or MemoryArrayStore(), self.lane_threads)
+        loop = PartitionLoop(self.cuts, placed, self.executor, sink, progress)
+        loop.visit(state, _solve, shared, position, periods.stop - periods.start)
+        assert state.sums is not None
+        sink.write(periods, {"llf_obs": state.sums})
 
     def _resume(self, sink: ResultSink) -> tuple[PassProgress, int, list[int]] | None:
         """The pass so far, its first period, and the cuts of the bundles "start"; None if all is done."""

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats
+from tvpdist.linalg.blas_threads import thread_count
 from tvpdist.methods.dense.costs import period_flops, state_bytes
+from tvpdist.methods.dense.lanes import costs as lanes
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.window.afresh import afresh_bytes, stacked_rows
 
@@ -29,13 +31,15 @@ _SPARE_PERIODS = 5
 @dataclass(frozen=True)
 class Choice:
     #: A key of RATES. "refilter" runs the filter over each window, which is cheapest for the shortest.
+    #: Or "lanes", for many separate regressions.
     method: str
     window: int
     #: Periods between the pivots of "orthogonal", which keeps a state for each.
     stride: int = 1
     #: The most periods whose data and results are in hand at once.
     piece: int = 1
-    #: What to go on with if "hyperbolic" must rebuild so often that it is no longer the cheapest.
+    #: What to go on with if "hyperbolic" must rebuild so often that it is no longer the cheapest, and
+    #: what to take for the regressions that leave their lanes.
     fallback: "Choice | None" = None
 
 
@@ -73,6 +77,9 @@ def terms(problem: Problem, choice: Choice) -> Floats:
 
 
 def roll_seconds(problem: Problem, choice: Choice) -> float:
+    if choice.method == "lanes":
+        steps = choice.window / 3 if problem.model.state_equation.drift_blocks.any() else 2
+        return (1 + steps) * lanes.period_seconds(problem.arrangement)
     return float(terms(problem, choice) @ RATES[choice.method])
 
 
@@ -84,6 +91,8 @@ def rebuild_seconds(problem: Problem, choice: Choice) -> float:
 def stretch_seconds(problem: Problem, choice: Choice, stretch: range) -> float:
     """With the windows that are still growing, and the work of taking up a stretch midway."""
     window, roll = choice.window, roll_seconds(problem, choice)
+    if choice.method == "lanes":
+        return len(stretch) * roll
     filtering = roll_seconds(problem, Choice("refilter", 0))
     rolls = max(0, stretch.stop - max(window, stretch.start))
     growing = len(stretch) - rolls
@@ -105,6 +114,8 @@ def memory(problem: Problem, choice: Choice) -> int:
     common = 4 * state + 8 * (
         3 * choice.window * (size + len(arrangement.widths)) + 4 * width * members.max()
     )
+    if choice.method == "lanes":
+        return int(common + thread_count() * lanes.history_bytes(arrangement, choice.window + 1))
     if choice.method == "afresh":
         return int(common + afresh_bytes(problem, choice.window))
     if choice.method == "orthogonal":

@@ -8,7 +8,7 @@ import math
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,11 +17,14 @@ from tvpdist.methods.dense.records import Paths
 from tvpdist.methods.protocol import Model, Notes
 from tvpdist.methods.window.checkpoint import ALGORITHM, window_checkpoint
 from tvpdist.methods.window.costs import Choice, rebuild_seconds, roll_seconds
-from tvpdist.methods.window.recursions import RECURSIONS
+from tvpdist.methods.window.recursions import RECURSIONS, WindowRecursion
 from tvpdist.parallel.executor import Executor
 from tvpdist.parallel.partition import even_cuts
 from tvpdist.progress import Progress
 from tvpdist.store.sink import ResultSink
+
+if TYPE_CHECKING:
+    from tvpdist.methods.window.lanes import LaneWindows
 
 _PIECE_SECONDS = 0.2
 _STRETCH_SECONDS = 30.0
@@ -106,7 +109,9 @@ def stretch_length(
 
 def _pieces(problem: Problem, choice: Choice, se: bool, stretch: range, every: int) -> Iterator[Rolled]:
     """Pieces short enough to report progress and heed signals, cut also at multiples of `every`."""
-    recursion, start, rebuilds = RECURSIONS[choice.method](problem, choice, stretch), stretch.start, 0
+    recursion = _recursion(problem, choice, stretch)
+    start = stretch.start
+    rebuilds = 0
     seconds = roll_seconds(problem, choice)
     length = max(1, min(int(_PIECE_SECONDS / seconds), choice.piece))
     while start < stretch.stop:
@@ -123,6 +128,14 @@ def _pieces(problem: Problem, choice: Choice, se: bool, stretch: range, every: i
                 ):
                     yield piece, paths, len(piece)
                 return
+
+
+def _recursion(problem: Problem, choice: Choice, stretch: range) -> "WindowRecursion | LaneWindows":
+    if choice.method != "lanes":
+        return RECURSIONS[choice.method](problem, choice, stretch)
+    from tvpdist.methods.window.lanes import LaneWindows
+
+    return LaneWindows(problem, choice)
 
 
 def _whole_stretch(stretch: range, shared: tuple[Model, Choice, bool]) -> Rolled:

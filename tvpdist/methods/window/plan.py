@@ -9,6 +9,7 @@ import numpy as np
 
 from tvpdist.memory import require
 from tvpdist.methods.dense.costs import state_bytes
+from tvpdist.methods.dense.lanes import costs as lanes
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.features import HYPERBOLIC_WINDOW, ORTHOGONAL_WINDOW, REFILTERED_WINDOW, STACKED
 from tvpdist.methods.protocol import Job, Model, Plan
@@ -62,9 +63,18 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
         choice, needed = replace(choice, fallback=others[0].choice), max(needed, others[0].memory)
 
     method = choice.method.replace("refilter", "orthogonal") if job.method == "auto" else job.method
+    manner = ""
+    if job.method in ("auto", "orthogonal") and lanes.suits(model, problem.arrangement):
+        in_lanes = _option(problem, Choice("lanes", window), capacity.threads, resources.stripes, comfort)
+        if in_lanes.seconds < best.seconds and in_lanes.memory + needed <= capacity.memory:
+            best = in_lanes
+            choice = replace(in_lanes.choice, fallback=choice)
+            needed += in_lanes.memory
+            method = "orthogonal"
+            manner = " in vector lanes"
     hindrance = None if methods else _obstacle(problem, job.method)
     roll = Roll(problem, choice, job.se, method, hindrance, resources.executor, resources.stripes)
-    route = f"{method} windows of {window:,} periods, {capacity.where}"
+    route = f"{method} windows of {window:,} periods{manner}, {capacity.where}"
     return Plan(route, roll.run, best.seconds, best.stretches, needed, disk=0)
 
 

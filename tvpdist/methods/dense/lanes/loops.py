@@ -7,7 +7,6 @@ the order in which they lie in memory. `llf`, (periods, groups), receives each g
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import routine
 from tvpdist.linalg._jit.vectors import vectors
-from tvpdist.methods.dense.records import Paths
 from tvpdist.methods.dense.lanes.periods import (
     Batch,
     Data,
@@ -18,6 +17,7 @@ from tvpdist.methods.dense.lanes.periods import (
     record_innovation,
 )
 from tvpdist.methods.dense.lanes.steps import Work, copy_state, drift, inflate, merge_states, pack, unpack
+from tvpdist.methods.dense.records import Paths
 
 
 @routine()
@@ -58,7 +58,9 @@ def filter_lanes(
 
 
 @routine()
-def smooth_lanes(data: Data, batch: Batch, paths: Paths, history: Floats, backward: Floats, work: Work) -> None:
+def smooth_lanes(
+    data: Data, batch: Batch, paths: Paths, history: Floats, backward: Floats, work: Work
+) -> None:
     """merge(forward_t, drift(backward_t+1)) from the last period to the first. `backward` begins blank."""
     for t in range(len(data.y) - 1, -1, -1):
         for group in range(len(batch.counts)):
@@ -111,4 +113,33 @@ def roll_lanes(
                 llf[t - first, group] = record_innovation(paths, t - first, batch, group, work)
                 observe(since_pivot[group], batch, group, work)
                 _merge(state, history[before_pivot, group], since_pivot[group], batch, group, work)
+                record_estimates(paths, t - first, state, batch, group, work)
+
+
+@routine()
+def refilter_lanes(
+    data: Data, batch: Batch, paths: Paths, llf: Floats, window: int, state: Floats, work: Work
+) -> None:
+    """Windows with drift, for the data's last len(llf) periods. Each is filtered from its start."""
+    first = len(data.y) - len(llf)
+    k = len(state)
+    for group in range(len(batch.counts)):
+        copy_state(vectors(state), vectors(batch.states[group]), k)
+        for t in range(max(first - 1, 0), len(data.y)):
+            if t >= first:
+                if t > 0:
+                    _advance(state, batch, group, work)
+                read_period(data, t, batch, group)
+                observe(state, batch, group, work)
+                check(state, batch, group, work)
+                llf[t - first, group] = record_innovation(paths, t - first, batch, group, work)
+            start = max(t + 1 - window, 0)
+            if start > 0 or t < first:
+                copy_state(vectors(state), vectors(batch.states[group]), k)
+                for within in range(start, t + 1):
+                    if within > start:
+                        _advance(state, batch, group, work)
+                    read_period(data, within, batch, group)
+                    observe(state, batch, group, work)
+            if t >= first:
                 record_estimates(paths, t - first, state, batch, group, work)

@@ -8,8 +8,8 @@ import numpy as np
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import inlined, routine
 from tvpdist.linalg._jit.vectors import WIDTH, any_lane, lane_product, lane_sum, sqrt, vectors, where
-from tvpdist.methods.dense.records import Paths
 from tvpdist.methods.dense.lanes.steps import Work, estimate, merge_row, monitor
+from tvpdist.methods.dense.records import Paths
 
 _LOG_2PI = math.log(2 * math.pi)
 _WIDEST_RATIO = 1e9

@@ -229,17 +229,20 @@ def _estimable(state: Vectors, k: int, work: Work, flags: Vectors) -> Mask:
 
 
 @inlined
-def _hide_unidentified(state: Vectors, x: Vectors, k: int, work: Work, flags: Vectors) -> None:
+def _hide_unidentified(state: Vectors, period: Vectors, k: int, work: Work, flags: Vectors) -> None:
     row = vectors(work.row)
     params = vectors(work.params)
     bse = vectors(work.bse)
-    for j in range(k + 1):
+    for j in range(k):
         for column in range(k):
-            row[column] = x[column] if j == k else filled(1.0 if column == j else 0.0)
+            row[column] = 1.0 if column == j else 0.0
         known = _estimable(state, k, work, flags)
         params[j] = where(known, params[j], math.nan)
-        if j < k:
-            bse[j] = where(known, bse[j], math.nan)
+        bse[j] = where(known, bse[j], math.nan)
+    observed = period[k + 1] > 0.0  # then the state has seen x itself
+    for column in range(k):
+        row[column] = where(observed, 0.0, period[column])
+    params[k] = where(_estimable(state, k, work, flags), params[k], math.nan)
 
 
 @inlined
@@ -263,8 +266,11 @@ def _standard_errors(state: Vectors, k: int, work: Work) -> None:
 
 
 @inlined
-def estimate(state: Vectors, x: Vectors, k: int, se: bool, work: Work, flags: Vectors) -> None:
-    """Leave β = U⁻¹ θ, x β and the standard errors in `work`. `monitor` must have seen the state last."""
+def estimate(state: Vectors, period: Vectors, k: int, se: bool, work: Work, flags: Vectors) -> None:
+    """Leave β = U⁻¹ θ, x β and the standard errors in `work`.
+
+    `period` is the one that the state saw last, as in a `Batch`. `work` must hold `monitor`'s norms.
+    """
     params = vectors(work.params)
     fitted = filled(0.0)
     empty = state[0, 0] == 0.0
@@ -273,7 +279,7 @@ def estimate(state: Vectors, x: Vectors, k: int, se: bool, work: Work, flags: Ve
         for later in range(j + 1, k):
             coefficient = coefficient - state[j, later] * params[later]
         params[j] = coefficient
-        fitted = fitted + x[j] * coefficient
+        fitted = fitted + period[j] * coefficient
         empty = empty | (state[j, j] == 0.0)
     params[k] = fitted
     if se:
@@ -281,11 +287,11 @@ def estimate(state: Vectors, x: Vectors, k: int, se: bool, work: Work, flags: Ve
     if not any_lane(empty):
         return
     if partly_identified(state, k):
-        _hide_unidentified(state, x, k, work, flags)
+        _hide_unidentified(state, period, k, work, flags)
         return
     # Every lane with an empty row is blank, as before a series begins. It knows only that 0 · β = 0.
     bse = vectors(work.bse)
     for j in range(k):
         params[j] = where(empty, math.nan, params[j])
         bse[j] = where(empty, math.nan, bse[j])
-        params[k] = where(empty & ~(x[j] == 0.0), math.nan, params[k])
+        params[k] = where(empty & ~(period[j] == 0.0), math.nan, params[k])

@@ -1,0 +1,127 @@
+"""Dealing some regressions of one width into lanes, and running a job's loops on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.linalg._jit.vectors import WIDTH, aligned_zeros
+from tvpdist.methods.dense.lanes.costs import packed_size
+from tvpdist.methods.dense.lanes.loops import filter_lanes, refilter_lanes, roll_lanes, smooth_lanes
+from tvpdist.methods.dense.lanes.periods import Batch, Data
+from tvpdist.methods.dense.lanes.steps import Work
+from tvpdist.methods.dense.records import Paths
+
+
+class Regressions(NamedTuple):
+    """n regressions with k coefficients each."""
+
+    #: (n, 3): each one's column of y, its first column of x, and its first column of the params.
+    columns: Ints
+    #: (n,): of the errors.
+    variances: Floats
+    #: (n, k, k): of the drift.
+    roots: Floats
+    #: (n, k, k + 1)
+    states: Floats
+    #: (n,): those that have left their lanes, and observe nothing.
+    left: Flags
+
+    def select(self, positions: Ints) -> "Regressions":
+        return Regressions(*(values[positions] for values in self))
+
+
+class Task(NamedTuple):
+    """What is to be done with each regression."""
+
+    #: "filter", "smooth", "roll" or "refilter".
+    loop: str
+    data: Data
+    paths: Paths
+    #: Whether the data's first period has no time step before it.
+    opening: bool = True
+    growth: float = 1.0
+    window: int = 0
+
+    @property
+    def kept(self) -> int:
+        """How many states of each regression the loop keeps."""
+        return {"smooth": len(self.data.y), "roll": self.window + 1}.get(self.loop, 0)
+
+
+def solve_batch(task: Task, regressions: Regressions) -> tuple[Floats, Regressions]:
+    """Fill their columns of the paths.
+
+    Returns the log-likelihood by period of those that stayed in their lanes, and all as they are at the end.
+    """
+    batch = _dealt(regressions, task.growth)
+    llf = _run_loops(task, batch)
+    count = len(regressions.left)
+    left = _from_lanes(batch.flags, count)[:, 0] > 0
+    # A group's likelihood is one sum, so it is formed again without those that have left.
+    groups = np.arange(count) // WIDTH
+    spoilt = np.unique(groups[left & ~regressions.left])
+    if len(spoilt):
+        again = regressions._replace(left=left).select(np.flatnonzero(np.isin(groups, spoilt)))
+        llf[:, spoilt] = _run_loops(task, _dealt(again, task.growth))
+    return llf.sum(axis=1), regressions._replace(states=_from_lanes(batch.states, count), left=left)
+
+
+def _dealt(regressions: Regressions, growth: float) -> Batch:
+    count, k, _ = regressions.states.shape
+    left = regressions.left
+    spans = np.zeros((k, 2), np.int64)
+    for column, used in enumerate(regressions.roots.any(axis=0).T):
+        if used.any():
+            spans[column] = used.argmax(), k - used[::-1].argmax()
+    variances = np.where(left, np.inf, regressions.variances)
+    return Batch(
+        counts=np.minimum(count - np.arange(0, count, WIDTH), WIDTH),
+        columns=_to_lanes(regressions.columns).astype(np.uint64),
+        errors=_to_lanes(np.column_stack([1.0 / variances, np.log(variances)])),
+        roots=_to_lanes(regressions.roots),
+        spans=spans,
+        growth=growth,
+        states=_to_lanes(np.where(left[:, None, None], 0.0, regressions.states)),
+        flags=_to_lanes(left[:, None]),
+        period=aligned_zeros(k + 2),
+    )
+
+
+def _run_loops(task: Task, batch: Batch) -> Floats:
+    """Returns each group's log-likelihood by period."""
+    groups, k = batch.states.shape[:2]
+    work = Work(
+        row=aligned_zeros(k + 1),
+        norms=aligned_zeros(k + 1),
+        variances=aligned_zeros(k),
+        params=aligned_zeros(k + 1),
+        bse=aligned_zeros(k),
+        innovation=aligned_zeros(3),
+        merged=aligned_zeros(k, k + 1),
+    )
+    history = aligned_zeros(task.kept, groups, packed_size(k))
+    llf = np.empty((len(task.paths.llf_obs), groups))
+    if task.loop == "roll":
+        roll_lanes(task.data, batch, task.paths, llf, history, aligned_zeros(2, groups, k, k + 1), work)
+    elif task.loop == "refilter":
+        refilter_lanes(task.data, batch, task.paths, llf, task.window, work.merged, work)
+    else:
+        filter_lanes(task.data, batch, task.opening, task.paths, llf, history, work)
+    if task.loop == "smooth":
+        smooth_lanes(task.data, batch, task.paths, history, aligned_zeros(groups, k, k + 1), work)
+    return llf
+
+
+def _to_lanes(values: np.ndarray) -> Floats:
+    """From (regressions, ...) to (groups, ..., WIDTH), with zeros in the spare lanes."""
+    groups = -(-len(values) // WIDTH)
+    padded = np.zeros((groups * WIDTH, *values.shape[1:]))
+    padded[: len(values)] = values
+    lanes = aligned_zeros(groups, *values.shape[1:])
+    lanes[...] = np.moveaxis(padded.reshape(groups, WIDTH, *values.shape[1:]), 1, -1)
+    return lanes
+
+
+def _from_lanes(lanes: Floats, count: int) -> Floats:
+    return np.moveaxis(lanes, -1, 1).reshape(-1, *lanes.shape[1:-1])[:count]

@@ -1,0 +1,94 @@
+"""A job on all of a model's regressions, in batches of one width, on as many threads as are allowed."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.linalg._jit.vectors import WIDTH
+from tvpdist.methods.dense.lanes.batch import Regressions, Task, solve_batch
+from tvpdist.methods.dense.lanes.costs import batch_size
+from tvpdist.methods.dense.lanes.periods import Data
+from tvpdist.methods.dense.lanes.states import put_back, whitened
+from tvpdist.methods.dense.operations import empty_state
+from tvpdist.methods.dense.state import SqrtState
+from tvpdist.methods.dense.system import sigma_matrix
+from tvpdist.methods.protocol import Model
+
+#: On fewer values of y, threads would cost more than they save.
+_WORTH_THREADS = 200_000
+
+
+class Solved(NamedTuple):
+    #: After the last period, unless the job is a rolling one.
+    state: SqrtState
+    #: The regressions that left their lanes. Their results and states are void, and `llf_obs` lacks them.
+    left: Ints
+
+
+def data_of(y: Floats, x: Floats, scale: Floats | None = None) -> Data:
+    """As the one kind of array that the loops are compiled for."""
+    views = [
+        np.ascontiguousarray(array).view() for array in (y, x, np.empty((0, 0)) if scale is None else scale)
+    ]
+    for view in views:
+        view.flags.writeable = False
+    return Data(*views)
+
+
+def solve(
+    model: Model,
+    task: Task,
+    start: SqrtState,
+    first_columns: Ints,
+    threads: int = 1,
+    report: Callable[[int], None] | None = None,
+) -> Solved:
+    """Fill the task's paths, going on from `start`. With windows, each window begins from it.
+
+    `first_columns` has each regression's first column of the task's x. `report` is told how many more
+    regressions are done.
+    """
+    layout = model.panel.layout
+    sigma = sigma_matrix(model.noise)
+    variances = sigma if sigma.ndim == 1 else sigma.diagonal()
+    roots = model.state_equation.drift_roots
+    widest = int(layout.widths.max())
+    final = empty_state(len(start.z), widest, widest)
+
+    def solve_some(equations: Ints) -> tuple[Floats, Ints]:
+        k = layout.widths[equations[0]]
+        rows = layout.offsets[equations, None] + np.arange(k)
+        states, singular = whitened(start, rows)
+        columns = np.column_stack([equations, first_columns[equations], layout.offsets[equations]])
+        own = variances[equations]
+        llf, after = solve_batch(
+            task, Regressions(columns, own, roots[rows, :k], states, singular | (own == 0))
+        )
+        stayed = ~after.left
+        put_back(final, rows[stayed], after.states[stayed], np.sqrt(own[stayed]))
+        return llf, equations[after.left]
+
+    threads = threads if task.data.y.size >= _WORTH_THREADS else 1
+    batches = list(_batches(layout.widths, task.kept, threads))
+    left = []
+    task.paths.llf_obs[:] = 0.0
+    with ThreadPoolExecutor(threads) as pool:
+        outcomes = pool.map(solve_some, batches) if threads > 1 else map(solve_some, batches)
+        for equations, (llf, leaving) in zip(batches, outcomes, strict=True):
+            task.paths.llf_obs[:] += llf
+            left.append(leaving)
+            if report is not None:
+                report(len(equations) - len(leaving))
+    return Solved(final, np.sort(np.concatenate(left)))
+
+
+def _batches(widths: Ints, kept: int, threads: int) -> Iterator[Ints]:
+    for k in np.unique(widths).tolist():
+        equations = np.flatnonzero(widths == k)
+        share_of_a_thread = -(-len(equations) // (threads * WIDTH)) * WIDTH
+        size = min(share_of_a_thread, batch_size(k, kept))
+        for first in range(0, len(equations), size):
+            yield equations[first : first + size]
