@@ -21,7 +21,7 @@ _BYTES_PER_VALUE = 64
 
 FIT = np.dtype(
     [("variance", "f8"), ("llf", "f8"), ("observed", "i8"), ("rank", "i8"), ("iterations", "i8")]
-    + [("converged", "?"), ("zero", "?"), ("exact", "?")]
+    + [("converged", "?"), ("zero", "?"), ("exact", "?"), ("kind", "i8")]
 )
 
 
@@ -134,7 +134,9 @@ def _to_bundle(fits: Fits) -> dict[str, np.ndarray]:
 
 
 def _from_bundle(bundle: Any) -> Fits:
-    equations = np.rec.fromarrays([bundle[field] for field in FIT.names or ()], dtype=FIT)
+    equations = np.zeros(len(bundle["variance"]), FIT)
+    for field in set(FIT.names or ()) & set(bundle):  # a store of format 2 has no "kind"
+        equations[field] = bundle[field]
     # A store of format 2 has no terms, and its estimation shares nothing, so it needs none.
     terms = bundle.get("terms", bundle["drift"][:, :0])
     return Fits(equations, bundle["drift"], bundle["errors"], bundle["start"], bundle["sites"], terms)

@@ -11,9 +11,11 @@ import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.estimation.bayes.robust import fenced, sticky
 from tvpdist.estimation.kernels.filters import Series
 from tvpdist.estimation.standard import widths_of
 from tvpdist.estimation.terms import Terms
+from tvpdist.noise.outliers import SeriesKind
 from tvpdist.panel.layout import Layout, as_label
 
 #: A column that varies by less than this share of its size is constant.
@@ -49,7 +51,8 @@ class CentredBatch:
 class Centred:
     """Some equations of a panel, in standard units."""
 
-    def __init__(self, layout: Layout, y: Floats, x: Floats, scale: Floats | None) -> None:
+    def __init__(self, layout: Layout, y: Floats, x: Floats, scale: Floats | None, robust: bool = False) -> None:
+        """If `robust`, far values have little say in the units, and the series' kinds are told apart."""
         self.layout, self.periods = layout, len(y)
         self.owners = np.repeat(np.arange(len(layout.widths)), layout.widths)
         self.seen = ~np.isnan(y)
@@ -57,7 +60,7 @@ class Centred:
         self.short = self.observed < FEWEST_OBSERVATIONS
         self._y, self._x = y, x
         present = self.seen[:, self.owners]
-        mean, deviation = _moments(x, present)
+        mean, deviation = _moments(fenced(x, present) if robust else x, present)
         #: For each equation, its first column that is constant and not zero.
         self.intercept = _first_of_each((deviation == 0) & (mean != 0), layout)
         # One or two observations cannot tell a constant from a regressor, so there it must be 1.
@@ -69,7 +72,12 @@ class Centred:
         self.centring = np.add.reduceat(self.intercept, layout.offsets[:-1]) > 0
         self.x_units = _units(mean, deviation, self.centring[self.owners] & ~self.intercept)
         self.x_units.size[self.intercept] = mean[self.intercept]
-        self.y_units = _units(*_moments(y, self.seen), self.centring)
+        self.y_units = _units(*_moments(fenced(y, self.seen) if robust else y, self.seen), self.centring)
+        self.kinds = np.full(len(self.observed), SeriesKind.ORDINARY)
+        if robust:
+            self.kinds[sticky(y)] = SeriesKind.STICKY
+            self.kinds[self.y_units.size == 0] = SeriesKind.CONSTANT
+            self.kinds[self.short] = SeriesKind.ABSENT
         #: Whether the sample can show a coefficient at all.
         self.visible: Flags = (self.x_units.size != 0) & (self.observed > 0)[self.owners]
         #: The typical square of a known scale; `known` is relative to it.

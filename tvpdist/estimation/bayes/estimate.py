@@ -9,10 +9,12 @@ from tvpdist.arrays import Floats
 from tvpdist.estimation.bayes.fit import PooledFit
 from tvpdist.estimation.bayes.minnesota import minnesota_for
 from tvpdist.estimation.bayes.population import BayesTask, Population, Volatility
+from tvpdist.estimation.bayes.robust import degrees_of_freedom
 from tvpdist.estimation.bayes.steps import converge, update_start
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.noise.learnt import Dynamics
+from tvpdist.noise.outliers import SeriesKind
 from tvpdist.panel.panel import Panel
 
 #: The population is learnt from as many equations as these seconds allow, within these bounds.
@@ -21,13 +23,16 @@ _SAMPLE_SECONDS, _SAMPLE = 2.0, (32, 1000)
 _SECONDS_PER_COEFFICIENT = 1e-4
 #: A gain in log-likelihood that chance alone often gives.
 _NO_EVIDENCE = 1.0
+#: For a series that never moved: its error variance in standard units, and its drifts over that.
+_GUESSED_VARIANCE = 0.25
+_BRISK_RATIO, _SLOW_RATIO = 0.1, 0.001
 
 
 def fit_pooled(
-    request: EstimationTask, decay: float | None, with_errors: bool, place: Workplace, shared: bool = False
+    request: EstimationTask, decay: float | None, with_errors: bool, place: Workplace, shared: bool = False, outliers: float | None = None,
 ) -> tuple[Fits, Dynamics, dict[str, Any]]:
     """The fits, their volatility, and what to record of them. A `decay` of None is chosen from the data."""
-    task = replace(_task(request, None if decay is None else Volatility(decay)), shared=shared)
+    task = replace(_task(request, None if decay is None else Volatility(decay), outliers), shared=shared)
     panel, count = task.panel, len(task.panel.layout.equations)
     directions = 4 if panel.lags else panel.layout.widths
     seconds = (
@@ -47,6 +52,8 @@ def fit_pooled(
         fits = Fits.empty(panel, with_errors, with_start=True)
         fit_partitions("bayes", _apply, task, (population, with_errors), fits, seconds, place)
     details: dict[str, Any] = {"estimator": "bayes", "diffuse": 0, "still": _still(task, population)}
+    if np.isfinite(population.degrees_of_freedom):
+        details["degrees_of_freedom"] = float(population.degrees_of_freedom)
     if panel.lags:
         details["tightness"] = tuple(population.tightness.tolist())
     return fits, Dynamics(*population.volatility.tolist()), details
@@ -66,15 +73,15 @@ def minnesota_evidence(panel: Panel) -> float:
         return float(_llf(fitted).sum())
 
 
-def _task(request: EstimationTask, volatility: Volatility | None) -> BayesTask:
+def _task(request: EstimationTask, volatility: Volatility | None, outliers: float | None = None) -> BayesTask:
     panel = request.panel
     names, lags = (
         np.asarray(panel.layout.columns.codes[1], np.int64),
-        minnesota_for(panel) if panel.lags else None,
+        minnesota_for(panel, outliers) if panel.lags else None,
     )
     nodes = 12 if panel.layout.widths.max() <= 6 else 8  # a filter costs k², and there is one for each of k
     return BayesTask(
-        panel, request.drift, request.drifting, None, request.scale, names, lags, volatility, nodes
+        panel, request.drift, request.drifting, None, request.scale, names, lags, volatility, nodes, outliers=outliers
     )
 
 
@@ -88,7 +95,12 @@ def _run(function: Any, task: BayesTask, shared: Any, place: Workplace) -> Any:
 def _learn(task: BayesTask, with_errors: bool) -> tuple[Population, Fits]:
     with one_thread():
         fitted = converge(PooledFit(task))
-        return fitted.common, _fits(fitted, with_errors)
+        population = fitted.common
+        if task.outliers is not None:
+            judged = np.isfinite(fitted.limits) & ~fitted.exact
+            freedom = degrees_of_freedom(fitted.track(fitted.volatility).surprise[judged])
+            population = population._replace(degrees_of_freedom=np.array(freedom))
+        return population, _fits(fitted, with_errors)
 
 
 def _apply(task: BayesTask, shared: tuple[Population, bool]) -> Fits:
@@ -104,14 +116,16 @@ def _llf(fitted: PooledFit) -> Floats:
 def _fits(fitted: PooledFit, with_errors: bool) -> Fits:
     data, fits = fitted.data, Fits.empty(fitted.task.panel, with_errors, with_start=True)
     found = fits.equations
-    found["variance"] = fitted.level * data.y_units.size**2 / data.scaling
+    level, steps, mean, variance = _with_guesses(fitted)
+    found["kind"] = data.kinds
+    found["variance"] = level * data.y_units.size**2 / data.scaling
     found["observed"], found["converged"] = data.observed, True
     found["rank"] = data.observed.clip(max=1)  # a proper start uses up no observation but the mean's
-    found["zero"] = found["exact"] = fitted.exact
-    steps = fitted.coefficient_ratios() * fitted.level[data.owners]
+    found["exact"] = fitted.exact
+    found["zero"] = fitted.exact & (data.kinds != SeriesKind.CONSTANT)
     fits.drift[:] = data.user_blocks(steps, of_steps=True)
-    fits.start[:, 0], fits.start[:, 1:] = data.user_mean(fitted.mean), data.user_blocks(fitted.variance)
-    fits.terms[:] = np.column_stack(data.terms(fitted.variance, steps, fitted.pooled))
+    fits.start[:, 0], fits.start[:, 1:] = data.user_mean(mean), data.user_blocks(variance)
+    fits.terms[:] = np.column_stack(data.terms(variance, steps, fitted.pooled))
     deviations = np.sqrt(fitted.sites.variance)
     fits.sites[:, 0] = np.where(
         fitted.pooled & ~fitted.exact[data.owners], (fitted.sites.value - fitted.mean) / deviations, np.nan
@@ -123,6 +137,24 @@ def _fits(fitted: PooledFit, with_errors: bool) -> Fits:
     if with_errors:
         fits.errors[:] = np.where(fitted.exact, np.nan, fitted.track(fitted.volatility).errors.T)
     return fits
+
+
+def _with_guesses(fitted: PooledFit) -> tuple[Floats, Floats, Floats, Floats]:
+    """The error variances, the steps' variances, and the start's means and variances, in standard units.
+
+    A series that never moved is fitted with no error and no drift, so it could never follow a later move.
+    It gets a guess in their place: a brisk drift in its level, and a slow one in its other coefficients.
+    """
+    data = fitted.data
+    constant = data.kinds == SeriesKind.CONSTANT
+    guessed = constant[data.owners]
+    level = np.where(constant, _GUESSED_VARIANCE, fitted.level)
+    carries_level = data.intercept | ~data.centring[data.owners]
+    guessed_ratios = np.where(carries_level, _BRISK_RATIO, _SLOW_RATIO * fitted.weight) * fitted.drifting
+    steps = np.where(guessed, guessed_ratios, fitted.coefficient_ratios()) * level[data.owners]
+    mean = np.where(guessed, 0.0, fitted.mean)
+    variance = np.where(guessed & ~fitted.lags, _GUESSED_VARIANCE, fitted.variance)
+    return level, steps, mean, variance
 
 
 def _still(task: BayesTask, population: Population) -> tuple[str, ...]:

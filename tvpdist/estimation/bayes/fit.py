@@ -6,7 +6,7 @@ Without a population, one is learnt on the way. With one, no equation has any ef
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats
-from tvpdist.estimation.bayes import drift, error_variance, start
+from tvpdist.estimation.bayes import drift, error_variance, robust, start
 from tvpdist.estimation.bayes.centred import Centred, Units
 from tvpdist.estimation.bayes.population import BayesTask, Population, Volatility, first_population
 from tvpdist.estimation.kernels.filters import (
@@ -17,6 +17,8 @@ from tvpdist.estimation.kernels.filters import (
     compare,
     followed,
 )
+from tvpdist.estimation.kernels.outliers import Guard
+from tvpdist.noise.outliers import SeriesKind
 
 #: The least error variance, as a share of y's.
 FLOOR = 1e-12
@@ -29,7 +31,8 @@ class PooledFit:
 
     def __init__(self, task: BayesTask, population: Population | None = None) -> None:
         self.learning, self.task = population is None, task
-        self.data = data = Centred(task.panel.layout, *task.panel.read(), task.scale)
+        self.data = data = Centred(task.panel.layout, *task.panel.read(), task.scale, task.outliers is not None)
+        self.limits = np.where(data.kinds == SeriesKind.ORDINARY, task.outliers or np.inf, np.inf)
         self.grid, self.owners = drift.grid_for(data.periods, task.nodes), data.owners
         self.common = first_population(task, data) if population is None else population
         known = self.common.names
@@ -91,7 +94,7 @@ class PooledFit:
     def track(self, volatility: Volatility, first: Floats | None = None) -> Track:
         """Run each regression's filter. `first`, (2, K), receives the start's posterior."""
         steps = self.coefficient_ratios() * self.level[self.owners]
-        whole = Track(*np.empty((4, *self.data.known.shape)))
+        whole = Track(*np.empty((len(Track._fields), *self.data.known.shape)))
         for batch in self.data.batches:
             (count, k), level = batch.columns.shape, self.level[batch.equations]
             basis = batch.steps if batch.steps.size else np.eye(k)
@@ -103,7 +106,7 @@ class PooledFit:
             )
             rule = Recursion(moves @ basis.mT if batch.steps.size else moves, level, *volatility)
             posterior = None if first is None else np.empty((count, 2, k))
-            track = followed(batch.data, state, rule, posterior)
+            track = followed(batch.data, state, rule, Guard.settled(self.limits[batch.equations]), posterior)
             if first is not None and posterior is not None:
                 first[:, batch.columns] = posterior.swapaxes(0, 1)
             if len(self.data.batches) == 1:
@@ -117,7 +120,9 @@ class PooledFit:
         first, starts = np.empty((2, len(self.mean))), self.data.layout.offsets[:-1]
         track, observed = self.track(volatility, first), self.data.observed
         self.sites = start.sites(self.mean, self.variance, *first)
-        self.precision = np.nan_to_num(1 / track.spread)
+        #: What multiplies the error variances while models are compared: the known scale, and the weights.
+        self.known = self.data.known / track.weight
+        self.precision = np.nan_to_num(1 / (track.spread + track.variance * (self.known - self.data.known)))
         # The start uses up this many degrees of freedom, and this much of the sum of squares (MacKay).
         used = np.add.reduceat((1 - first[1] / self.variance).clip(0, 1), starts)
         of_start = np.add.reduceat((first[0] - self.mean) ** 2 / self.variance, starts)
@@ -135,8 +140,9 @@ class PooledFit:
     def _pool_variances(self, logs: Floats, freedom: Floats) -> None:
         """From each equation's own log σ². The filters take 1 / E[1/σ²]; `doubt` is Var log σ²."""
         exact, units = (logs <= np.log(FLOOR)) & (freedom > 0.5), 2 * np.log(self.data.y_units.size)
+        exact |= self.data.kinds == SeriesKind.CONSTANT
         found = error_variance.unbiased(logs + units, freedom)
-        if self.learning:
+        if self.learning and self.task.pools_variances:
             self.common = self.common._replace(
                 errors=error_variance.population(found, ~exact & (freedom > 1))
             )
@@ -145,7 +151,8 @@ class PooledFit:
 
     def llf(self, volatility: Volatility) -> Floats:
         track = self.track(volatility)
-        return -0.5 * (np.log(2 * np.pi * track.spread) + track.errors**2).sum(axis=1, where=self.data.seen.T)
+        deviance = np.log(2 * np.pi * track.spread) + robust.deviance(track.surprise, track.errors)
+        return -0.5 * deviance.sum(axis=1, where=self.data.seen.T)
 
     def compare(
         self, ratios: Floats, variances: Floats, of_means: Flags | bool = False
@@ -161,6 +168,7 @@ class PooledFit:
         steps, sums = ratios * errors[self.owners], np.empty((3, *errors.shape))
         for batch in self.data.batches:
             rows, columns = batch.equations, batch.columns
+            data = batch.data._replace(known=self.known[rows])
             most = 16 * max(_CACHED // (16 * columns.shape[1] ** 2), 1)
             for first in range(0, errors.shape[1], most):
                 some = slice(first, first + most)
@@ -170,7 +178,7 @@ class PooledFit:
                     self.mean[columns], spreads, moves, noises, batch.steps, self.common.volatility
                 )
                 found = np.empty((3, *models.error.shape))
-                compare(batch.data, models, self.precision[rows], found)
+                compare(data, models, self.precision[rows], found)
                 sums[:, rows, some] = found
         # One made-up observation at the present variance keeps the factor finite in the shortest series.
         freedom, logs, squares, weighted = self.freedom[:, None] + 1, sums[0], sums[1] + 1, sums[2] + 1

@@ -10,6 +10,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.bayes.robust import sticky
+from tvpdist.estimation.kernels.outliers import SEEN
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import var_columns
 
@@ -31,13 +33,16 @@ class Minnesota(NamedTuple):
         return Minnesota(self.mean[columns], self.deviation[columns], self.own[columns])
 
 
-def minnesota_for(panel: Panel) -> Minnesota:
+def minnesota_for(panel: Panel, outliers: float | None = None) -> Minnesota:
+    """With `outliers`, errors well beyond so many deviations have no say in a series' σ."""
     count, width = len(panel.layout.equations), int(panel.layout.widths[0])
     lags = np.arange(1, panel.lags + 1)
     columns = np.arange(width)[var_columns(panel.layout).lags].reshape(panel.lags, count).T
     x = panel.read_raw(equations=slice(0, 1))[1]
     y = np.column_stack([panel.read_raw(equations=slice(i, i + 1))[0] for i in range(count)])
-    deviations, leading = np.array([_autoregression(y[:, i], x[:, columns[i]]) for i in range(count)]).T
+    limits = np.where(sticky(y), np.inf, SEEN * (outliers or np.inf))
+    fits = [_autoregression(y[:, i], x[:, columns[i]], limits[i]) for i in range(count)]
+    deviations, leading = np.array(fits).T
     mean, deviation, own = np.zeros((3, count, width))
     deviation[:, columns] = (deviations[:, None] / deviations)[:, :, None] / lags
     each = np.arange(count)
@@ -55,17 +60,27 @@ def posterior_tightness(llf: Floats, nodes: Floats) -> float:
     return float(np.exp(weights @ logs / weights.sum()))
 
 
-def _autoregression(y: Floats, lags: Floats) -> tuple[float, float]:
-    """The residual deviation and the first coefficient, with five observations or more to a lag."""
+def _autoregression(y: Floats, lags: Floats, limit: float, trims: int = 3) -> tuple[float, float]:
+    """The residual deviation and the first coefficient, with five observations or more to a lag.
+
+    A residual beyond `limit` deviations is left out with the periods that have it as a lag, up to `trims` times.
+    """
     order = int(np.clip(np.isfinite(y).sum() // 5, 1, min(lags.shape[1], _MOST_OWN_LAGS)))
     table = np.column_stack([y, lags[:, :order]])
-    table = table[np.isfinite(table).all(axis=1)]
+    periods = np.flatnonzero(np.isfinite(table).all(axis=1))
+    table = table[periods]
     if len(table) < order + 3:
         values = np.r_[y, lags[:, 0]]
         values = values[np.isfinite(values)]
         return (float(values.std()) if len(values) else 0.0) or 1.0, 0.0
     size, table = abs(table[:, 0]).max() or 1.0, table - table.mean(axis=0)
     slopes = np.linalg.lstsq(table[:, 1:], table[:, 0])[0]
-    deviation = np.linalg.norm(table[:, 0] - table[:, 1:] @ slopes) / np.sqrt(len(table) - order - 1)
+    residuals = table[:, 0] - table[:, 1:] @ slopes
+    deviation = np.linalg.norm(residuals) / np.sqrt(len(table) - order - 1)
+    far = periods[abs(residuals) / limit > deviation]
+    if len(far) and trims:
+        kept = y.copy()
+        kept[(far[:, None] + np.arange(order + 1)).clip(max=len(y) - 1)] = np.nan
+        return _autoregression(kept, lags, limit, trims - 1)
     # A series that its own past fits exactly has no residuals to give a unit.
     return deviation if deviation > 1e-10 * size else table[:, 0].std() or size, slopes[0]

@@ -29,6 +29,13 @@ class BayesTask(EstimationTask):
     nodes: int
     #: Whether a second stage will find what the equations share.
     shared: bool = field(default=False, kw_only=True)
+    #: The number of standard deviations beyond which a value loses weight.
+    outliers: float | None = field(default=None, kw_only=True)
+
+    @property
+    def pools_variances(self) -> bool:
+        """A VAR's series each have a unit of their own. Only the estimator of format 2 pooled them."""
+        return not self.panel.lags or (self.outliers is None and not self.shared)
 
     def select(self, equations: slice | Ints) -> Self:
         columns = self.panel.layout.columns_of(equations)
@@ -49,6 +56,8 @@ class Population(NamedTuple):
     evidence: Floats
     section: Floats  # (4, names + 1): a `CrossSection`
     tightness: Floats  # (2,)
+    #: Of the errors' Student t; infinite if they are normal.
+    degrees_of_freedom: Floats = np.array(np.inf)
 
 
 def first_population(task: BayesTask, data: Centred) -> Population:

@@ -10,10 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats
+from tvpdist.estimation.kernels.outliers import SEEN, Guard, counted, present_limit, weight_of
 from tvpdist.linalg._jit.compiled import inlined, kernel
 
 #: A variance that moves stays above this share of its level, however long y is fitted exactly.
 LEAST_VARIANCE = 1e-6
+#: A series that has never moved has moved once its standardised innovation is above this.
+_MOVED = 1e-6
+#: A variance that is being learnt sees its first errors whole, however far out they are: it was a guess.
+_FIRST_VALUES = 8.0
+#: It is a mean with weights that rise in a straight line, until it remembers this many values.
+_LONGEST_MEMORY = 64.0
 
 
 class Series(NamedTuple):
@@ -56,11 +63,13 @@ class Recursion(NamedTuple):
 
 
 class Track(NamedTuple):
-    """Each (n, T). The last three are NaN where y is."""
+    """Each (n, T). Where y is missing the weight is 1, and what follows it is NaN."""
 
     variance: Floats  # h
-    errors: Floats  # the innovation v over its standard deviation
-    spread: Floats  # its variance F
+    weight: Floats  # w: the value was taken as if its error had the variance h / w
+    surprise: Floats  # the innovation v over its standard deviation
+    errors: Floats  # the same as variances see it, with outliers cut short
+    spread: Floats  # the innovation's variance F, before any weight
     energy: Floats  # E[ε² | data so far]
 
 
@@ -156,8 +165,10 @@ def compare(data: Series, models: Candidates, weights: Floats, sums: Floats) -> 
 
 
 @kernel
-def follow(data: Series, state: FilterState, rule: Recursion, track: Track, first: Floats) -> None:
+def follow(data: Series, state: FilterState, rule: Recursion, guard: Guard, track: Track, first: Floats) -> None:
     """Filter with an error variance that follows the errors, and leave `state` at the period after.
+
+    Outliers lose weight as `guard` says; see `outliers.py`.
 
     `first`, (n, 2, k) or (n, 2, 0), receives the means and variances of the first period's coefficients
     given all periods, by the fixed-point smoother.
@@ -168,6 +179,8 @@ def follow(data: Series, state: FilterState, rule: Recursion, track: Track, firs
     for n in range(count):
         mean, cov, drift = state.mean[n], state.cov[n], rule.drift[n]
         quick, slow = state.averages[n, 0], state.averages[n, 1]
+        recent = guard.recent[n]
+        learnt = guard.learnt[n]
         for i in range(smoothed):
             first[n, 0, i], first[n, 1, i] = mean[i], cov[i, i]
             for j in range(k):
@@ -175,8 +188,11 @@ def follow(data: Series, state: FilterState, rule: Recursion, track: Track, firs
         for t in range(periods):
             h = _blend(quick, slow, rule.slow_weight, rule.level[n])
             track.variance[n, t], innovation, energy = h, data.y[n, t], h
+            track.weight[n, t] = 1.0
+            least_rate = 0.0
             if math.isnan(innovation):
-                track.errors[n, t] = track.spread[n, t] = track.energy[n, t] = math.nan
+                track.surprise[n, t] = track.errors[n, t] = math.nan
+                track.spread[n, t] = track.energy[n, t] = math.nan
                 for i in range(k):
                     for j in range(k):
                         cov[i, j] += drift[i, j]
@@ -192,6 +208,15 @@ def follow(data: Series, state: FilterState, rule: Recursion, track: Track, firs
                 spread = abs(explained) + h * known
                 root = 1.0 / math.sqrt(spread)
                 error, share = innovation * root, h * known * root * root
+                track.surprise[n, t] = error
+                limit = present_limit(guard.limit[n], recent) if learnt > 0.0 else math.inf
+                seen = min(max(error, -SEEN * limit), SEEN * limit)
+                energy = _energy(h, share, error * error if learnt < _FIRST_VALUES else seen * seen)
+                recent = counted(recent, abs(error) > limit)
+                if abs(error) > limit:
+                    track.weight[n, t] = weight_of((error / limit) ** 2, share)
+                    root *= limit / abs(error)
+                    error = innovation * root
                 for i in range(k):
                     pull[i] *= root
                 for i in range(smoothed):
@@ -208,15 +233,29 @@ def follow(data: Series, state: FilterState, rule: Recursion, track: Track, firs
                     mean[i] += gain * error
                     for j in range(k):
                         cov[i, j] += drift[i, j] - gain * pull[j]
-                energy = _energy(h, share, error * error)
-                track.errors[n, t], track.spread[n, t], track.energy[n, t] = error, spread, energy
-            quick += (1.0 - rule.decay) * (energy - quick)
-            slow += (1.0 - rule.slow_decay) * (energy - slow)
+                if learnt == 0.0 and abs(error) > _MOVED:
+                    # The coefficients have taken this first move whole. The variance begins at its guess.
+                    learnt = 1.0
+                    quick = slow = energy = rule.level[n]
+                    seen = math.nan
+                elif learnt == 0.0:
+                    energy = h
+                    seen = math.nan
+                elif learnt < math.inf:
+                    learnt = min(learnt + 1.0, _LONGEST_MEMORY)
+                    least_rate = 2.0 / (learnt + 1.0)
+                track.errors[n, t], track.spread[n, t], track.energy[n, t] = seen, spread, energy
+            quick += max(1.0 - rule.decay, least_rate) * (energy - quick)
+            slow += max(1.0 - rule.slow_decay, least_rate) * (energy - slow)
         state.averages[n, 0], state.averages[n, 1] = quick, slow
+        guard.recent[n] = recent
+        guard.learnt[n] = learnt
 
 
-def followed(data: Series, state: FilterState, rule: Recursion, first: Floats | None = None) -> Track:
+def followed(
+    data: Series, state: FilterState, rule: Recursion, guard: Guard, first: Floats | None = None
+) -> Track:
     """`follow`, with room made for what it finds."""
-    track = Track(*np.empty((4, *data.y.shape)))
-    follow(data, state, rule, track, np.empty((len(data.y), 2, 0)) if first is None else first)
+    track = Track(*np.empty((len(Track._fields), *data.y.shape)))
+    follow(data, state, rule, guard, track, np.empty((len(data.y), 2, 0)) if first is None else first)
     return track
