@@ -31,6 +31,15 @@ class Covariances:
     scale: Floats | None = None
     #: (T, G, G): each period's positive definite Σ, before `scale`. `sigma` then holds after the sample.
     sigma_path: Floats | None = None
+    #: (T, G): the weights of the values. `scale` has been divided by their roots, so methods ignore them.
+    weights: Floats | None = None
+
+    def expected_scale(self, periods: Any = slice(None), equations: Any = slice(None)) -> Floats | None:
+        """The scale as it stood before each period's own values were seen: without their weights."""
+        if self.scale is None:
+            return None
+        scale = self.scale[periods][..., equations]
+        return scale if self.weights is None else scale * np.sqrt(self.weights[periods][..., equations])
 
     def sigma_at(self, period: int) -> Floats | FactorCovariance:
         """Σ in a period of the sample, before `scale`."""

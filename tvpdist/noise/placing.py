@@ -29,6 +29,16 @@ def sigma_in_order(record: NoiseRecord, layout: Layout) -> Floats | FactorCovari
     return sigma[order] if sigma.ndim == 1 else sigma[np.ix_(order, order)]
 
 
+def kinds_in_order(record: NoiseRecord, layout: Layout) -> Floats | None:
+    kinds = record.series_kinds
+    if kinds is None or record.outliers is None:
+        return None
+    if len(kinds) != record.sigma.shape[0]:
+        raise InputError(f"series_kinds must have {record.sigma.shape[0]} entries; got {len(kinds)}")
+    order = matched(record.names.parts.get("sigma"), layout.equations, "equation", len(kinds))
+    return kinds if order is None else kinds[order]
+
+
 def drift_in_order(record: NoiseRecord, layout: Layout) -> Blocks:
     record = _with_ratios_placed(record, layout)
     drift = record.drift

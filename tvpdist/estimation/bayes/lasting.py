@@ -10,7 +10,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.estimation.partitions import EstimationTask
-from tvpdist.estimation.tracking import OwnFilters
+from tvpdist.estimation.own_filters import OwnFilters
 from tvpdist.noise import FactorCovariance
 from tvpdist.panel.panel import Panel
 
@@ -45,7 +45,7 @@ def without_lasting(
 def _best_share(filters: OwnFilters, panel: Panel, scale: Floats | None, correlations: Floats) -> float:
     count, size = len(filters.level), int(panel.layout.offsets[-1])
     own = filters.follow(panel, scale, filters.first())
-    deviations = own.scale * np.sqrt(filters.level)
+    deviations = own.scale * np.sqrt(filters.level / own.weights)
     deviations *= 1.0 if scale is None else scale
     (y, x), roots, drift = panel.read(), np.zeros((size, size)), np.zeros((size, size))
     for batch in filters.batches:
@@ -55,7 +55,7 @@ def _best_share(filters: OwnFilters, panel: Panel, scale: Floats | None, correla
     y = (y - (x * filters.start.mean) @ owned.T) / deviations
     z = x @ roots / (deviations @ owned)
     # Each error is measured against the variance that its regression's own filter gives it.
-    precision = np.nan_to_num(deviations**2 / own.spread)
+    precision = np.nan_to_num(deviations**2 / (own.spread + deviations**2 * (1 - own.weights)))
     busy = np.cumsum(np.isfinite(y).sum(axis=1) > 1) <= _PERIODS
 
     def log_squares(share: float) -> float:
