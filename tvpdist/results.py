@@ -82,8 +82,14 @@ class Results:
         return pd.DataFrame(run.volatility(), run.time, labels.equation_index(run.panel.layout))
 
     @property
+    def weights(self) -> pd.DataFrame:
+        """T × G, in (0, 1]: each value counted as if its error variance were divided by its weight."""
+        run = self._run
+        return pd.DataFrame(run.weights(), run.time, labels.equation_index(run.panel.layout), copy=True)
+
+    @property
     def llf(self) -> float:
-        """The exact diffuse log-likelihood of the whole sample."""
+        """The exact diffuse log-likelihood of the whole sample, given any `weights`."""
         return self._run.llf
 
     @property

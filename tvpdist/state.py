@@ -41,7 +41,7 @@ class State:
     _scale: Floats | None = None
     #: Whether later periods informed this state, so that it cannot go on to them.
     _hindsight: bool = False
-    #: What follows the errors' covariance, if that moves.
+    #: What follows the errors' covariance, if that moves or outliers lose weight.
     _tracker: Tracker | None = None
 
     @property
@@ -185,8 +185,12 @@ class State:
     def _step(self, y: Floats, x: Floats, scale: Floats | None) -> "State":
         """The coefficients and the errors' covariance one period later, having seen y (G,) at x (K,)."""
         noise, total = self._coming(np.ones(1, int), None if scale is None else scale[None])
+        tracker = self._tracker
+        if tracker is not None:
+            tracker, weights = tracker.step(y, x, scale)
+            total = total / np.sqrt(weights)
         posterior = self._posterior.updated(noise, y, x, None if total is None else total[0])
-        return replace(self, _posterior=posterior, _tracker=self._tracker and self._tracker.step(y, x, scale))
+        return replace(self, _posterior=posterior, _tracker=tracker)
 
     def _coming(self, ahead: Ints, scale: Floats | None) -> tuple[Covariances, Floats | None]:
         """The noise of later periods, and their errors' scale: the one given, times the volatility."""

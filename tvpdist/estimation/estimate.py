@@ -22,6 +22,7 @@ from tvpdist.noise.factors import error_variances
 from tvpdist.noise.forms import read_blocks
 from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.names import Names
+from tvpdist.noise.outliers import SeriesKind, read_series_kinds
 from tvpdist.noise.record import read_sigma
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.panel import Panel
@@ -71,7 +72,8 @@ def estimate_noise(
     record = _record(request, fits, choices.sigma, details.get("factors", 0))
     record = replace(record, automatic=sigma == "auto", constant=held, **details, **_moves(noise.dynamics))
     _tell(record, _named(layout, fits.equations["zero"] & ~fits.equations["exact"]), panel, progress)
-    return noise_of(replace(noise, estimation=record, outliers=choices.outliers).with_scale(scale))
+    noise = replace(noise, estimation=record, degrees_of_freedom=record.degrees_of_freedom)
+    return noise_of(noise.with_scale(scale))
 
 
 Found = tuple[NoiseRecord, Fits, dict[str, Any]]
@@ -83,9 +85,9 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
 
     panel, prior, kind = request.panel, request.prior, choices.sigma
     count, pilot, dynamics = len(panel.layout.equations), None, Dynamics()
-    if choices.volatility != 1 or choices.correlation_decay != 1:
+    if choices.volatility != 1 or choices.correlation_decay != 1 or choices.outliers is not None:
         simple = choices._replace(sigma="diagonal" if choices.correlation_decay == 1 else "shrinkage")
-        pilot = _by_bayes(replace(request, drift="diagonal"), simple, None, place)[0]
+        pilot, guesses, pilot_details = _by_bayes(replace(request, drift="diagonal"), simple, None, place)
         dynamics = pilot.dynamics
         if tracker := Tracker.first(noise_of(pilot), panel.layout):
             moving = tracker.through(panel, request.scale, place.executor)[1]
@@ -95,6 +97,8 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
     else:
         fits = fit_forgetting(request, choices.forgetting, kind != "diagonal", place)
     _borrow_variances(fits.equations, len(panel))
+    if pilot is not None:
+        _take_guesses(fits, guesses, panel.layout)
     covariance, details = _correlated(fits, kind, factors, validated=False)
     if kind == "full" and count > 1:
         covariance, details = _maximise_jointly(request, fits, covariance, place.progress)
@@ -104,9 +108,26 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
     if dynamics.correlation_decay < 1:
         details.pop("llf", None)
     noise = _estimated(covariance, fits.drift, panel.layout)
-    if pilot is not None and dynamics.moving:
+    if pilot is not None and pilot.tracked:
         noise = replace(noise, dynamics=dynamics, pilot=pilot.as_pilot())
+        noise = replace(noise, outliers=pilot.outliers, series_kinds=pilot.series_kinds)
+        details["degrees_of_freedom"] = pilot_details.get("degrees_of_freedom")
     return noise, fits, details
+
+
+def _learning(fits: Fits) -> Flags:
+    """The series whose variances are a guess, and will be learnt as their values arrive."""
+    return np.isin(fits.equations["kind"], [SeriesKind.ABSENT, SeriesKind.CONSTANT])
+
+
+def _take_guesses(fits: Fits, guesses: Fits, layout: Layout) -> None:
+    """The likelihood says nothing of a series that is still to learn its variance, so the pilot's guess holds."""
+    learning = _learning(guesses)
+    columns = np.repeat(learning, layout.widths)
+    for field in ("variance", "kind", "zero"):
+        fits.equations[field][learning] = guesses.equations[field][learning]
+    fits.equations["llf"][learning] = np.nan
+    fits.drift[columns] = guesses.drift[columns]
 
 
 def _estimated(sigma: Floats | FactorCovariance, drift: Floats, layout: Layout) -> NoiseRecord:
@@ -115,7 +136,7 @@ def _estimated(sigma: Floats | FactorCovariance, drift: Floats, layout: Layout) 
 
 def _with_forgetting(noise: NoiseRecord, forgetting: float) -> NoiseRecord:
     """Forgetting in place of the noise's drift, which serves on in the filters that follow the volatility."""
-    pilot = (noise.pilot or noise.as_pilot()) if noise.dynamics.moving else None
+    pilot = (noise.pilot or noise.as_pilot()) if noise.tracked else None
     zeros = [0 * block for block in noise.drift] if isinstance(noise.drift, list) else 0 * noise.drift
     return replace(noise, drift=read_blocks(zeros, "drift"), forgetting=forgetting, pilot=pilot)
 
@@ -124,8 +145,7 @@ def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, pl
     from tvpdist.estimation.bayes.estimate import fit_pooled
     from tvpdist.estimation.shared.noise import can_share
 
-    with_errors = choices.sigma != "diagonal"
-    fits, dynamics, details = fit_pooled(request, choices.volatility, with_errors, place, choices.shared)
+    fits, dynamics, details = fit_pooled(request, choices, place)
     if fits.equations["observed"].max() < 2:
         raise InputError(
             "the noise cannot be estimated: no equation has two observations; give a Noise(sigma, drift)"
@@ -133,6 +153,8 @@ def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, pl
     layout = request.panel.layout
     start = LearntStart(fits.start[:, 0], read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
     own = replace(_estimated(fits.equations["variance"], fits.drift, layout), start=start, dynamics=dynamics)
+    kinds = fits.equations["kind"]
+    own = replace(own, outliers=choices.outliers, series_kinds=read_series_kinds(kinds) if kinds.any() else None)
     if choices.shared and can_share(fits):
         noise, more = _sharing(own, request, fits, choices, factors, place.progress)
         more["still"] = tuple(name for name in details["still"] if name not in more["shared_drift"])
@@ -182,7 +204,7 @@ def _only_errors_correlated(
     mean = with_common_parts(fits.start[:, 0], fits.sites, layout, loadings)
     if choices.sigma != "diagonal" and fits.drift.any() and not request.panel.lags:
         start = Prior(mean, fits.start[:, 1:])
-        filters = OwnFilters(layout, own.dynamics, fits.equations["variance"], fits.drift, start)
+        filters = OwnFilters(layout, own.dynamics, fits.equations["variance"], fits.drift, start, own.outliers, own.series_kinds)
         covariance, share = without_lasting(covariance, loadings, filters, request)
         if share:
             more |= {"shrinkage": 1 - (1 - more.get("shrinkage", 0.0)) * (1 - share), "lasting": True}
@@ -337,6 +359,7 @@ def _record(request: EstimationTask, fits: Fits, kind: str, factors: int) -> Est
         ),
         zero_sigma=_named(layout, equations["zero"]),
         too_short=_named(layout, short),
+        learning=_named(layout, _learning(fits)),
     )
 
 
@@ -357,10 +380,11 @@ def _tell(record: Estimation, collapsed: tuple[str, ...], panel: Panel, progress
             'variance is zero and the bands are too narrow; use estimator="bayes"',
             RuntimeWarning,
         )
-    if record.too_short and record.estimator == "bayes":
+    if record.too_short and (record.estimator == "bayes" or record.learning):
         warn(
             f"too few observations to estimate the noise of {listed(record.too_short)}: it is taken to be "
-            "like that of the other equations, if there are any, and is a guess",
+            "like that of the other equations, if there are any, and is a guess"
+            + "; the variance will be learnt as values arrive" * bool(record.learning),
             RuntimeWarning,
         )
     elif record.too_short:

@@ -1,6 +1,6 @@
 """A small filter for each regression on its own, which finds its volatility and its outliers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -152,8 +152,10 @@ class DiffuseFilters:
     dynamics = Dynamics()
 
     def select(self, equations: slice | Ints) -> "DiffuseFilters":
-        moves = self.state_equation.select(equations)
-        return DiffuseFilters(self.layout.select(equations), self.level[equations], moves, self.outliers)
+        layout = self.layout.select(equations)
+        columns = self.layout.columns_of(equations)
+        moves = replace(self.state_equation, drift_full=None).select(equations, columns, layout.widths.max())
+        return DiffuseFilters(layout, self.level[equations], moves, self.outliers)
 
     def first(self) -> OwnState:
         size = int(self.layout.offsets[-1])

@@ -33,6 +33,9 @@ class Choices(NamedTuple):
     outliers: float | None
     #: Whether to find what the equations share. Those of a VAR are not alike, and share nothing.
     shared: bool
+    #: Whether error variances are drawn towards each other. A VAR's series each have a unit of their own,
+    #: so there only the estimator of format 2 does that, which has neither shared parts nor weights.
+    pools_variances: bool
 
 
 def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
@@ -59,7 +62,9 @@ def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
     volatility = _decay("volatility", settings.get("volatility"), bayes)
     forgetting = _forgetting(settings, kind)
     shared = _shared(settings) and not panel.lags
-    return Choices(kind, bayes, volatility, correlation_decay, forgetting, _outliers(settings), shared)
+    outliers = _outliers(settings)
+    pools_variances = not panel.lags or (outliers is None and not _shared(settings))
+    return Choices(kind, bayes, volatility, correlation_decay, forgetting, outliers, shared, pools_variances)
 
 
 def _shared(settings: Mapping[str, Any]) -> bool:
@@ -78,7 +83,9 @@ def _shared(settings: Mapping[str, Any]) -> bool:
 
 def _outliers(settings: Mapping[str, Any]) -> float | None:
     given = settings.get("outliers")
-    return None if given is None else read_outliers(given)
+    if given is None:
+        given = "auto" if settings.get("estimator") == "bayes" else False
+    return read_outliers(given)
 
 
 def _forgetting(settings: Mapping[str, Any], kind: str) -> float | None:

@@ -52,6 +52,8 @@ class Estimation:
     lasting: bool = False
     #: Of the Student t that forecast errors follow; None if they are taken to be normal.
     degrees_of_freedom: float | None = None
+    #: Equations that were constant or absent, whose variances are learnt as their values arrive.
+    learning: tuple[str, ...] = ()
     #: Regressors whose coefficients have a common start, and those with a common drift.
     shared_start: tuple[str, ...] = ()
     shared_drift: tuple[str, ...] = ()
@@ -100,6 +102,7 @@ class Estimation:
             "Too few observations to estimate a drift": self.too_short,
             "Shared start": self.shared_start,
             "Shared drift": self.shared_drift,
+            "Constant or absent, so the variance is learnt later": self.learning,
             "Held constant": self.constant,
             "No sign of drift": self.still,
         }

@@ -55,6 +55,11 @@ class NoiseRecord:
         if self.forgetting is not None and any(np.any(block) for block in blocks):
             raise InputError("forgetting takes the place of drift; give Noise(sigma, 0.0, forgetting=...)")
 
+    @property
+    def tracked(self) -> bool:
+        """Whether each regression's own filter must run ahead of a job."""
+        return self.dynamics.moving or self.outliers is not None
+
     def with_scale(self, scale: Any) -> "NoiseRecord":
         """The same noise for other periods. `scale` has its columns in this noise's order."""
         return replace(self, scale=None if scale is None else read_scale(scale), scale_times=None)

@@ -12,6 +12,7 @@ from tvpdist.estimation.bayes.population import BayesTask, Population, Volatilit
 from tvpdist.estimation.bayes.robust import degrees_of_freedom
 from tvpdist.estimation.bayes.steps import converge, update_start
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
+from tvpdist.estimation.settings import Choices
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.noise.learnt import Dynamics
 from tvpdist.noise.outliers import SeriesKind
@@ -29,10 +30,13 @@ _BRISK_RATIO, _SLOW_RATIO = 0.1, 0.001
 
 
 def fit_pooled(
-    request: EstimationTask, decay: float | None, with_errors: bool, place: Workplace, shared: bool = False, outliers: float | None = None,
+    request: EstimationTask, choices: Choices, place: Workplace
 ) -> tuple[Fits, Dynamics, dict[str, Any]]:
-    """The fits, their volatility, and what to record of them. A `decay` of None is chosen from the data."""
-    task = replace(_task(request, None if decay is None else Volatility(decay), outliers), shared=shared)
+    """The fits, their volatility, and what to record of them."""
+    with_errors = choices.sigma != "diagonal"
+    volatility = None if choices.volatility is None else Volatility(choices.volatility)
+    task = _task(request, volatility, choices.outliers)
+    task = replace(task, shared=choices.shared, pools_variances=choices.pools_variances)
     panel, count = task.panel, len(task.panel.layout.equations)
     directions = 4 if panel.lags else panel.layout.widths
     seconds = (

@@ -31,11 +31,7 @@ class BayesTask(EstimationTask):
     shared: bool = field(default=False, kw_only=True)
     #: The number of standard deviations beyond which a value loses weight.
     outliers: float | None = field(default=None, kw_only=True)
-
-    @property
-    def pools_variances(self) -> bool:
-        """A VAR's series each have a unit of their own. Only the estimator of format 2 pooled them."""
-        return not self.panel.lags or (self.outliers is None and not self.shared)
+    pools_variances: bool = field(default=True, kw_only=True)
 
     def select(self, equations: slice | Ints) -> Self:
         columns = self.panel.layout.columns_of(equations)
