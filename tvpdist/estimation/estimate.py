@@ -154,7 +154,9 @@ def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, pl
     start = LearntStart(fits.start[:, 0], read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
     own = replace(_estimated(fits.equations["variance"], fits.drift, layout), start=start, dynamics=dynamics)
     kinds = fits.equations["kind"]
-    own = replace(own, outliers=choices.outliers, series_kinds=read_series_kinds(kinds) if kinds.any() else None)
+    own = replace(
+        own, outliers=choices.outliers, series_kinds=read_series_kinds(kinds) if kinds.any() else None
+    )
     if choices.shared and can_share(fits):
         noise, more = _sharing(own, request, fits, choices, factors, place.progress)
         more["still"] = tuple(name for name in details["still"] if name not in more["shared_drift"])
@@ -204,7 +206,15 @@ def _only_errors_correlated(
     mean = with_common_parts(fits.start[:, 0], fits.sites, layout, loadings)
     if choices.sigma != "diagonal" and fits.drift.any() and not request.panel.lags:
         start = Prior(mean, fits.start[:, 1:])
-        filters = OwnFilters(layout, own.dynamics, fits.equations["variance"], fits.drift, start, own.outliers, own.series_kinds)
+        filters = OwnFilters(
+            layout,
+            own.dynamics,
+            fits.equations["variance"],
+            fits.drift,
+            start,
+            own.outliers,
+            own.series_kinds,
+        )
         covariance, share = without_lasting(covariance, loadings, filters, request)
         if share:
             more |= {"shrinkage": 1 - (1 - more.get("shrinkage", 0.0)) * (1 - share), "lasting": True}
@@ -384,7 +394,8 @@ def _tell(record: Estimation, collapsed: tuple[str, ...], panel: Panel, progress
         warn(
             f"too few observations to estimate the noise of {listed(record.too_short)}: it is taken to be "
             "like that of the other equations, if there are any, and is a guess"
-            + "; the variance will be learnt as values arrive" * bool(record.learning),
+            + "; the variance will be learnt as values arrive"
+            * bool(record.learning),
             RuntimeWarning,
         )
     elif record.too_short:

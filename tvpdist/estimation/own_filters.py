@@ -160,7 +160,9 @@ class DiffuseFilters:
     def first(self) -> OwnState:
         size = int(self.layout.offsets[-1])
         factors = np.zeros((size, self.layout.widths.max()))
-        return OwnState(np.zeros(size), factors, np.ones((len(self.level), 2)), _first_counts(len(self.level)))
+        return OwnState(
+            np.zeros(size), factors, np.ones((len(self.level), 2)), _first_counts(len(self.level))
+        )
 
     def follow(self, panel: Panel, scale: Floats | None, before: OwnState) -> Followed:
         """The `errors` and their `spread` are not found, and have no rows."""

@@ -12,6 +12,7 @@ from tvpdist.noise.matrices import numbers
 
 #: What "auto" stands for: one normal value in 370 is further out, and most of those lose little weight.
 USUAL_LIMIT = 3.0
+_ROUNDING = 1e-14
 
 
 class SeriesKind(IntEnum):
@@ -24,6 +25,21 @@ class SeriesKind(IntEnum):
     CONSTANT = 2
     #: It mostly repeats its last value, as a list price does. Every move would pass for an outlier.
     STICKY = 3
+
+
+def before_weights(errors_se: Floats, deviations: Floats, weights: Floats) -> Floats:
+    """The standard errors of one-step forecasts as they stood before their periods' values were seen.
+
+    A job takes an error of variance h as one of h / w, so the variances that it finds are h (1 / w - 1)
+    too large. `deviations` are √h. Where rounding hides what is left, h alone is given.
+    """
+    stated = np.array(errors_se)
+    light = weights < 1
+    variances = deviations[light] ** 2
+    explained = stated[light] ** 2 - variances / weights[light]
+    explained[explained < _ROUNDING * stated[light] ** 2] = 0.0
+    stated[light] = np.sqrt(variances + explained)
+    return stated
 
 
 def read_outliers(value: Any) -> float | None:

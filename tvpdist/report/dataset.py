@@ -17,6 +17,9 @@ def to_dataset(run: "Run") -> xarray.Dataset:
     for name, path in run.paths.items():
         across = "coefficient" if name in ("params", "bse") else "series"
         variables[name] = (("time", across)[: path.ndim], _lazy(path) if run.store else path)
+    if run.noise.outliers:
+        variables["weights"] = (("time", "series"), run.weights())
+        variables["errors_se"] = (("time", "series"), run.read("errors_se"))
     if run.origin is not None:
         variables["llf_obs"] = (("time",), run.origin.read("llf_obs", slice(run.job.first, None)))
     coordinates = _coordinates(run) | {"series": equation_index(layout).to_numpy()}

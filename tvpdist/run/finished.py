@@ -15,6 +15,7 @@ from tvpdist.methods.choice import choose, own_checkpoint, posterior_at
 from tvpdist.methods.protocol import Job, Model, Notes
 from tvpdist.noise import Noise, Prior
 from tvpdist.noise.factors import error_variances
+from tvpdist.noise.outliers import before_weights
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor, Resources
 from tvpdist.run.options import Settings
@@ -89,11 +90,25 @@ class Run:
         """The errors' standard deviations in the run's periods."""
         noise = self.model.noise
         deviations = np.sqrt(error_variances(noise.sigma))[equations]
-        scale = np.ones((len(self.panel), 1)) if noise.scale is None else noise.scale[:, equations]
-        return deviations * scale[self.job.first :]
+        scale = noise.expected_scale(slice(self.job.first, None), equations)
+        return deviations * (np.ones((len(self.time), 1)) if scale is None else scale)
+
+    def weights(self, equations: slice | Ints = ALL) -> Floats:
+        """The weight that each value of the run's periods got. They must not be changed."""
+        if not self.noise.outliers:
+            count = len(self.panel.layout.widths[equations])
+            return np.broadcast_to(1.0, (len(self.time), count))
+        assert self.model.noise.weights is not None
+        return self.model.noise.weights[self.job.first :, equations]
 
     def read(self, name: str, periods: slice = ALL, columns: slice | Ints = ALL) -> Floats:
-        """Part of a path, which must not be changed."""
+        """Part of a path, which must not be changed. No weight is part of its own period's `errors_se`."""
+        values = self._as_written(name, periods, columns)
+        if name != "errors_se" or not self.noise.outliers:
+            return values
+        return before_weights(values, self.volatility(columns)[periods], self.weights(columns)[periods])
+
+    def _as_written(self, name: str, periods: slice, columns: slice | Ints) -> Floats:
         path = self.paths[name]
         if path.ndim == 1:
             return np.asarray(path[periods])
@@ -151,7 +166,7 @@ def revised(run: Run, last: int, settings: Settings) -> Run:
     whole = run.whole
     job = replace(whole.job, kind="smooth", first=len(run.panel) - last)
     if whole.job.kind == "smooth":
-        paths = {name: whole.read(name, slice(job.first, None)) for name in whole.paths}
+        paths = {name: whole._as_written(name, slice(job.first, None), ALL) for name in whole.paths}
         return replace(whole, job=job, paths=paths, store=None, origin=whole)
     return replace(_rerun(whole, whole.given, job, len(run.panel), settings), origin=whole)
 

@@ -51,7 +51,9 @@ class CentredBatch:
 class Centred:
     """Some equations of a panel, in standard units."""
 
-    def __init__(self, layout: Layout, y: Floats, x: Floats, scale: Floats | None, robust: bool = False) -> None:
+    def __init__(
+        self, layout: Layout, y: Floats, x: Floats, scale: Floats | None, robust: bool = False
+    ) -> None:
         """If `robust`, far values have little say in the units, and the series' kinds are told apart."""
         self.layout, self.periods = layout, len(y)
         self.owners = np.repeat(np.arange(len(layout.widths)), layout.widths)

@@ -85,7 +85,16 @@ def _task(request: EstimationTask, volatility: Volatility | None, outliers: floa
     )
     nodes = 12 if panel.layout.widths.max() <= 6 else 8  # a filter costs k², and there is one for each of k
     return BayesTask(
-        panel, request.drift, request.drifting, None, request.scale, names, lags, volatility, nodes, outliers=outliers
+        panel,
+        request.drift,
+        request.drifting,
+        None,
+        request.scale,
+        names,
+        lags,
+        volatility,
+        nodes,
+        outliers=outliers,
     )
 
 

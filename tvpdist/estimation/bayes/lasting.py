@@ -9,8 +9,8 @@ sample of equations. If the correlations clearly spoil its forecasts, they are s
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.partitions import EstimationTask
 from tvpdist.estimation.own_filters import OwnFilters
+from tvpdist.estimation.partitions import EstimationTask
 from tvpdist.noise import FactorCovariance
 from tvpdist.panel.panel import Panel
 

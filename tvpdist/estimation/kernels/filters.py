@@ -165,7 +165,9 @@ def compare(data: Series, models: Candidates, weights: Floats, sums: Floats) -> 
 
 
 @kernel
-def follow(data: Series, state: FilterState, rule: Recursion, guard: Guard, track: Track, first: Floats) -> None:
+def follow(
+    data: Series, state: FilterState, rule: Recursion, guard: Guard, track: Track, first: Floats
+) -> None:
     """Filter with an error variance that follows the errors, and leave `state` at the period after.
 
     Outliers lose weight as `guard` says; see `outliers.py`.

@@ -70,9 +70,7 @@ def weight_of(excess: float, share: float) -> float:
 
 
 @kernel
-def weigh(
-    rows: Floats, factors: Floats, steps: Steps, guard: Guard, weights: Floats
-) -> None:
+def weigh(rows: Floats, factors: Floats, steps: Steps, guard: Guard, weights: Floats) -> None:
     """The `weights` (n, T) from square-root information filters, which need no prior.
 
     `rows` (n, T, k + 1) are [x y] over the error's deviation, with y NaN where it is missing. `factors`
