@@ -129,7 +129,8 @@ def test_maximum_likelihood_names_the_estimator_that_keeps_every_error():
 
 def test_drift_in_a_var_does_not_swallow_the_volatility_of_interest_rates():
     table = pd.read_csv(EXAMPLES / "us_macro.csv")
-    found = TVPSUR.from_var(table[["infl", "unemp", "tbilrate"]][1:], 4).fit(estimator="bayes").volatility
+    found = TVPSUR.from_var(table[["infl", "unemp", "tbilrate"]][1:], 4)
+    found = found.fit(estimator="bayes", outliers=False).volatility
     in_1981, in_2005 = found["tbilrate"].iloc[[85, 180]]
     assert in_1981 > 2 and in_2005 < 0.4
 
@@ -195,7 +196,8 @@ def test_degenerate_equations_leave_the_others_alone():
     with pytest.warns(RuntimeWarning, match="too few observations to estimate the noise of 'y0', 'y1', 'y4'"):
         results = fit(y, x, volatility=0.95)
     assert np.isfinite(results.params).all(axis=None) and (results.bse > 0).all(axis=None)
-    assert results.noise.estimation.zero_sigma == ("y2", "y3")
+    assert results.noise.estimation.zero_sigma == ("y3",)
+    assert results.noise.estimation.learning == ("y0", "y1", "y2", "y4")
     assert_close(results.params["y3"].iloc[-1], np.array([1.0, 2.0, 3.0]), 1e-5)
     assert_close(dense(results.noise.sigma).diagonal()[7:], expected.sigma, 0.15)
     assert 0.1 < results.volatility["y0"].iloc[0] < 10

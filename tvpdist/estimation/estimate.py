@@ -121,7 +121,7 @@ def _learning(fits: Fits) -> Flags:
 
 
 def _take_guesses(fits: Fits, guesses: Fits, layout: Layout) -> None:
-    """The likelihood says nothing of a series that is still to learn its variance, so the pilot's guess holds."""
+    """The likelihood says nothing of a series that has yet to learn its variance. The pilot has a guess."""
     learning = _learning(guesses)
     columns = np.repeat(learning, layout.widths)
     for field in ("variance", "kind", "zero"):

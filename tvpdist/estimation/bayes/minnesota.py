@@ -63,7 +63,7 @@ def posterior_tightness(llf: Floats, nodes: Floats) -> float:
 def _autoregression(y: Floats, lags: Floats, limit: float, trims: int = 3) -> tuple[float, float]:
     """The residual deviation and the first coefficient, with five observations or more to a lag.
 
-    A residual beyond `limit` deviations is left out with the periods that have it as a lag, up to `trims` times.
+    A residual beyond `limit` deviations is left out, with the periods whose lag it is, up to `trims` times.
     """
     order = int(np.clip(np.isfinite(y).sum() // 5, 1, min(lags.shape[1], _MOST_OWN_LAGS)))
     table = np.column_stack([y, lags[:, :order]])
