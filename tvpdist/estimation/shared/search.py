@@ -61,11 +61,12 @@ class Search:
         pruned = point
         for parts in self._candidates(keep_pattern):
             if (parts & pruned.present).any():
-                simpler = self._without(pruned, parts)
-                simpler_loss = self._joint_loss(simpler)
-                if simpler_loss < loss + _EVIDENCE:
-                    pruned = simpler
-                    loss = simpler_loss
+                for simpler in self._without(pruned, parts):
+                    simpler_loss = self._joint_loss(simpler)
+                    if simpler_loss < loss + _EVIDENCE:
+                        pruned = simpler
+                        loss = simpler_loss
+                        break
         if not pruned.present[:, COMMON:].any():
             return self._unshared()
         return point if pruned is point else self._minimised(pruned)
@@ -92,8 +93,11 @@ class Search:
             yield parts(np.arange(len(self.family)) == group, COMMON)
         yield parts(self.family == ERRORS, COMMON)
 
-    def _without(self, point: Point, parts: Flags) -> Point:
-        """The other parts take over the weight. What a pattern has in common goes to the common part."""
+    def _without(self, point: Point, parts: Flags) -> Iterator[Point]:
+        """First the own parts take over the weight, and then nothing does.
+
+        Either way, what a pattern has in common goes to the common part.
+        """
         shares = point.shares
         for family, sampled in enumerate(self.sample.families):
             pattern = sampled.pattern.mean(axis=0)
@@ -103,11 +107,12 @@ class Search:
             to_common = mean_correlation * shares[rows, PATTERNED] * point.present[rows, COMMON]
             shares[rows, COMMON] += to_common
             shares[rows, PATTERNED] -= to_common
-        shares[:, OWN] += (shares * parts).sum(axis=1)
         present = point.present & ~parts
-        logs = np.log(shares / shares[:, :1], out=self.first.logs.copy(), where=present)
-        logs[:, OWN] = point.logs[:, OWN]
-        return Point(logs, point.evenness, present)
+        freed = (shares * parts).sum(axis=1)
+        for own in (shares[:, OWN] + freed, shares[:, OWN]):
+            logs = np.log(shares / own[:, None], out=self.first.logs.copy(), where=present)
+            logs[:, OWN] = point.logs[:, OWN] + np.log(own + (shares * present).sum(axis=1))
+            yield Point(logs, point.evenness, present)
 
     def _minimised(self, start: Point) -> Point:
         prior_means = _flat(self.first.logs, self.first.evenness)
