@@ -178,7 +178,8 @@ class Regression:
         identity = np.eye(len(groups))
         v = np.vstack([identity[roles.slope], identity[roles.deviation]])
         u = np.vstack([identity[roles.level & roles.slope.any()], identity[roles.deviation]])
-        gains = np.column_stack([np.ones((len(total), roles.slope.sum())), persistence - 1])
+        growth = u[: roles.slope.sum()] @ self.sizes[self.states] / self.sizes[self.states][roles.slope]
+        gains = np.column_stack([np.tile(growth, (len(total), 1)), persistence - 1])
         moves = Moves(gains[:, :, None] * u, np.tile(v, (len(total), 1, 1)), 0 * gains)
         return Models(*map(np.ascontiguousarray, (error, start, drift))), Moves(
             *map(np.ascontiguousarray, moves)

@@ -55,7 +55,7 @@ def cross_section(found: Sites, unit: Floats, names: Ints, usable: Flags, count:
     for name in np.flatnonzero(np.bincount(names[usable], minlength=count) >= FEWEST_EQUATIONS):
         chosen = np.flatnonzero(usable & (names == name))
         typical = np.median(unit[chosen])
-        chosen = chosen[_comparable(unit[chosen] / typical)]
+        chosen = chosen[comparable(unit[chosen] / typical)]
         if len(chosen) < FEWEST_EQUATIONS:
             continue
         value, noise, shape = found.value[chosen], found.variance[chosen], _shape(unit[chosen] / typical)
@@ -78,7 +78,7 @@ def pooled_start(section: CrossSection, unit: Floats, names: Ints) -> tuple[Flag
     """Which coefficients the cross-section speaks for, and their means and variances."""
     relative = unit / section.unit[names]
     variance = section.variance[names] * _shape(relative) + section.mean_variance[names]
-    return _comparable(relative), section.mean[names], variance
+    return comparable(relative), section.mean[names], variance
 
 
 def ridge_variances(found: Sites, owners: Ints, count: int) -> Floats:
@@ -121,7 +121,7 @@ def with_common_parts(mean: Floats, sites: Floats, layout: Layout, loadings: Flo
     return mean
 
 
-def _comparable(relative: Floats) -> Flags:
+def comparable(relative: Floats) -> Flags:
     return (relative < OTHER_UNITS) & (relative > 1 / OTHER_UNITS)
 
 

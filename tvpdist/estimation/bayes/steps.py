@@ -123,6 +123,7 @@ def _start_from_others(fit: PooledFit) -> None:
     unit, usable = units.size * np.sqrt(fit.level)[fit.owners], data.visible & ~fit.exact[fit.owners]
     in_units = start.Sites(units.centre + units.size * found.value, units.size**2 * found.variance)
     pooled, mean, variance = _pool(fit, in_units, unit, usable & ~data.intercept)
+    relative_size = np.ones(len(unit))
     if fit.task.shared:
         relative_size = _quiet_regressors(fit, in_units, mean, variance * pooled)
         unit = unit * relative_size
@@ -141,7 +142,8 @@ def _start_from_others(fit: PooledFit) -> None:
     ridge = start.ridge_variances(own, fit.owners[slopes], len(fit.level))
     fit.mean = np.where(pooled, (mean - units.centre) / units.size, 0.0)
     variance = np.where(pooled, variance / units.size**2, np.where(slopes, ridge[fit.owners], start.WIDE))
-    fit.variance = np.minimum(start.widened(found, fit.mean, variance), _WIDEST * fit.level[fit.owners])
+    variance = np.where(pooled & (relative_size < 1), variance, start.widened(found, fit.mean, variance))
+    fit.variance = np.minimum(variance, _WIDEST * fit.level[fit.owners])
 
 
 def _quiet_regressors(fit: PooledFit, found: start.Sites, mean: Floats, variance: Floats) -> Floats:
@@ -149,11 +151,13 @@ def _quiet_regressors(fit: PooledFit, found: start.Sites, mean: Floats, variance
 
     Such a regressor, say a promotion that one store has almost never run, looks as if it had other units. But
     that would give it a huge start and drift, and wild forecasts once it does vary. So it is measured in the
-    typical unit, unless the data show that its coefficient is unlike the others.
+    typical unit if its values are about as large as its namesakes', or its coefficient may be like theirs.
     """
-    relative = fit.data.x_units.size / fit.common.x_units[1, fit.names]
+    typical = fit.common.x_units[:, fit.names]
+    relative = fit.data.x_units.size / typical[1]
+    as_large = start.comparable(np.hypot(*fit.data.x_units) / np.hypot(*typical)) & np.isfinite(mean)
     like_others = (found.value - mean) ** 2 <= start.OUTLIER**2 * (found.variance + variance)
-    quiet = (relative < 1 / start.OTHER_UNITS) & like_others & ~fit.data.intercept
+    quiet = (relative < 1 / start.OTHER_UNITS) & (as_large | like_others) & ~fit.data.intercept
     return np.where(quiet, relative, 1.0)
 
 
