@@ -1,6 +1,6 @@
 """Maximum likelihood for each regression of a model with a trend, seasons or mean reversion.
 
-The search is over the error variance, one drift variance for each group of coefficients, and each persistence.
+The search is over the error variance, a drift variance for each group of coefficients, and each persistence.
 There are few of these, so the gradient comes from central differences, all in one call of the filter.
 """
 
