@@ -1,0 +1,215 @@
+"""Forecasts in which some regressors are earlier values of y, as in a VAR.
+
+The forecasts iterate the estimated coefficients. Let z hold the latest values of all series, d be its error,
+and δ that of the coefficients in the coming period. Equation i's forecast error is
+
+    A_i d + x_i δ_i + d·δ_i + ε_i,
+
+where A_i has its coefficients of the lags. The recursion carries Cov(d) and Cov(d, δ), and takes the third
+term's moments as if d and δ were jointly normal. The first step is exact, since d = 0 there.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.errors import InputError
+from tvpdist.memory import require
+from tvpdist.methods.forecast.joint import Prediction, Shocks, kalman_gain
+from tvpdist.methods.forecast.outlook import Outlook
+from tvpdist.noise.factors import dense_sigma
+from tvpdist.panel.layout import named
+
+
+def predict(outlook: Outlook, x: Floats, places: Ints) -> Prediction:
+    """For the regressors (h, K) of consecutive periods, with NaN for the lags that are not yet known."""
+    count = len(outlook.layout.equations)
+    longest_lag = places.max() // count + 1
+    return Iteration(outlook, places, np.full(count * longest_lag, np.nan), x, np.empty((0, count))).prediction()
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """The forecast of consecutive periods. z holds lag 1 of all G series, then lag 2, and so on."""
+
+    outlook: Outlook
+    #: (K,): each regressor's place in z, or -1 if it is no lag.
+    places: Ints
+    #: z at the start.
+    lagged: Floats
+    #: The regressors of the edge's periods and then of the steps. A lag that is NaN is taken from z.
+    x: Floats
+    #: (e, G): the sample's last periods, from the first that lacks a value. Each is forecast, and then
+    #: conditioned on the values that it does have.
+    edge: Floats
+    #: (G,): the errors' scale in those.
+    edge_scale: Floats | None = None
+    #: Whether to refuse a forecast that is not identified. Otherwise it is NaN.
+    strict: bool = False
+
+    def prediction(self) -> Prediction:
+        mean, variance, _ = self._iterated(remembered=0)
+        return Prediction(mean, variance, self._shocks)
+
+    def _shocks(self) -> Iterator[Shocks]:
+        yield Shocks(0, self._root, own=False)
+
+    @cached_property
+    def _root(self) -> Floats:
+        """(G, h, hG). If z remembers all the steps, the last Cov(d) is their joint covariance."""
+        steps, count = len(self.outlook.ahead), len(self.outlook.layout.equations)
+        size = steps * count
+        covariance = self._iterated(remembered=size)[2][:size, :size]
+        units = np.sqrt(covariance.diagonal().clip(np.finfo(float).tiny))
+        correlations = covariance / units / units[:, None]
+        try:
+            root = np.linalg.cholesky(correlations)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(correlations)
+            root = vectors * np.sqrt(values.clip(0))
+        latest_first = (root * units[:, None]).reshape(steps, count, size)
+        return latest_first[::-1].swapaxes(0, 1)
+
+    def _iterated(self, remembered: int) -> tuple[Floats, Floats, Floats]:
+        """The means and variances (h, G), and the last Cov(d), for a z that grows to `remembered` values."""
+        outlook, edge = self.outlook, self.edge
+        layout = outlook.layout
+        count, width = len(layout.equations), int(layout.widths.max())
+        longest = max(remembered, len(self.lagged))
+        needed = 32 * (count * width + longest) ** 2
+        require(needed, None, "a forecast that iterates lags", "use fewer series, lags or steps")
+        moments = _Moments(outlook, self.places, self.lagged, longest)
+        sigma = dense_sigma(outlook.noise.sigma)
+        mean, variance = np.empty((2, len(outlook.ahead), count))
+        # Negative steps are the periods of the edge.
+        for step, given in enumerate(self.x, -len(edge)):
+            scale = self.edge_scale
+            if step >= 0:
+                moments.drift()
+                scale = None if outlook.scale is None else outlook.scale[step]
+            errors = sigma if scale is None else sigma * np.outer(scale, scale)
+            if step >= 0 and outlook.unknown is not None:
+                errors = errors + moments.of_regressors(outlook.unknown.deviations(step))
+            row = np.where(np.isnan(given) & (self.places >= 0), moments.lagged[self.places], given)
+            moments.advance(self._identified(row, step, moments.unidentified), errors)
+            if step >= 0:
+                mean[step] = moments.lagged[:count]
+                variance[step] = moments.spread.diagonal()[:count]
+            elif step == -len(edge):
+                # The coefficients have already learnt from this period: only its errors are news.
+                moments.condition(edge[step], np.pad(errors, (0, len(moments.lagged) - count)))
+            else:
+                moments.condition(edge[step], moments.spread)
+        variance[np.isnan(mean)] = np.nan
+        return mean, variance, moments.spread
+
+    def _identified(self, row: Floats, step: int, unidentified: Ints) -> Floats:
+        """The regressors, with NaN for each equation whose forecast from them is not identified."""
+        if not len(unidentified):
+            return row
+        outlook = self.outlook
+        advanced = outlook.noise.state_equation.advanced(max(step + 1, 0))
+        lost = np.isnan(outlook.posterior.project(advanced.carried_back(np.nan_to_num(row)[None]))[0][0])
+        if self.strict and lost.any():
+            names = named(outlook.layout, unidentified)
+            raise InputError(f"the forecast depends on coefficients that are not identified ({names})")
+        return np.where(lost.repeat(outlook.layout.widths), np.nan, row)
+
+
+class _Moments:
+    """The recursion's state. Coefficients are indexed by (equation, regressor)."""
+
+    def __init__(self, outlook: Outlook, places: Ints, lagged: Floats, longest: int) -> None:
+        self.outlook = outlook
+        self.longest = longest
+        params = outlook.posterior.estimates()[0]
+        self.unidentified = np.flatnonzero(np.isnan(params))
+        if len(self.unidentified):
+            params, covariance = outlook.posterior.particular()
+        else:
+            covariance = outlook.posterior.covariance()
+        self.coefficients = outlook.by_equation(params)
+        #: Cov(δ), and what each period adds to it.
+        self.doubt = self._by_equations(covariance)
+        self.added = self._by_equations(outlook.noise.state_equation.drift_matrix())
+        self.lagged = lagged
+        #: Cov(d) and Cov(d, δ).
+        self.spread = np.zeros((len(lagged), len(lagged)))
+        self.cross = np.zeros((len(lagged), *self.coefficients.shape))
+        self.places = outlook.by_equation(places + 1) - 1
+
+    def drift(self) -> None:
+        """Move the coefficients on by one period."""
+        equation = self.outlook.noise.state_equation
+        if equation.transition is not None:
+            self.coefficients = self._moved(self.coefficients)
+            self.doubt = self._moved(self._moved(self.doubt).transpose(2, 3, 0, 1))
+            self.cross = self._moved(self.cross.transpose(1, 2, 0)).transpose(2, 0, 1)
+        if equation.growth != 1.0:
+            self.doubt *= equation.growth
+        self.doubt += self.added
+
+    def of_regressors(self, deviations: Floats) -> Floats:
+        """(G, G): what these shocks to unknown regressors add to the errors' covariance."""
+        rows = self.outlook.by_equation(deviations.T)
+        effects = np.einsum("ia,iac->ic", self.coefficients, rows)
+        return effects @ effects.T + np.einsum("iac,iajb,jbc->ij", rows, self.doubt, rows, optimize=True)
+
+    def advance(self, row: Floats, errors: Floats) -> None:
+        """Put the forecast from these regressors (K,), whose errors have this covariance, at the head of z."""
+        count, width = self.coefficients.shape
+        x = self.outlook.by_equation(row)
+        forecast = (self.coefficients * x).sum(axis=1)
+        x = np.nan_to_num(x)
+        slopes = np.zeros((count, len(self.lagged)))
+        equations, regressors = np.nonzero(self.places >= 0)
+        np.add.at(slopes, (equations, self.places[equations, regressors]), self.coefficients[equations, regressors])
+        direct = (x[:, None] @ self.doubt.reshape(count, width, -1)).reshape(count, count, width)
+        with_coefficients = np.tensordot(slopes, self.cross, 1) + direct
+        with_lags = slopes @ self.spread + np.einsum("nia,ia->in", self.cross, x)
+        own = with_lags @ slopes.T + np.einsum("ijb,jb->ij", with_coefficients, x) + errors
+        own += self._product_moments()
+        kept = min(len(self.lagged), self.longest - count)
+        self.lagged = np.r_[forecast, self.lagged[:kept]]
+        self.spread = np.block([[own, with_lags[:, :kept]], [with_lags[:, :kept].T, self.spread[:kept, :kept]]])
+        self.cross = np.concatenate([with_coefficients, self.cross[:kept]])
+
+    def condition(self, y: Floats, news: Floats) -> None:
+        """Learn the values of the latest y that are not NaN. The covariance `news` sets the gain."""
+        seen = np.flatnonzero(~np.isnan(y))
+        gain = kalman_gain(news[:, seen], news[np.ix_(seen, seen)])
+        gain[seen] = np.eye(len(seen))
+        halfway = self.spread - gain @ self.spread[seen]
+        self.lagged = self.lagged + gain @ (y[seen] - self.lagged[seen])
+        self.spread = halfway - halfway[:, seen] @ gain.T
+        self.cross = self.cross - np.tensordot(gain, self.cross[seen], 1)
+
+    def _product_moments(self) -> Floats:
+        """E[(d·δ_i)(d·δ_j)] for jointly normal d and δ, by Isserlis' theorem."""
+        # In a VAR every equation has the same lags, and one row stands for all.
+        places = self.places[:1] if (self.places == self.places[0]).all() else self.places
+        is_lag = places >= 0
+        spread = self.spread[places][:, :, places] * np.multiply.outer(is_lag, is_lag)
+        cross = self.cross[places] * is_lag[:, :, None, None]
+        spread = np.broadcast_to(spread, self.doubt.shape)
+        cross = np.broadcast_to(cross, self.doubt.shape)
+        bias = np.einsum("iaia->i", cross)
+        return (
+            np.einsum("iajb,iajb->ij", spread, self.doubt)
+            + np.einsum("iajb,jbia->ij", cross, cross)
+            + np.outer(bias, bias)
+        )
+
+    def _by_equations(self, covariance: Floats) -> Floats:
+        """A symmetric (K, K) matrix as (G, k, G, k)."""
+        rows = self.outlook.by_equation(covariance)
+        return np.array(self.outlook.by_equation(rows.transpose(2, 0, 1)), order="C")
+
+    def _moved(self, values: Floats) -> Floats:
+        """F times an array whose first two axes are those of the coefficients."""
+        flat = self.outlook.flat(values)
+        moved = self.outlook.noise.state_equation.moved(flat.reshape(len(flat), -1))
+        return self.outlook.by_equation(moved.reshape(flat.shape))
