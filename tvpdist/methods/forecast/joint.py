@@ -11,10 +11,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import solve_triangular
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.memory import require
+
+
+#: A part of a series' variance that is smaller than this is taken for rounding.
+_LEAST_SHARE = 1e-10
 
 
 class Shocks(NamedTuple):
@@ -63,22 +67,16 @@ class Prediction:
         covariance[:, unknown] = np.nan
         return covariance
 
-    def log_determinant_and_distance(self, step: int, series: Ints, errors: Floats) -> tuple[float, float]:
-        """log |V| and eᵀV⁻¹e, for the covariance V of these series at one step. NaN if V is singular."""
-        units = np.sqrt(self.variance[step, series])
+    def covariance_of(self, step: int, series: Ints) -> "StepCovariance":
+        """Of these series' errors at one step, without its matrix."""
         specific = np.zeros(len(series))
         columns = [np.zeros((len(series), 0))]
         for loadings, own in self._at(step):
-            standardised = loadings[series] / units[:, None]
             if own:
-                specific += np.square(standardised).sum(axis=1)
+                specific += np.square(loadings[series]).sum(axis=1)
             else:
-                columns.append(standardised)
-        try:
-            log_determinant, distance = _normal_terms(specific, np.hstack(columns), errors / units)
-        except np.linalg.LinAlgError:
-            return np.nan, np.nan
-        return log_determinant + 2 * np.log(units).sum(), distance
+                columns.append(loadings[series])
+        return StepCovariance(specific, np.hstack(columns))
 
     def total(self, weights: Floats) -> "Prediction":
         """Of the weighted sum over series. A series of weight zero need not have a forecast."""
@@ -140,6 +138,37 @@ class Prediction:
         return covariances
 
 
+class StepCovariance(NamedTuple):
+    """V = diag(specific) + shared sharedᵀ."""
+
+    specific: Floats
+    shared: Floats
+
+    def of_total(self) -> float:
+        return self.specific.sum() + np.square(self.shared.sum(axis=0)).sum()
+
+    def log_determinant_and_distance(self, errors: Floats) -> tuple[float, float]:
+        """log |V| and eᵀV⁻¹e, by Woodbury's identity where that costs less. NaN if V is singular."""
+        count, rank = self.shared.shape
+        variances = self.specific + np.square(self.shared).sum(axis=1)
+        if rank < count and (self.specific > _LEAST_SHARE * variances).all():
+            deviations = np.sqrt(self.specific)
+            whitened = self.shared / deviations[:, None]
+            standardised = errors / deviations
+            projected = whitened.T @ standardised
+            inner = np.eye(rank) + whitened.T @ whitened
+            distance = standardised @ standardised - projected @ np.linalg.solve(inner, projected)
+            return np.log(self.specific).sum() + np.linalg.slogdet(inner)[1], distance
+        try:
+            root = np.linalg.cholesky(np.diag(self.specific) + self.shared @ self.shared.T)
+        except np.linalg.LinAlgError:
+            return np.nan, np.nan
+        pivots = root.diagonal() ** 2
+        if (pivots < _LEAST_SHARE * variances).any():
+            return np.nan, np.nan
+        return np.log(pivots).sum(), np.square(solve_triangular(root, errors, lower=True)).sum()
+
+
 def times(stack: Floats, matrix: Floats) -> Floats:
     """stack @ matrix as one product, which NumPy would take slice by slice."""
     return np.tensordot(stack, matrix, 1)
@@ -195,19 +224,3 @@ def _conditioned(source: Source, gain: Floats, steps: Ints, series: Ints) -> Ite
             yield Shocks(0, loadings, own=True)
 
 
-def _normal_terms(specific: Floats, shared: Floats, errors: Floats) -> tuple[float, float]:
-    """log |V| and eᵀV⁻¹e for V = diag(specific) + shared sharedᵀ, by Woodbury's identity if that is less."""
-    count, rank = shared.shape
-    if rank < count and specific.min() > 1e-8:
-        deviations = np.sqrt(specific)
-        whitened = shared / deviations[:, None]
-        standardised = errors / deviations
-        projected = whitened.T @ standardised
-        inner = np.eye(rank) + whitened.T @ whitened
-        distance = standardised @ standardised - projected @ np.linalg.solve(inner, projected)
-        return np.log(specific).sum() + np.linalg.slogdet(inner)[1], distance
-    factor = cho_factor(np.diag(specific) + shared @ shared.T)
-    pivots = factor[0].diagonal()
-    if pivots.min() < 1e-6:
-        raise np.linalg.LinAlgError("the covariance is singular but for rounding")
-    return 2 * np.log(pivots).sum(), errors @ cho_solve(factor, errors)

@@ -13,26 +13,30 @@ from tvpdist.arrays import Floats
 
 
 class Tails(NamedTuple):
-    #: Above 2, or None for the normal distribution.
-    degrees_of_freedom: float | None = None
+    #: Above 2, and infinite for the normal distribution. A back-test has a column, with a row for each period.
+    degrees_of_freedom: Any = np.inf
 
-    def critical_value(self, alpha: float) -> float:
+    def critical_value(self, alpha: float) -> Any:
         """The number of standard deviations on each side of a 1 - alpha interval."""
-        freedom = self.degrees_of_freedom
-        if freedom is None:
-            return float(-ndtri(alpha / 2))
-        return float(-stdtrit(freedom, alpha / 2) * np.sqrt((freedom - 2) / freedom))
+        normal, freedom = self._split()
+        of_student = stdtrit(freedom, alpha / 2) * np.sqrt((freedom - 2) / freedom)
+        return -np.where(normal, ndtri(alpha / 2), of_student)
 
-    def log_density(self, log_determinant: Any, distance: Any, count: int = 1) -> Any:
+    def log_density(self, log_determinant: Any, distance: Any, count: Any = 1) -> Floats:
         """Of `count` errors e with covariance V, from log |V| and eᵀV⁻¹e."""
-        freedom = self.degrees_of_freedom
-        if freedom is None:
-            return -0.5 * (count * np.log(2 * np.pi) + log_determinant + distance)
+        normal, freedom = self._split()
+        of_normal = -(count * np.log(2 * np.pi) + distance) / 2
         power = (freedom + count) / 2
         constant = gammaln(power) - gammaln(freedom / 2) - count / 2 * np.log((freedom - 2) * np.pi)
-        return constant - log_determinant / 2 - power * np.log1p(distance / (freedom - 2))
+        of_student = constant - power * np.log1p(distance / (freedom - 2))
+        return np.where(normal, of_normal, of_student) - log_determinant / 2
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> Floats:
         """What turns each normal draw into one of this shape."""
-        freedom = self.degrees_of_freedom
-        return np.ones(draws) if freedom is None else np.sqrt((freedom - 2) / rng.chisquare(freedom, draws))
+        normal, freedom = self._split()
+        return np.ones(draws) if normal else np.sqrt((freedom - 2) / rng.chisquare(freedom, draws))
+
+    def _split(self) -> tuple[Any, Any]:
+        """Whether the shape is normal, and degrees of freedom for which the t's formulas are finite."""
+        normal = np.isinf(self.degrees_of_freedom)
+        return normal, np.where(normal, 3.0, self.degrees_of_freedom)
