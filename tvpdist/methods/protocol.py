@@ -137,6 +137,9 @@ class Posterior(Protocol):
     def particular(self) -> tuple[Floats, Floats]:
         """Some β and covariance that give every estimable combination its right mean and variance."""
 
+    def root(self) -> tuple[Floats, Floats]:
+        """That covariance as ⊕(S_i S_iᵀ) + U Uᵀ: the blocks S_i, left-aligned in (K, kmax), and U (K, r)."""
+
     def updated(self, noise: Covariances, y: Floats, x: Floats, scale: Floats | None = None) -> "Posterior":
         """One period later, having seen y (G,) at x (K,), with errors scaled by `scale` (G,)."""
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tvpdist.arrays import Floats
+from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.layout import Label, Layout, listed
 from tvpdist.panel.panel import Panel
@@ -45,6 +45,14 @@ def var_columns(layout: Layout) -> VarColumns:
         order += 1
     stop = start + order * count
     return VarColumns(order, bool(start), slice(start, stop), slice(stop, len(names)), names[stop:])
+
+
+def var_lags(layout: Layout) -> Ints:
+    """For each of the K regressors, its place among an equation's lags, or -1 if it is no lag."""
+    lags = var_columns(layout).lags
+    places = np.full(layout.widths[0], -1)
+    places[lags] = np.arange(lags.stop - lags.start)
+    return np.tile(places, len(layout.equations))
 
 
 def checked_lags(lags: int) -> int:

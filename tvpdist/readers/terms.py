@@ -88,6 +88,11 @@ class Terms:
             )
         return replace(self, values=values)
 
+    def on(self, rows: pd.DataFrame, typed: Typing) -> pd.DataFrame:
+        """The columns for any consecutive rows, with the transforms that were learnt."""
+        with _explained(self.whose):
+            return _matrix(self.spec, typed(rows), self.context)[0]
+
     def _through_gaps(self, rows: pd.DataFrame, typed: Typing) -> pd.DataFrame | None:
         """With empty rows for absent periods, so that a shift or a difference is by periods and not by rows.
 

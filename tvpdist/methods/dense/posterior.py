@@ -54,6 +54,26 @@ class DensePosterior:
             solve_rows(self.state.R[low:high, : high - low], params[low:high].reshape(-1, 1))
         return self.arrangement.coefficients_back(params), self._covariance(None, np.zeros(len(params), bool))
 
+    def root(self) -> tuple[Floats, Floats]:
+        """An equation that is a block by itself has an own root. Any other block has shared columns."""
+        arrangement = self.arrangement
+        size, widest, _ = arrangement.shape
+        rank = int(arrangement.block_sizes[np.diff(arrangement.blocks) > 1].sum())
+        require(16 * size * rank, None, "a root of the coefficients' covariance", "take fewer equations")
+        own = np.zeros((size, widest))
+        shared = np.zeros((size, rank))
+        places = arrangement.coefficients(np.arange(size))
+        used = 0
+        for equations, rows, _ in self._blocks():
+            width = rows.stop - rows.start
+            root = self._root(equations.start, equations.stop)[:, :width]
+            if equations.stop - equations.start == 1:
+                own[places[rows], :width] = root
+            else:
+                shared[places[rows], used : used + width] = root
+                used += width
+        return own, shared
+
     def covariance(self, equation: int | None = None) -> Floats:
         return self._covariance(equation, np.isnan(self.estimates()[0]))
 

@@ -129,6 +129,19 @@ class FactorPosterior:
             params[columns] = np.einsum("ijk,ik->ij", inverses(state.R), state.z)
         return params, self._covariance(None, lambda group: inverses(group.state.R))
 
+    def root(self) -> tuple[Floats, Floats]:
+        self._require_whole()
+        size = int(self.layout.offsets[-1])
+        what = "a root of the coefficients' covariance"
+        require(8 * size * self.holding.rank, self.memory, what, "use a larger tolerance=")
+        own = np.zeros((size, self.layout.widths.max()))
+        shared = np.empty((size, self.holding.rank))
+        for _, columns, state in self.groups():
+            inverse = inverses(state.R)
+            own[columns, : columns.shape[1]] = inverse @ state.L
+            shared[columns] = inverse @ state.U
+        return own, shared
+
     def covariance(self, equation: int | None = None) -> Floats:
         """Of all K coefficients, or of those of the equation at this position."""
         return self._covariance(equation, _Group.coefficients)
