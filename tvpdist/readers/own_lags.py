@@ -13,7 +13,7 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
-from tvpdist.panel.layout import Label, Layout, named
+from tvpdist.panel.layout import Label, Layout, counted, named
 
 if TYPE_CHECKING:
     from tvpdist.readers.formula import Formulas
@@ -45,14 +45,18 @@ class OwnLags(NamedTuple):
 
     def hidden(self, layout: Layout, x: Floats) -> Floats:
         """The regressors of the next periods, with NaN for those that need a y of these periods."""
+        self.require_plain(layout, len(x))
         unknown = (self.lags > 0) & (self.lags <= np.arange(len(x))[:, None])
-        if len(opaque := np.flatnonzero(unknown[-1] & (self.equations < 0))):
-            most = int(self.lags[opaque].min())
-            raise InputError(
-                f"only {most} step{'s' * (most > 1)} can be forecast: some regressors depend on earlier values "
-                f"of y, but are not plain lags of it, and so cannot be iterated ({named(layout, opaque)})"
-            )
         return np.where(unknown, np.nan, x)
+
+    def require_plain(self, layout: Layout, steps: int) -> None:
+        """Refuse a forecast of so many steps if it needs any other function of y than its lags."""
+        opaque = np.flatnonzero((self.lags > 0) & (self.lags < steps) & (self.equations < 0))
+        if len(opaque):
+            raise InputError(
+                f"only {counted(self.lags[opaque].min(), 'step')} can be forecast: some regressors depend on "
+                f"earlier values of y, but are not plain lags that can be iterated ({named(layout, opaque)})"
+            )
 
 
 def own_lags(formulas: "Formulas") -> OwnLags | None:
