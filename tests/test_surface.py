@@ -14,7 +14,7 @@ from tvpdist.run.options import ResourceOptions, RunOptions
 ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scale=None"
 ESTIMATION += ", estimator='ml', volatility=None, correlation_decay=None, forgetting=None, outliers=None"
 ESTIMATION += ", shared=None"
-FORECAST = "(x=None, *, steps=None, scale=None)"
+FORECAST = "(x=None, *, steps=None, scale=None, given=None, x_cov=None)"
 RESPONSES = "steps=12, at=-1, orthogonalized=True, generalized=False"
 SURFACE = {
     tvpdist.TVPSUR: {
@@ -43,6 +43,7 @@ SURFACE = {
     tvpdist.Results: {
         **dict.fromkeys(["params", "bse", "llf", "llf_obs", "noise", "state", "fittedvalues", "resid"]),
         **dict.fromkeys(["forecasts_error", "standardized_forecasts_error", "rebuilds", "volatility"]),
+        "weights": None,
         "conf_int": "(alpha=0.05)",
         "cov_params": "(at=-1, equation=None, **options)",
         "forecast": FORECAST,
@@ -71,7 +72,15 @@ SURFACE = {
         "summary": "()",
         "compare": "(other, name='other')",
     },
-    Forecast: {"__init__": "(mean, se)", "conf_int": "(alpha=0.05)"},
+    Forecast: {
+        "__init__": "(mean, se)",
+        "conf_int": "(alpha=0.05)",
+        "cov": "(step=1)",
+        "total": "(weights=None)",
+        "cumulative": "()",
+        "sample": "(n, seed=None)",
+        "plot": "(series=None, history=None)",
+    },
 }
 
 

@@ -74,7 +74,11 @@ arithmetic : {"auto", "orthogonal"}
 steps : int, optional
     h, for a VAR or a model that has only intercepts.
 scale : (h, G) or (h,) array, optional
-    Multipliers of the errors' standard deviations in those periods.""",
+    Multipliers of the errors' standard deviations in those periods.
+given : (h, G) array or table, optional
+    Future values of y to condition on, with NaN where one is free. A table may leave out series and dates.
+x_cov : DataFrame or array, optional
+    The covariance of regressors that all equations share and that are not known; `x` is then their mean.""",
     "responses": """steps : int
     The last horizon.
 at : int, date or list

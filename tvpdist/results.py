@@ -155,7 +155,15 @@ class Results:
             return labelled_covariance(run.panel.layout, posterior, equation, resources.memory)
 
     @documented
-    def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
+    def forecast(
+        self,
+        x: Any = None,
+        *,
+        steps: int | None = None,
+        scale: Any = None,
+        given: Any = None,
+        x_cov: Any = None,
+    ) -> "Forecast":
         """Predict y in the periods after the last.
 
         The standard errors cover the estimates' uncertainty, the drift to come and the errors.
@@ -167,9 +175,9 @@ class Results:
         Returns
         -------
         Forecast
-            With `mean` and `se`, each h × G, and `conf_int`.
+            With `mean` and `se`, each h × G, and their intervals, covariances, sums, draws and picture.
         """
-        return self.state._forecast(x, steps, scale)
+        return self.state._forecast(x, steps, scale, given, x_cov, self._run.panel)
 
     @documented
     def sample(self, n: int, seed: Any = None, **options: Unpack[ResourceOptions]) -> "xarray.DataArray":

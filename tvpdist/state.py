@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,19 +13,27 @@ from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.estimation.tracking import Tracker
 from tvpdist.locations import Address, StorageOptions, locate
-from tvpdist.noise import Covariances, Noise, checked, with_scale
+from tvpdist.methods.forecast import iterated, regression, var
+from tvpdist.methods.forecast.joint import Prediction
+from tvpdist.methods.forecast.outlook import Outlook, UnknownRegressors
+from tvpdist.methods.forecast.tails import Tails
+from tvpdist.noise import Covariances, Noise, checked, record_of, with_scale
 from tvpdist.panel.layout import Layout
+from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
-from tvpdist.readers.new_data import arriving, to_come
+from tvpdist.readers.conditions import read_conditions
+from tvpdist.readers.new_data import Future, arriving, to_come
 from tvpdist.readers.past import DATES_KEPT, Past
 from tvpdist.report import future
 from tvpdist.report.covariance import labelled_covariance
+from tvpdist.report.forecast import Forecast, labelled, latest_values
+from tvpdist.report.labels import equation_index
+from tvpdist.report.unknown_regressors import unknown_regressors
 from tvpdist.run.options import count
 from tvpdist.run.specification import Specification
 
 if TYPE_CHECKING:
     from tvpdist.methods.protocol import Posterior
-    from tvpdist.report.forecast import Forecast
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +114,15 @@ class State:
         return replace(state, _past=self._past.after(later), _scale=kept)
 
     @documented
-    def forecast(self, x: Any = None, *, steps: int | None = None, scale: Any = None) -> "Forecast":
+    def forecast(
+        self,
+        x: Any = None,
+        *,
+        steps: int | None = None,
+        scale: Any = None,
+        given: Any = None,
+        x_cov: Any = None,
+    ) -> Forecast:
         """Predict y in the periods after the last.
 
         The standard errors cover the estimates' uncertainty, the drift to come and the errors.
@@ -118,9 +134,9 @@ class State:
         Returns
         -------
         Forecast
-            With `mean` and `se`, each h × G, and `conf_int`.
+            With `mean` and `se`, each h × G, and their intervals, covariances, sums, draws and picture.
         """
-        return self._forecast(x, steps, scale)
+        return self._forecast(x, steps, scale, given, x_cov)
 
     @documented
     def save(self, path: str | os.PathLike[str], storage_options: StorageOptions = None) -> None:
@@ -196,22 +212,39 @@ class State:
         """The noise of later periods, and their errors' scale: the one given, times the volatility."""
         return (self._covariances, scale) if self._tracker is None else self._tracker.coming(ahead, scale)
 
-    def _forecast(self, x: Any, steps: int | None, scale: Any) -> "Forecast":
-        from tvpdist.methods.forecast import regression, var
-        from tvpdist.report import forecast
-
+    def _forecast(
+        self, x: Any, steps: int | None, scale: Any, given: Any, x_cov: Any, sample: Panel | None = None
+    ) -> Forecast:
+        """The `sample`, if there is one, is the history of a picture."""
         self._require_latest("forecast")
-        layout, history = self._layout, self._past.history
-        time, ahead, design, rows = to_come(self._past, x, None if steps is None else count("steps", steps))
-        scales = future.scales(layout, scale, self._scale, time, rows, stacklevel=4)
-        noise, scales = self._coming(ahead, scales)
-        if history is not None:
+        past, layout = self._past, self._layout
+        conditions = None if given is None else read_conditions(past, given)
+        if conditions is not None and x is None and steps is None:
+            steps = conditions.steps(past)
+        later = to_come(past, x, None if steps is None else count("steps", steps))
+        scales = future.scales(layout, scale, self._scale, later.time, later.rows, stacklevel=4)
+        unknown = None if x_cov is None else unknown_regressors(past, x_cov, len(later.time))
+        prediction = self._predicted(self._outlook(later.ahead, scales, unknown), later)
+        if conditions is not None:
+            prediction = prediction.given(conditions.at(later.time, prediction.mean, layout))
+        history = None if sample is None else partial(latest_values, sample)
+        tails = Tails(record_of(self._noise).degrees_of_freedom or np.inf)
+        return labelled(prediction, later.time, equation_index(layout), tails, history)
+
+    def _outlook(
+        self, ahead: Ints, scale: Floats | None, unknown: UnknownRegressors | None = None
+    ) -> Outlook:
+        """What is known of the periods that lie so far `ahead`, whose errors have this known `scale`."""
+        noise, scale = self._coming(ahead, scale)
+        return Outlook(self._layout, self._posterior, noise, ahead, scale, unknown)
+
+    def _predicted(self, outlook: Outlook, later: Future) -> Prediction:
+        if self._past.history is not None:
             last = self._coming(np.ones(1, int), self._scale)[1]
-            edge = None if last is None else last.ravel()
-            moments = var.predict(layout, self._posterior, noise, history, design, scales, edge)
-        else:
-            moments = regression.predict(layout, self._posterior, noise, design, ahead, scales)
-        return forecast.labelled(layout, time, *moments)
+            return var.predict(outlook, self._past.history, later.x, None if last is None else last.ravel())
+        if later.lags is not None:
+            return iterated.predict(outlook, later.x, later.lags)
+        return regression.predict(outlook, later.x)
 
     def _require_latest(self, action: str) -> None:
         if self._hindsight:

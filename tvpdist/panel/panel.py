@@ -153,7 +153,20 @@ class Panel:
         rows, columns = np.zeros(len(self), bool), np.zeros(len(self.layout.equations), bool)
         rows[ALL if periods is None else np.asarray(periods, np.int64)] = True
         columns[ALL if equations is None else np.asarray(equations, np.int64)] = True
-        return replace(self, source=Blanked(self.source, rows, columns))
+        recipe = self.recipe
+        if self.lags and rows[-1]:
+            # A dropped value still serves as a lag, but no row holds those of the last period as lags yet.
+            values = [None if np.isnan(value) else value for value in self.last_values().tolist()]
+            recipe = recipe | {"last_values": {"periods": len(self), "y": values}}
+        return replace(self, source=Blanked(self.source, rows, columns), recipe=recipe)
+
+    def last_values(self) -> Floats:
+        """y (G,) in the last period. A VAR's include those that `without` has dropped."""
+        values = self.read_raw(slice(-1, None))[0][0]
+        kept = self.recipe.get("last_values")
+        if kept is None or kept["periods"] != len(self):
+            return values
+        return np.where(np.isnan(values), np.array(kept["y"], float), values)
 
     @cached_property
     def _counts(self) -> Counts:

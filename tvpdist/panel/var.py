@@ -97,7 +97,7 @@ def var_history(panel: Panel) -> Floats:
     columns, count = var_columns(panel.layout), len(panel.layout.equations)
     x = panel.read_raw(slice(-LONGEST_EDGE - 1, None), slice(0, 1))[1]
     lags = x[:, columns.lags].reshape(len(x), columns.order, count)
-    series = np.concatenate([lags[0, ::-1], lags[1:, 0], panel.read_raw(slice(-1, None))[0]])
+    series = np.concatenate([lags[0, ::-1], lags[1:, 0], [panel.last_values()]])
     exogenous = np.pad(x[:, columns.exogenous], ((columns.order, 0), (0, 0)), constant_values=np.nan)
     return recent(panel.layout, np.column_stack([series, exogenous]))
 

@@ -53,8 +53,8 @@ class Conditions(NamedTuple):
         if len(lacking := np.argwhere(np.isnan(forecast) & ~np.isnan(values))):
             step, series = lacking[0]
             raise InputError(
-                f"given has a value of {layout.equations[series]!r} at {time_text(time[step])}, of which there "
-                "is no forecast, since a regressor is missing or a coefficient is not identified"
+                f"given has a value of {layout.equations[series]!r} at {time_text(time[step])}, of which "
+                "there is no forecast, since a regressor is missing or a coefficient is not identified"
             )
         return values
 
@@ -132,7 +132,7 @@ def _as_table(past: Past, given: Any) -> pd.DataFrame | None:
 
 
 def _read(past: Past, data: Any) -> pd.DataFrame:
-    """A table with the model's own columns of time and entity. Its regressors, if it has any, are left out."""
+    """A table with the model's own columns of time and entity. Any regressors are left out."""
     from tvpdist.readers.tabular import opened, read_panel
 
     recipe = past.recipe

@@ -16,6 +16,7 @@ from tvpdist.panel.layout import Label, Layout, as_label, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.sources import Flat
 from tvpdist.readers.names import folded
+from tvpdist.readers.own_lags import PLACEHOLDER
 from tvpdist.readers.query import Query
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.roles import assign, refuse_absent
@@ -95,11 +96,15 @@ class Formulas:
         x = np.full((count, layout.offsets[-1]), np.nan)
         return Panel(layout, pd.RangeIndex(count), Flat(np.ones((count, len(self.entities))), x))
 
-    def applied(self, variables: Panel, layout: Layout, responses: bool = True) -> Panel:
-        """The model's y and x in the periods after the last, from the variables in them."""
+    def applied(
+        self, variables: Panel, layout: Layout, responses: bool = True, hidden: Sequence[Label] = ()
+    ) -> Panel:
+        """The model's y and x in the periods after the last, from the variables in them but the `hidden`."""
         tables, equations = self.variables.tables(variables, self.periods), []
         for own in self.equations:
             if len(new := tables[self.entities[0] if own.entity is None else own.entity]):
+                for name in hidden:
+                    new[name] = PLACEHOLDER
                 rows = pd.concat([own.rows, new])
                 typed = self.variables.typed
                 y = own.y.continued(rows, typed) if responses else own.y

@@ -43,6 +43,7 @@ from tvpdist.readers.new_arrays import (
 from tvpdist.readers.new_overlap import Overlap, in_sample, refusal, rows_of
 from tvpdist.readers.new_series import layout_of_arrays, with_blanks, with_observed_newcomers
 from tvpdist.readers.new_tables import as_frame, key_names, read_later, table_to_add, table_to_forecast
+from tvpdist.readers.own_lags import own_lags
 from tvpdist.readers.past import Past
 from tvpdist.readers.shapes import placed, time_index
 
@@ -67,6 +68,8 @@ class Future(NamedTuple):
     #: (h, K); of a VAR, only the (h, m) exogenous regressors.
     x: Floats
     rows: GivenRows
+    #: If a formula has lags of y that the forecast must iterate, their `OwnLags.places`. They are NaN in x.
+    lags: Ints | None = None
 
 
 def following(
@@ -170,7 +173,9 @@ def _history_before(sample: Panel, period: int) -> Floats | None:
 def arriving(past: Past, y: Any, x: Any = None, add_equations: bool = False) -> Panel:
     """The periods with which a state is updated: one, or those of a table, and any that they skip."""
     own = x if past.history is not None and not var_columns(past.layout).exogenous_names else None
-    given = _given(past, y, None if own is not None else x, True, {}, add_equations)
+    # Where y is all that a period needs, its table may have several rows without naming any regressor.
+    several_rows = x is None and only_intercepts(past.inputs) and _has_rows(past.layout, y)
+    given = _given(past, y, None if own is not None else x, not several_rows, {}, add_equations)
     times, count = given.times, len(given.panel)
     if times is not None and are_counters(times) and not _counts_on(past, times):
         times = None
@@ -199,18 +204,26 @@ def to_come(past: Past, x: Any, steps: int | None) -> Future:
         raise InputError(f"steps is {steps}, but x has {kept.sum()} rows")
     source = Flat(*(values[kept] for values in given.panel.read_raw()))
     later = placed(given.panel.layout, Timeline(line.time, places[kept]), source)
+    lags = None
     if given.raw:
         assert past.formulas is not None
-        later = past.formulas.applied(later, past.layout, responses=False)
+        lags = own_lags(past.formulas) if len(later) > 1 else None
+        hidden = () if lags is None else lags.variables
+        later = past.formulas.applied(later, past.layout, responses=False, hidden=hidden)
     design = later.read_raw()[1]
     if x is None and np.isnan(design[0]).any():
         raise InputError(_NEEDS_X)
+    iterated = None
+    if lags is not None and lags.reach(len(design)):
+        design = lags.hidden(past.layout, design)
+        iterated = lags.places(len(past.layout.equations))
+        whole = True
     if past.history is not None:
         design, whole = design[:, : len(var_columns(past.layout).exogenous_names)], True
     shown = np.arange(len(line.time)) if whole else np.sort(places[kept])
     rows = given.panel.rows or GivenRows(given.times, np.arange(len(places)))
     periods = np.where(kept, np.searchsorted(shown, places), -1)[rows.periods]
-    return Future(line.time[shown], shown + 1, design[shown], GivenRows(rows.labels, periods))
+    return Future(line.time[shown], shown + 1, design[shown], GivenRows(rows.labels, periods), iterated)
 
 
 def _regressors(past: Past, x: Any, steps: int | None) -> tuple[_Given, bool]:
@@ -263,6 +276,14 @@ def _of_arrays(past: Past, y: Any, x: Any, single: bool, add: bool) -> _Given:
         panel = _rows(layout, values, design, times)
     absent = pd.Index(layout.equations).isin(left)
     return _Given(replace(panel, absent=np.tile(absent, (len(panel), 1)) if left else None), times)
+
+
+def _has_rows(layout: Layout, y: Any) -> bool:
+    """Whether y is a table or an array of several periods."""
+    shape = getattr(y, "shape", ())
+    return (
+        len(shape) == 2 and shape[1] == len(layout.equations) and isinstance(shape[0], int) and shape[0] > 1
+    )
 
 
 def _of_table(past: Past, table: Any, reading: dict[str, Any], responses: bool, add: bool = False) -> _Given:

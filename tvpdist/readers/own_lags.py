@@ -53,9 +53,10 @@ class OwnLags(NamedTuple):
         """Refuse a forecast of so many steps if it needs any other function of y than its lags."""
         opaque = np.flatnonzero((self.lags > 0) & (self.lags < steps) & (self.equations < 0))
         if len(opaque):
+            known = counted(int(self.lags[opaque].min()), "step")
             raise InputError(
-                f"only {counted(self.lags[opaque].min(), 'step')} can be forecast: some regressors depend on "
-                f"earlier values of y, but are not plain lags that can be iterated ({named(layout, opaque)})"
+                f"only {known} can be forecast: some regressors depend on earlier values of y, but are not "
+                f"plain lags that can be iterated ({named(layout, opaque)})"
             )
 
 

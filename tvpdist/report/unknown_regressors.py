@@ -57,7 +57,9 @@ def _matrices(values: Floats, steps: int) -> Floats:
 def _in_order(layout: Layout, size: int) -> list[Label]:
     """All the regressors, or all but the intercept."""
     if len(set(layout.regressors)) > 1:
-        raise InputError("the equations have different regressors, so x_cov must be a DataFrame that names them")
+        raise InputError(
+            "the equations have different regressors, so x_cov must be a DataFrame that names them"
+        )
     every = list(layout.regressors[0])
     slopes = [name for name in every if name not in INTERCEPTS]
     if size not in (len(every), len(slopes)):

@@ -13,7 +13,9 @@ from tvpdist import TVPSUR, InputError, Noise
 
 def test_with_known_coefficients_a_conditional_forecast_is_a_kalman_smoothers():
     model = TVPSUR.from_var(GROWTH, 2, prior=(ORDINARY.params.T.ravel(), 0.0))
-    given = pd.DataFrame({"realinv": [2.0, np.nan, -1.0, 0.5]}, pd.period_range("2009Q4", periods=4, freq="Q"))
+    given = pd.DataFrame(
+        {"realinv": [2.0, np.nan, -1.0, 0.5]}, pd.period_range("2009Q4", periods=4, freq="Q")
+    )
     forecast = model.filter(Noise(SIGMA, 0.0)).forecast(given=given)
     root = np.linalg.cholesky(SIGMA)[np.tril_indices(3)]
     parameters = np.r_[ORDINARY.params[0], ORDINARY.params[1:].T.ravel(), root]
@@ -58,15 +60,24 @@ def test_a_state_takes_several_rows_of_a_var():
 def test_a_dropped_value_is_still_a_lag(tmp_path):
     results = fit(drift=1e-4)
     results.drop(-1, "realinv", store=tmp_path / "run")
-    for dropped in (results.drop(-1), results.drop([-2, -1], "realgdp").drop(-1), tvpdist.load(tmp_path / "run")):
+    for dropped in (
+        results.drop(-1),
+        results.drop([-2, -1], "realgdp").drop(-1),
+        tvpdist.load(tmp_path / "run"),
+    ):
         coefficients = dropped.state.params.to_numpy().reshape(3, 7)
-        assert_close(dropped.forecast().mean.iloc[0], coefficients @ np.r_[1, GROWTH.iloc[-1], GROWTH.iloc[-2]])
+        assert_close(
+            dropped.forecast().mean.iloc[0], coefficients @ np.r_[1, GROWTH.iloc[-1], GROWTH.iloc[-2]]
+        )
     later = fit(GROWTH[:-2], 1e-4).drop(-1).append(GROWTH[-2:])
     assert_close(later.forecast(steps=2).mean, results.drop(-3).forecast(steps=2).mean)
 
 
 TABLE = (
-    GROWTH.set_axis(["y", "c", "x"], axis=1).assign(level=lambda t: np.exp(t.y)).rename_axis("date").reset_index()
+    GROWTH.set_axis(["y", "c", "x"], axis=1)
+    .assign(level=lambda t: np.exp(t.y))
+    .rename_axis("date")
+    .reset_index()
 )[:64]
 PAST, LATER = TABLE[:60], TABLE[60:]
 
@@ -112,7 +123,9 @@ def test_other_functions_of_y_are_forecast_only_while_they_are_known(term):
         results.forecast(LATER)
 
 
-@pytest.mark.parametrize("formula", ["I(y - c) ~ I(x - c)", "I(y - c) ~ lag(c)", {"a": "y ~ c", "b": "c ~ x"}])
+@pytest.mark.parametrize(
+    "formula", ["I(y - c) ~ I(x - c)", "I(y - c) ~ lag(c)", {"a": "y ~ c", "b": "c ~ x"}]
+)
 def test_a_regressor_that_is_also_on_the_left_is_read(formula):
     model, whole = (TVPSUR.from_formula(formula, data, time="date") for data in (PAST, TABLE))
     results = model.filter(Noise(np.ones(len(model._panel.layout.equations)), 0.0))

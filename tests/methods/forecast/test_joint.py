@@ -121,8 +121,12 @@ def test_a_transition_a_common_drift_and_skipped_periods():
     case = case_of("dense", "blocks", "diagonal")
     state = forecast_of(case, lambda results: results.state)._behind.prediction.shocks.outlook
     rng, old = np.random.default_rng(1), state.noise.state_equation
-    upper = np.concatenate([np.pad(np.triu(rng.uniform(0.3, 1, (k, k))), ((0, 0), (0, 3 - k))) for k in np.diff(old.offsets)])
-    equation = StateEquation(old.offsets, old.drift_blocks, common_drift=rng.normal(size=(10, 2)), transition=upper)
+    upper = np.concatenate(
+        [np.pad(np.triu(rng.uniform(0.3, 1, (k, k))), ((0, 0), (0, 3 - k))) for k in np.diff(old.offsets)]
+    )
+    equation = StateEquation(
+        old.offsets, old.drift_blocks, common_drift=rng.normal(size=(10, 2)), transition=upper
+    )
     moves = block_diagonal(upper, old.offsets).toarray()
     drift = linalg.block_diag(*case.drift) + equation.common_drift @ equation.common_drift.T
     start, start_cov = state.posterior.particular()
@@ -133,11 +137,16 @@ def test_a_transition_a_common_drift_and_skipped_periods():
         running = np.kron(np.tri(3), np.eye(5))
         predictions = [regression.predict(outlook, x)]
         if ahead[0] == 1:
-            predictions.append(iterated.Iteration(outlook, np.full(10, -1), np.zeros(5), x, np.empty((0, 5))).prediction())
+            predictions.append(
+                iterated.Iteration(outlook, np.full(10, -1), np.zeros(5), x, np.empty((0, 5))).prediction()
+            )
         for found in predictions:
             assert_close(found.mean.ravel(), mean[kept])
             assert_close(found.variance.ravel(), cov.diagonal()[kept])
-            assert_close(found.cumulative().variance.ravel(), (running @ cov[np.ix_(kept, kept)] @ running.T).diagonal())
+            assert_close(
+                found.cumulative().variance.ravel(),
+                (running @ cov[np.ix_(kept, kept)] @ running.T).diagonal(),
+            )
 
 
 def test_forgetting_is_a_drift_in_proportion_to_the_covariance():
@@ -166,7 +175,9 @@ def test_regressors_that_are_not_known_add_their_exact_moments(market):
     added = []
     for ahead in (1, 2):
         doubt = (market.state.cov_params().to_numpy() + 0.05 * ahead * np.eye(9)).reshape(3, 3, 3, 3)
-        added.append(slopes @ omega.to_numpy() @ slopes.T + np.einsum("iajb,ab->ij", doubt[:, 1:, :, 1:], omega))
+        added.append(
+            slopes @ omega.to_numpy() @ slopes.T + np.einsum("iajb,ab->ij", doubt[:, 1:, :, 1:], omega)
+        )
     for x_cov in (omega.iloc[::-1], omega.to_numpy(), np.pad(omega, (1, 0)), np.stack([omega] * 2)):
         forecast = market.forecast(x, x_cov=x_cov)
         assert_close(forecast.mean, known.mean)
@@ -189,7 +200,10 @@ def test_given_values_and_weights_go_by_their_labels(tmp_path):
     results, x = case.model(slice(16)).filter(case.noise()), case.labelled(slice(16, None))[1]
     values = np.full((4, 3), np.nan)
     values[[1, 3], 2] = [1.0, 2.0]
-    expected, path = results.forecast(x, given=values), pd.Series([2.0, 1.0], case.time[[19, 17]], name="west")
+    expected, path = (
+        results.forecast(x, given=values),
+        pd.Series([2.0, 1.0], case.time[[19, 17]], name="west"),
+    )
     path.rename_axis("quarter").to_csv(tmp_path / "given.csv")
     for given in (path, path.to_frame(), {"west": path}, {"west": values[:, 2]}, tmp_path / "given.csv"):
         assert_close(results.forecast(x, given=given).mean, expected.mean)
@@ -234,7 +248,7 @@ def test_a_series_without_a_forecast_spoils_only_the_totals_that_hold_it(market)
 def test_many_series_have_a_total_and_draws_but_no_matrix(monkeypatch):
     count, rng = 3000, np.random.default_rng(0)
     results = TVPSUR(rng.normal(size=(4, count)), np.ones((4, 1))).filter(Noise(np.ones(count), 0.0))
-    forecast = results.forecast(steps=2)
+    forecast = results.forecast(np.ones((2, 1)))
     monkeypatch.setattr("tvpdist.memory.available_memory", lambda: 20_000_000)
     assert_close(forecast.total().cumulative().se.to_numpy().ravel() ** 2, count * np.array([1.25, 3.0]))
     assert forecast.sample(5).shape == (5, 2, count)

@@ -28,7 +28,9 @@ def predict(outlook: Outlook, x: Floats, places: Ints) -> Prediction:
     """For the regressors (h, K) of consecutive periods, with NaN for the lags that are not yet known."""
     count = len(outlook.layout.equations)
     longest_lag = places.max() // count + 1
-    return Iteration(outlook, places, np.full(count * longest_lag, np.nan), x, np.empty((0, count))).prediction()
+    return Iteration(
+        outlook, places, np.full(count * longest_lag, np.nan), x, np.empty((0, count))
+    ).prediction()
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,14 +161,16 @@ class _Moments:
         return effects @ effects.T + np.einsum("iac,iajb,jbc->ij", rows, self.doubt, rows, optimize=True)
 
     def advance(self, row: Floats, errors: Floats) -> None:
-        """Put the forecast from these regressors (K,), whose errors have this covariance, at the head of z."""
+        """Put at the head of z the forecast from these regressors (K,), with these errors' covariance."""
         count, width = self.coefficients.shape
         x = self.outlook.by_equation(row)
         forecast = (self.coefficients * x).sum(axis=1)
         x = np.nan_to_num(x)
         slopes = np.zeros((count, len(self.lagged)))
         equations, regressors = np.nonzero(self.places >= 0)
-        np.add.at(slopes, (equations, self.places[equations, regressors]), self.coefficients[equations, regressors])
+        np.add.at(
+            slopes, (equations, self.places[equations, regressors]), self.coefficients[equations, regressors]
+        )
         direct = (x[:, None] @ self.doubt.reshape(count, width, -1)).reshape(count, count, width)
         with_coefficients = np.tensordot(slopes, self.cross, 1) + direct
         with_lags = slopes @ self.spread + np.einsum("nia,ia->in", self.cross, x)
@@ -174,7 +178,9 @@ class _Moments:
         own += self._product_moments()
         kept = min(len(self.lagged), self.longest - count)
         self.lagged = np.r_[forecast, self.lagged[:kept]]
-        self.spread = np.block([[own, with_lags[:, :kept]], [with_lags[:, :kept].T, self.spread[:kept, :kept]]])
+        self.spread = np.block(
+            [[own, with_lags[:, :kept]], [with_lags[:, :kept].T, self.spread[:kept, :kept]]]
+        )
         self.cross = np.concatenate([with_coefficients, self.cross[:kept]])
 
     def condition(self, y: Floats, news: Floats) -> None:

@@ -16,7 +16,6 @@ from scipy.linalg import solve_triangular
 from tvpdist.arrays import Floats, Ints
 from tvpdist.memory import require
 
-
 #: A part of a series' variance that is smaller than this is taken for rounding.
 _LEAST_SHARE = 1e-10
 
@@ -222,5 +221,3 @@ def _conditioned(source: Source, gain: Floats, steps: Ints, series: Ints) -> Ite
                 loadings[one] = 0.0
                 yield Shocks(0, spread, own=False)
             yield Shocks(0, loadings, own=True)
-
-

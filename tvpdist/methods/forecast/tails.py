@@ -13,7 +13,7 @@ from tvpdist.arrays import Floats
 
 
 class Tails(NamedTuple):
-    #: Above 2, and infinite for the normal distribution. A back-test has a column, with a row for each period.
+    #: Above 2, and infinite for the normal distribution. A back-test has one for each period.
     degrees_of_freedom: Any = np.inf
 
     def critical_value(self, alpha: float) -> Any:
