@@ -44,20 +44,33 @@ def block_roots(blocks: Floats, offsets: Ints) -> Floats:
     return roots
 
 
+def widened_root(root: Floats, columns: Floats) -> Floats:
+    """The root of root rootᵀ + columns columnsᵀ. Nothing is squared, so a small part survives a large one."""
+    deviations = np.hypot(np.linalg.norm(root, axis=1), np.linalg.norm(columns, axis=1))[:, None]
+    deviations[deviations == 0.0] = 1.0
+    return _absorbed(root / deviations, columns / deviations) * deviations
+
+
 def _cholesky(matrices: Floats) -> Floats:
     with quiet_blas(matrices.shape[-1]):
         return np.asarray(np.linalg.cholesky(matrices[..., ::-1, ::-1]))[..., ::-1, ::-1]
 
 
 def _semidefinite_root(correlations: Floats) -> Floats:
-    from tvpdist.linalg.householder import rq_update, scratch_for
-
     size = len(correlations)
     values, vectors = np.linalg.eigh(correlations)
     kept = values > max(size, 32) * np.finfo(float).eps * values[-1]
     if kept.all():
         return _cholesky(correlations)
-    root, columns = np.zeros((size, size)), np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))
+    return _absorbed(np.zeros((size, size)), vectors[:, kept] * np.sqrt(values[kept]))
+
+
+def _absorbed(root: Floats, columns: Floats) -> Floats:
+    """The RQ factor of (root, columns), whose rows have unit length or none. Both may be overwritten."""
+    from tvpdist.linalg.householder import rq_update, scratch_for
+
+    size = len(root)
+    root, columns = np.ascontiguousarray(root), np.ascontiguousarray(columns)
     spans, floor = np.empty((size, 2), np.int64), np.full(size, _NULL_PIVOT)
-    rq_update(root, columns, columns, np.empty(size), spans, floor, scratch_for(size))
+    rq_update(root, columns, columns, np.empty(size), spans, floor, scratch_for(max(columns.shape)))
     return root

@@ -24,6 +24,7 @@ class Feature(Enum):
     TRANSITION = "a trend or mean reversion"
     SCALE = "errors whose scale moves"
     MOVING_SIGMA = "errors whose correlations move"
+    CONSTRAINTS = "constraints that no start carries"
 
 
 Features = frozenset[Feature]
@@ -76,8 +77,9 @@ def _in_words(features: Features) -> str:
 
 
 _EVERYWHERE = frozenset({Feature.PRIOR, Feature.SCALE})
+_COMMON = frozenset({Feature.COMMON_PRIOR, Feature.COMMON_DRIFT})
 #: What needs a dense factor of the whole state.
-_COUPLED = _EVERYWHERE | {Feature.COUPLED_PRIOR, Feature.COUPLED_DRIFT, Feature.MOVING_SIGMA}
+_COUPLED = _EVERYWHERE | _COMMON | {Feature.COUPLED_PRIOR, Feature.COUPLED_DRIFT, Feature.MOVING_SIGMA}
 
 #: The orthogonal steps on whole states. They also give one period's posterior, and update it.
 DENSE = Route("the dense factor", _COUPLED | {Feature.FORGETTING})
@@ -87,10 +89,13 @@ STRIPES = Route("the dense factor in stripes", _COUPLED | {Feature.FORGETTING})
 COVARIANCE_STRIPES = Route("the covariance form in stripes", _COUPLED | {Feature.FORGETTING})
 LANES = Route("vector lanes", _EVERYWHERE | {Feature.FORGETTING})
 FACTOR = Route("the factor route", _EVERYWHERE | {Feature.FORGETTING})
+CONSTRAINED = Route("the constrained route", DENSE.features | {Feature.CONSTRAINTS})
 #: Filtering each window from its start.
 REFILTERED_WINDOW = Route("a window", _COUPLED)
 ORTHOGONAL_WINDOW = Route("the orthogonal window", _COUPLED)
-HYPERBOLIC_WINDOW = Route("the hyperbolic window", _COUPLED - {Feature.PRIOR, Feature.COUPLED_PRIOR})
+HYPERBOLIC_WINDOW = Route(
+    "the hyperbolic window", _COUPLED - {Feature.PRIOR, Feature.COUPLED_PRIOR, Feature.COMMON_PRIOR}
+)
 #: One factorisation of all periods, for a window or for `afresh`.
 STACKED = Route("one factorisation of all periods", _COUPLED)
 #: Simulating the model, and smoothing each sample by whichever route takes it.

@@ -1,18 +1,20 @@
 """Holding a noise or a prior against a model's layout, and putting it in the form that algorithms take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.noise.common import read_common
+from tvpdist.noise.constraints.conditioning import constrained_steps
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.forms import Blocks, by_equation, read_blocks
 from tvpdist.noise.given import Noise, record_of
 from tvpdist.noise.labelling import labelled
 from tvpdist.noise.matrices import check_finite, check_variances, covariances, numbers
-from tvpdist.noise.names import blocks_in_order
+from tvpdist.noise.names import Names, blocks_in_order
 from tvpdist.noise.placing import drift_in_order, scale_in_order, sigma_in_order
 from tvpdist.noise.state_equation import StateEquation, covariance_root
 
@@ -98,15 +100,20 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
             raise InputError(f"scale must have shape {shape} or {shape[:1]}; got shape {scale.shape}")
         scale = np.broadcast_to(scale[:, None] if scale.ndim == 1 else scale, shape)
     equation = StateEquation(layout.offsets, *by_equation(drift, layout, "drift"), noise.forgetting or 1.0)
+    if record.common_drift is not None:
+        common = record.common_drift.placed(record.names, layout, "common_drift")
+        equation = replace(equation, common_drift=common)
+    if record.constraints is not None:
+        equation = constrained_steps(equation, record.constraints)
     return Covariances(sigma, equation, scale)
 
 
 def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
-    """`prior` is (mean, cov): K means or one for all, and a covariance in any of the drift's forms."""
+    """`prior` is (mean, cov) or (mean, cov, common_cov), in the forms of the drift and the common drift."""
     if prior is None or isinstance(prior, Prior):
         return prior
-    if not isinstance(prior, tuple | list) or len(prior) != 2:
-        raise InputError(f"prior must be a pair (mean, cov); got {prior!r:.60}")
+    if not isinstance(prior, tuple | list) or len(prior) not in (2, 3):
+        raise InputError(f"prior must be a pair (mean, cov), or (mean, cov, common_cov); got {prior!r:.60}")
     size, given = int(layout.offsets[-1]), _prior_part(prior[0], layout, "the prior's mean", True)
     if isinstance(given, list) and [part.size for part in given] == list(layout.widths):
         given = np.concatenate([part.ravel() for part in given])
@@ -117,7 +124,12 @@ def checked_prior(prior: Any, layout: "Layout") -> Prior | None:
         )
     check_finite(mean, "the prior's mean")
     what = "the prior's covariance"
-    return Prior(np.full(size, mean.ravel()), *by_equation(_prior_part(prior[1], layout, what), layout, what))
+    blocks, full = by_equation(_prior_part(prior[1], layout, what), layout, what)
+    common = None
+    if len(prior) == 3 and prior[2] is not None:
+        what = "the prior's common covariance"
+        common = read_common(prior[2], what).placed(Names(), layout, what)
+    return Prior(np.full(size, mean.ravel()), blocks, full, common)
 
 
 def checked_start(noise: Noise, layout: "Layout") -> Prior | None:
@@ -125,12 +137,15 @@ def checked_start(noise: Noise, layout: "Layout") -> Prior | None:
     record = record_of(noise)
     if record.start is None:
         return None
-    mean, covariance = (blocks_in_order(part, record.names, layout) for part in record.start)
+    mean, covariance = (blocks_in_order(part, record.names, layout) for part in record.start[:2])
     if np.shape(mean) != (layout.offsets[-1],):
         raise InputError(
             f"the noise's start must have {layout.offsets[-1]} means; got shape {np.shape(mean)}"
         )
-    return Prior(np.array(mean), *by_equation(covariance, layout, "the start's covariance"))
+    common = record.start.common and record.start.common.placed(
+        record.names, layout, "the start's common part"
+    )
+    return Prior(np.array(mean), *by_equation(covariance, layout, "the start's covariance"), common)
 
 
 def _prior_part(value: Any, layout: "Layout", what: str, mean: bool = False) -> Blocks:

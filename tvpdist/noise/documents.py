@@ -12,6 +12,8 @@ import pandas as pd
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.noise.common import read_common
+from tvpdist.noise.constraints.elimination import Constraints
 from tvpdist.noise.estimation import Estimation
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.learnt import Dynamics, LearntStart
@@ -142,10 +144,12 @@ FIELDS = {
     "forgetting": Codec(read_forgetting),
     "scale_times": Codec(_read_times, _write_times),
     "estimation": Codec(_read_estimation, asdict),
-    "start": Codec(LearntStart.from_json, LearntStart._asdict),
+    "start": Codec(LearntStart.from_json, LearntStart.to_json),
     "dynamics": Codec(Dynamics.from_json, lambda dynamics: dynamics.to_json() if dynamics.moving else None),
     "pilot": Codec(_read_pilot, _numbers_of),
     "outliers": Codec(read_outliers),
     "degrees_of_freedom": Codec(read_degrees_of_freedom),
     "series_kinds": Codec(read_series_kinds),
+    "common_drift": Codec(read_common, lambda common: common.to_document()),
+    "constraints": Codec(Constraints.from_document, Constraints.to_document),
 }

@@ -63,6 +63,16 @@ class FactorCovariance:
         return "FactorCovariance(equations={}, factors={})".format(*self.loadings.shape)
 
 
+def as_factors(sigma: Floats | FactorCovariance) -> FactorCovariance | None:
+    """A diagonal sigma has no factors. None for any other matrix."""
+    if isinstance(sigma, FactorCovariance):
+        return sigma
+    variances = error_variances(sigma)
+    if np.count_nonzero(sigma) > np.count_nonzero(variances):
+        return None
+    return FactorCovariance(np.empty((len(variances), 0)), variances)
+
+
 def dense_sigma(sigma: Floats | FactorCovariance) -> Floats:
     """The G × G matrix of sigma, in any of its forms."""
     matrix = np.asarray(sigma)

@@ -10,6 +10,7 @@ from tvpdist.arrays import Floats
 from tvpdist.docstrings import documented
 from tvpdist.locations import StorageOptions, locate
 from tvpdist.noise import files
+from tvpdist.noise.common import read_common
 from tvpdist.noise.estimation import Estimation
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.labelling import ratios_by_equation
@@ -33,6 +34,8 @@ class Noise:
         is divided by λ, so data that are n periods old have the weight λⁿ.
     outliers : "auto", False or float
         A value whose one-step error is beyond this many standard deviations loses weight. "auto" is 3.
+    common_drift : variances by regressor, (k, k) matrix or one number, optional
+        The covariance of a step that all equations take together, on top of their own `drift`.
     """
 
     def __init__(
@@ -43,11 +46,13 @@ class Noise:
         *,
         forgetting: float | None = None,
         outliers: str | float = False,
+        common_drift: Any = None,
     ) -> None:
         self._record = replace(
             read_record(sigma, drift, scale),
             forgetting=None if forgetting is None else read_forgetting(forgetting),
             outliers=None if outliers is None else read_outliers(outliers),
+            common_drift=None if common_drift is None else read_common(common_drift),
         )
 
     @property
@@ -62,6 +67,15 @@ class Noise:
         if isinstance(drift, list) or drift.ndim == 3:
             return list(drift)
         return float(drift) if drift.ndim == 0 else drift
+
+    @property
+    def common_drift(self) -> Any:
+        """The covariance of the step that all equations take together, or None.
+
+        An estimated one may load differently on each equation, and is shown for the mean coefficients.
+        """
+        common = self._record.common_drift
+        return None if common is None else common.shown(self._record.names)
 
     @property
     def scale(self) -> Floats | None:
@@ -142,6 +156,7 @@ class Noise:
         form = f"{len(drift)} blocks" if isinstance(drift, list) else drift
         form = f"shape {drift.shape}" if isinstance(drift, np.ndarray) else form
         form = f"drift {form}" if self.forgetting is None else f"forgetting {self.forgetting:g}"
+        form += ", common drift" * (self._record.common_drift is not None)
         origin = "given" if self.estimation is None else self.estimation.method
         return f"<Noise: sigma {sigma}, {form}{', scaled' * (self.scale is not None)}; {origin}>"
 

@@ -6,23 +6,31 @@ from typing import Any, NamedTuple
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.noise.common import Common, read_common
 from tvpdist.noise.forms import Blocks, read_blocks
 from tvpdist.noise.matrices import check_finite, numbers
 
 
 class LearntStart(NamedTuple):
-    """The coefficients of the first period, before its data. Both parts are laid out like the drift."""
+    """The coefficients of the first period, before its data. All parts are laid out like the drift."""
 
     mean: Floats
     covariance: Blocks
+    #: What the equations share, on top of `covariance`.
+    common: Common | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        own = {"mean": self.mean, "covariance": self.covariance}
+        return own if self.common is None else own | {"common": self.common.to_document()}
 
     @classmethod
     def from_json(cls, record: Any) -> "LearntStart":
-        if not isinstance(record, Mapping) or set(record) != {"mean", "covariance"}:
+        if not isinstance(record, Mapping) or set(record) - {"common"} != {"mean", "covariance"}:
             raise InputError(f"'start' must have the keys 'mean' and 'covariance'; got {record!r:.60}")
         mean = numbers(record["mean"], "the start's mean")
         check_finite(mean, "the start's mean")
-        return cls(mean, read_blocks(record["covariance"], "the start's covariance"))
+        common = read_common(record["common"], "the start's common part") if "common" in record else None
+        return cls(mean, read_blocks(record["covariance"], "the start's covariance"), common)
 
 
 class Dynamics(NamedTuple):

@@ -9,6 +9,8 @@ import pandas as pd
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.noise.common import Common
+from tvpdist.noise.constraints.elimination import Constraints
 from tvpdist.noise.estimation import Estimation
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.forms import Blocks, read_blocks
@@ -49,11 +51,16 @@ class NoiseRecord:
     degrees_of_freedom: float | None = None
     #: A `SeriesKind` for each equation, in the order of sigma; None if all are ordinary.
     series_kinds: Floats | None = None
+    common_drift: Common | None = None
+    #: Those of the model that the noise last served, in that model's order. Each model sets its own.
+    constraints: Constraints | None = None
 
     def __post_init__(self) -> None:
         blocks = self.drift if isinstance(self.drift, list) else [self.drift]
         if self.forgetting is not None and any(np.any(block) for block in blocks):
             raise InputError("forgetting takes the place of drift; give Noise(sigma, 0.0, forgetting=...)")
+        if self.forgetting is not None and self.common_drift is not None:
+            raise InputError("forgetting takes the place of all drift; leave common_drift out")
 
     @property
     def tracked(self) -> bool:

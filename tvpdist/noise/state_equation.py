@@ -46,6 +46,11 @@ class StateEquation:
         """Whether there is a backward filter. The steps of forgetting depend on the forward one."""
         return self.forgetting == 1.0
 
+    @property
+    def coupled(self) -> bool:
+        """Whether any step moves the coefficients of two equations."""
+        return self.drift_full is not None or self.common_drift is not None
+
     @cached_property
     def drift_roots(self) -> Floats:
         """The upper triangular root of each Q_i."""

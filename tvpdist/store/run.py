@@ -84,7 +84,7 @@ class RunFolder:
 
     def prior(self) -> Prior | None:
         arrays = self._input("panel").load()
-        return Prior(arrays["mean"], arrays["blocks"], arrays.get("full")) if arrays else None
+        return Prior(**arrays) if arrays else None
 
     def noise(self) -> Noise:
         bundle = self._input("noise")
@@ -183,4 +183,4 @@ class RunFolder:
 def prior_arrays(prior: Prior | None) -> Bundle:
     if prior is None:
         return {}
-    return {"mean": prior.mean, "blocks": prior.blocks} | ({} if prior.full is None else {"full": prior.full})
+    return {name: part for name, part in vars(prior).items() if part is not None}

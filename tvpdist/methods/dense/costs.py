@@ -112,7 +112,7 @@ def gain_bytes(arrangement: Arrangement) -> int:
 def covariance_bytes(arrangement: Arrangement, noise: Covariances) -> int:
     """What is held besides P: a period's gain, Σ, the basis, the drift, a state to renew."""
     size, regressors, width = arrangement.shape
-    drift = size * regressors if noise.state_equation.drift_full is None else (size + width) * width
+    drift = (size + width) * width if noise.state_equation.coupled else size * regressors
     return (
         state_bytes(arrangement) + 2 * gain_bytes(arrangement) + 8 * (drift + size * (2 * regressors + LANES))
     )

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg.roots import block_roots, upper_roots
+from tvpdist.linalg.roots import block_roots, upper_roots, widened_root
 from tvpdist.memory import require
 from tvpdist.methods.dense.operations import empty_state
 from tvpdist.methods.dense.state import SqrtState, System
 from tvpdist.methods.time_step import time_step
+from tvpdist.noise.state_equation import block_diagonal
 
 if TYPE_CHECKING:
     from tvpdist.noise import Covariances, Prior
@@ -92,7 +93,8 @@ def _unsorted(values: Floats, order: Ints | None) -> Floats:
 def arrange(offsets: Ints, noise: "Covariances", prior: "Prior | None", separate: bool = True) -> Arrangement:
     """Find the blocks of equations that neither Σ, the drift nor the prior ties together."""
     count = len(offsets) - 1
-    if not separate or count == 1 or noise.sigma_path is not None or _first_ties_all(noise):
+    common = noise.state_equation.common_drift is not None or (prior is not None and prior.common is not None)
+    if not separate or common or count == 1 or noise.sigma_path is not None or _first_ties_all(noise):
         return Arrangement(offsets, None, np.array([0, count]))
     sigma = sigma_matrix(noise)
     ties = [sigma != 0] if sigma.ndim == 2 else []
@@ -149,7 +151,9 @@ def build_system(arrangement: Arrangement, noise: "Covariances") -> System:
         sigma_root[diagonal] = np.sqrt(arrangement.equations(sigma))
     singular = not sigma_root[diagonal].all()
     equation = noise.state_equation
-    root, spans = _coefficient_root(arrangement, equation.drift_blocks, equation.drift_full)
+    root, spans = _coefficient_root(
+        arrangement, equation.drift_blocks, equation.drift_full, equation.common_drift
+    )
     root, spans = _without_zero_columns(root, spans, arrangement.offsets)
     return System(
         arrangement.offsets,
@@ -192,7 +196,7 @@ class Start(NamedTuple):
 def build_start(arrangement: Arrangement, prior: "Prior | None") -> Start | None:
     if prior is None:
         return None
-    root = _coefficient_root(arrangement, prior.blocks, prior.full)[0]
+    root = _coefficient_root(arrangement, prior.blocks, prior.full, prior.common)[0]
     # Rows of unit noise, so that R takes on each coefficient's units.
     deviations = np.sqrt(np.einsum("ij,ij->i", root, root))
     diagonal = 1.0 / np.where(deviations > 0, deviations, 1.0)
@@ -231,15 +235,26 @@ def _roots_by_block(matrix: Floats, order: Ints | None, bounds: Ints) -> Floats:
     return block_roots(blocks, bounds)
 
 
-def _coefficient_root(arrangement: Arrangement, blocks: Floats, full: Floats | None) -> tuple[Floats, Ints]:
+def _coefficient_root(
+    arrangement: Arrangement, blocks: Floats, full: Floats | None, common: Floats | None
+) -> tuple[Floats, Ints]:
     """The root of a K × K covariance: each regression's rows left-aligned, and the columns they span."""
     offsets, order = arrangement.offsets, arrangement.coefficient_order
     spans = np.empty((len(offsets) - 1, 2), np.int64)
     spans[:, 0], spans[:, 1] = offsets[:-1], offsets[1:]
-    if full is None:
+    if full is None and common is None:
         return block_roots(blocks if order is None else blocks[order], offsets), spans
     bounds = offsets[arrangement.blocks]
-    root = _roots_by_block(full, order, bounds)
+    if full is None:
+        size = len(blocks)
+        require(
+            32 * size**2, None, f"a dense root for {size:,} coefficients", "let sigma be diagonal or factors"
+        )
+        root = block_diagonal(block_roots(blocks, offsets), offsets).toarray()
+    else:
+        root = _roots_by_block(full, order, bounds)
+    if common is not None:  # all equations are then one block, in the user's order
+        root = widened_root(root, common)
     members = np.diff(arrangement.blocks)
     spans[:, 1] = np.repeat(bounds[1:], members)
     for i, skipped in enumerate(offsets[:-1] - np.repeat(bounds[:-1], members)):

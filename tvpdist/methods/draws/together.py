@@ -32,7 +32,7 @@ _AGREEMENT = 1e-6
 
 def working_bytes(model: Model, draws: int) -> int:
     count, size = len(model.panel.layout.equations), int(model.panel.layout.offsets[-1])
-    squares = 1 + 6 * (model.prior is None) + 3 * (model.state_equation.drift_full is not None)
+    squares = 1 + 6 * (model.prior is None) + 3 * model.state_equation.coupled
     return 8 * (squares * size**2 + 4 * count**2 + 8 * size * draws + 3 * size * len(model.panel))
 
 
@@ -109,8 +109,9 @@ def _basis(R: Any, equation: StateEquation) -> Basis:
     """The kernels are given θ's regressors, so their own R is I, and Q is θ's drift."""
     basis = plain_basis(equation.offsets)
     shocks = R @ equation.shocks()
-    if equation.drift_full is not None:
-        return basis._replace(groups=equation.offsets[[0, -1]], Q=shocks @ shocks.T)
+    if equation.coupled:
+        columns = shocks.toarray() if sparse.issparse(shocks) else shocks
+        return basis._replace(groups=equation.offsets[[0, -1]], Q=columns @ columns.T)
     return basis._replace(Q=diagonal_blocks(shocks @ shocks.T, equation.offsets))
 
 

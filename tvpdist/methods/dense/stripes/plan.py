@@ -91,7 +91,7 @@ def _seconds(problem: Problem, job: Job, workers: int) -> float:
 
 def _by_gains(problem: Problem, job: Job) -> bool:
     """Under a coupled drift the variances would need all of P N, which costs as much as merging states."""
-    return job.arithmetic == "auto" and not (job.se and problem.model.state_equation.drift_full is not None)
+    return job.arithmetic == "auto" and not (job.se and problem.model.state_equation.coupled)
 
 
 def _schedule(problem: Problem, job: Job, comfort: int, stride: int, seconds: float) -> tuple[Spacings, int]:
@@ -117,8 +117,4 @@ def _schedule(problem: Problem, job: Job, comfort: int, stride: int, seconds: fl
 def _coordinator_bytes(problem: Problem) -> int:
     """What the covariance form adds: Σ, the basis, the drift in it, and the diagonal blocks of P, N and V."""
     (size, regressors, _), count = problem.arrangement.shape, len(problem.arrangement.widths)
-    return 8 * (
-        count**2
-        + 10 * size * regressors
-        + 2 * size**2 * (problem.model.state_equation.drift_full is not None)
-    )
+    return 8 * (count**2 + 10 * size * regressors + 2 * size**2 * problem.model.state_equation.coupled)
