@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from tests import oracle
@@ -167,6 +168,34 @@ def coupled_prior(case):
     return as_it_is(case._replace(prior=(rng.normal(size=SIZE), covariance(rng, SIZE))))
 
 
+def _in_every_equation(matrix):
+    """11ᵀ ⊗ matrix, for the regressors x0, x1 and x2 of which each equation has the first few."""
+    places = np.concatenate([np.arange(k) for k in WIDTHS])
+    return matrix[np.ix_(places, places)]
+
+
+def _named(matrix):
+    return pd.DataFrame(matrix, *[["x0", "x1", "x2"]] * 2)
+
+
+def common_drift(case):
+    """With gaps, and with an equation that has no drift of its own."""
+    case = gaps(case._replace(drift=[0 * case.drift[0], *case.drift[1:]])).truth
+    common = 0.05 * covariance(np.random.default_rng(7), 3, rank=2)
+    noise = Noise(case.sigma, case.drift, common_drift=_named(common))
+    return Trial(
+        case.model(), noise, case._replace(drift=block_diag(*case.drift) + _in_every_equation(common))
+    )
+
+
+def common_prior(case):
+    rng = np.random.default_rng(8)
+    mean, blocks, common = rng.normal(size=SIZE), [covariance(rng, k) for k in WIDTHS], covariance(rng, 3)
+    model = TVPSUR(case.y, case.x, prior=(mean, blocks, _named(common)))
+    whole = block_diag(*blocks) + _in_every_equation(common)
+    return Trial(model, case.noise(), case._replace(prior=(mean, whole)))
+
+
 def singular_prior(case):
     """One combination of each regression's coefficients is known at the start."""
     rng = np.random.default_rng(6)
@@ -191,5 +220,7 @@ FEATURES = {
     "singular drift": Feature(singular_drift),
     "coupled drift": Feature(coupled_drift, passed_on=FACTORS + SEPARATE, orthogonal=STRIPES),
     "coupled prior": Feature(coupled_prior, passed_on=FACTORS + SEPARATE),
+    "common drift": Feature(common_drift, passed_on=FACTORS + SEPARATE, orthogonal=STRIPES),
+    "common prior": Feature(common_prior, passed_on=FACTORS + SEPARATE),
     "singular prior": Feature(singular_prior),
 }

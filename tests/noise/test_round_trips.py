@@ -10,7 +10,10 @@ import pytest
 import tvpdist
 from tvpdist import TVPSUR, FactorCovariance, Noise
 from tvpdist.noise import NoiseRecord, changed, record_of
+from tvpdist.noise.common import CommonRoot
+from tvpdist.noise.constraints.elimination import Constraint, eliminated
 from tvpdist.noise.documents import FIELDS, to_document
+from tvpdist.noise.learnt import LearntStart
 from tvpdist.store.files import as_json
 from tvpdist.store.noises import from_arrays, to_arrays
 
@@ -35,6 +38,18 @@ FORMS = {
     "by equation": lambda: Noise({"b": 100.0, "a": 1.0}, {"b": 0.1, "a": 0.3}),
     "coupled": lambda: Noise(SIGMA, np.kron(BLOCK, BLOCK)),
     "factors": lambda: Noise(FactorCovariance(SIGMA[["a"]], SIGMA["b"]), 0.1),
+    "common drift by name": lambda: Noise(SIGMA, 0.1, common_drift={"u": 0.3}),
+    "common drift as a matrix": lambda: Noise(SIGMA, 0.1, common_drift=BLOCK),
+    "common roots": lambda: changed(
+        made("blocks by name"),
+        common_drift=CommonRoot(X[:4].to_numpy()),
+        start=LearntStart(np.zeros(4), np.ones(4), CommonRoot(np.ones((4, 1)))),
+    ),
+    "constraints": lambda: changed(
+        made("one number"),
+        constraints=eliminated([Constraint({1: 1.0, 3: -1.0}, "common u")], 4),
+        start=LearntStart(np.zeros(4), np.ones(4)),
+    ),
     "forgetting": lambda: Noise(SIGMA, 0.0, forgetting=0.9),
     "scale": lambda: Noise(SIGMA, 0.1, SCALE["a"].to_numpy()[:40]),
     "dated scale": lambda: Noise(SIGMA, 0.1, SCALE[::-1]),

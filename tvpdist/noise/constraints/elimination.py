@@ -29,7 +29,7 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """β[dependent] = values + W β, where W has the `weights` at (`rows`, `columns`), all on free coefficients.
+    """β[dependent] = values + W β, where W has `weights` at (`rows`, `columns`), all on free coefficients.
 
     Equivalently β = origin + basis α, where α holds the free coefficients.
     """

@@ -65,9 +65,10 @@ class Vocabulary:
             if not absent:
                 yield equation
             elif absent != wanted:
+                name = self.layout.equations[equation]
                 _refuse(
                     text,
-                    f"equation {self.layout.equations[equation]!r} has no regressor {listed(absent)}, but has "
+                    f"equation {name!r} has no regressor {listed(absent)}, but has "
                     "the others; state the constraint for each equation, as in equation[regressor]",
                 )
 
@@ -111,7 +112,7 @@ class Vocabulary:
             _refuse(text, f"{rest[0]!r} is out of place")
         if rest[word.end() :].startswith("["):
             _refuse(text, absence("the model has", "equation", word.group().strip(), self.equations))
-        _refuse(text, absence("the model has", "regressor", word.group().strip(), self.regressors))
+        return _refuse(text, absence("the model has", "regressor", word.group().strip(), self.regressors))
 
 
 def absence(owner: str, kind: str, name: str, known: Iterable[str]) -> str:
