@@ -1,14 +1,16 @@
 """What is refused before any work: other versions, other folders, and too little memory."""
 
+import asyncio
 import os
 import shutil
+import subprocess
 import sys
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import zarr
-from distributed import Client, Worker
+from distributed import Client, Worker, get_client
 
 from tests.compare import assert_same_results
 from tests.parallel.clusters import LOOPBACK, at_task, dask_command, extra_worker, running
@@ -19,6 +21,7 @@ CASE = random_case(3, [3, 2, 4, 3], 6, missing=0.1)
 #: One path that leads each process to a folder of its own, as /scratch does on a cluster's nodes.
 OWN = "/proc/self/cwd"
 STALE = "--preload=import tvpdist; tvpdist.__version__ = '0.0.9'"
+EDITED = "--preload=from tvpdist.parallel.dask import sealed; sealed.source_digest = lambda: 'edited'"
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason=f"needs {OWN}")
 
 
@@ -116,13 +119,48 @@ def test_an_unfit_latecomer_ends_the_run_and_its_checkpoints_stand(
     ("option", "message"),
     [
         (STALE, "worker 'odd'.* has tvpdist 0.0.9"),
+        (EDITED, "worker 'odd'.* has another build of tvpdist"),
         ("--memory-limit=350MB", "worker 'odd'.* may use 350 MB of memory, but needs 375 MB"),
         ("--memory-limit=400MB", "a worker with 400 MB leaves"),
     ],
-    ids=["version", "no room for Python", "no room for the job"],
+    ids=["version", "build", "no room for Python", "no room for the job"],
 )
 def test_an_unfit_worker_is_refused_at_the_start(client, option, message):
     rng = np.random.default_rng(0)
     model = TVPSUR(rng.normal(size=(3, 900)), rng.normal(size=(3, 2)))
     with extra_worker(client, "--name=odd", option), pytest.raises(InputError, match=message):
         model.filter(Noise(np.eye(900) + 0.5, 0.1), client=client)
+
+
+@pytest.mark.skipif("TVPDIST_OTHER_PYTHON" not in os.environ, reason="TVPDIST_OTHER_PYTHON is not set")
+def test_a_scheduler_on_another_python_is_refused_and_survives(tmp_path):
+    file, python = str(tmp_path / "scheduler.json"), os.environ["TVPDIST_OTHER_PYTHON"]
+    theirs = subprocess.check_output([python, "-c", "import sys; print(sys.version_info.minor)"], text=True)
+    command = [python, *dask_command("scheduler", "--port=0", f"--scheduler-file={file}")[1:]]
+    with (
+        running(command) as scheduler,
+        Client(scheduler_file=file, set_as_default=False, timeout=120) as client,
+    ):
+        with pytest.raises(InputError, match=f"the scheduler at .* has Python 3.{theirs.strip()}, but"):
+            CASE.model().filter(CASE.noise(), client=client)
+        assert client.nthreads() == {} and scheduler.poll() is None
+
+
+def test_jobs_that_are_tasks_do_not_queue_behind_themselves(client):
+    def job(model, noise):
+        return model.filter(noise, client=get_client(), stripes=2).llf
+
+    tasks = [
+        client.submit(job, CASE.model(), CASE.noise(), workers=[at], pure=False) for at in client.nthreads()
+    ]
+    expected = CASE.model().filter(CASE.noise()).llf
+    assert [task.result(timeout=180) for task in tasks] == pytest.approx([expected] * 2)
+
+
+def test_an_asynchronous_client_is_refused(client):
+    async def job():
+        async with Client(client.scheduler.address, asynchronous=True, set_as_default=False) as own:
+            CASE.model().filter(CASE.noise(), client=own)
+
+    with pytest.raises(InputError, match="the client is asynchronous"):
+        asyncio.run(job())

@@ -21,6 +21,8 @@ _LONGEST_PAUSE, _SILENT_SECONDS = 2.0, 3.0
 _S3 = ("s3", "s3a")
 #: Each file system has its own classes of errors, and none is imported here.
 _PASSING_ERRORS = re.compile("Connect|Timeout|HTTPClient|Payload|IncompleteRead|ResponseParser|Checksum")
+#: Services that are overloaded answer 400 or 403 with such a code.
+_PASSING_CODES = re.compile("Throttl|SlowDown|LimitExceeded|TooManyRequests|RequestTimeout|PriorRequestNot")
 _PASSING_NUMBERS = (errno.EAGAIN, errno.EBUSY, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
@@ -34,13 +36,17 @@ class ObjectStore:
         self.address, self.options = address, dict(options)
         self.protocols = [link.partition("://")[0] for link in address.split("::")]
         self.is_s3 = self.protocols[0] in _S3
+        self.is_web = self.protocols[0] in ("http", "https")
         #: Whether requests are repeated.
         self.patient = True
         self._answered = False
         try:
-            self.root: str = self._connect()[1].rstrip("/")
+            path: str = self._connect()[1]
         except Exception as error:
             raise InputError(f"cannot open {self}: {self.reason(error)}") from None
+        self.root = path.rstrip("/")
+        #: The address's own key. To a web server, a slash at its end is part of the name.
+        self.key = path if self.is_web else self.root
 
     def __repr__(self) -> str:
         return public(self.address).rstrip("/")
@@ -63,9 +69,14 @@ class ObjectStore:
             try:
                 answer = action(self._connect()[0])
             except FileNotFoundError as error:
-                self._answered = True
-                reason = self.reason(error) if "bucket does not" in str(error) else "No such file"
-                raise FileNotFoundError(errno.ENOENT, reason) from None
+                # fsspec reports every failure of a web server as an absent file.
+                cause = error.__cause__ if self.protocols[-1] in ("http", "https") else None
+                if cause is None or isinstance(cause, FileNotFoundError) or _status(cause) in (404, 410):
+                    self._answered = True
+                    reason = self.reason(error) if "bucket does not" in str(error) else "No such file"
+                    raise FileNotFoundError(errno.ENOENT, reason) from None
+                reason = self.reason(cause)
+                may_pass = _may_pass(cause)
             except MemoryError:
                 raise
             except Exception as error:
@@ -121,14 +132,22 @@ def _may_pass(error: BaseException | None) -> bool:
     """Whether the network failed, or the server is overloaded or at fault."""
     if error is None:
         return False
-    response = getattr(error, "response", None)
-    status = (
-        response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
-    )
-    status = status or getattr(error, "status", None) or getattr(error, "code", None)
     return (
-        status in (408, 429, 500, 502, 503, 504)
+        _status(error) in (408, 429, 500, 502, 503, 504)
+        or _PASSING_CODES.search(str(_response(error, "Error").get("Code"))) is not None
         or getattr(error, "errno", None) in _PASSING_NUMBERS
         or any(_PASSING_ERRORS.search(kind.__name__) for kind in type(error).__mro__)
         or _may_pass(error.__cause__)
     )
+
+
+def _status(error: BaseException) -> Any:
+    """The HTTP status, wherever the library keeps it."""
+    status = _response(error, "ResponseMetadata").get("HTTPStatusCode")
+    return status or getattr(error, "status", None) or getattr(error, "code", None)
+
+
+def _response(error: BaseException, part: str) -> dict[str, Any]:
+    """A part of the answer that botocore attaches to its errors."""
+    response = getattr(error, "response", None)
+    return response.get(part, {}) if isinstance(response, dict) else {}

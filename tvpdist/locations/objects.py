@@ -50,7 +50,7 @@ class ObjectLocation(Location):
     @property
     def key(self) -> str:
         """The path by which the file system knows it."""
-        return "/".join((self.store.root, *self.parts))
+        return "/".join((self.store.root, *self.parts)) if self.parts else self.store.key
 
     def impatient(self) -> "ObjectLocation":
         """The same place, where each request is tried only once."""

@@ -77,9 +77,18 @@ def epoch_dates(numbers: pd.Index) -> pd.DatetimeIndex | None:
     return None
 
 
+def start_months(dates: pd.DatetimeIndex) -> bool:
+    """Whether each date is a month's first day. pandas' own test changes with the index's frequency."""
+    return bool((dates.day == 1).all())
+
+
+def end_months(dates: pd.DatetimeIndex) -> bool:
+    return bool((dates.day == dates.days_in_month).all())
+
+
 def are_four_weekly(dates: pd.DatetimeIndex) -> bool:
     """Whether distinct dates go by steps of 28 to 30 days, and so drift through the months."""
-    if len(dates) < 3 or dates.day.nunique() == 1 or dates.is_month_end.all():
+    if len(dates) < 3 or dates.day.nunique() == 1 or end_months(dates):
         return False
     days = np.sort(dates.tz_localize(None).to_numpy().astype("datetime64[D]").astype(np.int64))
     return 28 <= np.gcd.reduce(np.diff(days)) <= 30

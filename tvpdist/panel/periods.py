@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Ints
-from tvpdist.panel.calendars import are_four_weekly, calendar_of, epoch_dates, packed_dates
+from tvpdist.panel.calendars import (
+    are_four_weekly,
+    calendar_of,
+    end_months,
+    epoch_dates,
+    packed_dates,
+    start_months,
+)
 
 #: Frequencies, each with the longest usual step between its times, in days.
 _FREQUENCIES = {
@@ -87,7 +94,7 @@ def are_moved_midnights(times: pd.Index) -> bool:
         return False
     weekdays = set(times.day_of_week)
     daily = 6 in weekdays and not weekdays & {4, 5} and times.normalize().nunique() == times.nunique()
-    return bool(daily or (times.is_month_end.all() and weekdays & {5, 6}))
+    return bool(daily or (end_months(times) and weekdays & {5, 6}))
 
 
 def months_in_period(times: pd.Index) -> int | None:
@@ -97,7 +104,7 @@ def months_in_period(times: pd.Index) -> int | None:
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2 or are_four_weekly(times):
         return None
     steps = np.diff(np.sort(_months(times)))
-    if not steps.all() or (len(times) < 3 and not (times.is_month_start.all() or times.is_month_end.all())):
+    if not steps.all() or (len(times) < 3 and not (start_months(times) or end_months(times))):
         return None
     step = int(np.gcd.reduce(steps))
     return (
@@ -217,11 +224,11 @@ def _as_numbers(dates: pd.Index, other: pd.Index) -> pd.Index | None:
 def _as_days(periods: pd.PeriodIndex, other: pd.DatetimeIndex) -> pd.Index | None:
     months, ends = months_in_period(periods), periods.to_timestamp(how="end").normalize()
     if months is not None and months == months_in_period(other.unique()):
-        return converted(periods.to_timestamp() if other.is_month_start.all() else ends, other)
+        return converted(periods.to_timestamp() if start_months(other) else ends, other)
     if periods.freqstr[0] in "DBh":
         return converted(periods.to_timestamp(), other)
-    if other.tz is None and (other.is_month_end.all() or other.is_month_start.all()):
-        return ends if other.is_month_end.all() else periods.to_timestamp()
+    if other.tz is None and (end_months(other) or start_months(other)):
+        return ends if end_months(other) else periods.to_timestamp()
     return None
 
 

@@ -9,9 +9,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+from pandas.io.sas.sas7bdat import SAS7BDATReader
+from pandas.io.sas.sas_xport import XportReader
 
 from tvpdist.errors import InputError
 from tvpdist.panel.align import is_default
@@ -19,6 +22,9 @@ from tvpdist.panel.frames import as_pandas
 from tvpdist.readers.table import BATCH_CELLS, SAMPLE_ROWS, Table, named_failures, of_frames
 
 _SAS_MAGIC = bytes(12) + b"\xc2\xea\x81\x60"
+_SAS_NAMES_SIGNATURES = [
+    (-3).to_bytes(length, order, signed=True) for length in (4, 8) for order in ("little", "big")
+]
 _SAS_DATE_FORMATS = re.compile(rb"(DATE|YYMM|MMDD|DDMM|MONYY|YYQ|[EB]8601DA|IS8601DA)(?!.*TIME)")
 #: Formats that are not read, by their first bytes, and how to convert them.
 _OTHERS = {
@@ -82,9 +88,20 @@ def _arrow_frames(path: Path, magic: bytes) -> Iterator[pd.DataFrame]:
         yield from map(as_pandas, batches)
 
 
+class _SasTableReader(SAS7BDATReader):
+    def _read_uint(self, offset: int, width: int) -> int:
+        """A block of names states a size that leaves out its head. pandas stops there, and so loses the last
+        names of a file that R wrote."""
+        number = int(super()._read_uint(offset, width))
+        if width == 2 and self._cached_page[offset - self._int_length : offset] in _SAS_NAMES_SIGNATURES:
+            return min(number + 4 + self._int_length, len(self._cached_page) - offset)
+        return number
+
+
 def _sas_frames(path: Path, form: str, encoding: str | None) -> Iterator[pd.DataFrame]:
     """Latin-1 keeps every byte, so the text is read as that and then decoded anew."""
-    with pd.read_sas(path, format=form, chunksize=20_000, encoding="latin-1") as chunks:
+    reader: Any = XportReader if form == "xport" else _SasTableReader
+    with reader(path, chunksize=20_000, encoding="latin-1") as chunks:
         if form == "xport":
             chunks.nobs = _transport_rows(path, chunks.record_start, chunks.record_length)
         decoded = partial(_recoded, encoding or getattr(chunks, "inferred_encoding", "utf-8"))

@@ -1,16 +1,17 @@
 """A worksheet as rows of text, so that one search for the table serves workbooks and text files."""
 
 import datetime
+import io
 import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice, pairwise, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
 from tvpdist.errors import InputError
@@ -27,6 +28,7 @@ MOST_CELLS = 100_000_000
 #: So many empty rows, or columns, set up to `_MOST_STRAY` cells apart from the table.
 _FAR = (1000, 50)
 _MOST_STRAY = 5
+_TOP_ROWS = 60
 
 
 def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) -> list[Row]:
@@ -43,16 +45,16 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")
         try:
-            book = pd.ExcelFile(stream)
+            book = _Workbook(stream) if zipfile.is_zipfile(path) else _OldWorkbook(stream)
         except ImportError:
             raise InputError(
                 f"reading {path.name} needs the excel extra: pip install 'tvpdist[excel]'"
             ) from None
-        names = [str(name) for name in book.sheet_names]
+        names = book.names
         if reading.sheet is not None:
             sheet = _named_sheet(names, reading.sheet, path)
         else:
-            sheet = names[0] if len(names) == 1 else _likeliest_sheet(book, names, wanted)
+            sheet = names[0] if len(names) == 1 else _likeliest_sheet(book, wanted)
             if others := [name for name in names if name != sheet]:
                 log.note(
                     f"{path.name}: read sheet {sheet!r} and skipped {listed(others)}; sheet (--sheet) "
@@ -62,22 +64,58 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
                     f"The sheet {sheet!r} of {path.name} was read; sheet (--sheet) chooses another, among "
                     f"{listed(others)}"
                 )
-        rows = _filled_rows(book, sheet, reading.decimal or ".")
-        if book.engine == "openpyxl":
+        rows = _filled_rows(book.values(sheet), reading.decimal or ".")
+        if isinstance(book, _Workbook):
             _doubt_formulas(path, book, sheet, log)
     return _as_grid(rows, f"{path.name}: sheet {sheet!r}", log)
 
 
-def _filled_rows(book: pd.ExcelFile, sheet: str, decimal: str) -> dict[int, dict[int, str]]:
+class _Workbook:
+    """An .xlsx file. With `formulas`, its cells hold those and not their stored results."""
+
+    def __init__(self, stream: IO[bytes], formulas: bool = False) -> None:
+        from openpyxl import load_workbook
+
+        self._book = load_workbook(stream, read_only=True, data_only=not formulas, keep_links=False)
+        self.names = [sheet.title for sheet in self._book.worksheets]
+
+    def cells(self, sheet: str) -> Iterable[Any]:
+        self._book[sheet].reset_dimensions()  # which files often state wrongly
+        return self._book[sheet].rows
+
+    def values(self, sheet: str) -> Iterator[list[Any]]:
+        """The rows, with None for an empty cell or an error."""
+        for row in self.cells(sheet):
+            yield [None if cell.data_type == "e" else cell.value for cell in row]
+
+
+class _OldWorkbook:
+    """An .xls file."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        import xlrd
+
+        self._book = xlrd.open_workbook(file_contents=stream.read(), logfile=io.StringIO())
+        self.names: list[str] = self._book.sheet_names()
+
+    def values(self, sheet: str) -> Iterator[list[Any]]:
+        for row in self._book.sheet_by_name(sheet).get_rows():
+            yield [self._value(cell) for cell in row]
+
+    def _value(self, cell: Any) -> Any:
+        import xlrd
+
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            with suppress(OverflowError):
+                moment = xlrd.xldate_as_datetime(cell.value, self._book.datemode)
+                return moment.time() if 0 <= cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        return None if cell.ctype == xlrd.XL_CELL_ERROR or cell.value == "" else cell.value
+
+
+def _filled_rows(rows: Iterable[list[Any]], decimal: str) -> dict[int, dict[int, str]]:
     """The cells that are not empty, by row from 1 and column. A stray cell makes a sheet's range vast."""
-    rows: Iterable[Any]
-    if book.engine == "openpyxl":
-        book.book[sheet].reset_dimensions()
-        rows = (
-            [None if cell.data_type == "e" else cell.value for cell in row] for row in book.book[sheet].rows
-        )
-    else:
-        rows = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False).to_numpy()
     filled = {}
     for line, row in enumerate(rows, 1):
         cells = {at: _spelled(cell, decimal) for at, cell in enumerate(row) if cell is not None}
@@ -86,20 +124,17 @@ def _filled_rows(book: pd.ExcelFile, sheet: str, decimal: str) -> dict[int, dict
     return filled
 
 
-def _doubt_formulas(path: Path, book: pd.ExcelFile, sheet: str, log: Log) -> None:
+def _doubt_formulas(path: Path, book: _Workbook, sheet: str, log: Log) -> None:
     """A program that writes formulas does not calculate them. It stores no result, or 0 for each."""
-    from openpyxl import load_workbook
-
     with zipfile.ZipFile(path) as archive:
         sheets = (name for name in archive.namelist() if "worksheets/" in name)
         if not any(re.search(rb"<(\w+:)?f[ >/]", archive.read(name)) for name in sheets):
             return
     with path.open("rb") as stream:
-        written = load_workbook(stream, read_only=True)[sheet]
-        written.reset_dimensions()
+        written = _Workbook(stream, formulas=True)
         results = [
             result
-            for formula_row, result_row in zip(written.rows, book.book[sheet].rows, strict=True)
+            for formula_row, result_row in zip(written.cells(sheet), book.cells(sheet), strict=True)
             for formula, result in zip(formula_row, result_row, strict=True)
             if formula.data_type == "f"
         ]
@@ -156,36 +191,42 @@ def _named_sheet(names: list[str], sheet: str | int, path: Path) -> str:
     raise InputError(f"{path.name} has no sheet {sheet!r}; its sheets, numbered from 1, are {listed(names)}")
 
 
-def _likeliest_sheet(book: pd.ExcelFile, names: list[str], wanted: list[Any]) -> str:
+def _likeliest_sheet(book: _Workbook | _OldWorkbook, wanted: list[Any]) -> str:
     """The first with the most wanted names, or else with a table of numbers; but not a list of contents."""
-    options = {"header": None, "dtype": object, "na_filter": False, "nrows": 60}
-    tops = {name: pd.read_excel(book, name, **options).to_numpy() for name in names}
+    tops = {}
+    for name in book.names:
+        rows = list(islice(book.values(name), _TOP_ROWS))
+        while rows and all(cell is None for cell in rows[-1]):
+            rows.pop()
+        tops[name] = rows
     asked = set(map(folded, wanted))
-    rows = {name: [_words(row) for row in top] for name, top in tops.items()}
 
     def promise(name: str) -> tuple[int, bool, bool]:
         top = tops[name]
-        hits = max((len(asked.intersection(map(folded, row))) for row in top), default=0)
+        hits = max((len(asked.intersection(_texts(row))) for row in top), default=0)
         numeric = sum(any(isinstance(cell, int | float) for cell in row) for row in top) > len(top) / 2
-        headers = [row for other in names if other != name for row in rows[other][:20] if len(row) > 1]
+        headers = [_words(row) for other in tops if other != name for row in tops[other][:20]]
         return hits, numeric, not _lists_columns(top, headers)
 
-    return max(names, key=promise)
+    return max(tops, key=promise)
 
 
-def _words(cells: np.ndarray) -> set[str]:
+def _texts(cells: Iterable[Any]) -> list[str]:
+    return [folded(_spelled(cell, ".")) for cell in cells if cell is not None]
+
+
+def _words(cells: Iterable[Any]) -> set[str]:
     return {folded(cell) for cell in cells if isinstance(cell, str) and cell.strip()}
 
 
-def _lists_columns(top: np.ndarray, headers: list[set[str]]) -> bool:
+def _lists_columns(top: list[list[Any]], headers: list[set[str]]) -> bool:
     """Whether a sheet has a row for each column of another, as an index of series has."""
-    for column in top.T:
+    for column in zip_longest(*top):
         words = _words(column)
-        if len(words) < 0.8 * sum(cell != "" for cell in column):
+        if len(words) < 0.8 * len(_texts(column)):
             continue
-        for header in headers:
-            if len(words & header) >= max(2, 0.6 * min(len(words), len(header))):
-                return True
+        if any(len(words & header) >= max(2, 0.6 * min(len(words), len(header))) for header in headers):
+            return True
     return False
 
 

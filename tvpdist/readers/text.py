@@ -51,6 +51,8 @@ _EVERYDAY = {
     "gb18030": rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]",
     "big5": rb"[\xa1-\xc6][\x40-\x7e\xa1-\xfe]",
 }
+#: Where several code pages fit, these decide: characters that are frequent in the names of columns.
+_FREQUENT = "年月日期时间价格值量额率国产金利股票代码名称" + "년월일날짜자기가량액율률금리종목명지수"
 
 
 @contextmanager
@@ -206,7 +208,9 @@ def _code_page(sample: bytes) -> str:
             for name, codes in _EVERYDAY.items()
             if sum(bool(re.fullmatch(codes, pair)) for pair in pairs) >= 0.9 * len(pairs)
         ]
-        best = from_bytes(words, cp_isolation=_OTHER_ALPHABETS + (everyday[:1] or list(_EVERYDAY))).best()
+        everyday.sort(key=lambda name: -sum(char in _FREQUENT for char in sample.decode(name, "ignore")))
+        best = from_bytes(words, cp_isolation=_OTHER_ALPHABETS + everyday[:1]).best()
+        best = best or from_bytes(words, cp_isolation=list(_EVERYDAY)).best()
         return best.encoding if best else "latin-1"
     return "mac-roman" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample) else "cp1252"
 

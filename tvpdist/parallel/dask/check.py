@@ -11,11 +11,10 @@ import numpy as np
 from dask.utils import parse_timedelta
 from distributed import Client
 
-import tvpdist
 from tvpdist.arrays import Floats
 from tvpdist.errors import ClusterError, InputError
 from tvpdist.memory import machine_memory
-from tvpdist.parallel.dask.sealed import Proof, require_version
+from tvpdist.parallel.dask.sealed import Build, Proof, require_build, this_build
 from tvpdist.parallel.dask.waiting import (
     POLL_SECONDS,
     WorkerGone,
@@ -31,6 +30,20 @@ Answer = TypeVar("Answer")
 
 _SAMPLED_PERIODS = slice(-64, None)
 _DIRECT_SECONDS = 3.0
+#: Finds the fields of a `Build`. It travels as text: a function would be sent as bytecode, which crashes
+#: another version of Python, or else by its name, which a process without tvpdist cannot import.
+_BUILD_SOURCE = """
+import sys
+python = "%d.%d" % sys.version_info[:2]
+version = source = None
+try:
+    from tvpdist import __version__ as version
+    from tvpdist.parallel.dask.sealed import source_digest
+    source = source_digest()
+except ImportError:
+    pass
+"""
+_BUILD_QUERY = f"exec({_BUILD_SOURCE!r}, globals()) or (python, version, source)"
 
 
 class WorkerReport(NamedTuple):
@@ -40,19 +53,9 @@ class WorkerReport(NamedTuple):
     memory: int
 
 
-def _version_query() -> Callable[[], str | None]:
-    def version() -> str | None:  # nested, so that it travels by value to a process without tvpdist
-        try:
-            return str(__import__("tvpdist").__version__)
-        except (ImportError, AttributeError):  # an empty folder of that name can be imported
-            return None
-
-    return version
-
-
 async def check_scheduler(client: Client) -> None:
-    found = await client.run_on_scheduler(_version_query())
-    require_version(f"the scheduler at {client.scheduler.address}", found, tvpdist.__version__)
+    found = await client.run_on_scheduler(eval, _BUILD_QUERY, {})
+    require_build(f"the scheduler at {client.scheduler.address}", Build(*found), this_build())
 
 
 async def check_worker(
@@ -68,9 +71,9 @@ async def check_worker(
             await unless_gone(client, [peer], _across(client, address, peer, lambda: ask(_ping, peer)))
 
     async def check() -> WorkerReport:
-        version = await _across(client, None, address, lambda: ask(_version_query()))
-        if version != tvpdist.__version__:
-            require_version(await _name(client, address), version, tvpdist.__version__)
+        found = Build(*await _across(client, None, address, lambda: ask(eval, _BUILD_QUERY, {})))
+        if found != this_build():
+            require_build(await _name(client, address), found, this_build())
         report = WorkerReport(*await ask(_report, proof))
         for peer in peers:
             await link(peer)

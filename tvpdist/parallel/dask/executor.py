@@ -5,7 +5,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from distributed import Client
+from distributed import Client, rejoin, secede
+from distributed.threadpoolexecutor import thread_state
 
 from tvpdist.errors import ClusterError, InputError
 from tvpdist.memory import DoesNotFit, size_text
@@ -27,11 +28,30 @@ class _Current(threading.local):
     workers: Workers | None = None
 
 
+@contextmanager
+def _slot_freed() -> Iterator[None]:
+    """A job that is itself a task gives up its worker's thread, or its own tasks would queue behind it."""
+    holds_slot = getattr(thread_state, "proceed", False) and hasattr(thread_state, "execution_state")
+    if holds_slot:
+        secede()
+    try:
+        yield
+    finally:
+        if holds_slot:
+            rejoin()
+
+
 class DaskExecutor(Executor):
     remote = True
 
     def __init__(self, client: Client) -> None:
-        self.client, self._current = client, _Current()
+        if client.asynchronous:
+            raise InputError(
+                "the client is asynchronous, and a job would block its event loop; pass one made by "
+                "Client(address), and run the job in a thread with asyncio.to_thread"
+            )
+        self.client = client
+        self._current = _Current()
 
     def usable(self) -> Executor:
         return self if self.client.status == "running" else Executor()
@@ -41,7 +61,7 @@ class DaskExecutor(Executor):
         if self._current.workers is not None:
             yield
             return
-        with closing(Workers(self.client, panel, token)) as workers:
+        with _slot_freed(), closing(Workers(self.client, panel, token)) as workers:
             self._current.workers = workers
             try:
                 yield
@@ -69,7 +89,7 @@ class DaskExecutor(Executor):
         if self._current.workers is not None:
             yield from completed(self._current.workers, function, tasks, shared)
         else:
-            with closing(Workers(self.client)) as workers:
+            with _slot_freed(), closing(Workers(self.client)) as workers:
                 yield from completed(workers, function, tasks, shared)
 
     def pool(self, budget: int) -> Pool:

@@ -4,10 +4,14 @@ The scheduler unpickles each task, and so imports whatever it names: for a metho
 kernels. A sealed task names only this module, which must stay light.
 """
 
+import hashlib
 import pickle
+import sys
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from distributed import get_worker
 from distributed.protocol.pickle import dumps
@@ -38,16 +42,26 @@ class Sealed:
         return Sealed, (self.stream, *map(pickle.PickleBuffer if protocol >= 5 else bytes, self.buffers))
 
 
+class Build(NamedTuple):
+    """What must be the same in all of a job's processes. Two checkouts may have one version number."""
+
+    python: str
+    version: str | None
+    source: str | None
+
+
 class Proof:
     """A test that each worker must pass once: a function that raises if it does not see what we see."""
 
     def __init__(self, key: str, test: Callable[[], None] | None) -> None:
-        self.key, self.version, self.test = key, tvpdist.__version__, Sealed.of(test)
+        self.key = key
+        self.build = this_build()
+        self.test = Sealed.of(test)
 
     def require(self, worker: object) -> None:
         if self.key in _PASSED:
             return
-        require_version(f"worker {worker!r}", tvpdist.__version__, self.version)
+        require_build(f"worker {worker!r}", this_build(), self.build)
         try:
             if test := self.test.open():
                 test()
@@ -57,12 +71,37 @@ class Proof:
         _PASSED.append(self.key)
 
 
-def require_version(who: str, theirs: str | None, ours: str) -> None:
-    if theirs != ours:
-        raise ClusterError(
-            f"{who} has {f'tvpdist {theirs}' if theirs else 'no tvpdist'}, but the job was started with "
-            f"tvpdist {ours}; install the same version on the scheduler and on every worker"
-        )
+def this_build() -> Build:
+    return Build(f"{sys.version_info.major}.{sys.version_info.minor}", tvpdist.__version__, source_digest())
+
+
+@cache
+def source_digest() -> str:
+    """Of all the package's source, whatever its line ends."""
+    package = Path(tvpdist.__file__).parent
+    digest = hashlib.sha256()
+    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py")):
+        digest.update(name.encode())
+        digest.update((package / name).read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:12]
+
+
+def require_build(who: str, theirs: Build, ours: Build) -> None:
+    if theirs.version != ours.version:
+        has = f"tvpdist {theirs.version}" if theirs.version else "no tvpdist"
+        wanted = f"tvpdist {ours.version}"
+    elif theirs.python != ours.python:
+        has = f"Python {theirs.python}"
+        wanted = f"Python {ours.python}"
+    elif theirs.source != ours.source:
+        has = f"another build of tvpdist {theirs.version} (source {theirs.source})"
+        wanted = f"source {ours.source}"
+    else:
+        return
+    raise ClusterError(
+        f"{who} has {has}, but the job was started with {wanted}; install the same version on the scheduler "
+        "and on every worker, and restart them"
+    )
 
 
 def run_sealed(proof: Proof, call: Sealed, *results: Any) -> Any:
