@@ -52,7 +52,7 @@ def _offset_to_json(offset: Any) -> dict[str, Any]:
     known = getattr(offset, "kwds", {})
     details: dict[str, Any] = {}
     if known.get("calendar") is not None:
-        details["weekmask"] = offset.calendar.weekmask.astype(int).tolist()
+        details["weekmask"] = "".join(str(int(day)) for day in offset.calendar.weekmask)
         details["holidays"] = offset.calendar.holidays.astype(str).tolist()
     for key in ("start", "end"):
         if key in known:

@@ -6,7 +6,8 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from distributed import Client, rejoin, secede
-from distributed.threadpoolexecutor import thread_state
+from distributed.threadpoolexecutor import thread_state as pool_state
+from distributed.utils import thread_state as task_state
 
 from tvpdist.errors import ClusterError, InputError
 from tvpdist.memory import DoesNotFit, size_text
@@ -31,7 +32,7 @@ class _Current(threading.local):
 @contextmanager
 def _slot_freed() -> Iterator[None]:
     """A job that is itself a task gives up its worker's thread, or its own tasks would queue behind it."""
-    holds_slot = getattr(thread_state, "proceed", False) and hasattr(thread_state, "execution_state")
+    holds_slot = getattr(pool_state, "proceed", False) and hasattr(task_state, "key")
     if holds_slot:
         secede()
     try:
