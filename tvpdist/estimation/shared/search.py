@@ -20,6 +20,8 @@ _MEANS, _DEVIATIONS = np.array([0.0, -1.5, -1.5]), np.array([1.0, 3.0, 3.0])
 _EVENNESS = (0.5, 0.5)
 #: A part stays if it raises the joint log-likelihood by this much, as chance does once in 40 times.
 _EVIDENCE = 2.0
+#: A part whose loss costs less than this is judged after so many passes of a new search without it.
+_BEYOND_DOUBT, _BRIEF_PASSES = 20.0, 10
 #: The search ends within about this share of a standard error of the optimum, or after this many passes.
 _TOLERANCE, _PASSES = 0.1, 60
 
@@ -61,15 +63,26 @@ class Search:
         pruned = point
         for parts in self._candidates(keep_pattern):
             if (parts & pruned.present).any():
-                for simpler in self._without(pruned, parts):
-                    simpler_loss = self._joint_loss(simpler)
-                    if simpler_loss < loss + _EVIDENCE:
-                        pruned = simpler
-                        loss = simpler_loss
-                        break
+                if found := self._simpler(pruned, parts, loss):
+                    pruned, loss = found
         if not pruned.present[:, COMMON:].any():
             return self._unshared()
         return point if pruned is point else self._minimised(pruned)
+
+    def _simpler(self, point: Point, parts: Flags, loss: float) -> tuple[Point, float] | None:
+        """A point without these parts and its joint loss, unless the data speak for them."""
+        tried = []
+        for simpler in self._without(point, parts):
+            tried.append((simpler, self._joint_loss(simpler)))
+            if tried[-1][1] < loss + _EVIDENCE:
+                return tried[-1]
+        simpler, simpler_loss = min(tried, key=lambda pair: pair[1])
+        if simpler_loss > loss + _BEYOND_DOUBT:
+            return None
+        # Other parts may yet do the same work, as a common drift can that of a common shock.
+        simpler = self._minimised(simpler, _BRIEF_PASSES)
+        simpler_loss = self._joint_loss(simpler)
+        return (simpler, simpler_loss) if simpler_loss < loss + _EVIDENCE else None
 
     def _unshared(self) -> Point:
         """The own filters' estimate, which rests on all equations and not only on the sample."""
@@ -114,7 +127,7 @@ class Search:
             logs[:, OWN] = point.logs[:, OWN] + np.log(own + (shares * present).sum(axis=1))
             yield Point(logs, point.evenness, present)
 
-    def _minimised(self, start: Point) -> Point:
+    def _minimised(self, start: Point, passes: int = _PASSES) -> Point:
         prior_means = _flat(self.first.logs, self.first.evenness)
         prior_deviations = _flat(np.tile(_DEVIATIONS, (len(self.family), 1)), np.full(3, _EVENNESS[1]))
         origin = _flat(start.logs, start.evenness)
@@ -129,7 +142,7 @@ class Search:
             distances = (values - prior_means) / prior_deviations
             return loss + distances @ distances / 2, units * (gradient + distances / prior_deviations)
 
-        options = {"gtol": _TOLERANCE, "ftol": 0.0, "maxfun": _PASSES, "maxcor": 30}
+        options = {"gtol": _TOLERANCE, "ftol": 0.0, "maxfun": passes, "maxcor": 30}
         reach = 10 * prior_deviations / units
         bounds = np.column_stack([-reach, reach])
         found = minimize(objective, 0 * origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
