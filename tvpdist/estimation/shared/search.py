@@ -62,9 +62,8 @@ class Search:
             return self._unshared()
         pruned = point
         for parts in self._candidates(keep_pattern):
-            if (parts & pruned.present).any():
-                if found := self._simpler(pruned, parts, loss):
-                    pruned, loss = found
+            if (parts & pruned.present).any() and (found := self._simpler(pruned, parts, loss)):
+                pruned, loss = found
         if not pruned.present[:, COMMON:].any():
             return self._unshared()
         return point if pruned is point else self._minimised(pruned)
