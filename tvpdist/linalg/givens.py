@@ -12,10 +12,15 @@ from numba import types
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, inlined, matrix, python_form, routine, vector
 from tvpdist.linalg._jit.simd import LANES, Code, Value, View, emitted
-from tvpdist.linalg.blas import add_scaled, assign, clear, dot, rescale, rotate, row
+from tvpdist.linalg.blas import add_scaled, assign, assign_matrix, carve, clear, dot, rescale, rotate, row
 
 # A remainder below this share of the terms that cancelled in it is rounding error.
 RANK_TOLERANCE = 1e-12
+# But a remainder is thrown away, and that must do no harm if later rows show its column to be independent.
+# So it must also be below the first share of its own column, or the second of the terms that cancelled.
+HARMLESS, ROUNDING = 1e-10, 1e-14
+# A smaller number does not fill an empty row, since its square and its inverse's square must stay in range.
+NEGLIGIBLE = 1e-110
 
 
 @inlined
@@ -51,26 +56,91 @@ def _rounding_level(R: Floats, column: int, norms: Floats, weights: Floats) -> f
     return RANK_TOLERANCE * size
 
 
+@inlined
+def _is_rounding(remainder: float, R: Floats, column: int, norms: Floats, scratch: Floats) -> bool:
+    """Whether what the earlier columns leave of this one is to be taken for zero."""
+    level = _rounding_level(R, column, norms, scratch)
+    harmless = max(HARMLESS * norms[column], ROUNDING / RANK_TOLERANCE * level)
+    return abs(remainder) <= max(min(level, harmless), NEGLIGIBLE)
+
+
+@inlined
+def _eliminate(R: Floats, x: Floats, j: int, rotations: Floats) -> None:
+    """Rotate x with row j of R, so that x[j] goes into the pivot."""
+    length = math.sqrt(R[j, j] * R[j, j] + x[j] * x[j])
+    cosine = R[j, j] / length
+    sine = x[j] / length
+    rotations[j, 0] = cosine
+    rotations[j, 1] = sine
+    R[j, j] = length
+    rotate(row(R, j, j + 1, len(R)), x[j + 1 : len(R)], cosine, sine)
+
+
 @routine(MATRIX, VECTOR, vector, MATRIX, VECTOR)
 def insert_row(R: Floats, x: Floats, norms: Floats, rotations: Floats, scratch: Floats) -> int:
     """Rotate x (overwritten) into R. Returns the empty row that it filled, or -1 if the rank is as before.
 
-    turns[j] is the (cosine, sine) used with row j; filling a row is a turn with cosine 0. `norms`
-    are the column norms of all the data, and are read only if R has an empty row.
+    rotations[j] is the (cosine, sine) used with row j; filling a row is a rotation with cosine 0. `norms`
+    are the column norms of R and x together, and are read only if R has an empty row.
     """
-    k, filled = len(R), -1
-    for j in range(k):
-        rotations[j, 0], rotations[j, 1] = 1.0, 0.0
-        pivot = R[j, j]
-        if x[j] == 0.0 or (pivot == 0.0 and abs(x[j]) <= _rounding_level(R, j, norms, scratch)):
+    filled = -1
+    for j in range(len(R)):
+        rotations[j, 0] = 1.0
+        rotations[j, 1] = 0.0
+        if x[j] == 0.0:
             continue
-        length = math.sqrt(pivot * pivot + x[j] * x[j])
-        cosine, sine = pivot / length, x[j] / length
-        rotations[j, 0], rotations[j, 1], R[j, j] = cosine, sine, length
-        rotate(row(R, j, j + 1, k), x[j + 1 : k], cosine, sine)
-        if pivot == 0.0:
+        if R[j, j] == 0.0:
+            if _is_rounding(x[j], R, j, norms, scratch):
+                continue
             filled = j
+        _eliminate(R, x, j, rotations)
     return filled
+
+
+@routine(MATRIX, VECTOR, vector, MATRIX)
+def insert_judged(R: Floats, x: Floats, floors: Floats, rotations: Floats) -> int:
+    """`insert_row` for one of several rows: it fills the empty row j if more than floors[j] remains there."""
+    filled = -1
+    for j in range(len(R)):
+        rotations[j, 0] = 1.0
+        rotations[j, 1] = 0.0
+        if x[j] == 0.0:
+            continue
+        if R[j, j] == 0.0:
+            if abs(x[j]) <= floors[j]:
+                continue
+            filled = j
+        _eliminate(R, x, j, rotations)
+    return filled
+
+
+@routine(matrix, matrix, VECTOR, VECTOR)
+def judge_columns(R: Floats, more: Floats, floors: Floats, scratch: Floats) -> None:
+    """The floors for inserting all rows of `more`: infinite for the columns that stay dependent.
+
+    The rank is judged once, on a trial QR of all the rows. Judged row by row, a column that is tiny in R and
+    large in a row yet to come would seem to explain any other. `scratch` has k (k + 5) numbers.
+    """
+    k = len(R)
+    x = scratch[:k]
+    norms = scratch[k : 2 * k]
+    weights = scratch[2 * k : 3 * k]
+    rotations = carve(scratch, 3 * k, k, 2)
+    trial = carve(scratch, 5 * k, k, k)
+    assign_matrix(trial, R[:, :k])
+    column_norms(R, more, norms)
+    for j in range(k):
+        floors[j] = NEGLIGIBLE
+    for q in range(len(more)):
+        assign(x, row(more, q, 0, k))
+        insert_judged(trial, x, floors, rotations)
+    for j in range(k):
+        if R[j, j] == 0.0 and _is_rounding(trial[j, j], trial, j, norms, weights):
+            # The rest of the row that filled it belongs to the later columns.
+            floors[j] = math.inf
+            assign(x, row(trial, j, 0, k))
+            clear(row(trial, j, 0, k))
+            insert_judged(trial, x, floors, rotations)
 
 
 @routine(matrix, MATRIX)

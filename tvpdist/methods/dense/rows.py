@@ -15,12 +15,12 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, indices, matrix, ranges, routine, vector
 from tvpdist.linalg.blas import add_scaled, assign, carve, clear, clear_matrix, dot, line_start, row
 from tvpdist.linalg.givens import (
-    column_norms,
     combination,
     estimable,
     full_rank,
     hide_unidentified,
-    insert_row,
+    insert_judged,
+    judge_columns,
     rotate,
     solve,
     solved_norms,
@@ -98,13 +98,15 @@ def merge_rows(
         low, high = offsets[i] - offsets[0], offsets[i + 1] - offsets[0]
         first, last = new_offsets[i] - new_offsets[0], new_offsets[i + 1] - new_offsets[0]
         k = high - low
-        own, x, norms = R[low:high, :k], scratch[:k], scratch[k : 2 * k]
+        own = R[low:high, :k]
+        x = scratch[:k]
+        floors = scratch[k : 2 * k]
         if not full_rank(own):
-            column_norms(own, new_R[first:last], norms)
+            judge_columns(own, new_R[first:last], floors, scratch[2 * k :])
         for q in range(last - 1, first - 1, -1):
             assign(x, row(new_R, q, 0, k))
             pairs = carve(row(rotations, q, 0, 2 * k), 0, k, 2)
-            filled = insert_row(own, x, norms, pairs, scratch[2 * k :])
+            filled = insert_judged(own, x, floors, pairs)
             old_noise, new_noise = row(L21, q, low, width), row(L22, q, q, new_width)
             value, magnitude, shrinkage, llf = new_z[q], abs(new_z[q]), 1.0, 0.0
             for j in range(k):

@@ -3,11 +3,12 @@
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg._jit.compiled import routine
-from tvpdist.linalg.blas import add_scaled, assign_matrix, dot, rescale, row
-from tvpdist.linalg.cholesky import invert_upper
+from tvpdist.linalg._jit.compiled import inlined, routine
+from tvpdist.linalg.blas import add_scaled, assign_matrix, carve, clear, dot, rescale, row
+from tvpdist.linalg.cholesky import from_root, invert_upper, upper_root
 from tvpdist.linalg.givens import combination
 from tvpdist.linalg.products import multiply
+from tvpdist.methods.dense.covariance.monitor import LIMIT, RANGE, admits
 from tvpdist.methods.dense.covariance.smoother import Adjoint
 from tvpdist.methods.dense.covariance.state import CovarianceState
 from tvpdist.methods.dense.state import SqrtState
@@ -27,13 +28,40 @@ def joined_adjoint(
     adjoint: Adjoint, offsets: Ints, blocks: Ints, filtered: SqrtState, smoothed: SqrtState
 ) -> None:
     """Make a final adjoint that of the later data, which took `filtered` to `smoothed`. Uses up both."""
-    change_basis(smoothed, adjoint, offsets, np.empty(adjoint.R.shape[1]))
+    rebase(smoothed, adjoint, offsets)
     _find_scores(filtered, smoothed, adjoint, offsets[blocks], np.empty((1, len(filtered.z))))
 
 
+def rebase(smoothed: SqrtState, adjoint: Adjoint, offsets: Ints) -> None:
+    """Give `smoothed` the adjoint's R, and read off z and V.
+
+    That R suits the earlier data. If the later ones know much more in some direction, as of a regressor that
+    fades in, β = R⁻¹ θ cancels. Such a regression gets an infinite rounding, which the monitor rejects.
+    """
+    regressors = adjoint.R.shape[1]
+    _rebase(smoothed, adjoint, offsets, np.empty(regressors), np.empty(regressors * (2 * regressors + 1)))
+
+
+@inlined
+def _is_well_conditioned(L: Floats, scratch: Floats) -> bool:
+    """Whether the monitor's κ of L Lᵀ is within its limit."""
+    k = len(L)
+    V = carve(scratch, 0, k, k)
+    root = carve(scratch, k * k, k, k)
+    precision = scratch[2 * k * k :]
+    multiply(1.0, L, False, L, True, 0.0, V)
+    if not upper_root(V, root):
+        return False
+    clear(scratch[: k * k])
+    from_root(root, V, precision)
+    safe = True
+    for j in range(k):
+        safe &= admits(V[j, j], precision[j], LIMIT, RANGE)
+    return safe
+
+
 @routine()
-def change_basis(smoothed: SqrtState, adjoint: Adjoint, offsets: Ints, weights: Floats) -> None:
-    """Give `smoothed` the adjoint's R, and read off z and V."""
+def _rebase(smoothed: SqrtState, adjoint: Adjoint, offsets: Ints, weights: Floats, scratch: Floats) -> None:
     L, width = smoothed.L, smoothed.L.shape[1]
     for i in range(len(offsets) - 1):
         low, high = offsets[i], offsets[i + 1]
@@ -45,6 +73,8 @@ def change_basis(smoothed: SqrtState, adjoint: Adjoint, offsets: Ints, weights: 
             rescale(own, weights[j], own)
             for later in range(j + 1, k):
                 add_scaled(own, weights[later], row(L, low + later, 0, width))
+        if not _is_well_conditioned(L[low:high], scratch):
+            adjoint.rounding[0, low] = np.inf
         if adjoint.V.shape[1]:
             multiply(1.0, L[low:high], False, L[low:high], True, 0.0, adjoint.V[low:high, :k])
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.methods.dense.covariance.joining import change_basis
+from tvpdist.methods.dense.covariance.joining import rebase
 from tvpdist.methods.dense.covariance.smoother import Adjoint
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.stripes.chains import Call, call
@@ -42,8 +42,10 @@ def join_stripes(
         stripe, moments = pool.split(r, rebased)
         S.append(stripe)
         found.append(moments)
-    for some, (z, V) in zip(parts, pool.gather(found), strict=True):
-        own.z[:, some], own.V[some] = z, V
+    for some, part in zip(parts, pool.gather(found), strict=True):
+        own.z[:, some] = part.z
+        own.V[some] = part.V
+        own.rounding[:, some] = part.rounding
 
     def by(stripes: Sequence[Handle], *steps: Step) -> list[Call]:
         return [one for step in steps for one in sweep(step, stripes, lows, range(engine.count))]
@@ -63,16 +65,15 @@ def join_stripes(
         own.N[some] = block
 
 
-def _rebased(
-    stripe: SqrtState, R: Floats, offsets: Ints, se: bool
-) -> tuple[SqrtState, tuple[Floats, Floats]]:
-    """The stripe in the basis R, and its z and V there."""
-    stripe, (height, regressors), nothing = copied(stripe), R.shape, np.empty((0, 0))
-    adjoint = Adjoint(
-        R.copy(), np.empty((1, height)), nothing, nothing, np.zeros((height, regressors * se)), nothing
-    )
-    change_basis(stripe, adjoint, offsets.copy(), np.empty(regressors))
-    return stripe, (adjoint.z, adjoint.V)
+def _rebased(stripe: SqrtState, R: Floats, offsets: Ints, se: bool) -> tuple[SqrtState, Adjoint]:
+    """The stripe in the basis R, and its z, V and rounding there."""
+    stripe = copied(stripe)
+    height, regressors = R.shape
+    nothing = np.empty((0, 0))
+    V = np.zeros((height, regressors * se))
+    adjoint = Adjoint(R.copy(), np.empty((1, height)), nothing, nothing, V, np.zeros((2, height)))
+    rebase(stripe, adjoint, offsets.copy())
+    return stripe, adjoint
 
 
 def _from(product: Floats, inverse: Floats) -> Floats:
