@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from tests import precise
+from tests import oracle, precise
+from tests.compare import assert_close
 from tests.simulate import covariance, dense, regressors
 from tvpdist import TVPSUR, FactorCovariance, Noise
 
@@ -37,12 +38,6 @@ class Sample(NamedTuple):
         return precise.filtered_and_smoothed(
             self.y[rows], x, dense(self.sigma), drift, prior, self.forgetting
         )
-
-    def rounded_anew(self, seed):
-        """With each number of the data moved by about one rounding."""
-        rng = np.random.default_rng(seed)
-        y, *x = (array * (1 + 2e-16 * rng.normal(size=array.shape)) for array in (self.y, *self.x))
-        return self._replace(y=y, x=x)
 
 
 def shaped(rng, shape, x, column):
@@ -108,15 +103,31 @@ def fading_sample(seed, sigma="dense", periods=40):
     )
 
 
-def distances(params, bse, exact):
-    """For each period, the largest error in exact standard errors. `bse` is None if it was not asked for.
+def _condition(sample, periods):
+    """The largest condition number of a regression's rows in these periods, with columns of unit length."""
+    worst = 1.0
+    weights = sample.forgetting ** ((periods[-1] - periods) / 2)
+    for y, x in zip(sample.y.T, sample.x, strict=True):
+        rows = (x[periods] * weights[:, None])[np.isfinite(y[periods])]
+        norms = np.linalg.norm(rows, axis=0)
+        if len(rows) < len(norms) or not norms.all():
+            return np.inf
+        worst = max(worst, np.linalg.cond(rows / norms))
+    return worst
 
-    A NaN is an infinite error where the coefficient is identified, and a number where it is not.
-    """
-    params = np.asarray(params)
-    errors = abs(params - exact.params) / exact.bse
-    if bse is not None:
-        errors = np.maximum(errors, abs(np.asarray(bse) / exact.bse - 1))
-    errors[np.isnan(errors)] = np.inf
-    errors[np.isnan(params) & np.isnan(exact.params)] = 0.0
-    return errors.max(axis=-1)
+
+def well_conditioned(sample, job):
+    """For each period, whether the data that the job uses there leave ten digits to be had."""
+    count = len(sample.y)
+    if job == "smooth" and sample.forgetting < 1.0:  # it averages the later filtered estimates
+        return np.minimum.accumulate(well_conditioned(sample, "filter")[::-1])[::-1]
+    spans = (np.array(oracle.span(job, t, count)) for t in range(count))
+    return np.array([_condition(sample, periods) < 1e6 for periods in spans])
+
+
+def assert_exact(results, exact, periods, se=True, tolerance=1e-8):
+    """In standard errors, and in the `periods` that are flagged."""
+    bse = exact.bse[periods]
+    assert_close((results.params[periods] - exact.params[periods]) / bse, 0.0, tolerance, "params")
+    if se:
+        assert_close(results.bse[periods] / bse, 1.0, tolerance, "bse")

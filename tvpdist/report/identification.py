@@ -1,14 +1,21 @@
-"""Coefficients about which the data say nothing."""
+"""Coefficients about which the data say nothing, or too little for double precision."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tvpdist.arrays import Ints
+from tvpdist.errors import warn
 from tvpdist.panel.layout import named
 
+if TYPE_CHECKING:
+    from tvpdist.run.finished import Run
+
 _ROWS_AT_ONCE = 256
+#: A term x β has lost half its digits if its standard error is so many times that of the forecast.
+_CANCELLED = 1e8
+_PERIODS_SAMPLED = 32
 
 
 def never_identified(run: Any) -> Ints:
@@ -31,4 +38,28 @@ def warn_unidentified(run: Any, stacklevel: int = 2) -> None:
             f"({named(run.panel.layout, columns)}). Such regressors are collinear, always zero or too "
             "seldom observed; leave one out, or give a prior.",
             stacklevel=stacklevel,
+        )
+
+
+def warn_of_collinearity(run: "Run") -> None:
+    """Forgetting stops short of rounding error, and so caps the standard errors of collinear regressors.
+
+    That lasts for many periods, so a sample of them shows it. Of what is on disk only the last is read.
+    """
+    if run.model.state_equation.reversible or not run.job.se:
+        return
+    last = len(run.panel) - 1
+    on_disk = run.panel.lazy or not isinstance(run.paths["bse"], np.ndarray)
+    layout = run.panel.layout
+    cancelled = np.zeros(layout.offsets[-1], bool)
+    for t in range(last, last - 1 if on_disk else -1, -1 - last // _PERIODS_SAMPLED):
+        period = slice(t, t + 1)
+        terms = np.abs(run.panel.read(period)[1][0]) * run.read("bse", period)[0]
+        cancelled |= terms > _CANCELLED * np.repeat(run.read("errors_se", period)[0], layout.widths)
+    if cancelled.any():
+        warn(
+            f"some regressors are collinear to eight digits or more in the periods that forgetting keeps "
+            f"({named(layout, cancelled.nonzero()[0])}). Their estimates have lost digits there, and their "
+            "huge standard errors may be too small. Leave one out, or use their difference in its place.",
+            UserWarning,
         )

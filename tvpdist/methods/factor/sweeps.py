@@ -18,7 +18,9 @@ from tvpdist.linalg.givens import (
     estimable,
     full_rank,
     hide_unidentified,
+    insert_judged,
     insert_row,
+    judge_columns,
     rotate,
 )
 from tvpdist.methods.forgetting import fading
@@ -174,7 +176,8 @@ def join(
     count, periods, k, _ = designs.shape
     inputs = 2 * k
     rows, rotations, new = np.empty((2 * k, 5 * k)), np.empty((k, 2)), np.empty(k)
-    norms, buffers = np.empty(k), np.empty(4 * k)
+    floors = np.empty(k)
+    buffers = np.empty(k * (k + 5))
     later = np.empty((k, k))
     for i in range(count):
         for t in range(periods):
@@ -190,12 +193,12 @@ def join(
                 F = step.transition[i * k : (i + 1) * k]
                 _move(later, drift_roots[i], F, not step.backward, rows[k:], inputs + 2 * k, buffers)
             if not full_rank(design):
-                column_norms(design, later, norms)
+                judge_columns(design, later, floors, buffers)
             for j in range(k):
                 weight = 0.0
                 if later[j, j] != 0.0:
                     assign(new, row(later, j, 0, k))
-                    filled = insert_row(design, new, norms, rotations, buffers)
+                    filled = insert_judged(design, new, floors, rotations)
                     _turn(rows, k + j, rotations, filled)
                     if filled < 0:
                         weight = 1.0 / _condition(rows, k + j, k, inputs)

@@ -47,9 +47,10 @@ class AugmentedFilter:
         Returns False if the innovations' covariance is singular.
         """
         errors = ErrorCovariance(np.ascontiguousarray(sigmas), np.zeros(sigmas.shape[:2]))
-        filter_periods(self._state, np.arange(len(self.P)), errors, y, x, self.opening, np.inf, paths, gains)
+        columns = np.arange(len(self.P))
+        taken = filter_periods(self._state, columns, errors, y, x, self.opening, np.inf, paths, gains)
         self.opening = False
-        if not np.isfinite(paths.llf_obs).all():
+        if taken < len(y) or not np.isfinite(paths.llf_obs).all():
             return False
         filter_means(self._state.basis, gains, self.means, data, np.empty(data.shape[1:]))
         return True

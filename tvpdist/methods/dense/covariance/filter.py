@@ -65,7 +65,7 @@ def is_safe(
 
 
 @inlined
-def _observe(
+def _predict(
     state: CovarianceState,
     first: int,
     last: int,
@@ -75,15 +75,15 @@ def _observe(
     gains: Gains,
     slot: int,
     paths: Paths,
-) -> float:
-    """The update of the block of equations first:last. Returns its log-likelihood, or NaN if it has none."""
+) -> bool:
+    """W, C⁻¹ and u for the block of equations first:last. False if Z P Zᵀ + Σ has no Cholesky factor."""
     offsets, P, z = state.basis.offsets, state.P, state.z
     top, size, count = offsets[first], offsets[last] - offsets[first], last - first
-    at, design, u = padded(size), gains.design[slot], row(gains.u, slot, first, last)
+    at = padded(size)
+    design = gains.design[slot]
     panel = gains.panels[slot][first:last, : at + padded(count + 1)]
     if size > BOTH_TRIANGLES:
         project(P, offsets[first : last + 1], design, panel)
-    observed = 0
     for i in range(count):
         low, high = offsets[first + i], offsets[first + i + 1]
         if size <= BOTH_TRIANGLES:
@@ -99,26 +99,45 @@ def _observe(
         if seen:
             panel[i, at + count] = paths.errors[t, first + i] = y[t, first + i] - mean
             paths.errors_se[t, first + i] = math.sqrt(panel[i, at + i])
-            observed += 1
         else:
             panel[i, at + i], panel[i, at + count] = 1.0, 0.0
             paths.errors[t, first + i] = paths.errors_se[t, first + i] = math.nan
-    if not whiten(panel, at):
-        return math.nan
+    return whiten(panel, at)
 
-    llf, determinant = -0.5 * observed * LOG_2PI, 1.0
+
+@inlined
+def _update(state: CovarianceState, first: int, last: int, y: Floats, t: int, gains: Gains, slot: int) -> float:
+    """The measurement update of that block, from what `_predict` left. Returns its log-likelihood."""
+    top = state.basis.offsets[first]
+    size = state.basis.offsets[last] - top
+    count = last - first
+    at = padded(size)
+    panel = gains.panels[slot][first:last, : at + padded(count + 1)]
+    u = row(gains.u, slot, first, last)
+    llf = 0.0
+    determinant = 1.0
     for i in range(count):
+        if not math.isnan(y[t, first + i]):
+            llf -= 0.5 * LOG_2PI
         u[i] = panel[i, at + count]
         llf -= 0.5 * u[i] ** 2
         determinant *= panel[i, at + i]
         if not 1e-100 < determinant < 1e100:
             llf, determinant = llf + math.log(determinant), 1.0
-    combine(z[top : top + size], 1.0, 1.0, u, panel)
+    combine(state.z[top : top + size], 1.0, 1.0, u, panel)
     if size > BOTH_TRIANGLES:
-        add_gram(-1.0, panel[:, :size], P[top : top + size, :size])
+        add_gram(-1.0, panel[:, :size], state.P[top : top + size, :size])
     else:
-        subtract_gram(P[top : top + size], panel, at)
+        subtract_gram(state.P[top : top + size], panel, at)
     return llf + math.log(determinant)
+
+
+@inlined
+def _grow(P: Floats, columns: Ints, growth: float) -> None:
+    if growth != 1.0:
+        for j in range(len(P)):
+            entries = row(P, j, columns[j] if columns[j] >= BOTH_TRIANGLES else 0, P.shape[1])
+            rescale(entries, growth, entries)
 
 
 @inlined
@@ -144,7 +163,7 @@ def filter_periods(
     """Take the state on until the monitor rejects a period, and return the number taken.
 
     `columns` has the column of each diagonal entry of P. A sample's opening period has no drift. An infinite
-    `limit` takes every period.
+    `limit` turns the monitor off. A period is also rejected if its innovations' covariance has no factor.
     """
     basis, P = state.basis, state.P
     for t in range(len(y)):
@@ -161,14 +180,17 @@ def filter_periods(
             own = limit_for(state, columns, design, y[t], precision, limit)
             if not is_safe(state, columns, design, precision, growth, share, own):
                 return t
-        if growth > 1.0:
-            for j in range(len(P)):
-                entries = row(P, j, columns[j] if columns[j] >= BOTH_TRIANGLES else 0, P.shape[1])
-                rescale(entries, growth, entries)
+        _grow(P, columns, growth)
         add_drift(basis, share, P, columns)
+        # No block is updated until all have a factor, so that a rejection has only the time step to undo.
+        for b in range(len(basis.blocks) - 1):
+            if not _predict(state, basis.blocks[b], basis.blocks[b + 1], sigma, y, t, gains, slot, paths):
+                add_drift(basis, -share, P, columns)
+                _grow(P, columns, 1.0 / growth)
+                return t
         llf = 0.0
         for b in range(len(basis.blocks) - 1):
-            llf += _observe(state, basis.blocks[b], basis.blocks[b + 1], sigma, y, t, gains, slot, paths)
+            llf += _update(state, basis.blocks[b], basis.blocks[b + 1], y, t, gains, slot)
         paths.llf_obs[t] = llf
         report_filtered(state, columns, x, t, paths)
     return len(y)

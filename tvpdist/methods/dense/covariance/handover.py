@@ -8,7 +8,7 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import routine
 from tvpdist.linalg.cholesky import from_root, upper_root
 from tvpdist.methods.dense.covariance.basis import basis_of
-from tvpdist.methods.dense.covariance.monitor import LIMIT, LIMIT_AT_ENTRY, RANGE, admits, has_faded
+from tvpdist.methods.dense.covariance.monitor import LIMIT, LIMIT_AT_ENTRY, RANGE, admits, has_faded, sleeps
 from tvpdist.methods.dense.covariance.state import (
     BOTH_TRIANGLES,
     CovarianceState,
@@ -32,16 +32,16 @@ def handed_over(state: SqrtState, system: System, columns: Ints) -> CovarianceSt
     """
     size, width = state.L.shape
     P, J = np.zeros((size, whole_vectors(width))), np.empty(size)
-    if too_faded(state.R, system):
+    if too_faded(state.R, state.z, np.einsum("ij,ij->i", state.L, state.L), system):
         return None
     if not _square(state.L, system.offsets[system.blocks], LIMIT_AT_ENTRY, P, J):
         return None
     return entered(state.R.copy(), state.z.copy(), P, J, system, columns)
 
 
-def too_faded(R: Floats, system: System) -> bool:
+def too_faded(R: Floats, z: Floats, variances: Floats, system: System) -> bool:
     """Whether forgetting has left some direction so faint that only the orthogonal steps can go on."""
-    return system.step.forgetting < 1.0 and has_faded(R, system.offsets)
+    return system.step.forgetting < 1.0 and (has_faded(R, system.offsets) or sleeps(z, variances))
 
 
 def entered(R: Floats, z: Floats, P: Floats, J: Floats, system: System, columns: Ints) -> CovarianceState:

@@ -32,6 +32,8 @@ SURPRISE = 30.0
 RANGE = 1e60
 #: The rounding that a smoothed result may gather, in units of ε.
 GATHERED = 1e6
+#: Under forgetting, an estimate below this share of its standard error is left to roots.
+ASLEEP = 1e-6
 
 
 @inlined
@@ -67,6 +69,15 @@ def has_faded(R: Floats, offsets: Ints) -> bool:
     within = np.arange(len(R)) - np.repeat(offsets[:-1], widths)
     norms = np.sqrt(np.add.reduceat(R**2, offsets[:-1]))[np.repeat(np.arange(len(widths)), widths), within]
     return bool((R[np.arange(len(R)), within] <= LIMIT * np.maximum(LEAST_PIVOT, LEAST_SHARE * norms)).any())
+
+
+def sleeps(z: Floats, variances: Floats) -> bool:
+    """Under forgetting, whether some estimate is dwarfed by its standard error, as that of an idle dummy is.
+
+    The covariance form would round it by ε standard errors, which grow without end. The orthogonal steps
+    shrink its row of R and z together, and so keep its value.
+    """
+    return bool(((z != 0.0) & (np.abs(z) < ASLEEP * np.sqrt(variances))).any())
 
 
 @inlined

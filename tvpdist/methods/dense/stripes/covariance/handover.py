@@ -54,7 +54,7 @@ def stripes_handed_over(engine: StripedEngine, rows: BlockRows, state: Striped) 
     """As `handed_over`."""
     pool, L, lows, known = engine.pool, state.stripes, state.offsets[engine.cuts], outline(engine, state)
 
-    if too_faded(known.R, engine.system):
+    if too_faded(known.R, known.z, known.variances, engine.system):
         return None
 
     def product(r: int, first: Call, step: Step, *last: Call) -> Handle:
