@@ -17,7 +17,7 @@ from tvpdist.noise.scales import placed_scale
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers import build
-from tvpdist.report.identification import warn_unidentified
+from tvpdist.report.identification import warn_of_collinearity, warn_unidentified
 from tvpdist.report.labels import period_at, several
 from tvpdist.results import Results
 from tvpdist.run import finished as runs
@@ -371,6 +371,7 @@ class TVPSUR:
             self._panel, self._prior, partial(self._estimate, chosen, scale, setup), job, setup, known
         )
         warn_unidentified(run, stacklevel=3)
+        warn_of_collinearity(run)
         return Results(run)
 
     @documented
@@ -497,4 +498,5 @@ class TVPSUR:
             )
         run = runs.execute(self._panel, self._prior, self._placed(noise), job, settings(options))
         warn_unidentified(run, stacklevel=4)
+        warn_of_collinearity(run)
         return Results(run)

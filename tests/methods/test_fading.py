@@ -131,8 +131,12 @@ def test_a_dummy_that_sleeps_under_forgetting_keeps_its_value(order, stripes):
     sample = constant_sample(x, forgetting=0.8)
     filtered, smoothed = sample.exact()
     assert filtered.bse[-1].max() > 1e25
-    assert_close(sample.model().filter(sample.noise(), stripes=stripes).params[30:], filtered.params[30:], 1e-7)
-    assert_close(sample.model().smooth(sample.noise(), stripes=stripes).params[30:], smoothed.params[30:], 1e-7)
+    assert_close(
+        sample.model().filter(sample.noise(), stripes=stripes).params[30:], filtered.params[30:], 1e-7
+    )
+    assert_close(
+        sample.model().smooth(sample.noise(), stripes=stripes).params[30:], smoothed.params[30:], 1e-7
+    )
 
 
 def parting(closeness, forgetting):

@@ -46,7 +46,7 @@ def warn_of_collinearity(run: "Run") -> None:
 
     That lasts for many periods, so a sample of them shows it. Of what is on disk only the last is read.
     """
-    if run.model.state_equation.reversible or not run.job.se:
+    if run.noise.forgetting is None or not run.job.se:
         return
     last = len(run.panel) - 1
     on_disk = run.panel.lazy or not isinstance(run.paths["bse"], np.ndarray)

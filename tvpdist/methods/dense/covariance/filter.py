@@ -106,7 +106,9 @@ def _predict(
 
 
 @inlined
-def _update(state: CovarianceState, first: int, last: int, y: Floats, t: int, gains: Gains, slot: int) -> float:
+def _update(
+    state: CovarianceState, first: int, last: int, y: Floats, t: int, gains: Gains, slot: int
+) -> float:
     """The measurement update of that block, from what `_predict` left. Returns its log-likelihood."""
     top = state.basis.offsets[first]
     size = state.basis.offsets[last] - top
