@@ -87,7 +87,7 @@ class Arrival(Sized):
         )
         merge_rows(
             R, z, L, offsets, new.R, new.z, new_offsets,
-            L22, L21, L12, innovations, np.empty((count, 2 * regressors)), np.empty(6 * regressors),
+            L22, L21, L12, innovations, np.empty((count, 2 * regressors)), scratch_for(rows, regressors),
         )  # fmt: skip
         # Panels end with whole regressions, as evenly as they allow.
         even = np.linspace(offsets[0], offsets[-1], max(1, round(rows / PANEL_WIDTH)) + 1)
