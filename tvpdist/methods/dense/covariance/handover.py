@@ -41,7 +41,9 @@ def handed_over(state: SqrtState, system: System, columns: Ints) -> CovarianceSt
 
 def too_faded(R: Floats, z: Floats, variances: Floats, system: System) -> bool:
     """Whether forgetting has left some direction so faint that only the orthogonal steps can go on."""
-    return system.step.forgetting < 1.0 and (has_faded(R, system.offsets) or sleeps(z, variances))
+    if system.step.forgetting == 1.0:
+        return False
+    return has_faded(R, system.offsets) or sleeps(R, z, variances, system.offsets, np.empty(len(z)))
 
 
 def entered(R: Floats, z: Floats, P: Floats, J: Floats, system: System, columns: Ints) -> CovarianceState:

@@ -18,7 +18,8 @@ import math
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg._jit.compiled import inlined
+from tvpdist.linalg._jit.compiled import inlined, routine
+from tvpdist.linalg.givens import solve
 from tvpdist.methods.dense.covariance.state import Basis, CovarianceState
 from tvpdist.methods.forgetting import LEAST_PIVOT, LEAST_SHARE
 
@@ -71,13 +72,21 @@ def has_faded(R: Floats, offsets: Ints) -> bool:
     return bool((R[np.arange(len(R)), within] <= LIMIT * np.maximum(LEAST_PIVOT, LEAST_SHARE * norms)).any())
 
 
-def sleeps(z: Floats, variances: Floats) -> bool:
+@routine()
+def sleeps(R: Floats, z: Floats, variances: Floats, offsets: Ints, params: Floats) -> bool:
     """Under forgetting, whether some estimate is dwarfed by its standard error, as that of an idle dummy is.
 
     The covariance form would round it by ε standard errors, which grow without end. The orthogonal steps
-    shrink its row of R and z together, and so keep its value.
+    shrink its row of R and z together, and so keep its value. `variances` are of z, and `params` is room for β.
     """
-    return bool(((z != 0.0) & (np.abs(z) < ASLEEP * np.sqrt(variances))).any())
+    for i in range(len(offsets) - 1):
+        low = offsets[i]
+        high = offsets[i + 1]
+        solve(R[low:high, : high - low], z[low:high], params[low:high])
+        for j in range(low, high):
+            if 0.0 < abs(params[j]) * R[j, j - low] < ASLEEP * math.sqrt(variances[j]):
+                return True
+    return False
 
 
 @inlined
