@@ -77,7 +77,7 @@ def sleeps(R: Floats, z: Floats, variances: Floats, offsets: Ints, params: Float
     """Under forgetting, whether some estimate is dwarfed by its standard error, as that of an idle dummy is.
 
     The covariance form would round it by ε standard errors, which grow without end. The orthogonal steps
-    shrink its row of R and z together, and so keep its value. `variances` are of z, and `params` is room for β.
+    shrink its row of R and z together, and so keep its value. `variances` are of z; `params` is room.
     """
     for i in range(len(offsets) - 1):
         low = offsets[i]
