@@ -5,6 +5,7 @@ Vectors have + - * /, and their comparisons give masks, which have & | ~. A numb
 has it in every lane. In an interpreted kernel, vectors and masks are NumPy arrays.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -235,9 +236,34 @@ def _lane_product(vector: Vector) -> float:
     return vector.prod()
 
 
-def aligned_zeros(*shape: int) -> Floats:
-    """An array of vectors, (*shape, WIDTH), none of which straddles more cache lines than it must."""
-    size = int(np.prod(shape)) * WIDTH
-    memory = np.zeros(size + 8)
+@intrinsic
+def prefetch(_: Any, values: Any, index: Any) -> Any:
+    """Ask for the cache line of values[index], without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        to_read, keep, of_data = (ir.IntType(32)(option) for option in (0, 3, 1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, to_read, keep, of_data)
+        return context.get_dummy_value()
+
+    return types.none(values, types.intp), generate
+
+
+@python_form(prefetch)
+def _prefetch(values: Floats, index: int) -> None:
+    pass
+
+
+def empty_vectors(*shape: int) -> Floats:
+    """An array (*shape, WIDTH) that begins on a cache line."""
+    size = math.prod(shape) * WIDTH
+    memory = np.empty(size + 8)
     skipped = -memory.ctypes.data % 64 // 8
     return memory[skipped : skipped + size].reshape(*shape, WIDTH)
+
+
+def zero_vectors(*shape: int) -> Floats:
+    zeros = empty_vectors(*shape)
+    zeros.fill(0.0)
+    return zeros

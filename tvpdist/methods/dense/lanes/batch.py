@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
-from tvpdist.linalg._jit.vectors import WIDTH, aligned_zeros
+from tvpdist.linalg._jit.vectors import WIDTH, empty_vectors, zero_vectors
 from tvpdist.methods.dense.lanes.costs import packed_size
 from tvpdist.methods.dense.lanes.loops import filter_lanes, refilter_lanes, roll_lanes, smooth_lanes
 from tvpdist.methods.dense.lanes.periods import Batch, Data
@@ -84,7 +84,7 @@ def _dealt(regressions: Regressions, growth: float) -> Batch:
         growth=growth,
         states=_to_lanes(np.where(left[:, None, None], 0.0, regressions.states)),
         flags=_to_lanes(left[:, None]),
-        period=aligned_zeros(k + 2),
+        period=zero_vectors(k + 2),
     )
 
 
@@ -92,24 +92,24 @@ def _run_loops(task: Task, batch: Batch) -> Floats:
     """Returns each group's log-likelihood by period."""
     groups, k = batch.states.shape[:2]
     work = Work(
-        row=aligned_zeros(k + 1),
-        norms=aligned_zeros(k + 1),
-        variances=aligned_zeros(k),
-        params=aligned_zeros(k + 1),
-        bse=aligned_zeros(k),
-        innovation=aligned_zeros(3),
-        merged=aligned_zeros(k, k + 1),
+        row=zero_vectors(k + 1),
+        norms=zero_vectors(k + 1),
+        variances=zero_vectors(k),
+        params=zero_vectors(k + 1),
+        bse=zero_vectors(k),
+        innovation=zero_vectors(3),
+        merged=zero_vectors(k, k + 1),
     )
-    history = aligned_zeros(task.kept, groups, packed_size(k))
+    history = empty_vectors(task.kept, groups, packed_size(k))
     llf = np.empty((len(task.paths.llf_obs), groups))
     if task.loop == "roll":
-        roll_lanes(task.data, batch, task.paths, llf, history, aligned_zeros(2, groups, k, k + 1), work)
+        roll_lanes(task.data, batch, task.paths, llf, history, zero_vectors(2, groups, k, k + 1), work)
     elif task.loop == "refilter":
         refilter_lanes(task.data, batch, task.paths, llf, task.window, work.merged, work)
     else:
         filter_lanes(task.data, batch, task.opening, task.paths, llf, history, work)
     if task.loop == "smooth":
-        smooth_lanes(task.data, batch, task.paths, history, aligned_zeros(groups, k, k + 1), work)
+        smooth_lanes(task.data, batch, task.paths, history, zero_vectors(groups, k, k + 1), work)
     return llf
 
 
@@ -118,7 +118,7 @@ def _to_lanes(values: np.ndarray) -> Floats:
     groups = -(-len(values) // WIDTH)
     padded = np.zeros((groups * WIDTH, *values.shape[1:]))
     padded[: len(values)] = values
-    lanes = aligned_zeros(groups, *values.shape[1:])
+    lanes = empty_vectors(groups, *values.shape[1:])
     lanes[...] = np.moveaxis(padded.reshape(groups, WIDTH, *values.shape[1:]), 1, -1)
     return lanes
 

@@ -5,13 +5,14 @@ the order in which they lie in memory. `llf`, (periods, groups), receives each g
 """
 
 from tvpdist.arrays import Floats
-from tvpdist.linalg._jit.compiled import routine
+from tvpdist.linalg._jit.compiled import inlined, routine
 from tvpdist.linalg._jit.vectors import vectors
 from tvpdist.methods.dense.lanes.periods import (
     Batch,
     Data,
     check,
     observe,
+    prefetch_period,
     read_period,
     record_estimates,
     record_innovation,
@@ -20,7 +21,7 @@ from tvpdist.methods.dense.lanes.steps import Work, copy_state, drift, inflate, 
 from tvpdist.methods.dense.records import Paths
 
 
-@routine()
+@inlined
 def _advance(state: Floats, batch: Batch, group: int, work: Work) -> None:
     k = len(state)
     if batch.growth != 1.0:
@@ -28,7 +29,7 @@ def _advance(state: Floats, batch: Batch, group: int, work: Work) -> None:
     drift(vectors(state), vectors(batch.roots[group]), batch.spans, k, work, vectors(batch.flags[group]))
 
 
-@routine()
+@inlined
 def _merge(merged: Floats, kept: Floats, other: Floats, batch: Batch, group: int, work: Work) -> None:
     """merged = merge(kept, other), where `kept` is packed."""
     k = len(merged)
@@ -51,6 +52,7 @@ def filter_lanes(
             observe(state, batch, group, work)
             llf[t, group] = record_innovation(paths, t, batch, group, work)
             if len(history):
+                prefetch_period(data, paths, t + 2, batch, group, False)
                 check(state, batch, group, work)
                 pack(vectors(history[t, group]), vectors(state), len(state))
             else:
@@ -65,6 +67,7 @@ def smooth_lanes(
     for t in range(len(data.y) - 1, -1, -1):
         for group in range(len(batch.counts)):
             later = backward[group]
+            prefetch_period(data, paths, t - 2, batch, group, True)
             read_period(data, t, batch, group)
             _merge(work.merged, history[t, group], later, batch, group, work)
             record_estimates(paths, t, work.merged, batch, group, work)
@@ -72,7 +75,7 @@ def smooth_lanes(
             _advance(later, batch, group, work)
 
 
-@routine()
+@inlined
 def _set_pivot(data: Data, pivot: int, batch: Batch, history: Floats, windows: Floats, work: Work) -> None:
     """history[n] = the start and the n periods before the pivot; `windows` = the longest of them."""
     k = batch.states.shape[1]

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg._jit.compiled import inlined, routine
-from tvpdist.linalg._jit.vectors import WIDTH, any_lane, lane_product, lane_sum, sqrt, vectors, where
+from tvpdist.linalg._jit.compiled import inlined
+from tvpdist.linalg._jit.vectors import WIDTH, any_lane, lane_product, lane_sum, prefetch, sqrt, vectors, where
 from tvpdist.methods.dense.lanes.steps import Work, estimate, merge_row, monitor
 from tvpdist.methods.dense.records import Paths
 
 _LOG_2PI = math.log(2 * math.pi)
 _WIDEST_RATIO = 1e9
+#: Numbers in a cache line.
+_LINE = 8
 
 
 class Data(NamedTuple):
@@ -47,7 +49,36 @@ class Batch(NamedTuple):
     period: Floats
 
 
-@routine()
+@inlined
+def _prefetch(array: Floats, t: int, columns: np.ndarray, count: int, k: int) -> None:
+    """A group's k entries each in row t, if there is such a row and they lie close together."""
+    start = np.int64(columns[0])
+    stop = np.int64(columns[count - 1]) + k
+    if 0 <= t < len(array) and stop <= array.shape[1] and stop - start <= 2 * WIDTH * k:
+        values = array[t]
+        for column in range(start, stop + _LINE - 1, _LINE):
+            prefetch(values, min(column, stop - 1))
+
+
+@inlined
+def prefetch_period(data: Data, paths: Paths, t: int, batch: Batch, group: int, estimates: bool) -> None:
+    """A smoother's batch is too narrow for the processor to foresee what the coming periods will touch."""
+    k = len(batch.period) - 2
+    count = batch.counts[group]
+    equations = batch.columns[group, 0]
+    _prefetch(data.y, t, equations, count, 1)
+    _prefetch(data.scale, t, equations, count, 1)
+    _prefetch(data.x, t, batch.columns[group, 1], count, k)
+    if estimates:
+        _prefetch(paths.params, t, batch.columns[group, 2], count, k)
+        _prefetch(paths.bse, t, batch.columns[group, 2], count, k)
+        _prefetch(paths.fitted, t, equations, count, 1)
+    else:
+        _prefetch(paths.errors, t, equations, count, 1)
+        _prefetch(paths.errors_se, t, equations, count, 1)
+
+
+@inlined
 def read_period(data: Data, t: int, batch: Batch, group: int) -> None:
     period = batch.period
     k = len(period) - 2
@@ -74,7 +105,7 @@ def read_period(data: Data, t: int, batch: Batch, group: int) -> None:
     values[k + 1] = where(observed, precision, 0.0)
 
 
-@routine()
+@inlined
 def observe(state: Floats, batch: Batch, group: int, work: Work) -> None:
     """Merge the period in hand, and leave work.innovation."""
     k = len(state)
@@ -96,7 +127,7 @@ def _write(path: Floats, values: Floats, columns: np.ndarray, count: int) -> Non
         path[columns[lane]] = values[lane]
 
 
-@routine()
+@inlined
 def record_innovation(paths: Paths, t: int, batch: Batch, group: int, work: Work) -> float:
     """Write the prediction errors v and their standard errors √F, and return the group's log-likelihood.
 
@@ -132,12 +163,12 @@ def record_innovation(paths: Paths, t: int, batch: Batch, group: int, work: Work
     return -0.5 * deviance
 
 
-@routine()
+@inlined
 def check(state: Floats, batch: Batch, group: int, work: Work) -> None:
     monitor(vectors(state), len(state), work, vectors(batch.flags[group]))
 
 
-@routine()
+@inlined
 def record_estimates(paths: Paths, t: int, state: Floats, batch: Batch, group: int, work: Work) -> None:
     """Write the coefficients, their standard errors if those have columns, and the fitted values."""
     k = len(state)
