@@ -19,6 +19,7 @@ from tests.methods.running import cut_small
 from tests.simulate import dense, run
 from tvpdist import InputError
 from tvpdist.methods import choice
+from tvpdist.methods.dense.lanes import costs as lanes
 
 WINDOW = 9
 #: The start, the hand-over, a gap, both sides of the first full window, and the end.
@@ -110,6 +111,23 @@ def test_a_feature_on_a_route(feature, name, prior, caplog, monkeypatch):
         assert_right(results, answers(feature, route.sigma, prior, job), job)
         if route.has_covariance_form and name not in row.orthogonal:
             assert covariance_periods(results) > PERIODS // 2
+
+
+@with_and_without_a_prior
+@each_feature
+def test_a_feature_in_vector_lanes(feature, prior, caplog, monkeypatch):
+    """Lanes are offered however few the regressions are. A model that they do not take goes on as usual."""
+    trial = trial_of(feature, "diagonal", prior)
+    monkeypatch.setattr(lanes, "FEWEST", 1)
+    caplog.set_level(logging.INFO, "tvpdist")
+    for job in ("filter", "smooth", WINDOW):
+        if job == WINDOW and "orthogonal windows" in FEATURES[feature].refused:
+            continue
+        caplog.clear()
+        results = run(trial.model, job, trial.noise)
+        assert_right(results, answers(feature, "diagonal", prior, job), job)
+        if feature in ("plain", "gaps", "scale", "forgetting", "singular drift", "singular prior"):
+            assert "in vector lanes" in caplog.text
 
 
 @each_feature

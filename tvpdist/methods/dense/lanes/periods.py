@@ -7,7 +7,16 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import inlined
-from tvpdist.linalg._jit.vectors import WIDTH, any_lane, lane_product, lane_sum, prefetch, sqrt, vectors, where
+from tvpdist.linalg._jit.vectors import (
+    WIDTH,
+    any_lane,
+    lane_product,
+    lane_sum,
+    prefetch,
+    sqrt,
+    vectors,
+    where,
+)
 from tvpdist.methods.dense.lanes.steps import Work, estimate, merge_row, monitor
 from tvpdist.methods.dense.records import Paths
 
