@@ -54,6 +54,7 @@ def estimate_noise(
     layout, progress = panel.layout, progress or Progress(False)
     count, periods = len(layout.equations), len(panel)
     drifting, held = drifting_columns(layout, constant)
+    settings |= kept.as_begun if kept else {}
     choices = choices_for(
         panel, {"sigma": sigma, "drift": drift, "constant": held, "factors": factors, **settings}
     )

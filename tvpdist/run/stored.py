@@ -74,23 +74,26 @@ def run_stored(
     noise_settings: Mapping[str, Any] | None = None,
 ) -> StoredRun:
     """Do the job, or what is left of it. A callable `noise` is given the panel if the run has none yet."""
-    settings = None if isinstance(noise, Noise) else _estimation(noise_settings)
     root = locate(path)
     with stop_requests() as stop, claimed(root, progress) as run, _checked(resources, run, panel):
-        known = known_noise(run, panel, prior, noise if isinstance(noise, Noise) else None, job, settings)
+        given = noise if isinstance(noise, Noise) else None
+        known = known_noise(run, panel, prior, given, job, noise_settings)
+        as_begun = _earlier_defaults(run, noise_settings)
+        noise_settings = {**(noise_settings or {}), **as_begun}
+        settings = None if given else _estimation(noise_settings)
         if run.finished and _sound(run):
             progress.say(f"{root} is finished already")
             return open_run(root)
         if _reads_copy(run, panel, resources):
             _start(run, panel, prior, job, progress)
             panel = _on_copy(run, panel)
-        plan = plan_for(panel, prior, known, job, resources, settings, last_algorithm(root))
+        plan = plan_for(panel, prior, known, job, resources, noise_settings, last_algorithm(root))
         progress.say(str(plan))
         if not run.started:
             require_room(root, plan.disk)
         _start(run, panel, prior, job, progress)
         if known is None and callable(noise):
-            known, expected = noise(panel, kept=StoredEstimates(run, settings)), str(plan)
+            known, expected = noise(panel, kept=StoredEstimates(run, settings, as_begun)), str(plan)
             run.set_noise(known, settings)
             plan = plan_for(panel, prior, known, job, resources)
             if str(plan) != expected:
@@ -171,6 +174,7 @@ def known_noise(
         return given
     stored = run.noise()
     if given is None:
+        settings = {**(settings or {}), **_earlier_defaults(run, settings)}
         resume_checks.require_same_estimation(run, _estimation(settings))
     else:
         resume_checks.require_same_noise(run, panel, stored, given)
@@ -232,7 +236,7 @@ def _on_copy(run: RunFolder, panel: Panel) -> Panel:
 def _start(run: RunFolder, panel: Panel, prior: Prior | None, job: Job, progress: Progress) -> None:
     if not run.started:
         progress.stage("Copying the data", 0)
-        run.start(panel, prior, job=job.to_json())
+        run.start(panel, prior, job=job.to_json(), corrected_bayes=True)
 
 
 def _execute(
@@ -311,6 +315,13 @@ def _finished(run: RunFolder) -> RunFolder:
             "and the call or command that began it resumes it"
         )
     return run
+
+
+def _earlier_defaults(run: RunFolder, settings: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A run that was begun before "bayes" shared parts and weighed outliers goes on without, unless told."""
+    if not run.started or run.manifest.get("corrected_bayes"):
+        return {}
+    return {name: False for name in ("shared", "outliers") if (settings or {}).get(name) is None}
 
 
 def _estimation(settings: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 class Estimates:
     """Keeps nothing, for an estimation that is not part of a stored run."""
 
+    #: Settings that the run was begun with, which take the place of today's defaults.
+    as_begun: Mapping[str, Any] = {}
+
     def names(self) -> list[str]:
         return []
 
@@ -27,7 +30,10 @@ class Estimates:
 class StoredEstimates(Estimates):
     """A part counts once the run's manifest lists it. Parts that had other `settings` are dropped."""
 
-    def __init__(self, run: "RunFolder", settings: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, run: "RunFolder", settings: Mapping[str, Any] | None, as_begun: Mapping[str, Any]
+    ) -> None:
+        self.as_begun = as_begun
         earlier = run.manifest.get("estimation")
         self._run, self._settings = run, settings
         self._parts: dict[str, int] = earlier["parts"] if earlier and earlier["settings"] == settings else {}
