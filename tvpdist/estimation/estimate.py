@@ -13,7 +13,7 @@ from tvpdist.estimation.forgetting import fit_forgetting
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace
 from tvpdist.estimation.settings import Choices, choices_for, drifting_columns, unbounded
 from tvpdist.estimation.shrinkage import shrunk_correlations
-from tvpdist.estimation.standard import LEAST_FREEDOM, Belief, read_scaled, standardised
+from tvpdist.estimation.standard import LEAST_FREEDOM, Belief, read_scaled, square_blocks, standardised
 from tvpdist.estimation.tracking import OwnFilters, Tracker
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.memory import require
@@ -69,7 +69,7 @@ def estimate_noise(
         progress.close()
     if choices.forgetting is not None:
         noise, request = _with_forgetting(noise, choices.forgetting), replace(request, drifting=~drifting)
-        details |= {"forgetting": choices.forgetting, "still": ()}
+        details |= {"forgetting": choices.forgetting, "still": (), "shared_drift": ()}
     record = _record(request, fits, choices.sigma, details.get("factors", 0))
     record = replace(record, automatic=sigma == "auto", constant=held, **details, **_moves(noise.dynamics))
     _tell(record, _named(layout, fits.equations["zero"] & ~fits.equations["exact"]), panel, progress)
@@ -132,14 +132,17 @@ def _take_guesses(fits: Fits, guesses: Fits, layout: Layout) -> None:
 
 
 def _estimated(sigma: Floats | FactorCovariance, drift: Floats, layout: Layout) -> NoiseRecord:
-    return NoiseRecord(read_sigma(sigma), read_blocks(_blocks(drift, layout), "drift"), Names.of(layout))
+    return NoiseRecord(
+        read_sigma(sigma), read_blocks(square_blocks(drift, layout), "drift"), Names.of(layout)
+    )
 
 
 def _with_forgetting(noise: NoiseRecord, forgetting: float) -> NoiseRecord:
     """Forgetting in place of the noise's drift, which serves on in the filters that follow the volatility."""
     pilot = (noise.pilot or noise.as_pilot()) if noise.tracked else None
     zeros = [0 * block for block in noise.drift] if isinstance(noise.drift, list) else 0 * noise.drift
-    return replace(noise, drift=read_blocks(zeros, "drift"), forgetting=forgetting, pilot=pilot)
+    noise = replace(noise, drift=read_blocks(zeros, "drift"), common_drift=None)
+    return replace(noise, forgetting=forgetting, pilot=pilot)
 
 
 def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, place: Workplace) -> Found:
@@ -152,7 +155,7 @@ def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, pl
             "the noise cannot be estimated: no equation has two observations; give a Noise(sigma, drift)"
         )
     layout = request.panel.layout
-    start = LearntStart(fits.start[:, 0], read_blocks(_blocks(fits.start[:, 1:], layout), "the start"))
+    start = LearntStart(fits.start[:, 0], read_blocks(square_blocks(fits.start[:, 1:], layout), "the start"))
     own = replace(_estimated(fits.equations["variance"], fits.drift, layout), start=start, dynamics=dynamics)
     kinds = fits.equations["kind"]
     own = replace(
@@ -311,7 +314,7 @@ def _maximise_jointly(
     belief = None
     if prior is not None:
         belief = Belief(
-            prior.mean, block_diag(*_blocks(prior.blocks, layout)) if prior.full is None else prior.full
+            prior.mean, block_diag(*square_blocks(prior.blocks, layout)) if prior.full is None else prior.full
         )
     progress.stage("Maximising the joint likelihood", 300)
 
@@ -331,13 +334,6 @@ def _maximise_jointly(
     equations["iterations"], equations["converged"] = best.iterations, best.converged
     scaling = 0.0 if request.scale is None else np.log(request.scale).sum(where=~np.isnan(y))
     return best.sigma, {"llf": float(best.llf - scaling)}
-
-
-def _blocks(rows: Floats, layout: Layout) -> Floats | list[Floats]:
-    """Views of each equation's square block."""
-    if (layout.widths == rows.shape[1]).all():
-        return rows.reshape(-1, rows.shape[1], rows.shape[1])
-    return [block[:, : len(block)] for block in np.split(rows, layout.offsets[1:-1])]
 
 
 def _named(layout: Layout, chosen: Flags) -> tuple[str, ...]:

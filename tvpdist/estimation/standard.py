@@ -79,6 +79,13 @@ def widths_of(layout: Layout) -> list[tuple[Ints, Ints]]:
     return [(group, layout.offsets[group, None] + np.arange(layout.widths[group[0]])) for group in groups]
 
 
+def square_blocks(rows: Floats, layout: Layout) -> Floats | list[Floats]:
+    """Views of each equation's square block."""
+    if (layout.widths == rows.shape[1]).all():
+        return rows.reshape(-1, rows.shape[1], rows.shape[1])
+    return [block[:, : len(block)] for block in np.split(rows, layout.offsets[1:-1])]
+
+
 def by_width(y: Floats, x: Floats, layout: Layout) -> Iterator[tuple[Ints, Ints, Standard]]:
     """For each width in flat data: its equations, their (n, k) columns, and their standard form."""
     for equations, columns in widths_of(layout):

@@ -10,11 +10,13 @@ from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.estimation.bayes.start import FEWEST_EQUATIONS
 from tvpdist.estimation.partitions import EstimationTask, Fits
 from tvpdist.estimation.shared.estimate import ErrorPattern, Shared, SharingStage
-from tvpdist.estimation.standard import LEAST_FREEDOM
+from tvpdist.estimation.standard import LEAST_FREEDOM, square_blocks
 from tvpdist.estimation.tracking import Tracker
 from tvpdist.noise import NoiseRecord, noise_of
+from tvpdist.noise.common import CommonRoot
 from tvpdist.noise.forms import read_blocks
 from tvpdist.noise.learnt import LearntStart
+from tvpdist.noise.outliers import SeriesKind
 from tvpdist.noise.record import read_sigma
 
 
@@ -37,18 +39,28 @@ def with_sharing(
 
     stage = SharingStage(request, fits, _usable(fits))
     sharing = stage.run(pattern(), scale_of)
+    layout = request.panel.layout
+    start = LearntStart(
+        fits.start[:, 0],
+        read_blocks(square_blocks(sharing.start.blocks, layout), "the start"),
+        _common_root(sharing.start),
+    )
+    noise = replace(
+        pilot,
+        sigma=read_sigma(sharing.sigma),
+        drift=read_blocks(square_blocks(sharing.drift.blocks, layout), "drift"),
+        common_drift=_common_root(sharing.drift),
+        start=start,
+        pilot=pilot.as_pilot(),
+    )
+    return noise, sharing.details
 
-    def full(part: Shared) -> Any:
-        from scipy.linalg import block_diag
 
-        layout = request.panel.layout
-        own = block_diag(*[block[:, : len(block)] for block in np.split(part.blocks, layout.offsets[1:-1])])
-        return read_blocks(own if part.loadings is None else own + part.loadings @ part.loadings.T, "drift")
-
-    start = LearntStart(fits.start[:, 0], full(sharing.start))
-    noise = replace(pilot, sigma=read_sigma(sharing.sigma), drift=full(sharing.drift), start=start)
-    return replace(noise, pilot=pilot.as_pilot()), sharing.details
+def _common_root(part: Shared) -> CommonRoot | None:
+    return None if part.loadings is None else CommonRoot(part.loadings)
 
 
 def _usable(fits: Fits) -> Flags:
-    return ~fits.equations["exact"] & (fits.equations["observed"] > 0)
+    """A series that is fitted exactly, or has never moved, shares nothing."""
+    still = fits.equations["exact"] | (fits.equations["kind"] == SeriesKind.CONSTANT)
+    return ~still & (fits.equations["observed"] > 0)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from tvpdist.arrays import Floats, Ints
@@ -77,7 +78,7 @@ def run_filter(periods: Sequence[Period], model: Covariances) -> tuple[Losses, l
         standardised = whitener @ innovation
         cross = whitener @ cross
         mean += standardised @ cross
-        cov -= cross.T @ cross.copy()
+        _add_product(cov, -1.0, cross, cross)
         variances = spread.diagonal()
         joint += np.log(root.diagonal()).sum() + standardised @ standardised / 2
         single += (np.log(variances) + innovation**2 / variances).sum() / 2
@@ -88,7 +89,7 @@ def run_filter(periods: Sequence[Period], model: Covariances) -> tuple[Losses, l
 def derivatives(periods: Sequence[Period], model: Covariances, updates: Sequence[Update]) -> Covariances:
     """Of the blended loss, by the chain rule backwards through the filter."""
     by_mean = np.zeros(len(model.start))
-    by_cov = np.zeros_like(model.start)
+    by_cov = np.zeros(model.start.shape)
     by_drift = np.zeros_like(model.drift)
     by_errors = np.zeros_like(model.errors)
     for period, (innovation, variances, precision, gain) in zip(periods[::-1], updates[::-1], strict=True):
@@ -105,12 +106,17 @@ def derivatives(periods: Sequence[Period], model: Covariances, updates: Sequence
         by_errors[period.fold][_block(period, model)] += by_spread
 
         half_by_cross = (weighted[:, None] * by_mean + by_spread @ period.design) / 2 - through_cov
-        change = period.design.T @ half_by_cross
-        by_cov += change
-        by_cov += change.T
+        both = np.vstack([period.design, half_by_cross, period.design])
+        _add_product(by_cov, 1.0, both[: -len(gain)], both[len(gain) :])
         by_mean -= by_innovation @ period.design
         by_drift[period.fold] += by_cov if period.steps == 1 else period.steps * by_cov
     return Covariances(by_cov, by_drift, by_errors)
+
+
+def _add_product(symmetric: Floats, factor: float, left: Floats, right: Floats) -> None:
+    """Add factor · leftᵀ right in place. Making the product first would take most of the filter's time."""
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    dgemm(factor, left.T, right.T, beta=1.0, c=symmetric.T, trans_b=True, overwrite_c=True)
 
 
 def _block(period: Period, model: Covariances) -> tuple:
