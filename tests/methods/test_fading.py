@@ -18,6 +18,7 @@ from tests.methods.running import cut_small
 from tests.simulate import drifting_case, regressors
 from tvpdist.methods import choice
 from tvpdist.methods.dense.covariance import whole
+from tvpdist.methods.dense.lanes import costs as lanes
 from tvpdist.methods.protocol import Job
 
 SAMPLES = int(os.environ.get("TVPDIST_FADING_SAMPLES", "24"))
@@ -80,6 +81,23 @@ def test_random_windows(seed, monkeypatch):
             bse = exact[t].bse[-1]
             assert_close((results.params.iloc[t] - exact[t].params[-1]) / bse, 0.0, 1e-8, f"{method}, {t}")
             assert_close(results.bse.iloc[t] / bse, 1.0, 1e-8, f"{method}, {t}")
+
+
+@pytest.mark.parametrize("seed", range(SAMPLES // 2))
+def test_random_samples_in_vector_lanes(seed, monkeypatch):
+    monkeypatch.setattr(lanes, "FEWEST", 1)
+    sample = fading_sample(seed, "diagonal")
+    filtered, smoothed = sample.exact()
+    assert_exact(sample.model().filter(sample.noise()), filtered, well_conditioned(sample, "filter"))
+    assert_exact(sample.model().smooth(sample.noise()), smoothed, well_conditioned(sample, "smooth"))
+
+    sample = sample._replace(forgetting=1.0)
+    window = 12
+    results = sample.model().rolling(sample.noise(), window)
+    for t in filter(well_conditioned(sample, window).__getitem__, (window - 1, 19, 31, 39)):
+        exact = sample.exact(slice(t + 1 - window, t + 1))[0]
+        assert_close((results.params.iloc[t] - exact.params[-1]) / exact.bse[-1], 0.0, 1e-8)
+        assert_close(results.bse.iloc[t] / exact.bse[-1], 1.0, 1e-8)
 
 
 def least_squares(sample):
