@@ -1,0 +1,168 @@
+"""The start of a model with components: a prior for its own coefficients, and that of reverting ones."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tvpdist.arrays import Floats, Ints
+from tvpdist.noise.factors import error_variances
+from tvpdist.noise.prior import Prior
+from tvpdist.noise.state_equation import StateEquation, block_diagonal
+from tvpdist.panel.layout import Layout
+
+if TYPE_CHECKING:
+    from tvpdist.noise.checks import Covariances
+
+#: The share of a stationary variance that its root may leave out.
+_ROUNDING = 1e-14
+
+
+def with_stationary_start(prior: Prior | None, noise: "Covariances", layout: Layout) -> Prior | None:
+    """Add that each reverting coefficient's distance from its mean starts with its stationary variance.
+
+    A prior that speaks of a mean is complete as it is.
+    """
+    places = layout.places
+    if not len(places.means):
+        return prior
+    prior = prior or Prior.blank(layout.offsets)
+    if prior.diffuse is None or not prior.diffuse[places.means].any():
+        return prior
+    lacking = prior.diffuse[places.means]
+    reverting = places.reverting[lacking]
+    means = places.means[lacking]
+    free = prior.diffuse[reverting]
+
+    # A coefficient with a prior hands it on to its mean, which is that coefficient less the distance.
+    sources = np.where(prior.diffuse, -1, np.arange(len(prior.mean)))
+    sources[means[~free]] = reverting[~free]
+    started = rearranged(prior, sources, layout.offsets, layout.offsets)
+    rows = np.where(free, reverting, means)
+    sources[:] = -1
+    sources[rows] = reverting
+    distances = rearranged(_stationary(noise.state_equation, reverting), sources, layout.offsets, layout.offsets)
+    started = _summed(started, distances, layout.offsets)
+    if not free.any():
+        return started
+
+    # One without a prior gets the row β - mean, and its mean stays diffuse.
+    design = started.rows(layout.offsets)
+    design[reverting[free], layout.within[means[free]]] = -1.0
+    return _with_light_rows(replace(started, design=design), noise, layout)
+
+
+def rearranged(prior: Prior, sources: Ints, old_offsets: Ints, offsets: Ints) -> Prior:
+    """The prior in which coefficient j is the old one sources[j], of the same equation; -1 is diffuse."""
+    assert prior.design is None
+    known = sources >= 0
+    if prior.diffuse is not None:
+        known &= ~prior.diffuse[sources]
+    return Prior(
+        prior.mean[sources] * known,
+        rearranged_blocks(prior.blocks, sources, old_offsets, offsets),
+        None if prior.full is None else rearranged_matrix(prior.full, sources),
+        None if prior.common is None else prior.common[sources] * known[:, None],
+        None if known.all() else ~known,
+    )
+
+
+def rearranged_blocks(blocks: Floats, sources: Ints, old_offsets: Ints, offsets: Ints) -> Floats:
+    """As `rearranged_matrix`, for the diagonal blocks."""
+    widths = np.diff(offsets)
+    columns = np.arange(widths.max())
+    partners = _by_column(sources, offsets)
+    present = (sources >= 0)[:, None] & (partners >= 0) & (columns < np.repeat(widths, widths)[:, None])
+    old_columns = np.where(present, partners - np.repeat(old_offsets[:-1], widths)[:, None], 0)
+    return np.where(present, blocks[sources[:, None], old_columns], 0.0)
+
+
+def rearranged_matrix(matrix: Floats, sources: Ints) -> Floats:
+    """The covariance of the old coefficients at `sources`, and zero where those are -1."""
+    present = sources >= 0
+    return np.asarray(matrix[np.ix_(sources, sources)] * np.outer(present, present))
+
+
+def _stationary(equation: StateEquation, reverting: Ints) -> Prior:
+    """In the reverting coefficients' places, Cov(d_i, d_j) = Cov(η_i, η_j) / (1 - φ_i φ_j) for their distances.
+
+    The means are taken to be constant.
+    """
+    assert equation.transition is not None
+    widths = np.diff(equation.offsets)
+    starts = np.repeat(equation.offsets[:-1], widths)
+    persistence = np.zeros(len(starts))
+    persistence[reverting] = equation.transition[reverting, reverting - starts[reverting]]
+    partners = _by_column(persistence, equation.offsets)
+    blocks = equation.drift_blocks / (1.0 - persistence[:, None] * partners)
+    full = equation.drift_full
+    if full is not None:
+        full = full / (1.0 - np.outer(persistence, persistence))
+    common = None
+    if equation.common_drift is not None:
+        steps = equation.common_drift[reverting]
+        steps = steps[:, steps.any(axis=0)]
+        columns = steps[:, :, None] * _lasting_root(persistence[reverting])[:, None, :]
+        if columns.size:
+            common = np.zeros((len(starts), columns[0].size))
+            common[reverting] = columns.reshape(len(reverting), -1)
+    return Prior(np.zeros(len(starts)), blocks, full, common)
+
+
+def _lasting_root(persistence: Floats) -> Floats:
+    """A root of the matrix 1 / (1 - φ_i φ_j), whose rank is low, by Cholesky's method with pivoting."""
+    whole = 1.0 / (1.0 - persistence**2)
+    left = whole.copy()
+    root = np.empty((len(whole), 0))
+    while (left > _ROUNDING * whole).any():
+        pivot = int(np.argmax(left / whole))
+        column = (1.0 / (1.0 - persistence * persistence[pivot]) - root @ root[pivot]) / np.sqrt(left[pivot])
+        root = np.column_stack([root, column])
+        left -= column**2
+        left[pivot] = 0.0
+    return root
+
+
+def _summed(one: Prior, other: Prior, offsets: Ints) -> Prior:
+    """Of the sum of two independent vectors. A coefficient stays diffuse only if both say nothing of it."""
+    parts = one, other
+    full = None
+    if one.full is not None or other.full is not None:
+        full = sum(block_diagonal(part.blocks, offsets).toarray() if part.full is None else part.full for part in parts)
+    commons = [part.common for part in parts if part.common is not None]
+    diffuse = None if one.diffuse is None or other.diffuse is None else one.diffuse & other.diffuse
+    return Prior(
+        one.mean + other.mean,
+        one.blocks + other.blocks,
+        full,
+        np.hstack(commons) if commons else None,
+        diffuse if diffuse is not None and diffuse.any() else None,
+    )
+
+
+def _with_light_rows(prior: Prior, noise: "Covariances", layout: Layout) -> Prior:
+    """Scale the rows to no more noise than an observation has.
+
+    Decisions about rank compare a column's entries in all rows. A heavy row β - mean would hide the data.
+    """
+    assert prior.design is not None
+    variances = prior.blocks[np.arange(len(prior.mean)), layout.within]
+    if prior.common is not None:
+        variances = variances + np.square(prior.common).sum(axis=1)
+    errors = np.repeat(error_variances(noise.sigma), layout.widths)
+    weights = np.sqrt(np.divide(errors, variances, np.ones_like(errors), where=(0 < errors) & (errors < variances)))
+    partners = _by_column(weights, layout.offsets)
+    return Prior(
+        weights * prior.mean,
+        weights[:, None] * prior.blocks * partners,
+        None if prior.full is None else prior.full * np.outer(weights, weights),
+        None if prior.common is None else weights[:, None] * prior.common,
+        prior.diffuse,
+        weights[:, None] * prior.design,
+    )
+
+
+def _by_column(values: np.ndarray, offsets: Ints) -> np.ndarray:
+    """Laid out like diagonal blocks, the value of each entry's column. Those beyond a block mean nothing."""
+    widths = np.diff(offsets)
+    return values.take(np.repeat(offsets[:-1], widths)[:, None] + np.arange(widths.max()), mode="clip")
