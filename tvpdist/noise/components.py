@@ -95,7 +95,9 @@ def _as_named(names: tuple[Any, ...], layout: Layout, given: set[Any], record: N
         candidates = (wave.name, season_name(wave.period), SEASONAL)
         spellings[wave.name] = next((name for name in candidates if name in given), wave.name)
     # Numbers without names have a place for every coefficient, unless one stands for several.
-    one_for_several = record.drift_by_equation or (not isinstance(record.drift, list) and not record.drift.ndim)
+    one_for_several = record.drift_by_equation or (
+        not isinstance(record.drift, list) and not record.drift.ndim
+    )
     by_position = all(isinstance(name, int) for name in given) and not one_for_several
     for name in map(mean_name, components.reverting):
         if name not in given and not by_position:

@@ -83,7 +83,9 @@ class Persistence:
             return np.full(count, values.ravel()[0])
         if len(values) == count:
             return values
-        if len(set(reverting.regressors)) == 1 and len(values) == reverting.widths[0] != len(reverting.widths):
+        if len(set(reverting.regressors)) == 1 and len(values) == reverting.widths[0] != len(
+            reverting.widths
+        ):
             return np.tile(values, len(reverting.widths))
         raise InputError(
             f"persistence must be one number, or have one for each of {counted(count, 'reverting coefficient')}; "

@@ -23,9 +23,9 @@ def with_stationary_start(prior: Prior | None, noise: "Covariances", layout: Lay
 
     A prior that speaks of a mean is complete as it is.
     """
-    places = layout.places
-    if not len(places.means):
+    if not layout.components.reverting:
         return prior
+    places = layout.places
     prior = prior or Prior.blank(layout.offsets)
     if prior.diffuse is None or not prior.diffuse[places.means].any():
         return prior
@@ -41,7 +41,9 @@ def with_stationary_start(prior: Prior | None, noise: "Covariances", layout: Lay
     rows = np.where(free, reverting, means)
     sources[:] = -1
     sources[rows] = reverting
-    distances = rearranged(_stationary(noise.state_equation, reverting), sources, layout.offsets, layout.offsets)
+    distances = rearranged(
+        _stationary(noise.state_equation, reverting), sources, layout.offsets, layout.offsets
+    )
     started = _summed(started, distances, layout.offsets)
     if not free.any():
         return started
@@ -128,7 +130,10 @@ def _summed(one: Prior, other: Prior, offsets: Ints) -> Prior:
     parts = one, other
     full = None
     if one.full is not None or other.full is not None:
-        full = sum(block_diagonal(part.blocks, offsets).toarray() if part.full is None else part.full for part in parts)
+        full = sum(
+            block_diagonal(part.blocks, offsets).toarray() if part.full is None else part.full
+            for part in parts
+        )
     commons = [part.common for part in parts if part.common is not None]
     diffuse = None if one.diffuse is None or other.diffuse is None else one.diffuse & other.diffuse
     return Prior(
@@ -150,7 +155,9 @@ def _with_light_rows(prior: Prior, noise: "Covariances", layout: Layout) -> Prio
     if prior.common is not None:
         variances = variances + np.square(prior.common).sum(axis=1)
     errors = np.repeat(error_variances(noise.sigma), layout.widths)
-    weights = np.sqrt(np.divide(errors, variances, np.ones_like(errors), where=(0 < errors) & (errors < variances)))
+    weights = np.sqrt(
+        np.divide(errors, variances, np.ones_like(errors), where=(0 < errors) & (errors < variances))
+    )
     partners = _by_column(weights, layout.offsets)
     return Prior(
         weights * prior.mean,

@@ -16,7 +16,9 @@ def with_added(panel: Panel, components: Components, first_row: int = 0) -> Pane
     if not components:
         return panel
     waves = components.wave_values(panel.time, first_row + np.arange(len(panel), dtype=float))
-    return replace(panel, layout=panel.layout.with_components(components), source=WithAdded(panel.source, waves))
+    return replace(
+        panel, layout=panel.layout.with_components(components), source=WithAdded(panel.source, waves)
+    )
 
 
 def without_added(panel: Panel) -> Panel:
@@ -28,7 +30,9 @@ def without_added(panel: Panel) -> Panel:
     return replace(panel, layout=panel.layout.own, source=inner)
 
 
-def design_with_added(layout: Layout, x: Floats, waves: Floats, equations: slice | Ints = slice(None)) -> Floats:
+def design_with_added(
+    layout: Layout, x: Floats, waves: Floats, equations: slice | Ints = slice(None)
+) -> Floats:
     """Rows of these equations' own regressors, with the `waves`. Slopes and means have regressors of zero."""
     widths = layout.widths[equations]
     own_widths = layout.own.widths[equations]

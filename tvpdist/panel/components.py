@@ -102,7 +102,11 @@ class Components:
         starts = offsets[:-1].tolist()
         parts = []
         for part in range(len(Places._fields)):
-            found = [start + at for start, names in zip(starts, regressors, strict=True) for at in within[names][part]]
+            found = [
+                start + at
+                for start, names in zip(starts, regressors, strict=True)
+                for at in within[names][part]
+            ]
             parts.append(np.array(found, np.int64))
         places = Places(*parts)
         return places._replace(waves=places.waves.reshape(len(regressors), len(self.waves)))

@@ -11,10 +11,12 @@ import pandas as pd
 
 from tvpdist.arrays import Ints
 from tvpdist.errors import InputError
+from tvpdist.panel.components import Components, Places
 
 Label = str | int | float
 #: The intercept of tables, and that of formulas.
 INTERCEPTS = ("const", "Intercept")
+_DEFINING = ("equations", "regressors", "components")
 
 
 def as_label(name: Any) -> Label:
@@ -46,9 +48,20 @@ def repeated(names: Sequence[Any]) -> list[Any]:
 
 
 class Layout:
-    """Regression i is `equations[i]`; its `regressors[i]` own columns offsets[i]:offsets[i + 1]."""
+    """Regression i is `equations[i]`; its `regressors[i]` own columns offsets[i]:offsets[i + 1].
 
-    def __init__(self, equations: Iterable[Any], regressors: Iterable[Iterable[Any]]) -> None:
+    The regressors include those that the `components` add.
+    """
+
+    components = Components()
+
+    def __init__(
+        self,
+        equations: Iterable[Any],
+        regressors: Iterable[Iterable[Any]],
+        components: Components | None = None,
+    ) -> None:
+        self.components = components or Components()
         self.equations: tuple[Label, ...] = tuple(map(as_label, equations))
         given = [tuple(names) for names in regressors]
         # Equations with the same regressors share one tuple, in memory and in a pickle.
@@ -70,13 +83,13 @@ class Layout:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Layout):
             return NotImplemented
-        return self.equations == other.equations and self.regressors == other.regressors
+        return all(getattr(self, name) == getattr(other, name) for name in _DEFINING)
 
     def __repr__(self) -> str:
         return f"<Layout of {len(self.equations):,} equations, {self.offsets[-1]:,} coefficients>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("equations", "regressors", "widths", "offsets")}
+        return {name: vars(self)[name] for name in (*_DEFINING, "widths", "offsets")}
 
     @cached_property
     def columns(self) -> pd.MultiIndex:
@@ -89,6 +102,31 @@ class Layout:
             names=["equation", "regressor"],
             verify_integrity=False,
         )
+
+    @cached_property
+    def within(self) -> Ints:
+        """Each coefficient's position in its equation."""
+        return np.arange(self.offsets[-1]) - np.repeat(self.offsets[:-1], self.widths)
+
+    @cached_property
+    def places(self) -> Places:
+        return self.components.places(self.regressors, self.offsets)
+
+    @cached_property
+    def own(self) -> "Layout":
+        """Without the regressors that the components add."""
+        if not self.components:
+            return self
+        designs = {names: self.components.own(names) for names in set(self.regressors)}
+        return Layout(self.equations, [designs[names] for names in self.regressors])
+
+    def with_components(self, components: Components) -> "Layout":
+        """The equations' own regressors, and those that these components add."""
+        own = self.own
+        if not components:
+            return own
+        designs = {names: names + components.added(names) for names in set(own.regressors)}
+        return Layout(self.equations, [designs[names] for names in own.regressors], components)
 
     @cached_property
     def _positions(self) -> dict[Label, int]:
@@ -113,20 +151,24 @@ class Layout:
 
     def select(self, equations: slice | Ints) -> "Layout":
         if isinstance(equations, slice):
-            return Layout(self.equations[equations], self.regressors[equations])
+            return Layout(self.equations[equations], self.regressors[equations], self.components)
         chosen = np.asarray(equations).tolist()
-        return Layout([self.equations[i] for i in chosen], [self.regressors[i] for i in chosen])
+        return Layout(
+            [self.equations[i] for i in chosen], [self.regressors[i] for i in chosen], self.components
+        )
 
     def to_json(self) -> dict[str, Any]:
         """Each distinct list of regressors once, and for every equation which of them it has."""
         kinds: dict[tuple[Label, ...], int] = {}
         design = [kinds.setdefault(names, len(kinds)) for names in self.regressors]
-        return {"equations": list(self.equations), "designs": list(map(list, kinds)), "design": design}
+        record = {"equations": list(self.equations), "designs": list(map(list, kinds)), "design": design}
+        return record | ({"components": self.components.to_json()} if self.components else {})
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Layout":
         designs = [tuple(names) for names in record["designs"]]
-        return cls(record["equations"], [designs[kind] for kind in record["design"]])
+        components = Components.from_json(record.get("components"))
+        return cls(record["equations"], [designs[kind] for kind in record["design"]], components)
 
 
 def named(layout: Layout, columns: Ints, most: int = 5) -> str:
