@@ -4,6 +4,7 @@ import inspect
 import sys
 import zlib
 from collections.abc import Iterable, Mapping
+from copy import copy
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
@@ -20,6 +21,7 @@ from tvpdist.readers import build
 from tvpdist.report.identification import warn_of_collinearity, warn_unidentified
 from tvpdist.report.labels import period_at, several
 from tvpdist.results import Results
+from tvpdist.run import components
 from tvpdist.run import finished as runs
 from tvpdist.run.options import (
     ResourceOptions,
@@ -56,6 +58,9 @@ class TVPSUR:
         share. No intercept is added.
     $prior
     """
+
+    #: The periods of the seasons whose harmonics the user left open.
+    _open_seasons: tuple[float, ...] = ()
 
     def __init__(self, y: Any, x: Any, prior: Any = None) -> None:
         self._panel = build.from_arrays(y, x)
@@ -215,6 +220,33 @@ class TVPSUR:
     def notes(self) -> tuple[str, ...]:
         """What was skipped or assumed in reading the data."""
         return self._panel.notes
+
+    def with_components(self, trend: bool = False, seasonal: Any = (), reverting: Any = ()) -> Self:
+        """A new model with a trend, seasons, or coefficients that revert to a mean.
+
+        The added coefficients follow each equation's own, in the order of these arguments.
+
+        Parameters
+        ----------
+        trend : bool
+            Whether the intercept grows each period by a coefficient `slope`, which may drift.
+        seasonal : number, list of numbers, or dict
+            The length of each season in periods, such as 12 or 52.18. A dict gives each its number of
+            harmonics, which is otherwise chosen from the data. Adds `sin(1,12)`, `cos(1,12)`, and so on.
+        reverting : list of names
+            Regressors whose coefficients revert to a constant, which is added as `name.mean`. For the
+            intercept, that is a regression with AR(1) errors.
+
+        Returns
+        -------
+        TVPSUR
+        """
+        model = copy(self)
+        model._panel, model._prior = components.with_components(
+            self._panel, self._prior, flag("trend", trend), seasonal, reverting
+        )
+        model._open_seasons = components.open_seasons(self._open_seasons, seasonal)
+        return model
 
     @documented
     def estimate_noise(
@@ -392,7 +424,8 @@ class TVPSUR:
         from tvpdist.methods.window.afresh import afresh
 
         position, resources = period_at(self._panel.time, at), settings(options, ResourceOptions).resources
-        given = Specification(self._panel, self._placed(noise), self._prior)
+        model = self._suiting(noise)
+        given = Specification(model._panel, model._placed(noise), model._prior)
         with resources.executor.checked(self._panel):
             return State._of(given, afresh(given.model, position, resources), position)
 
@@ -482,6 +515,13 @@ class TVPSUR:
                 kept=kept,
             )
 
+    def _suiting(self, noise: Noise | None) -> Self:
+        """The model with the harmonics that the noise names, for the seasons where they were left open."""
+        harmonics = components.harmonics_of(noise, self._open_seasons) if isinstance(noise, Noise) else {}
+        if harmonics.items() <= dict(self._panel.layout.components.seasons).items():
+            return self
+        return self.with_components(seasonal=harmonics)
+
     def _placed(self, noise: Noise) -> Noise:
         """The noise with what it has by date in the order of the periods. Nothing below knows of dates."""
         return on_periods(noise, self._panel) if isinstance(noise, Noise) else noise
@@ -496,7 +536,8 @@ class TVPSUR:
             raise InputError(
                 f"expected a Noise, from Noise(sigma, drift) or estimate_noise(); got {type(noise).__name__}"
             )
-        run = runs.execute(self._panel, self._prior, self._placed(noise), job, settings(options))
+        model = self._suiting(noise)
+        run = runs.execute(model._panel, model._prior, model._placed(noise), job, settings(options))
         warn_unidentified(run, stacklevel=4)
         warn_of_collinearity(run)
         return Results(run)

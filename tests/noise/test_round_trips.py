@@ -50,6 +50,7 @@ FORMS = {
         constraints=eliminated([Constraint({1: 1.0, 3: -1.0}, "common u")], 4),
         start=LearntStart(np.zeros(4), np.ones(4)),
     ),
+    "persistence": lambda: Noise(SIGMA, {"u": 0.1, "const": 0.3}, persistence={"u": 0.7}),
     "forgetting": lambda: Noise(SIGMA, 0.0, forgetting=0.9),
     "scale": lambda: Noise(SIGMA, 0.1, SCALE["a"].to_numpy()[:40]),
     "dated scale": lambda: Noise(SIGMA, 0.1, SCALE[::-1]),
@@ -75,11 +76,12 @@ def made(form):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_noise_means_the_same_wherever_it_was_kept(form, tmp_path):
     noise = made(form)
-    expected = model().filter(noise)
+    subject = model() if noise.persistence is None else model().with_components(reverting="u")
+    expected = subject.filter(noise)
     noise.save(tmp_path / "noise.json")
-    model().filter(noise, store=tmp_path / "run")
+    subject.filter(noise, store=tmp_path / "run")
     for kept in (Noise.load(tmp_path / "noise.json"), tvpdist.load(tmp_path / "run").noise):
-        np.testing.assert_array_equal(model().filter(kept).params, expected.params)
+        np.testing.assert_array_equal(subject.filter(kept).params, expected.params)
         assert kept.estimation == noise.estimation
     expected.state.save(tmp_path / "state")
     later = {"y": Y[40:], "x": X[40:], "scale": None if noise.scale is None else 1.5}

@@ -16,6 +16,7 @@ class Feature(Enum):
     """The values are for messages."""
 
     PRIOR = "a prior"
+    PARTIAL_PRIOR = "a start that is known for some coefficients only"
     COUPLED_PRIOR = "a prior that couples equations"
     COMMON_PRIOR = "a prior with a common part"
     COUPLED_DRIFT = "a drift that couples equations"
@@ -34,6 +35,7 @@ def features_of(noise: Covariances, prior: Prior | None = None) -> Features:
     equation = noise.state_equation
     present = {
         Feature.PRIOR: prior is not None,
+        Feature.PARTIAL_PRIOR: prior is not None and prior.diffuse is not None,
         Feature.COUPLED_PRIOR: prior is not None and prior.full is not None,
         Feature.COMMON_PRIOR: prior is not None and prior.common is not None,
         Feature.COUPLED_DRIFT: equation.drift_full is not None,
@@ -77,27 +79,28 @@ def _in_words(features: Features) -> str:
 
 
 _EVERYWHERE = frozenset({Feature.PRIOR, Feature.SCALE})
+_PRIORS = frozenset({Feature.PRIOR, Feature.PARTIAL_PRIOR, Feature.COUPLED_PRIOR, Feature.COMMON_PRIOR})
 _COMMON = frozenset({Feature.COMMON_PRIOR, Feature.COMMON_DRIFT})
 #: What needs a dense factor of the whole state.
-_COUPLED = _EVERYWHERE | _COMMON | {Feature.COUPLED_PRIOR, Feature.COUPLED_DRIFT, Feature.MOVING_SIGMA}
+_COUPLED = _EVERYWHERE | _PRIORS | _COMMON | {Feature.COUPLED_DRIFT, Feature.MOVING_SIGMA}
 
 #: The orthogonal steps on whole states. They also give one period's posterior, and update it.
-DENSE = Route("the dense factor", _COUPLED | {Feature.FORGETTING})
+DENSE = Route("the dense factor", _COUPLED | {Feature.TRANSITION, Feature.FORGETTING})
 COVARIANCE_FORM = Route("the covariance form", _COUPLED | {Feature.FORGETTING})
 SMOOTHER_BY_GAINS = Route("the covariance form's smoother", _COUPLED)
-STRIPES = Route("the dense factor in stripes", _COUPLED | {Feature.FORGETTING})
+STRIPES = Route("the dense factor in stripes", _COUPLED | {Feature.TRANSITION, Feature.FORGETTING})
 COVARIANCE_STRIPES = Route("the covariance form in stripes", _COUPLED | {Feature.FORGETTING})
 LANES = Route("vector lanes", _EVERYWHERE | {Feature.FORGETTING})
-FACTOR = Route("the factor route", _EVERYWHERE | {Feature.FORGETTING})
+FACTOR = Route(
+    "the factor route", _EVERYWHERE | {Feature.PARTIAL_PRIOR, Feature.TRANSITION, Feature.FORGETTING}
+)
 CONSTRAINED = Route("the constrained route", DENSE.features | {Feature.CONSTRAINTS})
 #: Filtering each window from its start.
-REFILTERED_WINDOW = Route("a window", _COUPLED)
+REFILTERED_WINDOW = Route("a window", _COUPLED | {Feature.TRANSITION})
 ORTHOGONAL_WINDOW = Route("the orthogonal window", _COUPLED)
-HYPERBOLIC_WINDOW = Route(
-    "the hyperbolic window", _COUPLED - {Feature.PRIOR, Feature.COUPLED_PRIOR, Feature.COMMON_PRIOR}
-)
+HYPERBOLIC_WINDOW = Route("the hyperbolic window", _COUPLED - _PRIORS)
 #: One factorisation of all periods, for a window or for `afresh`.
 STACKED = Route("one factorisation of all periods", _COUPLED)
 #: Simulating the model, and smoothing each sample by whichever route takes it.
-DRAWS = Route("the simulation smoother", _COUPLED | {Feature.FORGETTING})
-DRAWS_TOGETHER = Route("the simulation smoother with shared gains", _COUPLED)
+DRAWS = Route("the simulation smoother", _COUPLED | {Feature.TRANSITION, Feature.FORGETTING})
+DRAWS_TOGETHER = Route("the simulation smoother with shared gains", _COUPLED - {Feature.PARTIAL_PRIOR})

@@ -1,13 +1,14 @@
 """Holding a noise or a prior against a model's layout, and putting it in the form that algorithms take."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tvpdist.arrays import Floats, Ints
+from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.noise.common import read_common
+from tvpdist.noise.components import state_equation
 from tvpdist.noise.constraints.conditioning import constrained_steps
 from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.forms import Blocks, by_equation, read_blocks
@@ -15,8 +16,9 @@ from tvpdist.noise.given import Noise, record_of
 from tvpdist.noise.labelling import labelled
 from tvpdist.noise.matrices import check_finite, check_variances, covariances, numbers
 from tvpdist.noise.names import Names, blocks_in_order
-from tvpdist.noise.placing import drift_in_order, scale_in_order, sigma_in_order
-from tvpdist.noise.state_equation import StateEquation, covariance_root
+from tvpdist.noise.placing import scale_in_order, sigma_in_order
+from tvpdist.noise.prior import Prior
+from tvpdist.noise.state_equation import StateEquation
 
 if TYPE_CHECKING:
     from tvpdist.panel.layout import Layout
@@ -48,30 +50,6 @@ class Covariances:
         return self.sigma if self.sigma_path is None else self.sigma_path[period]
 
 
-@dataclass(frozen=True, eq=False)
-class Prior:
-    """What is known of the coefficients in the first period. The covariance is laid out like the drift's."""
-
-    mean: Floats
-    blocks: Floats
-    full: Floats | None = None
-    #: (K, m): the root of a part that the equations share, which adds to the covariance.
-    common: Floats | None = None
-
-    def select(self, columns: slice | Ints, widest: int) -> "Prior":
-        """Of these coefficients. Their blocks keep `widest` columns."""
-        return Prior(
-            self.mean[columns],
-            self.blocks[columns, :widest],
-            None if self.full is None else self.full[columns][:, columns],
-            None if self.common is None else self.common[columns],
-        )
-
-    def root(self, offsets: Ints) -> Any:
-        """S with S Sᵀ the covariance; see `covariance_root`."""
-        return covariance_root(self.blocks, self.full, self.common, offsets)
-
-
 def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
     """Refuse a noise that does not suit the model. With `periods` None, the scale may have any length."""
     if not isinstance(noise, Noise):
@@ -80,7 +58,6 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
         )
     record = record_of(noise)
     sigma = sigma_in_order(record, layout)
-    drift = drift_in_order(record, layout)
     scale = scale_in_order(record, layout)
     count = len(layout.widths)
     if sigma.shape[0] != count:
@@ -99,10 +76,7 @@ def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:
         if scale.shape not in (shape, shape[:1]):
             raise InputError(f"scale must have shape {shape} or {shape[:1]}; got shape {scale.shape}")
         scale = np.broadcast_to(scale[:, None] if scale.ndim == 1 else scale, shape)
-    equation = StateEquation(layout.offsets, *by_equation(drift, layout, "drift"), noise.forgetting or 1.0)
-    if record.common_drift is not None:
-        common = record.common_drift.placed(record.names, layout, "common_drift")
-        equation = replace(equation, common_drift=common)
+    equation = state_equation(record, layout)
     if record.constraints is not None:
         equation = constrained_steps(equation, record.constraints)
     return Covariances(sigma, equation, scale)

@@ -7,7 +7,9 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.noise.common import Common, CommonCovariance
 from tvpdist.noise.forms import by_equation
+from tvpdist.noise.names import Names
 from tvpdist.noise.placing import drift_in_order
 from tvpdist.noise.record import NoiseRecord
 from tvpdist.noise.starts import rearranged_blocks, rearranged_matrix
@@ -17,8 +19,10 @@ from tvpdist.panel.layout import Layout, listed
 
 
 def state_equation(record: NoiseRecord, layout: Layout) -> StateEquation:
-    """The noise's own drift and forgetting, with the transition of the layout's components."""
+    """The noise's drift and forgetting, with the transition of the layout's components."""
     equation = StateEquation(layout.offsets, *_drift(record, layout), record.forgetting or 1.0)
+    if record.common_drift is not None:
+        equation = replace(equation, common_drift=_common_drift(record.common_drift, record.names, layout))
     components = layout.components
     if record.persistence is not None and not components.reverting:
         raise InputError(
@@ -50,13 +54,30 @@ def _persistence(record: NoiseRecord, equation: StateEquation, layout: Layout) -
         return np.empty(0)
     if record.persistence is not None:
         return record.persistence.placed(layout)
-    if equation.drift_blocks[reverting].any():
+    common = equation.common_drift
+    if equation.drift_blocks[reverting].any() or (common is not None and common[reverting].any()):
         raise InputError(
             f"the model has {listed(layout.components.reverting)} revert to a mean, so the noise needs a "
             "persistence, as in Noise(sigma, drift, persistence=0.9)"
         )
     # Without steps a coefficient stays at its mean, whatever φ is.
     return np.full(len(reverting), 0.5)
+
+
+def _common_drift(common: Common, names: Names, layout: Layout) -> Floats | None:
+    """Its root. As in the drift, one number leaves the means constant, and a season may be named as one."""
+    if not layout.components or not isinstance(common, CommonCovariance):
+        return common.placed(names, layout, "common_drift")
+    variances: dict[Any, float] = {}
+    if common.covariance.ndim == 0:
+        means = set(map(mean_name, layout.components.reverting))
+        variances = {name: float(common.covariance) for name in layout.columns.levels[1] if name not in means}
+    elif common.covariance.ndim == 1 and common.regressors is not None:
+        for name, variance in zip(common.regressors, common.covariance, strict=True):
+            variances |= dict.fromkeys(layout.components.waves_named(name) or [name], variance)
+    if variances:
+        common = CommonCovariance(np.array(list(variances.values())), tuple(variances))
+    return common.placed(names, layout, "common_drift")
 
 
 def _drift(record: NoiseRecord, layout: Layout) -> tuple[Floats, Floats | None]:

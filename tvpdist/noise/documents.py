@@ -19,6 +19,7 @@ from tvpdist.noise.factors import FactorCovariance
 from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.matrices import numbers
 from tvpdist.noise.outliers import read_degrees_of_freedom, read_outliers, read_series_kinds
+from tvpdist.noise.persistence import Persistence
 from tvpdist.noise.record import NoiseRecord, read_forgetting, read_record, read_scale
 from tvpdist.panel.align import is_default
 from tvpdist.panel.timeline import time_text
@@ -151,5 +152,6 @@ FIELDS = {
     "degrees_of_freedom": Codec(read_degrees_of_freedom),
     "series_kinds": Codec(read_series_kinds),
     "common_drift": Codec(read_common, lambda common: common.to_document()),
+    "persistence": Codec(Persistence.read, Persistence.to_document),
     "constraints": Codec(Constraints.from_document, Constraints.to_document),
 }

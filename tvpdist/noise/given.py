@@ -15,6 +15,7 @@ from tvpdist.noise.estimation import Estimation
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.labelling import ratios_by_equation
 from tvpdist.noise.outliers import read_outliers
+from tvpdist.noise.persistence import Persistence
 from tvpdist.noise.record import NoiseRecord, read_forgetting, read_record
 
 
@@ -36,6 +37,9 @@ class Noise:
         A value whose one-step error is beyond this many standard deviations loses weight. "auto" is 3.
     common_drift : variances by regressor, (k, k) matrix or one number, optional
         The covariance of a step that all equations take together, on top of their own `drift`.
+    persistence : number, or one for each reverting coefficient, optional
+        φ in [0, 1): the share of its distance from its mean that such a coefficient keeps from one period
+        to the next. It may be labelled as a drift may. See `TVPSUR.with_components`.
     """
 
     def __init__(
@@ -47,12 +51,14 @@ class Noise:
         forgetting: float | None = None,
         outliers: str | float = False,
         common_drift: Any = None,
+        persistence: Any = None,
     ) -> None:
         self._record = replace(
             read_record(sigma, drift, scale),
             forgetting=None if forgetting is None else read_forgetting(forgetting),
             outliers=None if outliers is None else read_outliers(outliers),
             common_drift=None if common_drift is None else read_common(common_drift),
+            persistence=None if persistence is None else Persistence.read(persistence),
         )
 
     @property
@@ -76,6 +82,12 @@ class Noise:
         """
         common = self._record.common_drift
         return None if common is None else common.shown(self._record.names)
+
+    @property
+    def persistence(self) -> Any:
+        """φ of the coefficients that revert, or None: a Series if it has names, and otherwise as given."""
+        persistence = self._record.persistence
+        return None if persistence is None else persistence.shown()
 
     @property
     def scale(self) -> Floats | None:

@@ -87,10 +87,8 @@ class Persistence:
             reverting.widths
         ):
             return np.tile(values, len(reverting.widths))
-        raise InputError(
-            f"persistence must be one number, or have one for each of {counted(count, 'reverting coefficient')}; "
-            f"got {len(values)}"
-        )
+        wanted = counted(count, "reverting coefficient")
+        raise InputError(f"persistence must be one number, or one for each of {wanted}; got {len(values)}")
 
 
 def _reverting_layout(layout: Layout) -> Layout:

@@ -18,6 +18,7 @@ from tvpdist.noise.labelling import labelled
 from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.matrices import numbers
 from tvpdist.noise.names import Names
+from tvpdist.noise.persistence import Persistence
 from tvpdist.noise.scales import split_scale
 
 
@@ -52,6 +53,7 @@ class NoiseRecord:
     #: A `SeriesKind` for each equation, in the order of sigma; None if all are ordinary.
     series_kinds: Floats | None = None
     common_drift: Common | None = None
+    persistence: Persistence | None = None
     #: Those of the model that the noise last served, in that model's order. Each model sets its own.
     constraints: Constraints | None = None
 
@@ -81,7 +83,14 @@ class NoiseRecord:
     def as_pilot(self) -> "NoiseRecord":
         """What the filter of each regression on its own needs of this noise."""
         variances = read_sigma(error_variances(self.sigma))
-        return NoiseRecord(variances, self.drift, self.names, self.drift_by_equation, start=self.start)
+        return NoiseRecord(
+            variances,
+            self.drift,
+            self.names,
+            self.drift_by_equation,
+            persistence=self.persistence,
+            start=self.start,
+        )
 
 
 def read_record(sigma: Any, drift: Any, scale: Any = None) -> NoiseRecord:

@@ -86,7 +86,7 @@ def rearranged_matrix(matrix: Floats, sources: Ints) -> Floats:
 
 
 def _stationary(equation: StateEquation, reverting: Ints) -> Prior:
-    """In the reverting coefficients' places, Cov(d_i, d_j) = Cov(η_i, η_j) / (1 - φ_i φ_j) for their distances.
+    """Cov(d_i, d_j) = Cov(η_i, η_j) / (1 - φ_i φ_j) for the distances, in the reverting coefficients' places.
 
     The means are taken to be constant.
     """
@@ -156,7 +156,7 @@ def _with_light_rows(prior: Prior, noise: "Covariances", layout: Layout) -> Prio
         variances = variances + np.square(prior.common).sum(axis=1)
     errors = np.repeat(error_variances(noise.sigma), layout.widths)
     weights = np.sqrt(
-        np.divide(errors, variances, np.ones_like(errors), where=(0 < errors) & (errors < variances))
+        np.divide(errors, variances, np.ones_like(errors), where=(errors > 0) & (errors < variances))
     )
     partners = _by_column(weights, layout.offsets)
     return Prior(

@@ -41,7 +41,7 @@ class Clock(NamedTuple):
 
         `rows` are the times' positions in the whole sample.
         """
-        if self.unit == "rows":
+        if self.unit == "rows" or not len(time):
             return np.asarray(rows, float)
         if self.unit == "weekdays" and season in _IN_DAYS:
             first = np.busday_offset(0, int(self.origin), "forward", self.week)  # type: ignore[call-overload]

@@ -13,6 +13,7 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.panel.added import design_with_added, own_columns, with_added, without_added
 from tvpdist.panel.align import GivenRows, horizons, is_default, names_times
 from tvpdist.panel.frames import is_foreign
 from tvpdist.panel.layout import Layout, counted
@@ -86,6 +87,11 @@ def following(
     Rows that the sample has already are left out, so there may be no periods. If some are restated, the
     periods begin with the first that changes. `rows` counts from the first period after the sample.
     """
+    if components := sample.layout.components:
+        later = following(
+            without_added(sample), y, x, add_equations=add_equations, restate=restate, **reading
+        )
+        return with_added(later, components, first_row=int((~sample.time.isin(later.time)).sum()))
     past = Past.of(sample)
     given = _given(past, y, x, is_one_period(past.layout, y), reading, add_equations)
     times = given.times
@@ -172,6 +178,8 @@ def _history_before(sample: Panel, period: int) -> Floats | None:
 
 def arriving(past: Past, y: Any, x: Any = None, add_equations: bool = False) -> Panel:
     """The periods with which a state is updated: one, or those of a table, and any that they skip."""
+    if components := past.layout.components:
+        return with_added(arriving(past.own, y, x, add_equations), components, past.periods)
     own = x if past.history is not None and not var_columns(past.layout).exogenous_names else None
     # Where y is all that a period needs, its table may have several rows without naming any regressor.
     several_rows = x is None and only_intercepts(past.inputs) and _has_rows(past.layout, y)
@@ -192,6 +200,14 @@ def arriving(past: Past, y: Any, x: Any = None, add_equations: bool = False) -> 
 
 def to_come(past: Past, x: Any, steps: int | None) -> Future:
     """The periods that `x` holds the regressors of; without it, the next `steps`."""
+    if components := past.layout.components:
+        future = to_come(past.own, x, steps)
+        waves = components.wave_values(future.time, past.periods - 1.0 + future.ahead)
+        lags = None
+        if future.lags is not None:
+            lags = np.full(past.layout.offsets[-1], -1)
+            lags[own_columns(past.layout.widths, past.layout.own.widths)] = future.lags
+        return future._replace(x=design_with_added(past.layout, future.x, waves), lags=lags)
     given, whole = _regressors(past, x, steps)
     order = np.arange(len(given.panel))
     if given.times is not None:

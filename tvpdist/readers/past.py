@@ -33,7 +33,17 @@ class Past:
     @classmethod
     def of(cls, panel: Panel) -> "Past":
         history = var_history(panel) if panel.lags else None
-        return cls(panel.layout, panel.time, panel.recipe, history, panel.formulas)
+        return cls(panel.layout, panel.time, panel.recipe, history, panel.formulas)._counting(len(panel))
+
+    @property
+    def periods(self) -> int:
+        """How many there have been. Only a model with seasons keeps count."""
+        return int(self.recipe.get("periods", 0))
+
+    @property
+    def own(self) -> "Past":
+        """Without the regressors that components add, which later data do not give."""
+        return replace(self, layout=self.layout.own)
 
     @property
     def gaps(self) -> str | None:
@@ -60,4 +70,11 @@ class Past:
             history = recent(self.layout, np.concatenate([history, new]))
         restarts = later.time.name == "step" != self.time.name
         time = later.time if restarts else self.time.append(later.time)[-DATES_KEPT:]
-        return replace(self, layout=later.layout, time=time, history=history, formulas=later.formulas)
+        past = replace(self, layout=later.layout, time=time, history=history, formulas=later.formulas)
+        return past._counting(self.periods + len(later))
+
+    def _counting(self, periods: int) -> "Past":
+        """Seasons go by the number of periods where the times follow no calendar."""
+        if not self.layout.components.seasons:
+            return self
+        return replace(self, recipe=self.recipe | {"periods": periods})

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from tvpdist.errors import InputError
-from tvpdist.noise import Prior
+from tvpdist.noise import Noise, Prior, record_of
 from tvpdist.noise.starts import rearranged
+from tvpdist.panel.added import own_columns, with_added, without_added
 from tvpdist.panel.clock import Clock
-from tvpdist.panel.components import Components
+from tvpdist.panel.components import Components, Wave
 from tvpdist.panel.layout import INTERCEPTS, Label, Layout, as_label, listed
 from tvpdist.panel.panel import Panel
-from tvpdist.panel.added import own_columns, with_added, without_added
 
 
 def with_components(
@@ -43,6 +43,23 @@ def with_components(
     own_widths = own.layout.widths
     sources[own_columns(wide.layout.widths, own_widths)] = own_columns(panel.layout.widths, own_widths)
     return wide, rearranged(prior, sources, panel.layout.offsets, wide.layout.offsets)
+
+
+def open_seasons(before: tuple[float, ...], seasonal: Any) -> tuple[float, ...]:
+    """The periods whose harmonics are still open, once `seasonal` has been added."""
+    seasons = dict.fromkeys(before) | _seasons(seasonal)
+    return tuple(period for period, harmonics in seasons.items() if harmonics is None)
+
+
+def harmonics_of(noise: Noise, periods: Iterable[float]) -> dict[float, int]:
+    """The harmonics for which a noise names drifts, in those of the seasons that it knows."""
+    names = {name for design in set(record_of(noise).names.designs or ()) for name in design}
+    return {
+        period: harmonic
+        for period in periods
+        for harmonic in range(1, min(int(period // 2), len(names)) + 1)
+        if Wave("cos", harmonic, period).name in names
+    }
 
 
 def _with_seasons(panel: Panel, components: Components, seasons: Mapping[float, int | None]) -> Components:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from tvpdist.estimation.tracking import Tracker
 from tvpdist.methods.protocol import Model
 from tvpdist.noise import Noise, Prior, checked, checked_start
+from tvpdist.noise.starts import with_stationary_start
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
 
@@ -38,6 +39,7 @@ class Specification:
             if tracker is not None:
                 tracker, covariances = tracker.through(self.panel, covariances.scale, executor)
             prior = self.prior or checked_start(self.noise, layout)
+            prior = with_stationary_start(prior, covariances, layout)
             vars(self)["_found"] = Model(self.panel, covariances, prior), tracker
         return vars(self)["_found"]
 

@@ -19,6 +19,7 @@ from tests.simulate import (
 )
 from tvpdist import FactorCovariance
 from tvpdist.errors import InputError
+from tvpdist.methods.choice import able_methods
 from tvpdist.methods.factor import method as factor
 from tvpdist.methods.factor.posterior import FactorPosterior
 from tvpdist.methods.protocol import Job
@@ -115,7 +116,7 @@ def test_a_singular_sigma_and_tied_equations_are_left_to_the_dense_route():
     singular = case.with_specific(np.array([0.0, 0.0, 0.0, 1.0]))
     tied = np.eye(4) + 0.5
     for other in (singular, case._replace(drift=tied), case._replace(prior=(np.zeros(4), tied))):
-        assert not factor.supports(other.checked(), Job("smooth"))
+        assert factor not in able_methods(other.checked(), Job("smooth"))
     assert not factor.supports(case.checked(dense(case.sigma)), Job("smooth"))
 
 

@@ -183,24 +183,29 @@ def with_sigmas(system: System, sigmas: Floats | None) -> System:
 
 
 class Start(NamedTuple):
-    """A prior as a state: R is diagonal, and each regression's rows of L are left-aligned in `root`."""
+    """A prior as a state: each regression's rows of L are left-aligned in `root`."""
 
-    diagonal: Floats
+    R: Floats
     z: Floats
     root: Floats
 
     def rows(self, low: int, high: int) -> "Start":
-        return Start(self.diagonal[low:high], self.z[low:high], self.root[low:high])
+        return Start(self.R[low:high], self.z[low:high], self.root[low:high])
 
 
 def build_start(arrangement: Arrangement, prior: "Prior | None") -> Start | None:
     if prior is None:
         return None
     root = _coefficient_root(arrangement, prior.blocks, prior.full, prior.common)[0]
-    # Rows of unit noise, so that R takes on each coefficient's units.
-    deviations = np.sqrt(np.einsum("ij,ij->i", root, root))
-    diagonal = 1.0 / np.where(deviations > 0, deviations, 1.0)
-    return Start(diagonal, diagonal * arrangement.coefficients(prior.mean), root * diagonal[:, None])
+    R = arrangement.coefficients(prior.rows(arrangement.user_offsets).T).T
+    weights = np.ones(len(R))
+    if prior.design is None:
+        # Rows of unit noise, so that R takes on each coefficient's units.
+        deviations = np.sqrt(np.einsum("ij,ij->i", root, root))
+        weights /= np.where(deviations > 0, deviations, 1.0)
+    return Start(
+        R * weights[:, None], weights * arrangement.coefficients(prior.mean), root * weights[:, None]
+    )
 
 
 def starting_state(
@@ -209,7 +214,7 @@ def starting_state(
     """The rows of the regressions at `offsets`, whose own columns of the factor begin at `columns`."""
     state = empty_state(*shape)
     if start is not None:
-        state.R[np.arange(shape[0]), _within(offsets - offsets[0])] = start.diagonal
+        state.R[:] = start.R
         state.z[:] = start.z
         rows, within = np.nonzero(start.root)
         shifts = np.repeat(columns, offsets[1:] - offsets[:-1])

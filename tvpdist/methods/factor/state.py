@@ -78,8 +78,7 @@ class Regressions:
         widths, offsets, loadings = layout.widths, layout.offsets, np.asarray(sigma.loadings)
         prior = SharedState.blank(*noise.state_equation.drift_blocks.shape)
         if model.prior is not None:
-            rows = np.arange(offsets[-1])
-            prior.R[rows, rows - np.repeat(offsets[:-1], widths)] = 1.0
+            prior.R[:] = model.prior.rows(offsets)
             prior.z[:], prior.L[:] = model.prior.mean, block_roots(model.prior.blocks, offsets)
         sd = np.maximum(np.sqrt(sigma.specific), SMALLEST_SHARE * np.linalg.norm(loadings, axis=1))
         return cls(widths, loadings, sd, near_exact, noise.state_equation, prior)
