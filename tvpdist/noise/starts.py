@@ -1,24 +1,22 @@
 """The start of a model with components: a prior for its own coefficients, and that of reverting ones."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.noise.factors import error_variances
+from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.prior import Prior
 from tvpdist.noise.state_equation import StateEquation, block_diagonal
 from tvpdist.panel.layout import Layout
-
-if TYPE_CHECKING:
-    from tvpdist.noise.checks import Covariances
 
 #: The share of a stationary variance that its root may leave out.
 _ROUNDING = 1e-14
 
 
-def with_stationary_start(prior: Prior | None, noise: "Covariances", layout: Layout) -> Prior | None:
+def with_stationary_start(
+    prior: Prior | None, equation: StateEquation, sigma: Floats | FactorCovariance, layout: Layout
+) -> Prior | None:
     """Add that each reverting coefficient's distance from its mean starts with its stationary variance.
 
     A prior that speaks of a mean is complete as it is.
@@ -41,9 +39,7 @@ def with_stationary_start(prior: Prior | None, noise: "Covariances", layout: Lay
     rows = np.where(free, reverting, means)
     sources[:] = -1
     sources[rows] = reverting
-    distances = rearranged(
-        _stationary(noise.state_equation, reverting), sources, layout.offsets, layout.offsets
-    )
+    distances = rearranged(_stationary(equation, reverting), sources, layout.offsets, layout.offsets)
     started = _summed(started, distances, layout.offsets)
     if not free.any():
         return started
@@ -51,7 +47,7 @@ def with_stationary_start(prior: Prior | None, noise: "Covariances", layout: Lay
     # One without a prior gets the row β - mean, and its mean stays diffuse.
     design = started.rows(layout.offsets)
     design[reverting[free], layout.within[means[free]]] = -1.0
-    return _with_light_rows(replace(started, design=design), noise, layout)
+    return _with_light_rows(replace(started, design=design), error_variances(sigma), layout)
 
 
 def rearranged(prior: Prior, sources: Ints, old_offsets: Ints, offsets: Ints) -> Prior:
@@ -145,8 +141,8 @@ def _summed(one: Prior, other: Prior, offsets: Ints) -> Prior:
     )
 
 
-def _with_light_rows(prior: Prior, noise: "Covariances", layout: Layout) -> Prior:
-    """Scale the rows to no more noise than an observation has.
+def _with_light_rows(prior: Prior, errors: Floats, layout: Layout) -> Prior:
+    """Scale the rows to no more noise than an observation has, whose variances are `errors`.
 
     Decisions about rank compare a column's entries in all rows. A heavy row β - mean would hide the data.
     """
@@ -154,7 +150,7 @@ def _with_light_rows(prior: Prior, noise: "Covariances", layout: Layout) -> Prio
     variances = prior.blocks[np.arange(len(prior.mean)), layout.within]
     if prior.common is not None:
         variances = variances + np.square(prior.common).sum(axis=1)
-    errors = np.repeat(error_variances(noise.sigma), layout.widths)
+    errors = np.repeat(errors, layout.widths)
     weights = np.sqrt(
         np.divide(errors, variances, np.ones_like(errors), where=(errors > 0) & (errors < variances))
     )

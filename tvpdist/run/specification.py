@@ -39,7 +39,7 @@ class Specification:
             if tracker is not None:
                 tracker, covariances = tracker.through(self.panel, covariances.scale, executor)
             prior = self.prior or checked_start(self.noise, layout)
-            prior = with_stationary_start(prior, covariances, layout)
+            prior = with_stationary_start(prior, covariances.state_equation, covariances.sigma, layout)
             vars(self)["_found"] = Model(self.panel, covariances, prior), tracker
         return vars(self)["_found"]
 
