@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "tvpdist"
 SOURCES = {path.relative_to(PACKAGE).as_posix(): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
 TREES = {file: ast.parse(text) for file, text in SOURCES.items()}
 LAYERS = """
-    __main__ cli hpc __init__ model results state evaluation report run estimation methods parallel store
+    __main__ cli hpc __init__ model evaluation results state report run estimation methods parallel store
     noise readers panel linalg locations memory progress arrays docstrings errors
 """.split()  # noqa: SIM905
 

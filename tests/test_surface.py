@@ -14,6 +14,7 @@ from tvpdist.run.options import ResourceOptions, RunOptions
 ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scale=None"
 ESTIMATION += ", estimator='ml', volatility=None, correlation_decay=None, forgetting=None, outliers=None"
 ESTIMATION += ", shared=None"
+BACKTEST = "noise=None, window=None, decay=None, horizon=None"
 FORECAST = "(x=None, *, steps=None, scale=None, given=None, x_cov=None)"
 RESPONSES = "steps=12, at=-1, orthogonalized=True, generalized=False"
 SURFACE = {
@@ -30,10 +31,13 @@ SURFACE = {
         "rolling": "(noise, window, method='auto', *, se=True, tolerance=1e-08, **options)",
         "fit": f"({ESTIMATION}, se=True, tolerance=1e-08, **options)",
         "afresh": "(noise, at=-1, **options)",
-        "backtest": "(start, refit_every=None, *, noise=None, window=None, decay=None, **estimation)",
+        "backtest": f"(start, refit_every=None, *, {BACKTEST}, **estimation)",
+        "with_components": "(trend=False, seasonal=(), reverting=())",
     },
     tvpdist.Noise: {
-        "__init__": "(sigma, drift, scale=None, *, forgetting=None, outliers=False)",
+        "__init__": "(sigma, drift, scale=None, *, forgetting=None, outliers=False, common_drift=None, "
+        "persistence=None)",
+        **dict.fromkeys(["common_drift", "persistence"]),
         **dict.fromkeys(["sigma", "drift", "scale", "forgetting", "outliers", "estimation"]),
         "relative": "(sigma, ratios, scale=None)",
         "save": "(path, storage_options=None)",
@@ -70,6 +74,7 @@ SURFACE = {
     Backtest: {
         **dict.fromkeys(["errors", "errors_se", "noise", "scores"]),
         "summary": "()",
+        "at": "(h)",
         "compare": "(other, name='other')",
     },
     Forecast: {

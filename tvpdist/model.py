@@ -438,9 +438,10 @@ class TVPSUR:
         noise: Noise | None = None,
         window: int | None = None,
         decay: float | None = None,
+        horizon: int | None = None,
         **estimation: Any,
     ) -> "Backtest":
-        """Forecast each period from the earlier ones alone, and score the forecasts beside least squares.
+        """Forecast each period from the earlier ones alone, and score the forecasts beside simple rules.
 
         Parameters
         ----------
@@ -454,30 +455,31 @@ class TVPSUR:
             Of the rolling baseline; by default 60 periods, or those before `start` if they are fewer.
         decay : float, optional
             Of the exponentially weighted baseline; by default 0.98.
+        horizon : int, optional
+            Also score the forecasts up to so many steps ahead.
         **estimation
             The arguments of `estimate_noise`, such as `estimator="bayes"` or `client`. A `scale` is for the
-            whole sample.
+            whole sample. With `store`, a folder or address, the same call resumes a stopped back-test.
 
         Returns
         -------
         Backtest
-            It has `summary()`, `scores` and `errors`.
+            It has `summary()`, `scores` and `errors`, and `at(h)` for each horizon.
         """
         from tvpdist.evaluation.replay import replay
 
-        options: Any = {
-            key: estimation.pop(key) for key in ResourceOptions.__annotations__ if key in estimation
-        }
+        taken = [*ResourceOptions.__annotations__, "store", "storage_options"]
+        options: Any = {key: estimation.pop(key) for key in taken if key in estimation}
         known = inspect.signature(self.estimate_noise).parameters
         if unknown := estimation.keys() - known.keys():
             raise TypeError(f"unknown option {min(unknown)!r}; those of estimation are {', '.join(known)}")
-        setup = settings(options, ResourceOptions)
+        setup = settings(options)
         if "scale" in estimation:
             estimation["scale"] = placed_scale(estimation["scale"], self._panel)
         given = None if noise is None else self._placed(noise)
         with setup.resources.executor.checked(self._panel):
             return replay(
-                self._panel, self._prior, start, setup, estimation, refit_every, given, window, decay
+                self._panel, self._prior, start, setup, estimation, refit_every, given, window, decay, horizon
             )
 
     def __repr__(self) -> str:

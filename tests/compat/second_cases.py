@@ -186,6 +186,7 @@ def backtests(folder=SECOND_RELEASE):
     yield "bayes-var", SYSTEMS["var"].model().backtest(-8, **RELEASED_BAYES), ESTIMATED
 
 
+FORECASTERS = ["model", "expanding", "rolling", "weighted"]
 SCORES = ["nobs", "mse", "mse_ratio", "log_score", "coverage", "dm_mse", "dm_log_score", "dm_mse_p"]
 
 
@@ -194,6 +195,7 @@ def of_backtests(folder=SECOND_RELEASE):
     for name, backtest, tolerance in backtests(folder):
         errors = [backtest.errors, backtest.errors_se]
         numbers.add(f"backtest/{name}/errors", errors, backtest.errors_se, tolerance)
-        numbers.add(f"backtest/{name}/scores", backtest.scores[SCORES], 10.0, tolerance)
-        numbers.labels(f"backtest/{name}/labels", backtest.scores[SCORES])
+        scores = backtest.scores[SCORES].query("forecaster in @FORECASTERS")
+        numbers.add(f"backtest/{name}/scores", scores, 10.0, tolerance)
+        numbers.labels(f"backtest/{name}/labels", scores)
     return numbers

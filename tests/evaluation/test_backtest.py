@@ -33,21 +33,21 @@ def test_the_baselines_are_least_squares_on_earlier_periods():
         weights = {"expanding": np.ones(t), "rolling": 1.0 * (ages < 20), "weighted": 0.9**ages}
         for name, weight in weights.items():
             fit = sm.WLS(y, x, weight, missing="drop").fit()
-            assert_close(found[name].errors[t - 30, i], CASE.y[t, i] - CASE.x[i][t] @ fit.params)
+            assert_close(found[name][0].errors[t - 30, i], CASE.y[t, i] - CASE.x[i][t] @ fit.params)
         prediction = sm.OLS(y, x, missing="drop").fit().get_prediction(CASE.x[i][[t]])
-        assert_close(found["expanding"].deviations[t - 30, i], prediction.se_obs[0])
+        assert_close(found["expanding"][0].deviations[t - 30, i], prediction.se_obs[0])
 
 
 def test_the_recent_baselines_follow_the_error_variance():
     y = np.random.default_rng(0).normal(size=(300, 200)) * np.repeat([1.0, 3.0], 150)[:, None]
     found = baselines(TVPSUR(y, np.ones((300, 1)))._panel, 299, 40, 0.95)
-    spreads = [np.sqrt(np.mean(each.deviations**2)) for each in found.values()]
+    spreads = [np.sqrt(np.mean(each[0].deviations ** 2)) for each in found.values()]
     np.testing.assert_allclose(spreads, [np.sqrt(5), 3, 3], rtol=0.04)
 
 
 def test_a_vars_baseline_is_each_series_own_autoregression():
     table = labelled_case(40).labelled()[0].reset_index(drop=True)
-    found = baselines(TVPSUR.from_var(table, 2, x=["west"])._panel, 37)["expanding"]
+    found = baselines(TVPSUR.from_var(table, 2, x=["west"])._panel, 37)["expanding"][0]
     for i, name in enumerate(NAMES[:2]):
         fit = AutoReg(table[name][:39], 2, exog=table[["west"]][:39]).fit()
         assert_close(found.errors[0, i], table[name][39] - fit.forecast(1, table[["west"]][39:]).item())
@@ -103,7 +103,7 @@ def test_copies_of_one_series_are_no_more_evidence_than_it():
     copies = TVPSUR(case.y * [1, 10, 100], case.x[0])
     noise = Noise.relative([1.0, 1e2, 1e4], [case.drift[0]] * 3)
     many, same = (
-        copies.backtest(30, noise=noise).scores.loc["overall"],
+        copies.backtest(30, noise=noise).scores.loc["overall"].drop("differences"),
         ["mse_ratio", "dm_mse", "dm_log_score_p"],
     )
     assert_close(many[same], one[same])
@@ -190,8 +190,8 @@ def test_refusals(start, options, message):
 
 
 def test_an_unknown_option_is_named():
-    with pytest.raises(TypeError, match="unknown option 'store'"):
-        CASE.model().backtest(30, store="run.zarr")
+    with pytest.raises(TypeError, match="unknown option 'stor'"):
+        CASE.model().backtest(30, stor="run.zarr")
 
 
 def test_on_workers(outcome, client):

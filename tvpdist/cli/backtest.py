@@ -20,7 +20,7 @@ _NOT_TAKEN: dict[str, Any] = {"out": ".", "filter": True, "arithmetic": "auto"}
 _NOT_TAKEN |= dict.fromkeys(["window", "method", "checkpoint_every", "tolerance"])
 
 
-@click.command(short_help="Score a model's one-step forecasts against least squares.")
+@click.command(short_help="Score a model's forecasts against those of simple rules.")
 @click.option("--start", required=True, metavar="DATE", help="The first period to forecast, or its position.")
 @click.option(
     "--refit-every",
@@ -32,6 +32,12 @@ _NOT_TAKEN |= dict.fromkeys(["window", "method", "checkpoint_every", "tolerance"
     "--window", type=click.IntRange(min=1), metavar="N", help="Of the rolling baseline.  [default: up to 60]"
 )
 @click.option("--decay", type=float, metavar="D", help="Of the weighted baseline.  [default: 0.98]")
+@click.option(
+    "--horizon", type=click.IntRange(min=1), metavar="H", help="Score forecasts up to H steps ahead."
+)
+@click.option(
+    "--store", metavar="FOLDER", help="Keep finished refits there, so that the same command goes on."
+)
 @click.option("--scores", metavar="OUT.csv", help="Write the scores of every equation.")
 @click.option("--errors", metavar="OUT.csv", help="Write the model's forecast errors.")
 def backtest(
@@ -39,6 +45,8 @@ def backtest(
     refit_every: int | None,
     window: int | None,
     decay: float | None,
+    horizon: int | None,
+    store: str | None,
     scores: str | None,
     errors: str | None,
     **values: Any,
@@ -50,22 +58,28 @@ def backtest(
     \b
     tvpdist backtest us_macro.csv --time quarter --y infl --y unemp --y tbilrate --lags 2 --start 1985Q1
     """
+    import pandas as pd
+
     from tvpdist.evaluation.replay import replay
     from tvpdist.run.options import Settings
 
     cluster.at_most_one(noise=values["noise"], refit_every=refit_every)
     outputs = {"scores": scores, "errors": errors}
     tables = {name: _table(path, values["storage_options"]) for name, path in outputs.items() if path}
+    folder = None if store is None else locate(store, values["storage_options"])
     options, progress = FitOptions.parsed(values | _NOT_TAKEN), Progress()
     panel, noise = read_inputs(options, progress)
     first, estimation = _start(panel.time, start), {} if noise else options.estimation
     with cluster.resources_for(options, progress) as resources, resources.executor.checked(panel):
-        outcome = replay(
-            panel, None, first, Settings(resources, progress), estimation, refit_every, noise, window, decay
-        )
+        setup = Settings(resources, progress, folder)
+        outcome = replay(panel, None, first, setup, estimation, refit_every, noise, window, decay, horizon)
     click.echo(outcome.summary())
     for name, place in tables.items():
-        write_table(place, getattr(outcome, name), index=True)
+        table = getattr(outcome, name)
+        if horizon is not None:
+            each = {h: getattr(outcome.at(h), name) for h in range(1, horizon + 1)}
+            table = pd.concat(each, names=["horizon"])
+        write_table(place, table, index=True)
 
 
 backtest.params += [option for option in fit.params if option.name not in _NOT_TAKEN]

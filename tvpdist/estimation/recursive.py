@@ -3,6 +3,8 @@
 These are filters with no drift and errors of unit variance, so the methods compute them.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from tvpdist.arrays import Floats
@@ -19,6 +21,14 @@ def recursive_errors(
     panel: Panel, forgetting: float | None = None, window: int | None = None, scale: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """The errors (T, G), and their standard deviations in units of σ; NaN where there is no forecast yet."""
+    paths = recursive_paths(panel, forgetting, window, scale)
+    return paths["errors"], paths["errors_se"]
+
+
+def recursive_paths(
+    panel: Panel, forgetting: float | None = None, window: int | None = None, scale: Floats | None = None
+) -> Mapping[str, Floats]:
+    """All of the job's paths, by the names of `path_shapes`."""
     layout, count = panel.layout, len(panel.layout.equations)
     model = Model(
         panel, checked(Noise(np.ones(count), 0.0, scale, forgetting=forgetting), layout, len(panel))
@@ -26,4 +36,4 @@ def recursive_errors(
     job = Job("filter" if window is None else "rolling", se=False, window=window)
     sink = ResultSink(path_shapes(len(panel), count, int(layout.offsets[-1])))
     choose(model, job, Resources())[1].run(sink, Progress(False))
-    return sink.paths["errors"], sink.paths["errors_se"]
+    return sink.paths

@@ -1,1 +1,1 @@
-"""Back-tests: a model's one-step forecasts, scored beside those of least squares."""
+"""Back-tests: a model's forecasts, scored beside those of least squares and of other simple rules."""

@@ -8,27 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from tvpdist.arrays import Floats
-from tvpdist.errors import InputError
-from tvpdist.estimation import estimate_noise
-from tvpdist.estimation.standard import partitions
+from tvpdist.errors import InputError, warn
 from tvpdist.evaluation.backtest import MODEL, Backtest
-from tvpdist.evaluation.baselines import DECAY, WINDOW, baselines, own_regressions
-from tvpdist.evaluation.scores import OneStep, scored
+from tvpdist.evaluation.baselines import DECAY, WINDOW, own_regressions
+from tvpdist.evaluation.contest import Contest, Terms
+from tvpdist.evaluation.refits import Refits
+from tvpdist.evaluation.scores import scored
 from tvpdist.memory import require
-from tvpdist.methods.protocol import Job
-from tvpdist.noise import Noise, Prior, checked, record_of, with_scale
+from tvpdist.noise import Noise, Prior, checked, record_of
 from tvpdist.noise.record import read_forgetting
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
-from tvpdist.progress import Progress
+from tvpdist.panel.var import var_lags
+from tvpdist.readers.own_lags import OwnLags, own_lags
 from tvpdist.report.labels import equation_index, first_period
 from tvpdist.report.summary import model_text
-from tvpdist.run.finished import execute
 from tvpdist.run.options import Settings, count
+from tvpdist.store.backtests import BacktestFolder
 
-# Four forecasters' errors, deviations and losses, and the tests' sums.
-_BYTES_PER_FORECAST = 200
+# Six forecasters' errors, deviations and losses, and the tests' sums. A further horizon adds errors.
+_BYTES_PER_FORECAST = 300
+_BYTES_PER_LATER_FORECAST = 150
 
 
 def replay(
@@ -41,84 +41,77 @@ def replay(
     noise: Noise | None = None,
     window: int | None = None,
     decay: float | None = None,
+    horizon: int | None = None,
 ) -> Backtest:
     """`estimation` holds the settings of `estimate_noise`, which a given `noise` has no use for."""
-    first, periods = first_period(panel.time, start), len(panel)
-    if first == 0:
-        raise InputError(f"start must leave some periods to learn from; {start!r} leaves none")
+    terms = _terms(panel, start, horizon, window, decay)
+    first, periods = terms.first, len(panel)
     origins = range(first, periods, periods if refit_every is None else count("refit_every", refit_every))
-    window, decay = _window(panel, first, window), DECAY if decay is None else read_forgetting(decay, "decay")
-    needed = _BYTES_PER_FORECAST * (periods - first) * len(panel.layout.equations)
+    each = _BYTES_PER_FORECAST + _BYTES_PER_LATER_FORECAST * (terms.horizon - 1)
+    needed = each * (periods - first) * len(panel.layout.equations)
     require(needed, setup.resources.memory, "scoring the forecasts", "start later, or take fewer equations")
-    if noise is None:
-        with _warning_once():
-            own, noise = _refitted(panel, prior, origins, estimation, setup)
-        when = (
-            "once, on the periods" if len(origins) == 1 else f"{len(origins):,} times, first on the periods"
-        )
-        assert noise.estimation is not None
-        origin = f"estimated {when} up to {time_text(panel.time[first - 1])}, by {noise.estimation.method}"
-        origin += "; variances follow past errors" * (noise.estimation.volatility is not None)
-    else:
-        checked(noise, panel.layout, periods)
-        if estimation or refit_every is not None:
-            option = min(estimation, default="refit_every")
-            raise InputError(f"a noise that is given is not estimated, so it does not go with {option}")
-        own, origin = _forecasts(panel, prior, noise, first, setup), _given(noise, panel.head(first))
-    rivals, remarks = _able(own, baselines(panel, first, window, decay, setup.resources.executor))
-    y = np.hstack([panel.read(slice(first, None), part)[0] for part in partitions(panel)])
-    if not scored({MODEL: own} | rivals).any():
-        raise InputError(
-            f"there is nothing to score from {time_text(panel.time[first])} on: no value is both observed "
-            "and forecast from the periods before it; choose another start"
-        )
+    settings = dict(estimation)
+    scaled = noise or Noise(np.ones(len(panel.layout.equations)), 0.0, settings.pop("scale", None))
+    scale = checked(scaled, panel.layout, periods).scale
+    if noise is not None and (estimation or refit_every is not None):
+        option = min(estimation, default="refit_every")
+        raise InputError(f"a noise that is given is not estimated, so it does not go with {option}")
+    lags = _iterated_lags(panel, terms.horizon)
+    contest = Contest.of(panel, terms, lags, setup.resources.executor)
+    refits = Refits(panel, prior, origins, noise or settings, scale, horizon, lags, contest.votes)
+    folder = None if setup.store is None else BacktestFolder(setup.store, refits.inputs())
+    with _warning_once():
+        forecasts, last = refits.forecasts(replace(setup, store=None), folder)
     kind = "each series' own AR" if panel.lags else "least squares for each equation"
-    weights = f"expanding, rolling over {window:,} periods, and weighted with decay {decay:g}"
+    weights = f"expanding, rolling over {terms.window:,} periods, and weighted with decay {terms.decay:g}"
     facts = [
-        ("Model", model_text(panel, prior, record_of(noise).start is not None)),
-        ("Noise", origin),
+        ("Model", model_text(panel, prior, record_of(last).start is not None)),
+        ("Noise", _estimated(last, panel, origins) if noise is None else _given(noise, panel.head(first))),
         ("Baselines", f"{kind}: {weights}"),
     ]
-    facts += [("", remark) for remark in remarks]
-    return Backtest(panel.time[first:], equation_index(panel.layout), y, {MODEL: own} | rivals, noise, facts)
-
-
-def _window(panel: Panel, first: int, given: int | None) -> int:
-    """By default no longer than the periods to learn from, but twice the coefficients at least."""
-    widest = int(own_regressions(panel.head(1)).layout.widths.max())
-    return max(min(WINDOW, first), 2 * widest) if given is None else count("window", given, least=widest)
-
-
-def _refitted(
-    panel: Panel, prior: Prior | None, origins: range, estimation: Mapping[str, Any], setup: Settings
-) -> tuple[OneStep, Noise]:
-    """The forecasts, and the last noise. Each noise filters from the sample's beginning."""
-    settings, progress, resources = dict(estimation), setup.progress, setup.resources
-    if (scale := settings.pop("scale", None)) is not None:
-        scale = checked(
-            Noise(np.ones(len(panel.layout.equations)), 0.0, scale), panel.layout, len(panel)
-        ).scale
-    inner = setup if len(origins) == 1 else replace(setup, progress=Progress(False))
-    parts = []
-    progress.stage("Back-testing", len(origins))
-    try:
-        for origin in origins:
-            stop = min(origin + origins.step, len(panel))
-            noise = estimate_noise(
-                panel.head(origin),
-                **settings,
-                prior=prior,
-                scale=_head(scale, origin),
-                executor=resources.executor,
-                memory=resources.memory,
-                progress=inner.progress,
+    backtests = []
+    for step, own in enumerate(forecasts):
+        rivals, remarks = contest.against(own, step)
+        forecasters = {MODEL: own} | rivals
+        time = panel.time[first + step :]
+        if not scored(forecasters)[:, contest.votes].any():
+            remedy = "a shorter horizon" if step else "another start"
+            raise InputError(
+                f"there is nothing to score from {time_text(time[0])} on: no value is both observed and "
+                f"forecast from the periods before it; choose {remedy}"
             )
-            noise = with_scale(noise, _head(scale, stop))
-            parts.append(_forecasts(panel.head(stop), prior, noise, origin, inner))
-            progress.advance()
-    finally:
-        progress.close()
-    return OneStep(*map(np.concatenate, zip(*parts, strict=True))), noise
+        described = facts + [("", remark) for remark in remarks]
+        equations, y = equation_index(panel.layout), contest.y[step:]
+        backtests.append(Backtest(time, equations, y, forecasters, last, described, contest.votes, step + 1))
+    return replace(backtests[0], _later=backtests[1:])
+
+
+def _terms(panel: Panel, start: Any, horizon: int | None, window: int | None, decay: float | None) -> Terms:
+    first = first_period(panel.time, start)
+    if first == 0:
+        raise InputError(f"start must leave some periods to learn from; {start!r} leaves none")
+    horizon = 1 if horizon is None else count("horizon", horizon)
+    if horizon > len(panel) - first:
+        raise InputError(f"horizon is {horizon:,}, but only {len(panel) - first:,} periods follow the start")
+    # By default the window is no longer than the periods to learn from, but twice the coefficients at least.
+    widest = int(own_regressions(panel.head(1)).layout.widths.max())
+    window = max(min(WINDOW, first), 2 * widest) if window is None else count("window", window, least=widest)
+    return Terms(first, horizon, window, DECAY if decay is None else read_forgetting(decay, "decay"))
+
+
+def _iterated_lags(panel: Panel, horizon: int) -> OwnLags | None:
+    """The lags of y that a forecast so far ahead must not read from the data."""
+    if horizon == 1:
+        return None
+    if panel.lags:
+        places = var_lags(panel.layout)
+        earlier, equations = np.divmod(places, len(panel.layout.equations))
+        return OwnLags([], earlier + 1, np.where(places >= 0, equations, -1))
+    lags = None if panel.formulas is None else own_lags(panel.formulas)
+    if lags is None or not lags.reach(horizon):
+        return None
+    lags.require_plain(panel.layout, horizon)
+    return lags
 
 
 @contextmanager
@@ -131,13 +124,11 @@ def _warning_once() -> Iterator[None]:
         warnings.warn(each.message, stacklevel=5)
 
 
-def _head(scale: Floats | None, periods: int) -> Floats | None:
-    return None if scale is None else scale[:periods]
-
-
-def _forecasts(panel: Panel, prior: Prior | None, noise: Noise, first: int, setup: Settings) -> OneStep:
-    run = execute(panel, prior, noise, Job("filter", se=False), setup)
-    return OneStep(*(run.read(name, slice(first, None)).copy() for name in ("errors", "errors_se")))
+def _estimated(last: Noise, panel: Panel, origins: range) -> str:
+    assert last.estimation is not None
+    when = "once, on the periods" if len(origins) == 1 else f"{len(origins):,} times, first on the periods"
+    text = f"estimated {when} up to {time_text(panel.time[origins[0] - 1])}, by {last.estimation.method}"
+    return text + "; variances follow past errors" * (last.estimation.volatility is not None)
 
 
 def _given(noise: Noise, past: Panel) -> str:
@@ -145,13 +136,5 @@ def _given(noise: Noise, past: Panel) -> str:
     if noise.estimation is None or noise.estimation.nobs <= past.counts().observed:
         return "given" if noise.forgetting is None else f"given, with forgetting {noise.forgetting:g}"
     fault = "estimated from more observations than lie before the start, so the scores are too good"
-    warnings.warn(f"the noise was {fault}; leave it out, and the back-test estimates it", stacklevel=4)
+    warn(f"the noise was {fault}; leave it out, and the back-test estimates it", UserWarning)
     return f"given, and {fault}"
-
-
-def _able(model: OneStep, rivals: dict[str, OneStep]) -> tuple[dict[str, OneStep], list[str]]:
-    """All are scored on the same values, so a baseline that forecasts less than half of them is left out."""
-    wanted = model.usable()
-    kept = {name: each for name, each in rivals.items() if 2 * (each.usable() & wanted).sum() >= wanted.sum()}
-    lost = [name for name in rivals if name not in kept]
-    return kept, [f"left out, for too few periods to fit: {', '.join(lost)}"] * bool(lost)

@@ -1,27 +1,18 @@
-"""Scores of one-step forecasts, and Diebold-Mariano tests of the differences between forecasters."""
+"""Scores of forecasts, and Diebold-Mariano tests of the differences between forecasters."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtr
+from scipy.special import stdtr
 
 from tvpdist.arrays import Flags, Floats
+from tvpdist.evaluation.forecasts import Forecasts
 
 OVERALL = "overall"
 LEVEL = 0.95
 _FEWEST_PERIODS = 4
-
-
-class OneStep(NamedTuple):
-    """One forecaster's errors (n, G), and the standard deviations that it gave them beforehand."""
-
-    errors: Floats
-    deviations: Floats
-
-    def usable(self) -> Flags:
-        return np.isfinite(self.errors) & np.isfinite(self.deviations) & (self.deviations > 0)
 
 
 class _Losses(NamedTuple):
@@ -32,28 +23,35 @@ class _Losses(NamedTuple):
     covered: Floats
 
 
-def scored(forecasters: Mapping[str, OneStep]) -> Flags:
+def scored(forecasters: Mapping[str, Forecasts]) -> Flags:
     """The values that every forecaster predicted: all are judged on the same."""
     return np.logical_and.reduce([each.usable() for each in forecasters.values()])
 
 
-def score_table(forecasters: Mapping[str, OneStep], equations: pd.Index) -> pd.DataFrame:
-    """A row for each equation and forecaster, after those for all equations together.
+def score_table(
+    forecasters: Mapping[str, Forecasts], equations: pd.Index, votes: Flags, horizon: int = 1
+) -> pd.DataFrame:
+    """A row for each equation and forecaster, after those for all the equations that have `votes`.
 
     The first forecaster is the model, which the tests set against each other one. Ratios are to the second.
     """
+
+    def with_total(values: np.ndarray) -> np.ndarray:
+        return np.column_stack([values[:, votes].sum(axis=1), values])
+
     seen = scored(forecasters)
-    counts, losses = _with_total(seen).sum(axis=0), [_losses(each, seen) for each in forecasters.values()]
+    counts = with_total(seen).sum(axis=0)
+    losses = [_losses(each, seen) for each in forecasters.values()]
     with np.errstate(divide="ignore", invalid="ignore"):
-        mses = [_mean_squares(each.squares, counts[1:]) for each in losses]
+        mses = [_mean_squares(each.squares, counts[1:], votes) for each in losses]
         tables = []
-        for own, mse in zip(losses, mses, strict=True):
+        for forecaster, own, mse in zip(forecasters.values(), losses, mses, strict=True):
             table = {
                 "nobs": counts,
                 "mse": mse,
                 "mse_ratio": mse / mses[min(1, len(mses) - 1)],
-                "log_score": _with_total(own.log_scores).sum(axis=0) / counts,
-                "coverage": _with_total(own.covered).sum(axis=0) / counts,
+                "log_score": with_total(own.log_scores).sum(axis=0) / counts,
+                "coverage": with_total(own.covered).sum(axis=0) / counts,
             }
             # In units of each equation's own MSE, so that none outweighs the others.
             units = (mse + mses[0])[1:]
@@ -62,7 +60,11 @@ def score_table(forecasters: Mapping[str, OneStep], equations: pd.Index) -> pd.D
                 "dm_log_score": losses[0].log_scores - own.log_scores,
             }
             for name, gain in gains.items():
-                table[name], table[f"{name}_p"] = diebold_mariano(_with_total(gain), _with_total(seen))
+                table[name], table[f"{name}_p"] = diebold_mariano(with_total(gain), with_total(seen), horizon)
+            # One equation's joint scores are its own.
+            log_score, coverage = _joint_scores(forecaster, seen & votes)
+            table["joint_log_score"] = np.append(log_score, table["log_score"][1:])
+            table["total_coverage"] = np.append(coverage, table["coverage"][1:])
             tables.append(table)
     overall = f"({OVERALL})" if OVERALL in equations else OVERALL
     names = [pd.Index([overall, *equations], tupleize_cols=False), pd.Index(forecasters)]
@@ -71,36 +73,53 @@ def score_table(forecasters: Mapping[str, OneStep], equations: pd.Index) -> pd.D
     return pd.DataFrame({key: np.column_stack([t[key] for t in tables]).ravel() for key in tables[0]}, index)
 
 
-def diebold_mariano(gains: Floats, counts: Floats) -> tuple[Floats, Floats]:
+def diebold_mariano(gains: Floats, counts: Floats, horizon: int = 1) -> tuple[Floats, Floats]:
     """For each column, the t-statistic of the mean gain and its two-sided p-value.
 
     gains[t] is the sum of counts[t] differences of losses. Summing within a period allows for any
     correlation between equations. Over the n periods the variance is Newey and West's, whose weights reach
     zero at the lag 0.75 n^⅓, rounded.
+
+    Errors h periods ahead overlap for h - 1 periods, so the weights then reach 3 (h - 1) lags further, which
+    leaves the overlap most of its weight. So wide a window, of M lags, makes the variance too small by the
+    share M / n, and as uncertain as one with 1.5 n / M degrees of freedom. The test allows for both.
     """
     periods, total = (counts > 0).sum(axis=0), gains.sum(axis=0)
     centred = gains - counts * (total / np.maximum(counts.sum(axis=0), 1))
-    reach = np.maximum(np.rint(0.75 * np.cbrt(periods)), 1)
+    reach = np.maximum(np.rint(0.75 * np.cbrt(periods)), 1) + 3 * (horizon - 1)
     variance = (centred**2).sum(axis=0)
-    for lag in range(1, int(reach.max())):
+    for lag in range(1, min(int(reach.max()), len(gains))):
         variance += 2 * np.maximum(1 - lag / reach, 0) * (centred[lag:] * centred[:-lag]).sum(axis=0)
-    variance *= periods / np.maximum(periods - 1, 1)
-    statistic = total / np.sqrt(np.where((periods >= _FEWEST_PERIODS) & (variance > 0), variance, np.nan))
-    return statistic, 2 * stdtr(periods - 1, -abs(statistic))
+    lost = 1 if horizon == 1 else reach
+    freedom = periods - 1 if horizon == 1 else 1.5 * periods / reach
+    variance *= periods / np.maximum(periods - lost, 1)
+    testable = (periods >= _FEWEST_PERIODS * horizon) & (variance > 0)
+    statistic = total / np.sqrt(np.where(testable, variance, np.nan))
+    return statistic, 2 * stdtr(freedom, -abs(statistic))
 
 
-def _losses(forecaster: OneStep, seen: Flags) -> _Losses:
-    errors, deviations = np.where(seen, forecaster.errors, 0.0), np.where(seen, forecaster.deviations, 1.0)
+def _losses(forecaster: Forecasts, seen: Flags) -> _Losses:
+    errors = np.where(seen, forecaster.errors, 0.0)
+    deviations = np.where(seen, forecaster.deviations, 1.0)
     standardised = errors / deviations
-    log_scores = -0.5 * (np.log(2 * np.pi) + standardised**2) - np.log(deviations)
-    return _Losses(errors**2, log_scores * seen, seen & (abs(standardised) <= ndtri(0.5 + LEVEL / 2)))
+    log_scores = forecaster.tails.log_density(2 * np.log(deviations), standardised**2)
+    covered = abs(standardised) <= forecaster.tails.critical_value(1 - LEVEL)
+    return _Losses(errors**2, log_scores * seen, covered & seen)
 
 
-def _mean_squares(squares: Floats, counts: Floats) -> Floats:
+def _joint_scores(forecaster: Forecasts, seen: Flags) -> tuple[float, float]:
+    """The log density of all of a period's values together, per value; and how often the total is covered."""
+    series, log_determinant, distance, total = (part[:, None] for part in forecaster.jointly(seen))
+    counted = seen.any(axis=1) & (series[:, 0] > 0)
+    densities = forecaster.tails.log_density(log_determinant, distance, series)
+    covered = abs(total) <= forecaster.tails.critical_value(1 - LEVEL)
+    return densities[counted].sum() / series[counted].sum(), covered[counted].sum() / np.isfinite(
+        total[counted]
+    ).sum()
+
+
+def _mean_squares(squares: Floats, counts: Floats, votes: Flags) -> Floats:
     """Each equation's, after their geometric mean, in which each counts by its number of forecasts."""
     own = squares.sum(axis=0) / counts
-    return np.append(np.exp(np.sum(counts * np.log(own), where=own > 0) / counts.sum(where=own > 0)), own)
-
-
-def _with_total(values: np.ndarray) -> np.ndarray:
-    return np.column_stack([values.sum(axis=1), values])
+    counted = votes & (own > 0)
+    return np.append(np.exp(np.sum(counts * np.log(own), where=counted) / counts.sum(where=counted)), own)

@@ -1,39 +1,56 @@
 """One screen about a back-test: the verdict in words, the scores of all equations, and those of each."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from tvpdist.arrays import Floats
+from tvpdist.arrays import Flags, Floats
 from tvpdist.evaluation.scores import LEVEL
 from tvpdist.panel.timeline import time_text
 from tvpdist.report.tables import Summary, TextTable, laid_out, many, number, short
 
 _ROWS = 12
 _SIGNIFICANT = 0.05
+#: An MSE so many times the best baseline's is never called close.
+_FAR_WORSE = 2.0
 
 #: Each score as an array (1 + G, forecasters): all equations together first, and the model first.
 Scores = dict[str, Floats]
 
 
 def summarise(
-    table: pd.DataFrame, time: pd.Index, facts: Sequence[tuple[str, str]], observed: int
+    table: pd.DataFrame,
+    time: pd.Index,
+    facts: Sequence[tuple[str, str]],
+    observed: int,
+    votes: Flags,
+    horizon: int,
+    later: Mapping[int, pd.DataFrame],
 ) -> Summary:
-    assert isinstance(table.index, pd.MultiIndex)
-    equations, names = (list(level) for level in table.index.levels)
-    scores = {key: table[key].to_numpy(float).reshape(len(equations), -1) for key in table}
+    """`table` has the scores at this `horizon`, and `later` those at any further ones."""
+    scores, names = _unpacked(table)
     count = int(scores["nobs"][0, 0])
     sample = f"{many(count, 'forecast')} in {many(len(time), 'period')}"
     if count < observed:
         sample += f"; not {many(observed - count, 'value')} that some forecaster could not predict"
-    tables = [_overall(scores, names)]
-    if len(equations) > 2:
-        tables.append(_by_equation(scores, names, equations))
-    title = (
-        f"Back-test: one-step forecasts, {short(time_text(time[0]), 32)} to {short(time_text(time[-1]), 32)}"
-    )
-    return laid_out(title, [*_verdict(scores, names), *facts, ("Scored", sample)], tables)
+    verdict = [*_verdict(scores, names), *_of_total(scores, int(votes.sum()))]
+    tables = [_overall(scores, names, votes)]
+    if later:
+        longest = max(later)
+        verdict += [(f"At {longest} steps", text) for _, text in _verdict(*_unpacked(later[longest]))[:1]]
+        tables.append(_by_horizon({horizon: table, **later}))
+    if len(votes) > 1:
+        tables.append(_by_equation(scores, names, table.index.unique("equation").tolist(), votes))
+    kind = "one-step forecasts" if horizon == 1 else f"forecasts {horizon} steps ahead"
+    title = f"Back-test: {kind}, {short(time_text(time[0]), 32)} to {short(time_text(time[-1]), 32)}"
+    return laid_out(title, [*verdict, *facts, ("Scored", sample)], tables)
+
+
+def _unpacked(table: pd.DataFrame) -> tuple[Scores, list[str]]:
+    """The scores, and the forecasters' names."""
+    names = table.index.unique("forecaster").tolist()
+    return {key: table[key].to_numpy(float).reshape(-1, len(names)) for key in table}, names
 
 
 def _verdict(scores: Scores, names: Sequence[str]) -> list[tuple[str, str]]:
@@ -43,7 +60,12 @@ def _verdict(scores: Scores, names: Sequence[str]) -> list[tuple[str, str]]:
         best = 1 + int(np.argmin(mse[1:]))
         change = mse[0] / mse[best] - 1
         size = f"MSE {abs(change):.1%} {'higher' if change > 0 else 'lower'}"
-        lines.append(("Forecasts", _judged(size, -change, names[best], *_test(scores, "mse", best))))
+        far_worse = mse[0] > _FAR_WORSE * mse[best]
+        if far_worse:
+            size = f"MSE {mse[0] / mse[best]:.3g} times as high"
+        lines.append(
+            ("Forecasts", _judged(size, -change, names[best], *_test(scores, "mse", best), far_worse))
+        )
         best = 1 + int(np.argmax(log_score[1:]))
         change = log_score[0] - log_score[best]
         size = f"log score {abs(change):.3f} {'higher' if change > 0 else 'lower'}"
@@ -54,36 +76,77 @@ def _verdict(scores: Scores, names: Sequence[str]) -> list[tuple[str, str]]:
     ]
 
 
+def _of_total(scores: Scores, series: int) -> list[tuple[str, str]]:
+    if series == 1:
+        return []
+    coverage, log_score = scores["total_coverage"][0, 0], scores["joint_log_score"][0, 0]
+    if np.isnan(coverage):
+        return [("Together", "not scored; a large model is, if it is given a horizon, such as 1")]
+    covered = f"{coverage:.1%} of the series' totals lie in their {LEVEL:.0%} intervals"
+    return [("Together", f"{covered}; the joint log score is {number(log_score, '.3f')}")]
+
+
 def _test(scores: Scores, score: str, rival: int) -> tuple[float, float]:
     return scores[f"dm_{score}"][0, rival], scores[f"dm_{score}_p"][0, rival]
 
 
-def _judged(size: str, gain: float, rival: str, statistic: float, chance: float) -> str:
-    """One equation that is far off can turn the mean MSE against the test. That is no clear verdict."""
+def _judged(
+    size: str, gain: float, rival: str, statistic: float, chance: float, far_worse: bool = False
+) -> str:
+    """One equation that is far off can turn the mean MSE against the test. That is no clear verdict.
+
+    A few huge errors, as of a VAR that explodes, swell the test's variance as much as its mean. So the test
+    cannot find them significant, however large they are.
+    """
     against = f"the best baseline, {short(rival)}: {size}"
+    clear = chance < _SIGNIFICANT and gain * statistic > 0
+    if far_worse and not clear:
+        return f"WORSE than {against}, but from too few periods for the test to be sure"
     if np.isnan(chance):
         return f"no test is possible against {against}"
-    clear = chance < _SIGNIFICANT and gain * statistic > 0
     verdict = ("BETTER than" if gain > 0 else "WORSE than") if clear else "too close to call against"
     return f"{verdict} {against} (p{'<0.001' if chance < 0.001 else f'={chance:.3f}'})"
 
 
-def _overall(scores: Scores, names: Sequence[str]) -> TextTable:
-    count, mse = int((scores["nobs"][1:, 0] > 0).sum()), scores["mse"]
+def _overall(scores: Scores, names: Sequence[str], votes: Flags) -> TextTable:
+    mse = scores["mse"][1:][votes & (scores["nobs"][1:, 0] > 0)]
     rows = [["", "MSE ratio", "p", "log score", "p", f"{LEVEL:.0%} covers", "model's MSE is lower in"]]
     for j, name in enumerate(names):
         own = {key: values[0, j] for key, values in scores.items()}
         cells = [number(own[key], ".3f") for key in ("mse_ratio", "dm_mse_p", "log_score", "dm_log_score_p")]
-        wins = f"{(mse[1:, 0] < mse[1:, j]).sum():,} of {many(count, 'equation')}" if j else ""
+        wins = f"{(mse[:, 0] < mse[:, j]).sum():,} of {many(len(mse), 'equation')}" if j else ""
         rows.append([short(name), *cells, number(own["coverage"], ".1%"), wins])
     return TextTable(
         "Overall: a low MSE and a high log score are good; p tests the difference from the model",
-        rows if count > 1 else [row[:-1] for row in rows],
+        rows if len(mse) > 1 else [row[:-1] for row in rows],
     )
 
 
-def _by_equation(scores: Scores, names: Sequence[str], equations: Sequence[object]) -> TextTable:
-    mse, shown = scores["mse"], np.arange(1, len(equations))
+def _by_horizon(tables: Mapping[int, pd.DataFrame]) -> TextTable:
+    horizons = list(tables)
+    shown = np.unique(np.linspace(0, len(horizons) - 1, _ROWS + 1).round().astype(int))
+    rows = [["steps", "best baseline", "MSE over its", "p", "log score", f"{LEVEL:.0%} covers", "of totals"]]
+    for horizon in (horizons[place] for place in shown):
+        scores, names = _unpacked(tables[horizon])
+        own = {key: values[0] for key, values in scores.items()}
+        against = ["", "", ""]
+        if len(names) > 1:
+            best = 1 + int(np.argmin(own["mse"][1:]))
+            ratio = own["mse"][0] / own["mse"][best]
+            against = [
+                short(names[best]),
+                number(ratio, ".3f" if ratio < 1000 else ".3g"),
+                number(own["dm_mse_p"][best], ".3f"),
+            ]
+        coverages = [number(own[key][0], ".1%") for key in ("coverage", "total_coverage")]
+        rows.append([str(horizon), *against, number(own["log_score"][0], ".3f"), *coverages])
+    return TextTable("The model at each horizon", rows, names=2)
+
+
+def _by_equation(
+    scores: Scores, names: Sequence[str], equations: Sequence[object], votes: Flags
+) -> TextTable:
+    mse, shown = scores["mse"], 1 + np.flatnonzero(votes)
     title = "The model's MSE over each baseline's (* p < 0.05)"
     if len(shown) > _ROWS:
         shown = shown[scores["nobs"][1:, 0] > 0]

@@ -1,0 +1,194 @@
+"""The model's own forecasts in a back-test. Each noise serves the origins up to the next refit."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tvpdist.arrays import Flags, Floats
+from tvpdist.estimation import estimate_noise
+from tvpdist.evaluation.forecasts import Horizons, Together, by_horizon
+from tvpdist.evaluation.joint_scores import judged_together
+from tvpdist.methods.forecast import iterated, regression
+from tvpdist.methods.forecast.joint import Prediction
+from tvpdist.methods.forecast.tails import Tails
+from tvpdist.methods.protocol import Job, Model
+from tvpdist.noise import FactorCovariance, Noise, Prior, record_of, with_scale
+from tvpdist.panel.panel import Panel
+from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress
+from tvpdist.readers.own_lags import OwnLags
+from tvpdist.run.finished import Run, execute
+from tvpdist.run.options import Settings
+from tvpdist.state import State
+from tvpdist.store.backtests import BacktestFolder
+from tvpdist.store.sink import Bundle
+
+#: Joint scores take the state from period to period in one process, which costs several times a filter.
+#: Unless a horizon is given, a model with more coefficients goes without them.
+MOST_COEFFICIENTS = 1000
+_PERIODS_READ_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """All that a refit needs, in this process or on a worker."""
+
+    panel: Panel
+    prior: Prior | None
+    #: The first period that each noise forecasts.
+    origins: range
+    #: The settings of `estimate_noise`, or a noise that is given.
+    noise: Mapping[str, Any] | Noise
+    #: (T, G): the known multipliers of the errors' standard deviations.
+    scale: Floats | None
+    horizon: int | None
+    lags: OwnLags | None
+    votes: Flags
+
+    def inputs(self) -> dict[str, Any]:
+        """All that the forecasts depend on, by the names that a refusal to resume uses."""
+        return {
+            "data": [self.panel, self.votes],
+            "prior": self.prior,
+            "start or refits": self.origins,
+            "noise or estimation": [self.noise, self.scale],
+            "horizon": self.horizon,
+        }
+
+    def forecasts(self, setup: Settings, folder: BacktestFolder | None) -> tuple[Horizons, Noise]:
+        """The forecasts from all origins, and the last noise."""
+        done = {origin: folder.finished(origin) if folder else None for origin in self.origins}
+        waiting = [origin for origin in self.origins if done[origin] is None]
+        several = len(self.origins) > 1
+        inner = replace(setup, progress=Progress(False)) if several else setup
+        try:
+            if several:
+                setup.progress.stage("Back-testing", len(waiting))
+            for origin, (bundle, noise) in self._completed(waiting, inner, folder):
+                done[origin] = bundle, noise
+                if folder:
+                    folder.save_forecasts(origin, bundle, noise)
+                if several:
+                    setup.progress.advance()
+        finally:
+            setup.progress.close()
+        bundles, noises = zip(*filter(None, done.values()), strict=True)
+        joined = {name: np.concatenate([bundle[name] for bundle in bundles]) for name in bundles[0]}
+        horizons = by_horizon(joined["errors"], joined["deviations"], joined["together"])
+        if joined["independent"].all():
+            horizons = [each._replace(together=None) for each in horizons]
+        freedom = joined["degrees_of_freedom"]
+        return [each._replace(tails=Tails(freedom[: len(each.errors), None])) for each in horizons], noises[
+            -1
+        ]
+
+    def refit(
+        self, origin: int, setup: Settings, folder: BacktestFolder | None = None
+    ) -> tuple[Bundle, Noise]:
+        """The forecasts by origin, up to the next refit, and their noise. It filters from the beginning."""
+        stop = min(origin + self.origins.step, len(self.panel))
+        noise = self._noise(origin, setup, folder)
+        run = self._filtered(noise, stop, setup)
+        independent = _are_independent(run.model)
+        shape = stop - origin, self.horizon or 1
+        errors, deviations = np.full((2, *shape, len(self.votes)), np.nan)
+        together = np.full((*shape, len(Together._fields)), np.nan)
+        affordable = self.horizon is not None or self.panel.layout.offsets[-1] <= MOST_COEFFICIENTS
+        if shape[1] > 1 or (affordable and not independent):
+            before = self._filtered(noise, origin, setup)
+            state = State._of(before.given, before.final, origin - 1)
+            for row, (y, prediction) in enumerate(self._predictions(state, origin, stop)):
+                errors[row, : len(y)] = y - prediction.mean
+                deviations[row, : len(y)] = np.sqrt(prediction.variance.clip(0))
+                if not independent or self.lags is not None:
+                    together[row, : len(y)] = judged_together(prediction, y - prediction.mean, self.votes)
+            independent &= self.lags is None
+        errors[:, 0] = run.read("errors", slice(origin, None))
+        deviations[:, 0] = run.read("errors_se", slice(origin, None))
+        bundle = {
+            "errors": errors,
+            "deviations": deviations,
+            "together": together,
+            "independent": np.array([independent]),
+            "degrees_of_freedom": np.full(len(errors), record_of(noise).degrees_of_freedom or np.inf),
+        }
+        return bundle, run.noise
+
+    def _completed(
+        self, origins: list[int], setup: Settings, folder: BacktestFolder | None
+    ) -> Iterator[tuple[int, tuple[Bundle, Noise]]]:
+        """The first refit runs here, so that its warnings reach the user. Later ones of data in memory are
+        one task each; those of other data take turns, each with all the workers.
+        """
+        executor = setup.resources.executor
+        spread = executor.remote and len(origins) > 2 and not self.panel.lazy
+        for origin in origins[:1] if spread else origins:
+            yield origin, self.refit(origin, setup, folder)
+        if spread:
+            tasks = ((origin, origin) for origin in origins[1:])
+            yield from filter(None, executor.completed(_refit, tasks, (self, setup.resources.memory)))
+
+    def _noise(self, origin: int, setup: Settings, folder: BacktestFolder | None) -> Noise:
+        if isinstance(self.noise, Noise):
+            return self.noise
+        if folder and (noise := folder.noise(origin)) is not None:
+            return noise
+        noise = estimate_noise(
+            self.panel.head(origin),
+            **self.noise,
+            prior=self.prior,
+            scale=self._scale(slice(origin)),
+            executor=setup.resources.executor,
+            memory=setup.resources.memory,
+            progress=setup.progress,
+        )
+        if folder:
+            folder.save_noise(origin, noise)
+        return noise
+
+    def _filtered(self, noise: Noise, stop: int, setup: Settings) -> Run:
+        if stop < len(self.panel) or noise is not self.noise:
+            noise = with_scale(noise, self._scale(slice(stop)))
+        return execute(self.panel.head(stop), self.prior, noise, Job("filter", se=False), setup)
+
+    def _predictions(self, state: State, origin: int, stop: int) -> Iterator[tuple[Floats, Prediction]]:
+        """From each origin, the values that were to come, and their forecast."""
+        horizon = self.horizon or 1
+        for start in range(origin, stop, _PERIODS_READ_AT_ONCE):
+            end = min(start + _PERIODS_READ_AT_ONCE, stop)
+            periods = slice(start, end + horizon - 1)
+            y, x = self.panel.read(periods)
+            scale = self._scale(periods)
+            for row in range(end - start):
+                steps = slice(row, row + horizon)
+                ahead = np.arange(1, len(y[steps]) + 1)
+                outlook = state._outlook(ahead, None if scale is None else scale[steps])
+                if self.lags is not None and self.lags.reach(len(ahead)):
+                    hidden = self.lags.hidden(outlook.layout, x[steps])
+                    yield y[steps], iterated.predict(outlook, hidden, self.lags.places(y.shape[1]))
+                else:
+                    yield y[steps], regression.predict(outlook, x[steps])
+                if start + row + 1 < stop:
+                    state = state._step(y[row], x[row], None if scale is None else scale[row])
+
+    def _scale(self, periods: slice) -> Floats | None:
+        return None if self.scale is None else self.scale[periods]
+
+
+def _refit(origin: int, shared: tuple[Refits, int | None]) -> tuple[Bundle, Noise]:
+    refits, memory = shared
+    return refits.refit(origin, Settings(Resources(memory=memory), Progress(False)))
+
+
+def _are_independent(model: Model) -> bool:
+    """Whether nothing ties one equation's one-step errors to another's."""
+    sigma, equation, prior = model.noise.sigma, model.noise.state_equation, model.prior
+    ties = [model.noise.sigma_path, equation.drift_full, equation.common_drift]
+    ties += [] if prior is None else [prior.full, prior.common]
+    if any(tie is not None for tie in ties):
+        return False
+    if isinstance(sigma, FactorCovariance):
+        return not sigma.loadings.any()
+    return sigma.ndim == 1 or np.count_nonzero(sigma) == np.count_nonzero(sigma.diagonal())
