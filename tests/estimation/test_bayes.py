@@ -16,7 +16,8 @@ from tvpdist import TVPSUR, InputError, StoreError
 from tvpdist.errors import Stopped
 from tvpdist.estimation import held_out, partitions, separate
 from tvpdist.estimation.bayes import estimate
-from tvpdist.estimation.kernels.filters import Candidates, Series, compare
+from tvpdist.estimation.kernels.candidates import Candidates, compare
+from tvpdist.estimation.kernels.filters import Series
 from tvpdist.noise import record_of
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -67,8 +68,7 @@ def test_the_candidates_likelihoods_are_the_oracles(coupled):
         steps[None] if coupled else np.empty((1, 0, 0)),
         np.array([1.0, 1.0, 0.0]),
     )
-    logs, squares, _ = sums = np.empty((3, 1, 5))
-    compare(Series(y.T.copy(), x.swapaxes(0, 1).copy(), known[None]), models, known[None], sums)
+    logs, squares, _ = compare(Series(y.T.copy(), x.swapaxes(0, 1).copy(), known[None]), models, known[None])
     for c in range(5):
         noise = (known * error[0, c])[:, None, None], [steps * drift[0, :, c] @ steps.T]
         expected = oracle.gls(y, [x[:, 0]], *noise, 0, prior=(np.ones(3), np.diag(start[0, :, c]))).llf

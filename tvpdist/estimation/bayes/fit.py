@@ -9,12 +9,11 @@ from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation.bayes import drift, error_variance, robust, start
 from tvpdist.estimation.bayes.centred import Centred, Units
 from tvpdist.estimation.bayes.population import BayesTask, Population, Volatility, first_population
+from tvpdist.estimation.kernels.candidates import Candidates, compare
 from tvpdist.estimation.kernels.filters import (
-    Candidates,
     FilterState,
     Recursion,
     Track,
-    compare,
     followed,
 )
 from tvpdist.estimation.kernels.outliers import Guard
@@ -22,8 +21,6 @@ from tvpdist.noise.outliers import SeriesKind
 
 #: The least error variance, as a share of y's.
 FLOOR = 1e-12
-#: Likelihoods are found for this many numbers of covariance at once, which stay in the cache.
-_CACHED = 4096
 
 
 class PooledFit:
@@ -171,17 +168,15 @@ class PooledFit:
         for batch in self.data.batches:
             rows, columns = batch.equations, batch.columns
             data = batch.data._replace(known=self.known[rows])
-            most = 16 * max(_CACHED // (16 * columns.shape[1] ** 2), 1)
-            for first in range(0, errors.shape[1], most):
-                some = slice(first, first + most)
-                arrays = variances[columns, some], steps[columns, some], errors[rows, some]
-                spreads, moves, noises = map(np.ascontiguousarray, arrays)
-                models = Candidates(
-                    self.mean[columns], spreads, moves, noises, batch.steps, self.common.volatility
-                )
-                found = np.empty((3, *models.error.shape))
-                compare(data, models, self.precision[rows], found)
-                sums[:, rows, some] = found
+            models = Candidates(
+                self.mean[columns],
+                variances[columns],
+                steps[columns],
+                errors[rows],
+                batch.steps,
+                self.common.volatility,
+            )
+            sums[:, rows] = compare(data, models, self.precision[rows])
         # One made-up observation at the present variance keeps the factor finite in the shortest series.
         freedom, logs, squares, weighted = self.freedom[:, None] + 1, sums[0], sums[1] + 1, sums[2] + 1
         deviance = np.where(of_means, freedom * np.log(weighted), logs + freedom * np.log(squares))

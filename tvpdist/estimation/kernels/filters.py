@@ -31,19 +31,6 @@ class Series(NamedTuple):
     known: Floats  # (n, T)
 
 
-class Candidates(NamedTuple):
-    """m models of each regression. The last axis is theirs, so that they fill the vector registers."""
-
-    mean: Floats  # (n, k): of the start, shared by all
-    start: Floats  # (n, k, m): its variances
-    drift: Floats  # (n, k, m): the variances of independent steps
-    error: Floats  # (n, m)
-    #: (n, k, k): column j is how step j moves the coefficients; (n, 0, 0) for the identity.
-    steps: Floats
-    #: The decay, the slow decay and the slow weight, as in `Recursion`. Each `error` is a level.
-    volatility: Floats
-
-
 class FilterState(NamedTuple):
     """What is known of the coming period."""
 
@@ -82,86 +69,6 @@ def _blend(quick: float, slow: float, slow_weight: float, level: float) -> float
 def _energy(variance: float, share: float, square: float) -> float:
     """E[ε² | data so far], from the error's share h / F of the innovation's variance, and v² / F."""
     return variance * (share * square + 1.0 - share)
-
-
-@kernel
-def compare(data: Series, models: Candidates, weights: Floats, sums: Floats) -> None:
-    """`sums`, (3, n, m), receives every model's Σ log F, Σ v²/F and Σ v² · weights."""
-    logs, squares, weighted = sums[0], sums[1], sums[2]
-    count, periods, k = data.z.shape
-    m, coupled = models.error.shape[1], models.steps.shape[1] > 0
-    cov, drift = np.empty((k, k, m)), np.empty((k, k, m))
-    mean, pull, gain = np.empty((k, m)), np.empty((k, m)), np.empty(m)
-    innovation, spread, product = np.empty(m), np.empty(m), np.empty(m)
-    quick, slow, variance, energy = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
-    decay, slow_decay, slow_weight = models.volatility[0], models.volatility[1], models.volatility[2]
-    for n in range(count):
-        for c in range(m):
-            quick[c] = slow[c] = models.error[n, c]
-        for i in range(k):
-            for j in range(i + 1):
-                for c in range(m):
-                    cov[i, j, c] = models.start[n, i, c] if i == j else 0.0
-                    drift[i, j, c] = models.drift[n, i, c] if i == j and not coupled else 0.0
-                for step in range(k if coupled else 0):
-                    weight = models.steps[n, i, step] * models.steps[n, j, step]
-                    for c in range(m if weight else 0):
-                        drift[i, j, c] += weight * models.drift[n, step, c]
-            for c in range(m):
-                mean[i, c] = models.mean[n, i]
-        for c in range(m):
-            logs[n, c], squares[n, c], weighted[n, c], product[c] = 0.0, 0.0, 0.0, 1.0
-        for t in range(periods):
-            y, known, weight = data.y[n, t], data.known[n, t], weights[n, t]
-            for c in range(m):
-                variance[c] = energy[c] = _blend(quick[c], slow[c], slow_weight, models.error[n, c])
-            if not math.isnan(y):
-                for i in range(k):
-                    zi = data.z[n, t, i]
-                    for c in range(m):
-                        pull[i, c] = cov[i, i, c] * zi
-                    for j in range(i):
-                        zj = data.z[n, t, j]
-                        for c in range(m):
-                            pull[i, c] += cov[i, j, c] * zj
-                        for c in range(m):
-                            pull[j, c] += cov[i, j, c] * zi
-                for c in range(m):
-                    innovation[c], spread[c] = y, 0.0
-                for i in range(k):
-                    zi = data.z[n, t, i]
-                    for c in range(m):
-                        innovation[c] -= mean[i, c] * zi
-                        spread[c] += pull[i, c] * zi
-                for c in range(m):
-                    total = abs(spread[c]) + variance[c] * known
-                    product[c] *= total
-                    spread[c] = 1.0 / total
-                for c in range(m):
-                    square = innovation[c] * innovation[c]
-                    squares[n, c] += square * spread[c]
-                    weighted[n, c] += square * weight
-                for c in range(m):
-                    square = innovation[c] * innovation[c] * spread[c]
-                    energy[c] = _energy(variance[c], variance[c] * known * spread[c], square)
-                for i in range(k):
-                    for c in range(m):
-                        gain[c] = pull[i, c] * spread[c]
-                        mean[i, c] += gain[c] * innovation[c]
-                    for j in range(i + 1):
-                        for c in range(m):
-                            cov[i, j, c] -= gain[c] * pull[j, c]
-            for i in range(k):
-                for j in range(0 if coupled else i, i + 1):
-                    for c in range(m):
-                        cov[i, j, c] += drift[i, j, c]
-            for c in range(m if decay < 1.0 else 0):
-                quick[c] += (1.0 - decay) * (energy[c] - quick[c])
-                slow[c] += (1.0 - slow_decay) * (energy[c] - slow[c])
-            if t % 8 == 7 or t == periods - 1:  # a logarithm costs as much as a period
-                for c in range(m):
-                    logs[n, c] += math.log(product[c])
-                    product[c] = 1.0
 
 
 @kernel
