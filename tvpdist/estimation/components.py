@@ -10,12 +10,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logit
 
-from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation.kernels.likelihood import standardised_errors, workspace_for
 from tvpdist.estimation.kernels.transition import Moves
 from tvpdist.estimation.kernels.whitening import Models, whiten
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
-from tvpdist.estimation.roles import Roles, with_deviations
+from tvpdist.estimation.roles import Roles, drift_groups, with_deviations
 from tvpdist.estimation.standard import (
     ERROR_FLOOR,
     EXACT_VARIANCE,
@@ -87,17 +87,6 @@ def _constant_fit(y: Floats, x: Floats, roles: Roles) -> Standard:
     return standardised(y[None], x.T[None, ~roles.deviation])
 
 
-def _groups(roles: Roles, drifting: Flags, scalar: bool) -> Ints:
-    """The number of each coefficient's drift variance, or -1. A season has one, and a slope its own."""
-    labels = np.arange(len(drifting))
-    if scalar:
-        labels[~roles.slope] = -1
-    labels = np.where(roles.season >= 0, len(labels) + roles.season, labels)
-    groups = np.full(len(labels), -1)
-    groups[drifting] = np.unique(labels[drifting], return_inverse=True)[1]
-    return groups
-
-
 class Regression:
     """One equation. Its state is what drift has added to the coefficients that can move."""
 
@@ -108,9 +97,12 @@ class Regression:
         x = np.where(np.isnan(y)[:, None], 0.0, x)
         squares = (x**2).sum(axis=0) / max(fit.observed[0], 1)
         squares[roles.slope] = squares[roles.level]
-        self.groups = _groups(roles, drifting & self._shows_drift(x), scalar)
+        moving = drifting & self._shows_drift(x)
+        labels = drift_groups(roles, np.array([0, len(moving)]), scalar)
+        #: The number of each coefficient's drift variance, or -1.
+        self.groups = np.full(len(moving), -1)
+        self.groups[moving] = np.unique(labels[moving], return_inverse=True)[1]
 
-        moving = self.groups >= 0
         self.states = moving | (roles.level & (moving & roles.slope).any())
         #: A state is a coefficient times this size, so that each group's design has a mean square of 1.
         self.sizes = np.sqrt(squares)

@@ -11,6 +11,7 @@ from tvpdist.errors import InputError, warn
 from tvpdist.estimation import held_out
 from tvpdist.estimation.forgetting import fit_forgetting
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace
+from tvpdist.estimation.roles import Roles, drift_groups, shown_name
 from tvpdist.estimation.settings import Choices, choices_for, drifting_columns, unbounded
 from tvpdist.estimation.shrinkage import shrunk_correlations
 from tvpdist.estimation.standard import LEAST_FREEDOM, Belief, read_scaled, square_blocks, standardised
@@ -23,8 +24,9 @@ from tvpdist.noise.forms import read_blocks
 from tvpdist.noise.learnt import Dynamics, LearntStart
 from tvpdist.noise.names import Names
 from tvpdist.noise.outliers import SeriesKind, read_series_kinds
+from tvpdist.noise.persistence import Persistence
 from tvpdist.noise.record import read_sigma
-from tvpdist.panel.layout import Layout, listed
+from tvpdist.panel.layout import INTERCEPTS, Layout, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
 from tvpdist.progress import Progress
@@ -93,10 +95,14 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
         if tracker := Tracker.first(noise_of(pilot), panel.layout):
             moving = tracker.through(panel, request.scale, place.executor)[1]
             request = replace(request, scale=moving.scale)
-    if choices.forgetting is None:
-        fits = fit_separately(request, kind != "diagonal", place)
-    else:
+    if choices.forgetting is not None:
         fits = fit_forgetting(request, choices.forgetting, kind != "diagonal", place)
+    elif panel.layout.components:
+        from tvpdist.estimation.components import fit_components
+
+        fits = fit_components(request, kind != "diagonal", place)
+    else:
+        fits = fit_separately(request, kind != "diagonal", place)
     _borrow_variances(fits.equations, len(panel))
     if pilot is not None:
         _take_guesses(fits, guesses, panel.layout)
@@ -108,7 +114,7 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
         details["llf"] = llf if np.isfinite(llf) else None
     if dynamics.correlation_decay < 1:
         details.pop("llf", None)
-    noise = _estimated(covariance, fits.drift, panel.layout)
+    noise = _estimated(covariance, fits, panel.layout)
     if pilot is not None and pilot.tracked:
         noise = replace(noise, dynamics=dynamics, pilot=pilot.as_pilot())
         noise = replace(noise, outliers=pilot.outliers, series_kinds=pilot.series_kinds)
@@ -129,12 +135,15 @@ def _take_guesses(fits: Fits, guesses: Fits, layout: Layout) -> None:
         fits.equations[field][learning] = guesses.equations[field][learning]
     fits.equations["llf"][learning] = np.nan
     fits.drift[columns] = guesses.drift[columns]
+    fits.persistence[columns] = guesses.persistence[columns]
 
 
-def _estimated(sigma: Floats | FactorCovariance, drift: Floats, layout: Layout) -> NoiseRecord:
-    return NoiseRecord(
-        read_sigma(sigma), read_blocks(square_blocks(drift, layout), "drift"), Names.of(layout)
-    )
+def _estimated(sigma: Floats | FactorCovariance, fits: Fits, layout: Layout) -> NoiseRecord:
+    drift = read_blocks(square_blocks(fits.drift, layout), "drift")
+    persistence = None
+    if layout.components.reverting:
+        persistence = Persistence.of(fits.persistence[layout.places.reverting], layout)
+    return NoiseRecord(read_sigma(sigma), drift, Names.of(layout), persistence=persistence)
 
 
 def _with_forgetting(noise: NoiseRecord, forgetting: float) -> NoiseRecord:
@@ -156,7 +165,7 @@ def _by_bayes(request: EstimationTask, choices: Choices, factors: int | None, pl
         )
     layout = request.panel.layout
     start = LearntStart(fits.start[:, 0], read_blocks(square_blocks(fits.start[:, 1:], layout), "the start"))
-    own = replace(_estimated(fits.equations["variance"], fits.drift, layout), start=start, dynamics=dynamics)
+    own = replace(_estimated(fits.equations["variance"], fits, layout), start=start, dynamics=dynamics)
     kinds = fits.equations["kind"]
     own = replace(
         own, outliers=choices.outliers, series_kinds=read_series_kinds(kinds) if kinds.any() else None
@@ -207,6 +216,8 @@ def _only_errors_correlated(
     layout = request.panel.layout
     covariance, more = _correlated(fits, choices.sigma, factors, validated=True)
     loadings = _common_loadings(covariance)
+    if layout.components.has_transition:  # the corrections take the coefficients for random walks
+        return replace(own, sigma=read_sigma(covariance)), more
     mean = with_common_parts(fits.start[:, 0], fits.sites, layout, loadings)
     if choices.sigma != "diagonal" and fits.drift.any() and not request.panel.lags:
         start = Prior(mean, fits.start[:, 1:])
@@ -347,23 +358,28 @@ def _record(request: EstimationTask, fits: Fits, kind: str, factors: int) -> Est
     drifting = request.drifting & np.repeat(~short, layout.widths)
     moving = np.add.reduceat(drifting, starts, dtype=int)
     of_drift = {"diagonal": moving, "scalar": moving > 0, "full": moving * (moving + 1) // 2}[request.drift]
+    if layout.components:
+        roles = Roles.of(layout)
+        groups = drift_groups(roles, layout.offsets, request.drift == "scalar")
+        of_drift = np.array([len(np.unique(groups[drifting])), np.count_nonzero(drifting & roles.deviation)])
     dense, of_factors = count * (count + 1) // 2, count * (factors + 1) - factors * (factors - 1) // 2
     of_sigma = dense if kind in ("shrinkage", "full") else min(of_factors, dense)
     owners = np.repeat(np.arange(count), layout.widths)
     places = np.arange(len(owners)) - starts[owners]
     zero = drifting & (fits.drift[np.arange(len(owners)), places] == 0)
+    without_drift = [
+        (str(layout.equations[i]), shown_name(layout.regressors[i][j], layout))
+        for i, j in zip(owners[zero].tolist(), places[zero].tolist(), strict=True)
+    ]
     return Estimation(
         sigma=kind,
         drift=request.drift,
         parameters=int(of_sigma + of_drift.sum()),
         nobs=int(equations["observed"].sum()),
-        diffuse=int(equations["rank"].sum()) * (request.prior is None),
+        diffuse=int(equations["rank"].sum()) * (request.prior is None or bool(layout.components)),
         iterations=int(equations["iterations"].max()),
         not_converged=_named(layout, ~equations["converged"]),
-        zero_drift=tuple(
-            (str(layout.equations[i]), str(layout.regressors[i][j]))
-            for i, j in zip(owners[zero].tolist(), places[zero].tolist(), strict=True)
-        ),
+        zero_drift=tuple(dict.fromkeys(without_drift)),
         zero_sigma=_named(layout, equations["zero"]),
         too_short=_named(layout, short),
         learning=_named(layout, _learning(fits)),
@@ -381,7 +397,8 @@ def _tell(record: Estimation, collapsed: tuple[str, ...], panel: Panel, progress
             f"maximum likelihood did not converge for {listed(record.not_converged)}",
             RuntimeWarning,
         )
-    if collapsed:
+    # With an intercept that reverts, this is the ordinary regression with AR(1) errors.
+    if collapsed and not set(INTERCEPTS) & set(panel.layout.components.reverting):
         warn(
             f"maximum likelihood gave all the noise of {listed(collapsed)} to the drift, so the error "
             'variance is zero and the bands are too narrow; use estimator="bayes"',

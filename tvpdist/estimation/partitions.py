@@ -34,6 +34,7 @@ class Fits(NamedTuple):
     start: Floats  # (K, 1 + kmax): the mean and the covariance, or (K, 0) if none is learnt
     sites: Floats  # (K, 2 + kmax) or (K, 0): see `bayes.start.with_common_parts`
     terms: Floats  # (K, 7): the parts of `Terms`, or (K, 0) if none is learnt
+    persistence: Floats  # (K,): 1 where a coefficient does not revert
 
     @classmethod
     def empty(cls, panel: Panel, with_errors: bool, with_start: bool = False) -> "Fits":
@@ -45,6 +46,7 @@ class Fits(NamedTuple):
             np.zeros((widths.sum(), (1 + widths.max()) * with_start)),
             np.zeros((widths.sum(), (2 + widths.max()) * with_start)),
             np.zeros((widths.sum(), len(Terms._fields) * with_start)),
+            np.ones(widths.sum()),
         )
 
 
@@ -101,6 +103,7 @@ def fit_partitions(
         fits.start[columns, : part.start.shape[1]] = part.start
         fits.sites[columns, : part.sites.shape[1]] = part.sites
         fits.terms[columns, : part.terms.shape[1]] = part.terms
+        fits.persistence[columns] = part.persistence
 
     for label in place.kept.names():
         owner, *ends = label.split("-")
@@ -139,4 +142,7 @@ def _from_bundle(bundle: Any) -> Fits:
         equations[field] = bundle[field]
     # A store of format 2 has no terms, and its estimation shares nothing, so it needs none.
     terms = bundle.get("terms", bundle["drift"][:, :0])
-    return Fits(equations, bundle["drift"], bundle["errors"], bundle["start"], bundle["sites"], terms)
+    persistence = bundle.get("persistence", np.ones(len(terms)))
+    return Fits(
+        equations, bundle["drift"], bundle["errors"], bundle["start"], bundle["sites"], terms, persistence
+    )

@@ -5,11 +5,12 @@ persistence φ in each period. Both have β's regressor. The deviation takes β'
 stationary distribution.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.panel.components import season_name
 from tvpdist.panel.layout import Layout
 
 
@@ -38,8 +39,34 @@ class Roles(NamedTuple):
             roles.season[places.waves] = np.unique(periods, return_inverse=True)[1]
         return roles
 
+    def kinds(self, owners: Ints) -> Ints:
+        """A number for each equation's own regressors, another for its slope, and one for each season."""
+        kind = np.where(self.season >= 0, 2 + self.season, self.slope)
+        return owners * (kind.max() + 1) + kind
+
     def select(self, columns: slice | Ints) -> "Roles":
         return Roles(*(part[columns] for part in self))
+
+
+def drift_groups(roles: Roles, offsets: Ints, scalar: bool) -> Ints:
+    """A label for each coefficient, the same for those of one equation that drift with one variance.
+
+    A season has one variance, and a slope its own. With a `scalar` drift the rest share one.
+    """
+    places = np.arange(offsets[-1])
+    kinds = roles.kinds(np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)))
+    return np.where(scalar | (roles.season >= 0), len(places) + kinds, places)
+
+
+def shown_name(name: Any, layout: Layout) -> str:
+    """A wave goes by the name of its season."""
+    seasons = (season_name(wave.period) for wave in layout.components.waves if wave.name == name)
+    return next(seasons, str(name))
+
+
+def shown_names(layout: Layout, chosen: Flags) -> tuple[str, ...]:
+    """The names of these coefficients, each once."""
+    return tuple(dict.fromkeys(shown_name(name, layout) for name in layout.columns[chosen].unique(level=1)))
 
 
 def with_deviations(x: Floats, layout: Layout) -> Floats:

@@ -49,6 +49,10 @@ def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
             raise InputError(
                 f"{name}='full' is found by maximum likelihood; use estimator='ml', or leave {name} out"
             )
+        if panel.layout.components and isinstance(value, str) and value == "full":
+            raise InputError(
+                f"{name}='full' cannot be estimated with a trend, seasons or mean reversion; leave {name} out"
+            )
     kind = sigma_kind(sigma, settings["factors"], count, len(panel))
     check_choice("drift", drift, DRIFTS)
     dense = kind in ("shrinkage", "full")
@@ -61,6 +65,8 @@ def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
         )
     volatility = _decay("volatility", settings.get("volatility"), bayes)
     forgetting = _forgetting(settings, kind)
+    if forgetting is not None and panel.layout.components.has_transition:
+        raise InputError("forgetting cannot be combined with a trend or mean reversion; leave forgetting out")
     shared = _shared(settings) and not panel.lags
     outliers = _outliers(settings)
     pools_variances = not panel.lags or (outliers is None and not _shared(settings))
@@ -170,10 +176,13 @@ def drifting_columns(layout: Layout, constant: Any) -> tuple[Flags, tuple[str, .
     """Which of the K coefficients may drift, and the names of the others.
 
     `constant` holds names of regressors, for every equation that has them, and (equation, regressor) pairs.
+    A season's name stands for all its waves. The means that coefficients revert to never drift.
     """
     if constant is None or isinstance(constant, str) or not isinstance(constant, Iterable):
         constant = () if constant is None else (constant,)
     drifting, names = np.ones(layout.offsets[-1], bool), []
+    if layout.components.reverting:
+        drifting[layout.places.means] = False
     for entry in constant:
         pair = isinstance(entry, tuple | list) and len(entry) == 2
         name, among = entry[1] if pair else entry, slice(None)
@@ -181,7 +190,8 @@ def drifting_columns(layout: Layout, constant: Any) -> tuple[Flags, tuple[str, .
             place = layout.position(entry[0])
             among = slice(*layout.offsets[place : place + 2])
         known, codes = layout.columns.levels[1], layout.columns.codes[1][among]
-        chosen = np.array([str(label) == str(name) for label in known])[codes]
+        spellings = [str(name), *layout.components.waves_named(name)]
+        chosen = np.array([str(label) in spellings for label in known])[codes]
         if not chosen.any():
             raise InputError(
                 f"constant names {entry!r}, but the regressors are {listed(known[np.unique(codes)])}"
