@@ -203,6 +203,66 @@ def singular_prior(case):
     return as_it_is(case._replace(prior=(rng.normal(size=SIZE), block_diag(*blocks))))
 
 
+def _with_added(case, added):
+    """The oracle's terms for a model whose equations gain the regressors `added`, each of them (T, n).
+
+    Returns x, a drift, and the rows that pick the own coefficients.
+    """
+    rng = np.random.default_rng(9)
+    x = [np.c_[own, more] for own, more in zip(case.x, added, strict=True)]
+    drift = [0.05 * covariance(rng, block.shape[1]) for block in x]
+    own = block_diag(*[np.eye(k, block.shape[1]) for k, block in zip(WIDTHS, x, strict=True)])
+    return x, drift, own
+
+
+def trend(case):
+    """With a season of period 5 too. A prior says nothing of the added coefficients."""
+    angles = 2 * np.pi * np.arange(PERIODS) / 5
+    added = np.c_[np.zeros(PERIODS), np.sin(angles), np.cos(angles)]
+    x, drift, own = _with_added(case, [added] * EQUATIONS)
+    blocks = [np.eye(k + 3) for k in WIDTHS]
+    for block, k in zip(blocks, WIDTHS, strict=True):
+        block[0, k] = 1.0
+    prior = case.prior and (case.prior[0], block_diag(*case.prior[1]), own)
+    model = case.model().with_components(trend=True, seasonal={5: 1})
+    return _Components(
+        model, Noise(case.sigma, drift), case._replace(x=x, drift=drift, prior=prior), block_diag(*blocks)
+    )
+
+
+def reversion(case, common=None):
+    """The first two coefficients of each equation revert. Their distances start as they go on."""
+    x, drift, own = _with_added(case, [np.zeros((PERIODS, 2))] * EQUATIONS)
+    for block in drift:
+        block[-2:] = block[:, -2:] = 0.0
+    persistence = np.array([0.9, 0.5, 0.0, 0.99, 0.3, 0.3, 1e-3, 0.7])
+    reverting = block_diag(*[np.eye(2, k + 2) for k in WIDTHS])
+    distances = reverting - block_diag(*[np.eye(2, k + 2, k) for k in WIDTHS])
+    transition = np.eye(own.shape[1]) - reverting.T * (1 - persistence) @ distances
+    whole = block_diag(*drift)
+    if common is not None:
+        whole += reverting.T @ np.tile(np.diag(common), (EQUATIONS, EQUATIONS)) @ reverting
+    stationary = distances @ whole @ distances.T / (1 - np.outer(persistence, persistence))
+    prior = np.zeros(len(distances)), stationary, distances
+    if case.prior:
+        prior = np.r_[case.prior[0], prior[0]], block_diag(*case.prior[1], stationary), np.r_[own, distances]
+    names = case.model().filter(case.noise()).params.columns.levels[1][:2]
+    by_name = None if common is None else dict(zip(names, common, strict=True))
+    noise = Noise(case.sigma, drift, persistence=persistence, common_drift=by_name)
+    model = case.model().with_components(reverting=names)
+    return _Components(model, noise, case._replace(x=x, drift=whole, prior=prior), transition)
+
+
+def reversion_with_gaps_and_a_common_drift(case):
+    return reversion(gaps(case).truth, common=[0.02, 0.01])
+
+
+class _Components(Trial):
+    def gls(self, job, at):
+        y, x, sigma, drift, prior = self.truth[:5]
+        return oracle.gls(y, x, dense(sigma), drift, at, oracle.span(job, at, len(y)), prior, self.transition)
+
+
 FACTORS = ("factors", "factors in stretches", "factor windows")
 SEPARATE = ("separate blocks", "separate partitions")
 STRIPES = ("covariance stripes", "separate partitions")
@@ -222,5 +282,12 @@ FEATURES = {
     "coupled prior": Feature(coupled_prior, passed_on=FACTORS + SEPARATE),
     "common drift": Feature(common_drift, passed_on=FACTORS + SEPARATE, orthogonal=STRIPES),
     "common prior": Feature(common_prior, passed_on=FACTORS + SEPARATE),
+    "trend": Feature(trend, orthogonal=("covariance form", *SEPARATE, *STRIPES)),
+    "reversion": Feature(reversion, orthogonal=("covariance form", *SEPARATE, *STRIPES)),
+    "common reversion": Feature(
+        reversion_with_gaps_and_a_common_drift,
+        passed_on=FACTORS + SEPARATE,
+        orthogonal=("covariance form", *SEPARATE, *STRIPES),
+    ),
     "singular prior": Feature(singular_prior),
 }
