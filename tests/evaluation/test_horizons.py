@@ -116,7 +116,7 @@ def test_a_panel_meets_pooled_differences_and_last_seasons_value():
     seasonal = forecaster(outcome.at(3), "seasonal")
     assert_close(seasonal.errors[4], y[42] - y[30])
     assert_close(seasonal.deviations[4, 1:] ** 2, np.mean((y[12:40] - y[:28]) ** 2, axis=0)[1:])
-    assert "best baseline, differences" in outcome.summary()
+    assert f"best baseline, {outcome.scores['mse']['overall'][1:].idxmin()}:" in outcome.summary()
     assert max(map(len, outcome.summary().splitlines())) <= 100
     unseasonal = TVPSUR.from_long(table, "who", "time", "x").backtest(36, noise=Noise(np.ones(4), 0.1))
     assert "seasonal" not in unseasonal.scores.loc["overall"].index
@@ -249,3 +249,18 @@ def test_the_command_writes_every_horizon(tmp_path):
     )
     assert_close(pd.read_csv(tmp_path / "s.csv", index_col=[0, 1, 2]).loc[2], expected.at(2).scores)
     assert (tmp_path / "test" / "forecasts-13.npz").exists()
+
+
+def test_a_model_with_components_and_lags_is_back_tested_as_it_forecasts():
+    table, noise = long_panel()[0], Noise(np.eye(4) + 0.5, 0.01)
+    whole, past = (
+        TVPSUR.from_formula("y ~ lag(y) + x", rows, "who", "time").with_components(True, {12: 2})
+        for rows in (table, table[: 4 * 40])
+    )
+    outcome, forecast = (
+        whole.backtest(36, noise=noise, horizon=3).at(3),
+        past.filter(noise).forecast(table[160:172]),
+    )
+    assert_close(outcome.errors.iloc[4], table.y[168:172].to_numpy() - forecast.mean.iloc[2], 1e-7)
+    assert_close(outcome.errors_se.iloc[4], forecast.se.iloc[2], 1e-7)
+    assert len(outcome._forecasters) == 6

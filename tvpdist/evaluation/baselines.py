@@ -134,7 +134,8 @@ def _side_by_side(pieces: Sequence[Forecasts]) -> Forecasts:
 
 def _forecast(panel: Panel, request: _Request) -> list[Horizons]:
     y, x = panel.read()
-    panel = Panel.from_flat(panel.layout, panel.time, y, x)
+    # To least squares a season's waves are regressors like any other, and no coefficient moves.
+    panel = Panel.from_flat(Layout(panel.layout.equations, panel.layout.regressors), panel.time, y, x)
     first, lags = request.first, request.lags
     found = []
     for decay, window in ((1.0, None), (1.0, request.window), (request.decay, None)):

@@ -110,8 +110,8 @@ def _iterated_lags(panel: Panel, horizon: int) -> OwnLags | None:
     lags = None if panel.formulas is None else own_lags(panel.formulas)
     if lags is None or not lags.reach(horizon):
         return None
-    lags.require_plain(panel.layout, horizon)
-    return lags
+    lags.require_plain(panel.layout.own, horizon)
+    return lags.with_added(panel.layout)
 
 
 @contextmanager

@@ -13,6 +13,8 @@ from tvpdist.evaluation.forecasts import Forecasts
 OVERALL = "overall"
 LEVEL = 0.95
 _FEWEST_PERIODS = 4
+#: Gains have no units. Below this, two forecasters are one, as least squares and a model without drift are.
+_ROUNDING = 1e-8
 
 
 class _Losses(NamedTuple):
@@ -93,7 +95,7 @@ def diebold_mariano(gains: Floats, counts: Floats, horizon: int = 1) -> tuple[Fl
     lost = 1 if horizon == 1 else reach
     freedom = periods - 1 if horizon == 1 else 1.5 * periods / reach
     variance *= periods / np.maximum(periods - lost, 1)
-    testable = (periods >= _FEWEST_PERIODS * horizon) & (variance > 0)
+    testable = (periods >= _FEWEST_PERIODS * horizon) & (variance > 0) & (abs(gains).max(axis=0) > _ROUNDING)
     statistic = total / np.sqrt(np.where(testable, variance, np.nan))
     return statistic, 2 * stdtr(freedom, -abs(statistic))
 

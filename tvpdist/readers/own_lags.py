@@ -13,6 +13,7 @@ import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.panel.added import own_columns
 from tvpdist.panel.layout import Label, Layout, counted, named
 
 if TYPE_CHECKING:
@@ -38,6 +39,15 @@ class OwnLags(NamedTuple):
     def places(self, count: int) -> Ints:
         """Each regressor's place among lag 1 of all `count` series, then lag 2, and so on; or -1."""
         return np.where(self.equations >= 0, (self.lags - 1) * count + self.equations, -1)
+
+    def with_added(self, layout: Layout) -> "OwnLags":
+        """For a layout whose components add regressors to those of the formulas."""
+        own = own_columns(layout.widths, layout.own.widths)
+        lags = np.zeros(layout.offsets[-1], np.int64)
+        equations = np.full(layout.offsets[-1], -1)
+        lags[own] = self.lags
+        equations[own] = self.equations
+        return OwnLags(self.variables, lags, equations)
 
     def reach(self, steps: int) -> bool:
         """Whether a forecast of so many steps needs a y of its own periods."""

@@ -22,10 +22,10 @@ def unknown_regressors(past: Past, x_cov: Any, steps: int) -> UnknownRegressors:
     if isinstance(x_cov, Mapping):
         x_cov = pd.Series(x_cov)
     if isinstance(x_cov, pd.Series | pd.DataFrame) and not is_default(x_cov.index):
-        names, matrices = _by_name(past.inputs, x_cov)
+        names, matrices = _by_name(past.own.inputs, x_cov)
     else:
         matrices = _matrices(numbers(x_cov, "x_cov"), steps)
-        names = _in_order(past.inputs, matrices.shape[1])
+        names = _in_order(past.own.inputs, matrices.shape[1])
     roots = upper_roots(covariances(matrices, lambda _: "x_cov"))
     places = pd.Index(names, dtype=object).get_indexer(past.layout.columns.get_level_values("regressor"))
     return UnknownRegressors(np.broadcast_to(roots, (steps, len(names), len(names))), places)
