@@ -68,7 +68,8 @@ def pandemic() -> Iterator[list[str]]:
                 targets = np.arange(first + horizon - 1, len(table))
                 targets = targets[table.index[targets] >= since]
                 made = targets - first - horizon + 1
-                ours, theirs = (values[targets] - each[made, horizon - 1] for each in (np.array(forecasts), rival))
+                ours = values[targets] - np.array(forecasts)[made, horizon - 1]
+                theirs = values[targets] - rival[made, horizon - 1]
                 ratios.append(geometric_mean((ours**2).mean(axis=0) / (theirs**2).mean(axis=0)))
             yield [name, since, *(f"{ratio:.2f}" for ratio in ratios)]
 
@@ -98,7 +99,9 @@ def raw_stocks(count: int | None) -> Iterator[list[str]]:
         params = tvpdist.TVPSUR(returns, x).filter(noise, se=False, progress=False).params
         return hedging_errors(params.to_numpy()[TRAINING_DAYS - 1 : -1, 1::2])
 
-    ols = hedging_errors([weighted_betas(clean[t - 252 : t], market[t - 252 : t], np.ones(252)) for t in days])
+    ols = hedging_errors(
+        [weighted_betas(clean[t - 252 : t], market[t - 252 : t], np.ones(252)) for t in days]
+    )
     # Welch (2022) holds each return between -2 and 4 times the market's, and lets it fade by 2/252 a day.
     bounds = np.sort(np.outer([-2.0, 4.0], market), axis=0)[:, :, None]
     held = raw.clip(*bounds)
@@ -138,7 +141,9 @@ def densities(count: int | None) -> Iterator[list[str]]:
     first = int((table.index.month <= 6).sum())
     x = np.column_stack([np.ones(len(table)), table.pop("SP500")])
     y = table.to_numpy()[:, :count]
-    grid = [discounted_dlm(y, x, one, other) for one in (0.98, 0.99, 1.0) for other in (0.85, 0.9, 0.95, 0.98)]
+    grid = [
+        discounted_dlm(y, x, one, other) for one in (0.98, 0.99, 1.0) for other in (0.85, 0.9, 0.95, 0.98)
+    ]
     best = max(grid, key=lambda scores: scores[20:first].mean())
     yield ["discounted DLM, Student t", f"{best[first:].mean():.3f}", ""]
     for name, settings in SETTINGS.items():

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from tvpdist.arrays import Floats
+from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import warn
 from tvpdist.noise import Noise
 from tvpdist.panel.timeline import time_text
 
-#: Series in levels have roots near 1, and estimates fall on either side of it. This one doubles in 70 periods.
+#: Series in levels have roots near 1, and estimates fall on either side. This one doubles in 70 periods.
 _EXPLOSIVE = 1.01
 #: The roots of n coefficients a row cost about n³. Of many dates, only so much work is spent on them.
 _MOST_WORK = 2e8
@@ -25,7 +25,7 @@ def largest_roots(slopes: Floats) -> Floats:
     return radii
 
 
-def dates_to_check(dates: int, width: int) -> np.ndarray:
+def dates_to_check(dates: int, width: int) -> Ints:
     """The places of as many dates as can be afforded, evenly spread and with the last among them."""
     stride = int(dates * width**3 / _MOST_WORK) + 1
     return np.arange(dates)[::-stride][::-1]

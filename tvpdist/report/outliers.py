@@ -43,8 +43,8 @@ def warn_of_far_errors(run: Any, first: int = 0) -> None:
     count = 0
     worst = (0.0, 0, 0)
     for periods, equations in run.panel.blocks():
-        start, stop, _ = periods.indices(len(run.panel))
-        start = max(start, first)
+        start = max(periods.start, first)
+        stop = periods.stop
         if start >= stop:
             continue
         errors = abs(np.asarray(run.paths["errors"][start:stop, equations]))
@@ -57,12 +57,13 @@ def warn_of_far_errors(run: Any, first: int = 0) -> None:
             count += len(sizes)
             if len(sizes):
                 place = sizes.argmax()
-                worst = max(worst, (sizes[place], start + rows[place], (equations.start or 0) + columns[place]))
+                worst = max(worst, (sizes[place], start + rows[place], equations.start + columns[place]))
     if count:
         size, period, equation = worst
         others = f", and {count - 1:,} more are beyond {_UNREASONABLE:g}" if count > 1 else ""
         warn(
             f"the one-step error of {run.panel.layout.equations[equation]!r} at "
-            f"{time_text(run.panel.time[period])} is {size:,.0f} standard deviations{others}. An outlier pulls "
-            "the estimates without bound; check the data and the noise, or pass outliers='auto'"
+            f"{time_text(run.panel.time[period])} is {size:,.0f} standard deviations{others}. "
+            "An outlier pulls the estimates without bound; check the data and the noise, or pass "
+            "outliers='auto'"
         )
