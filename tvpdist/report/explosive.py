@@ -15,12 +15,12 @@ _MOST_WORK = 2e8
 
 
 def largest_roots(slopes: Floats) -> Floats:
-    """The spectral radius of each companion matrix. Beyond 1, responses grow without bound."""
+    """The spectral radius of each companion matrix; NaN where a coefficient is. Beyond 1, it is explosive."""
     count, width = slopes.shape[-2:]
     companion = np.eye(width, k=-count)
-    radii = np.empty(len(slopes))
-    for place, rows in enumerate(slopes):
-        companion[:count] = rows
+    radii = np.full(len(slopes), np.nan)
+    for place in np.flatnonzero(np.isfinite(slopes).all(axis=(1, 2))):
+        companion[:count] = slopes[place]
         radii[place] = np.abs(np.linalg.eigvals(companion)).max()
     return radii
 
@@ -31,11 +31,9 @@ def dates_to_check(dates: int, width: int) -> Ints:
     return np.arange(dates)[::-stride][::-1]
 
 
-def warn_if_explosive(slopes: Floats, time: pd.Index, noise: Noise, what: str) -> None:
-    """`slopes` are (dates, G, G · lags). Dates at which some are not identified are passed over."""
-    known = np.isfinite(slopes).all(axis=(1, 2))
-    roots = np.zeros(len(slopes))
-    roots[known] = largest_roots(slopes[known])
+def warn_if_explosive(roots: Floats, time: pd.Index, noise: Noise, what: str) -> None:
+    """`roots` are the largest at each of these times."""
+    roots = np.nan_to_num(roots)
     explosive = np.count_nonzero(roots > _EXPLOSIVE)
     if not explosive:
         return

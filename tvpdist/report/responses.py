@@ -14,6 +14,7 @@ from tvpdist.errors import InputError, warn
 from tvpdist.memory import require
 from tvpdist.panel.layout import listed, named
 from tvpdist.panel.timeline import time_text
+from tvpdist.report.explosive import largest_roots, warn_if_explosive
 from tvpdist.report.labels import equation_index, unsorted_index
 from tvpdist.report.var import error_covariance, lag_columns
 
@@ -71,16 +72,6 @@ def variance_shares(slopes: Floats, sigma: Floats, steps: int, impulse: Impulse)
         return squares / squares.sum(axis=-1, keepdims=True)
 
 
-def largest_roots(slopes: Floats) -> Floats:
-    """The spectral radius of each companion matrix. Beyond 1, responses grow without bound."""
-    count, width = slopes.shape[-2:]
-    companion, radii = np.eye(width, k=-count), np.empty(len(slopes))
-    for place, rows in enumerate(slopes):
-        companion[:count] = rows
-        radii[place] = np.abs(np.linalg.eigvals(companion)).max()
-    return radii
-
-
 def impulse_responses(
     run: "Run", steps: int, positions: Ints, impulse: Impulse, bands: Bands | None
 ) -> pd.DataFrame:
@@ -89,6 +80,7 @@ def impulse_responses(
     count, draws = slopes.shape[1], 0 if bands is None else bands.draws
     needed = 8 * (steps + 2 * run.panel.lags + 1) * count**2 * (2 * draws + 4 * len(positions))
     require(needed, run.resources.memory, "the impulse responses", "ask for fewer steps, draws or dates")
+    warn_if_explosive(largest_roots(slopes), run.time[positions], run.noise, "responses")
     if impulse != "unit":
         warn_of_vanished_shocks(run)
     sigmas = np.stack([error_covariance(run, position) for position in positions])
@@ -114,6 +106,7 @@ def impulse_responses(
 def variance_decomposition(run: "Run", steps: int, position: int, impulse: Impulse) -> pd.DataFrame:
     slopes, names = _slopes(run, position, "a variance decomposition"), equation_index(run.panel.layout)
     warn_of_vanished_shocks(run)
+    warn_if_explosive(largest_roots(slopes[None]), run.time[[position]], run.noise, "responses")
     shares = variance_shares(slopes, error_covariance(run, position), steps, impulse)
     return pd.DataFrame(shares, names.rename("response"), names.rename("impulse"))
 
