@@ -19,6 +19,7 @@ from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers import build
 from tvpdist.report.identification import warn_of_collinearity, warn_unidentified
+from tvpdist.report.outliers import warn_of_far_errors
 from tvpdist.report.labels import period_at, several
 from tvpdist.results import Results
 from tvpdist.run import components
@@ -404,6 +405,7 @@ class TVPSUR:
         )
         warn_unidentified(run, stacklevel=3)
         warn_of_collinearity(run)
+        warn_of_far_errors(run)
         return Results(run)
 
     @documented
@@ -542,4 +544,5 @@ class TVPSUR:
         run = runs.execute(model._panel, model._prior, model._placed(noise), job, settings(options))
         warn_unidentified(run, stacklevel=4)
         warn_of_collinearity(run)
+        warn_of_far_errors(run)
         return Results(run)
