@@ -19,8 +19,8 @@ from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers import build
 from tvpdist.report.identification import warn_of_collinearity, warn_unidentified
-from tvpdist.report.outliers import warn_of_far_errors
 from tvpdist.report.labels import period_at, several
+from tvpdist.report.outliers import warn_of_far_errors
 from tvpdist.results import Results
 from tvpdist.run import components
 from tvpdist.run import finished as runs
