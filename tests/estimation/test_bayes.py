@@ -50,10 +50,12 @@ def coverage(results, paths):
     return np.mean(abs(results.params.to_numpy() - paths) < 1.96 * results.bse.to_numpy())
 
 
+@pytest.mark.parametrize("factors", [0, 2])
 @pytest.mark.parametrize("coupled", [False, True])
-def test_the_candidates_likelihoods_are_the_oracles(coupled):
+def test_the_candidates_likelihoods_are_the_oracles(coupled, factors):
     rng, (y, x, _) = np.random.default_rng(1), panel(1, 37)
     y[[0, 9]] = np.nan
+    links, gains = np.array([[0, 1], [2, 2]])[:factors], rng.uniform(-0.5, 0, (factors, 5))
     known, steps = rng.uniform(0.5, 2, 37), rng.normal(size=(3, 3)) if coupled else np.eye(3)
     start, drift, error = (
         rng.uniform(0.1, 1, (1, 3, 5)),
@@ -67,11 +69,15 @@ def test_the_candidates_likelihoods_are_the_oracles(coupled):
         error,
         steps[None] if coupled else np.empty((1, 0, 0)),
         np.array([1.0, 1.0, 0.0]),
+        links[None],
+        gains[None],
     )
     logs, squares, _ = compare(Series(y.T.copy(), x.swapaxes(0, 1).copy(), known[None]), models, known[None])
     for c in range(5):
         noise = (known * error[0, c])[:, None, None], [steps * drift[0, :, c] @ steps.T]
-        expected = oracle.gls(y, [x[:, 0]], *noise, 0, prior=(np.ones(3), np.diag(start[0, :, c]))).llf
+        transition, prior = np.eye(3), (np.ones(3), np.diag(start[0, :, c]))
+        transition[tuple(links.T)] += gains[:, c]
+        expected = oracle.gls(y, [x[:, 0]], *noise, 0, prior=prior, transition=transition).llf
         assert_close(-0.5 * (35 * np.log(2 * np.pi) + logs[0, c] + squares[0, c]), expected)
 
 

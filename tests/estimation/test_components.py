@@ -105,3 +105,61 @@ def test_the_likelihood_that_is_maximised_is_the_jobs(options):
 def test_refusals(options, message):
     with pytest.raises(InputError, match=message):
         model_of(np.random.default_rng(0).normal(size=(20, 2)), trend=True).estimate_noise(**options)
+
+
+def test_bayes_pools_the_drift_of_slopes_and_seasons():
+    rng, shape = np.random.default_rng(3), (80, 12)
+    slope = 0.5 + 0.1 * rng.normal(size=shape).cumsum(axis=0)
+    y = slope.cumsum(axis=0) + season(rng, shape, 12, 0.1) + rng.normal(size=shape)
+    results = model_of(y, trend=True, seasonal={12: 2}).fit(estimator="bayes")
+    found = drifts(results.noise)
+    assert_close(np.ptp(found[:, 2:], axis=1), 0.0)
+    assert (abs(np.log(found[:, 1:] / 0.1**2)) < 1).all()
+    assert results.noise.common_drift is None and "seasonal(12)" in results.noise.estimation.shared_start
+    errors = results.params.xs("slope", axis=1, level=1).to_numpy()[:-1] - slope[1:]
+    assert 0.9 < np.mean(abs(errors) < 1.96 * results.bse.xs("slope", axis=1, level=1)[:-1]) < 0.99
+
+
+def test_bayes_finds_a_common_slope_and_a_common_season():
+    rng, shape = np.random.default_rng(4), (60, 10)
+    slope = 0.1 * rng.normal(size=(60, 1)).cumsum(axis=0)
+    y = slope.cumsum(axis=0) + season(rng, (60, 1), 6, 0.2) + rng.normal(size=shape)
+    noise = model_of(y, trend=True, seasonal={6: 2}).estimate_noise(estimator="bayes")
+    assert {"slope", "seasonal(6)"} <= set(noise.estimation.shared_drift)
+    common = noise.common_drift.to_numpy().diagonal()
+    assert (abs(np.log(common[1:] / np.r_[0.1, [0.2] * 4] ** 2)) < 1.2).all()
+    assert (drifts(noise)[:, 1:] < common[1:] / 5).all()
+
+
+@pytest.mark.parametrize("reverting", ["const", "x"])
+def test_bayes_pools_the_persistence_as_far_as_it_is_alike(reverting):
+    rng, shape = np.random.default_rng(5), (150, 10)
+    x = 2 + 2 * rng.normal(size=shape)
+    for truth in (np.full(10, 0.8), np.repeat([0.5, 0.95], 5)):
+        deviations = autoregression(rng, shape, truth)
+        y = 3 + x + deviations * (x if reverting == "x" else 1) + 0.7 * rng.normal(size=shape)
+        model = model_of(y, x, reverting=[reverting])
+        found = model.estimate_noise(estimator="bayes").persistence.to_numpy()
+        assert abs(found - truth).mean() < (0.04 if np.ptp(truth) == 0 else 0.1)
+
+
+def test_volatility_and_weights_follow_the_trend():
+    """The filters that find them would take a steep trend for ever larger errors, if they lacked the slope."""
+    rng, shape = np.random.default_rng(6), (80, 2)
+    y = 20.0 * np.arange(80)[:, None] + rng.normal(size=shape)
+    y[50, 0] += 15
+    results = model_of(y, trend=True).fit(estimator="bayes", volatility=0.95)
+    assert results.volatility.stack().between(0.5, 2).all()
+    assert results.weights.iloc[50, 0] < 0.1 and (results.weights < 0.5).sum(axis=None).sum() == 1
+
+
+@pytest.mark.filterwarnings("ignore:too few observations", "ignore:maximum likelihood gave")
+@pytest.mark.parametrize("estimator", ["ml", "bayes"])
+def test_short_still_and_empty_series_leave_the_others_alone(estimator):
+    rng, shape = np.random.default_rng(7), (40, 10)
+    x = rng.normal(size=shape)
+    y = np.arange(40.0)[:, None] + x + season(rng, shape, 5, 0.0) + rng.normal(size=shape)
+    y[:, 0], y[:37, 1], y[:, 2], y[:, 3] = np.nan, np.nan, 7.0, np.arange(40)
+    results = model_of(y, x, trend=True, seasonal={5: 2}, reverting=["x"]).fit(estimator=estimator)
+    assert_close(results.params.xs("slope", axis=1, level=1).iloc[20, 3:].to_numpy(), 1.0, 0.1)
+    assert 0.7 < results.standardized_forecasts_error.iloc[15:, 4:].stack().std() < 1.4

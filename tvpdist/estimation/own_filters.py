@@ -33,6 +33,8 @@ class Whitened(NamedTuple):
     origin: Floats  # (n, k)
     root: Floats  # (n, k, k)
     drift: Floats  # (n, k, k), of u
+    #: The transition of u, as the parts of the kernels' `Moves`.
+    moves: tuple[Floats, Floats, Floats]
 
 
 class OwnState(NamedTuple):
@@ -69,6 +71,8 @@ class OwnFilters:
     outliers: float | None = None
     #: (G,) of `SeriesKind`; None if all are ordinary.
     kinds: np.ndarray | None = None
+    #: (K, kmax), as in `StateEquation`.
+    transition: Floats | None = None
 
     def select(self, equations: slice | Ints) -> "OwnFilters":
         columns = self.layout.columns_of(equations)
@@ -80,6 +84,7 @@ class OwnFilters:
             Prior(self.start.mean[columns], self.start.blocks[columns]),
             self.outliers,
             None if self.kinds is None else self.kinds[equations],
+            None if self.transition is None else self.transition[columns],
         )
 
     @cached_property
@@ -90,10 +95,21 @@ class OwnFilters:
             # The margin lets rounding leave a start that is nearly singular its factor.
             root = np.linalg.cholesky(self.start.blocks[columns, :k] * (1 + 4e-16 * k * np.eye(k)))
             drift = np.linalg.solve(root, np.linalg.solve(root, self.drift[columns, :k]).mT)
-            batches.append(
-                Whitened(equations, columns, self.start.mean[columns], root, (drift + drift.mT) / 2)
-            )
+            origin = self.start.mean[columns]
+            moves = self._moves(columns, origin, root)
+            batches.append(Whitened(equations, columns, origin, root, (drift + drift.mT) / 2, moves))
         return batches
+
+    def _moves(self, columns: Ints, origin: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
+        """A factor for each row in which the transition differs from the identity."""
+        count, k = columns.shape
+        change = (
+            np.zeros((count, k, k)) if self.transition is None else self.transition[columns, :k] - np.eye(k)
+        )
+        rows = np.flatnonzero(change.any(axis=(0, 2)))
+        directions = np.linalg.solve(root, np.eye(k)[None, :, rows]).mT
+        shift = np.einsum("nfk,nk->nf", change[:, rows], origin)
+        return np.ascontiguousarray(directions), np.ascontiguousarray(change[:, rows] @ root), shift.copy()
 
     def first(self) -> OwnState:
         layout = self.layout
@@ -110,6 +126,7 @@ class OwnFilters:
         """Filter these periods, whose errors have a known `scale` besides their volatility."""
         from tvpdist.estimation.kernels.filters import FilterState, Recursion, Series, followed
         from tvpdist.estimation.kernels.outliers import Guard
+        from tvpdist.estimation.kernels.transition import Moves
 
         y, x = panel.read()
         after = OwnState(*(part.copy() for part in before))
@@ -117,7 +134,7 @@ class OwnFilters:
         limits = np.full(len(self.level), self.outliers or np.inf)
         if self.kinds is not None:
             limits[self.kinds == SeriesKind.STICKY] = np.inf
-        for equations, columns, origin, root, drift in self.batches:
+        for equations, columns, origin, root, drift, moves in self.batches:
             k = columns.shape[1]
             level = self.level[equations]
             design = np.nan_to_num(x.T[columns]).mT
@@ -126,7 +143,7 @@ class OwnFilters:
             cov = np.ascontiguousarray(after.cov[columns, :k])
             state = FilterState(after.mean[columns], cov, after.averages[equations])
             guard = Guard(limits[equations], *after.counts[equations].T.copy())
-            rule = Recursion(drift, level, *self.dynamics[:3])
+            rule = Recursion(Moves(*moves), drift, level, *self.dynamics[:3])
 
             track = followed(Series(*map(np.ascontiguousarray, arrays)), state, rule, guard)
 

@@ -35,8 +35,8 @@ class Roles(NamedTuple):
             roles.level[places.levels] = True
             roles.deviation[places.reverting] = True
             roles.mean[places.means] = True
-            periods = [wave.period for wave in layout.components.waves]
-            roles.season[places.waves] = np.unique(periods, return_inverse=True)[1]
+            periods = [period for period, _ in layout.components.seasons]
+            roles.season[places.waves] = [periods.index(wave.period) for wave in layout.components.waves]
         return roles
 
     def kinds(self, owners: Ints) -> Ints:

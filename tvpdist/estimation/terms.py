@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.arrays import Floats, Ints
 from tvpdist.panel.layout import Layout
 
 
@@ -35,10 +35,6 @@ class Terms(NamedTuple):
         firsts = np.repeat(layout.offsets[:-1], layout.widths)
         places = self.intercept_place.astype(np.int64)
         return np.where(places < 0, np.arange(len(places)), firsts + places)
-
-    def levels(self, layout: Layout) -> Flags:
-        """Which coefficients are intercepts."""
-        return (self.intercepts(layout) == np.arange(len(self.unit))) & (self.intercept_place >= 0)
 
 
 def covariance_blocks(variances: Floats, pivots: Floats, intercepts: Ints, layout: Layout) -> Floats:

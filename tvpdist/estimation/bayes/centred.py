@@ -13,6 +13,7 @@ from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.estimation.bayes.robust import fenced, sticky
 from tvpdist.estimation.kernels.filters import Series
+from tvpdist.estimation.roles import Roles, user_covariance, user_rows, with_deviations
 from tvpdist.estimation.standard import widths_of
 from tvpdist.estimation.terms import Terms
 from tvpdist.noise.outliers import SeriesKind
@@ -60,20 +61,27 @@ class Centred:
         self.seen = ~np.isnan(y)
         self.observed = self.seen.sum(axis=0)
         self.short = self.observed < FEWEST_OBSERVATIONS
+        self.roles = roles = Roles.of(layout)
+        x = with_deviations(x, layout)
         self._y, self._x = y, x
+        #: These keep their origin, so that centring leaves their drift and transition as they are.
+        self.uncentred = roles.slope | roles.deviation | (roles.season >= 0)
         present = self.seen[:, self.owners]
         mean, deviation = _moments(fenced(x, present) if robust else x, present)
         #: For each equation, its first column that is constant and not zero.
-        self.intercept = _first_of_each((deviation == 0) & (mean != 0), layout)
+        self.intercept = _first_of_each((deviation == 0) & (mean != 0) & ~self.uncentred, layout)
         # One or two observations cannot tell a constant from a regressor, so there it must be 1.
         ones = (~np.isnan(x) & (x != 1)).sum(axis=0) == 0
         self.intercept = np.where(
-            self.observed[self.owners] < 3, _first_of_each(ones, layout), self.intercept
+            self.observed[self.owners] < 3, _first_of_each(ones & ~self.uncentred, layout), self.intercept
         )
         mean[self.intercept & ~present.any(axis=0)] = 1.0
         self.centring = np.add.reduceat(self.intercept, layout.offsets[:-1]) > 0
-        self.x_units = _units(mean, deviation, self.centring[self.owners] & ~self.intercept)
+        self.x_units = _units(mean, deviation, self.centring[self.owners] & ~self.intercept & ~self.uncentred)
         self.x_units.size[self.intercept] = mean[self.intercept]
+        # A season's waves have one size, and the trend's slope that of the regressor t.
+        self.x_units.size[roles.season >= 0] = np.sqrt(0.5)
+        self.x_units.size[roles.slope] = abs(mean[roles.level]) * max(self.periods, 4) / np.sqrt(12)
         self.y_units = _units(*_moments(fenced(y, self.seen) if robust else y, self.seen), self.centring)
         self.kinds = np.full(len(self.observed), SeriesKind.ORDINARY)
         if robust:
@@ -101,7 +109,7 @@ class Centred:
         y_units.size[flat & ~self.short] = abs(y_units.centre[flat & ~self.short])
         unseen = (self.observed == 0) & self.centring
         y_units.centre[unseen] = y_typical.centre[unseen]
-        unseen = unseen[self.owners] & ~self.intercept
+        unseen = unseen[self.owners] & ~self.intercept & ~self.uncentred
         x_units.centre[unseen] = x_typical.centre[unseen]
 
         if (distant := self.visible & (abs(x_units.centre) > _FARTHEST * abs(x_units.size))).any():
@@ -142,7 +150,7 @@ class Centred:
         result = np.empty(len(mean))
         for batch in self.batches:
             result[batch.columns] = np.einsum("nij,nj->ni", batch.basis, mean[batch.columns])
-        return size * result + centre * self.intercept / self.x_units.size
+        return user_rows(size * result + centre * self.intercept / self.x_units.size, self.layout)
 
     def terms(self, start: Floats, steps: Floats, pooled: Flags) -> Terms:
         """From the variances of the start and of the steps in standard units."""
@@ -170,7 +178,7 @@ class Centred:
         for batch in self.batches:
             root = (batch.user_steps if of_steps else batch.basis) * deviations[batch.columns][:, None, :]
             blocks[batch.columns, : root.shape[1]] = root @ root.mT
-        return blocks
+        return user_covariance(blocks, self.layout)
 
 
 def _moments(values: Floats, present: Flags) -> tuple[Floats, Floats]:

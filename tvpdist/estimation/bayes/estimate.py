@@ -12,10 +12,12 @@ from tvpdist.estimation.bayes.population import BayesTask, Population, Volatilit
 from tvpdist.estimation.bayes.robust import degrees_of_freedom
 from tvpdist.estimation.bayes.steps import converge, update_start
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
+from tvpdist.estimation.roles import Roles
 from tvpdist.estimation.settings import Choices
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.noise.learnt import Dynamics
 from tvpdist.noise.outliers import SeriesKind
+from tvpdist.panel.components import season_name
 from tvpdist.panel.panel import Panel
 
 #: The population is learnt from as many equations as these seconds allow, within these bounds.
@@ -38,7 +40,7 @@ def fit_pooled(
     task = _task(request, volatility, choices.outliers)
     task = replace(task, shared=choices.shared, pools_variances=choices.pools_variances)
     panel, count = task.panel, len(task.panel.layout.equations)
-    directions = 4 if panel.lags else panel.layout.widths
+    directions = 4 if panel.lags else panel.layout.widths - max(len(panel.layout.components.waves) - 1, 0)
     seconds = (
         3e-9 * len(panel) * float(np.sum(task.nodes * (directions + 2) * (panel.layout.widths + 3.0) ** 2))
     )
@@ -138,6 +140,7 @@ def _fits(fitted: PooledFit, with_errors: bool) -> Fits:
     found["zero"] = fitted.exact & (data.kinds != SeriesKind.CONSTANT)
     fits.drift[:] = data.user_blocks(steps, of_steps=True)
     fits.start[:, 0], fits.start[:, 1:] = data.user_mean(mean), data.user_blocks(variance)
+    fits.persistence[:] = fitted.persistence
     fits.terms[:] = np.column_stack(data.terms(variance, steps, fitted.pooled))
     deviations = np.sqrt(fitted.sites.variance)
     fits.sites[:, 0] = np.where(
@@ -164,18 +167,28 @@ def _with_guesses(fitted: PooledFit) -> tuple[Floats, Floats, Floats, Floats]:
     level = np.where(constant, _GUESSED_VARIANCE, fitted.level)
     carries_level = data.intercept | ~data.centring[data.owners]
     guessed_ratios = np.where(carries_level, _BRISK_RATIO, _SLOW_RATIO * fitted.weight) * fitted.drifting
-    steps = np.where(guessed, guessed_ratios, fitted.coefficient_ratios()) * level[data.owners]
+    ratios = np.where(guessed, guessed_ratios, fitted.coefficient_ratios())
+    steps = fitted.transition.steps(ratios[:, None])[:, 0] * level[data.owners]
     mean = np.where(guessed, 0.0, fitted.mean)
     variance = np.where(guessed & ~fitted.lags, _GUESSED_VARIANCE, fitted.variance)
-    return level, steps, mean, variance
+    return level, steps, mean, fitted.transition.start(variance, steps, fitted.persistence)
 
 
 def _still(task: BayesTask, population: Population) -> tuple[str, ...]:
     """The names whose likelihood, taken over all equations, is about as high without any drift."""
     labels, lags = task.panel.layout.columns.levels[1], task.minnesota
-    tied = np.full(len(task.names), task.drift == "scalar") | (lags is not None and lags.deviation > 0)
+    roles = Roles.of(task.panel.layout)
+    tied = (task.drift == "scalar") & ~roles.slope | (lags is not None and lags.deviation > 0)
+    tied &= roles.season < 0
     quiet = population.names[population.evidence[:-1] < _NO_EVIDENCE]
-    names = [str(labels[name]) for name in np.intersect1d(quiet, task.names[task.drifting & ~tied])]
+    names = [
+        str(labels[name])
+        for name in np.intersect1d(quiet, task.names[task.drifting & ~tied & (roles.season < 0)])
+    ]
+    for season, (period, _) in enumerate(task.panel.layout.components.seasons):
+        waves = task.names[task.drifting & (roles.season == season)]
+        if len(waves) and np.isin(waves, quiet).all():
+            names.append(season_name(period))
     if (task.drifting & tied).any() and np.isin(task.names[tied], population.names).any():
         loud = np.setdiff1d(population.names, quiet)
         if not np.isin(task.names[tied], loud).any():

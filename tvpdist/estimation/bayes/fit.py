@@ -8,6 +8,7 @@ import numpy as np
 from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation.bayes import drift, error_variance, robust, start
 from tvpdist.estimation.bayes.centred import Centred, Units
+from tvpdist.estimation.bayes.components import Transition
 from tvpdist.estimation.bayes.population import BayesTask, Population, Volatility, first_population
 from tvpdist.estimation.kernels.candidates import Candidates, compare
 from tvpdist.estimation.kernels.filters import (
@@ -45,6 +46,8 @@ class PooledFit:
         data.standardise(typical, Units(*np.outer(self.common.y_units, np.ones(count))), task.drifting)
 
         self.lags = np.zeros(size, bool) if task.minnesota is None else task.minnesota.deviation > 0
+        self.transition = Transition(data)
+        self.persistence = self.transition.first_persistence(self.common.persistence, self.names)
         self._direct()
         self.ratios = np.full(self.direction_names.shape, drift.first_ratio(data.periods))
         if population is not None:
@@ -67,9 +70,12 @@ class PooledFit:
     def _direct(self) -> None:
         """Give each coefficient that drifts a direction: the ratio of its equation that it follows."""
         layout, places = self.data.layout, np.arange(len(self.names))
-        tied = self.lags | (self.task.drift == "scalar")
-        firsts = np.minimum.reduceat(np.where(tied, places, len(places) - 1), layout.offsets[:-1])
-        leader = np.where(tied, firsts[self.owners], places)
+        roles, leader = self.data.roles, places
+        scalar = (self.task.drift == "scalar") & ~roles.slope & (roles.season < 0)
+        seasons = [roles.season == season for season in range(roles.season.max() + 1)]
+        for tied in (self.lags | scalar, *seasons):
+            firsts = np.minimum.reduceat(np.where(tied, places, len(places) - 1), layout.offsets[:-1])
+            leader = np.where(tied, firsts[self.owners], leader)
         leaders = np.unique(leader[self.drifting])
         ranks = np.arange(len(leaders)) - np.searchsorted(leaders, layout.offsets[self.owners[leaders]])
         self.direction = np.full(len(places), -1)
@@ -90,9 +96,17 @@ class PooledFit:
         moving = self.drifting & ~self.exact[self.owners]
         return self.ratios[self.owners, self.direction] * self.weight * moving
 
+    def step_variances(self) -> Floats:
+        return self.transition.steps(self.coefficient_ratios()[:, None])[:, 0] * self.level[self.owners]
+
+    def start_variances(self, steps: Floats) -> Floats:
+        """With the stationary ones of deviations that take these `steps`."""
+        return self.transition.start(self.variance, steps, self.persistence)
+
     def track(self, volatility: Volatility, first: Floats | None = None) -> Track:
         """Run each regression's filter. `first`, (2, K), receives the start's posterior."""
-        steps = self.coefficient_ratios() * self.level[self.owners]
+        steps = self.step_variances()
+        variances = self.start_variances(steps)
         whole = Track(*np.empty((len(Track._fields), *self.data.known.shape)))
         for batch in self.data.batches:
             (count, k), level = batch.columns.shape, self.level[batch.equations]
@@ -100,10 +114,11 @@ class PooledFit:
             moves = basis * steps[batch.columns][:, None, :]
             state = FilterState(
                 self.mean[batch.columns],
-                np.eye(k) * self.variance[batch.columns][:, None, :],
+                np.eye(k) * variances[batch.columns][:, None, :],
                 np.outer(level, [1.0, 1.0]),
             )
-            rule = Recursion(moves @ basis.mT if batch.steps.size else moves, level, *volatility)
+            transition = self.transition.moves(batch.columns, self.persistence)
+            rule = Recursion(transition, moves @ basis.mT if batch.steps.size else moves, level, *volatility)
             posterior = None if first is None else np.empty((count, 2, k))
             track = followed(batch.data, state, rule, Guard.settled(self.limits[batch.equations]), posterior)
             if first is not None and posterior is not None:
@@ -123,8 +138,9 @@ class PooledFit:
         self.known = self.data.known / track.weight
         self.precision = np.nan_to_num(1 / (track.spread + track.variance * (self.known - self.data.known)))
         # The start uses up this many degrees of freedom, and this much of the sum of squares (MacKay).
-        used = np.add.reduceat((1 - first[1] / self.variance).clip(0, 1), starts)
-        of_start = np.add.reduceat((first[0] - self.mean) ** 2 / self.variance, starts)
+        fixed = ~self.data.roles.deviation
+        used = np.add.reduceat((1 - first[1] / self.variance).clip(0, 1) * fixed, starts)
+        of_start = np.add.reduceat((first[0] - self.mean) ** 2 / self.variance * fixed, starts)
         freedom = (observed - used).clip(1e-9)
         self.freedom = np.minimum(freedom + of_start, observed)
         factor = ((np.nansum(track.errors**2, axis=1) - of_start) / freedom).clip(FLOOR)
@@ -154,9 +170,15 @@ class PooledFit:
         return -0.5 * deviance.sum(axis=1, where=self.data.seen.T)
 
     def compare(
-        self, ratios: Floats, variances: Floats, of_means: Flags | bool = False
+        self,
+        ratios: Floats,
+        variances: Floats,
+        of_means: Flags | bool = False,
+        persistence: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """Log-likelihoods and error variances (G, m), for (K, m) ratios and variances of the start.
+
+        `persistence` is (K, m) too, or by default the present one.
 
         A common factor of all variances is integrated out. Each model begins with the present one-step
         variance, so that the factor is near 1 and hardly changes the start. Where `of_means`, it is
@@ -164,7 +186,11 @@ class PooledFit:
         """
         present = self.one_step(self.coefficient_ratios()[:, None])
         errors = self.level[:, None] * present / self.one_step(ratios)
-        steps, sums = ratios * errors[self.owners], np.empty((3, *errors.shape))
+        steps = self.transition.steps(ratios) * errors[self.owners]
+        if persistence is None:
+            persistence = np.broadcast_to(self.persistence[:, None], ratios.shape)
+        variances = self.transition.start(variances, steps, persistence)
+        sums = np.empty((3, *errors.shape))
         for batch in self.data.batches:
             rows, columns = batch.equations, batch.columns
             data = batch.data._replace(known=self.known[rows])
@@ -175,6 +201,7 @@ class PooledFit:
                 errors[rows],
                 batch.steps,
                 self.common.volatility,
+                *self.transition.links(columns, persistence),
             )
             sums[:, rows] = compare(data, models, self.precision[rows])
         # One made-up observation at the present variance keeps the factor finite in the shortest series.

@@ -54,6 +54,8 @@ class Population(NamedTuple):
     tightness: Floats  # (2,)
     #: Of the errors' Student t; infinite if they are normal.
     degrees_of_freedom: Floats = np.array(np.inf)
+    #: (names + 1, grid): the prior of a persistence, if any coefficient reverts.
+    persistence: Floats = np.empty(0)
 
 
 def first_population(task: BayesTask, data: Centred) -> Population:

@@ -3,12 +3,14 @@
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats
-from tvpdist.estimation.bayes import drift, minnesota, start
+from tvpdist.estimation.bayes import components, drift, minnesota, start
 from tvpdist.estimation.bayes.fit import FLOOR, PooledFit
 from tvpdist.estimation.bayes.population import Volatility
 
 #: The most rounds while the population is learnt, and the rounds once it is known.
 _ROUNDS, _LATER_ROUNDS = 12, 4
+#: So many times more, since the data tell a persistence from a drift only slowly.
+_ROUNDS_WITH_REVERSION = 3
 #: Learning ends once a round changes the variances' logarithms by less than this, in root mean square.
 _SETTLED = 0.08
 #: The Bayes factor that it takes to give up a constant variance.
@@ -30,8 +32,12 @@ def converge(fit: PooledFit) -> PooledFit:
     if choosing:
         choose_volatility(fit)
     fit.refilter(fit.volatility)
-    for number in range(_ROUNDS if fit.learning else _LATER_ROUNDS):
+    rounds = _ROUNDS if fit.learning else _LATER_ROUNDS
+    reverting = (fit.data.roles.deviation & fit.drifting).any()
+    for number in range(rounds * (_ROUNDS_WITH_REVERSION if fit.data.layout.components.reverting else 1)):
         change = update_drift(fit)
+        if reverting:
+            change = max(change, update_persistence(fit))
         fit.refilter(fit.volatility)
         change = max(change, update_start(fit))
         settled = fit.learning and number > 0 and change < _SETTLED
@@ -108,6 +114,32 @@ def update_drift(fit: PooledFit) -> float:
     return _size(moves[active])
 
 
+def update_persistence(fit: PooledFit) -> float:
+    """Move each persistence to its posterior mean, pooled as ratios are. Returns the size of the steps."""
+    grid = components.persistence_grid(fit.data.periods)
+    reverting = np.flatnonzero(fit.data.roles.deviation & fit.drifting)
+    owners, names = fit.owners[reverting], fit.names[reverting]
+    shape = (len(fit.names), len(grid.nodes))
+    ratios = np.broadcast_to(fit.coefficient_ratios()[:, None], shape)
+    variances = np.broadcast_to(fit.variance[:, None], shape)
+    llf = np.empty((len(reverting), len(grid.nodes)))
+    for name in np.unique(fit.task.names[reverting]):
+        chosen = fit.task.names[reverting] == name
+        candidates = np.tile(fit.persistence[:, None], len(grid.nodes))
+        candidates[reverting[chosen]] = components.persistence_at(grid.nodes)
+        llf[chosen] = fit.compare(ratios, variances, persistence=candidates)[0][owners[chosen]]
+    informed = ~fit.exact & (fit.data.observed > 1)
+    curves = drift.likelihoods(llf * informed[owners, None], grid)
+    if fit.learning:
+        priors, by_name = drift.pooled(curves, names, len(fit.common.evidence), grid)
+        fit.common = fit.common._replace(persistence=by_name)
+    else:
+        priors = fit.common.persistence[names] if fit.common.persistence.size else grid.top
+    before = fit.persistence[reverting]
+    fit.persistence[reverting] = components.mean_persistence(curves * priors, grid)
+    return _size(np.log((1 - fit.persistence[reverting]) / (1 - before))) * components.STRICTER
+
+
 def update_start(fit: PooledFit) -> float:
     """Returns by how much the logarithms of its variances changed."""
     before = fit.variance
@@ -121,6 +153,7 @@ def update_start(fit: PooledFit) -> float:
 def _start_from_others(fit: PooledFit) -> None:
     data, found, units = fit.data, fit.sites, fit.data.coefficient_units
     unit, usable = units.size * np.sqrt(fit.level)[fit.owners], data.visible & ~fit.exact[fit.owners]
+    usable &= ~data.roles.deviation
     in_units = start.Sites(units.centre + units.size * found.value, units.size**2 * found.variance)
     pooled, mean, variance = _pool(fit, in_units, unit, usable & ~data.intercept)
     relative_size = np.ones(len(unit))
@@ -137,12 +170,14 @@ def _start_from_others(fit: PooledFit) -> None:
     pooled, mean, variance = _pool(fit, in_units, unit, usable & data.intercept)
     mean = mean + lift
     fit.pooled = pooled & (data.visible | fit.task.shared)
-    slopes = ~pooled & ~data.intercept & data.visible
+    slopes = ~pooled & ~data.intercept & data.visible & ~data.roles.deviation
     own = start.Sites(found.value[slopes], found.variance[slopes])
-    ridge = start.ridge_variances(own, fit.owners[slopes], len(fit.level))
+    ridges = data.roles.kinds(fit.owners)
+    ridge = start.ridge_variances(own, ridges[slopes], ridges.max() + 1)
     fit.mean = np.where(pooled, (mean - units.centre) / units.size, 0.0)
-    variance = np.where(pooled, variance / units.size**2, np.where(slopes, ridge[fit.owners], start.WIDE))
+    variance = np.where(pooled, variance / units.size**2, np.where(slopes, ridge[ridges], start.WIDE))
     variance = np.where(pooled & (relative_size < 1), variance, start.widened(found, fit.mean, variance))
+    variance[data.roles.deviation] = start.WIDE  # the filters give it the stationary one
     fit.variance = np.minimum(variance, _WIDEST * fit.level[fit.owners])
 
 

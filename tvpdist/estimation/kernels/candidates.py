@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpdist.arrays import Floats
+from tvpdist.arrays import Floats, Ints
 from tvpdist.estimation.kernels.filters import LEAST_VARIANCE, Series
 from tvpdist.linalg._jit.compiled import inlined, routine
 from tvpdist.linalg._jit.vectors import WIDTH, any_lane, empty_vectors, filled, vectors, where
@@ -32,6 +32,10 @@ class Candidates(NamedTuple):
     steps: Floats
     #: The decay, the slow decay and the slow weight, as in `Recursion`. Each `error` is a level.
     volatility: Floats
+    #: The transition, in f factors: each adds `gains` (n, f, m) times one coefficient to another or itself.
+    #: `links` (n, f, 2) are the place of the coefficient that moves, and of the one that is added.
+    links: Ints
+    gains: Floats
 
 
 class _Lanes(NamedTuple):
@@ -42,6 +46,7 @@ class _Lanes(NamedTuple):
     drift: Floats  # likewise, or (k) if it is diagonal
     projections: Floats  # (2, k): m of the last period and of this one, in turn
     level: Floats  # (1): of the error variance
+    gains: Floats  # (f)
     sums: Floats  # (4): Σ log F, Σ v² / F, Σ v² · weights, and the product of the F not yet in the first
 
 
@@ -55,6 +60,7 @@ def compare(data: Series, models: Candidates, weights: Floats) -> Floats:
         drift=empty_vectors(triangle if models.steps.shape[1] else k),
         projections=empty_vectors(2, k),
         level=empty_vectors(1),
+        gains=empty_vectors(max(models.gains.shape[1], 1)),
         sums=empty_vectors(4),
     )
     sums = np.empty((3, *models.error.shape))
@@ -68,7 +74,9 @@ def _compare(data: Series, models: Candidates, weights: Floats, lanes: _Lanes, s
     for n in range(count):
         for first in range(0, candidates, WIDTH):
             _start(models, n, first, lanes)
-            _filter(data.y[n], data.z[n], data.known[n], weights[n], models.volatility, lanes)
+            _filter(
+                data.y[n], data.z[n], data.known[n], weights[n], models.volatility, models.links[n], lanes
+            )
             for lane in range(min(WIDTH, candidates - first)):
                 for which in range(3):
                     sums[which, n, first + lane] = lanes.sums[which, lane]
@@ -90,6 +98,8 @@ def _start(models: Candidates, n: int, first: int, lanes: _Lanes) -> None:
             lanes.mean[i, lane] = models.mean[n, i]
             lanes.cov[i * (i + 3) // 2, lane] = models.start[n, i, candidate]
             step_variances[i, lane] = models.drift[n, i, candidate]
+        for factor in range(models.gains.shape[1]):
+            lanes.gains[factor, lane] = models.gains[n, factor, candidate]
     variances = vectors(step_variances)
     place = 0
     for i in range(k):
@@ -107,7 +117,9 @@ def _start(models: Candidates, n: int, first: int, lanes: _Lanes) -> None:
 
 
 @inlined
-def _filter(y: Floats, z: Floats, known: Floats, weights: Floats, volatility: Floats, lanes: _Lanes) -> None:
+def _filter(
+    y: Floats, z: Floats, known: Floats, weights: Floats, volatility: Floats, links: Ints, lanes: _Lanes
+) -> None:
     k = len(lanes.mean)
     diagonal_drift = len(lanes.drift) == k
     mean = vectors(lanes.mean)
@@ -175,11 +187,46 @@ def _filter(y: Floats, z: Floats, known: Floats, weights: Floats, volatility: Fl
                 _take_logarithms(lanes.sums)
             steps = 0.0
             now = last
+        if len(links) > 0:
+            _move(lanes, links, steps, 1 - now)
+            steps = 0.0
         steps += 1.0
         if decay < 1.0:
             quick = quick + (1.0 - decay) * (energy - quick)
             slow = slow + (1.0 - slow_decay) * (energy - slow)
     _take_logarithms(lanes.sums)
+
+
+@inlined
+def _packed(i: int, j: int) -> int:
+    """The place of an entry of a symmetric matrix."""
+    row = max(i, j)
+    return row * (row + 1) // 2 + min(i, j)
+
+
+@routine()
+def _move(lanes: _Lanes, links: Ints, steps: float, last: int) -> None:
+    """The transition: add the `steps` of drift that P still lacks, and then move b, P and the `last` m."""
+    k = len(lanes.mean)
+    mean = vectors(lanes.mean)
+    cov = vectors(lanes.cov)
+    drift = vectors(lanes.drift)
+    projections = vectors(lanes.projections)
+    if steps > 0.0:
+        for entry in range(len(lanes.drift)):
+            place = _packed(entry, entry) if len(lanes.drift) == k else entry
+            cov[place] = cov[place] + steps * drift[entry]
+    for factor in range(len(links)):
+        target = links[factor, 0]
+        source = links[factor, 1]
+        gain = vectors(lanes.gains)[factor]
+        mean[target] = mean[target] + gain * mean[source]
+        projections[last, target] = projections[last, target] + gain * projections[last, source]
+        added = 2.0 * cov[_packed(target, source)] + gain * cov[_packed(source, source)]
+        cov[_packed(target, target)] = cov[_packed(target, target)] + gain * added
+        for j in range(k):
+            if j != target:
+                cov[_packed(target, j)] = cov[_packed(target, j)] + gain * cov[_packed(source, j)]
 
 
 @inlined

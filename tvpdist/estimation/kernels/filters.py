@@ -11,6 +11,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.estimation.kernels.outliers import SEEN, Guard, counted, present_limit, weight_of
+from tvpdist.estimation.kernels.transition import Moves, move_covariance, move_vector
 from tvpdist.linalg._jit.compiled import inlined, kernel
 
 #: A variance that moves stays above this share of its level, however long y is fitted exactly.
@@ -42,6 +43,7 @@ class FilterState(NamedTuple):
 class Recursion(NamedTuple):
     """The error variance h is a blend of two exponentially weighted means of E[ε² | data so far]."""
 
+    moves: Moves
     drift: Floats  # (n, k, k)
     level: Floats  # (n,)
     decay: float
@@ -102,9 +104,6 @@ def follow(
             if math.isnan(innovation):
                 track.surprise[n, t] = track.errors[n, t] = math.nan
                 track.spread[n, t] = track.energy[n, t] = math.nan
-                for i in range(k):
-                    for j in range(k):
-                        cov[i, j] += drift[i, j]
             else:
                 explained, known = 0.0, data.known[n, t]
                 for i in range(k):
@@ -141,7 +140,7 @@ def follow(
                     gain = pull[i]
                     mean[i] += gain * error
                     for j in range(k):
-                        cov[i, j] += drift[i, j] - gain * pull[j]
+                        cov[i, j] -= gain * pull[j]
                 if learnt == 0.0 and abs(error) > _MOVED:
                     # The coefficients have taken this first move whole. The variance begins at its guess.
                     learnt = 1.0
@@ -154,6 +153,16 @@ def follow(
                     learnt = min(learnt + 1.0, _LONGEST_MEMORY)
                     least_rate = 2.0 / (learnt + 1.0)
                 track.errors[n, t], track.spread[n, t], track.energy[n, t] = seen, spread, energy
+            for f in range(rule.moves.u.shape[1]):
+                u = rule.moves.u[n, f]
+                v = rule.moves.v[n, f]
+                move_vector(mean, u, v, rule.moves.shift[n, f])
+                move_covariance(cov, u, v, pull)
+                for i in range(smoothed):
+                    move_vector(cross[i], u, v, 0.0)
+            for i in range(k):
+                for j in range(k):
+                    cov[i, j] += drift[i, j]
             quick += max(1.0 - rule.decay, least_rate) * (energy - quick)
             slow += max(1.0 - rule.slow_decay, least_rate) * (energy - slow)
         state.averages[n, 0], state.averages[n, 1] = quick, slow

@@ -6,8 +6,6 @@ P ← F P Fᵀ costs O(k²) for each, in whatever basis the coefficients are hel
 
 from typing import NamedTuple
 
-import numpy as np
-
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import inlined
 
@@ -18,10 +16,6 @@ class Moves(NamedTuple):
     u: Floats  # (n, m, k)
     v: Floats  # (n, m, k)
     shift: Floats  # (n, m)
-
-    @classmethod
-    def none(cls, count: int, k: int) -> "Moves":
-        return cls(np.empty((count, 0, k)), np.empty((count, 0, k)), np.empty((count, 0)))
 
 
 @inlined

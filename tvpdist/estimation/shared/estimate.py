@@ -7,14 +7,23 @@ import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.estimation.partitions import EstimationTask, Fits
-from tvpdist.estimation.shared.families import COMMON, OWN, PATTERNED, Families, Family, Split, families_of
+from tvpdist.estimation.roles import shown_names, user_covariance, user_rows
+from tvpdist.estimation.shared.families import (
+    COMMON,
+    OWN,
+    PATTERNED,
+    Families,
+    Family,
+    Split,
+    families_of,
+    moving_levels,
+)
 from tvpdist.estimation.shared.patterns import Correlations, folds_of, held_out_patterns, leading_factors
 from tvpdist.estimation.shared.sample import JointSample, affordable, equations_for, scored_periods
 from tvpdist.estimation.shared.search import Search
 from tvpdist.estimation.terms import Terms, coefficient_loadings, covariance_blocks
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.noise import FactorCovariance
-from tvpdist.panel.layout import Layout
 
 #: The correlations that the sample is scored with are found from at most this many equations.
 _PATTERN_EQUATIONS = 400
@@ -53,7 +62,7 @@ class SharingStage:
         self.layout = layout = request.panel.layout
         self.terms = Terms(*fits.terms.T)
         self.deviations = np.sqrt(fits.equations["variance"])
-        self.families = families_of(self.terms, layout, self.deviations, usable, self._groups())
+        self.families = families_of(self.terms, layout, self.deviations, usable, request.drift == "scalar")
 
         order = equations_for(fits.equations["observed"], usable)
         self.sample = np.sort(order[: affordable(layout, len(request.panel))])
@@ -81,10 +90,6 @@ class SharingStage:
             details,
         )
 
-    def _groups(self) -> Ints:
-        names = np.asarray(self.layout.columns.codes[1], np.int64)
-        return names * (self.request.drift != "scalar")
-
     def _joint_sample(self, pattern: ErrorPattern, scale_of: Callable[[Ints], Floats]) -> JointSample:
         panel, columns = self.request.panel.select(self.sample), self.layout.columns_of(self.sample)
         folds = folds_of(self.errors) if len(self.errors) else np.zeros(len(panel), np.int64)
@@ -98,7 +103,7 @@ class SharingStage:
         periods = scored_periods(panel, terms, self.fits.start[columns, 0], deviations, folds)
         start, drift, errors = self.families
         families = Families(start.select(columns), drift.select(columns), errors.select(self.sample))
-        return JointSample(periods, panel.layout, terms, families, patterns)
+        return JointSample(periods, panel.layout, terms, families, patterns, self.fits.persistence[columns])
 
     def _allowed(self, pattern: ErrorPattern, has_factors: bool) -> list[Flags]:
         """The common start is always there, and is not searched for. Of the drifts, only a level's may
@@ -106,7 +111,7 @@ class SharingStage:
         start, drift, errors = (np.zeros((family.group.max() + 1, 3), bool) for family in self.families)
         start[:, PATTERNED] = has_factors
         drift[:, COMMON] = True
-        groups, levels = self.families.drift.group, self.terms.levels(self.layout)
+        groups, levels = self.families.drift.group, moving_levels(self.terms, self.layout)
         drift[:, PATTERNED] = has_factors & ~np.isin(np.arange(len(drift)), groups[~levels])
         errors[:, PATTERNED] = pattern.correlations is not None
         errors[:, COMMON] = pattern.correlations is not None and not pattern.required
@@ -126,10 +131,11 @@ class SharingStage:
             for name in np.unique(family.name[loading != 0])
         ]
         intercepts = self.terms.intercepts(self.layout)
-        blocks = covariance_blocks(own, pivots, intercepts, self.layout)
+        blocks = user_covariance(covariance_blocks(own, pivots, intercepts, self.layout), self.layout)
         if not columns:
             return Shared(blocks, None)
-        return Shared(blocks, coefficient_loadings(np.column_stack(columns), pivots, intercepts))
+        loadings = coefficient_loadings(np.column_stack(columns), pivots, intercepts)
+        return Shared(blocks, user_rows(loadings, self.layout))
 
     def _sigma(self, split: Split, pattern: ErrorPattern) -> tuple[Floats | FactorCovariance, dict[str, Any]]:
         """It keeps the form of the correlations, with no factor at all if the errors are independent."""
@@ -150,8 +156,4 @@ class SharingStage:
 
     def _names(self, family: Family, groups: Flags) -> tuple[str, ...]:
         """The regressors in these groups, in the model's order."""
-        return names_among(self.layout, np.append(groups, False)[family.group])
-
-
-def names_among(layout: Layout, chosen: Flags) -> tuple[str, ...]:
-    return tuple(str(name) for name in layout.columns[chosen].unique(level=1))
+        return shown_names(self.layout, np.append(groups, False)[family.group])

@@ -16,6 +16,7 @@ import numpy as np
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.estimation.bayes.drift import totals
 from tvpdist.estimation.bayes.start import FEWEST_EQUATIONS, OTHER_UNITS, WIDE
+from tvpdist.estimation.roles import Roles
 from tvpdist.estimation.terms import Terms
 from tvpdist.panel.layout import Layout
 
@@ -72,12 +73,14 @@ class Families(NamedTuple):
     errors: Family
 
 
-def families_of(terms: Terms, layout: Layout, deviations: Floats, usable: Flags, groups: Ints) -> Families:
+def families_of(terms: Terms, layout: Layout, deviations: Floats, usable: Flags, scalar: bool) -> Families:
     """`deviations` are those of the errors, and only `usable` equations share anything.
 
-    Coefficients with the same number in `groups` drift with one variance.
+    The waves of a season are one group, and with a `scalar` drift so are the steps of all own regressors.
     """
     names = np.asarray(layout.columns.codes[1], np.int64)
+    roles = Roles.of(layout)
+    groups = np.where(roles.season >= 0, names.max() + 1 + roles.season, names)
     relative = deviations / np.median(deviations[usable])
     # Beyond this range an equation has other units, and its loadings are in proportion whatever the evenness.
     elasticity = -np.log(relative.clip(1 / OTHER_UNITS, OTHER_UNITS))
@@ -94,12 +97,24 @@ def families_of(terms: Terms, layout: Layout, deviations: Floats, usable: Flags,
     )
 
     # A slope means the same in every equation, but a level may move by more where y itself is larger.
-    level = terms.levels(layout)
+    level = moving_levels(terms, layout) | roles.slope
+    if layout.components.reverting:
+        pooled[layout.places.reverting] = pooled[layout.places.means]
+    if scalar:
+        groups[~roles.slope & (roles.season < 0)] = names[0]
     moving = _among_enough((pooled | (level & usable[owners])) & (terms.step_variance > 0), names)
     size = np.where(level, relative[owners], 1.0)
-    loading = size * np.sqrt(_typical(terms.step_variance / size**2, groups, moving)) * moving
+    loading = size * np.sqrt(_typical(terms.step_variance / size**2, names, moving)) * moving
     drift = Family(terms.step_variance, _numbered(groups, moving), names, loading, elasticity[owners] * level)
     return Families(start, drift, errors)
+
+
+def moving_levels(terms: Terms, layout: Layout) -> Flags:
+    """The intercepts, and where one reverts, its deviation."""
+    level = (terms.intercepts(layout) == np.arange(len(terms.unit))) & (terms.intercept_place >= 0)
+    if layout.components.reverting:
+        level[layout.places.reverting] = level[layout.places.means]
+    return level
 
 
 def _among_enough(chosen: Flags, names: Ints) -> Flags:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.roles import Roles, with_deviations
 from tvpdist.estimation.shared.families import Families, Family, Split
 from tvpdist.estimation.shared.patterns import Patterns
-from tvpdist.estimation.shared.scores import Covariances, Losses, Period, derivatives, run_filter
+from tvpdist.estimation.shared.scores import Covariances, Losses, Period, Transition, derivatives, run_filter
 from tvpdist.estimation.terms import Terms, coefficient_loadings
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
@@ -70,9 +71,22 @@ class JointSample:
     """Some equations as one state-space model, whose state is their terms less the start's mean."""
 
     def __init__(
-        self, periods: list[Period], layout: Layout, terms: Terms, families: Families, patterns: Patterns
+        self,
+        periods: list[Period],
+        layout: Layout,
+        terms: Terms,
+        families: Families,
+        patterns: Patterns,
+        persistence: Floats,
     ) -> None:
         self.periods = periods
+        roles = Roles.of(layout)
+        reverting = np.flatnonzero(roles.deviation)
+        self.transition = Transition(
+            targets=np.r_[np.flatnonzero(roles.level), reverting],
+            sources=np.r_[np.flatnonzero(roles.slope), reverting],
+            gains=np.r_[np.ones(roles.slope.sum()), persistence[reverting] - 1],
+        )
         equations = np.arange(len(layout.widths))
         owners = np.repeat(equations, layout.widths)
         self.families = (
@@ -89,15 +103,15 @@ class JointSample:
             self.steps = coefficient_loadings(np.eye(len(shear)), shear, terms.intercepts(layout))
 
     def losses(self, splits: Sequence[Split]) -> Losses:
-        return run_filter(self.periods, self._model(splits))[0]
+        return run_filter(self.periods, self.transition, self._model(splits))[0]
 
     def loss_and_slopes(self, splits: Sequence[Split]) -> tuple[float, list[Slopes]]:
         """The blended loss, and its derivatives by each split; none if it is infinite."""
         model = self._model(splits)
-        losses, updates = run_filter(self.periods, model)
+        losses, updates = run_filter(self.periods, self.transition, model)
         if not np.isfinite(losses.blended):
             return np.inf, []
-        by_start, by_drift, by_errors = derivatives(self.periods, model, updates)
+        by_start, by_drift, by_errors = derivatives(self.periods, self.transition, model, updates)
         if self.steps is not None:
             by_drift = self.steps.T @ by_drift @ self.steps
         by_family = zip(self.families, splits, (by_start[None], by_drift, by_errors), strict=True)
@@ -116,7 +130,11 @@ def scored_periods(panel: Panel, terms: Terms, mean: Floats, deviations: Floats,
     y, x = panel.read()
     x = np.nan_to_num(x)
     owned = np.repeat(np.eye(len(layout.widths)), layout.widths, axis=1)
-    y = (y - (x * mean) @ owned.T) / deviations
+    roles = Roles.of(layout)
+    expected = np.tile(mean, (len(y), 1))
+    expected[:, roles.level] += np.outer(np.arange(len(y)), mean[roles.slope])
+    y = (y - (x * expected) @ owned.T) / deviations
+    x = with_deviations(x, layout)
     z = (x + terms.start_pivot * x[:, terms.intercepts(layout)]) / (deviations @ owned)
     periods, previous = [], 0
     for t in _thinned(np.flatnonzero(np.isfinite(y).any(axis=1))).tolist():

@@ -41,6 +41,24 @@ class Covariances(NamedTuple):
     errors: Floats  # (folds, n, n)
 
 
+class Transition(NamedTuple):
+    """F adds gains[n] times the coefficient at sources[n] to that at targets[n]."""
+
+    targets: Ints
+    sources: Ints
+    gains: Floats
+
+    def transposed(self) -> "Transition":
+        return Transition(self.sources, self.targets, self.gains)
+
+    def move(self, mean: Floats, cov: Floats) -> None:
+        """F mean and F cov Fᵀ, in place."""
+        if len(self.gains):
+            mean[self.targets] += self.gains * mean[self.sources]
+            cov[self.targets] += self.gains[:, None] * cov[self.sources]
+            cov[:, self.targets] += self.gains * cov[:, self.sources]
+
+
 class Losses(NamedTuple):
     joint: float
     single: float
@@ -59,15 +77,18 @@ class Update(NamedTuple):
     gain: Floats  # (m, K): the Kalman gain, transposed
 
 
-def run_filter(periods: Sequence[Period], model: Covariances) -> tuple[Losses, list[Update]]:
+def run_filter(
+    periods: Sequence[Period], transition: Transition, model: Covariances
+) -> tuple[Losses, list[Update]]:
     """The losses are infinite if rounding leaves some F without a Cholesky factor."""
     mean = np.zeros(len(model.start))
     cov = model.start.copy()
     joint = single = 0.0
     updates = []
     for period in periods:
-        drift = model.drift[period.fold]
-        cov += drift if period.steps == 1 else period.steps * drift
+        for steps in _time_steps(period, transition):
+            transition.move(mean, cov)
+            cov += model.drift[period.fold] if steps == 1 else steps * model.drift[period.fold]
         innovation = period.y - period.design @ mean
         cross = period.design @ cov
         spread = cross @ period.design.T + model.errors[period.fold][_block(period, model)]
@@ -86,7 +107,9 @@ def run_filter(periods: Sequence[Period], model: Covariances) -> tuple[Losses, l
     return Losses(float(joint), float(single)), updates
 
 
-def derivatives(periods: Sequence[Period], model: Covariances, updates: Sequence[Update]) -> Covariances:
+def derivatives(
+    periods: Sequence[Period], transition: Transition, model: Covariances, updates: Sequence[Update]
+) -> Covariances:
     """Of the blended loss, by the chain rule backwards through the filter."""
     by_mean = np.zeros(len(model.start))
     by_cov = np.zeros(model.start.shape)
@@ -109,8 +132,15 @@ def derivatives(periods: Sequence[Period], model: Covariances, updates: Sequence
         both = np.vstack([period.design, half_by_cross, period.design])
         _add_product(by_cov, 1.0, both[: -len(gain)], both[len(gain) :])
         by_mean -= by_innovation @ period.design
-        by_drift[period.fold] += by_cov if period.steps == 1 else period.steps * by_cov
+        for steps in _time_steps(period, transition):
+            by_drift[period.fold] += by_cov if steps == 1 else steps * by_cov
+            transition.transposed().move(by_mean, by_cov)
     return Covariances(by_cov, by_drift, by_errors)
+
+
+def _time_steps(period: Period, transition: Transition) -> list[int]:
+    """Random walks cross a gap in one step."""
+    return [1] * period.steps if len(transition.gains) else [period.steps]
 
 
 def _add_product(symmetric: Floats, factor: float, left: Floats, right: Floats) -> None:
