@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tvpdist.cli import cluster, reading
+from tvpdist.cli import cluster, components, reading
 from tvpdist.cli.show import print_outcome
 from tvpdist.cli.storage import storage_option
 from tvpdist.locations import Location, locate
@@ -31,6 +31,9 @@ class FitOptions(cluster.Where):
     x: tuple[str, ...]
     no_intercept: bool
     lags: int | str | None
+    trend: bool
+    seasonal: dict[float, int | None]
+    reverting: tuple[str, ...]
     noise: str | None
     sigma: str | None
     factors: int | None
@@ -202,7 +205,7 @@ def fit(**values: Any) -> None:
     run_fit(FitOptions.parsed(values))
 
 
-fit.params += [*cluster.OPTIONS, *reading.OPTIONS]
+fit.params += [*components.OPTIONS, *cluster.OPTIONS, *reading.OPTIONS]
 
 
 def parse_fit(arguments: Sequence[str]) -> FitOptions:
@@ -276,6 +279,7 @@ def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Nois
     from tvpdist.memory import parse_size
     from tvpdist.noise import Noise, on_periods
     from tvpdist.readers.build import from_files
+    from tvpdist.run.components import harmonics_of, open_seasons, with_components
 
     parse_size(options.memory)
     noise = Noise.load(options.noise, options.reading["storage_options"]) if options.noise else None
@@ -284,4 +288,7 @@ def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Nois
     panel = from_files(options.data, *columns, not options.no_intercept, lags, **options.reading)
     for note in panel.notes:
         progress.say(note)
+    if options.trend or options.seasonal or options.reverting:
+        named = {} if noise is None else harmonics_of(noise, open_seasons((), options.seasonal))
+        panel = with_components(panel, None, options.trend, options.seasonal | named, options.reverting)[0]
     return panel, noise and on_periods(noise, panel)

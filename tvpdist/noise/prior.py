@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
-from tvpdist.noise.state_equation import covariance_root
+from tvpdist.noise.state_equation import block_diagonal, covariance_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,5 +52,16 @@ class Prior:
         return R
 
     def root(self, offsets: Ints) -> Any:
-        """S with S Sᵀ the covariance; see `covariance_root`."""
-        return covariance_root(self.blocks, self.full, self.common, offsets)
+        """S with S Sᵀ the covariance of β, were the diffuse coefficients known; see `covariance_root`."""
+        root = covariance_root(self.blocks, self.full, self.common, offsets)
+        return root if self.design is None else self.inverse(offsets) @ root
+
+    def inverse(self, offsets: Ints) -> Any:
+        """The sparse matrix that gives β from D β, in whose empty rows stand the diffuse coefficients."""
+        blocks = self.rows(offsets)
+        widths = np.diff(offsets)
+        for k in np.unique(widths):
+            columns = offsets[:-1][widths == k, None] + np.arange(k)
+            empty = ~blocks[columns].any(axis=2, keepdims=True)
+            blocks[columns, :k] = np.linalg.inv(blocks[columns, :k] + empty * np.eye(k))
+        return block_diagonal(blocks, offsets)

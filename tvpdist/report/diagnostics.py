@@ -29,13 +29,11 @@ def standardised(run: "Run", equations: slice | Ints = slice(None)) -> Floats:
 
 
 def diagnostics(run: "Run", lags: int | None, equations: Ints | None) -> pd.DataFrame:
-    from tvpdist.estimation import drift_test
-
     names = equation_index(run.panel.layout)
     chosen = np.arange(len(names)) if equations is None else equations
     if lags is not None and lags >= len(run.panel):
         raise InputError(f"lags must be less than the {len(run.panel):,} periods, got {lags}")
-    table, scale = np.empty((len(chosen), len(_COLUMNS))), run.model.noise.scale
+    table = np.empty((len(chosen), len(_COLUMNS)))
     size = max(1, _VALUES_AT_ONCE // len(run.panel))
     for start in range(0, len(chosen), size):
         part = chosen[start : start + size]
@@ -45,10 +43,20 @@ def diagnostics(run: "Run", lags: int | None, equations: Ints | None) -> pd.Data
                 np.isfinite(errors).sum(axis=0),
                 *ljung_box(errors, lags),
                 *jarque_bera(errors),
-                *drift_test(run.panel, part, scale),
+                *_drift_test(run, part),
             ]
         )
     return pd.DataFrame(table, names[chosen], _COLUMNS).astype({"nobs": int, "lags": int})
+
+
+def _drift_test(run: "Run", equations: Ints) -> Floats:
+    """A steady trend is no drift, and neither are the moves of a coefficient about its mean."""
+    from tvpdist.estimation import drift_test
+    from tvpdist.estimation.constant_form import constant_form
+
+    if run.panel.layout.components.has_transition:
+        return drift_test(constant_form(run.model.select(equations)))
+    return drift_test(run.panel, equations, run.model.noise.scale)
 
 
 def ljung_box(errors: Floats, lags: int | None) -> tuple[Ints, Floats, Floats]:

@@ -10,7 +10,8 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.noise import record_of
 from tvpdist.report.figures import COLOUR, cut_note, grid, plain, time_axis, time_places
-from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in
+from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in, several
+from tvpdist.report.shown import Shown
 from tvpdist.report.summary import allowance, heading
 from tvpdist.run.options import choice, critical_value
 
@@ -36,7 +37,8 @@ def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -
         choice("kind", kind, ("auto", "paths", "fan", "heatmap", "volatility")),
         critical_value(alpha),
     )
-    layout = run.panel.layout
+    shown = Shown(run, () if regressors is None else several(regressors))
+    layout = shown.layout
     chosen = pd.RangeIndex(len(layout.equations)) if equations is None else equations_in(layout, equations)
     if kind == "volatility":
         if regressors is not None:
@@ -63,26 +65,26 @@ def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -
         else:
             columns = columns[np.argsort(places[columns], kind="stable")]
             across = len(groups) if regular and len(groups) <= _MOST_ACROSS else None
-        figure = _paths(run, columns[:_MOST_PATHS], across, width)
+        figure = _paths(shown, columns[:_MOST_PATHS], across, width)
         notes = [f"{100 * (1 - alpha):g}% bands {allowance(run)}"] * run.job.se
+        notes += ["a season is the sum of its waves, and has no band"] * bool(shown.is_season[columns].any())
         notes += cut_note(_MOST_PATHS, len(columns), "coefficients")
     else:
-        figure = _across_equations(run, dict(list(groups.items())[:_MOST_REGRESSORS]), kind)
+        figure = _across_equations(shown, dict(list(groups.items())[:_MOST_REGRESSORS]), kind)
         notes = [_FAN if kind == "fan" else "equations in order of their mean"]
         notes += cut_note(_MOST_REGRESSORS, len(groups), "regressors")
     figure.suptitle("\n".join([heading(run), *notes]), fontsize=10)
     return figure
 
 
-def _paths(run: "Run", columns: Ints, across: int | None, width: float) -> "Figure":
+def _paths(shown: Shown, columns: Ints, across: int | None, width: float) -> "Figure":
+    run = shown.run
     figure, panels = grid(len(columns), across, 1.9)
-    params, bse, time = (
-        run.read("params", columns=columns),
-        run.read("bse", columns=columns),
-        time_places(run.time),
-    )
+    params = shown.params(columns=columns)
+    bse = shown.bse(columns=columns)
+    time = time_places(run.time)
     for axes, column, path, margin in zip(panels, columns, params.T, width * bse.T, strict=True):
-        axes.set_title(": ".join(map(plain, run.panel.layout.columns[column])), fontsize=9)
+        axes.set_title(": ".join(map(plain, shown.layout.columns[column])), fontsize=9)
         axes.plot(time, path, color=COLOUR, linewidth=1.3, marker="." if len(time) < 10 else "")
         if run.job.se:
             axes.fill_between(time, path - margin, path + margin, color=COLOUR, alpha=0.2, linewidth=0)
@@ -115,7 +117,7 @@ def _volatility(run: "Run", equations: Ints) -> "Figure":
     return figure
 
 
-def _across_equations(run: "Run", groups: dict[Any, Ints], kind: str) -> "Figure":
+def _across_equations(shown: Shown, groups: dict[Any, Ints], kind: str) -> "Figure":
     most = max(map(len, groups.values()))
     named = kind == "heatmap" and most <= _NAMED_ROWS
     figure, panels = grid(len(groups), min(len(groups), 3), max(2.8, 0.13 * most * named), 4.4)
@@ -123,12 +125,12 @@ def _across_equations(run: "Run", groups: dict[Any, Ints], kind: str) -> "Figure
         axes.set_title(f"{plain(name)} ({len(columns):,} equation{'s' * (len(columns) != 1)})", fontsize=9)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "All-NaN slice|Mean of empty slice", RuntimeWarning)
-            (_fan if kind == "fan" else _heat_map)(axes, run, columns)
+            (_fan if kind == "fan" else _heat_map)(axes, shown, columns)
     return figure
 
 
-def _fan(axes: "Axes", run: "Run", columns: Ints) -> None:
-    _quantiles(axes, run, run.read("params", columns=columns))
+def _fan(axes: "Axes", shown: Shown, columns: Ints) -> None:
+    _quantiles(axes, shown.run, shown.params(columns=columns))
 
 
 def _quantiles(axes: "Axes", run: "Run", paths: Floats) -> None:
@@ -140,8 +142,9 @@ def _quantiles(axes: "Axes", run: "Run", paths: Floats) -> None:
     _frame(axes, run, lowest, highest)
 
 
-def _heat_map(axes: "Axes", run: "Run", columns: Ints) -> None:
-    params = run.read("params", columns=columns)
+def _heat_map(axes: "Axes", shown: Shown, columns: Ints) -> None:
+    run = shown.run
+    params = shown.params(columns=columns)
     order = np.argsort(np.nanmean(params, axis=0), kind="stable")
     # There are only so many rows of pixels: beyond them, equations are taken at even steps of rank.
     ranks = np.unique(np.linspace(0, len(order) - 1, _HEAT_ROWS).round().astype(np.int64))
@@ -161,7 +164,7 @@ def _heat_map(axes: "Axes", run: "Run", columns: Ints) -> None:
     )
     axes.figure.colorbar(mesh, ax=axes, extend="both").ax.tick_params(labelsize=8)
     if len(columns) <= _NAMED_ROWS:
-        names = [plain(run.panel.layout.columns[column][0]) for column in columns[order]]
+        names = [plain(shown.layout.columns[column][0]) for column in columns[order]]
         axes.set_yticks(ranks + 1, names, fontsize=7)
     else:
         axes.set_ylabel("rank", fontsize=8)

@@ -12,6 +12,7 @@ from tvpdist.panel.timeline import time_text
 from tvpdist.report.diagnostics import diagnostics
 from tvpdist.report.identification import never_identified
 from tvpdist.report.labels import columns_by_regressor
+from tvpdist.report.shown import Shown
 from tvpdist.report.tables import Summary, TextTable, laid_out, many, number, short
 
 if TYPE_CHECKING:
@@ -63,8 +64,10 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
     missing = f"{counts.missing:,} missing"
     if counts.missing_x:
         missing += f" ({counts.missing_x:,} for a missing regressor)"
+    components = panel.layout.components
     facts = [
         ("Model", model_text(panel, run.given.prior, record_of(run.noise).start is not None)),
+        *([("", f"with {components.describe()}")] if components else []),
         ("Sample", f"{many(len(panel), 'period')}, {span}; {counts.observed:,} observed, {missing}"),
         *(("", note) for note in panel.notes[:_NOTES]),
     ]
@@ -98,6 +101,8 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
             *(("", remark) for remark in record.remarks()),
         ]
         likelihood += ", AIC {:.2f}, BIC {:.2f}".format(*record.criteria(run.llf))
+    if run.panel.layout.components.reverting:
+        facts.append(("", _persistence(run)))
     if run.job.se:
         facts.append(("Bands", allowance(run)))
     if run.whole.job.kind != "rolling":
@@ -119,11 +124,28 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
     return facts
 
 
-def _coefficients(run: "Run") -> TextTable:
+def _persistence(run: "Run") -> str:
+    """Of each regressor that reverts; the median, where equations differ."""
     layout = run.panel.layout
+    transition = run.model.state_equation.transition
+    assert transition is not None
+    groups = columns_by_regressor(layout)
+    parts = []
+    for name in layout.components.reverting:
+        values = transition[groups[name], layout.within[groups[name]]]
+        median = float(np.median(values))
+        half_life = np.log(0.5) / np.log(median) if median else 0.0
+        which = "median " if np.ptp(values) else ""
+        parts.append(f"{short(name)} {median:.3g} ({which}half-life {half_life:.3g} periods)")
+    return f"Persistence: {', '.join(parts)}"
+
+
+def _coefficients(run: "Run") -> TextTable:
+    shown = Shown(run)
+    layout = shown.layout
     if layout.offsets[-1] <= _ROWS:
-        return _each_path(run)
-    params, groups = run.read("params", slice(-1, None))[0], columns_by_regressor(layout)
+        return _each_path(shown)
+    params, groups = shown.params(slice(-1, None))[0], columns_by_regressor(layout)
     title, count = f"Coefficients at {short(time_text(run.time[-1]), 32)}", len(layout.equations)
     if count > _COLUMNS and (count > _ROWS or len(groups) > _COLUMNS):
         rows = [["regressor", "equations", "min", "25%", "median", "75%", "max"]]
@@ -134,7 +156,7 @@ def _coefficients(run: "Run") -> TextTable:
         return TextTable(f"{title}, across equations{_first(_ROWS, len(groups))}", rows)
     cells = [number(value) for value in params]
     if run.job.se:
-        bse = run.read("bse", slice(-1, None))[0]
+        bse = shown.last_bse()
         cells = [f"{cell} ({value:.3g})" for cell, value in zip(cells, bse, strict=True)]
         title += " (standard errors)"
     found = dict(zip(layout.columns, cells, strict=True))
@@ -145,10 +167,14 @@ def _coefficients(run: "Run") -> TextTable:
     return TextTable(title, rows if count <= _COLUMNS else list(zip(*rows, strict=True)))
 
 
-def _each_path(run: "Run") -> TextTable:
-    layout, params, bse = run.panel.layout, run.read("params"), run.read("bse", slice(-1, None))[0]
-    places = np.arange(len(bse)) - np.repeat(layout.offsets[:-1], layout.widths)
-    steps = np.sqrt(run.model.state_equation.drift_blocks[np.arange(len(bse)), places])
+def _each_path(shown: Shown) -> TextTable:
+    run = shown.run
+    layout = shown.layout
+    params = shown.params()
+    bse = shown.last_bse()
+    steps = np.sqrt(
+        run.model.state_equation.drift_blocks[shown.sources, run.panel.layout.within[shown.sources]]
+    )
     numbers = np.column_stack([params[-1], bse, np.fmin.reduce(params), np.fmax.reduce(params), steps])
     rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]
     for (equation, regressor), values in zip(layout.columns, numbers, strict=True):
