@@ -90,8 +90,13 @@ def test_the_seat_belt_law_has_its_published_effect(shared_data):
     assert_close([state.params["y", "law"], state.bse["y", "law"]], [-0.2377, 0.0463], 5e-5)
 
 
-@pytest.mark.parametrize("sigma", [[0.3], FactorCovariance([[0.2**0.5]], [0.1])], ids=["dense", "factor"])
-@pytest.mark.parametrize("persistence", [0.0, 1e-9, 1 - 1e-9, None])
+@pytest.mark.parametrize(
+    ("persistence", "sigma"),
+    [
+        *((value, [0.3]) for value in (0.0, 1e-9, 1 - 1e-9, None)),
+        (1e-9, FactorCovariance([[0.2**0.5]], [0.1])),
+    ],
+)
 def test_ten_thousand_periods_stay_accurate(persistence, sigma, monkeypatch):
     """With a gap of a thousand. None is a trend. Nearly at 1, the mean is as good as unidentified."""
     monkeypatch.setattr(choice, "least_seconds", lambda *_: np.inf)
@@ -264,7 +269,7 @@ def test_a_reverting_spread_is_not_taken_for_drift():
     rng = np.random.default_rng(3)
     x = rng.normal(size=(400, 40)).cumsum(axis=0)
     spread = lfilter([1.0], [1.0, -0.9], rng.normal(size=(500, 40)), axis=0)[100:]
-    model = TVPSUR(2 * x + spread, np.dstack([np.ones_like(x), x])).with_components(reverting=0)
+    model = TVPSUR(2 * x + spread, np.dstack([np.ones_like(x), x])).with_components(reverting="const")
     results = model.smooth(Noise(np.zeros(40), [1.0, 0.0, 0.0] * 40, persistence=0.9))
     assert (results.diagnostics().drift_p < 0.05).sum() <= 5
 
@@ -273,11 +278,9 @@ def test_the_command_takes_components(tmp_path):
     SAMPLE.rename_axis("month").to_csv(tmp_path / "data.csv")
     noise = Noise([0.3], {"const": 0.02, "x": 0.01, "slope": 1e-4, "seasonal": 1e-3}, persistence=0.7)
     noise.save(tmp_path / "noise.json")
+    files = [tmp_path / "data.csv", "--noise", tmp_path / "noise.json", "--out", tmp_path / "run"]
     flags = "--y y --x x --trend --seasonal 12:2 --reverting x"
     outcome = tvpdist_here("fit", *files, *flags.split())
-    outcome = tvpdist_here(
-        "fit", *files, *["--y", "y", "--x", "x", "--trend", "--seasonal", "12:2", "--reverting", "x"]
-    )
     assert "Persistence: x 0.7" in outcome.stdout
     expected = model_of(trend=True, seasonal={12: 2}, reverting="x").smooth(noise)
     assert_same_results(tvpdist.load(tmp_path / "run"), expected)

@@ -12,7 +12,7 @@ from tvpdist.errors import InputError
 from tvpdist.noise.labelling import labelled
 from tvpdist.noise.matrices import numbers
 from tvpdist.noise.names import Names, blocks_in_order
-from tvpdist.panel.layout import Layout, counted
+from tvpdist.panel.layout import INTERCEPTS, Layout, counted, listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +74,7 @@ class Persistence:
         count = int(reverting.offsets[-1])
         values = self.values
         if self.names != Names():
+            self._require_known(reverting)
             try:
                 values = np.asarray(blocks_in_order(values, self.names, reverting))
             except InputError as error:
@@ -89,6 +90,14 @@ class Persistence:
             return np.tile(values, len(reverting.widths))
         wanted = counted(count, "reverting coefficient")
         raise InputError(f"persistence must be one number, or one for each of {wanted}; got {len(values)}")
+
+    def _require_known(self, reverting: Layout) -> None:
+        """A drift with quite other names would be taken by position."""
+        given = [name for names in self.names.designs or () for name in names]
+        wanted = reverting.columns.levels[1]
+        known = set(map(str, [*wanted, *reverting.equations, *INTERCEPTS]))
+        if "drift" not in self.names.parts and known.isdisjoint(map(str, given)):
+            raise InputError(f"persistence names {listed(given)}, but those that revert are {listed(wanted)}")
 
 
 def _reverting_layout(layout: Layout) -> Layout:

@@ -9,6 +9,7 @@ from tvpdist.arrays import Floats
 from tvpdist.panel.calendars import calendar_of, packed_dates
 
 _DAY = 86_400.0
+_EPOCH = np.datetime64("1970-01-01")
 #: Lengths of seasons that mean calendar days even if some weekdays never occur: a week, and a year.
 _IN_DAYS = (7.0, 365.0, 365.25, 365.2425)
 
@@ -44,7 +45,7 @@ class Clock(NamedTuple):
         if self.unit == "rows" or not len(time):
             return np.asarray(rows, float)
         if self.unit == "weekdays" and season in _IN_DAYS:
-            first = np.busday_offset(0, int(self.origin), "forward", self.week)  # type: ignore[call-overload]
+            first = np.busday_offset(_EPOCH, int(self.origin), "forward", self.week)
             return np.asarray(_days(time) - first, float)
         return np.rint((self._readings(time) - self.origin) / self.step)
 
@@ -53,7 +54,7 @@ class Clock(NamedTuple):
             numbers = time.total_seconds() if isinstance(time, pd.TimedeltaIndex) else time
             return np.asarray(numbers, float)
         if self.unit == "weekdays":
-            return np.busday_count(np.datetime64(0, "D"), _days(time), self.week).astype(float)
+            return np.busday_count(_EPOCH, _days(time), self.week).astype(float)
         unit = "M" if self.unit == "months" else "us"
         readings = _moments(time).astype(f"datetime64[{unit}]").astype(np.int64)
         return np.asarray(readings / (1.0 if self.unit == "months" else 1e6))

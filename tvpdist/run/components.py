@@ -25,7 +25,7 @@ def with_components(
     own = without_added(panel)
     before = panel.layout.components
     levels = _intercepts(own) if trend else before.levels
-    names = tuple(dict.fromkeys([*before.reverting, *_reverting(reverting, own.layout)]))
+    names = tuple(dict.fromkeys([*before.reverting, *_reverting(reverting, own)]))
     if both := set(levels) & set(names):
         raise InputError(
             f"{listed(both)} cannot both grow by a slope and revert to a constant; leave out one of the two"
@@ -93,12 +93,13 @@ def _seasons(seasonal: Any) -> dict[float, int | None]:
     return seasons
 
 
-def _reverting(reverting: Any, layout: Layout) -> list[Label]:
-    known = dict.fromkeys(name for names in dict.fromkeys(layout.regressors) for name in names)
+def _reverting(reverting: Any, panel: Panel) -> list[Label]:
+    known = panel.layout.columns.levels[1].tolist()
     found = []
     for name in map(as_label, () if reverting is None else _each(reverting)):
         if name in INTERCEPTS and name not in known:
-            name = next((other for other in INTERCEPTS if other in known), name)
+            intercepts = [other for other in INTERCEPTS if other in known] or _columns_of_ones(panel)
+            name = next(iter(intercepts), name)
         if name not in known:
             raise InputError(f"reverting names {name!r}, which is no regressor; there are {listed(known)}")
         found.append(name)
