@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from tvpdist.arrays import Floats
 from tvpdist.locations import Address, Location, locate
@@ -59,13 +59,31 @@ def refs(
     return {name: [ref(*entry) for entry in entries] for name, entries in manifest["bundles"].items()}
 
 
-def verify_bundles(root: Location, manifest: Mapping[str, Any]) -> None:
-    bundles = {bundle for kept in refs(root, manifest).values() for bundle in kept}
+def entries(checkpoint: Checkpoint, own: FolderArrayStore, inherited: Location | None) -> dict[str, list[Any]]:
+    """How a manifest names the bundles. One that is in neither folder is copied to its `own`."""
+
+    def entry(ref: ArrayRef) -> tuple[str, int]:
+        if not (isinstance(ref, StoredBundle) and ref.path.parent in (own.path, inherited)):
+            ref = own.put(ref.load())
+        return ref.path.name, ref.checksum
+
+    return {name: list(map(entry, kept)) for name, kept in checkpoint.bundles.items()}
+
+
+def verify_bundles(root: Location, stored: Mapping[str, list[StoredBundle]]) -> None:
+    bundles = {bundle for kept in stored.values() for bundle in kept}
     root.each(lambda bundle: bundle.folder().verify(), bundles)
 
 
-def _bundle_names(manifest: Mapping[str, Any]) -> set[str]:
+def bundle_names(manifest: Mapping[str, Any]) -> set[str]:
     return {folder for entries in manifest["bundles"].values() for folder, _ in entries}
+
+
+class Inheritance(NamedTuple):
+    """The finished run that an update goes on from: its folder, and the listings of its results."""
+
+    root: Location
+    listings: Mapping[str, Mapping[str, int]]
 
 
 class StoredSink(ResultSink):
@@ -80,10 +98,12 @@ class StoredSink(ResultSink):
         stop: StopRequest | None = None,
         progress: Progress | None = None,
         growing: bool = True,
+        inheritance: Inheritance | None = None,
     ) -> None:
         """Chunks are `growing` if rows may have been written to them since the last checkpoint."""
         self.root, self.checkpoint_every = root, checkpoint_every
-        self.array_store = FolderArrayStore(root / CHECKPOINTS)
+        self.array_store: FolderArrayStore = FolderArrayStore(root / CHECKPOINTS)
+        self._inheritance = inheritance
         self._stop = stop or StopRequest()
         self._progress = progress or Progress(False)
         self._kept: dict[Location, dict[str, Any]] = {}  # the previous manifest and the newest
@@ -112,7 +132,7 @@ class StoredSink(ResultSink):
     def accept(self, written: WrittenColumns) -> None:
         for key, checksum in written.chunks.items():
             name, _, chunk = key.partition("/")
-            self.folders[name].checksums[chunk] = checksum
+            self.folders[name].adopt(chunk, checksum)
         super().accept(written)
 
     @property
@@ -121,7 +141,7 @@ class StoredSink(ResultSink):
 
     def latest(self) -> Checkpoint | None:
         manifest = self.manifest
-        return Checkpoint(manifest["position"], refs(self.root, manifest)) if manifest else None
+        return Checkpoint(manifest["position"], self._refs(manifest)) if manifest else None
 
     def due(self, periods: int) -> bool:
         self._periods += periods
@@ -142,9 +162,10 @@ class StoredSink(ResultSink):
 
     def commit(self, checkpoint: Checkpoint) -> None:
         began = self._due_at or time.monotonic()
+        inherited = self._inheritance and self._inheritance.root / CHECKPOINTS
         manifest = {
             "position": dict(checkpoint.position),
-            "bundles": {name: list(map(self._entry, kept)) for name, kept in checkpoint.bundles.items()},
+            "bundles": entries(checkpoint, self.array_store, inherited),
             "paths": self.flush(),
             "filled": {name: folder.filled for name, folder in self.folders.items()},
             "progress": [self._progress.name, self._progress.done, self._progress.total],
@@ -156,7 +177,7 @@ class StoredSink(ResultSink):
         if len(self._kept) > 2:
             oldest = next(iter(self._kept))
             oldest.unlink()
-            self._remove(_bundle_names(self._kept.pop(oldest)) - self._named())
+            self._remove(bundle_names(self._kept.pop(oldest)) - self._named())
         self._periods, self._due_at, self._committed_at = 0, None, time.monotonic()
         self._interval = max(SHORTEST_INTERVAL, _WORK_PER_COST * (self._committed_at - began))
         self._stop.check()
@@ -173,14 +194,20 @@ class StoredSink(ResultSink):
     def _remove(self, names: set[str]) -> None:
         self.root.each(lambda name: (self.root / CHECKPOINTS / name).remove(), sorted(names))
 
-    def _entry(self, ref: ArrayRef) -> tuple[str, int]:
-        """How a manifest names a bundle. One that is not in this store is copied to it."""
-        if not (isinstance(ref, StoredBundle) and ref.path.parent == self.root / CHECKPOINTS):
-            ref = FolderArrayStore(self.root / CHECKPOINTS).put(ref.load())
-        return ref.path.name, ref.checksum
+    def _refs(self, manifest: Mapping[str, Any]) -> dict[str, list[StoredBundle]]:
+        """In an update, a bundle that is not in its own folder is in that of the run."""
+        own = refs(self.root, manifest)
+        if self._inheritance is None:
+            return own
+        held = set((self.root / CHECKPOINTS).names())
+        inherited = refs(self._inheritance.root, manifest)
+        return {
+            name: [ref if ref.path.name in held else other for ref, other in zip(kept, inherited[name], strict=True)]
+            for name, kept in own.items()
+        }
 
     def _named(self) -> set[str]:
-        return {name for manifest in self._kept.values() for name in _bundle_names(manifest)}
+        return {name for manifest in self._kept.values() for name in bundle_names(manifest)}
 
     def _recover(self, growing: bool) -> dict[str, Folder] | None:
         """Keep the newest sound checkpoint and the one before it; return the paths that it lists."""
@@ -202,6 +229,9 @@ class StoredSink(ResultSink):
         folders = {name: Folder(self.root / name, listed) for name, listed in manifest["paths"].items()}
         for name, folder in folders.items():
             folder.filled = dict(manifest.get("filled", {}).get(name, {}))
+            if self._inheritance is not None:
+                unchanged = folder.checksums.items() & self._inheritance.listings[name].items()
+                folder.inherit(self._inheritance.root / name, dict(unchanged).keys() - folder.path.files().keys())
             folder.verify(growing)
-        verify_bundles(self.root, manifest)
+        verify_bundles(self.root, self._refs(manifest))
         return folders

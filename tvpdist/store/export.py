@@ -4,21 +4,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from tvpdist.locations import Location
-from tvpdist.panel.panel import Panel
+from tvpdist.panel.layout import Layout
 from tvpdist.store.tables import TableWriter
 
 _COLUMNS = ("time", "equation", "regressor", "estimate", "se")
 _BLOCK_NUMBERS, _BATCH_ROWS = 1 << 22, 1 << 18
 
 
-def export_table(out: Location, panel: Panel, params: Any, bse: Any) -> None:
+def export_table(out: Location, layout: Layout, time: pd.Index, params: Any, bse: Any) -> None:
     """`out` appears only when it is complete."""
     writer = TableWriter(out)
-    columns = panel.layout.columns
-    labels = [writer.column(index) for index in (panel.time, *columns.levels)]
+    columns = layout.columns
+    labels = [writer.column(index) for index in (time, *columns.levels)]
     no_numbers = pa.array([], pa.float64())
     with writer.opened(_COLUMNS, [*labels, no_numbers, no_numbers]) as file:
         for periods, chosen in _blocks(params):

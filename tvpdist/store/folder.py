@@ -7,7 +7,7 @@ listed must be there and match its checksum, and a file that is not listed does 
 import asyncio
 import json
 import zlib
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from itertools import product
 from pathlib import PurePosixPath
 from typing import Any
@@ -72,20 +72,33 @@ class Folder(MutableMapping[str, Buffer]):
         #: For each chunk that was written more than once, how many numbers it held the last time.
         self.filled: dict[str, int] = {}
         self._unsynced: set[str] = set()
+        self._base = path
+        self._inherited: set[str] = set()
+
+    def inherit(self, base: Location, keys: Iterable[str]) -> None:
+        """Read these files in `base` until they are written here. `verify` leaves them to their readers."""
+        self._base = base
+        self._inherited = set(keys)
+
+    def adopt(self, key: str, checksum: int) -> None:
+        """List a file that has been written here."""
+        self.checksums[key] = checksum
+        self._inherited.discard(key)
 
     def read(self, key: str) -> bytes:
         expected = self.checksums[key]
         how = "does not match its checksum"
-        for place in filter(None, (self.path, self.elsewhere)):
+        home = self._base if key in self._inherited else self.path
+        for place in filter(None, (home, self.elsewhere)):
             try:
                 content = (place / key).read()
             except OSError as error:
-                how = f"cannot be read ({error.strerror})" if place is self.path else how
+                how = f"cannot be read ({error.strerror})" if place is home else how
                 continue
             if zlib.crc32(content) == expected:
                 return content
         if self.elsewhere is None or not self.elsewhere.exists():
-            raise damaged(self.path / key, how)
+            raise damaged(home / key, how)
         raise Damaged(
             f"{self.path / key} {how}: the store is damaged, unless it has been updated twice "
             "since these results were loaded; in that case load it again"
@@ -95,7 +108,7 @@ class Folder(MutableMapping[str, Buffer]):
         (self.path / key).write(content)
         if key in self.checksums and key.startswith("c/"):
             self.filled[key] = _filled(content)
-        self.checksums[key] = zlib.crc32(content)
+        self.adopt(key, zlib.crc32(content))
         self._unsynced.add(key)
 
     def sync(self) -> None:
@@ -109,7 +122,7 @@ class Folder(MutableMapping[str, Buffer]):
     def verify(self, growing: bool = False) -> None:
         """Read every file. A `growing` chunk may have gained rows since it was listed."""
         check = self._verify_growing if growing else self._verify
-        self.path.each(check, list(self.checksums))
+        self.path.each(check, [key for key in self.checksums if key not in self._inherited])
 
     def size(self) -> int:
         """The bytes of all the files, which must be there."""

@@ -1,17 +1,23 @@
-"""Updating a run without ever leaving it half changed.
+"""Updating a run without ever leaving it half changed, at a cost that does not grow with its length.
 
-The longer run is built as a run of its own in `_run/update`, from copies of the old one's files: hard
-links on a disk, copies within the server in an object store. Once it is finished its new files are copied
-into place, the manifest last, and that step can be repeated after a crash. The files that they replace
-stay in `_run/previous` until the next update, for whoever has loaded the old run.
+The longer run is built as a run of its own in `_run/update`. That folder holds only the files that are new;
+the others that its manifest lists stay where they are. Once it is finished its files are copied into place,
+the manifest last: hard links on a disk, copies within the server in an object store. That step can be
+repeated after a crash. The files that they replace stay in `_run/previous` until the next update, for
+whoever has loaded the old run.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import PurePosixPath
+from typing import Any
 
 from tvpdist.locations import Location
 from tvpdist.locations.disk import PARTIAL
+from tvpdist.noise import Prior
 from tvpdist.panel.panel import Panel
+from tvpdist.store.bundles import FolderArrayStore
+from tvpdist.store.checkpoints import Inheritance, bundle_names, entries, manifests
 from tvpdist.store.files import (
     CHECKPOINTS,
     DATA,
@@ -20,12 +26,13 @@ from tvpdist.store.files import (
     PRIVATE,
     UPDATE,
     Damaged,
+    read_manifest,
     write_manifest,
 )
 from tvpdist.store.folder import METADATA, Folder
-from tvpdist.store.paths import DIMENSIONS
 from tvpdist.store.run import CONTENTS, RunFolder
-from tvpdist.store.tiles import append_data
+from tvpdist.store.sink import Checkpoint
+from tvpdist.store.tiles import write_data
 
 
 def inner_update(root: Location) -> RunFolder | None:
@@ -43,32 +50,41 @@ def current(root: Location) -> RunFolder:
     return update if update and update.finished else RunFolder(root, elsewhere=root / PREVIOUS)
 
 
-def begin_update(run: RunFolder, whole: Panel, later: Panel) -> RunFolder:
-    """An inner run on the `whole` panel, whose first checkpoint is the end of `run`. It has no noise yet."""
+def inheritance(run: RunFolder) -> Inheritance:
+    """What an update of this finished run need not write again."""
+    return Inheritance(run.root, run.manifest["result"]["arrays"])
+
+
+def begin_update(run: RunFolder, whole: Panel, later: Panel, prior: Prior | None) -> RunFolder:
+    """An inner run on the `whole` panel, which ends with `later`. It has no results and no noise yet."""
     root = run.root / UPDATE
     discard(root)
-    last = run.manifest["result"]["checkpoint"]
-    bundles = {CHECKPOINTS / name for kept in last["bundles"].values() for name, _ in kept} if last else set()
-    for place in (*map(PurePosixPath, DIMENSIONS), DATA, *bundles):
-        _copy(run.root / place, root / place, _changed(run.root / place, root / place))
     (root / PRIVATE / METADATA).copy_from(run.root / PRIVATE / METADATA)
     y, x = (Folder(root / DATA / name, run.manifest["data"][name]) for name in "yx")
-    append_data((y, x), later)
-    paths = {name: Folder(root / name, run.manifest["result"]["arrays"][name]) for name in DIMENSIONS}
-    for folder in paths.values():
-        array = folder.open(writable=True)
-        array.resize((len(whole), *array.shape[1:]))
-        folder.sync()
-    if last:
-        listed = {name: folder.checksums for name, folder in paths.items()}
-        write_manifest(
-            root / CHECKPOINTS / "000000001.json", last | {"paths": listed, "progress": ["", 0, 0]}
-        )
-    update = RunFolder(root)
-    update.describe(whole, run.prior(), (y, x), job=run.manifest["job"], appended=len(later))
+    for name, folder in zip("yx", (y, x), strict=True):
+        folder.inherit(run.root / DATA / name, folder.checksums)
+    write_data((y, x), later, len(whole) - len(later))
+    update = RunFolder(root, elsewhere=run.root)
+    update.describe(whole, prior, (y, x), job=run.manifest["job"], appended=len(later))
     root.sync()
     root.parent.sync()
     return update
+
+
+def go_on_from(
+    update: RunFolder, run: RunFolder, checkpoint: Checkpoint, shapes: Mapping[str, tuple[int, ...]]
+) -> None:
+    """Give the update the results of `run`, grown to these `shapes`, and a first checkpoint."""
+    listed = {}
+    for name, shape in shapes.items():
+        folder = Folder(update.root / name, run.manifest["result"]["arrays"][name])
+        folder.inherit(run.root / name, folder.checksums)
+        folder.open(writable=True).resize(shape)
+        folder.sync()
+        listed[name] = folder.checksums
+    bundles = entries(checkpoint, FolderArrayStore(update.root / CHECKPOINTS), run.root / CHECKPOINTS)
+    manifest = {"position": checkpoint.position, "bundles": bundles, "paths": listed, "progress": ["", 0, 0]}
+    write_manifest(update.root / CHECKPOINTS / "000000001.json", manifest)
 
 
 def discard(run: Location) -> None:
@@ -83,14 +99,18 @@ def publish(root: Location) -> None:
     update, previous = root / UPDATE, root / PREVIOUS
     if not (pending := inner_update(root)) or not pending.finished:
         return
+    written = {place: _whole_files(update / place) for place in CONTENTS}
+    obsolete = {place: _obsolete(pending, place, root, written[place]) for place in CONTENTS}
     if not _same_run(root, update) and not _same_run(root, previous):
         discard(previous)
         for place in CONTENTS:
-            _copy(root / place, previous / place, _changed(root / place, update / place))
+            replaced = _whole_files(root / place) & (written[place] | obsolete[place])
+            _copy(root / place, previous / place, replaced)
         _copy(root, previous, [MANIFEST])
     (root / METADATA).unlink()  # until it is back, other readers of Zarr see no run, not a mixed one
     for place in CONTENTS:
-        _mirror(update / place, root / place)
+        _copy(update / place, root / place, written[place])
+        _delete(root / place, obsolete[place])
     for file in (METADATA, PRIVATE / METADATA, MANIFEST):
         _copy(update, root, [file])
     discard(update)
@@ -100,24 +120,40 @@ def _same_run(one: Location, other: Location) -> bool:
     return (other / MANIFEST).is_file() and (one / MANIFEST).read() == (other / MANIFEST).read()
 
 
-def _changed(source: Location, target: Location) -> list[str]:
-    """The files of `source` that `target` is not known to hold as they are."""
-    held = target.files()
-    return [
-        key
-        for key, file in source.files().items()
-        if not key.endswith(PARTIAL) and (file.identity is None or held.get(key) != file)
-    ]
+def _whole_files(folder: Location) -> set[str]:
+    return {key for key in folder.files() if not key.endswith(PARTIAL)}
+
+
+def _obsolete(update: RunFolder, place: PurePosixPath, root: Location, written: set[str]) -> set[str]:
+    """The run's files in this place that the finished update neither has written nor inherits."""
+    held = (root / place).files().keys() - written
+    manifest = update.manifest
+    if place == CHECKPOINTS:
+        named = set().union(*map(bundle_names, _checkpoints(update)))
+        return {key for key in held if key.partition("/")[0] not in named}
+    if place == DATA:
+        return held - {METADATA, *(f"{name}/{key}" for name in "yx" for key in manifest["data"][name])}
+    return held - manifest["result"]["arrays"].get(str(place), {}).keys()
+
+
+def _checkpoints(update: RunFolder) -> list[Mapping[str, Any]]:
+    """All that name bundles. A checkpoint that cannot be read is of no use to anyone."""
+    found = [*update.manifest.get("restarts", ()), update.manifest["result"]["checkpoint"]]
+    for path in manifests(update.root):
+        with suppress(Damaged):
+            found.append(read_manifest(path))
+    return [checkpoint for checkpoint in found if checkpoint]
 
 
 def _copy(source: Location, target: Location, keys: Iterable[str | PurePosixPath]) -> None:
-    files = list(map(PurePosixPath, keys))
+    files = sorted(map(PurePosixPath, keys))
     target.each(lambda file: (target / file).copy_from(source / file), files)
     for folder in {target.parent, *(target / folder for file in files for folder in file.parents)}:
         folder.sync()
 
 
-def _mirror(source: Location, target: Location) -> None:
-    _copy(source, target, _changed(source, target))
-    target.each(lambda name: (target / name).remove(), sorted({*target.names()} - {*source.names()}))
-    target.each(lambda key: (target / key).unlink(), sorted(target.files().keys() - source.files().keys()))
+def _delete(folder: Location, keys: set[str]) -> None:
+    """These files, and the entries of the folder that then hold none."""
+    folder.each(lambda key: (folder / key).unlink(), sorted(keys))
+    emptied = [name for name in sorted({key.partition("/")[0] for key in keys}) if not (folder / name).files()]
+    folder.each(lambda name: (folder / name).remove(), emptied)

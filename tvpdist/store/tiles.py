@@ -80,14 +80,14 @@ def create_data(root: Location, panel: Panel) -> tuple[Folder, Folder]:
     return y, x
 
 
-def append_data(folders: tuple[Folder, Folder], panel: Panel) -> None:
-    """Copy the panel's periods to the end of the stored y and x."""
+def write_data(folders: tuple[Folder, Folder], panel: Panel, first: int = 0) -> None:
+    """Copy the panel to the stored y and x from their period `first` on. They grow to hold it."""
     y, x = (folder.open(writable=True) for folder in folders)
-    held, offsets = y.shape[0], panel.layout.offsets
-    for array in (y, x):
-        array.resize((held + len(panel.time), array.shape[1]))
+    offsets = panel.layout.offsets
+    y.resize((first + len(panel), len(panel.layout.equations)))
+    x.resize((first + len(panel), int(offsets[-1])))
     for periods, equations in _tiles(panel):
-        rows = slice(held + periods.start, held + periods.stop)
+        rows = slice(first + periods.start, first + periods.stop)
         columns = slice(offsets[equations.start], offsets[equations.stop])
         y[rows, equations], x[rows, columns] = panel.read_raw(periods, equations)
 
