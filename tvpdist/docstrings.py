@@ -10,6 +10,8 @@ _SHARED = {
     "prior": """prior : (mean, cov), optional
     What is known of the coefficients in the first period, before its data. `mean` is K numbers or one;
     `cov` has any of the drift's forms. Without a prior nothing is assumed of them.""",
+    "joining": """add_equations : bool
+    Let series that the model lacks join it. Each starts from what is known of the others.""",
     "reading": """**reading
     How to read a file or its dates: `missing`, `date_order`, `date_format`, `decimal`, `separator`,
     `encoding`, `sheet`, `header_row`, `gaps`, `periods`, `frequency`, `scratch`.

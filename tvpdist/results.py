@@ -11,7 +11,6 @@ from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
 from tvpdist.locations import Address, StorageOptions, locate
 from tvpdist.noise import Noise
-from tvpdist.noise.scales import placed_scale
 from tvpdist.parallel.executor import Resources
 from tvpdist.readers import build
 from tvpdist.report import labels
@@ -105,7 +104,7 @@ class Results:
     @cached_property
     def state(self) -> State:
         """The filter's state after the last period; for a rolling run, the last window's."""
-        return State._of(self._run.given, self._run.final, len(self._run.panel) - 1)
+        return State._of(self._run.latest, self._run.final, len(self._run.panel) - 1)
 
     @property
     def rebuilds(self) -> int:
@@ -421,6 +420,8 @@ class Results:
         x: Any = None,
         *,
         scale: Any = None,
+        add_equations: bool = False,
+        restate: bool = False,
         storage_options: StorageOptions = None,
         **options: Unpack[ResourceOptions],
     ) -> "Results":
@@ -432,6 +433,10 @@ class Results:
             Shaped as for the model; or `y` alone is a table like the model's own, or a VAR's series.
         scale : array, optional
             The continuation of the noise's scale, if it has one.
+        $joining
+        restate : bool
+            Let rows for periods that are there replace them. Otherwise such rows are skipped if they have
+            the same values, and refused if not.
         storage_options : dict, optional
             Those of `y`, if it is an fsspec address. The run's store keeps its own.
         $resources
@@ -442,8 +447,15 @@ class Results:
         """
         run = self._whole("append to")
         chosen = settings(options, ResourceOptions, run.resources)
-        later = build.following(run.panel, y, x, storage_options=storage_options)
-        return Results(runs.appended(run, later, placed_scale(scale, later), chosen))
+        later = build.following(
+            run.panel,
+            y,
+            x,
+            add_equations=flag("add_equations", add_equations),
+            restate=flag("restate", restate),
+            storage_options=storage_options,
+        )
+        return Results(runs.appended(run, later, scale, chosen))
 
     @documented
     def drop(self, periods: Any = None, equations: Any = None, **options: Unpack[RunOptions]) -> "Results":

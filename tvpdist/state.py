@@ -11,7 +11,7 @@ import pandas as pd
 from tvpdist.arrays import Floats, Ints
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
-from tvpdist.estimation.tracking import Tracker
+from tvpdist.estimation.tracking import Tracker, with_newcomers
 from tvpdist.locations import Address, StorageOptions, locate
 from tvpdist.methods.forecast import iterated, regression, var
 from tvpdist.methods.forecast.joint import Prediction
@@ -21,6 +21,7 @@ from tvpdist.noise import Covariances, Noise, checked, record_of, with_scale
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
+from tvpdist.progress import Progress
 from tvpdist.readers.conditions import read_conditions
 from tvpdist.readers.new_data import Future, arriving, to_come
 from tvpdist.readers.past import DATES_KEPT, Past
@@ -29,7 +30,7 @@ from tvpdist.report.covariance import labelled_covariance
 from tvpdist.report.forecast import Forecast, labelled, latest_values
 from tvpdist.report.labels import equation_index
 from tvpdist.report.unknown_regressors import unknown_regressors
-from tvpdist.run.options import count
+from tvpdist.run.options import count, flag
 from tvpdist.run.specification import Specification
 
 if TYPE_CHECKING:
@@ -85,7 +86,8 @@ class State:
         """
         return labelled_covariance(self._layout, lambda: self._posterior, equation, None)
 
-    def update(self, y: Any, x: Any = None, *, scale: Any = None) -> "State":
+    @documented
+    def update(self, y: Any, x: Any = None, *, scale: Any = None, add_equations: bool = False) -> "State":
         """The state one period later.
 
         Parameters
@@ -96,17 +98,21 @@ class State:
             The period's regressors; of a VAR, only the exogenous ones.
         scale : number or G values, optional
             Multipliers of the errors' standard deviations in that period.
+        $joining
 
         Returns
         -------
         State
         """
         self._require_latest("be updated")
-        later, state = arriving(self._past, y, x), self
+        later = arriving(self._past, y, x, flag("add_equations", add_equations))
+        for note in later.notes:
+            Progress().say(note)
+        state = self if later.layout == self._layout else self._with_newcomers(later)
         assert later.rows is not None
         given = np.unique(later.rows.periods)
         rows = later.rows._replace(periods=np.searchsorted(given, later.rows.periods))
-        scales = future.scales(self._layout, scale, self._scale, later.time[given], rows, stacklevel=3)
+        scales = future.scales(later.layout, scale, state._scale, later.time[given], rows, stacklevel=3)
         own = {} if scales is None else dict(zip(given, scales, strict=True))
         for period, (values, design) in enumerate(zip(*later.read(), strict=True)):
             state = state._step(values, design, own.get(period))
@@ -197,6 +203,33 @@ class State:
     @cached_property
     def _estimates(self) -> tuple[Floats, Floats]:
         return self._posterior.estimates()
+
+    def _with_newcomers(self, later: Panel) -> "State":
+        """The same period's state, with the series that join in the `later` ones."""
+        from tvpdist.methods.newcomers import wider_posterior
+        from tvpdist.noise.newcomers import Newcomers
+        from tvpdist.run.changes import first_observed
+
+        layout = later.layout
+        known = len(self._layout.equations)
+        new = np.arange(known, len(layout.equations))
+        seen = self._past.periods
+        periods = seen + first_observed(later, new)
+        newcomers = Newcomers(self._layout, layout, periods, [self._estimates] * len(new))
+        noise, prior = newcomers.admitted(self._noise, None)
+        given = Specification(Panel.unobserved(layout, 1), noise, prior)
+        tracker = given.tracker
+        if tracker is not None and self._tracker is not None:
+            tracker = tracker.restored(with_newcomers(self._tracker.arrays(), noise, layout, seen))
+        covariances = checked(noise, layout, None)
+        return replace(
+            self,
+            _noise=noise,
+            _covariances=covariances,
+            _posterior=wider_posterior(self._posterior, known, layout, covariances, given.model.prior, seen),
+            _scale=None if self._scale is None else np.append(self._scale, np.ones(len(new))),
+            _tracker=tracker,
+        )
 
     def _step(self, y: Floats, x: Floats, scale: Floats | None) -> "State":
         """The coefficients and the errors' covariance one period later, having seen y (G,) at x (K,)."""

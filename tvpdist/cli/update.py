@@ -13,36 +13,52 @@ from tvpdist.progress import Progress
 if TYPE_CHECKING:
     from tvpdist.panel.panel import Panel
 
+#: A summary reads the whole run, so beyond this many values it is left to `tvpdist show`.
+_MOST_SUMMARISED = 100_000
+
 
 @click.command(short_help="Add new periods to a stored run.")
 @click.argument("run", metavar="RUN.zarr")
 @click.argument("new_data", nargs=-1, required=True)
+@click.option("--add-equations", is_flag=True, help="Series that the run lacks join it.")
+@click.option("--restate", is_flag=True, help="Rows for periods that are there replace them.")
 @storage_option
-def update(run: str, new_data: tuple[str, ...], storage_options: StorageOptions, **values: Any) -> None:
+def update(
+    run: str,
+    new_data: tuple[str, ...],
+    add_equations: bool,
+    restate: bool,
+    storage_options: StorageOptions,
+    **values: Any,
+) -> None:
     """Add the periods in NEW_DATA to the run, with the noise that it has.
 
-    The tables are read as the first ones were, unless an option says otherwise. The run stays as it
-    was until the update is complete, and the same command, run again, resumes.
+    The tables are read as the first ones were, unless an option says otherwise. Rows that the run has
+    already are skipped. The run stays as it was until the update is complete, and the same command, run
+    again, resumes.
     """
     root = locate(run, storage_options)
     given = reading.take_reading(values, root) | {"storage_options": storage_options}
     where, progress = cluster.Where(**values), Progress()
 
+    from tvpdist.panel.timeline import span_text
     from tvpdist.readers.build import following
-    from tvpdist.run.stored import extend_run
+    from tvpdist.run.updates import update_run
 
     def later(panel: "Panel") -> "Panel":
-        added = following(panel, new_data, **given)
-        for note in added.notes:
-            progress.say(note)
-        return added
+        return following(panel, new_data, add_equations=add_equations, restate=restate, **given)
 
     with cluster.resources_for(where, progress) as resources:
         try:
-            extended = extend_run(root, later, resources, progress, checkpoint_every=where.checkpoint_every)
+            updated = update_run(root, later, resources, progress, checkpoint_every=where.checkpoint_every)
         finally:
             progress.close()
-    print_outcome(extended)
+    panel = updated.panel
+    count = len(panel.layout.equations)
+    if len(panel) * count <= _MOST_SUMMARISED:
+        print_outcome(updated)
+    else:
+        click.echo(f"{root} has {count:,} series over {len(panel):,} periods, {span_text(panel.time)}.")
 
 
 update.params += [*cluster.OPTIONS, *reading.OPTIONS]

@@ -147,6 +147,27 @@ class Tracker:
         return self.filters.select(cut), panel.select(cut), None if scale is None else scale[:, cut], state
 
 
+def with_newcomers(
+    arrays: Mapping[str, Floats], noise: Noise, layout: Layout, periods: int
+) -> Mapping[str, Floats]:
+    """A tracker's `arrays` after so many periods, with the later equations of `layout` as yet unobserved."""
+    from scipy.linalg import block_diag
+
+    known = len(arrays["own_averages"])
+    if known == len(layout.equations):
+        return arrays
+    new = layout.select(slice(known, None))
+    first = Tracker.first(noise, new)
+    assert first is not None
+    waiting = first.through(Panel.unobserved(new, periods), None)[0].arrays()
+    spare = layout.widths.max() - waiting["own_cov"].shape[1]
+    waiting["own_cov"] = np.pad(waiting["own_cov"], ((0, 0), (0, spare)))
+    joined = {name: np.concatenate([arrays[name], waiting[name]]) for name in _SAVED}
+    if "own_moments" in arrays:
+        joined["own_moments"] = block_diag(arrays["own_moments"], waiting["own_moments"])
+    return joined
+
+
 def _correlations(noise: Covariances) -> Floats:
     if not isinstance(noise.sigma, np.ndarray) or noise.sigma.ndim != 2:
         raise InputError("correlations can move only if sigma is a (G, G) matrix")

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from tvpdist.errors import InputError
 from tvpdist.methods.dense.checkpoint import DenseCheckpoint
@@ -20,12 +19,6 @@ from tvpdist.panel.panel import Panel
 from tvpdist.store.sink import Checkpoint, InMemoryRef, MemoryArrayStore
 
 _FINAL = "final"
-
-
-def unobserved(layout: Layout, periods: int) -> Panel:
-    """Periods without any values."""
-    y = np.full((periods, len(layout.equations)), np.nan)
-    return Panel.from_flat(layout, pd.RangeIndex(periods), y, np.full((periods, layout.offsets[-1]), np.nan))
 
 
 def wider_posterior(
@@ -80,7 +73,7 @@ def _waiting(known: int, layout: Layout, noise: Covariances, prior: Prior | None
     steps = noise.state_equation.select(equations, columns, widest)
     alone = Covariances(np.ones(len(own.equations)), replace(steps, drift_full=None, common_drift=None))
     start = prior and replace(prior.select(columns, widest), full=None, common=None)
-    model = Model(unobserved(own, periods), alone, start)
+    model = Model(Panel.unobserved(own, periods), alone, start)
     return state_at(model, Job("filter", arithmetic="orthogonal"), periods - 1).state
 
 

@@ -1,8 +1,8 @@
 """A noise and a prior for further series, with no new estimation.
 
 A newcomer is given a typical error variance and drift, and a start in the first period that drifts to the
-population's distribution by the period in which it joins. The result is an ordinary model in which it has been
-unobserved so far. So every route takes it, and nothing changes for the other series until it is observed.
+population's distribution by the period in which it joins. The result is an ordinary model in which it has
+been unobserved so far. So every route takes it, and nothing changes for the others until it is observed.
 """
 
 from dataclasses import dataclass, replace
@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpdist.arrays import Floats, Ints
-from tvpdist.noise.checks import Prior, checked, checked_start
+from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.errors import InputError
+from tvpdist.noise.checks import checked, checked_start
 from tvpdist.noise.common import CommonRoot
 from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.forms import Blocks, read_blocks
@@ -20,17 +21,21 @@ from tvpdist.noise.given import Noise, noise_of, record_of
 from tvpdist.noise.learnt import LearntStart
 from tvpdist.noise.names import Names
 from tvpdist.noise.outliers import SeriesKind
+from tvpdist.noise.persistence import Persistence
 from tvpdist.noise.placing import kinds_in_order, scale_in_order
-from tvpdist.noise.population import Population, leading_to, population_of, typical
+from tvpdist.noise.population import leading_to, population_of, typical
+from tvpdist.noise.prior import Prior
 from tvpdist.noise.record import NoiseRecord, read_sigma
 from tvpdist.noise.state_equation import StateEquation
 from tvpdist.panel.layout import Label, Layout
 
 
 class _Entry(NamedTuple):
-    """One newcomer's part of the model. Without a start it is diffuse."""
+    """One newcomer's start and drift. The start has zeros for the coefficients that are diffuse."""
 
-    start: Population | None
+    mean: Floats
+    covariance: Floats
+    diffuse: Flags
     drift: Floats
 
 
@@ -47,6 +52,10 @@ class Newcomers:
 
     def admitted(self, noise: Noise, prior: Prior | None) -> tuple[Noise, Prior | None]:
         """The noise and the prior for the whole `layout`."""
+        if record_of(noise).constraints is not None:
+            raise InputError(
+                "no series can join a model with constraints; constrain a model of all the series"
+            )
         record, entries = self._widened(record_of(noise))
         if prior is not None or record.start is None:
             prior = self._prior(prior, entries)
@@ -75,7 +84,9 @@ class Newcomers:
         scale = scale_in_order(record, self.known)
         if scale is not None and scale.ndim == 2:
             scale = np.pad(scale, ((0, 0), (0, count)), constant_values=1.0)
-        kinds = np.append(kinds_in_order(record, self.known), [SeriesKind.ABSENT] * count)
+        kinds = np.full(len(self.layout.equations), float(SeriesKind.ABSENT))
+        known_kinds = kinds_in_order(record, self.known)
+        kinds[:-count] = SeriesKind.ORDINARY if known_kinds is None else known_kinds
         sigma = _wider_sigma(covariances.sigma, count, correlated=record.dynamics.correlation_decay == 1)
         widened = replace(
             record.with_scale(scale),
@@ -85,29 +96,25 @@ class Newcomers:
             drift_by_equation=False,
             ratios=None,
             common_drift=self._unshared(equation.common_drift),
+            persistence=record.persistence and self._persistence(equation),
             start=None if start is None else self._learnt_start(start, entries),
             pilot=record.pilot and self._widened(record.pilot)[0],
-            series_kinds=kinds.astype(float) if record.outliers is not None else None,
+            series_kinds=kinds if record.outliers is not None else None,
         )
         return widened, entries
 
     def _entries(self, equation: StateEquation, start: Prior | None) -> list[_Entry]:
-        drifts = {}
-        late = {}
-        for design, columns in self._peers.items():
-            drifts[design] = typical(_with_common(equation.drift_blocks, equation.common_drift, columns))
-            late[design] = _Entry(None if start is None else _typical_start(start, columns), drifts[design])
-        found: dict[tuple[tuple[Label, ...], int], _Entry] = {}
+        typical_entries = {
+            design: _typical_entry(equation, start, own) for design, own in self._peers.items()
+        }
         keys = list(zip(self._designs, self.periods.tolist(), strict=True))
-        for (design, period), estimates in zip(keys, self.estimates, strict=True):
-            if (design, period) in found:
-                continue
-            population = estimates and population_of(*(values[self._peers[design]] for values in estimates))
-            found[design, period] = late[design]
-            if population is not None and equation.transition is None:
-                covariance, drift = leading_to(population.covariance, drifts[design], equation.forgetting, period)
-                found[design, period] = _Entry(Population(population.mean, covariance), drift)
-        return [found[key] for key in keys]
+        entries = {}
+        for (design, period), estimates in dict(zip(keys, self.estimates, strict=True)).items():
+            entry = typical_entries[design]
+            if estimates is not None:
+                entry = _with_population(entry, equation, self._peers[design], estimates, period)
+            entries[design, period] = entry
+        return [entries[key] for key in keys]
 
     def _blocks(self, blocks: Floats, full: Floats | None, new: list[Floats]) -> Blocks:
         """A covariance of the known coefficients and then the newcomers' blocks, as a record holds it."""
@@ -122,36 +129,36 @@ class Newcomers:
             return None
         return CommonRoot(np.pad(root, ((0, self.layout.offsets[-1] - len(root)), (0, 0))))
 
+    def _persistence(self, equation: StateEquation) -> Persistence:
+        """A newcomer has the median of its peers' φ, which lies on the transition's diagonal."""
+        assert equation.transition is not None
+        diagonal = equation.transition[np.arange(self.known.offsets[-1]), self.known.within]
+        medians = {design: np.median(diagonal[columns], axis=0) for design, columns in self._peers.items()}
+        diagonal = np.concatenate([diagonal, *(medians[design] for design in self._designs)])
+        return Persistence.of(diagonal[self.layout.places.reverting], self.layout)
+
     def _learnt_start(self, start: Prior, entries: list[_Entry]) -> LearntStart:
-        new = [entry.start for entry in entries if entry.start is not None]
-        mean = np.concatenate([start.mean, *(own.mean for own in new)])
-        covariance = self._blocks(start.blocks, start.full, [own.covariance for own in new])
+        mean = np.concatenate([start.mean, *(entry.mean for entry in entries)])
+        covariance = self._blocks(start.blocks, start.full, [entry.covariance for entry in entries])
         return LearntStart(mean, covariance, self._unshared(start.common))
 
     def _prior(self, prior: Prior | None, entries: list[_Entry]) -> Prior | None:
         """Equations that had no prior stay diffuse."""
-        if prior is None and all(entry.start is None for entry in entries):
+        prior = prior or Prior.blank(self.known.offsets)
+        known_diffuse = np.zeros(len(prior.mean), bool) if prior.diffuse is None else prior.diffuse
+        diffuse = np.concatenate([known_diffuse, *(entry.diffuse for entry in entries)])
+        if diffuse.all():
             return None
-        offsets = self.layout.offsets
-        held = int(self.known.offsets[-1])
-        mean = np.zeros(offsets[-1])
-        blocks = np.zeros((offsets[-1], self.layout.widths.max()))
-        diffuse = np.ones(offsets[-1], bool)
-        if prior is not None:
-            mean[:held] = prior.mean
-            blocks[:held] = prior.blocks
-            diffuse[:held] = False if prior.diffuse is None else prior.diffuse
-        new = []
-        for entry, first in zip(entries, offsets[len(self.known.equations) :].tolist(), strict=False):
-            rows = slice(first, first + len(entry.drift))
-            if entry.start is not None:
-                mean[rows] = entry.start.mean
-                blocks[rows, : len(entry.drift)] = entry.start.covariance
-                diffuse[rows] = False
-            new.append(blocks[rows, : len(entry.drift)])
-        full = None if prior is None or prior.full is None else _diagonal([prior.full, *new])
-        common = self._unshared(None if prior is None else prior.common)
-        return Prior(mean, blocks, full, common and common.root, diffuse if diffuse.any() else None)
+        new = [entry.covariance for entry in entries]
+        aligned = [np.pad(block, ((0, 0), (0, prior.blocks.shape[1] - len(block)))) for block in new]
+        common = self._unshared(prior.common)
+        return Prior(
+            np.concatenate([prior.mean, *(entry.mean for entry in entries)]),
+            np.vstack([prior.blocks, *aligned]),
+            None if prior.full is None else _diagonal([prior.full, *new]),
+            None if common is None else common.root,
+            diffuse if diffuse.any() else None,
+        )
 
 
 def _diagonal(blocks: list[Floats]) -> Floats:
@@ -166,11 +173,45 @@ def _with_common(blocks: Floats, common: Floats | None, columns: Ints) -> Floats
     return own if common is None else own + common[columns] @ common[columns].mT
 
 
-def _typical_start(start: Prior, columns: Ints) -> Population:
+def _typical_entry(equation: StateEquation, start: Prior | None, columns: Ints) -> _Entry:
+    """That of one more of the equations with these `columns`, which was there from the first period."""
+    width = columns.shape[1]
+    drift = typical(_with_common(equation.drift_blocks, equation.common_drift, columns))
+    if start is None:
+        return _Entry(np.zeros(width), np.zeros((width, width)), np.ones(width, bool), drift)
     means = start.mean[columns]
     deviations = means - means.mean(axis=0)
     within = typical(_with_common(start.blocks, start.common, columns))
-    return Population(means.mean(axis=0), within + deviations.T @ deviations / len(means))
+    return _Entry(
+        means.mean(axis=0), within + deviations.T @ deviations / len(means), np.zeros(width, bool), drift
+    )
+
+
+def _with_population(
+    entry: _Entry, equation: StateEquation, columns: Ints, estimates: tuple[Floats, Floats], period: int
+) -> _Entry:
+    """The entry whose random walks have the population's distribution in this period.
+
+    A level with its slope, and a reverting coefficient with its mean, keep the typical start.
+    """
+    width = columns.shape[1]
+    walks = np.ones(width, bool)
+    if equation.transition is not None:
+        moved = (equation.transition[columns, :width] != np.eye(width)).any(axis=0)
+        walks = ~(moved.any(axis=0) | moved.any(axis=1))
+    params, bse = (values[columns[:, walks]] for values in estimates)
+    population = population_of(params, bse) if walks.any() else None
+    if population is None:
+        return entry
+    mean = entry.mean.copy()
+    mean[walks] = population.mean
+    covariance = entry.covariance * np.outer(~walks, ~walks)
+    drift = entry.drift * np.outer(~walks, ~walks)
+    among = np.ix_(walks, walks)
+    covariance[among], drift[among] = leading_to(
+        population.covariance, entry.drift[among], equation.forgetting, period
+    )
+    return _Entry(mean, covariance, entry.diffuse & ~walks, drift)
 
 
 def _wider_sigma(sigma: Floats | FactorCovariance, count: int, correlated: bool) -> Floats | FactorCovariance:

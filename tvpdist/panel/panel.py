@@ -66,6 +66,11 @@ class Panel:
             raise InputError(f"expected y and x of shapes {expected}, got {(y.shape, x.shape)}")
         return cls(layout, time, Flat(y, x), lags, recipe or {}).checked()
 
+    @classmethod
+    def unobserved(cls, layout: Layout, periods: int) -> "Panel":
+        y = np.full((periods, len(layout.equations)), np.nan)
+        return cls(layout, pd.RangeIndex(periods), Flat(y, np.full((periods, layout.offsets[-1]), np.nan)))
+
     def __len__(self) -> int:
         return len(self.time)
 

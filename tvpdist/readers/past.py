@@ -37,8 +37,8 @@ class Past:
 
     @property
     def periods(self) -> int:
-        """How many there have been. Only a model with seasons keeps count."""
-        return int(self.recipe.get("periods", 0))
+        """How many there have been. The states of formats 1 and 2 count from their last."""
+        return int(self.recipe.get("periods", 1))
 
     @property
     def own(self) -> "Past":
@@ -74,7 +74,5 @@ class Past:
         return past._counting(self.periods + len(later))
 
     def _counting(self, periods: int) -> "Past":
-        """Seasons go by the number of periods where the times follow no calendar."""
-        if not self.layout.components.seasons:
-            return self
+        """Seasons go by the number of periods where the times follow no calendar, and newcomers always."""
         return replace(self, recipe=self.recipe | {"periods": periods})

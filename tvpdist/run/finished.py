@@ -1,6 +1,7 @@
 """Finished runs, in memory or in a store, and the runs that follow from them."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import prod
@@ -19,8 +20,10 @@ from tvpdist.noise.outliers import before_weights
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor, Resources
 from tvpdist.run.options import Settings
+from tvpdist.run.resuming import PastNeeded, Resumed
 from tvpdist.run.specification import Specification
-from tvpdist.store.sink import Checkpoint, ResultSink, path_shapes
+from tvpdist.store.masking import masked
+from tvpdist.store.sink import Bundle, Checkpoint, ResultSink, path_shapes
 
 if TYPE_CHECKING:
     from tvpdist.methods.protocol import Posterior
@@ -42,6 +45,9 @@ class Run:
     store: Location | None = None
     #: The run whose last periods this one revises.
     origin: "Run | None" = None
+    #: Of a stored run: the edition of its data, and the last arrays of its tracker if the store keeps them.
+    edition: int | None = None
+    tracker: Bundle | None = None
 
     @property
     def panel(self) -> Panel:
@@ -65,12 +71,22 @@ class Run:
         return self.origin or self
 
     @cached_property
+    def latest(self) -> Specification:
+        """All that the last period needs of `given`. With the store's tracker it reads no earlier one."""
+        return self.given if self.tracker is None else Resumed.of(self.given, len(self.panel), self.tracker)
+
+    @cached_property
     def final(self) -> "Posterior":
         """What is known of the coefficients after the last period."""
         if self.origin is not None:
             return self.origin.final
         job = self.job if self.job.kind == "rolling" else replace(self.job, kind="filter", first=0)
-        return posterior_at(self.model, job, len(self.panel) - 1, Resources(), self.checkpoint)
+        last = len(self.panel) - 1
+        if isinstance(self.latest, Resumed):
+            self.latest.close_the_past()
+            with suppress(PastNeeded):
+                return posterior_at(self.latest.model_on(None), job, last, Resources(), self.checkpoint)
+        return posterior_at(self.model, job, last, Resources(), self.checkpoint)
 
     def posterior(self, position: int, resources: Resources) -> "Posterior":
         """What the run knows of the coefficients at this position among its own periods."""
@@ -147,7 +163,7 @@ def execute(
             if progress.show is not False:
                 progress.say(str(plan))
             sink = ResultSink(shapes)
-            notes = plan.run(sink, progress)
+            notes = plan.run(masked(sink, panel), progress)
         return Run(given, job, resources, _frozen(sink.paths), notes, sink.latest())
     finally:
         progress.close()
@@ -158,7 +174,8 @@ def from_store(stored: "StoredRun", resources: Resources, formulas: Any = None) 
     panel = replace(stored.panel, formulas=formulas)
     given = Specification(panel, stored.noise, stored.prior)
     paths = _frozen(stored.paths)
-    return Run(given, stored.job, resources, paths, stored.notes, stored.checkpoint, stored.path)
+    run = Run(given, stored.job, resources, paths, stored.notes, stored.checkpoint, stored.path)
+    return replace(run, edition=stored.edition, tracker=stored.tracker)
 
 
 def revised(run: Run, last: int, settings: Settings) -> Run:
@@ -172,20 +189,25 @@ def revised(run: Run, last: int, settings: Settings) -> Run:
 
 
 def appended(run: Run, later: Panel, scale: Any, settings: Settings) -> Run:
+    """`later` is as `following` reads it, and `scale` as the user gave it."""
     if run.store is not None:
-        from tvpdist.run.stored import extend_run
+        from tvpdist.run.updates import update_run
 
         try:
-            stored = extend_run(
-                run.store, later, settings.resources, settings.progress, scale, periods=len(run.panel)
+            stored = update_run(
+                run.store, later, settings.resources, settings.progress, scale, edition=run.edition
             )
         finally:
             settings.progress.close()
         return from_store(stored, settings.resources, later.formulas)
-    from tvpdist.noise import extended
+    from tvpdist.run.changes import change_of
 
-    panel, noise = run.panel.extended(later), extended(run.noise, scale, len(later), later.layout)
-    return _rerun(run, Specification(panel, noise, run.given.prior), run.job, len(run.panel), settings)
+    for note in later.notes:
+        settings.progress.say(note)
+    if not len(later):
+        return run
+    change = change_of(run, later, scale)
+    return _rerun(run, change.given, run.job, change.unchanged, settings)
 
 
 def dropped(run: Run, periods: Ints | None, equations: Ints | None, settings: Settings) -> Run:
@@ -200,21 +222,46 @@ def dropped(run: Run, periods: Ints | None, equations: Ints | None, settings: Se
 def _rerun(old: Run, given: Specification, job: Job, unchanged: int, settings: Settings) -> Run:
     """Do the job, reusing a run whose first `unchanged` periods had the same data."""
     resources, progress, job = settings.resources, settings.progress, _as_set(job, settings)
-    sink = _Tail(_shapes(given.panel, job.first, resources), job.first)
+    shapes = _shapes(given.panel, job.first, resources)
+    sink = _Tail(shapes, job.first)
     try:
         with resources.executor.checked(given.panel):
             model = given.model_on(resources.executor)
             method, plan = choose(model, job, resources, old.checkpoint.algorithm if old.checkpoint else None)
-            if reused := method.reusable(model, job, unchanged, own_checkpoint(method, old.checkpoint)):
+            if reused := method.reusable(
+                model, job, unchanged, own_checkpoint(method, _usable(old, model, unchanged))
+            ):
                 sink.commit(reused.checkpoint)
                 step = max(1, _NUMBERS_COPIED_AT_ONCE // int(model.panel.layout.offsets[-1]))
                 for start in range(job.first, reused.periods, step):
                     rows = slice(start, min(start + step, reused.periods))
-                    sink.write(rows, {name: np.asarray(old.paths[name][rows]) for name in reused.paths})
-            notes = plan.run(sink, progress)
+                    sink.write(
+                        rows, {name: _padded(old.paths[name][rows], shapes[name]) for name in reused.paths}
+                    )
+            notes = plan.run(masked(sink, given.panel), progress)
     finally:
         progress.close()
     return Run(given, job, resources, _frozen(sink.paths), notes, sink.latest())
+
+
+def _usable(old: Run, model: Model, unchanged: int) -> Checkpoint | None:
+    """The old run's checkpoint. If series have joined, only a filter's last state can take them in."""
+    known = len(old.panel.layout.equations)
+    if old.checkpoint is None or known == len(model.panel.layout.equations):
+        return old.checkpoint
+    if old.job.kind != "filter" or unchanged < len(old.panel):
+        return None
+    from tvpdist.methods.newcomers import wider_checkpoint
+
+    return wider_checkpoint(old.checkpoint, known, model, unchanged)
+
+
+def _padded(rows: Any, shape: tuple[int, ...]) -> Floats:
+    """Rows of a path, with NaN for the series that have joined since."""
+    rows = np.asarray(rows)
+    if rows.shape[1:] == shape[1:]:
+        return rows
+    return np.pad(rows, ((0, 0), (0, shape[1] - rows.shape[1])), constant_values=np.nan)
 
 
 def _as_set(job: Job, settings: Settings) -> Job:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.tracking import Tracker
+from tvpdist.estimation.tracking import Tracker, with_newcomers
 from tvpdist.methods.protocol import Model
 from tvpdist.noise import Covariances
 from tvpdist.panel.layout import Layout
@@ -73,13 +73,14 @@ class Resumed(Specification):
         panel = self.panel
         rows = np.arange(self.periods, len(panel))
         later = replace(panel, time=panel.time[self.periods :], source=Rearranged(panel.source, rows))
-        tracker, noise = tracker.restored(self.arrays).through(later, None if scale is None else scale[rows])
-        known = {
-            "scale": self._after_filler(noise.scale),
-            "weights": self._after_filler(noise.weights),
-            "sigma_path": self._after_filler(noise.sigma_path, noise.sigma),
-        }
-        return tracker, replace(noise, **known)
+        tracker = tracker.restored(with_newcomers(self.arrays, self.noise, panel.layout, self.periods))
+        tracker, noise = tracker.through(later, None if scale is None else scale[rows])
+        return tracker, replace(
+            noise,
+            scale=self._after_filler(noise.scale),
+            weights=self._after_filler(noise.weights),
+            sigma_path=self._after_filler(noise.sigma_path, noise.sigma),
+        )
 
     def _after_filler(self, path: Floats | None, filler: object = 1.0) -> Floats | None:
         if path is None:

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from tvpdist.arrays import Floats
 from tvpdist.estimation.tracking import Tracker
 from tvpdist.methods.protocol import Model
-from tvpdist.noise import Noise, Prior, checked, checked_start
+from tvpdist.noise import Covariances, Noise, Prior, checked, checked_start
 from tvpdist.noise.starts import with_stationary_start
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
@@ -37,11 +38,16 @@ class Specification:
             covariances = checked(self.noise, layout, len(self.panel))
             tracker = Tracker.first(self.noise, layout)
             if tracker is not None:
-                tracker, covariances = tracker.through(self.panel, covariances.scale, executor)
+                tracker, covariances = self._followed(tracker, covariances.scale, executor)
             prior = self.prior or checked_start(self.noise, layout)
             prior = with_stationary_start(prior, covariances.state_equation, covariances.sigma, layout)
             vars(self)["_found"] = Model(self.panel, covariances, prior), tracker
         return vars(self)["_found"]
+
+    def _followed(
+        self, tracker: Tracker, scale: Floats | None, executor: Executor | None
+    ) -> tuple[Tracker, Covariances]:
+        return tracker.through(self.panel, scale, executor)
 
 
 def model_for(panel: Panel, noise: Noise, prior: Prior | None, executor: Executor | None = None) -> Model:

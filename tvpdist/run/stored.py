@@ -1,4 +1,4 @@
-"""Jobs whose results and checkpoints go to a run in Zarr: starting, resuming, opening and extending one."""
+"""Jobs whose results and checkpoints go to a run in Zarr: starting, resuming and opening one."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -9,29 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from tvpdist.errors import ClusterError, InputError, StoreError
+from tvpdist.errors import StoreError
 from tvpdist.estimation.settings import choices_for, recorded
 from tvpdist.locations import Address, Location, ObjectLocation, locate
 from tvpdist.memory import require
 from tvpdist.methods.choice import choose
-from tvpdist.methods.protocol import Job, Plan
-from tvpdist.noise import FactorCovariance, Noise, Prior, extended
+from tvpdist.methods.protocol import Job, Method, Model, Plan
+from tvpdist.noise import FactorCovariance, Noise, Prior
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
-from tvpdist.run.specification import model_for
+from tvpdist.run.specification import Specification, model_for
 from tvpdist.store import resume_checks
-from tvpdist.store.checkpoints import StoredSink, last_algorithm, refs
+from tvpdist.store.bundles import StoredBundle
+from tvpdist.store.checkpoints import Inheritance, StoredSink, last_algorithm
 from tvpdist.store.claim import claimed, require_room
 from tvpdist.store.estimates import StoredEstimates
-from tvpdist.store.files import UPDATE, Damaged, as_json
-from tvpdist.store.generations import begin_update, current, discard, inner_update, publish
+from tvpdist.store.files import Damaged, as_json
+from tvpdist.store.generations import current
+from tvpdist.store.masking import masked
 from tvpdist.store.paths import DIMENSIONS, chunk_sides
 from tvpdist.store.run import SMALL, RunFolder
 from tvpdist.store.signals import StopRequest, stop_requests
-from tvpdist.store.sink import ArrayRef, Checkpoint, InMemoryRef, path_shapes
+from tvpdist.store.sink import Bundle, Checkpoint, InMemoryRef, path_shapes
 from tvpdist.store.states import kind_of
-from tvpdist.store.tiles import difference
 from tvpdist.store.token import shared_token
 
 _DEFAULT_ESTIMATION = {"sigma": "auto", "drift": "diagonal", "constant": (), "factors": None}
@@ -48,10 +49,14 @@ class StoredRun:
     paths: Mapping[str, Any]
     notes: Mapping[str, Any]
     checkpoint: Checkpoint | None
+    #: The arrays of what follows the errors' covariance, after the last period, if the store keeps them.
+    tracker: Bundle | None
+    #: Changes with the data.
+    edition: int
 
 
 def open_run(path: Address) -> StoredRun:
-    root = _existing(path)
+    root = existing(path)
     run = _finished(current(root))
     folders = {name: folder for name, folder in run.results().items() if name in DIMENSIONS}
     small = sum(folder.size() for folder in folders.values()) <= SMALL
@@ -59,7 +64,12 @@ def open_run(path: Address) -> StoredRun:
     if small and paths["params"].nbytes <= SMALL:
         paths = {name: np.asarray(array[...]) for name, array in paths.items()}
     notes, job = run.manifest["result"]["notes"], Job.from_json(run.manifest["job"])
-    return StoredRun(root, run.panel(), run.noise(), run.prior(), job, paths, notes, _last_checkpoint(run))
+    end = next(reversed(run.ends()), None)
+    checkpoint = None if end is None else _with_small_state_read(end.checkpoint)
+    tracker = None if end is None or end.tracker is None else end.tracker.load()
+    return StoredRun(
+        root, run.panel(), run.noise(), run.prior(), job, paths, notes, checkpoint, tracker, run.edition
+    )
 
 
 def run_stored(
@@ -75,7 +85,7 @@ def run_stored(
 ) -> StoredRun:
     """Do the job, or what is left of it. A callable `noise` is given the panel if the run has none yet."""
     root = locate(path)
-    with stop_requests() as stop, claimed(root, progress) as run, _checked(resources, run, panel):
+    with stop_requests() as stop, claimed(root, progress) as run, checked(resources, run, panel):
         given = noise if isinstance(noise, Noise) else None
         known = known_noise(run, panel, prior, given, job, noise_settings)
         as_begun = _earlier_defaults(run, noise_settings)
@@ -84,10 +94,11 @@ def run_stored(
         if run.finished and _sound(run):
             progress.say(f"{root} is finished already")
             return open_run(root)
-        if _reads_copy(run, panel, resources):
+        if reads_copy(run, panel, resources):
             _start(run, panel, prior, job, progress)
-            panel = _on_copy(run, panel)
-        plan = plan_for(panel, prior, known, job, resources, noise_settings, last_algorithm(root))
+            panel = on_copy(run, panel)
+        inputs = Specification(panel, known or _stand_in(panel, noise_settings, resources), prior)
+        plan = planned(inputs.model_on(resources.executor), job, resources, last_algorithm(root))[1]
         progress.say(str(plan))
         if not run.started:
             require_room(root, plan.disk)
@@ -95,65 +106,13 @@ def run_stored(
         if known is None and callable(noise):
             known, expected = noise(panel, kept=StoredEstimates(run, settings, as_begun)), str(plan)
             run.set_noise(known, settings)
-            plan = plan_for(panel, prior, known, job, resources)
+            inputs = replace(inputs, noise=known)
+            plan = planned(inputs.model_on(resources.executor), job, resources)[1]
             if str(plan) != expected:
                 progress.say(str(plan).replace("Plan", "Plan for the estimated noise", 1))
         elif known is not None and not run.has_noise:
             run.set_noise(known, None)
-        _execute(run, panel, plan, checkpoint_every, stop, progress)
-        return open_run(root)
-
-
-def extend_run(
-    path: Address,
-    later: Panel | Callable[[Panel], Panel],
-    resources: Resources,
-    progress: Progress,
-    scale: Any = None,
-    checkpoint_every: int | None = None,
-    periods: int | None = None,
-) -> StoredRun:
-    """Add periods to a finished run. A callable `later` makes them from the panel that they follow.
-
-    A caller who opened the run some time ago says how many `periods` it had then.
-    """
-    root = _existing(path)
-    cut_short = (root / UPDATE).exists()
-    with stop_requests() as stop, claimed(root, progress) as run, _checked(resources, run, later):
-        _finished(run)
-        if cut_short and _was_appended(run, later):
-            discard(run.root / UPDATE)
-            return open_run(root)
-        panel = run.panel()
-        if periods not in (None, len(panel)):
-            raise StoreError(
-                f"{root} has changed: it has {len(panel):,} periods, and these results {periods:,}; "
-                "load it again"
-            )
-        added = later(panel) if callable(later) else later
-        if not len(added):
-            return open_run(root)
-        whole, noise = panel.extended(added), extended(run.noise(), scale, len(added), panel.layout)
-        job, begun = Job.from_json(run.manifest["job"]), last_algorithm(root)
-        plan = (
-            None
-            if _reads_copy(run, added, resources)
-            else plan_for(whole, run.prior(), noise, job, resources, begun=begun)
-        )
-        try:
-            update = inner_update(run.root)
-            if update is None or not _resumable(update, len(panel), added, noise):
-                update = begin_update(run, whole, added)
-                update.set_noise(noise, run.manifest["noise_settings"])
-            plan = plan or plan_for(_on_copy(update, whole), run.prior(), noise, job, resources, begun=begun)
-            # The remark is about the whole sample, which only a smoother goes through again.
-            progress.say(str(plan if job.kind == "smooth" else replace(plan, remark="")))
-            _execute(update, whole, plan, checkpoint_every, stop, progress)
-        except InputError as error:
-            if not isinstance(error, ClusterError):
-                discard(run.root / UPDATE)
-            raise
-        publish(run.root)
+        execute(run, inputs, plan, checkpoint_every, stop, progress)
         return open_run(root)
 
 
@@ -188,16 +147,22 @@ def plan_for(
     job: Job,
     resources: Resources,
     settings: Mapping[str, Any] | None = None,
-    begun: str | None = None,
 ) -> Plan:
     """Noise that has yet to be estimated is stood in for by noise of the same structure."""
-    noise = _stand_in(panel, _estimation(settings), resources) if noise is None else noise
-    _, plan = choose(model_for(panel, noise, prior, resources.executor), job, resources, begun)
+    noise = _stand_in(panel, settings, resources) if noise is None else noise
+    return planned(model_for(panel, noise, prior, resources.executor), job, resources)[1]
+
+
+def planned(model: Model, job: Job, resources: Resources, begun: str | None = None) -> tuple[Method, Plan]:
+    """As `choose`, with the disk that the data and the results take."""
+    method, plan = choose(model, job, resources, begun)
+    panel = model.panel
     columns = (2 + job.se) * int(panel.layout.offsets[-1]) + 4 * len(panel.layout.equations) + 1
-    return replace(plan, disk=plan.disk + 8 * len(panel) * columns)
+    return method, replace(plan, disk=plan.disk + 8 * len(panel) * columns)
 
 
-def _stand_in(panel: Panel, settings: Mapping[str, Any], resources: Resources) -> Noise:
+def _stand_in(panel: Panel, settings: Mapping[str, Any] | None, resources: Resources) -> Noise:
+    settings = _estimation(settings)
     count = len(panel.layout.equations)
     choices = choices_for(panel, settings)
     kind, forgetting = choices.sigma, choices.forgetting
@@ -213,10 +178,10 @@ def _stand_in(panel: Panel, settings: Mapping[str, Any], resources: Resources) -
 
 
 @contextmanager
-def _checked(resources: Resources, run: RunFolder, data: object) -> Iterator[None]:
+def checked(resources: Resources, run: RunFolder, data: object) -> Iterator[None]:
     """Have any workers show that they see this store, and the data if these are a panel already."""
     executor = resources.executor
-    panel = data if isinstance(data, Panel) and not _reads_copy(run, data, resources) else None
+    panel = data if isinstance(data, Panel) and not reads_copy(run, data, resources) else None
     with (
         shared_token(run.root) if executor.remote else nullcontext() as token,
         executor.checked(panel, token),
@@ -224,12 +189,12 @@ def _checked(resources: Resources, run: RunFolder, data: object) -> Iterator[Non
         yield
 
 
-def _reads_copy(run: RunFolder, panel: Panel, resources: Resources) -> bool:
+def reads_copy(run: RunFolder, panel: Panel, resources: Resources) -> bool:
     """Workers that share only an object store may not see lazy data where they are, but do see the run."""
     return panel.lazy and resources.executor.remote and isinstance(run.root, ObjectLocation)
 
 
-def _on_copy(run: RunFolder, panel: Panel) -> Panel:
+def on_copy(run: RunFolder, panel: Panel) -> Panel:
     return replace(panel, source=run.panel(lazy=True).source)
 
 
@@ -239,22 +204,29 @@ def _start(run: RunFolder, panel: Panel, prior: Prior | None, job: Job, progress
         run.start(panel, prior, job=job.to_json(), corrected_bayes=True)
 
 
-def _execute(
+def execute(
     run: RunFolder,
-    panel: Panel,
+    given: Specification,
     plan: Plan,
     checkpoint_every: int | None,
     stop: StopRequest,
     progress: Progress,
+    inheritance: Inheritance | None = None,
 ) -> None:
-    offsets = panel.layout.offsets
-    shapes = path_shapes(len(panel), len(offsets) - 1, int(offsets[-1]))
-    chunks = chunk_sides(len(panel), offsets, plan.chunks, plan.band)
-    sink = StoredSink(run.root, shapes, chunks, checkpoint_every, stop, progress, not run.finished)
+    panel = given.panel
+    chunks = chunk_sides(len(panel), panel.layout.offsets, plan.chunks, plan.band)
+    growing = not run.finished
+    sink = StoredSink(
+        run.root, shapes_of(panel), chunks, checkpoint_every, stop, progress, growing, inheritance
+    )
     run.reopen()
     stop.patient = True
-    notes = plan.run(sink, progress)
-    run.finish(sink, panel, notes)
+    notes = plan.run(masked(sink, panel), progress)
+    run.finish(sink, panel, notes, given.tracker and given.tracker.arrays())
+
+
+def shapes_of(panel: Panel) -> dict[str, tuple[int, ...]]:
+    return path_shapes(len(panel), len(panel.layout.equations), int(panel.layout.offsets[-1]))
 
 
 def _sound(run: RunFolder) -> bool:
@@ -266,42 +238,16 @@ def _sound(run: RunFolder) -> bool:
     return True
 
 
-def _resumable(update: RunFolder, earlier: int, added: Panel, noise: Noise) -> bool:
-    """Whether an update that was cut short is the one asked for now."""
-    try:
-        panel = update.panel(lazy=True)
-        if len(panel) != earlier + len(added) or not update.has_noise or difference(panel, added, earlier):
-            return False
-        return not resume_checks.other_part(panel, update.noise(), noise)
-    except Damaged:
-        return False
+def _with_small_state_read(checkpoint: Checkpoint) -> Checkpoint:
+    final = checkpoint.bundles.get("final", ())
+    if not final or sum(ref.size() for ref in final if isinstance(ref, StoredBundle)) > SMALL:
+        return checkpoint
+    return replace(
+        checkpoint, bundles={**checkpoint.bundles, "final": [InMemoryRef(ref.load()) for ref in final]}
+    )
 
 
-def _was_appended(run: RunFolder, later: Panel | Callable[[Panel], Panel]) -> bool:
-    """Whether `later` is what the last update added."""
-    if "appended" not in run.manifest:
-        return False
-    panel = run.panel(lazy=True)
-    earlier = len(panel) - run.manifest["appended"]
-    try:
-        added = later(replace(panel, time=panel.time[:earlier])) if callable(later) else later
-    except InputError:
-        return False
-    return len(added) > 0 and difference(panel, added, earlier) is None
-
-
-def _last_checkpoint(run: RunFolder) -> Checkpoint | None:
-    last = run.manifest["result"]["checkpoint"]
-    if last is None:
-        return None
-    stored = refs(run.root, last, run.elsewhere)
-    bundles: dict[str, list[ArrayRef]] = {name: list(kept) for name, kept in stored.items()}
-    if "final" in stored and sum(ref.size() for ref in stored["final"]) <= SMALL:
-        bundles["final"] = [InMemoryRef(ref.load()) for ref in stored["final"]]
-    return Checkpoint(last["position"], bundles)
-
-
-def _existing(path: Address) -> Location:
+def existing(path: Address) -> Location:
     root = locate(path)
     if kind_of(root) != "run":
         raise StoreError(f"{root} is a file, not the folder of a stored run")

@@ -59,7 +59,9 @@ def refs(
     return {name: [ref(*entry) for entry in entries] for name, entries in manifest["bundles"].items()}
 
 
-def entries(checkpoint: Checkpoint, own: FolderArrayStore, inherited: Location | None) -> dict[str, list[Any]]:
+def entries(
+    checkpoint: Checkpoint, own: FolderArrayStore, inherited: Location | None
+) -> dict[str, list[Any]]:
     """How a manifest names the bundles. One that is in neither folder is copied to its `own`."""
 
     def entry(ref: ArrayRef) -> tuple[str, int]:
@@ -202,7 +204,10 @@ class StoredSink(ResultSink):
         held = set((self.root / CHECKPOINTS).names())
         inherited = refs(self._inheritance.root, manifest)
         return {
-            name: [ref if ref.path.name in held else other for ref, other in zip(kept, inherited[name], strict=True)]
+            name: [
+                ref if ref.path.name in held else other
+                for ref, other in zip(kept, inherited[name], strict=True)
+            ]
             for name, kept in own.items()
         }
 
@@ -231,7 +236,9 @@ class StoredSink(ResultSink):
             folder.filled = dict(manifest.get("filled", {}).get(name, {}))
             if self._inheritance is not None:
                 unchanged = folder.checksums.items() & self._inheritance.listings[name].items()
-                folder.inherit(self._inheritance.root / name, dict(unchanged).keys() - folder.path.files().keys())
+                folder.inherit(
+                    self._inheritance.root / name, dict(unchanged).keys() - folder.path.files().keys()
+                )
             folder.verify(growing)
         verify_bundles(self.root, self._refs(manifest))
         return folders

@@ -55,7 +55,9 @@ def inheritance(run: RunFolder) -> Inheritance:
     return Inheritance(run.root, run.manifest["result"]["arrays"])
 
 
-def begin_update(run: RunFolder, whole: Panel, later: Panel, prior: Prior | None) -> RunFolder:
+def begin_update(
+    run: RunFolder, whole: Panel, later: Panel, prior: Prior | None, restarts: list[Any]
+) -> RunFolder:
     """An inner run on the `whole` panel, which ends with `later`. It has no results and no noise yet."""
     root = run.root / UPDATE
     discard(root)
@@ -65,7 +67,8 @@ def begin_update(run: RunFolder, whole: Panel, later: Panel, prior: Prior | None
         folder.inherit(run.root / DATA / name, folder.checksums)
     write_data((y, x), later, len(whole) - len(later))
     update = RunFolder(root, elsewhere=run.root)
-    update.describe(whole, prior, (y, x), job=run.manifest["job"], appended=len(later))
+    carried = {key: run.manifest[key] for key in ("job", "corrected_bayes") if key in run.manifest}
+    update.describe(whole, prior, (y, x), **carried, appended=len(later), restarts=restarts)
     root.sync()
     root.parent.sync()
     return update
@@ -155,5 +158,7 @@ def _copy(source: Location, target: Location, keys: Iterable[str | PurePosixPath
 def _delete(folder: Location, keys: set[str]) -> None:
     """These files, and the entries of the folder that then hold none."""
     folder.each(lambda key: (folder / key).unlink(), sorted(keys))
-    emptied = [name for name in sorted({key.partition("/")[0] for key in keys}) if not (folder / name).files()]
+    emptied = [
+        name for name in sorted({key.partition("/")[0] for key in keys}) if not (folder / name).files()
+    ]
     folder.each(lambda name: (folder / name).remove(), emptied)

@@ -56,7 +56,9 @@ class _MaskedSink(ResultSink):
         self.checkpoint_every = sink.checkpoint_every
 
     def write(self, periods: slice, values: Mapping[str, Floats]) -> None:
-        self._sink.write(periods, {name: self._mask.applied(name, periods, 0, rows) for name, rows in values.items()})
+        self._sink.write(
+            periods, {name: self._mask.applied(name, periods, 0, rows) for name, rows in values.items()}
+        )
 
     def column_writer(self) -> ColumnWriter:
         return _MaskedWriter(self._sink.column_writer(), self._mask)

@@ -1,10 +1,11 @@
 """A run's folder as its manifest describes it. The manifest alone says what the folder holds."""
 
 import json
+import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.sources import Flat
 from tvpdist.store.bundles import StoredBundle, write_bundle
-from tvpdist.store.checkpoints import StoredSink, verify_bundles
+from tvpdist.store.checkpoints import StoredSink, refs, verify_bundles
 from tvpdist.store.coordinates import COORDINATES, write_coordinates
 from tvpdist.store.files import (
     CHECKPOINTS,
@@ -32,14 +33,28 @@ from tvpdist.store.files import (
 from tvpdist.store.folder import METADATA, Folder, group_metadata
 from tvpdist.store.noises import from_arrays, to_arrays
 from tvpdist.store.paths import DIMENSIONS
-from tvpdist.store.sink import Bundle
-from tvpdist.store.tiles import StoredSource, append_data, create_data
+from tvpdist.store.sink import Bundle, Checkpoint
+from tvpdist.store.tiles import StoredSource, create_data, write_data
 from tvpdist.store.times import time_from_json, time_to_json
 
 #: All that a run holds, but for its manifests and its lock.
 CONTENTS = (*map(PurePosixPath, (*DIMENSIONS, *COORDINATES)), DATA, INPUTS, CHECKPOINTS)
 #: Up to this many bytes are read at once, so that small results outlive their folder.
 SMALL = 16 << 20
+#: In a finished run's last checkpoint, the name of the tracker's bundle.
+_TRACKER = "tracker"
+
+
+class End(NamedTuple):
+    """How a run stood when it was finished, now or before an update."""
+
+    periods: int
+    equations: int
+    checkpoint: Checkpoint
+    #: The arrays of what followed the errors' covariance, if anything did. Formats 1 and 2 kept none.
+    tracker: StoredBundle | None
+    #: As a manifest holds it.
+    record: Mapping[str, Any]
 
 
 class RunFolder:
@@ -62,6 +77,13 @@ class RunFolder:
     def finished(self) -> bool:
         return self.manifest.get("result") is not None
 
+    @property
+    def edition(self) -> int:
+        """A number that changes with the data."""
+        return zlib.crc32(
+            json.dumps([self.manifest["data"], self.manifest["inputs"]], sort_keys=True).encode()
+        )
+
     def folder(self, place: PurePosixPath | str, checksums: dict[str, int]) -> Folder:
         return Folder(self.root / place, checksums, self.elsewhere and self.elsewhere / place)
 
@@ -80,6 +102,7 @@ class RunFolder:
             record["lags"],
             record["recipe"],
             tuple(record["notes"]),
+            joined=np.array(record["joined"], np.int64) if "joined" in record else None,
         )
 
     def prior(self) -> Prior | None:
@@ -94,11 +117,25 @@ class RunFolder:
         """The paths and the coordinates of a finished run."""
         return {name: self.folder(name, listed) for name, listed in self.manifest["result"]["arrays"].items()}
 
+    def ends(self) -> list[End]:
+        """Those that a finished run keeps, in order. The last is its present one."""
+        records = list(self.manifest.get("restarts", ()))
+        if last := self.manifest["result"]["checkpoint"]:
+            periods, equations = json.loads(self.results()["fitted"].read(METADATA))["shape"]
+            records.append({"periods": periods, "equations": equations, **last})
+        ends = []
+        for record in records:
+            bundles = refs(self.root, record, self.elsewhere)
+            tracker = bundles.pop(_TRACKER)[0] if _TRACKER in bundles else None
+            checkpoint = Checkpoint(record["position"], bundles)
+            ends.append(End(record["periods"], record["equations"], checkpoint, tracker, record))
+        return ends
+
     def verify_results(self) -> None:
         for folder in (*self.results().values(), Folder(self.root, self.manifest["result"]["group"])):
             folder.verify()
         if last := self.manifest["result"]["checkpoint"]:
-            verify_bundles(self.root, last)
+            verify_bundles(self.root, refs(self.root, last))
 
     def record(self, **entries: Any) -> None:
         """Commit a change to the manifest."""
@@ -115,7 +152,7 @@ class RunFolder:
             (self.root / place).remove()
         Folder(self.root / PRIVATE).write(METADATA, group_metadata({}))
         folders = create_data(self.root, panel)
-        append_data(folders, panel)
+        write_data(folders, panel)
         self.describe(panel, prior, folders, **entries)
 
     def describe(
@@ -131,6 +168,8 @@ class RunFolder:
             "recipe": panel.recipe,
             "notes": panel.notes,
         }
+        if panel.joined is not None:
+            record["joined"] = panel.joined
         described = write_bundle(self.root / INPUTS / "panel", prior_arrays(prior), record)
         (self.root / PRIVATE).sync()
         checksums = {name: folder.checksums for name, folder in zip("yx", data, strict=True)}
@@ -149,9 +188,11 @@ class RunFolder:
         """Other readers of Zarr see no group until the run is finished, and so never half a result."""
         (self.root / METADATA).unlink()
         if self.finished:
-            self.record(result=None)
+            self.record(result=None, restarts=[])
 
-    def finish(self, sink: StoredSink, panel: Panel, notes: Mapping[str, Any]) -> None:
+    def finish(
+        self, sink: StoredSink, panel: Panel, notes: Mapping[str, Any], tracker: Bundle | None
+    ) -> None:
         sink.flush()
         sink.sweep()
         folders = [*sink.folders.values(), *write_coordinates(self.root, panel)]
@@ -172,6 +213,9 @@ class RunFolder:
         )
         group.sync()
         last = sink.manifest and {name: sink.manifest[name] for name in ("position", "bundles")}
+        if last and tracker is not None:
+            kept = sink.array_store.put(tracker)
+            last["bundles"] = last["bundles"] | {_TRACKER: [(kept.path.name, kept.checksum)]}
         arrays = {folder.path.name: folder.checksums for folder in folders}
         self.record(result={"arrays": arrays, "group": group.checksums, "notes": notes, "checkpoint": last})
 
