@@ -157,7 +157,7 @@ def test_a_lasting_break_is_followed(kind):
         found, plain = (TVPSUR(y, x).filter(Noise(np.ones(6), 0.01, outliers=limit)) for limit in (3, 1e9))
     else:
         found, plain = (TVPSUR(y, x).fit(estimator="bayes", outliers=limit) for limit in (3, False))
-    assert found.weights.iloc[PAST + 6 : PAST + 20, 0].min() > 0.5
+    assert found.weights.iloc[PAST + 6 : PAST + 20, 0].mean() > 0.8
     misses = [abs(results.resid.iloc[PAST + 20 :, 0].mean()) for results in (found, plain)]
     assert misses[0] < 2 * misses[1] + 0.1
 
