@@ -18,7 +18,7 @@ from tvpdist.linalg._jit.compiled import inlined, kernel
 LEAST_VARIANCE = 1e-6
 #: A series that has never moved has moved once its standardised innovation is above this.
 _MOVED = 1e-6
-#: A variance that is being learnt sees its first errors whole, however far out they are: it was a guess.
+#: Among a learning series' first values, an outlier shows that the guess was wrong, and counts in full.
 _FIRST_VALUES = 8.0
 #: It is a mean with weights that rise in a straight line, until it remembers this many values.
 _LONGEST_MEMORY = 64.0
@@ -119,10 +119,12 @@ def follow(
                 track.surprise[n, t] = error
                 limit = present_limit(guard.limit[n], recent) if learnt > 0.0 else math.inf
                 seen = min(max(error, -SEEN * limit), SEEN * limit)
-                energy = _energy(h, share, error * error if learnt < _FIRST_VALUES else seen * seen)
+                energy = _energy(h, share, seen * seen)
                 recent = counted(recent, abs(error) > limit)
                 if abs(error) > limit:
                     track.weight[n, t] = weight_of((error / limit) ** 2, share)
+                    if learnt < _FIRST_VALUES:
+                        energy = (innovation * innovation - abs(explained)) / known
                     root *= limit / abs(error)
                     error = innovation * root
                 for i in range(k):
