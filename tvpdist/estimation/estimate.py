@@ -32,6 +32,9 @@ from tvpdist.parallel.executor import Executor
 from tvpdist.progress import Progress
 from tvpdist.store.estimates import Estimates
 
+#: A start whose covariance is multiplied by this says next to nothing.
+_VAGUE = 1e6
+
 
 def estimate_noise(
     panel: Panel,
@@ -91,6 +94,7 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
     if choices.volatility != 1 or choices.correlation_decay != 1 or choices.outliers is not None:
         simple = choices._replace(sigma="diagonal" if choices.correlation_decay == 1 else "shrinkage")
         pilot, guesses, pilot_details = _by_bayes(replace(request, drift="diagonal"), simple, None, place)
+        pilot = _vague_where_absent(pilot, guesses, panel.layout)
         dynamics = pilot.dynamics
         if tracker := Tracker.first(noise_of(pilot), panel.layout):
             moving = tracker.through(panel, request.scale, place.executor)[1]
@@ -125,6 +129,17 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
 def _learning(fits: Fits) -> Flags:
     """The series whose variances are a guess, and will be learnt as their values arrive."""
     return np.isin(fits.equations["kind"], [SeriesKind.ABSENT, SeriesKind.CONSTANT])
+
+
+def _vague_where_absent(pilot: NoiseRecord, fits: Fits, layout: Layout) -> NoiseRecord:
+    """The job will know nothing of an absent series at first, so its own filter must not either."""
+    absent = fits.equations["kind"] == SeriesKind.ABSENT
+    if not absent.any():
+        return pilot
+    assert pilot.start is not None
+    factors = np.where(absent, _VAGUE, 1.0)
+    blocks = [factor * block for factor, block in zip(factors, pilot.start.covariance, strict=True)]
+    return replace(pilot, start=pilot.start._replace(covariance=read_blocks(blocks, "the start")))
 
 
 def _take_guesses(fits: Fits, guesses: Fits, layout: Layout) -> None:

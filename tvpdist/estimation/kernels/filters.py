@@ -20,7 +20,9 @@ LEAST_VARIANCE = 1e-6
 _MOVED = 1e-6
 #: Among a learning series' first values, an outlier shows that the guess was wrong, and counts in full.
 _FIRST_VALUES = 8.0
-#: It is a mean with weights that rise in a straight line, until it remembers this many values.
+#: A value tells as much of the variance as the error has a share in F, but is counted as this at least.
+_LEAST_LESSON = 0.2
+#: A learnt variance is a mean with weights that rise linearly, until it remembers this many values.
 _LONGEST_MEMORY = 64.0
 
 
@@ -152,7 +154,7 @@ def follow(
                     energy = h
                     seen = math.nan
                 elif learnt < math.inf:
-                    learnt = min(learnt + 1.0, _LONGEST_MEMORY)
+                    learnt = min(learnt + max(share, _LEAST_LESSON), _LONGEST_MEMORY)
                     least_rate = 2.0 / (learnt + 1.0)
                 track.errors[n, t], track.spread[n, t], track.energy[n, t] = seen, spread, energy
             for f in range(rule.moves.u.shape[1]):
