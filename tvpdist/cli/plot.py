@@ -15,9 +15,9 @@ from tvpdist.locations import StorageOptions, locate
 @click.option("--regressor", multiple=True, metavar="NAME", help="Draw only this regressor. Repeatable.")
 @click.option(
     "--kind",
-    type=click.Choice(["auto", "paths", "fan", "heatmap", "volatility"]),
+    type=click.Choice(["auto", "paths", "fan", "heatmap", "volatility", "outliers"]),
     default="auto",
-    help="Paths with bands, quantiles across equations, a heat map, or the errors' volatility.  "
+    help="Paths with bands, quantiles across equations, a heat map, the errors' volatility, or outliers.  "
     "[default: by their number]",
 )
 @click.option("--alpha", type=float, default=0.05, show_default=True, help="0.05 gives 95% bands.")

@@ -47,8 +47,10 @@ def finished_results(run: Location) -> "Results":
 
 def print_outcome(run: "StoredRun") -> None:
     from tvpdist.report.identification import warn_unidentified
+    from tvpdist.report.outliers import warn_of_far_errors
 
     warn_unidentified(run)
+    warn_of_far_errors(run)
     click.echo(finished_results(run.path).summary())
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.noise import record_of
+from tvpdist.panel.timeline import time_text
+from tvpdist.report.diagnostics import standardised
 from tvpdist.report.figures import COLOUR, cut_note, grid, plain, time_axis, time_places
 from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in, several
 from tvpdist.report.shown import Shown
@@ -29,21 +31,25 @@ _FEWEST_FOR_FAN = 8
 _NAMED_ROWS = 50
 _HEAT_ROWS = 500
 _MOST_VOLATILITIES = 12
+_MARK = "#c0392b"
+#: Beyond so many standard deviations, the axis of errors is logarithmic.
+_LINEAR_UP_TO = 3.0
 _FAN = "median, middle 50% and middle 90% of the equations"
 
 
 def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -> "Figure":
     kind, width = (
-        choice("kind", kind, ("auto", "paths", "fan", "heatmap", "volatility")),
+        choice("kind", kind, ("auto", "paths", "fan", "heatmap", "volatility", "outliers")),
         critical_value(alpha),
     )
     shown = Shown(run, () if regressors is None else several(regressors))
     layout = shown.layout
     chosen = pd.RangeIndex(len(layout.equations)) if equations is None else equations_in(layout, equations)
-    if kind == "volatility":
+    if kind in ("volatility", "outliers"):
         if regressors is not None:
-            raise InputError("volatility belongs to equations; leave regressors out")
-        return _volatility(run, np.asarray(pd.Index(chosen).unique()))
+            belong = "volatility belongs" if kind == "volatility" else "outliers belong"
+            raise InputError(f"{belong} to equations; leave regressors out")
+        return (_volatility if kind == "volatility" else _outliers)(run, np.asarray(pd.Index(chosen).unique()))
     # For each coefficient, the place of its equation among the chosen ones, or -1.
     places = pd.Index(chosen).unique().get_indexer(layout.columns.codes[0])
     by_name, groups = columns_by_regressor(layout), {}
@@ -114,6 +120,35 @@ def _volatility(run: "Run", equations: Ints) -> "Figure":
         note = "dots are the sizes of the one-step errors, which include the drift"
     moving = ", each period given earlier ones" if record_of(run.noise).dynamics.decay < 1 else ""
     figure.suptitle(f"Standard deviations of the errors{moving}\n{note}", fontsize=10)
+    return figure
+
+
+def _outliers(run: "Run", equations: Ints) -> "Figure":
+    """Standardised one-step errors, with marks on those that lost weight. Of many equations, the worst."""
+    sizes = standardised(run, equations)
+    shown = np.arange(len(equations))
+    if len(equations) > _MOST_VOLATILITIES:
+        shown = np.argsort(-np.nan_to_num(abs(sizes)).max(axis=0), kind="stable")[:_MOST_VOLATILITIES]
+    figure, panels = grid(len(shown), None, 1.9)
+    time = np.asarray(time_places(run.time))
+    weights = run.weights(equations[shown])
+    for axes, place, weight in zip(panels, shown, weights.T, strict=True):
+        size = sizes[:, place]
+        axes.set_title(plain(run.panel.layout.equations[equations[place]]), fontsize=9)
+        axes.plot(time, size, ".", color="0.6", markersize=2.5)
+        axes.plot(time[weight < 1], size[weight < 1], "o", color=_MARK, markersize=4, label="lost weight")
+        if weight.min() < 1:
+            worst = weight.argmin()
+            label = f" {plain(time_text(run.time[worst]))}"
+            axes.annotate(label, (time[worst], size[worst]), fontsize=7, va="center")
+        axes.set_yscale("symlog", linthresh=_LINEAR_UP_TO)
+        axes.margins(y=0.1)
+        axes.spines[["top", "right"]].set_visible(False)
+        time_axis(axes, run.time)
+    notes = ["red values lost weight" if run.noise.outliers else "all values have full weight"]
+    if len(shown) < len(equations):
+        notes.append(f"the {len(shown)} of {len(equations):,} equations with the largest errors")
+    figure.suptitle(f"One-step errors in standard deviations\n{'; '.join(notes)}", fontsize=10)
     return figure
 
 

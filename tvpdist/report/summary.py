@@ -13,6 +13,7 @@ from tvpdist.report.diagnostics import diagnostics
 from tvpdist.report.identification import never_identified
 from tvpdist.report.labels import columns_by_regressor
 from tvpdist.report.shown import Shown
+from tvpdist.report.outliers import outlier_facts
 from tvpdist.report.tables import Summary, TextTable, laid_out, many, number, short
 
 if TYPE_CHECKING:
@@ -103,6 +104,7 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
         likelihood += ", AIC {:.2f}, BIC {:.2f}".format(*record.criteria(run.llf))
     if run.panel.layout.components.reverting:
         facts.append(("", _persistence(run)))
+    facts += outlier_facts(run)
     if run.job.se:
         facts.append(("Bands", allowance(run)))
     if run.whole.job.kind != "rolling":
