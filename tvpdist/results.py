@@ -16,6 +16,7 @@ from tvpdist.readers import build
 from tvpdist.report import labels
 from tvpdist.report.covariance import labelled_covariance
 from tvpdist.report.identification import warn_unidentified
+from tvpdist.report.outliers import warn_of_far_errors
 from tvpdist.run import finished as runs
 from tvpdist.run.options import ResourceOptions, RunOptions, count, critical_value, flag, generator, settings
 from tvpdist.state import State
@@ -367,9 +368,10 @@ class Results:
         ----------
         equations, regressors : lists of names, optional
             By default all.
-        kind : {"auto", "paths", "fan", "heatmap", "volatility"}
+        kind : {"auto", "paths", "fan", "heatmap", "volatility", "outliers"}
             Paths have bands; a fan shows quantiles across equations. "auto" takes fans for many equations.
-            "volatility" draws the errors' standard deviations instead.
+            "volatility" draws the errors' standard deviations instead, and "outliers" marks the values that
+            lost weight.
         $alpha
 
         Returns
@@ -455,7 +457,9 @@ class Results:
             restate=flag("restate", restate),
             storage_options=storage_options,
         )
-        return Results(runs.appended(run, later, scale, chosen))
+        longer = runs.appended(run, later, scale, chosen)
+        warn_of_far_errors(longer, len(run.panel))
+        return Results(longer)
 
     @documented
     def drop(self, periods: Any = None, equations: Any = None, **options: Unpack[RunOptions]) -> "Results":
