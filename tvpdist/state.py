@@ -22,6 +22,8 @@ from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.progress import Progress
+from tvpdist.panel.var import var_columns
+from tvpdist.report.explosive import largest_roots, warn_if_explosive
 from tvpdist.readers.conditions import read_conditions
 from tvpdist.readers.new_data import Future, arriving, to_come
 from tvpdist.readers.past import DATES_KEPT, Past
@@ -258,6 +260,9 @@ class State:
         scales = future.scales(layout, scale, self._scale, later.time, later.rows, stacklevel=4)
         unknown = None if x_cov is None else unknown_regressors(past, x_cov, len(later.time))
         prediction = self._predicted(self._outlook(later.ahead, scales, unknown), later)
+        if past.history is not None:
+            slopes = self._estimates[0].reshape(len(layout.equations), -1)[:, var_columns(layout).lags]
+            warn_if_explosive(largest_roots(slopes[None]), self._time[-1:], self._noise, "forecasts")
         if conditions is not None:
             prediction = prediction.given(conditions.at(later.time, prediction.mean, layout))
         history = None if sample is None else partial(latest_values, sample)
