@@ -21,14 +21,14 @@ from tvpdist.noise import Covariances, Noise, checked, record_of, with_scale
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
-from tvpdist.progress import Progress
 from tvpdist.panel.var import var_columns
-from tvpdist.report.explosive import largest_roots, warn_if_explosive
+from tvpdist.progress import Progress
 from tvpdist.readers.conditions import read_conditions
 from tvpdist.readers.new_data import Future, arriving, to_come
 from tvpdist.readers.past import DATES_KEPT, Past
 from tvpdist.report import future
 from tvpdist.report.covariance import labelled_covariance
+from tvpdist.report.explosive import largest_roots, warn_if_explosive
 from tvpdist.report.forecast import Forecast, labelled, latest_values
 from tvpdist.report.labels import equation_index
 from tvpdist.report.unknown_regressors import unknown_regressors

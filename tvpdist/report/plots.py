@@ -49,7 +49,9 @@ def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -
         if regressors is not None:
             belong = "volatility belongs" if kind == "volatility" else "outliers belong"
             raise InputError(f"{belong} to equations; leave regressors out")
-        return (_volatility if kind == "volatility" else _outliers)(run, np.asarray(pd.Index(chosen).unique()))
+        return (_volatility if kind == "volatility" else _outliers)(
+            run, np.asarray(pd.Index(chosen).unique())
+        )
     # For each coefficient, the place of its equation among the chosen ones, or -1.
     places = pd.Index(chosen).unique().get_indexer(layout.columns.codes[0])
     by_name, groups = columns_by_regressor(layout), {}

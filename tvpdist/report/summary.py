@@ -12,8 +12,8 @@ from tvpdist.panel.timeline import time_text
 from tvpdist.report.diagnostics import diagnostics
 from tvpdist.report.identification import never_identified
 from tvpdist.report.labels import columns_by_regressor
-from tvpdist.report.shown import Shown
 from tvpdist.report.outliers import outlier_facts
+from tvpdist.report.shown import Shown
 from tvpdist.report.tables import Summary, TextTable, laid_out, many, number, short
 
 if TYPE_CHECKING:
