@@ -44,3 +44,16 @@ def test_pictures_are_written_and_other_endings_refused(run, tmp_path, command):
     refused = tvpdist_here(*command.split(), run, tmp_path / "out.txt")
     assert refused.exit_code == 2
     assert ".parquet" in refused.stderr
+
+
+def test_the_mean_table_and_the_pairs_of_connectedness(run, tmp_path):
+    measures, out = tvpdist.load(run).connectedness(), tmp_path / "out.csv"
+    assert tvpdist_here("connectedness", run, out, "--table", "--start", "1990Q1").exit_code == 0
+    assert_close(pd.read_csv(out, index_col="response"), measures.table("1990Q1"))
+    assert tvpdist_here("connectedness", run, out, "--pairwise", "--series", "realinv").exit_code == 0
+    pairs = pd.read_csv(out)
+    assert list(pairs) == ["time", "source", "target", "net"]
+    assert_close(pairs.groupby("time")["net"].sum(), measures["net"]["realinv"])
+    assert tvpdist_here("responses", run, out, "--unit", "--draws", "0").exit_code == 0
+    assert_close(pd.read_csv(out)["estimate"][0], 1.0)
+    assert tvpdist_here("connectedness", run, out, "--end", "1990Q1").exit_code == 2

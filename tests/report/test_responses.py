@@ -119,3 +119,82 @@ def test_pictures_show_what_the_tables_hold():
     assert len(panels) == 4
     assert_close(panels[0].lines[0].get_ydata(), table["total"])
     pyplot.close("all")
+
+
+def test_an_impulse_of_one_unit_is_that_of_a_standard_deviation_rescaled():
+    results = fit(scale=np.linspace(1, 3, 200))
+    for generalized in (False, True):
+        usual = fit().impulse_responses(4, generalized=generalized)["realcons"]
+        unit = results.impulse_responses(4, at=[50, -1], generalized=generalized, alpha=0.1, draws=20, unit=True)
+        assert_close(unit["realcons", "realcons"].xs(0, level="horizon"), 1.0)
+    constant = fit().impulse_responses(4, generalized=True, unit=True)["realcons"]
+    assert_close(constant, usual / np.sqrt(SIGMA[1, 1]))
+    assert_close(fit().impulse_responses(0, unit=True)["realgdp"].iloc[0], SIGMA[0] / SIGMA[0, 0])
+
+
+@pytest.mark.parametrize("impulses", [["realgdp"], None])
+def test_the_legend_and_title_of_responses_lie_within_the_picture(impulses):
+    from matplotlib import pyplot
+
+    with pytest.warns(UserWarning, match="explosive"):
+        figure = fit(drift=0.01).plot_responses(4, at=[40, 60, 80, 100], draws=50, impulses=impulses, unit=True)
+    figure.draw_without_rendering()
+    for part in (*figure.legends, *figure.texts):
+        box = part.get_window_extent()
+        assert figure.bbox.contains(box.x0, box.y0) and figure.bbox.contains(box.x1, box.y1)
+    pyplot.close(figure)
+
+
+@pytest.mark.filterwarnings("ignore:.*explosive")
+def test_the_mean_table_and_pairwise_connectedness_add_up_to_the_measures():
+    results = fit(drift=1e-4)
+    measures = results.connectedness(6)
+    table, within = measures.table("1990", "1991Q2"), measures.loc["1990Q1":"1991Q2"]
+    shares = [100 * results.variance_decomposition(6, at=date) for date in within.index]
+    assert_close(table.iloc[:3, :3], np.mean(shares, axis=0))
+    assert_close(table["from"][:4], [*within["from"].mean(), within["total"].mean()])
+    assert_close(table.loc[["to", "net"]].iloc[:, :3], [within["to"].mean(), within["net"].mean()])
+    assert_close(measures.table().loc["to", "from"], measures["total"].mean())
+    assert_close(measures.table(-1).iloc[:3, :3], 100 * results.variance_decomposition(6))
+    pairs = measures.pairwise()
+    assert_close(pairs["realcons"].sum(axis=1, min_count=1), measures["net"]["realcons"])
+    assert_close(pairs["realgdp", "realinv"]["1990Q1"], shares[0].iloc[2, 0] - shares[0].iloc[0, 2])
+    for span, message in (((None, 2), "no date from"), (("2050",), "no period lies"), (("soon",), "no period soon")):
+        with pytest.raises(InputError, match=message):
+            measures.table(*span)
+
+
+def test_a_decay_gives_koop_and_korobilis_filter():
+    values, start = GROWTH.to_numpy()[:40], np.full(9, 0.1)
+    model = tvpdist.TVPSUR.from_var(GROWTH[:40], 1, intercept=False, prior=(start, 0.01))
+    noise = tvpdist.Noise(SIGMA.diagonal(), 0.0, forgetting=0.98)
+    found = model.filter(noise).connectedness(5, decay=0.9)
+    beta, doubt, sigma = start, 0.01 * 0.98 * np.eye(9), np.diag(SIGMA.diagonal())
+    for y, lag in zip(values[1:], values[:-1], strict=True):
+        rows, doubt = np.kron(np.eye(3), lag), doubt / 0.98
+        errors = y - rows @ beta
+        sigma = 0.9 * sigma + 0.1 * np.outer(errors, errors)
+        gain = doubt @ rows.T @ np.linalg.inv(rows @ doubt @ rows.T + sigma)
+        beta, doubt = beta + gain @ errors, doubt - gain @ rows @ doubt
+    known = tvpdist.TVPSUR.from_var(GROWTH[:40], 1, intercept=False, prior=(beta, 0.0))
+    assert_close(found.iloc[-1], known.filter(tvpdist.Noise(sigma, 0.0)).connectedness(5, at=-1).iloc[0])
+    with pytest.raises(InputError, match="applies to a filter"):
+        model.smooth(noise).connectedness(decay=0.9)
+
+
+def test_gabauer_and_gupta(shared_data):
+    data = pd.read_csv(shared_data / "policy_uncertainty.csv", index_col="date")
+    data -= data.mean()
+    start = tvpdist.TVPSUR.from_var(data[:200], 1, intercept=False).fit("full", constant="lags")
+    prior = start.state.params, start.state.cov_params()
+    model = tvpdist.TVPSUR.from_var(data, 1, intercept=False, prior=prior)
+    table = model.filter(tvpdist.Noise(start.noise.sigma, 0.0, forgetting=0.99)).connectedness(decay=0.99).table()
+    found = [table.loc["to", "from"], *table.loc["net", ["US.FPU", "JP.FPU"]]]
+    print(found)
+    np.testing.assert_allclose(found, [27.27, -2.38, 3.83], atol=0.3)
+
+
+def test_the_summary_says_how_a_given_decay_was_blended():
+    results = tvpdist.TVPSUR.from_var(GROWTH, 1).fit(estimator="bayes", correlation_decay=0.99, constant="lags")
+    assert "of the moving one" in results.summary()
+    assert not np.any(results.noise.drift[0][1:, 1:])

@@ -2,6 +2,7 @@
 
 import click
 
+from tvpdist.cli.cluster import at_most_one
 from tvpdist.cli.output import PICTURES, TABLES, is_picture, output, write_picture, write_table
 from tvpdist.cli.show import finished_results
 from tvpdist.cli.storage import storage_option
@@ -15,6 +16,11 @@ from tvpdist.locations import StorageOptions, locate
 @click.option("--generalized/--cholesky", default=True, help="The kind of shares.  [default: generalized]")
 @click.option("--at", multiple=True, metavar="DATE", help="Only this date. Repeatable.")
 @click.option("--series", multiple=True, metavar="NAME", help="Only this series' measures. Repeatable.")
+@click.option("--decay", type=float, metavar="D", help="Filter again as Koop and Korobilis do, with this decay.")
+@click.option("--table", "average", is_flag=True, help="Write the mean table with its margins.")
+@click.option("--start", metavar="DATE", help="The first date of that mean.")
+@click.option("--end", metavar="DATE", help="Its last date.")
+@click.option("--pairwise", is_flag=True, help="Write net pairwise connectedness by date.")
 @storage_option
 def connectedness(
     run: str,
@@ -23,16 +29,34 @@ def connectedness(
     generalized: bool,
     at: tuple[str, ...],
     series: tuple[str, ...],
+    decay: float | None,
+    average: bool,
+    start: str | None,
+    end: str | None,
+    pairwise: bool,
     storage_options: StorageOptions,
 ) -> None:
     """Write Diebold and Yilmaz's measures of a finished VAR to a PNG, SVG, PDF, CSV or Parquet file."""
     from tvpdist.report.labels import series_in
 
-    target = output(out, storage_options, PICTURES + TABLES)
-    table = finished_results(locate(run, storage_options)).connectedness(steps, generalized, at or None)
+    at_most_one(table=average, pairwise=pairwise)
+    at_most_one(table=average, series=series)
+    if (start or end) and not average:
+        raise click.UsageError("--start and --end say which dates a mean is of, and need --table")
+    target = output(out, storage_options, TABLES if average or pairwise else PICTURES + TABLES)
+    results = finished_results(locate(run, storage_options))
+    table = results.connectedness(steps, generalized, at or None, decay=decay)
     names = series_in(table["net"].columns, series or None)
     if is_picture(target):
         write_picture(target, table.plot(names))
+        return
+    if average:
+        write_table(target, table.table(start, end).rename(index=str, columns=str).reset_index())
+        return
+    if pairwise:
+        by_pair = table.pairwise()[names].rename_axis("time").stack(["source", "target"], future_stack=True)
+        pairs = by_pair.reset_index(name="net")
+        write_table(target, pairs[pairs["source"] != pairs["target"]].reset_index(drop=True))
         return
     rows = table[["to", "from", "net"]].rename_axis("time").stack("series", future_stack=True).reset_index()
     rows["total"] = table["total"].to_numpy().repeat(table["net"].shape[1])

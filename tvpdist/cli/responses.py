@@ -16,6 +16,7 @@ from tvpdist.locations import StorageOptions, locate
 @click.option("--at", multiple=True, metavar="DATE", help="Repeatable.  [default: the last period]")
 @click.option("--steps", type=int, default=12, show_default=True, help="The last horizon.")
 @click.option("--generalized", is_flag=True, help="Generalised impulses, in place of Cholesky shocks.")
+@click.option("--unit", is_flag=True, help="Impulses of one unit, in place of one standard deviation.")
 @click.option("--impulse", multiple=True, metavar="NAME", help="Only this series' impulse. Repeatable.")
 @click.option("--response", multiple=True, metavar="NAME", help="Only this series' response. Repeatable.")
 @click.option("--alpha", type=float, default=0.05, show_default=True, help="0.05 gives 95% bands.")

@@ -21,7 +21,8 @@ from tvpdist.report.var import error_covariance, lag_columns
 if TYPE_CHECKING:
     from tvpdist.run.finished import Run
 
-Impulse = Literal["unit", "cholesky", "generalized"]
+#: An error alone; a shock of one standard deviation; or one that moves its own series by one unit.
+Impulse = Literal["unit", "cholesky", "generalized", "unit cholesky", "unit generalized"]
 
 
 class Bands(NamedTuple):
@@ -32,8 +33,12 @@ class Bands(NamedTuple):
     rng: np.random.Generator
 
 
-def kind_of_impulse(orthogonalized: bool, generalized: bool) -> Impulse:
-    return "generalized" if generalized else "cholesky" if orthogonalized else "unit"
+def kind_of_impulse(orthogonalized: bool, generalized: bool, unit: bool = False) -> Impulse:
+    if generalized:
+        return "unit generalized" if unit else "generalized"
+    if orthogonalized:
+        return "unit cholesky" if unit else "cholesky"
+    return "unit"
 
 
 def responses(slopes: Floats, impact: Floats, steps: int) -> Floats:
@@ -52,6 +57,11 @@ def impacts(sigma: Floats, impulse: Impulse) -> Floats:
     """B for each of the error covariances (..., G, G). A generalised impulse is Pesaran and Shin's."""
     if impulse == "unit":
         return np.eye(sigma.shape[-1])
+    if impulse in ("unit cholesky", "unit generalized"):
+        impact = impacts(sigma, "cholesky" if impulse == "unit cholesky" else "generalized")
+        own = impact.diagonal(axis1=-2, axis2=-1)[..., None, :]
+        # An error with no variance predicts nothing of the others.
+        return np.where(own > 0, impact / np.where(own > 0, own, 1.0), np.eye(sigma.shape[-1]))
     if impulse == "generalized":
         deviations = np.sqrt(sigma.diagonal(axis1=-2, axis2=-1))
         return sigma / np.where(deviations > 0, deviations, 1.0)[..., None, :]

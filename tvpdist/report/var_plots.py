@@ -24,8 +24,13 @@ _IMPULSES = {
     "unit": "responses to one unit of an error",
     "cholesky": "responses to Cholesky shocks of one standard deviation",
     "generalized": "generalised responses to one standard deviation",
+    "unit cholesky": "responses to Cholesky shocks of one unit",
+    "unit generalized": "generalised responses to one unit",
 }
 _MOST_ACROSS = 6
+#: Of a legend's text, and what an entry's sample line and margin take of that.
+_LETTERS_PER_INCH = 14
+_LETTERS_OF_A_LINE = 8
 _MOST_NET_PANELS = 12
 
 
@@ -64,15 +69,17 @@ class ResponseGrid(NamedTuple):
             _finish(axes)
         for axes in panels[-len(across) :]:
             axes.set_xlabel("periods after the impulse", fontsize=8)
-        lines = panels[0].get_legend_handles_labels()
-        figure.legend(*lines, loc="outside lower center", ncols=min(len(dates), 3), frameon=False, fontsize=8)
+        lines, labels = panels[0].get_legend_handles_labels()
+        letters = int(_LETTERS_PER_INCH * figure.get_figwidth())
+        columns = np.clip(letters // (max(map(len, labels)) + _LETTERS_OF_A_LINE), 1, 3)
+        figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
         notes = [_IMPULSES[impulse]]
         if alpha is not None:
             covered = "the coefficients" if self.run.noise.estimation is None else "the coefficients and Σ"
             notes.append(f"{100 * (1 - alpha):g}% bands for {covered}")
         notes += cut_note(_MOST_ACROSS, len(self.impulses), "impulses")
         notes += cut_note(_MOST_ACROSS, len(self.responses), "responses")
-        figure.suptitle(f"{heading(self.run)}\n{'; '.join(notes)}", fontsize=10)
+        figure.suptitle(f"{heading(self.run)}\n{'; '.join(notes)}", fontsize=10, wrap=True)
         return figure
 
 
