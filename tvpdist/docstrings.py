@@ -22,7 +22,7 @@ _SHARED = {
 drift : {"diagonal", "scalar", "full"}
     The form of each regression's drift covariance.
 constant : list of names
-    Regressors whose coefficients do not drift.
+    Regressors whose coefficients do not drift. In a VAR, "lags" stands for all the lags.
 factors : int, optional
     The number of factors, for `sigma="factor"`.
 scale : (T, G) or (T,) array, optional
@@ -89,6 +89,8 @@ orthogonalized : bool
     Whether an impulse is one standard deviation of a Cholesky shock, or one unit of an error alone.
 generalized : bool
     Takes Pesaran and Shin's impulses in place of either, which no order of the series affects.
+unit : bool
+    Scales each impulse to move its own series by one unit at once, so that dates can be compared.
 draws, seed : int
     The number of draws behind the bands, and their seed.""",
     "shares": """steps : int

@@ -19,7 +19,7 @@ from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.readers import build
 from tvpdist.report.identification import warn_of_collinearity, warn_unidentified
-from tvpdist.report.labels import period_at, several
+from tvpdist.report.labels import first_period, period_at, several
 from tvpdist.report.outliers import warn_of_far_errors
 from tvpdist.results import Results
 from tvpdist.run import components
@@ -479,9 +479,19 @@ class TVPSUR:
         if "scale" in estimation:
             estimation["scale"] = placed_scale(estimation["scale"], self._panel)
         given = None if noise is None else self._placed(noise)
+        model = self._suiting(noise) if noise is not None else self._as_known_at(start)
         with setup.resources.executor.checked(self._panel):
             return replay(
-                self._panel, self._prior, start, setup, estimation, refit_every, given, window, decay, horizon
+                model._panel,
+                model._prior,
+                start,
+                setup,
+                estimation,
+                refit_every,
+                given,
+                window,
+                decay,
+                horizon,
             )
 
     def __repr__(self) -> str:
@@ -525,6 +535,13 @@ class TVPSUR:
         if harmonics.items() <= dict(self._panel.layout.components.seasons).items():
             return self
         return self.with_components(seasonal=harmonics)
+
+    def _as_known_at(self, start: Any) -> Self:
+        """The model with any harmonics that were left open chosen from the periods before `start` alone."""
+        if not self._open_seasons or not (first := first_period(self._panel.time, start)):
+            return self
+        earlier = components.with_components(self._panel.head(first), None, False, self._open_seasons, ())[0]
+        return self.with_components(seasonal=dict(earlier.layout.components.seasons))
 
     def _placed(self, noise: Noise) -> Noise:
         """The noise with what it has by date in the order of the periods. Nothing below knows of dates."""

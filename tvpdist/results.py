@@ -213,6 +213,7 @@ class Results:
         *,
         draws: int = 1000,
         seed: Any = 0,
+        unit: bool = False,
     ) -> pd.DataFrame:
         """A VAR's responses to impulses, from one date's coefficients and error covariance.
 
@@ -231,7 +232,7 @@ class Results:
         from tvpdist.report import responses
 
         impulse = responses.kind_of_impulse(
-            flag("orthogonalized", orthogonalized), flag("generalized", generalized)
+            flag("orthogonalized", orthogonalized), flag("generalized", generalized), flag("unit", unit)
         )
         bands = None
         if alpha is not None:
@@ -254,6 +255,7 @@ class Results:
         seed: Any = 0,
         impulses: Any = None,
         responses: Any = None,
+        unit: bool = False,
     ) -> "Figure":
         """Draw `impulse_responses` as a grid, with a colour for each of up to six dates.
 
@@ -274,9 +276,9 @@ class Results:
 
         picture = ResponseGrid.of(self._run, dates := labels.several(at), impulses, responses)
         table = self.impulse_responses(
-            steps, dates, orthogonalized, generalized, alpha, draws=draws, seed=seed
+            steps, dates, orthogonalized, generalized, alpha, draws=draws, seed=seed, unit=unit
         )
-        return picture.draw(table, kind_of_impulse(orthogonalized, generalized), alpha)
+        return picture.draw(table, kind_of_impulse(orthogonalized, generalized, unit), alpha)
 
     @documented
     def variance_decomposition(self, steps: int, at: Any = -1, generalized: bool = True) -> pd.DataFrame:
@@ -301,7 +303,9 @@ class Results:
         return variance_decomposition(self._run, count("steps", steps), position, impulse)
 
     @documented
-    def connectedness(self, steps: int = 10, generalized: bool = True, at: Any = None) -> "Connectedness":
+    def connectedness(
+        self, steps: int = 10, generalized: bool = True, at: Any = None, *, decay: float | None = None
+    ) -> "Connectedness":
         """Diebold and Yilmaz's connectedness of a VAR's series, date by date.
 
         Parameters
@@ -309,18 +313,23 @@ class Results:
         $shares
         at : list of positions or dates, optional
             By default every date.
+        decay : float, optional
+            Filter again as Koop and Korobilis do, with a Σ that follows the one-step errors with this decay.
 
         Returns
         -------
         DataFrame
-            In per cent: `["total"]`, and `["to"]`, `["from"]` and `["net"]` by series. `.plot()` draws it.
+            In per cent: `["total"]`, and `["to"]`, `["from"]` and `["net"]` by series. It also has
+            `.table()`, `.pairwise()` and `.plot()`.
         """
-        from tvpdist.report.connectedness import connectedness
+        from tvpdist.noise.record import read_forgetting
+        from tvpdist.report.connectedness import Decompositions, connectedness
         from tvpdist.report.responses import kind_of_impulse
 
         time, impulse = self._run.time, kind_of_impulse(True, flag("generalized", generalized))
         positions = np.arange(len(time)) if at is None else labels.periods_at(time, at)
-        return connectedness(self._run, count("steps", steps), positions, impulse)
+        decay = None if decay is None else read_forgetting(decay, "decay")
+        return connectedness(Decompositions(self._run, count("steps", steps), impulse, decay), positions)
 
     def diagnostics(self, lags: int | None = None, equations: Any = None) -> pd.DataFrame:
         """Three tests for each equation.

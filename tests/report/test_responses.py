@@ -125,7 +125,9 @@ def test_an_impulse_of_one_unit_is_that_of_a_standard_deviation_rescaled():
     results = fit(scale=np.linspace(1, 3, 200))
     for generalized in (False, True):
         usual = fit().impulse_responses(4, generalized=generalized)["realcons"]
-        unit = results.impulse_responses(4, at=[50, -1], generalized=generalized, alpha=0.1, draws=20, unit=True)
+        unit = results.impulse_responses(
+            4, at=[50, -1], generalized=generalized, alpha=0.1, draws=20, unit=True
+        )
         assert_close(unit["realcons", "realcons"].xs(0, level="horizon"), 1.0)
     constant = fit().impulse_responses(4, generalized=True, unit=True)["realcons"]
     assert_close(constant, usual / np.sqrt(SIGMA[1, 1]))
@@ -137,7 +139,9 @@ def test_the_legend_and_title_of_responses_lie_within_the_picture(impulses):
     from matplotlib import pyplot
 
     with pytest.warns(UserWarning, match="explosive"):
-        figure = fit(drift=0.01).plot_responses(4, at=[40, 60, 80, 100], draws=50, impulses=impulses, unit=True)
+        figure = fit(drift=0.01).plot_responses(
+            4, at=[40, 60, 80, 100], draws=50, impulses=impulses, unit=True
+        )
     figure.draw_without_rendering()
     for part in (*figure.legends, *figure.texts):
         box = part.get_window_extent()
@@ -159,7 +163,11 @@ def test_the_mean_table_and_pairwise_connectedness_add_up_to_the_measures():
     pairs = measures.pairwise()
     assert_close(pairs["realcons"].sum(axis=1, min_count=1), measures["net"]["realcons"])
     assert_close(pairs["realgdp", "realinv"]["1990Q1"], shares[0].iloc[2, 0] - shares[0].iloc[0, 2])
-    for span, message in (((None, 2), "no date from"), (("2050",), "no period lies"), (("soon",), "no period soon")):
+    for span, message in (
+        ((None, 2), "no date from"),
+        (("2050",), "no period lies"),
+        (("soon",), "no period soon"),
+    ):
         with pytest.raises(InputError, match=message):
             measures.table(*span)
 
@@ -188,13 +196,16 @@ def test_gabauer_and_gupta(shared_data):
     start = tvpdist.TVPSUR.from_var(data[:200], 1, intercept=False).fit("full", constant="lags")
     prior = start.state.params, start.state.cov_params()
     model = tvpdist.TVPSUR.from_var(data, 1, intercept=False, prior=prior)
-    table = model.filter(tvpdist.Noise(start.noise.sigma, 0.0, forgetting=0.99)).connectedness(decay=0.99).table()
+    table = (
+        model.filter(tvpdist.Noise(start.noise.sigma, 0.0, forgetting=0.99)).connectedness(decay=0.99).table()
+    )
     found = [table.loc["to", "from"], *table.loc["net", ["US.FPU", "JP.FPU"]]]
-    print(found)
     np.testing.assert_allclose(found, [27.27, -2.38, 3.83], atol=0.3)
 
 
 def test_the_summary_says_how_a_given_decay_was_blended():
-    results = tvpdist.TVPSUR.from_var(GROWTH, 1).fit(estimator="bayes", correlation_decay=0.99, constant="lags")
+    results = tvpdist.TVPSUR.from_var(GROWTH, 1).fit(
+        estimator="bayes", correlation_decay=0.99, constant="lags"
+    )
     assert "of the moving one" in results.summary()
     assert not np.any(results.noise.drift[0][1:, 1:])

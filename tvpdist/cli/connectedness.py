@@ -16,7 +16,9 @@ from tvpdist.locations import StorageOptions, locate
 @click.option("--generalized/--cholesky", default=True, help="The kind of shares.  [default: generalized]")
 @click.option("--at", multiple=True, metavar="DATE", help="Only this date. Repeatable.")
 @click.option("--series", multiple=True, metavar="NAME", help="Only this series' measures. Repeatable.")
-@click.option("--decay", type=float, metavar="D", help="Filter again as Koop and Korobilis do, with this decay.")
+@click.option(
+    "--decay", type=float, metavar="D", help="Filter again as Koop and Korobilis do, with this decay."
+)
 @click.option("--table", "average", is_flag=True, help="Write the mean table with its margins.")
 @click.option("--start", metavar="DATE", help="The first date of that mean.")
 @click.option("--end", metavar="DATE", help="Its last date.")

@@ -4,8 +4,8 @@ The errors' covariance is a weighted mean of the products of the filter's own on
 
     Σ[t] = decay · Σ[t-1] + (1 - decay) · e[t] e[t]ᵀ,
 
-and Σ[t] serves in the update of period t itself. So it describes a period, and is no basis for a forecast of it
-or a likelihood. That is why no `Noise` offers it.
+and Σ[t] serves in the update of period t itself. So it describes a period, and is no basis for a forecast
+of it or a likelihood. That is why no `Noise` offers it.
 """
 
 from collections.abc import Iterator

@@ -12,6 +12,7 @@ from tvpdist.noise.outliers import read_outliers
 from tvpdist.noise.record import read_forgetting
 from tvpdist.panel.layout import Layout, listed
 from tvpdist.panel.panel import Panel
+from tvpdist.panel.var import lag_names
 
 SIGMAS = ("auto", "diagonal", "shrinkage", "factor", "full")
 ESTIMATORS = ("ml", "bayes")
@@ -176,7 +177,8 @@ def drifting_columns(layout: Layout, constant: Any) -> tuple[Flags, tuple[str, .
     """Which of the K coefficients may drift, and the names of the others.
 
     `constant` holds names of regressors, for every equation that has them, and (equation, regressor) pairs.
-    A season's name stands for all its waves. The means that coefficients revert to never drift.
+    A season's name stands for all its waves, and "lags" for a VAR's. The means that coefficients revert to
+    never drift.
     """
     if constant is None or isinstance(constant, str) or not isinstance(constant, Iterable):
         constant = () if constant is None else (constant,)
@@ -191,6 +193,8 @@ def drifting_columns(layout: Layout, constant: Any) -> tuple[Flags, tuple[str, .
             among = slice(*layout.offsets[place : place + 2])
         known, codes = layout.columns.levels[1], layout.columns.codes[1][among]
         spellings = [str(name), *layout.components.waves_named(name)]
+        if name == "lags":
+            spellings += lag_names(layout)
         chosen = np.array([str(label) in spellings for label in known])[codes]
         if not chosen.any():
             raise InputError(

@@ -48,6 +48,17 @@ class Dynamics(NamedTuple):
     def moving(self) -> bool:
         return self.decay < 1 or self.correlation_decay < 1
 
+    def blends(self) -> list[str]:
+        """For a summary: where a weighted mean is not used as it is."""
+        lines = []
+        if self.decay < 1 and self.slow_weight:
+            slow = f"{self.slow_weight:.0%} of one with decay {self.slow_decay:g}"
+            lines.append(f"A variance is {1 - self.slow_weight:.0%} of that weighted mean, and {slow}")
+        if self.correlation_decay < 1:
+            constant = f"{1 - self.correlation_weight:.0%} of the constant one"
+            lines.append(f"A correlation is {self.correlation_weight:.0%} of the moving one, and {constant}")
+        return lines
+
     def to_json(self) -> dict[str, float]:
         return dict(zip(_KEYS, self, strict=True))
 

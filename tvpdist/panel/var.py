@@ -47,6 +47,13 @@ def var_columns(layout: Layout) -> VarColumns:
     return VarColumns(order, bool(start), slice(start, stop), slice(stop, len(names)), names[stop:])
 
 
+def lag_names(layout: Layout) -> tuple[str, ...]:
+    """Those of a VAR's regressors; none if the layout is no VAR's."""
+    if f"L1.{layout.equations[0]}" not in layout.regressors[0]:
+        return ()
+    return _lag_names(layout.equations, var_columns(layout).order)
+
+
 def var_lags(layout: Layout) -> Ints:
     """For each of the K regressors, its place among an equation's lags, or -1 if it is no lag."""
     lags = var_columns(layout).lags

@@ -28,7 +28,7 @@ _NUMBERS_AT_ONCE = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Decompositions:
-    """Makes a run's variance decompositions a few dates at a time, since all of them may not fit in memory."""
+    """Makes a run's variance decompositions a few dates at a time, since all may not fit in memory."""
 
     run: "Run"
     steps: int
@@ -122,7 +122,10 @@ class Connectedness(pd.DataFrame):
         net = np.full((len(positions), count, count), np.nan)
         for places, _, shares in decompositions.at(positions):
             net[places] = shares.mT - shares
-        pairs = [names.repeat(count).rename("source"), names[np.tile(np.arange(count), count)].rename("target")]
+        pairs = [
+            names.repeat(count).rename("source"),
+            names[np.tile(np.arange(count), count)].rename("target"),
+        ]
         return pd.DataFrame(net.reshape(len(net), -1), self.index, unsorted_index(pairs), copy=False)
 
     def plot(self, series: Any = None) -> "Figure":
@@ -143,7 +146,9 @@ class Connectedness(pd.DataFrame):
 
     def _decompositions(self) -> tuple[Decompositions, Ints]:
         if self._source is None or not self.index.equals(self._source[0].run.time[self._source[1]]):
-            raise InputError("this table was copied or changed; use the one that results.connectedness() gives")
+            raise InputError(
+                "this table was copied or changed; use the one that results.connectedness() gives"
+            )
         return self._source
 
 
@@ -152,7 +157,9 @@ def connectedness(decompositions: Decompositions, positions: Ints) -> Connectedn
     run, names = decompositions.run, decompositions.run.panel.layout.equations
     checked = dates_to_check(len(positions), lag_columns(run.panel).shape[1])
     if decompositions.decay is not None and run.job.kind != "filter":
-        raise InputError("a decay applies to a filter's results; use model.filter(noise).connectedness(decay=)")
+        raise InputError(
+            "a decay applies to a filter's results; use model.filter(noise).connectedness(decay=)"
+        )
     warn_of_vanished_shocks(run)
     given, received = np.full((2, len(positions), len(names)), np.nan)
     roots = np.full(len(positions), np.nan)
@@ -170,7 +177,9 @@ def connectedness(decompositions: Decompositions, positions: Ints) -> Connectedn
     object.__setattr__(table, "_source", (decompositions, positions))
     shocks = "generalised" if decompositions.impulse == "generalized" else "Cholesky"
     title = f"{heading(run)}\n{shocks} shares of the {decompositions.steps}-step forecast error variance"
-    table.attrs["title"] = title if decompositions.decay is None else f"{title}; Σ has decay {decompositions.decay:g}"
+    table.attrs["title"] = (
+        title if decompositions.decay is None else f"{title}; Σ has decay {decompositions.decay:g}"
+    )
     return table
 
 

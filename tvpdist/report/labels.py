@@ -85,6 +85,31 @@ def first_period(time: pd.Index, start: Any) -> int:
     return position
 
 
+def periods_between(time: pd.Index, start: Any, end: Any) -> Ints:
+    """The positions from `start` to `end`, both included, of which either may be None.
+
+    Dates need not be those of periods: "2008" is all of that year. Whole numbers are as in `periods_in`.
+    """
+    numeric = time.dtype.kind in "iuf"
+    kept = np.ones(len(time), bool)
+    for bound, is_start in ((start, True), (end, False)):
+        if bound is None:
+            continue
+        if _is_position(time, bound):
+            first = last = _period(time, bound)
+        else:
+            moment = bound.isoformat() if type(bound) is datetime.date else bound
+            try:
+                first, stop = time.slice_locs(*[float(moment) if numeric else moment] * 2)
+            except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+                raise InputError(f"there is no period {time_text(bound)}; {_span(time)}") from None
+            last = stop - 1
+        kept &= np.arange(len(time)) >= first if is_start else np.arange(len(time)) <= last
+    if not kept.any():
+        raise InputError(f"no period lies from {start!r} to {end!r}; {_span(time)}")
+    return np.flatnonzero(kept)
+
+
 def periods_in(time: pd.Index, given: Any) -> Ints:
     """Positions of dates, of a mask or of a slice. A whole number is a position unless it could be a date."""
     if isinstance(given, slice):

@@ -102,6 +102,7 @@ def _fit(run: "Run") -> list[tuple[str, str]]:
             *(("", remark) for remark in record.remarks()),
         ]
         likelihood += ", AIC {:.2f}, BIC {:.2f}".format(*record.criteria(run.llf))
+    facts += [("", blend) for blend in record_of(run.noise).dynamics.blends()]
     if run.panel.layout.components.reverting:
         facts.append(("", _persistence(run)))
     facts += outlier_facts(run)
