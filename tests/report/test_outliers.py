@@ -5,9 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
+import tvpdist
 from tests.estimation.test_outliers import sample
 from tvpdist import TVPSUR, Noise
+from tvpdist.cli import main
 
 
 @pytest.fixture(scope="module")
@@ -55,3 +58,16 @@ def test_an_explosive_var_warns_with_its_root(root):
         results.connectedness(3)
     assert len(caught) == (4 if root > 1 else 0)
     assert all("the largest root is 1.100" in str(each.message) for each in caught)
+
+
+def test_the_commands_weigh_outliers_and_list_them(dirty, tmp_path):
+    y, x = dirty
+    y.join(x["u"]).to_csv(tmp_path / "data.csv", index_label="month")
+    run, out = str(tmp_path / "run"), str(tmp_path / "weights.csv")
+    fit = ["fit", str(tmp_path / "data.csv"), "--x", "u", "--outliers", "6", "--out", run]
+    for command in (fit, ["export", run, out, "--weights"]):
+        done = CliRunner().invoke(main, command)
+        assert done.exit_code == 0, done.output
+    weight = TVPSUR(y, x).fit(outliers=6).weights.loc["2004-05", "s1"]
+    assert pd.read_csv(out).to_numpy().tolist() == [["2004-05", "s1", pytest.approx(weight)]]
+    assert float(tvpdist.load(run).to_xarray()["weights"].min()) == pytest.approx(weight)

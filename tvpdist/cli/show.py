@@ -45,12 +45,12 @@ def finished_results(run: Location) -> "Results":
     return results
 
 
-def print_outcome(run: "StoredRun") -> None:
+def print_outcome(run: "StoredRun", first_new: int = 0) -> None:
     from tvpdist.report.identification import warn_unidentified
     from tvpdist.report.outliers import warn_of_far_errors
 
     warn_unidentified(run)
-    warn_of_far_errors(run)
+    warn_of_far_errors(run, first_new)
     click.echo(finished_results(run.path).summary())
 
 

@@ -43,9 +43,14 @@ def update(
 
     from tvpdist.panel.timeline import span_text
     from tvpdist.readers.build import following
+    from tvpdist.report.outliers import warn_of_far_errors
     from tvpdist.run.updates import update_run
 
+    periods_before = 0
+
     def later(panel: "Panel") -> "Panel":
+        nonlocal periods_before
+        periods_before = len(panel)
         return following(panel, new_data, add_equations=add_equations, restate=restate, **given)
 
     with cluster.resources_for(where, progress) as resources:
@@ -56,8 +61,9 @@ def update(
     panel = updated.panel
     count = len(panel.layout.equations)
     if len(panel) * count <= _MOST_SUMMARISED:
-        print_outcome(updated)
+        print_outcome(updated, periods_before)
     else:
+        warn_of_far_errors(updated, periods_before)
         click.echo(f"{root} has {count:,} series over {len(panel):,} periods, {span_text(panel.time)}.")
 
 

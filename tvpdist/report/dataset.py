@@ -1,5 +1,7 @@
 """A run as an xarray Dataset, with the names that its store uses."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,8 +20,8 @@ def to_dataset(run: "Run") -> xarray.Dataset:
         across = "coefficient" if name in ("params", "bse") else "series"
         variables[name] = (("time", across)[: path.ndim], _lazy(path) if run.store else path)
     if run.noise.outliers:
-        variables["weights"] = (("time", "series"), run.weights())
-        variables["errors_se"] = (("time", "series"), run.read("errors_se"))
+        variables["weights"] = (("time", "series"), _deferred(run, run.weights))
+        variables["errors_se"] = (("time", "series"), _deferred(run, partial(run.read, "errors_se")))
     if run.origin is not None:
         variables["llf_obs"] = (("time",), run.origin.read("llf_obs", slice(run.job.first, None)))
     coordinates = _coordinates(run) | {"series": equation_index(layout).to_numpy()}
@@ -44,3 +46,13 @@ def _lazy(path: Any) -> Any:
 
     chunks = "auto" if isinstance(path, np.ndarray) else path.chunks
     return dask.array.from_array(path, chunks, name=False, meta=np.empty((0,) * path.ndim))
+
+
+def _deferred(run: "Run", find: Callable[[], Floats]) -> Any:
+    """A (T, G) path that needs the weights. A store holds none, and finding them reads all the data."""
+    if run.store is None:
+        return np.array(find())
+    import dask.array
+
+    shape = len(run.time), len(run.panel.layout.equations)
+    return dask.array.from_delayed(dask.delayed(find, traverse=False)(), shape, np.float64)
