@@ -70,11 +70,12 @@ def coverage(sizes: list[tuple[int, int, int]], choices: tuple[Any, ...]) -> Ite
                 yield row
 
 
-def forecasts(panel: panels.RealPanel, **options: Any) -> tuple[float, float]:
+def forecasts(panel: panels.RealPanel, trend: bool = False, **options: Any) -> tuple[float, float]:
     """The MSE over that of pooled differences, and the total's errors in their stated standard errors."""
     first = len(panel.y) - panel.scored
-    noise = panel.model(first).estimate_noise(**{"estimator": "bayes", "progress": False} | options)
-    state = panel.model(first).filter(noise, progress=False).state
+    model = panel.model(first).with_components(trend=trend)
+    noise = model.estimate_noise(estimator="bayes", progress=False, **options)
+    state = model.filter(noise, progress=False).state
     errors, totals = [], []
     for y, x in zip(panel.y[first:], panel.design[first:], strict=True):
         forecast = state.forecast(np.nan_to_num(x)[None])
@@ -82,7 +83,7 @@ def forecasts(panel: panels.RealPanel, **options: Any) -> tuple[float, float]:
         seen = np.isfinite(errors[-1])
         covariance = np.asarray(forecast.cov())[np.ix_(seen, seen)]
         totals.append(errors[-1][seen].sum() / np.sqrt(covariance.sum()))
-        state = state.update(y, x) or state
+        state = state.update(y, x)
     rival = rivals.pooled_differences(panel.y, panel.x, first)[0]
     return mse_ratio(np.array(errors), rival), float(np.sqrt(np.mean(np.square(totals))))
 
