@@ -58,7 +58,8 @@ class Tracker:
             raise InputError("a noise whose errors' covariance moves needs a start and variances above zero")
         drift = own.state_equation.drift_blocks
         kinds = kinds_in_order(record, layout)
-        filters = OwnFilters(layout, dynamics, level, drift, start, record.outliers, kinds)
+        transition = own.state_equation.transition
+        filters = OwnFilters(layout, dynamics, level, drift, start, record.outliers, kinds, transition)
         moments = _correlations(covariances) if dynamics.correlation_decay < 1 else None
         return cls(filters, covariances, filters.first(), moments)
 
