@@ -2,9 +2,9 @@
 
 The short panels are those of `benchmarks.sharing`, scored in the same way but with `trend=True`.
 
-Walmart's 45 stores have a yearly season and a dummy for each of the four holidays that the data flag. They are
-trained on two years, and forecast 1 to 13 weeks ahead from each later week. The rival takes the same week of
-last year, and adds the mean growth over a year in the last 13 weeks.
+Walmart's 45 stores have a yearly season and a dummy for each of the four holidays that the data flag. They
+are trained on two years, and forecast 1 to 13 weeks ahead from each later week. The rival takes the same week
+of last year, and adds the mean growth over a year in the last 13 weeks.
 """
 
 from collections.abc import Iterator
