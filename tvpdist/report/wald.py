@@ -1,0 +1,64 @@
+"""The Wald test of linear constraints on the coefficients of one period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from tvpdist.errors import InputError
+from tvpdist.memory import require
+from tvpdist.methods.protocol import Posterior
+from tvpdist.noise.constraints.elimination import Constraints
+from tvpdist.noise.state_equation import block_diagonal
+from tvpdist.panel.layout import Layout
+from tvpdist.report.identification import named
+
+#: A combination whose standard error is below this share of its terms' is known exactly.
+_EXACT = 1e-7
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest:
+    """Under the null hypothesis the statistic is χ² with `df` degrees of freedom."""
+
+    statistic: float
+    #: The constraints that follow neither from the others nor from the model's own.
+    df: int
+    pvalue: float
+
+    def __repr__(self) -> str:
+        return f"<Wald test: χ²({self.df:,}) = {self.statistic:.4g}, p = {self.pvalue:.3g}>"
+
+
+def wald_test(constraints: Constraints, posterior: Posterior, layout: Layout, memory: int | None) -> WaldTest:
+    """(R β - q)ᵀ (R P Rᵀ)⁺ (R β - q), from the roots of P."""
+    R = constraints.matrix
+    params, bse = posterior.estimates()
+    involved = np.unique(R.indices)
+    if len(unknown := involved[np.isnan(params[involved])]):
+        raise InputError(f"cannot test coefficients that are not identified: {named(layout, unknown, 3)}")
+    what = f"testing {len(constraints):,} constraints at once"
+    require(32 * len(constraints) ** 2, memory, what, "test fewer")
+
+    # Each constraint is measured by the standard errors of its terms, so that units do not matter.
+    sizes = abs(R) @ bse
+    magnitudes = abs(R) @ abs(params) + abs(constraints.values)
+    units = np.maximum(sizes, 1e-6 * magnitudes)
+    units[units == 0.0] = 1.0
+    gaps = (R @ params - constraints.values) / units
+    R = sparse.diags_array(1.0 / units) @ R
+    own, shared = posterior.root()
+    own, shared = R @ block_diagonal(own, layout.offsets), R @ shared
+    variances, directions = np.linalg.eigh((own @ own.T).toarray() + shared @ shared.T)
+    gaps = directions.T @ gaps
+    free = variances > _EXACT**2 * max(variances[-1], 1.0)
+    if abs(gaps[~free]).max(initial=0.0) > 1e3 * _EXACT:
+        raise InputError(
+            "the hypothesis contradicts what the model takes as known, through its constraints or a "
+            "variance of zero; test it on a model without them"
+        )
+    if not free.any():
+        raise InputError("the model imposes these constraints already; test them on the model without them")
+    statistic = float((gaps[free] ** 2 / variances[free]).sum())
+    df = int(free.sum())
+    return WaldTest(statistic, df, float(special.chdtrc(df, statistic)))
