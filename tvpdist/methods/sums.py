@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Coefficient j goes into the sum groups[j] with the weight weights[j]. No sum has two of one equation."""
+    """Coefficient j goes into the sum groups[j] with weight weights[j]. No sum has two of one equation."""
 
     weights: Floats
     groups: Ints

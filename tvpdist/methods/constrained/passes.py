@@ -115,7 +115,7 @@ class ConstrainedPasses:
                 sink.commit(replace(position, smoothed=span.start).written(problem.periods))
 
     def _smoothed(self, stop: int, stride: int) -> Iterator[tuple[slice, Paths]]:
-        """The estimates of the periods before `stop`, last first. The states of later ones are found again."""
+        """The estimates of the periods before `stop`, last first. Later ones' states are found again."""
         problem, first = self.states.problem, self.job.first
         equation = problem.model.state_equation
         states = self.states.smoothed(first) if equation.reversible else self.states.forward_last_first(first)

@@ -11,7 +11,7 @@ from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.methods.factor import maps as kernels
 from tvpdist.methods.factor import sweeps
 from tvpdist.methods.factor.buffers import Buffers
-from tvpdist.methods.factor.schedule import FactorStep
+from tvpdist.methods.factor.schedule import FactorStep, Sharing
 from tvpdist.methods.factor.state import Regressions, SharedState, groups, inverses
 from tvpdist.methods.time_step import TimeStep, time_step
 from tvpdist.store.sink import Bundle
@@ -19,6 +19,8 @@ from tvpdist.store.sink import Bundle
 #: In whitening, a pivot of L counts as at least this share of the specific errors' standard deviation.
 #: Only a prior can be so certain, and rounding error must not pass for a column that matters.
 _LEAST_PIVOT = 1e-6
+#: The same where coefficients have common parts, beside which their own variance may well be zero.
+_LEAST_PIVOT_BESIDE_COMMON = 1e-2
 #: Under forgetting, the least weight of a stretch's first period at its end.
 _FAINTEST = 1e-100
 
@@ -73,6 +75,8 @@ class RegressionBatch:
     loadings: Floats
     least_pivots: Floats
     drift_roots: Floats
+    #: The coefficients' responses to the c common steps, (regressions, k, c).
+    common_roots: Floats
     #: Its transition has the regressions' blocks one below another.
     step: TimeStep
     start: Boundary
@@ -82,6 +86,26 @@ class RegressionBatch:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def steps(self) -> int:
+        """The common steps of a period."""
+        return self.common_roots.shape[2]
+
+    @property
+    def shocks(self) -> int:
+        return self.loadings.shape[1] + self.steps
+
+    def opposite_inputs(self) -> tuple[Floats, Floats]:
+        """The values and shared columns of a merge's inputs: the opposite targets, and the steps to them."""
+        z, U = self.opposite.state.z, self.opposite.state.U
+        if not self.steps:
+            return z, U
+        count, k, rank = U.shape
+        columns = np.zeros((count, k + self.steps, self.steps + rank))
+        columns[:, :k, self.steps :] = U
+        columns[:, k:, : self.steps] = np.eye(self.steps)
+        return np.pad(z, ((0, 0), (0, self.steps))), columns
 
     def during(self, periods: slice) -> "RegressionBatch":
         cut = {
@@ -101,8 +125,11 @@ class RegressionBatch:
         states = States(*np.empty((2, count, periods + 1, k, k)))
         states.designs[:, 0], states.roots[:, 0] = start.R, start.L
         fades = np.ones((count, periods, k * (self.step.forgetting < 1.0)))
-        sweep = Sweep(states, np.empty((count, periods, k + 1, k + 1)), fades, *np.empty((2, count, periods)))
-        sweeps.sweep(self.x, self.sd, self.drift_roots, self.step, drifts, *states, *sweep[1:])
+        transitions = np.empty((count, periods, k + 1, k + 1 + self.steps))
+        sweep = Sweep(states, transitions, fades, *np.empty((2, count, periods)))
+        sweeps.sweep(
+            self.x, self.sd, self.drift_roots, self.common_roots, self.step, drifts, *states, *sweep[1:]
+        )
         return sweep
 
     def local_llf(self, sweep: Sweep) -> Floats:
@@ -112,29 +139,33 @@ class RegressionBatch:
     def join(self, own: States, opposite: States) -> Floats:
         """Merge `opposite` into `own`, which ends with the last period. Returns the gains."""
         count, periods, k, _ = own.designs.shape
-        gains = np.empty((count, periods, 2 * k, 2 * k))
-        sweeps.join(*own, *opposite, self.drift_roots, self.step, self.opposite.drifts, gains)
+        gains = np.empty((count, periods, 2 * k, 2 * k + self.steps))
+        sweeps.join(
+            *own, *opposite, self.drift_roots, self.common_roots, self.step, self.opposite.drifts, gains
+        )
         return gains
 
     def responses(self, maps: Floats, periods: int, border: bool = False, spare: int = 0) -> Floats:
-        """Maps as rows of responses to the start's shared columns and the scores of the first `periods`.
+        """Maps as rows of responses to the start's shared columns and the shocks of the first `periods`.
 
         Their values come first if `border`, and `spare` columns are left at the end.
         """
         shared = self.start.state.U
-        width = border + shared.shape[2] + periods * self.loadings.shape[1] + spare
+        width = border + shared.shape[2] + periods * self.shocks + spare
         out = self.buffers.take("responses", maps.shape[0] * maps.shape[1], width)
-        kernels.spread(np.ascontiguousarray(maps), shared, self.loadings, periods, int(border), out)
+        kernels.spread(
+            np.ascontiguousarray(maps), shared, self.loadings, self.steps, periods, int(border), out
+        )
         if border:
             out[:, 0] = maps[:, :, 0].ravel()
         return out
 
     def discount(self, maps: Floats, errors: Floats) -> Floats:
         """The values of the maps once these shared errors are taken out of the start and of y."""
-        shared, factors, values = self.start.state.U, self.loadings.shape[1], np.empty(maps.shape[:2])
-        columns, scores = np.split(errors, [shared.shape[2]])
-        by_factor = np.array(scores.reshape(-1, max(factors, 1)).T[:factors], order="C")
-        kernels.discount(maps, shared, self.loadings, columns.copy(), by_factor, values)
+        shared, values = self.start.state.U, np.empty(maps.shape[:2])
+        columns, shocks = np.split(errors.copy(), [shared.shape[2]])
+        by_period = shocks.reshape(len(shocks) // max(self.shocks, 1), self.shocks)
+        kernels.discount(maps, shared, self.loadings, columns, by_period, values)
         return values
 
 
@@ -158,24 +189,28 @@ class Maps:
         fades, y = self.sweep.fades, batch.y * growth(batch.step, periods)
         fades[:, 1:] /= np.sqrt(batch.step.forgetting)
         self._inputs = self.sweep.transitions, fades, y, batch.scale
-        self._values = np.zeros((count, k + 1, 1 + k + periods))
-        self._values[:, :k, 0], self._values[:, :k, 1 : 1 + k] = batch.start.state.z, np.eye(k)
         self._k = k
+        self._values = np.zeros((count, k + 1, self.width(periods)))
+        self._values[:, :k, 0], self._values[:, :k, 1 : 1 + k] = batch.start.state.z, np.eye(k)
+
+    def width(self, periods: int) -> int:
+        """The columns of a map after so many periods."""
+        return 1 + self._k + periods * (1 + self.batch.steps)
 
     @property
     def unit(self) -> float:
         return float(self.batch.step.forgetting ** ((self.period - 1) / 2))
 
     def targets(self) -> Floats:
-        """A copy of the maps, (regressions, k, 1 + k + period)."""
-        used = self._values[:, :-1, : 1 + self._k + self.period]
+        """A copy of the maps, (regressions, k, columns)."""
+        used = self._values[:, :-1, : self.width(self.period)]
         copy = self.batch.buffers.take("targets", *used.shape)
         copy[:] = used
         return copy
 
     def step(self) -> Floats:
-        """Take in one period. Returns the maps of its innovations, (regressions, 1, 1 + k + period)."""
-        out = self.batch.buffers.take("innovations", len(self._values), 1, self._k + self.period + 2)
+        """Take in one period. Returns the maps of its innovations, (regressions, 1, columns)."""
+        out = self.batch.buffers.take("innovations", len(self._values), 1, self.width(self.period + 1))
         kernels.advance(*self._inputs, self.period, self._values, out)
         self.period += 1
         return out
@@ -193,7 +228,7 @@ class Maps:
         for first in range(0, len(self._values), most):
             some = slice(first, first + most)
             inputs = [values[some] for values in self._inputs]
-            out = self.batch.buffers.take("innovations", len(inputs[0]), periods, 1 + self._k + periods)
+            out = self.batch.buffers.take("innovations", len(inputs[0]), periods, self.width(periods))
             out.fill(0.0)
             kernels.advance(*inputs, 0, self._values[some], out)  # type: ignore[call-arg, arg-type]
             yield some, out
@@ -226,18 +261,18 @@ class Maps:
         return inverses(L)
 
     def rows(self, weights: Floats) -> Floats:
-        """Bordered rows of responses for sums of the k targets, or of these and the k opposite ones."""
-        k, batch, opposite = self._k, self.batch, self.batch.opposite.state
+        """Bordered rows of responses for sums of the k targets, or of these and the `opposite_inputs`."""
+        k, batch = self._k, self.batch
         maps = weights[:, :, :k] @ self.targets()
         if weights.shape[2] == k:
             return batch.responses(maps, self.period, border=True)
-        rank = opposite.U.shape[2]
+        values, shared = batch.opposite_inputs()
+        rank = shared.shape[2]
         rows = batch.responses(maps, self.period, border=True, spare=rank)
-        rows[:, 0] += np.einsum("ijk,ik->ij", weights[:, :, k:], opposite.z).ravel()
-        others = np.ascontiguousarray(
-            weights[:, :, k - 1 :]
-        )  # column 0 stands for the value, and is not read
-        kernels.spread(others, opposite.U, batch.loadings, 0, rows.shape[1] - rank, rows)
+        rows[:, 0] += np.einsum("ijk,ik->ij", weights[:, :, k:], values).ravel()
+        # Column 0 stands for the value, and is not read.
+        others = np.ascontiguousarray(weights[:, :, k - 1 :])
+        kernels.spread(others, shared, batch.loadings, batch.steps, 0, rows.shape[1] - rank, rows)
         return rows
 
     def _merge(self) -> tuple[States, Floats]:
@@ -277,11 +312,12 @@ def folded(roots: Floats, columns: Floats) -> Floats:
     return out
 
 
-def batch_bytes(step: FactorStep, k: int, factors: int) -> int:
+def batch_bytes(step: FactorStep, k: int, sharing: Sharing) -> int:
     """What one regression in a batch needs at most."""
     periods, squares = step.span.stop - step.span.start, 12 if step.kind in ("whole", "smooth") else 3
     rows = 5 * k if step.compresses or step.merges else 2 * k + 2
-    return 8 * ((periods + k + 1) * (k + 1) * (squares * (k + 1) + 6) + rows * step.order(factors))
+    inputs = squares * (k + 1 + sharing.steps) + 6 * (1 + sharing.steps)
+    return 8 * ((periods + k + 1) * (k + 1) * inputs + rows * step.order(sharing.shocks))
 
 
 def batches(
@@ -293,7 +329,8 @@ def batches(
     members: Flags | None = None,
 ) -> Iterator[RegressionBatch]:
     """The regressions, or these `members`, in batches that fit, with the step's periods in its direction."""
-    buffers, factors = Buffers(), regressions.loadings.shape[1]
+    buffers, sharing = Buffers(), regressions.sharing
+    least_share = _LEAST_PIVOT_BESIDE_COMMON if sharing.steps or sharing.prior else _LEAST_PIVOT
     blank = SharedState.blank(*regressions.drift_roots.shape)
     equation = regressions.state_equation.reversed() if step.backward else regressions.state_equation
 
@@ -308,7 +345,7 @@ def batches(
     assert y is not None and x is not None
     for alike, their_columns in groups(regressions.widths, members):
         k = their_columns.shape[1]
-        parts = -(-len(alike) // max(1, memory // batch_bytes(step, k, factors)))
+        parts = -(-len(alike) // max(1, memory // batch_bytes(step, k, sharing)))
         for equations, columns in zip(
             *(np.array_split(a, parts) for a in (alike, their_columns)), strict=True
         ):
@@ -316,7 +353,7 @@ def batches(
             missing, scale = np.isnan(own_y), np.ones_like(own_y)
             if scales is not None:
                 scale[:] = scales.T[equations]
-            least_pivots = _LEAST_PIVOT * sd * scale.min(axis=1)
+            least_pivots = least_share * sd * scale.min(axis=1)
             own_y[missing] = scale[missing] = 0.0
             yield RegressionBatch(
                 equations,
@@ -328,6 +365,7 @@ def batches(
                 np.ascontiguousarray(regressions.loadings[equations]),
                 least_pivots,
                 np.ascontiguousarray(regressions.drift_roots[columns, :k]),
+                np.ascontiguousarray(regressions.common_roots[columns]),
                 time_step(equation, columns.ravel()),
                 start._replace(state=start.state.of_width(columns)),
                 opposite._replace(state=opposite.state.of_width(columns)),

@@ -87,6 +87,8 @@ def compress(
         count = int(np.count_nonzero(np.square(singular) > allowed.together))
         kept, root = np.split(blas.dgemm(1.0, root, turn, trans_b=1), [count], axis=1)
     values, columns = spectrum(root, gram)
+    # An eigenvalue is known only to the rounding error of the terms that cancel in it.
+    values += np.finfo(float).eps * (gram.diagonal() @ np.square(root).sum(axis=1))
     dropped = droppable(values, allowed, size)
     # Only where all rows are in `gram` does it tell what no regression would miss.
     worthless = (

@@ -71,7 +71,7 @@ class Coordinator:
             rows = np.asarray(layout.columns_of(near_exact))
             states = {name: standing.states[name].fetch(rows, self._pool) for name in step.inputs}
             batches = list(self.division.batches_of(near_exact, step, states))
-        moments, tolerance = Moments(step, sizes.factors, solved.sums), self.schedule.tolerance(step)
+        moments, tolerance = Moments(step, sizes.shocks, solved.sums), self.schedule.tolerance(step)
         solution = solve(moments, batches, int(layout.offsets[-1]), tolerance, sizes.time_step)
         solved.compression = solved.compression or solution.compression
         if step.target is not None:

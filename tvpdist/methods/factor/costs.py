@@ -53,7 +53,7 @@ class Costs:
 
     def of(self, stretch: int) -> Cost:
         """For arrays of steps: m shared columns at the start, n periods, and p shared errors at the end."""
-        job, periods, r = self.job, len(self.sizes.model.panel), self.sizes.factors
+        job, periods, r = self.job, len(self.sizes.model.panel), self.sizes.shocks
         if job.window:
             return self._windows(min(job.window, periods))
         starts = np.arange(0.0, periods, stretch)
@@ -76,7 +76,7 @@ class Costs:
         count = len(self.sizes.model.panel) - window
         growing = self._rows(np.zeros(1), np.array([window], float), True)
         leap = self._leaps(np.zeros(1), np.array([window], float))
-        last = self._systems(np.array([window * self.sizes.factors], float), np.ones(1), True)
+        last = self._systems(np.array([window * self.sizes.shocks], float), np.ones(1), True)
         trips = count * 16 * last.moments / self.sizes.round_memory
         each = _total([leap, last, last._replace(partitions=0.0)])
         return _total([growing, Cost(*(count * part for part in each))._replace(trips=trips)])
@@ -86,8 +86,8 @@ class Costs:
         count, size, _ = self._shape()
         regressions, middle, spread = (
             self.sizes.regressions,
-            m + n * self.sizes.factors / 2,
-            n * self.sizes.factors,
+            m + n * self.sizes.shocks / 2,
+            n * self.sizes.shocks,
         )
         orders, squares = (n * middle).sum(), (n * (middle**2 + spread**2 / 12)).sum()
         cubes = (n * (middle**3 + middle * spread**2 / 4)).sum()
@@ -102,7 +102,7 @@ class Costs:
     def _rows(self, m: Floats, n: Floats, estimates: bool) -> Cost:
         """Stretches with a system for each period. Each round after a stretch's first begins with a leap."""
         systems, (count, size, _) = self._systems(m, n, estimates), self._shape()
-        order = m + n * self.sizes.factors
+        order = m + n * self.sizes.shocks
         rounds = np.ceil(4 * n * (m**2 + m * order + order**2) / 3 / self.sizes.round_memory).clip(1, n)
         again = np.repeat(np.arange(len(n)), (rounds - 1).astype(int))
         stored = _STORE * n.sum() * (3 * count + 2 * size)
@@ -110,8 +110,10 @@ class Costs:
         return _total([systems, own, self._leaps(m[again], 0.7 * n[again])])
 
     def _leaps(self, m: Floats, n: Floats) -> Cost:
-        (count, size, _), order = self._shape(), m + n * self.sizes.factors
+        (count, size, _), order = self._shape(), m + n * self.sizes.shocks
         products = (2 * size * m * order + 2 * count * (order - m) ** 2).sum() / _PRODUCTS
+        if self.sizes.sharing.steps:
+            products += count * (n * (order - m) ** 2).sum() / _PRODUCTS
         coordinator = (order**3).sum() * 0.67 / _FACTORISATIONS + _STEP_CALLS * len(n)
         return Cost(products + self._sweeps(n, 3), coordinator, (order**2).sum() / 2, len(n))
 
@@ -121,12 +123,14 @@ class Costs:
         return Cost(partitions, 7 * (order**3).sum() / _FACTORISATIONS, 1.5 * (order**2).sum(), 0.0)
 
     def _smoothing(self, later: Floats, n: Floats, earlier: Floats) -> Cost:
-        (count, size, squares), scores = self._shape(), n * self.sizes.factors
+        (count, size, squares), scores = self._shape(), n * self.sizes.shocks
         ends, order = later + earlier, later + earlier + scores
         products = size * order**2 * (ends > 0) + self.job.se * (
             1.6 * size * ends * order + 2 * count * scores**2
         )
         maps = self.job.se * 3 * squares * (n * (n + 2 * size / count)).sum() / _MAPS
+        if steps := self.sizes.sharing.steps:
+            maps = self.job.se * 2 * (3 * squares + 3 * steps * size) * (n * order).sum() / _MAPS
         partitions = (
             products.sum() / _PRODUCTS
             + maps
@@ -139,7 +143,8 @@ class Costs:
         """Each regression's own filter, with its maps and its data."""
         count, size, squares = self._shape()
         each = 1.5e-7 * count + 1.5e-8 * squares + _STORE * (count + size) / 2
-        return float(times * (n.sum() * each + squares * (n**2).sum() / _MAPS))
+        maps = squares * (1 + self.sizes.sharing.steps) * (n**2).sum() / _MAPS
+        return float(times * (n.sum() * each + maps))
 
     def _shape(self) -> tuple[int, int, float]:
         """G, K and Σ (k + 1)²."""

@@ -2,7 +2,7 @@
 
 Given ξ, the regressions' standardised innovations v = Z ξ + (white noise) are independent. So all that
 they say about ξ is in the *moments* (v, Z)ᵀ(v, Z), which add up over regressions and periods. ξ has the
-state's shared columns first and then the factor scores by period, and triangles are packed by columns, so
+state's shared columns first and then the shocks by period, and triangles are packed by columns, so
 the moments of a shorter run of periods are a prefix.
 """
 
@@ -32,8 +32,10 @@ class Moments:
     `tallies` has the observations, the sum of `Maps.retained`, and the regressions.
     """
 
-    def __init__(self, step: FactorStep, factors: int, values: Floats | None = None) -> None:
-        self.step, self.factors, sizes = step, factors, step.sizes(factors)
+    def __init__(self, step: FactorStep, shocks: int, values: Floats | None = None) -> None:
+        self.step = step
+        self.shocks = shocks
+        sizes = step.sizes(shocks)
         self.values = np.zeros(sum(sizes)) if values is None else values
         views = iter(np.split(self.values, np.cumsum(sizes)[:-1]))
         self.triangles = [[next(views) for _ in leg.ends] for leg in step.legs]
@@ -94,7 +96,7 @@ def solve(
         total, along = np.zeros_like(triangles[-1]), []
         priors = pins.along(leg) if batches else repeat(None)
         local = local + pins.local_llf[leg.first - leg.start :] if batches else local
-        for order, triangle, prior in zip(step.orders(leg, moments.factors), triangles, priors, strict=False):
+        for order, triangle, prior in zip(step.orders(leg, moments.shocks), triangles, priors, strict=False):
             total[: len(triangle)] += triangle
             # Multiplying by a triangle is enough faster than solving with it to repay inverting it.
             along.append(_scores(order, total[: len(triangle)], prior, inverted=size > 2 * order))
@@ -106,7 +108,7 @@ def solve(
     if step.merges:
         both = moments.merge.copy()
         both[: len(total)] += total
-        whole = _scores(step.order(moments.factors), both, pins.merged() if batches else None, inverted=True)
+        whole = _scores(step.order(moments.shocks), both, pins.merged() if batches else None, inverted=True)
     compression = None
     if step.compresses:
         merged = step.kind == "merge"
@@ -127,7 +129,7 @@ def solve(
 
 def eigenvalues(moments: Moments) -> Floats:
     """Those of UᵀU after a leap, before any column is dropped."""
-    scores = _scores(moments.step.order(moments.factors), moments.triangles[0][0], None, inverted=True)
+    scores = _scores(moments.step.order(moments.shocks), moments.triangles[0][0], None, inverted=True)
     return spectrum(scores.root(), _gram(moments, scores))[0]
 
 

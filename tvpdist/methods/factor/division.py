@@ -1,7 +1,7 @@
 """A model cut into partitions of its regressions, and the task that one of them does in a round trip."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -15,11 +15,12 @@ from tvpdist.methods.factor.finishing import finish
 from tvpdist.methods.factor.holdings import StoredRows
 from tvpdist.methods.factor.near_exact import find_near_exact
 from tvpdist.methods.factor.reducing import reduce
-from tvpdist.methods.factor.schedule import FactorStep
+from tvpdist.methods.factor.schedule import FactorStep, Sharing
 from tvpdist.methods.factor.state import Regressions
 from tvpdist.methods.protocol import Job, Model
+from tvpdist.methods.sums import Sums
 from tvpdist.methods.time_step import TimeStep, time_step
-from tvpdist.noise import FactorCovariance
+from tvpdist.noise.factors import as_factors
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Capacity, Resources
 from tvpdist.parallel.partition import even_cuts
@@ -94,7 +95,7 @@ def visit(partition: Partition, orders: Orders, *resident: Bundle) -> tuple[Bund
                 outcome = outcome._replace(bundles={SAVED: [orders.array_store.put(produced)]})
     if step is not None and partition.reducing is not None:
         own = batches(regressions, partition.reducing.read(), step, states, memory, ~regressions.near_exact)
-        outcome = outcome._replace(sums=reduce(own, step, regressions.loadings.shape[1], memory))
+        outcome = outcome._replace(sums=reduce(own, step, regressions.sharing.shocks, memory))
     return produced, outcome
 
 
@@ -109,22 +110,27 @@ class Sizes:
 
     model: Model
     capacity: Capacity
+    sums: Sums | None = None
 
     @cached_property
     def regressions(self) -> Regressions:
-        sigma = self.model.noise.sigma
-        assert isinstance(sigma, FactorCovariance)
+        sigma = as_factors(self.model.noise.sigma)
+        assert sigma is not None
         near_exact = find_near_exact(sigma)
         assert near_exact is not None
-        return Regressions.of(self.model, near_exact)
+        return replace(Regressions.of(self.model, sigma, near_exact), sums=self.sums)
 
     @cached_property
     def time_step(self) -> TimeStep:
         return time_step(self.model.state_equation)
 
     @property
-    def factors(self) -> int:
-        return self.regressions.loadings.shape[1]
+    def sharing(self) -> Sharing:
+        return self.regressions.sharing
+
+    @property
+    def shocks(self) -> int:
+        return self.sharing.shocks
 
     @property
     def batch_memory(self) -> int:
@@ -150,23 +156,25 @@ class Sizes:
 
     def cuts(self, step: FactorStep, rank: int, stripes: int | None) -> tuple[int, ...]:
         """Every partition sends a round's moments, so where these are large there are few partitions."""
-        capacity, moments = self.capacity, 8 * sum(step.sizes(self.factors))
+        capacity, moments = self.capacity, 8 * sum(step.sizes(self.shocks))
         room = max(capacity.partition, min(capacity.memory // 5, 2 * moments))
         most = room / self.regression_bytes(step, rank)
         return even_cuts(len(self.regressions.widths), most, capacity.threads, stripes)
 
     def needed(self, step: FactorStep, rank: int, size: int) -> int:
         """The busiest process's bytes in a step with partitions of this `size`, but for states at rest."""
-        regressions, order = self.regressions, step.order(self.factors)
+        regressions, order = self.regressions, step.order(self.shocks)
         periods, near_exact = step.span.stop - step.span.start, int(regressions.near_exact.sum())
-        one = batch_bytes(step, regressions.drift_roots.shape[1], self.factors)
+        one = batch_bytes(step, regressions.drift_roots.shape[1], self.sharing)
         batch = max(one, min(self.batch_memory, size * one)) + near_exact * one
         squares = 8 * max(order, periods) ** 2 * (9 if near_exact else 7 if step.compresses else 5)
-        moments = 8 * sum(step.sizes(self.factors))
+        moments = 8 * sum(step.sizes(self.shocks))
+        if self.sums is not None:
+            squares += 24 * periods * self.sums.count * order
         return _ROUND_COPIES * moments + size * self.regression_bytes(step, rank) + batch + squares
 
     def require(self, step: FactorStep, rank: int, size: int) -> int:
-        needed, shared = self.needed(step, rank, size), step.order(self.factors) - 1
+        needed, shared = self.needed(step, rank, size), step.order(self.shocks) - 1
         what = f"this job, with {shared:,} shared errors at a time and stripes of {size:,} regressions,"
         remedy = "allow more with memory=, or use a larger tolerance=, fewer factors or more stripes"
         require(needed, self.capacity.limit, what, remedy)

@@ -9,10 +9,12 @@ from tvpdist.linalg.blas import gemm
 from tvpdist.methods.factor.batch import Maps, RegressionBatch, folded, readouts
 from tvpdist.methods.factor.compression import Compression
 from tvpdist.methods.factor.coupled import Scores, Solution
-from tvpdist.methods.factor.smoothing import SharedErrors, smooth
+from tvpdist.methods.factor.smoothing import SharedErrors, SharedRoot, smooth
 from tvpdist.methods.factor.state import Regressions, SharedState
+from tvpdist.methods.factor.summing import SUMS
 from tvpdist.methods.forgetting import Smoothed, smooth_back
 from tvpdist.methods.protocol import Job
+from tvpdist.methods.sums import Sums
 from tvpdist.store.sink import Bundle, ColumnWriter, WrittenColumns
 
 
@@ -33,6 +35,11 @@ class PathColumns:
             np.empty((len(self.estimated), count)),
         )
         self.bse = np.empty((len(self.estimated), size * job.se))
+        #: The partition's part of the sums, as `summing.py` describes it.
+        self.totals = np.empty((0, 0, 0))
+        if regressions.sums is not None:
+            order = step.order(regressions.sharing.shocks)
+            self.totals = np.zeros((len(self.estimated), regressions.sums.count, order))
 
     def record(self, batch: RegressionBatch, rows: int | slice, means: Floats, variances: Floats) -> None:
         """Take the means of β and x β, (..., regressions, k + 1), and the variances of β."""
@@ -50,6 +57,9 @@ class PathColumns:
 
     def deliver(self, writer: ColumnWriter, equation: int, coefficient: int) -> list[WrittenColumns]:
         """The partition's columns begin at this `equation` and `coefficient`."""
+        if self.totals.shape[1]:
+            rows = slice(self.estimated.start, self.estimated.stop)
+            return [writer.write({SUMS: (equation, self.totals)}, rows)] if self.estimated else []
         errors = {"errors": (equation, self.errors), "errors_se": (equation, self.errors_se)}
         estimates = {"params": (coefficient, self.params), "fitted": (equation, self.fitted)}
         estimates |= {"bse": (coefficient, self.bse)} if self.bse.size else {}
@@ -65,10 +75,13 @@ def finish(
     columns = PathColumns(regressions, solution, job)
     size, widest = regressions.drift_roots.shape
     state = compression and SharedState.blank(size, widest, compression.rank)
-    shared = solution.smoothed and SharedErrors(
-        solution.smoothed, step, regressions.loadings.shape[1], job.se
-    )
+    shared: SharedErrors | SharedRoot | None = None
+    if solution.smoothed and (regressions.sharing.steps or regressions.sums):
+        shared = SharedRoot(solution.smoothed, step, regressions.sharing, job.se, regressions.sums)
+    elif solution.smoothed:
+        shared = SharedErrors(solution.smoothed, step, regressions.sharing.factors, job.se)
     for whole in batches:
+        sums = regressions.sums and regressions.sums.select(whole.columns.ravel())
         for number, leg in enumerate(step.legs):
             maps = Maps(whole.during(leg.within(step.span)))
             maps.skip(leg.first - leg.start)
@@ -78,8 +91,12 @@ def finish(
                     and end > step.first
                     and maps.period <= (step.window or end)
                 ):
-                    columns.record(whole, end - 1 - step.first, *_estimate(maps, scores, job.se))
-                if end < leg.stop and step.predicts:
+                    row = end - 1 - step.first
+                    if sums is None:
+                        columns.record(whole, row, *_estimate(maps, scores, job.se))
+                    else:
+                        _add_sums(maps, scores, sums, columns.totals[row])
+                if end < leg.stop and step.predicts and sums is None:
                     cells = end - step.first, whole.equations
                     columns.errors[cells], columns.errors_se[cells] = _predict(maps, scores)
                 elif end < leg.stop:
@@ -90,6 +107,8 @@ def finish(
             paths = smooth(maps.batch, maps.sweep, shared, regressions.near_exact[whole.equations], memory)
             in_order = (path.transpose(1, 0, 2)[:: -1 if step.backward else 1] for path in paths)
             columns.record(whole, slice(None), *(path[-len(columns.estimated) :] for path in in_order))
+    if isinstance(shared, SharedRoot) and regressions.sums:
+        columns.totals = shared.totals[:: -1 if step.backward else 1][-len(columns.estimated) :]
     return columns, state
 
 
@@ -121,6 +140,15 @@ def _estimate(maps: Maps, scores: Scores, se: bool) -> tuple[Floats, Floats]:
     return means, own + _variances(batch.responses(coefficients, t), scores, batch).reshape(own.shape)
 
 
+def _add_sums(maps: Maps, scores: Scores, sums: Sums, totals: Floats) -> None:
+    """Add the batch's part of the sums, after the last period that `maps` has taken in."""
+    batch, states, t = maps.batch, maps.sweep.states, maps.period
+    rows = readouts(states.designs[:, t], batch.x[:, t - 1])[:, :-1]
+    totals[:, 0] += sums.of_variances(np.square(rows @ states.roots[:, t]).sum(axis=2).ravel())
+    responses = sums.of(batch.responses(rows @ maps.targets(), t))
+    totals[:, 1 : 1 + responses.shape[1]] += scores.whiten(responses, batch.buffers)
+
+
 def _predict(maps: Maps, scores: Scores) -> tuple[Floats, Floats]:
     """Take in the next period. Returns its prediction errors, and their standard deviations."""
     batch, t = maps.batch, maps.period
@@ -128,5 +156,6 @@ def _predict(maps: Maps, scores: Scores) -> tuple[Floats, Floats]:
     responses = batch.responses(innovations, t)
     errors = maps.unit * (innovations[:, 0, 0] - np.einsum("ij,j->i", responses, scores.mean))
     past = _variances(responses, scores, batch)
-    present = np.square(innovations[:, 0, -1:] * batch.loadings).sum(axis=1)
+    error, steps = np.split(innovations[:, 0, maps.width(t) :], [1], axis=1)
+    present = np.square(error * batch.loadings).sum(axis=1) + np.square(steps).sum(axis=1)
     return spreads * errors, spreads * np.sqrt(1.0 + past + present)

@@ -2,8 +2,8 @@
 
 Given the shared errors a regression stands alone, and all that it reports is linear in its y and in the
 k targets that it starts from. A *map* is one such quantity as a row. Column 0 is its value on the data,
-the next k are its responses to those targets, and column 1 + k + s is its response to a unit of common
-error in period s. Transitions come from `sweeps.sweep`.
+the next k are its responses to those targets. Then each period has 1 + c columns: the responses to a unit of
+common error in y, and to the c common steps of the coefficients. Transitions come from `sweeps.sweep`.
 """
 
 import numpy as np
@@ -28,16 +28,17 @@ def advance(
 ) -> None:
     """Carry the maps of the targets on from period `first`, and give those of the innovations in `out`.
 
-    `maps` is (regressions, k + 1, 1 + k + periods), its last row being workspace for the input. An `out`
-    with no columns is not wanted.
+    `maps` is (regressions, k + 1, columns), its last row being workspace for the input. An `out` with no
+    columns is not wanted.
     """
     k = maps.shape[1] - 1
+    common = transitions.shape[3] - k - 1
     stepped = np.empty(maps.shape[1:])
     for i in range(len(maps)):
         own = maps[i]
         for step in range(out.shape[1]):
             t = first + step
-            used = k + t + 2
+            used = k + t * (1 + common) + 2
             for j in range(fades.shape[2]):
                 own[j, 0] *= fades[i, t, j]
             clear(row(own, k, 0, used))
@@ -47,6 +48,11 @@ def advance(
             combine(row(transitions[i, t], k, 0, k + 1), own, 0, min(used, out.shape[2]), out[i], step)
             for j in range(k):
                 assign(row(own, j, 0, used), row(stepped, j, 0, used))
+            for a in range(common):
+                for j in range(k):
+                    own[j, used + a] = transitions[i, t, j, k + 1 + a]
+                if out.shape[2]:
+                    out[i, step, used + a] = transitions[i, t, k, k + 1 + a]
 
 
 @kernel
@@ -54,7 +60,7 @@ def gram(transitions: Floats, scale: Floats, innovations: Floats, starts: Floats
     """From the innovations' maps N, the rows of NᵀN: the targets' in `starts`, and the periods' in place.
 
     The latter stop at the diagonal. Nᵀ is the filter's adjoint, so this costs T² where a matrix product
-    would cost T³.
+    would cost T³. There must be no common steps.
     """
     k, (_, periods, width) = transitions.shape[2] - 1, innovations.shape
     for i in range(len(innovations)):
@@ -75,39 +81,52 @@ def gram(transitions: Floats, scale: Floats, innovations: Floats, starts: Floats
 
 
 @kernel
-def spread(maps: Floats, shared: Floats, loadings: Floats, periods: int, left: int, out: Floats) -> None:
-    """Turn maps into responses to the shared columns and the scores of `periods`, in out[:, left:]."""
+def spread(
+    maps: Floats, shared: Floats, loadings: Floats, common: int, periods: int, left: int, out: Floats
+) -> None:
+    """Turn maps into responses to the shared columns and the shocks of `periods`, in out[:, left:]."""
     count, height, _ = maps.shape
     (_, k, rank), factors = shared.shape, loadings.shape[1]
+    shocks, stride = factors + common, 1 + common
     for i in range(count):
         for j in range(height):
             combine(row(maps[i], j, 1, 1 + k), shared[i], 0, rank, out[:, left:], i * height + j)
-            source = row(maps[i], j, 1 + k, 1 + k + periods)
+            source = row(maps[i], j, 1 + k, 1 + k + periods * stride)
             target = row(out, i * height + j, left + rank, out.shape[1])
             for a in range(factors):
                 loading = loadings[i, a]
                 for s in range(periods):
-                    target[np.uint64(s * factors + a)] = loading * source[s]
+                    target[np.uint64(s * shocks + a)] = loading * source[np.uint64(s * stride)]
+            for a in range(common):
+                for s in range(periods):
+                    target[np.uint64(s * shocks + factors + a)] = source[np.uint64(s * stride + 1 + a)]
 
 
 @kernel
 def discount(
-    maps: Floats, shared: Floats, loadings: Floats, columns: Floats, scores: Floats, out: Floats
+    maps: Floats, shared: Floats, loadings: Floats, columns: Floats, shocks: Floats, out: Floats
 ) -> None:
-    """The values of the maps, less what the errors of the shared `columns` and the `scores` add to them.
+    """The values of the maps, less what the errors of the shared `columns` and the `shocks` add to them.
 
-    `scores` is (factors, periods).
+    `shocks` has a row for each period.
     """
-    (factors, periods), (_, k, rank) = scores.shape, shared.shape
-    common = np.empty(k + periods)
+    _, k, rank = shared.shape
+    factors = loadings.shape[1]
+    stride = 1 + shocks.shape[1] - factors
+    inputs = np.empty(k + len(shocks) * stride)
+    for s in range(len(shocks)):
+        for a in range(1, stride):
+            inputs[k + s * stride + a] = shocks[s, factors + a - 1]
     for i in range(len(out)):
-        clear(common)
         for j in range(k):
-            common[j] = dot(row(shared[i], j, 0, rank), columns)
-        for a in range(factors):
-            add_scaled(common[k:], loadings[i, a], row(scores, a, 0, periods))
+            inputs[j] = dot(row(shared[i], j, 0, rank), columns)
+        for s in range(len(shocks)):
+            error = 0.0
+            for a in range(factors):
+                error += loadings[i, a] * shocks[s, a]
+            inputs[k + s * stride] = error
         for j in range(out.shape[1]):
-            out[i, j] = maps[i, j, 0] - dot(row(maps[i], j, 1, 1 + k + periods), common)
+            out[i, j] = maps[i, j, 0] - dot(row(maps[i], j, 1, 1 + len(inputs)), inputs)
 
 
 @kernel

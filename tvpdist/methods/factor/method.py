@@ -2,11 +2,15 @@
 
 from dataclasses import replace
 
+from tvpdist.arrays import Floats
 from tvpdist.methods.dense.state_at import state_at
-from tvpdist.methods.features import FACTOR
+from tvpdist.methods.features import FACTOR, Feature
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable
+from tvpdist.methods.sums import Sums
 from tvpdist.noise import FactorCovariance
+from tvpdist.noise.factors import as_factors
 from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress
 from tvpdist.store.sink import PATHS, Checkpoint, MemoryArrayStore
 
 ALGORITHMS: tuple[str, ...] = ("factor",)
@@ -16,9 +20,11 @@ _FEW = 128
 
 
 def supports(model: Model, job: Job) -> bool:
-    """Σ must be a nonsingular factor covariance."""
-    sigma = model.noise.sigma
-    if not isinstance(sigma, FactorCovariance):
+    """Σ must be a nonsingular factor covariance. A diagonal one will do if coefficients have common parts."""
+    common = model.features & {Feature.COMMON_DRIFT, Feature.COMMON_PRIOR}
+    if not common and not isinstance(model.noise.sigma, FactorCovariance):
+        return False
+    if (sigma := as_factors(model.noise.sigma)) is None:
         return False
     from tvpdist.methods.factor.near_exact import find_near_exact
 
@@ -49,7 +55,19 @@ def posterior_at(
     return FactorPosterior.computed(model, job, at, resources)
 
 
-def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable | None:
+def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, progress: Progress) -> Floats:
+    from tvpdist.methods.factor import route
+    from tvpdist.methods.factor.summing import SummingSink
+
+    job = replace(job, se=False)
+    sink = SummingSink(len(model.panel), sums.count)
+    if job.kind == "smooth":  # the one-step errors are not wanted
+        sink.commit(reusable(model, job, len(model.panel), None).checkpoint)
+    route.plan(model, job, resources, sums).run(sink, progress)
+    return sink.variances()
+
+
+def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable:
     """Results that depend on no later period hold, and so does the final state if its periods do."""
     from tvpdist.methods.factor.checkpoint import Standing, final_state
     from tvpdist.methods.factor.schedule import FINAL, Cursor

@@ -69,7 +69,7 @@ class NearExact:
         for t in range(leg.stop - leg.start):
             if leg.start + t >= leg.first:
                 yield self._state
-            state = self._state.widened(self._maps[0].batch.loadings.shape[1])
+            state = self._state.widened(self._maps[0].batch.shocks)
             for maps in self._maps:
                 state = _condition(state, maps.innovations())
             self._state = state
@@ -77,7 +77,7 @@ class NearExact:
 
     def merged(self) -> Pinned:
         """After `along`, what they say once merged with the opposite state."""
-        state = self._state.widened(self._maps[0].batch.opposite.state.U.shape[2])
+        state = self._state.widened(self._maps[0].batch.opposite_inputs()[1].shape[2])
         for maps in self._maps:
             state = _condition(state, maps.merge_innovations())
         return state

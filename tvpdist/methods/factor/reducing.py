@@ -14,9 +14,9 @@ from tvpdist.methods.factor.coupled import Moments
 from tvpdist.methods.factor.schedule import FactorStep
 
 
-def reduce(batches: Iterable[RegressionBatch], step: FactorStep, factors: int, memory: int) -> Floats:
+def reduce(batches: Iterable[RegressionBatch], step: FactorStep, shocks: int, memory: int) -> Floats:
     """The values of the batches' `Moments`."""
-    moments = Moments(step, factors)
+    moments = Moments(step, shocks)
     for whole in batches:
         for leg, triangles, local in zip(step.legs, moments.triangles, moments.local, strict=True):
             maps, before = Maps(whole.during(leg.within(step.span))), leg.first - leg.start
@@ -42,29 +42,59 @@ def _add_squares(triangle: Floats, rows: Floats, buffers: Buffers) -> None:
 def _moments_before(periods: int, maps: Maps, memory: int) -> Floats:
     """The moments of the first `periods` together, as a lower triangle.
 
-    The scores' block is Σ M_i ⊗ F_i F_iᵀ, and the shared columns' rows take k rows of each regression,
-    however many periods there are.
+    The shared columns' rows take k rows of each regression, however many periods there are.
     """
     batch = maps.batch
-    (count, k, rank), factors = batch.start.state.U.shape, batch.loadings.shape[1]
-    bordered, width, scores = (
-        np.zeros((1 + rank + periods * factors,) * 2),
-        1 + k + periods,
-        slice(1 + rank, None),
-    )
-    products, starts = np.zeros((factors * factors, periods * width)), np.empty((count, k, width))
-    for some, own in maps.leap(periods, max(1, min(64, memory // (32 * periods * width)))):
-        loadings = batch.loadings[some]
-        bordered[0, 0] += np.square(own[:, :, 0]).sum()
-        if factors:
-            kernels.gram(maps.sweep.transitions[some], batch.scale[some], own, starts[some])
-            bordered[scores, 0] += np.einsum("it,ia->ta", own[:, :, 0], loadings).ravel()
-            pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(own), -1)
-            gemm(1.0, pairs, True, own.reshape(len(own), -1), False, 1.0, products)
-    by_period = products.reshape(factors, factors, periods, width)[..., 1 + k :].transpose(2, 0, 3, 1)
-    bordered[scores, scores] = by_period.reshape(periods * factors, periods * factors)
+    count, k, rank = batch.start.state.U.shape
+    order = 1 + periods * batch.shocks
+    starts = np.empty((count, k, maps.width(periods)))
+    most = max(1, min(64, memory // (32 * periods * max(maps.width(periods), order))))
+    of_shocks = (_with_steps if batch.steps else _of_scores)(periods, maps, most, starts)
+    bordered = np.zeros((rank + order, rank + order))
+    bordered[0, 0] = of_shocks[0, 0]
+    bordered[1 + rank :, 0] = of_shocks[1:, 0]
+    bordered[1 + rank :, 1 + rank :] = of_shocks[1:, 1:]
     if rank:
         rows, shared = batch.responses(starts, periods, border=True), batch.start.state.U.reshape(-1, rank)
         gemm(1.0, rows, True, shared, False, 0.0, bordered[:, 1 : 1 + rank])
         bordered[1 : 1 + rank, 0] = bordered[0, 1 : 1 + rank]
     return bordered
+
+
+def _of_scores(periods: int, maps: Maps, most: int, starts: Floats) -> Floats:
+    """The lower triangle of the data's and the scores' moments. The scores' block is Σ M_i ⊗ F_i F_iᵀ.
+
+    `starts` gets the products of the innovations' maps with their responses to the first targets.
+    """
+    batch = maps.batch
+    factors = batch.loadings.shape[1]
+    _, k, width = starts.shape
+    moments = np.zeros((1 + periods * factors,) * 2)
+    products = np.zeros((factors * factors, periods * width))
+    for some, own in maps.leap(periods, most):
+        loadings = batch.loadings[some]
+        moments[0, 0] += np.square(own[:, :, 0]).sum()
+        if factors or batch.start.state.U.size:
+            kernels.gram(maps.sweep.transitions[some], batch.scale[some], own, starts[some])
+        if factors:
+            moments[1:, 0] += np.einsum("it,ia->ta", own[:, :, 0], loadings).ravel()
+            pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(own), -1)
+            gemm(1.0, pairs, True, own.reshape(len(own), -1), False, 1.0, products)
+    by_period = products.reshape(factors, factors, periods, width)[..., 1 + k :].transpose(2, 0, 3, 1)
+    moments[1:, 1:] = by_period.reshape(periods * factors, periods * factors)
+    return moments
+
+
+def _with_steps(periods: int, maps: Maps, most: int, starts: Floats) -> Floats:
+    """The same where there are common steps too, whose moments have no such structure."""
+    batch = maps.batch
+    k = starts.shape[1]
+    moments = np.zeros((1 + periods * batch.shocks,) * 2)
+    for some, own in maps.leap(periods, most):
+        starts[some] = own[:, :, 1 : 1 + k].mT @ own
+        rows = batch.buffers.take("responses", len(own) * periods, len(moments))
+        no_columns = np.empty((len(own), k, 0))
+        kernels.spread(own, no_columns, batch.loadings[some], batch.steps, periods, 1, rows)
+        rows[:, 0] = own[:, :, 0].ravel()
+        blas.dsyrk(1.0, rows.T, beta=1.0, c=moments.T, overwrite_c=1)
+    return moments

@@ -10,8 +10,10 @@ from tvpdist.methods.factor.coordinator import Coordinator
 from tvpdist.methods.factor.costs import Costs
 from tvpdist.methods.factor.division import Division, Sizes
 from tvpdist.methods.factor.ranks import Ranks
-from tvpdist.methods.factor.schedule import FINAL, FactorStep, JobSchedule, rounds
+from tvpdist.methods.factor.schedule import FINAL, FactorStep, JobSchedule, Sharing, rounds
 from tvpdist.methods.protocol import Job, Model, Notes, Plan
+from tvpdist.methods.sums import Sums
+from tvpdist.panel.layout import counted
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress, duration
 from tvpdist.store.sink import ResultSink
@@ -42,7 +44,7 @@ class FactorSetup:
         sizes, job, lengths = costs.sizes, costs.job, costs.stretches()
         periods = len(sizes.model.panel)
         expected = float(costs.ranks.after(np.array([periods]), job.tolerance)[0])
-        rank = min(math.ceil(_RANK_MARGIN * expected), periods * sizes.factors, costs.ranks.size)
+        rank = min(math.ceil(_RANK_MARGIN * expected), int(costs.ranks.most(periods)))
         for stretch in (*lengths, min(lengths)):
             steps = _heaviest(sizes, job, stretch, rank)
             cuts = min(
@@ -91,7 +93,7 @@ class FactorSetup:
             standing.stretch = stretch = standing.stretch or self.stretch
             spacing = 1 if stored else self.spacing
             schedule = JobSchedule(
-                job, periods, stretch, sizes.factors, sizes.round_memory, forgets, final, spacing
+                job, periods, stretch, sizes.sharing, sizes.round_memory, forgets, final, spacing
             )
             coordinator = Coordinator(self.division, job, schedule, standing, sink, progress)
             coordinator.run()
@@ -104,36 +106,35 @@ class FactorSetup:
             return {"method": "factor", "rebuilds": 0}
         return {
             "tolerance": job.tolerance,
-            "rank": rank if final or self.stretches > 1 else periods * sizes.factors,
+            "rank": rank if final or self.stretches > 1 else sizes.sharing.prior + periods * sizes.shocks,
         }
 
 
 def _heaviest(sizes: Sizes, job: Job, stretch: int, rank: int) -> list[FactorStep]:
-    periods, factors = len(sizes.model.panel), sizes.factors
+    periods, shocks = len(sizes.model.panel), sizes.shocks
     single, smooths = stretch >= periods, job.kind == "smooth"
     target = None if job.window or (smooths and single) else FINAL
-    step = FactorStep(
-        "filter", 0, 0, min(stretch, periods), target=target, rank=0 if single else rank, window=job.window
-    )
+    rank = sizes.sharing.prior if single else max(rank, sizes.sharing.prior)
+    step = FactorStep("filter", 0, 0, min(stretch, periods), target=target, rank=rank, window=job.window)
     if job.window:  # all full windows are alike
         step = step._replace(stop=min(periods, 3 * job.window + 256))
-    steps = list(rounds(step, factors, sizes.round_memory))
-    steps = [max(steps, key=lambda own: sum(own.sizes(factors))), steps[-1]]
-    return steps + [step._replace(kind="smooth", first=step.stop, opposite_rank=rank)] * (
-        smooths and not single
-    )
+    steps = list(rounds(step, shocks, sizes.round_memory))
+    steps = [max(steps, key=lambda own: sum(own.sizes(shocks))), steps[-1]]
+    back = step._replace(kind="smooth", first=step.stop, opposite_rank=rank + sizes.sharing.steps)
+    return steps + [back] * (smooths and not single)
 
 
-def plan(model: Model, job: Job, resources: Resources) -> Plan:
-    sizes = Sizes(model, resources.capacity())
-    costs = Costs(sizes, Ranks(sizes.factors, 0) if job.window else Ranks.of(sizes), job)
-    setup, factors = FactorSetup.of(costs, resources), sizes.factors
+def plan(model: Model, job: Job, resources: Resources, sums: Sums | None = None) -> Plan:
+    """With `sums`, the partitions also deliver their parts of the sums' variances."""
+    sizes = Sizes(model, resources.capacity(), sums)
+    costs = Costs(sizes, Ranks(sizes.sharing, 0) if job.window else Ranks.of(sizes), job)
+    setup, shocks = FactorSetup.of(costs, resources), sizes.shocks
     cuts, memory = setup.division.cuts, setup.require()
-    moments = max(8 * sum(step.sizes(factors)) for step in setup.heaviest)
+    moments = max(8 * sum(step.sizes(shocks)) for step in setup.heaviest)
     states = 0 if job.window else 4 + setup.stretches if job.kind == "smooth" else 4
     seconds = costs.of(setup.stretch).seconds(sizes.capacity.threads, len(cuts) - 1)
     return Plan(
-        route=f"{factors} common factor{'s' * (factors != 1)}, linear in G, {sizes.capacity.where}",
+        route=f"{_in_words(sizes.sharing)}, linear in G, {sizes.capacity.where}",
         run=setup.run,
         seconds=seconds,
         stripes=len(cuts) - 1,
@@ -145,13 +146,23 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan:
     )
 
 
+def _in_words(sharing: Sharing) -> str:
+    parts = [counted(sharing.factors, "common factor")] * bool(sharing.factors or not any(sharing))
+    parts += [f"a common drift of rank {sharing.steps}"] * bool(sharing.steps)
+    parts += [f"a common start of rank {sharing.prior}"] * bool(sharing.prior)
+    return ", ".join(parts)
+
+
 def _remark(costs: Costs, stripes: int, seconds: float) -> str:
     """The time expected, and where the state is large what a loose tolerance would make of it."""
     job, ranks, periods = costs.job, costs.ranks, len(costs.sizes.model.panel)
     remark = f"Expect {_about(seconds)}"
     if not ranks.spectra:
         return remark
-    rank, most = round(float(ranks.after(np.array([periods]), job.tolerance)[0])), periods * ranks.factors
+    rank, most = (
+        round(float(ranks.after(np.array([periods]), job.tolerance)[0])),
+        ranks.sharing.prior + periods * ranks.sharing.shocks,
+    )
     resists = 2 * rank >= min(most, ranks.size)
     if resists:
         remark += f": the state does not compress at tolerance={job.tolerance:g}, but keeps"

@@ -17,6 +17,20 @@ FINAL = "final"
 Kind = Literal["filter", "errors", "whole", "leap", "backward", "smooth", "fade", "merge"]
 
 
+class Sharing(NamedTuple):
+    """How many errors a model's regressions share."""
+
+    #: In each period: factor scores, and common steps of the coefficients.
+    factors: int
+    steps: int
+    #: The shared columns of the prior.
+    prior: int
+
+    @property
+    def shocks(self) -> int:
+        return self.factors + self.steps
+
+
 class Leg(NamedTuple):
     """A filter begun at period `start`, whose coupled system is wanted at each of `ends`."""
 
@@ -56,7 +70,7 @@ class FactorStep(NamedTuple):
     source: str | None = None
     opposite: str | None = None
     target: str | None = None
-    #: The shared columns of `source` and `opposite`.
+    #: The shared columns of `source` and `opposite`. A merge's common steps count among the latter.
     rank: int = 0
     opposite_rank: int = 0
     window: int | None = None
@@ -101,21 +115,21 @@ class FactorStep(NamedTuple):
         """The periods whose results it gives."""
         return self.stop - (self.start if self.kind == "smooth" else self.first)
 
-    def orders(self, leg: Leg, factors: int) -> list[int]:
+    def orders(self, leg: Leg, shocks: int) -> list[int]:
         """The order of each of a leg's coupled systems, counting the border that holds the data."""
-        return [1 + self.rank + (end - leg.start) * factors for end in leg.ends]
+        return [1 + self.rank + (end - leg.start) * shocks for end in leg.ends]
 
-    def order(self, factors: int) -> int:
+    def order(self, shocks: int) -> int:
         """That of its largest system."""
         longest = max(leg.stop - leg.start for leg in self.legs)
-        return 1 + self.rank + longest * factors + self.opposite_rank
+        return 1 + self.rank + longest * shocks + self.opposite_rank
 
-    def sizes(self, factors: int) -> list[int]:
+    def sizes(self, shocks: int) -> list[int]:
         """The lengths of the parts of its `coupled.Moments`."""
-        legs, whole = self.legs, self.order(factors)
+        legs, whole = self.legs, self.order(shocks)
         carried = whole if self.kind == "merge" else whole - self.opposite_rank
         return [
-            *(packed_size(order) for leg in legs for order in self.orders(leg, factors)),
+            *(packed_size(order) for leg in legs for order in self.orders(leg, shocks)),
             *(leg.stop - leg.first for leg in legs),
             packed_size(whole) * self.merges,
             packed_size(carried) * self.compresses,
@@ -127,13 +141,13 @@ def packed_size(order: int) -> int:
     return order * (order + 1) // 2
 
 
-def rounds(step: FactorStep, factors: int, memory: int) -> Iterator[FactorStep]:
+def rounds(step: FactorStep, shocks: int, memory: int) -> Iterator[FactorStep]:
     """Cut the step's rows into rounds whose moments fit in `memory`, if those of one row do."""
     first, used, window = step.first, 0, step.window
     for t in range(step.first, step.stop):
         # A round's first row needs two systems. So does each later row of a window, and others one.
         periods = min(t - step.start, window or t)
-        before, after = (8 * packed_size(1 + step.rank + n * factors) for n in (periods, periods + 1))
+        before, after = (8 * packed_size(1 + step.rank + n * shocks) for n in (periods, periods + 1))
         more = before + after if window is not None and t >= window else after
         if t > first and used + more > memory:
             yield step._replace(first=first, stop=t, target=None)
@@ -189,15 +203,18 @@ def _step(
     start: int,
     stop: int,
     ranks: Mapping[str, int],
+    sharing: Sharing,
     source: str,
     opposite: str = "",
     target: str | None = None,
 ) -> FactorStep:
     """A step with one coupled system. States that are not in `ranks` are those at the sample's ends."""
     own, other = (name if name in ranks else None for name in (source, opposite))
-    return FactorStep(
-        kind, start, stop, stop, own, other, target, ranks.get(source, 0), ranks.get(opposite, 0)
+    rank, opposite_rank = (
+        ranks.get(name, sharing.prior if name.startswith("forward") else 0) for name in (source, opposite)
     )
+    step = FactorStep(kind, start, stop, stop, own, other, target, rank)
+    return step._replace(opposite_rank=opposite_rank + sharing.steps * step.merges)
 
 
 @dataclass(frozen=True)
@@ -207,7 +224,7 @@ class JobSchedule:
     job: Job
     periods: int
     stretch: int
-    factors: int
+    sharing: Sharing
     #: Bytes for a round's moments.
     memory: int
     forgets: bool
@@ -227,8 +244,10 @@ class JobSchedule:
     def following(self, cursor: Cursor, ranks: Mapping[str, int]) -> FactorStep | None:
         job, periods = self.job, self.periods
         if cursor.done < periods and job.window:
-            windows = FactorStep("filter", 0, cursor.done, periods, window=job.window)
-            return next(rounds(windows, self.factors, self.memory))
+            windows = FactorStep(
+                "filter", 0, cursor.done, periods, rank=self.sharing.prior, window=job.window
+            )
+            return next(rounds(windows, self.sharing.shocks, self.memory))
         if cursor.done < periods:
             return self._forward(cursor.done, ranks)
         return (
@@ -249,7 +268,7 @@ class JobSchedule:
         """The stretch from the latest forward state that is not after `position`."""
         start = max((at for at in _positions(ranks, "forward") if at <= position), default=0)
         stop = min(start - start % self.stretch + self.stretch, self.periods)
-        return _step("leap", start, stop, ranks, forward(start), target=forward(stop))
+        return _step("leap", start, stop, ranks, self.sharing, forward(start), target=forward(stop))
 
     def _forward(self, done: int, ranks: Mapping[str, int]) -> FactorStep:
         leap, smooths = self._leap(done, ranks), self.job.kind == "smooth"
@@ -258,7 +277,7 @@ class JobSchedule:
         step = leap._replace(kind="errors" if smooths else "filter", first=done)
         if step.stop == self.periods:
             step = step._replace(target=FINAL if self.final else None)
-        step = next(rounds(step, self.factors, self.memory))
+        step = next(rounds(step, self.sharing.shocks, self.memory))
         whole = smooths and step.stop == self.periods and step.start <= self.job.first and not self.forgets
         return step._replace(kind="whole") if whole else step
 
@@ -268,11 +287,13 @@ class JobSchedule:
         if start and forward(start) not in ranks:
             return self._leap(start, ranks)
         if self.forgets:
-            step = _step("fade", start, stop, ranks, forward(start), backward(stop))
-            *_, step = rounds(step._replace(first=max(start, first)), self.factors, self.memory)
+            step = _step("fade", start, stop, ranks, self.sharing, forward(start), backward(stop))
+            *_, step = rounds(step._replace(first=max(start, first)), self.sharing.shocks, self.memory)
             return step._replace(target=backward(step.first) if step.first > first else None)
         target = backward(start) if start > first else None
-        return _step("smooth", start, stop, ranks, backward(stop), forward(start), target=target)
+        return _step(
+            "smooth", start, stop, ranks, self.sharing, backward(stop), forward(start), target=target
+        )
 
 
 @dataclass(frozen=True)
@@ -284,6 +305,7 @@ class StateSchedule:
     stop: int
     stretch: int
     allowed: float
+    sharing: Sharing
     #: Whether to end with no shared columns. That is exact for each regression alone.
     marginal: bool = False
     goes_back = False
@@ -297,12 +319,12 @@ class StateSchedule:
         after, stop = self.at + 1, min(_positions(ranks, "backward"), default=self.stop)
         if stop > after:
             start = max(stop - self.stretch, after)
-            return _step("backward", start, stop, ranks, backward(stop), target=backward(start))
+            return _step("backward", start, stop, ranks, self.sharing, backward(stop), target=backward(start))
         start = max(_positions(ranks, "forward"), default=self.start)
         if (stop := start + self.stretch) < after:
-            return _step("leap", start, stop, ranks, forward(start), target=forward(stop))
+            return _step("leap", start, stop, ranks, self.sharing, forward(start), target=forward(stop))
         kind: Kind = "merge" if after < self.stop else "leap"
-        return _step(kind, start, after, ranks, forward(start), backward(after), target=FINAL)
+        return _step(kind, start, after, ranks, self.sharing, forward(start), backward(after), target=FINAL)
 
     def keeps(self, name: str, cursor: Cursor) -> bool:
         return name in (FINAL, backward(self.at + 1))

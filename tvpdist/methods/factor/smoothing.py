@@ -8,8 +8,10 @@ from tvpdist.linalg.blas import gemm
 from tvpdist.methods.factor.batch import RegressionBatch, Sweep, readouts
 from tvpdist.methods.factor.buffers import Buffers
 from tvpdist.methods.factor.coupled import Scores
-from tvpdist.methods.factor.schedule import FactorStep
+from tvpdist.methods.factor.schedule import FactorStep, Sharing
+from tvpdist.methods.factor.smoothing_by_columns import Totals, smooth_columns
 from tvpdist.methods.factor.two_filters import Filters, smooth_means, smooth_variances
+from tvpdist.methods.sums import Sums
 
 
 class SharedErrors:
@@ -28,7 +30,7 @@ class SharedErrors:
         )
         self._ends_share = step.rank + step.opposite_rank > 0
         if se:
-            upper = lapack.dlauum(scores.root(), overwrite_c=1)[0] if factors else scores.root()
+            upper = lapack.dlauum(scores.root(), overwrite_c=1)[0] if len(scores.mean) else scores.root()
             self._covariance = np.ascontiguousarray(upper + np.triu(upper, 1).T)
             blocks = self._covariance[self._scores, self._scores].reshape(periods, factors, periods, factors)
             by_factors = blocks.transpose(1, 3, 0, 2).reshape(factors * factors, periods * periods)
@@ -59,14 +61,14 @@ class SharedErrors:
             # The covariance is symmetric, so the second side leaves out the columns of the first.
             columns = self._covariance[part, self._scores.start if left else 0 :]
             flat = batch.buffers.take("responses", count * k, columns.shape[1])
-            gemm(1.0, shared.reshape(count * k, -1), False, columns, False, 0.0, flat)
-            products = flat.reshape(count, k, -1)
+            gemm(1.0, shared.reshape(count * k, len(columns)), False, columns, False, 0.0, flat)
+            products = flat.reshape(count, k, flat.shape[1])
             with_start, with_scores, with_opposite = np.split(
                 products,
                 np.array([self._scores.start, self._scores.stop]) - self._scores.start * bool(left),
                 2,
             )
-            by_period = with_scores.reshape(count, k, periods, -1)
+            by_period = with_scores.reshape(count, k, periods, batch.loadings.shape[1])
             edges[:, rows, 2 * k :] = (by_period @ batch.loadings[:, None, :, None])[..., 0]
             edges[:, rows, k : 2 * k] = with_opposite @ opposite.transpose(0, 2, 1)
             if not left:
@@ -96,16 +98,59 @@ class SharedErrors:
         return covariance[:lead], covariance[lead:, lead:]
 
 
+class SharedRoot:
+    """ξ as the columns that `smoothing_by_columns.py` takes: minus its mean, and then a root."""
+
+    def __init__(
+        self, scores: Scores, step: FactorStep, sharing: Sharing, se: bool, sums: Sums | None
+    ) -> None:
+        periods = step.stop - step.start
+        columns = -scores.mean[:, None]
+        if se or sums:
+            columns = np.ascontiguousarray(np.hstack([columns, scores.root()]))
+        stop = step.rank + periods * sharing.shocks
+        steps = sharing.steps * step.merges
+        self.se = se
+        self._sums = sums
+        self._start = columns[: step.rank]
+        self._opposite = columns[stop + steps :]
+        self._shocks = np.zeros((periods + 1, sharing.shocks, columns.shape[1]))
+        self._shocks[:-1] = columns[step.rank : stop].reshape(self._shocks[:-1].shape)
+        self._shocks[-1, sharing.factors : sharing.factors + steps] = columns[stop : stop + steps]
+        #: The sums over the batches so far, in the step's direction.
+        self.totals = np.zeros((periods, sums.count, columns.shape[1]) if sums else (0, 0, 0))
+
+    def smooth(self, batch: RegressionBatch, filters: Filters, means: Floats, variances: Floats) -> None:
+        count, _, k = batch.x.shape
+        ends = batch.buffers.take("responses", 2, count * k, self._shocks.shape[2])
+        for end, (state, _), columns in zip(
+            ends, (batch.start, batch.opposite), (self._start, self._opposite), strict=True
+        ):
+            np.matmul(state.U.reshape(count * k, len(columns)), columns, out=end)
+            end[:, 0] += state.z.ravel()
+        totals = Totals(np.empty((0, 0)), np.empty((0, 0), np.int64), self.totals)
+        if self._sums:
+            totals = Totals(self._sums.weights[batch.columns], self._sums.groups[batch.columns], self.totals)
+        smooth_columns(filters, ends, batch.loadings, self._shocks, means, variances, totals)
+
+
 def smooth(
-    batch: RegressionBatch, forward: Sweep, shared: SharedErrors, near_exact: Flags, memory: int
+    batch: RegressionBatch, forward: Sweep, shared: SharedErrors | SharedRoot, near_exact: Flags, memory: int
 ) -> tuple[Floats, Floats]:
     """The means of β and x β, (regressions, periods, k + 1), and the variances of β if they are wanted."""
     count, periods, k = batch.x.shape
     backward, states = batch.reversed().sweep(), forward.states.at(slice(1, None))
     gains = batch.join(states, backward.states.at(slice(periods - 1, None, -1)))
     merged = gains, states.roots, readouts(states.designs, batch.x)
-    filters = Filters(forward.transitions, backward.transitions, *merged, *shared.cleaned(batch), batch.scale)
-    means, variances = np.empty((count, periods, k + 1)), np.empty((count, periods, k * shared.se))
+    filters = Filters(
+        forward.transitions, backward.transitions, *merged, np.empty((0, 0)), batch.y, batch.scale
+    )
+    means, variances = np.empty((count, periods, k + 1)), np.zeros((count, periods, k * shared.se))
+    if isinstance(shared, SharedRoot):
+        shared.smooth(batch, filters, means, variances)
+        return means, variances
+    ends, y = shared.cleaned(batch)
+    filters = filters._replace(ends=ends, y=y)
     smooth_means(filters, means)
     if not shared.se:
         return means, variances

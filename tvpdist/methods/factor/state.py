@@ -7,7 +7,9 @@ import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.linalg.roots import block_roots
+from tvpdist.methods.factor.schedule import Sharing
 from tvpdist.methods.protocol import Model
+from tvpdist.methods.sums import Sums
 from tvpdist.noise import FactorCovariance, StateEquation
 from tvpdist.store.sink import Bundle
 
@@ -66,20 +68,32 @@ class Regressions:
     state_equation: StateEquation
     #: Blank if there is none.
     prior: SharedState
+    #: Those whose variances are wanted, beside the paths.
+    sums: Sums | None = None
+
+    @property
+    def sharing(self) -> Sharing:
+        return Sharing(self.loadings.shape[1], self.common_roots.shape[1], self.prior.U.shape[1])
+
+    @property
+    def common_roots(self) -> Floats:
+        common = self.state_equation.common_drift
+        return np.empty((len(self.prior.z), 0)) if common is None else common
 
     @property
     def drift_roots(self) -> Floats:
         return self.state_equation.drift_roots
 
     @classmethod
-    def of(cls, model: Model, near_exact: Flags) -> "Regressions":
-        layout, noise, sigma = model.panel.layout, model.noise, model.noise.sigma
-        assert isinstance(sigma, FactorCovariance)
+    def of(cls, model: Model, sigma: FactorCovariance, near_exact: Flags) -> "Regressions":
+        layout, noise = model.panel.layout, model.noise
         widths, offsets, loadings = layout.widths, layout.offsets, np.asarray(sigma.loadings)
         prior = SharedState.blank(*noise.state_equation.drift_blocks.shape)
         if model.prior is not None:
             prior.R[:] = model.prior.rows(offsets)
             prior.z[:], prior.L[:] = model.prior.mean, block_roots(model.prior.blocks, offsets)
+        if model.prior is not None and model.prior.common is not None:
+            prior = prior._replace(U=model.prior.common)
         sd = np.maximum(np.sqrt(sigma.specific), SMALLEST_SHARE * np.linalg.norm(loadings, axis=1))
         return cls(widths, loadings, sd, near_exact, noise.state_equation, prior)
 
@@ -88,7 +102,8 @@ class Regressions:
         own = (values[equations] for values in (self.widths, self.loadings, self.sd, self.near_exact))
         prior = SharedState(*(values[columns] for values in self.prior))
         equation = self.state_equation.select(equations, columns, self.prior.R.shape[1])
-        return Regressions(*own, equation, prior)  # type: ignore[call-arg, arg-type]
+        sums = self.sums and self.sums.select(columns)
+        return Regressions(*own, equation, prior, sums)  # type: ignore[call-arg, arg-type]
 
 
 def inverses(triangles: Floats) -> Floats:

@@ -2,6 +2,8 @@
 
 None of this depends on y. A state's row is held as (map, noise): the map says which inputs were summed
 into its target. Every observation has some noise of its own, so no row is ever an exact constraint.
+The c common steps η of the coefficients are inputs too: a step β' = β + C η turns z = R β + noise into
+z + R C η = R β' + noise, so the target's error takes in -R C η. Backward in time it takes in R C η.
 Arrays have the regression first and the period second.
 """
 
@@ -28,22 +30,31 @@ from tvpdist.methods.time_step import TimeStep, move_backward, move_forward
 
 
 @inlined
-def _add_drift(design: Floats, drift_root: Floats, rows: Floats, left: int) -> None:
-    """Put R C into `rows`, from the column `left` on."""
+def _add_drift(design: Floats, drift_root: Floats, sign: float, rows: Floats, left: int) -> None:
+    """Put ±R C into `rows`, from the column `left` on."""
     k = len(design)
     for j in range(k):
-        for column in range(k):
+        for column in range(drift_root.shape[1]):
             total = 0.0
             for later in range(j, k):
                 total += design[j, later] * drift_root[later, column]
-            rows[j, left + column] = total
+            rows[j, left + column] = sign * total
 
 
 @inlined
 def _move(
-    design: Floats, drift_root: Floats, F: Floats, backward: bool, rows: Floats, left: int, scratch: Floats
+    design: Floats,
+    drift_root: Floats,
+    common_root: Floats,
+    F: Floats,
+    backward: bool,
+    rows: Floats,
+    inputs: int,
+    left: int,
+    scratch: Floats,
 ) -> None:
-    """The time step of a state's `rows`, whose drift goes to the columns from `left` on.
+    """The time step of a state's `rows`. The common steps are the last of the `inputs`, and the regression's
+    own drift goes to the columns from `left` on.
 
     F is empty for a random walk. `scratch` has 2k numbers.
     """
@@ -51,7 +62,8 @@ def _move(
     if len(F) and not backward:
         clear(scratch[:k])
         move_forward(design, scratch[:k], rows, F, scratch[k:])
-    _add_drift(design, drift_root, rows, left)
+    _add_drift(design, drift_root, 1.0, rows, left)
+    _add_drift(design, common_root, 1.0 if backward else -1.0, rows, inputs - common_root.shape[1])
     if len(F) and backward:
         move_backward(design, F)
 
@@ -100,6 +112,7 @@ def sweep(
     x: Floats,
     sd: Floats,
     drift_roots: Floats,
+    common_roots: Floats,
     step: TimeStep,
     drifts_first: bool,
     designs: Floats,
@@ -112,12 +125,13 @@ def sweep(
     """Filter from the states designs[:, 0], roots[:, 0]; the state after period t goes to t + 1.
 
     Forgetting multiplies the rows of R and the targets, but not their noise, by `fades`.
-    `sd` is 0 where y is missing. A transition takes (target, y) to (target, standardised innovation).
+    `sd` is 0 where y is missing. A transition takes (target, y, η) to (target, standardised innovation).
     `spreads` is the innovation's standard deviation, or NaN if there is none; `log_dets` is the
     observation's share of ½ log |Ω| |XᵀΩ⁻¹X|.
     """
     count, periods, k = x.shape
-    inputs, width = k + 1, 3 * k + 2
+    inputs = k + 1 + common_roots.shape[2]
+    width = inputs + 2 * k + 1
     rows, rotations, new = np.empty((k + 1, width)), np.empty((k, 2)), np.empty(k)
     norms, buffers = np.empty(k), np.empty(4 * k)
     for i in range(count):
@@ -131,7 +145,7 @@ def sweep(
                     rows[j, inputs + column] = roots[i, t, j, column]
             if t > 0 or drifts_first:
                 F = step.transition[i * k : (i + 1) * k]
-                _move(design, drift_roots[i], F, step.backward, rows[:k], inputs + k, buffers)
+                _move(design, drift_roots[i], common_roots[i], F, step.backward, rows[:k], inputs, inputs + k, buffers)
                 if step.forgetting < 1.0:
                     for j in range(k - 1, -1, -1):
                         fades[i, t, j] = fade = fading(design, j, step.forgetting)
@@ -164,18 +178,19 @@ def join(
     later_designs: Floats,
     later_roots: Floats,
     drift_roots: Floats,
+    common_roots: Floats,
     step: TimeStep,
     drifts_last: bool,
     gains: Floats,
 ) -> None:
     """Merge into each state the opposite filter's state of the next period, after one step of drift.
 
-    A gain takes the two targets to the merged one, and then to the merge's k standardised innovations,
-    which are 0 where there are fewer.
+    A gain takes the two targets and η to the merged target, and then to the merge's k standardised
+    innovations, which are 0 where there are fewer.
     """
     count, periods, k, _ = designs.shape
-    inputs = 2 * k
-    rows, rotations, new = np.empty((2 * k, 5 * k)), np.empty((k, 2)), np.empty(k)
+    inputs = 2 * k + common_roots.shape[2]
+    rows, rotations, new = np.empty((2 * k, inputs + 3 * k)), np.empty((k, 2)), np.empty(k)
     floors = np.empty(k)
     buffers = np.empty(k * (k + 5))
     later = np.empty((k, k))
@@ -191,7 +206,7 @@ def join(
                     later[j, column] = later_designs[i, t, j, column]
             if t < periods - 1 or drifts_last:
                 F = step.transition[i * k : (i + 1) * k]
-                _move(later, drift_roots[i], F, not step.backward, rows[k:], inputs + 2 * k, buffers)
+                _move(later, drift_roots[i], common_roots[i], F, not step.backward, rows[k:], inputs, inputs + 2 * k, buffers)
             if not full_rank(design):
                 judge_columns(design, later, floors, buffers)
             for j in range(k):
