@@ -77,6 +77,15 @@ def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, prog
     return sums.along(posteriors, model, job, progress)
 
 
+def log_likelihood(model: Model) -> float:
+    """But for the terms of a scale. The constraints' densities cancel between periods, unless β is forgotten."""
+    assert model.state_equation.reversible
+    passes = _passes(model, Job("filter"), Resources())
+    start = passes.states.engine.start()
+    final, paths = passes.states.filtered(start, range(len(model.panel)), opening=True)
+    return float(paths.llf_obs.sum()) + passes.posterior(final).log_density - passes.posterior(start).log_density
+
+
 def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable | None:
     """The final state holds if its periods do, and with it all results that depend on no later period."""
     from tvpdist.methods.constrained.passes import Position

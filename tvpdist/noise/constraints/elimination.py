@@ -1,9 +1,10 @@
 """Solving linear constraints for some of the coefficients, by Gauss-Jordan elimination on sparse rows."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +73,19 @@ class Constraints:
         weights = np.concatenate([np.ones(len(self)), -self.weights])
         return sparse.csr_array((weights, (rows, columns)), (len(self), self.size))
 
+    @cached_property
+    def involved(self) -> Ints:
+        """The coefficients that some constraint holds."""
+        return np.union1d(self.dependent, self.columns)
+
+    def each(self) -> Iterator[Constraint]:
+        """To be eliminated again, with others or otherwise."""
+        return matrix_rows(self.matrix, self.values, repeat(", ".join(self.stated)))
+
+    def moved(self, places: Ints, size: int) -> "Constraints":
+        """For a model of `size` coefficients, where coefficient j is at places[j]. Their order is the same."""
+        return replace(self, size=size, dependent=places[self.dependent], columns=places[self.columns])
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: getattr(self, name) for name in _ARRAYS}
 
@@ -90,9 +104,22 @@ class Constraints:
             raise InputError("'constraints' is not a record that tvpdist wrote; remove the key") from None
 
 
-def eliminated(constraints: Iterable[Constraint], size: int, stated: Iterable[str] = ()) -> Constraints:
-    """Those that follow from others are dropped. Raises InputError if some contradict each other."""
-    elimination = _Elimination()
+def matrix_rows(matrix: sparse.csr_array, values: Floats, names: Iterable[str]) -> Iterator[Constraint]:
+    """The constraints `matrix` β = `values`."""
+    for row, (value, name) in enumerate(zip(values.tolist(), names, strict=False)):
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        terms = dict(zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True))
+        yield Constraint(terms | {CONSTANT: -value}, name)
+
+
+def eliminated(
+    constraints: Iterable[Constraint], size: int, stated: Iterable[str] = (), leftmost: bool = False
+) -> Constraints:
+    """Those that follow from others are dropped. Raises InputError if some contradict each other.
+
+    Each is solved for the coefficient of the largest weight, or for the `leftmost`.
+    """
+    elimination = _Elimination(leftmost)
     for constraint in constraints:
         elimination.add(constraint)
     dependent = sorted(elimination.solved)
@@ -111,7 +138,8 @@ def eliminated(constraints: Iterable[Constraint], size: int, stated: Iterable[st
 
 
 class _Elimination:
-    def __init__(self) -> None:
+    def __init__(self, leftmost: bool) -> None:
+        self._leftmost = leftmost
         #: Each dependent coefficient as a sum of free ones and a constant.
         self.solved: dict[int, dict[int, float]] = {}
         #: The names of the constraints that went into each of these sums.
@@ -127,7 +155,7 @@ class _Elimination:
             if terms:
                 raise _contradiction(constraint.name, sources)
             return
-        pivot = max(coefficients, key=lambda j: (abs(terms[j]), j))
+        pivot = min(coefficients) if self._leftmost else max(coefficients, key=lambda j: (abs(terms[j]), j))
         weight = terms.pop(pivot)
         solution = {j: -term / weight for j, term in terms.items()}
         users = self._users.pop(pivot, set())

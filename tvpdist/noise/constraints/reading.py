@@ -1,6 +1,7 @@
 """Constraints as users give them: strings, a pair (R, q), and regressors with one coefficient for all."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from tvpdist.errors import InputError
-from tvpdist.noise.constraints.elimination import CONSTANT, Constraint, Constraints, eliminated
+from tvpdist.noise.constraints.elimination import Constraint, Constraints, eliminated, matrix_rows
 from tvpdist.noise.constraints.text import Vocabulary, absence
 from tvpdist.noise.matrices import check_finite, numbers
 from tvpdist.panel.layout import Layout, counted, listed
@@ -23,7 +24,20 @@ class Statement(NamedTuple):
     constraints: list[Constraint]
 
 
-def read_statements(layout: Layout, constraints: Any = (), common: Any = ()) -> list[Statement]:
+def read_constraints(
+    layout: Layout, constraints: Any = (), common: Any = (), earlier: Constraints | None = None
+) -> Constraints | None:
+    """These, together with the `earlier` ones. None if they constrain nothing."""
+    statements = _statements(layout, constraints, common)
+    stated = [statement.description for statement in statements]
+    each = chain.from_iterable(statement.constraints for statement in statements)
+    if earlier is not None:
+        stated = [*earlier.stated, *stated]
+        each = chain(earlier.each(), each)
+    return eliminated(each, int(layout.offsets[-1]), stated) or None
+
+
+def _statements(layout: Layout, constraints: Any, common: Any) -> list[Statement]:
     vocabulary = Vocabulary(layout)
     names = list(common) if pd.api.types.is_list_like(common) else [common] * (common is not None)
     statements = [_common(vocabulary, name) for name in names]
@@ -37,11 +51,6 @@ def read_statements(layout: Layout, constraints: Any = (), common: Any = ()) -> 
         raise InputError(f"constraints must be {_FORMS}; got {constraints!r:.60}")
     rows = list(_rows(layout, *constraints))
     return [*statements, Statement(f"R β = q with {counted(len(rows), 'row')}", rows)]
-
-
-def solved(statements: list[Statement], layout: Layout) -> Constraints:
-    constraints = (constraint for statement in statements for constraint in statement.constraints)
-    return eliminated(constraints, int(layout.offsets[-1]), (own.description for own in statements))
 
 
 def _common(vocabulary: Vocabulary, name: Any) -> Statement:
@@ -68,15 +77,13 @@ def _rows(layout: Layout, matrix: Any, values: Any) -> Iterator[Constraint]:
         matrix = np.atleast_2d(numbers(matrix, "R"))
     if matrix.ndim != 2 or matrix.shape[1] != size:
         raise InputError(f"R must have {size:,} columns, one for each coefficient; got shape {matrix.shape}")
-    matrix = sparse.csr_array(matrix, dtype=float)
+    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
     values = numbers(values, "q")
     count = matrix.shape[0]
     if values.ndim and values.size != count:
         raise InputError(f"q must have {counted(count, 'value')}, one for each row of R; got {values.size}")
-    if not (np.isfinite(matrix.data).all()):
+    if not np.isfinite(matrix.data).all():
         raise InputError("R must be finite")
     check_finite(values, "q")
-    for row, value in enumerate(np.full(count, values.ravel()).tolist()):
-        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        terms = dict(zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True))
-        yield Constraint(terms | {CONSTANT: -value}, f"row {row} of R")
+    matrix.sum_duplicates()
+    return matrix_rows(matrix, np.full(count, values.ravel()), (f"row {row} of R" for row in range(count)))
