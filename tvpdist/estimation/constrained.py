@@ -168,4 +168,6 @@ def _maximised(model: Model, equation: StateEquation, ties: _Ties) -> StateEquat
     count = int(ties.kinds.max()) + 1
     options = {"eps": 1e-5, "ftol": 1e-10, "gtol": 1e-3, "maxiter": 60}
     bounds = [(_LEAST, _MOST)] * count
-    return trial(optimize.minimize(deviance, np.zeros(count), method="L-BFGS-B", bounds=bounds, options=options).x)
+    return trial(
+        optimize.minimize(deviance, np.zeros(count), method="L-BFGS-B", bounds=bounds, options=options).x
+    )

@@ -92,7 +92,8 @@ STRIPES = Route("the dense factor in stripes", _COUPLED | {Feature.TRANSITION, F
 COVARIANCE_STRIPES = Route("the covariance form in stripes", _COUPLED | {Feature.FORGETTING})
 LANES = Route("vector lanes", _EVERYWHERE | {Feature.FORGETTING})
 FACTOR = Route(
-    "the factor route", _EVERYWHERE | {Feature.PARTIAL_PRIOR, Feature.TRANSITION, Feature.FORGETTING}
+    "the factor route",
+    _EVERYWHERE | _COMMON | {Feature.PARTIAL_PRIOR, Feature.TRANSITION, Feature.FORGETTING},
 )
 CONSTRAINED = Route("the constrained route", DENSE.features | {Feature.CONSTRAINTS})
 #: Filtering each window from its start.

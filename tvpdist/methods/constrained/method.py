@@ -78,12 +78,14 @@ def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, prog
 
 
 def log_likelihood(model: Model) -> float:
-    """But for the terms of a scale. The constraints' densities cancel between periods, unless β is forgotten."""
+    """But for the terms of a scale. Without forgetting, the constraints' densities cancel between periods."""
     assert model.state_equation.reversible
     passes = _passes(model, Job("filter"), Resources())
     start = passes.states.engine.start()
     final, paths = passes.states.filtered(start, range(len(model.panel)), opening=True)
-    return float(paths.llf_obs.sum()) + passes.posterior(final).log_density - passes.posterior(start).log_density
+    return (
+        float(paths.llf_obs.sum()) + passes.posterior(final).log_density - passes.posterior(start).log_density
+    )
 
 
 def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable | None:

@@ -20,7 +20,7 @@ from tvpdist.store.sink import Bundle
 #: Only a prior can be so certain, and rounding error must not pass for a column that matters.
 _LEAST_PIVOT = 1e-6
 #: The same where coefficients have common parts, beside which their own variance may well be zero.
-_LEAST_PIVOT_BESIDE_COMMON = 1e-2
+_LEAST_PIVOT_BESIDE_COMMON = 0.3
 #: Under forgetting, the least weight of a stretch's first period at its end.
 _FAINTEST = 1e-100
 

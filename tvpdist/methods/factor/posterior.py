@@ -64,7 +64,9 @@ class FactorPosterior:
         setup = FactorSetup.of(Costs(sizes, ranks, like), resources)
         rank = int(ranks.after(np.array([at + 1 - start, stop - at - 1]), job.tolerance).sum())
         too_large = sizes.state_bytes(rank) * (sizes.state_bytes(rank) > _SHARE * sizes.capacity.limit)
-        schedule = StateSchedule(start, at, stop, setup.stretch, job.tolerance, sizes.sharing, bool(too_large))
+        schedule = StateSchedule(
+            start, at, stop, setup.stretch, job.tolerance, sizes.sharing, bool(too_large)
+        )
         heaviest = FactorStep(
             "merge", 0, setup.stretch, setup.stretch, target=FINAL, rank=rank * (setup.stretches > 1)
         )
@@ -102,7 +104,10 @@ class FactorPosterior:
         scales = None if scale is None else np.broadcast_to(scale, (1, len(y)))
         sizes = Sizes(Model(panel, replace(noise, scale=scales)), Resources().capacity())
         cuts = sizes.cuts(FactorStep("leap", 0, 1, 1, target=FINAL, rank=rank), rank, None)
-        schedule, states = StateSchedule(0, 0, 1, 1, self.tolerance, sizes.sharing), {forward(0): self.holding}
+        schedule, states = (
+            StateSchedule(0, 0, 1, 1, self.tolerance, sizes.sharing),
+            {forward(0): self.holding},
+        )
         return replace(self, holding=_final(Division(sizes, cuts, Resources(), 0), schedule, states))
 
     def estimates(self) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """The state of bounded size, and the regressions that it belongs to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +95,23 @@ class Regressions:
         if model.prior is not None and model.prior.common is not None:
             prior = prior._replace(U=model.prior.common)
         sd = np.maximum(np.sqrt(sigma.specific), SMALLEST_SHARE * np.linalg.norm(loadings, axis=1))
-        return cls(widths, loadings, sd, near_exact, noise.state_equation, prior)
+        regressions = cls(widths, loadings, sd, near_exact, noise.state_equation, prior)
+        if regressions.sharing.steps or regressions.sharing.prior:
+            return replace(regressions, prior=regressions._balanced_prior(layout.within))
+        return regressions
+
+    def _balanced_prior(self, within: Ints) -> SharedState:
+        """With rows that have about the noise of an observation, whatever the regressors' units.
+
+        Beside common parts a row may have no noise of its own, and compression then measures by the errors.
+        """
+        R, z, L, U = self.prior
+        steps = R[np.arange(len(z)), within, None] * np.hstack([self.drift_roots, self.common_roots])
+        deviations = np.linalg.norm(np.hstack([L, U, steps]), axis=1)
+        errors = np.repeat(self.sd, self.widths)
+        weights = np.divide(errors, deviations, out=np.ones_like(z), where=deviations > 0)
+        weights[np.repeat(self.near_exact, self.widths)] = 1.0
+        return SharedState(weights[:, None] * R, weights * z, weights[:, None] * L, weights[:, None] * U)
 
     def select(self, equations: slice | Ints, columns: slice | Ints) -> "Regressions":
         """These equations, whose coefficients are `columns`."""

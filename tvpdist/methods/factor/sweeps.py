@@ -145,7 +145,17 @@ def sweep(
                     rows[j, inputs + column] = roots[i, t, j, column]
             if t > 0 or drifts_first:
                 F = step.transition[i * k : (i + 1) * k]
-                _move(design, drift_roots[i], common_roots[i], F, step.backward, rows[:k], inputs, inputs + k, buffers)
+                _move(
+                    design,
+                    drift_roots[i],
+                    common_roots[i],
+                    F,
+                    step.backward,
+                    rows[:k],
+                    inputs,
+                    inputs + k,
+                    buffers,
+                )
                 if step.forgetting < 1.0:
                     for j in range(k - 1, -1, -1):
                         fades[i, t, j] = fade = fading(design, j, step.forgetting)
@@ -206,7 +216,17 @@ def join(
                     later[j, column] = later_designs[i, t, j, column]
             if t < periods - 1 or drifts_last:
                 F = step.transition[i * k : (i + 1) * k]
-                _move(later, drift_roots[i], common_roots[i], F, not step.backward, rows[k:], inputs, inputs + 2 * k, buffers)
+                _move(
+                    later,
+                    drift_roots[i],
+                    common_roots[i],
+                    F,
+                    not step.backward,
+                    rows[k:],
+                    inputs,
+                    inputs + 2 * k,
+                    buffers,
+                )
             if not full_rank(design):
                 judge_columns(design, later, floors, buffers)
             for j in range(k):

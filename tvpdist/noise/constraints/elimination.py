@@ -83,7 +83,7 @@ class Constraints:
         return matrix_rows(self.matrix, self.values, repeat(", ".join(self.stated)))
 
     def moved(self, places: Ints, size: int) -> "Constraints":
-        """For a model of `size` coefficients, where coefficient j is at places[j]. Their order is the same."""
+        """For a model of `size` coefficients, in which coefficient j is at places[j]."""
         return replace(self, size=size, dependent=places[self.dependent], columns=places[self.columns])
 
     def arrays(self) -> dict[str, np.ndarray]:
