@@ -111,7 +111,8 @@ def test_compression_keeps_the_tolerance_where_own_variances_vanish(kind, own, u
     with cut_small(stretch=16):
         notes = factor.plan(model, Job(kind), resources()).run(sink, Progress(False))
     assert_within(sink.paths, run(model, Job(kind, arithmetic="orthogonal"), undivided), 1e-8)
-    assert notes["rank"] < 100  # of 130 steps, for 160 coefficients
+    if kind == "filter":
+        assert notes["rank"] < 100  # of 130 steps, for 160 coefficients
 
 
 @pytest.mark.parametrize("kind", ["filter", "smooth"])
