@@ -34,7 +34,7 @@ def handed_over(state: SqrtState, system: System, columns: Ints) -> CovarianceSt
     P, J = np.zeros((size, whole_vectors(width))), np.empty(size)
     if too_faded(state.R, state.z, np.einsum("ij,ij->i", state.L, state.L), system):
         return None
-    if not _square(state.L, system.offsets[system.blocks], LIMIT_AT_ENTRY, P, J):
+    if not square_blocks(state.L, system.offsets[system.blocks], LIMIT_AT_ENTRY, P, J):
         return None
     return entered(state.R.copy(), state.z.copy(), P, J, system, columns)
 
@@ -83,12 +83,12 @@ def error_covariance(system: System) -> ErrorCovariance:
         roots = system.sigma_roots
         bounds = np.arange(len(roots) + 1) * roots.shape[1]
     sigma, precision, width = np.zeros(roots.shape), np.empty(roots.shape[:2]), roots.shape[2]
-    _square(roots.reshape(-1, width), bounds, LIMIT, sigma.reshape(-1, width), precision.reshape(-1))
+    square_blocks(roots.reshape(-1, width), bounds, LIMIT, sigma.reshape(-1, width), precision.reshape(-1))
     return ErrorCovariance(sigma, precision)
 
 
 @routine()
-def _square(root: Floats, bounds: Ints, limit: float, covariance: Floats, precision: Floats) -> bool:
+def square_blocks(root: Floats, bounds: Ints, limit: float, covariance: Floats, precision: Floats) -> bool:
     """`from_root` for each block. Returns whether all rows are within the limit; others get infinity."""
     safe = True
     for b in range(len(bounds) - 1):

@@ -1,30 +1,34 @@
-"""The filter of `methods.dense.covariance.filter` on stripes of P. A period is one round trip:
+"""The filter of `methods.dense.covariance.filter` on stripes of P. In a period:
 
-1. Each stripe takes the last period's Wᵀ W off its rows, adds the drift, and forms its own rows of Z P.
-2. The coordinator gathers Z P Zᵀ, asks the monitor, and factorises. Meanwhile each stripe collects its
-   columns of Z P: those above the diagonal from the earlier stripes, and the others from its own rows.
+1. Each stripe takes the last period's Wᵀ W off its rows, adds the drift, and forms its part of Z P Zᵀ.
+2. One worker factorises that. Meanwhile each stripe collects its columns of Z P: those above the diagonal
+   from the earlier stripes, and the others from its own rows.
 3. Each stripe makes its columns of W from them, which the earlier stripes then fetch.
 
-Tasks leave their arguments alone, so the first step can be taken before the monitor has spoken.
+Tasks leave their arguments alone, so all three steps are ordered before the monitor has spoken. The
+coordinator asks it, writes the results and orders the next period while the workers are at the third.
 """
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg.blas import gemm
-from tvpdist.linalg.cholesky import lower_root
 from tvpdist.linalg.products import add_gram, mirror
 from tvpdist.linalg.triangular import solve_lower
-from tvpdist.methods.dense.covariance.filter import LOG_2PI
 from tvpdist.methods.dense.covariance.state import ErrorCovariance
 from tvpdist.methods.dense.records import Paths
 from tvpdist.methods.dense.stripes.chains import call
 from tvpdist.methods.dense.stripes.covariance import coordinator
 from tvpdist.methods.dense.stripes.covariance.design import Design, design_times, design_times_transposed
+from tvpdist.methods.dense.stripes.covariance.innovations import (
+    Factor,
+    StripeReport,
+    Update,
+    factorised,
+    joined,
+)
 from tvpdist.methods.dense.stripes.covariance.layout import BlockRows, own_blocks
 from tvpdist.methods.dense.stripes.covariance.state import (
     CovarianceStripe,
@@ -33,16 +37,6 @@ from tvpdist.methods.dense.stripes.covariance.state import (
     StripedGain,
 )
 from tvpdist.parallel.pools import Handle
-
-
-class StripeReport(NamedTuple):
-    """What the coordinator learns from a stripe."""
-
-    blocks: Floats
-    #: The last period's Wᵀ u.
-    shift: Floats | float
-    #: The stripe's columns of the coming period's Z P Zᵀ, from the diagonal down.
-    variances: Floats
 
 
 class StripedFilter:
@@ -67,16 +61,21 @@ class StripedFilter:
         x: Floats,
         opening: bool,
         errors: ErrorCovariance,
+        sigma: Handle | None,
         paths: Paths,
         gains: list[StripedGain] | None = None,
     ) -> int:
-        """Returns the number of periods that the monitor accepted, and adds their gains to the list."""
+        """Returns the number of periods that the monitor accepted, and adds their gains to the list.
+
+        `sigma` stands for the Σ of `errors` in the pool, unless that moves.
+        """
         rows, taken = self.rows, 0
         for t in range(len(y)):
             rows.pool.deal()
             moved = min(t, len(errors.sigma) - 1)
             share = 0.0 if opening and t == 0 else 1.0
-            gain = self._period(y, x, t, share, errors.sigma[moved], errors.precision[moved], paths)
+            current = rows.put_with_factor(errors.sigma[moved]) if sigma is None else sigma
+            gain = self._period(y, x, t, share, current, errors.precision[moved], paths)
             if gain is None:
                 break
             if gains is not None:
@@ -86,82 +85,72 @@ class StripedFilter:
         if self.W:
             self.stripes = updated(rows, self.stripes, self.W, -1.0, self.drifts, 1.0, 0.0)
         if self.W and taken == len(y):
-            reports = [rows.submit(r, _report, self.stripes[r], self.W[r], self.u) for r in rows]
-            self._take_in(rows.pool.gather(reports), x, taken - 1, paths)
+            updates = [rows.submit(r, _update, self.stripes[r], self.W[r], self.u) for r in rows]
+            self._take_in(joined(rows.pool.gather(updates)), x, taken - 1, paths)
         self.W = ()
         return taken
 
     def _period(
-        self, y: Floats, x: Floats, t: int, share: float, sigma: Floats, precision: Floats, paths: Paths
+        self, y: Floats, x: Floats, t: int, share: float, sigma: Handle, precision: Floats, paths: Paths
     ) -> StripedGain | None:
         rows, own = self.rows, self.own
         growth = own.basis.growth if share else 1.0
         predicted = updated(rows, self.stripes, self.W, -1.0, self.drifts, growth, share)
         design = np.empty(x.shape[1])
         coordinator.period_design(own.basis, y[t], x[t], design)
-        sent = rows.pool.put(0, Design(rows.offsets, design))
-        across = [rows.submit(r, _own_rows, predicted[r], sent, rows.equations[r]) for r in rows]
-        reports = [
-            rows.submit(
-                r, _report, predicted[r], self.W[r] if self.W else None, self.u, across[r], sent, first.start
-            )
-            for r, first in enumerate(rows.equations)
-        ]
-        panels = [self._panel(r, predicted[r], across, sent) for r in rows]
-        del across
+        Z = rows.pool.put(0, Design(rows.offsets, design))
+        errors = y[t] - np.add.reduceat(design * own.z, rows.offsets[:-1])
+        factor = self._factor(predicted, Z, sigma, errors)
+        pending = rows.submit_with_factor(getattr, factor, "summary")
+        W = self._whitened(predicted, Z, factor)
 
-        C = np.array(sigma.T, order="C")
-        found = rows.pool.gather(reports)
-        for report, columns in zip(found, rows.equations, strict=True):
-            C[columns.start :, columns] += report.variances
+        before, innovations = rows.pool.gather([pending])[0]
         if self.W:
-            self._take_in(found, x, t - 1, paths)
-        del found, reports
-        if not coordinator.may_take(own, rows.within, design, y[t], precision, growth, share):
+            self._take_in(before, x, t - 1, paths)
+        safe = coordinator.may_take(own, rows.within, design, y[t], precision, growth, share)
+        if innovations is None or not safe:
             return None
-        u = _factorise(C, y[t] - np.add.reduceat(design * own.z, rows.offsets[:-1]), t, paths)
-        if u is None:
-            return None
-        self.stripes, self.u, root = predicted, u, rows.pool.put(0, C)
-        # The lowest first: all others wait for its W, and it needs none of theirs.
-        self.W = W = [rows.submit(r, _whitened, panels[r], root) for r in reversed(range(rows.count))][::-1]
-        return StripedGain(W, root, sent, design, solve_lower(C, True, u[:, None].copy())[:, 0])
+        paths.errors[t] = innovations.errors
+        paths.errors_se[t] = innovations.errors_se
+        paths.llf_obs[t] = innovations.llf
+        self.stripes = predicted
+        self.W = W
+        self.u = innovations.u
+        return StripedGain(W, factor, Z, design, innovations.v)
 
-    def _panel(self, r: int, stripe: Handle, across: list[Handle], Z: Handle) -> Handle:
+    def _factor(self, predicted: list[Handle], Z: Handle, sigma: Handle, errors: Floats) -> Handle:
         rows = self.rows
-        earlier = (
-            call(
-                _take_rows,
-                across[q],
-                rows.equations[q],
-                int(rows.lows[r] - rows.lows[q]),
-                size=8
-                * (rows.equations[q].stop - rows.equations[q].start)
-                * int(rows.lows[-1] - rows.lows[q]),
-            )
-            for q in range(r + 1)
-        )
-        return rows.chain(r, call(_later_rows, stripe, Z, rows.equations[r].stop), *earlier, urgent=False)
+        reports = [
+            rows.submit(r, _report, predicted[r], self.W[r] if self.W else None, self.u, Z, rows.equations[r])
+            for r in rows
+        ]
+        return rows.submit_with_factor(factorised, sigma, Z, errors, *reports)
 
-    def _take_in(self, reports: list[StripeReport], x: Floats, t: int, paths: Paths) -> None:
-        """Complete period t, whose results come with the next one's variances."""
-        for report, some in zip(reports, self.rows.rows, strict=True):
-            self.own.P[some] = report.blocks
-            self.own.z[some] += report.shift
+    def _whitened(self, predicted: list[Handle], Z: Handle, factor: Handle) -> list[Handle]:
+        """Each stripe's columns of W."""
+        rows = self.rows
+        beyond = [rows.submit(r, _beyond, predicted[r], Z, rows.equations[r]) for r in range(rows.count - 1)]
+        panels = [self._panel(r, predicted[r], beyond, Z) for r in rows]
+        del beyond
+        # The lowest first: all others wait for its W, and it needs none of theirs.
+        lowest_first = [rows.submit(r, _whiten, panels.pop(), factor) for r in reversed(range(rows.count))]
+        return lowest_first[::-1]
+
+    def _panel(self, r: int, stripe: Handle, beyond: list[Handle], Z: Handle) -> Handle:
+        """Stripe r's columns of Z P."""
+        rows = self.rows
+        calls = [call(_later_rows, stripe, Z, rows.equations[r].start)]
+        for q, equations in enumerate(rows.equations[:r]):
+            left = int(rows.lows[r] - rows.lows[q + 1])
+            size = 8 * (equations.stop - equations.start) * int(rows.lows[-1] - rows.lows[q + 1])
+            calls.append(call(_take_rows, beyond[q], equations, left, size=size))
+        return rows.chain(r, *calls, urgent=False)
+
+    def _take_in(self, update: Update, x: Floats, t: int, paths: Paths) -> None:
+        """Complete period t, whose results come with the next one's innovations."""
+        self.own.P[:] = update.blocks
+        self.own.z[:] += update.shift
         coordinator.write_filtered(self.own, self.rows.within, x, t, paths)
-
-
-def _factorise(F: Floats, errors: Floats, t: int, paths: Paths) -> Floats | None:
-    """Turn F's lower triangle into C, and write period t's errors and likelihood. Returns u, if C exists."""
-    missing = np.isnan(errors)
-    paths.errors[t], paths.errors_se[t] = errors, np.where(missing, math.nan, np.sqrt(F.diagonal()))
-    F[missing], F[:, missing] = 0.0, 0.0
-    F[missing, missing] = 1.0
-    if not lower_root(F):
-        return None
-    u = solve_lower(F, False, np.where(missing, 0.0, errors)[:, None].copy())[:, 0]
-    paths.llf_obs[t] = -0.5 * (LOG_2PI * (~missing).sum() + (u * u).sum()) - np.log(F.diagonal()).sum()
-    return u
 
 
 def updated(
@@ -212,39 +201,43 @@ def _drifted(
     return CovarianceStripe(P, blocks)
 
 
-def _own_rows(stripe: CovarianceStripe, Z: Design, equations: slice) -> Floats:
-    """The stripe's equations' rows of Z P, from its own columns on."""
-    across = np.empty((equations.stop - equations.start, stripe.P.shape[1]))
-    design_times(*Z.rows(equations.start, equations.stop), stripe.P, across)
-    return across
+def _update(stripe: CovarianceStripe, W: Floats | None, u: Floats) -> Update:
+    shift = np.zeros(len(stripe.P)) if W is None else np.einsum("i,ij", u, W)
+    return Update(stripe.blocks, shift)
+
+
+def _own_rows(P: Floats, Z: Design, equations: slice) -> Floats:
+    """The rows of Z P for a stripe's equations, given some columns of the stripe."""
+    product = np.empty((equations.stop - equations.start, P.shape[1]))
+    design_times(*Z.rows(equations.start, equations.stop), P, product)
+    return product
 
 
 def _report(
-    stripe: CovarianceStripe,
-    W: Floats | None,
-    u: Floats,
-    across: Floats | None = None,
-    Z: Design | None = None,
-    first: int = 0,
+    stripe: CovarianceStripe, W: Floats | None, u: Floats, Z: Design, equations: slice
 ) -> StripeReport:
-    shift, variances = 0.0 if W is None else np.einsum("i,ij", u, W), np.empty((0, 0))
-    if across is not None and Z is not None:
-        variances = np.empty((len(Z.offsets) - 1 - first, len(across)))
-        design_times_transposed(*Z.rows(first), across, variances)
-    return StripeReport(stripe.blocks, shift, variances)
+    across = _own_rows(stripe.P, Z, equations)
+    variances = np.empty((len(Z.offsets) - 1 - equations.start, len(across)))
+    design_times_transposed(*Z.rows(equations.start), across, variances)
+    return StripeReport(_update(stripe, W, u), variances)
+
+
+def _beyond(stripe: CovarianceStripe, Z: Design, equations: slice) -> Floats:
+    """What the later stripes need of this one's rows of Z P."""
+    return _own_rows(stripe.P[:, len(stripe.P) :], Z, equations)
 
 
 def _later_rows(stripe: CovarianceStripe, Z: Design, first: int) -> Floats:
-    """The stripe's columns of Z P, filled in for the equations from `first` on, which come after its own."""
+    """The stripe's columns of Z P, filled in for the equations from its own `first` on."""
     panel = np.empty((len(Z.offsets) - 1, len(stripe.P)))
-    design_times_transposed(*Z.rows(first), stripe.P[:, len(stripe.P) :], panel[first:])
+    design_times_transposed(*Z.rows(first), stripe.P, panel[first:])
     return panel
 
 
-def _take_rows(panel: Floats, across: Floats, equations: slice, left: int) -> Floats:
-    panel[equations] = across[:, left : left + panel.shape[1]]
+def _take_rows(panel: Floats, beyond: Floats, equations: slice, left: int) -> Floats:
+    panel[equations] = beyond[:, left : left + panel.shape[1]]
     return panel
 
 
-def _whitened(panel: Floats, C: Floats) -> Floats:
-    return solve_lower(C, False, panel.copy())
+def _whiten(panel: Floats, factor: Factor) -> Floats:
+    return solve_lower(factor.C, False, panel.copy())

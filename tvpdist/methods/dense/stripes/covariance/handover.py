@@ -13,9 +13,10 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg.blas import gemm
-from tvpdist.linalg.cholesky import from_root, upper_root
+from tvpdist.linalg.cholesky import upper_root
 from tvpdist.linalg.products import mirror
-from tvpdist.methods.dense.covariance.handover import entered, no_factor, rescaled, too_faded
+from tvpdist.methods.dense.covariance.handover import entered, no_factor, rescaled, square_blocks, too_faded
+from tvpdist.methods.dense.covariance.monitor import LIMIT_AT_ENTRY
 from tvpdist.methods.dense.covariance.renewal import error_deviations, renew, reweigh
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.stripes.chains import Call, call
@@ -31,6 +32,7 @@ from tvpdist.methods.dense.stripes.covariance.triangles import (
 )
 from tvpdist.methods.dense.stripes.engine import Striped, StripedEngine
 from tvpdist.methods.dense.stripes.tasks import copied
+from tvpdist.parallel.partition import spans
 from tvpdist.parallel.pools import Handle
 
 
@@ -40,49 +42,87 @@ class Outline(NamedTuple):
     R: Floats
     z: Floats
     variances: Floats
-    #: Whether L has nothing outside the stripes' diagonal blocks, as at most priors.
+    #: Each regression's own block of L, left-aligned.
+    blocks: Floats
+    #: Whether L has nothing outside those, as at most priors.
     apart: bool
 
 
+def gathered_R(engine: StripedEngine, state: Striped) -> Floats:
+    pool = engine.pool
+    return np.concatenate(
+        pool.gather([pool.submit(r, getattr, one, "R") for r, one in enumerate(state.stripes)])
+    )
+
+
 def outline(engine: StripedEngine, state: Striped) -> Outline:
-    found = engine.pool.gather([engine.pool.submit(r, _outline, one) for r, one in enumerate(state.stripes)])
-    R, z, variances, apart = zip(*found, strict=True)
-    return Outline(np.concatenate(R), np.concatenate(z), np.concatenate(variances), all(apart))
+    handles = [
+        engine.pool.submit(
+            r, _outline, state.stripes[r], state.offsets[first : last + 1] - state.offsets[first]
+        )
+        for r, (first, last) in enumerate(pairwise(engine.cuts))
+    ]
+    R, z, variances, blocks, apart = zip(*engine.pool.gather(handles), strict=True)
+    return Outline(*map(np.concatenate, (R, z, variances, blocks)), all(apart))
 
 
 def stripes_handed_over(engine: StripedEngine, rows: BlockRows, state: Striped) -> StripedCovariance | None:
     """As `handed_over`."""
-    pool, L, lows, known = engine.pool, state.stripes, state.offsets[engine.cuts], outline(engine, state)
-
+    known = outline(engine, state)
     if too_faded(known.R, known.z, known.variances, engine.system):
         return None
+    squared = _squared_apart(rows, known) if known.apart else _squared(engine, rows, state, known)
+    if squared is None:
+        return None
+    own = entered(known.R, known.z, squared.blocks, squared.J, engine.system, rows.within)
+    drifts = [drift_entries(own.basis, rows.own_offsets(r), some) for r, some in enumerate(rows.rows)]
+    return StripedCovariance(own, squared.stripes, [rows.pool.put(rows.seat(r), drifts[r]) for r in rows])
+
+
+class _Squared(NamedTuple):
+    stripes: list[Handle]
+    #: Each regression's own block of P.
+    blocks: Floats
+    #: The diagonal of P⁻¹.
+    J: Floats
+
+
+def _squared_apart(rows: BlockRows, known: Outline) -> _Squared | None:
+    """P is block diagonal too. So the coordinator finds it, and no stripe travels."""
+    blocks = np.zeros(known.blocks.shape)
+    J = np.empty(len(blocks))
+    if not square_blocks(known.blocks, rows.offsets, LIMIT_AT_ENTRY, blocks, J):
+        return None
+    stripes = [
+        rows.submit(r, _block_diagonal, blocks[some].copy(), rows.own_offsets(r), len(blocks) - some.start)
+        for r, some in enumerate(rows.rows)
+    ]
+    return _Squared(stripes, blocks, J)
+
+
+def _squared(engine: StripedEngine, rows: BlockRows, state: Striped, known: Outline) -> _Squared | None:
+    """P = L Lᵀ, unless the monitor refuses it."""
+    L = state.stripes
+    lows = state.offsets[engine.cuts]
 
     def product(r: int, first: Call, step: Step, *last: Call) -> Handle:
         return engine.chain(r, first, *sweep(step, L, lows, range(r, len(L))), *last)
 
-    if known.apart:
-        squares, sums = zip(
-            *(pool.split(r, pool.submit(r, _squared, one)) for r, one in enumerate(L)), strict=True
-        )
-    else:
-        shapes = enumerate(zip(np.diff(lows).tolist(), (lows[-1] - lows).tolist(), strict=False))
-        sums = tuple(product(r, call(np.eye, *shape), over, call(_column_squares)) for r, shape in shapes)
+    shapes = enumerate(zip(np.diff(lows).tolist(), (lows[-1] - lows).tolist(), strict=False))
+    sums = [product(r, call(np.eye, *shape), over, call(_column_squares)) for r, shape in shapes]
     J = np.zeros(lows[-1])
     for low, terms in zip(lows, rows.gathered(sums, J.nbytes), strict=False):
         J[low : low + len(terms)] += terms
     if not may_enter(known.variances, J):
         return None
-    if not known.apart:
-        squares = tuple(product(r, call(_root_rows, one), times_transpose) for r, one in enumerate(L))
+    squares = [product(r, call(_root_rows, one), times_transpose) for r, one in enumerate(L)]
     stripes = [
         rows.chain(r, *_recut(squares, lows, some), call(_as_stripe, rows.own_offsets(r), rows.regressors))
         for r, some in enumerate(rows.rows)
     ]
     del squares
-    blocks = np.concatenate(pool.gather([rows.submit(r, getattr, stripes[r], "blocks") for r in rows]))
-    own = entered(known.R, known.z, blocks, J, engine.system, rows.within)
-    drifts = (drift_entries(own.basis, rows.own_offsets(r), some) for r, some in enumerate(rows.rows))
-    return StripedCovariance(own, stripes, [pool.put(rows.seat(r), one) for r, one in enumerate(drifts)])
+    blocks = rows.pool.gather([rows.submit(r, getattr, stripes[r], "blocks") for r in rows])
+    return _Squared(stripes, np.concatenate(blocks), J)
 
 
 def stripes_taken_back(engine: StripedEngine, rows: BlockRows, state: StripedCovariance) -> Striped:
@@ -145,16 +185,20 @@ def _take_overlap(rows: Floats, stripe: Floats | CovarianceStripe) -> Floats:
     return rows
 
 
-def _outline(stripe: SqrtState) -> Outline:
+def _outline(stripe: SqrtState, offsets: Ints) -> Outline:
     R, z, L = stripe
-    return Outline(R, z, np.einsum("ij,ij->i", L, L), not L[:, len(L) :].any())
+    blocks = own_blocks(L, offsets, R.shape[1])
+    widths = np.diff(offsets)
+    blocks[np.arange(R.shape[1]) >= np.repeat(widths, widths)[:, None]] = 0.0
+    apart = np.count_nonzero(L) == np.count_nonzero(blocks)
+    return Outline(R, z, np.einsum("ij,ij->i", L, L), blocks, bool(apart))
 
 
-def _squared(stripe: SqrtState) -> tuple[Floats, Floats]:
-    """The rows of P, and the diagonal of its inverse, for a stripe that stands apart."""
-    height, P, J = len(stripe.z), np.zeros(stripe.L.shape), np.empty(len(stripe.z))
-    from_root(stripe.L[:, :height], P[:, :height], J)
-    return P, J
+def _block_diagonal(blocks: Floats, offsets: Ints, width: int) -> CovarianceStripe:
+    P = np.zeros((len(blocks), width))
+    for own in spans(offsets.tolist()):
+        P[own, own] = blocks[own, : own.stop - own.start]
+    return _as_stripe(P, offsets, blocks.shape[1])
 
 
 def _column_squares(rows: Floats) -> Floats:

@@ -39,6 +39,17 @@ class BlockRows:
     def submit(self, r: int, task: Callable[..., Any], *arguments: Any) -> Handle:
         return self.pool.submit(self.seat(r), task, *arguments)
 
+    def submit_with_factor(self, task: Callable[..., Any], *arguments: Any) -> Handle:
+        """On the worker that factorises, ahead of its stripes' tasks."""
+        return self.pool.submit(self._factor_seat(), task, *arguments)
+
+    def put_with_factor(self, value: Any) -> Handle:
+        return self.pool.put(self._factor_seat(), value)
+
+    def _factor_seat(self) -> int:
+        """That of the lowest stripe, whose W all others wait for."""
+        return self.seat(self.count - 1) + self.pool.seats()
+
     def chain(self, r: int, *calls: Call, urgent: bool = True) -> Handle:
         return submit_chain(self.pool, self.seat(r), calls, self.striping.room, urgent)
 

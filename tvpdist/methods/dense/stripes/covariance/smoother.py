@@ -20,6 +20,7 @@ from tvpdist.methods.dense.stripes.chains import call
 from tvpdist.methods.dense.stripes.covariance import coordinator
 from tvpdist.methods.dense.stripes.covariance.design import Design, take_off_design, take_off_transposed
 from tvpdist.methods.dense.stripes.covariance.filter import updated
+from tvpdist.methods.dense.stripes.covariance.innovations import Factor
 from tvpdist.methods.dense.stripes.covariance.layout import BlockRows, own_blocks
 from tvpdist.methods.dense.stripes.covariance.state import CovarianceStripe, StripedCovariance, StripedGain
 from tvpdist.parallel.partition import spans
@@ -50,7 +51,7 @@ def smooth_stripes(
         rows.pool.deal()
         gain = gains.pop()
         pulls = [
-            rows.submit(r, _pull, gain.W[r], own.r[0, some].copy(), gain.C)
+            rows.submit(r, _pull, gain.W[r], own.r[0, some].copy(), gain.factor)
             for r, some in enumerate(rows.rows)
         ]
         if N:
@@ -74,16 +75,16 @@ def _informed(rows: BlockRows, N: list[Handle], gain: StripedGain) -> list[Handl
             r,
             call(np.zeros, (count, heights[r])),
             *(call(_add_times_rows, W[c], N[r], rows.rows[c], size=sizes[c]) for c in rows),
-            call(_solved, gain.C),
+            call(_solved, gain.factor),
         )
         for r in rows
     ]
     D = [
         rows.chain(
             r,
-            call(_inverse_columns, gain.C, own),
+            call(_inverse_columns, gain.factor, own),
             *(call(_add_times_rows_of, W[c], H[c], own, size=2 * sizes[c]) for c in rows),
-            call(_solved, gain.C),
+            call(_solved, gain.factor),
         )
         for r, own in enumerate(rows.equations)
     ]
@@ -119,9 +120,9 @@ def _diagonal_blocks(
     return blocks[0], blocks[1], blocks[2]
 
 
-def _pull(W: Floats, r: Floats, C: Floats) -> Floats:
+def _pull(W: Floats, r: Floats, factor: Factor) -> Floats:
     """A stripe's term of C⁻ᵀ W r."""
-    return solve_lower(C, True, np.einsum("ij,j", W, r)[:, None].copy())[:, 0]
+    return solve_lower(factor.C, True, np.einsum("ij,j", W, r)[:, None].copy())[:, 0]
 
 
 def _add_times_rows(total: Floats, W: Floats, N: Floats, columns: slice) -> Floats:
@@ -134,14 +135,14 @@ def _add_times_rows_of(total: Floats, W: Floats, H: Floats, equations: slice) ->
     return total
 
 
-def _inverse_columns(C: Floats, columns: slice) -> Floats:
-    inverse, first = np.eye(len(C), columns.stop - columns.start, -columns.start), columns.start
-    solve_lower(C[first:, first:], False, inverse[first:])
+def _inverse_columns(factor: Factor, columns: slice) -> Floats:
+    inverse, first = np.eye(len(factor.C), columns.stop - columns.start, -columns.start), columns.start
+    solve_lower(factor.C[first:, first:], False, inverse[first:])
     return inverse
 
 
-def _solved(total: Floats, C: Floats) -> Floats:
-    return solve_lower(C, True, total)
+def _solved(total: Floats, factor: Factor) -> Floats:
+    return solve_lower(factor.C, True, total)
 
 
 def _take_excess(

@@ -38,7 +38,8 @@ class StripedGain(NamedTuple):
 
     #: Each stripe's columns of W.
     W: list[Handle]
-    C: Handle
+    #: Has C.
+    factor: Handle
     Z: Handle
     design: Floats
     #: C⁻ᵀ u

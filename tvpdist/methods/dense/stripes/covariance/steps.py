@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from tvpdist.arrays import Floats
+from tvpdist.linalg.triangular import solve_lower
 from tvpdist.methods.dense.covariance.handover import error_covariance, lacking_periods, taken_back
 from tvpdist.methods.dense.covariance.joining import final_adjoint
 from tvpdist.methods.dense.covariance.renewal import worth_renewing
@@ -15,7 +16,7 @@ from tvpdist.methods.dense.records import Paths, errors_only
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.stripes.covariance.filter import StripedFilter
 from tvpdist.methods.dense.stripes.covariance.handover import (
-    outline,
+    gathered_R,
     stripes_handed_over,
     stripes_renewed,
     stripes_reweighed,
@@ -29,6 +30,7 @@ from tvpdist.methods.dense.stripes.engine import Striped, StripedEngine
 from tvpdist.methods.dense.stripes.striping import Striping
 from tvpdist.methods.dense.switching import Swept
 from tvpdist.methods.dense.system import Arrangement, with_sigmas
+from tvpdist.parallel.pools import Handle
 from tvpdist.store.sink import ArrayStore, MemoryArrayStore
 
 
@@ -38,9 +40,11 @@ class StripedSteps:
     def __init__(self, orthogonal: StripedEngine, arrangement: Arrangement, striping: Striping) -> None:
         self.orthogonal, self.system, self.arrangement = orthogonal, orthogonal.system, arrangement
         self.rows = BlockRows(orthogonal.pool, striping, arrangement)
+        # Fresh workers then start their compiler while the coordinator starts its own.
+        self._loading = [orthogonal.pool.submit(seat, _load_kernels) for seat in range(striping.workers)]
 
     def lacking(self, state: Striped) -> int:
-        return lacking_periods(outline(self.orthogonal, state).R, self.arrangement)
+        return lacking_periods(gathered_R(self.orthogonal, state), self.arrangement)
 
     def enter(self, state: Striped) -> StripedCovariance | None:
         entered = stripes_handed_over(self.orthogonal, self.rows, state)
@@ -79,7 +83,7 @@ class StripedSteps:
         errors = self.errors if sigmas is None else error_covariance(with_sigmas(self.system, sigmas))
         running = StripedFilter(self.rows, state)
         del state
-        taken = running.run(y, x, opening, errors, paths, gains)
+        taken = running.run(y, x, opening, errors, self._sigma if sigmas is None else None, paths, gains)
         return running.state, paths, taken
 
     def continues(self, adjoint: StripedAdjoint, state: StripedCovariance) -> bool:
@@ -114,11 +118,19 @@ class StripedSteps:
         """Of a Σ that does not move."""
         return error_covariance(self.system)
 
+    @cached_property
+    def _sigma(self) -> Handle:
+        return self.rows.put_with_factor(self.errors.sigma[0])
+
     def _final(self, state: StripedCovariance, se: bool) -> StripedAdjoint:
         rows, size = self.rows, len(state.own.z)
         shapes = [(some.stop - some.start, size) for some in rows.rows] if se else []
         N = [rows.submit(r, np.zeros, shape) for r, shape in enumerate(shapes)]
         return StripedAdjoint(final_adjoint(state.own, np.zeros(size, np.int64), se), N)
+
+
+def _load_kernels() -> None:
+    solve_lower(np.ones((1, 1)), False, np.ones((1, 1)))
 
 
 def _whole_root(own: CovarianceState, stripes: list[CovarianceStripe]) -> SqrtState:
