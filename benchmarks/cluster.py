@@ -1,6 +1,7 @@
-"""The dense route on two one-thread Dask workers.
+"""The dense route on one-thread Dask workers.
 
-speed: G = 1,500, K = 6,000 against one thread in process, with the bytes moved and the coordinator's share.
+speed: G = 1,500, K = 6,000 on two workers, against one thread in process.
+bytes: what each of 2, 4 and 8 workers receives and sends in a period, and the speed-ups projected from that.
 memory: G = 1,400, K = 14,000, with each process held to 1 GB.
 """
 
@@ -10,9 +11,10 @@ import time
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
+import numpy as np
 import psutil
 
 from benchmarks.common import (
@@ -27,35 +29,33 @@ from benchmarks.common import (
 )
 from tvpdist.cli.cluster import local_client
 from tvpdist.memory import parse_size
-from tvpdist.methods.dense.stripes.costs import overhead_seconds
-from tvpdist.methods.dense.stripes.covariance import filter as striped_filter
+from tvpdist.methods.dense.stripes.costs import COVARIANCE_STRIPES, NETWORK, scheduler_seconds
 from tvpdist.progress import Progress
 
-WORKERS = (2, 8, 64, 512)
+COUNTED = (2, 4, 8)
+PROJECTED = (2, 8, 64, 512)
+#: Each equation has so many regressors, so K = 4 G.
+REGRESSORS = 4
 
 
 @contextmanager
-def two_workers(memory=None):
-    """The cluster of `tvpdist fit --workers 2`, its kernels loaded."""
-    with local_client(2, parse_size(memory), Progress(False)) as client:
-        warm = simulate(4, 2, 6)
-        warm.model().smooth(warm.noise(), client=client, stripes=4)
+def cluster(workers, memory=None, warm=True):
+    """That of `tvpdist fit --workers`. If `warm`, it has loaded its kernels."""
+    with local_client(workers, parse_size(memory), Progress(False)) as client:
+        if warm:
+            small = simulate(4, 2, 6)
+            small.model().smooth(small.noise(), client=client, stripes=4)
         yield client
 
 
 @contextmanager
 def metered(client):
-    """Count the coordinator's flops, all bytes on loopback, and CPU time."""
-    counts, factorise = Counter(), striped_filter.lower_root
-
-    def counting(F):
-        counts["flops"] += len(F) ** 3 / 3 + 2 * len(F) ** 2  # and the two solves that follow
-        return factorise(F)
-
+    """Count all bytes on loopback, and CPU time."""
+    counts = Counter()
     before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-    workers, coordinator = sum(client.run(time.process_time).values()), time.process_time()
-    with patch.object(striped_filter, "lower_root", counting):
-        yield counts
+    workers = sum(client.run(time.process_time).values())
+    coordinator = time.process_time()
+    yield counts
     counts["moved"] = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
     counts["workers"] = sum(client.run(time.process_time).values()) - workers
     counts["coordinator"] = time.process_time() - coordinator
@@ -65,19 +65,22 @@ def with_prior(equations, regressors, periods):
     return replace(simulate(equations, regressors, periods), prior=(0.0, 1.0))
 
 
-def speed(equations, periods, job, turns):
+def speed(equations, periods, job, turns, warm):
     """The two calls take turns, and each one's best time counts."""
-    system, size, runs = with_prior(equations, 4, periods), 4 * equations, []
-    run, noise = getattr(system.model(), job), system.noise()
-    with threads(1), two_workers() as client:
-        warm = simulate(100, 4, 8)
-        warm.model().smooth(warm.noise())
+    system = with_prior(equations, REGRESSORS, periods)
+    run = getattr(system.model(), job)
+    noise = system.noise()
+    runs = []
+    with threads(1):
+        small = simulate(100, REGRESSORS, 8)
+        small.model().smooth(small.noise())
         for _ in range(turns):
             alone, expected = timed(lambda: run(noise), 0)
-            with metered(client) as counts:
-                together, found = timed(lambda: run(noise, client=client), 0)
+            with cluster(2, warm=warm) as client, metered(client) as counts:
+                together, found = timed(partial(run, noise, client=client), 0)
             runs.append((together, alone, counts))
-    (together, _, counts), alone = min(runs), min(turn[1] for turn in runs)
+    together, _, counts = min(runs)
+    alone = min(turn[1] for turn in runs)
     assert disagreement(found.params, expected.params) < 1e-9 and disagreement(found.bse, expected.bse) < 1e-9
     each = {name: count / periods for name, count in counts.items()}
     rows = [
@@ -89,40 +92,74 @@ def speed(equations, periods, job, turns):
         ("CPU time of the coordinator and the scheduler, a period", seconds_text(each["coordinator"])),
         ("bytes moved, a period", f"{each['moved'] / 1e6:.0f} MB"),
     ]
-    title = f"{job}, G = {equations:,}, K = {size:,}, {periods} periods"
-    if job == "smooth" or not counts["flops"]:
-        print_table(["measure", "value"], rows, title)
-        return
-    # Σ's root, its square and its inverse's diagonal are found once, at G³/3 each.
-    theirs, once = (equations + 2) * size**2 + size * equations**2, equations**3 / periods
-    share, overall = (own / (own + theirs) for own in (each["flops"], each["flops"] + once))
-    rows.append(("coordinator's share of a period's flops", f"{share:.2%}"))
-    rows.append(("the same with its work on Σ at the start", f"{overall:.2%}"))
+    title = f"{job}, G = {equations:,}, K = {REGRESSORS * equations:,}, {periods} periods"
     print_table(["measure", "value"], rows, title)
-    rows = [
-        [f"{scale * equations:,}, {scale * size:,}"]
-        + [f"{projected(equations, alone / periods, share, scale, workers):.1f}×" for workers in WORKERS]
-        for scale in (1, 4, 16)
-    ]
-    print_table(["G, K", *(f"{workers} workers" for workers in WORKERS)], rows, "Projected, not measured")
 
 
-def projected(equations, alone, share, scale, workers):
-    """The speed-up for a system `scale` times the size, with nothing overlapping.
+def transferred(dask_worker):
+    """The bytes that a worker has received from other workers, and has sent, by Dask's own count."""
+    received = sum(entry["total"] for entry in dask_worker.transfer_incoming_log)
+    return received, dask_worker.transfer_outgoing_bytes_total
 
-    Flops grow as scale³, and the coordinator works alone. The network and the scheduler cost what the planner
-    assumes, and as there, workers that would only slow the job down stay idle.
+
+def bytes_a_period(equations, workers):
+    """(workers, 2): received and sent. The difference of two jobs leaves out their start and their end."""
+    short, long = 2, 6
+    with cluster(workers, "2GB", warm=False) as client:
+        totals = [np.zeros((workers, 2))]
+        for periods in (short, short, long):  # the first teaches the scheduler how long tasks take
+            system = with_prior(equations, REGRESSORS, periods)
+            system.model().filter(system.noise(), client=client, stripes=COVARIANCE_STRIPES * workers)
+            counts = client.run(transferred)
+            totals.append(np.array([counts[address] for address in sorted(counts)]))
+    jobs = np.diff(totals, axis=0)
+    return (jobs[2] - jobs[1]) / (long - short)
+
+
+def traffic(equations, counted, flops):
+    gain = 8 * REGRESSORS * equations**2  # the bytes of W
+    rows = []
+    busiest = {}
+    for workers in counted:
+        shares = bytes_a_period(equations, workers) / gain
+        busiest[workers] = shares.max()
+        rows.append([str(workers), *(f"{share:.2f}" for share in (*shares.max(axis=0), shares[:, 0].mean()))])
+    title = f"G = {equations:,}, K = {REGRESSORS * equations:,}: a period's bytes, in units of 8KG"
+    print_table(["workers", "most received", "most sent", "mean received"], rows, title)
+    rows = []
+    for count in (1500, 6000, 24000):
+        cells = [projected(count, workers, busiest, flops) for workers in PROJECTED]
+        rows.append([f"{count:,}, {REGRESSORS * count:,}", *cells])
+    print_table(["G, K", *(f"{workers} workers" for workers in PROJECTED)], rows, "Projected, not measured")
+
+
+def projected(equations, workers, busiest, flops):
+    """The filter's speed-up with nothing overlapping, and the largest part of a period's time.
+
+    `busiest` has the most bytes on one worker's link, over 8KG. They grow as 1 - 1 / workers, which carries
+    the last count on. As in the planner, workers that would only slow the job down stay idle.
     """
-    one, count = alone * scale**3, scale * equations
-    return one / min(
-        one * (share + (1 - share) / used) + overhead_seconds(count, 4 * count, used)
-        for used in range(1, workers + 1)
-    )
+    size = REGRESSORS * equations
+    products = (equations * size**2 + size * equations**2) / flops
+    factorisation = equations**3 / 3 / flops
+    last = max(busiest)
+
+    def parts(used):
+        share = busiest.get(used, busiest[last] * (1 - 1 / used) / (1 - 1 / last))
+        return {
+            "products": products / used,
+            "factorisation": factorisation,
+            "network": share * 8 * size * equations / NETWORK,
+            "scheduler": scheduler_seconds(used),
+        }
+
+    best = min(map(parts, range(2, workers + 1)), key=lambda seconds: sum(seconds.values()))
+    return f"{(products + factorisation) / sum(best.values()):.1f}× ({max(best, key=best.get)})"
 
 
 def memory(equations, periods, limit):
     system = with_prior(equations, 10, periods)
-    with threads(1), two_workers(limit) as client, tempfile.TemporaryDirectory() as folder:
+    with threads(1), cluster(2, limit) as client, tempfile.TemporaryDirectory() as folder:
         workers, store = set(client.nthreads()), Path(folder, "run.zarr")
         options = {"client": client, "memory": limit, "store": store, "progress": True}
         seconds, results = timed(lambda: system.model().filter(system.noise(), **options), 0)
@@ -149,20 +186,26 @@ def peak_bytes():
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("which", choices=["speed", "memory"])
+    arguments.add_argument("which", choices=["speed", "bytes", "memory"])
     arguments.add_argument("--equations", type=int)
     arguments.add_argument("--periods", type=int)
     arguments.add_argument("--job", choices=["filter", "smooth"], default="filter")
     arguments.add_argument("--turns", type=int, default=2)
+    arguments.add_argument("--cold", action="store_true", help="time the workers' first job")
+    arguments.add_argument("--gflops", type=float, default=45.0, help="of one core, for the projection")
     options = arguments.parse_args()
     print(hardware(), end="\n\n")
     if options.which == "speed":
         speed(
             options.equations or (400 if options.quick else 1500),
-            options.periods or (4 if options.quick else 16),
+            options.periods or (4 if options.quick else 8),
             options.job,
             options.turns,
+            not options.cold,
         )
+    elif options.which == "bytes":
+        counted = COUNTED[:1] if options.quick else COUNTED
+        traffic(options.equations or (100 if options.quick else 640), counted, 1e9 * options.gflops)
     else:
         memory(options.equations or (100 if options.quick else 1400), options.periods or 2, "1GB")
 

@@ -30,7 +30,12 @@ def striped_seconds(arrangement: Arrangement, workers: int) -> tuple[float, floa
 
 def overhead_seconds(equations: int, coefficients: int, workers: int) -> float:
     """What the network and the scheduler add to a filtered period in covariance form."""
-    # A worker receives W and half of Z P, less its own part. The coordinator receives half of F and sends C.
-    moved = 12 * coefficients * equations * (1 - 1 / workers) + 12 * equations**2
+    # The busiest worker receives W and half of Z P, less its own part, and about as much as C.
+    moved = 12 * coefficients * equations * (1 - 1 / workers) + 8 * equations**2
+    return moved / NETWORK + scheduler_seconds(workers)
+
+
+def scheduler_seconds(workers: int) -> float:
+    """For the tasks of such a period."""
     stripes = COVARIANCE_STRIPES * workers
-    return moved / NETWORK + _ROUND_TRIPS + _COVARIANCE_TASKS * stripes + _DEPENDENCY * stripes**2
+    return _ROUND_TRIPS + _COVARIANCE_TASKS * stripes + _DEPENDENCY * stripes**2
