@@ -245,7 +245,8 @@ def test_a_persistence_is_labelled_as_a_drift_may_be(persistence, tmp_path):
 
 
 @pytest.mark.parametrize("prior", [None, (0.0, 4.0)])
-def test_draws_have_the_smoothed_spread(prior):
+def test_draws_have_the_smoothed_spread(prior, monkeypatch):
+    monkeypatch.delattr("tvpdist.methods.draws.singly.smoothing_errors")  # the shared gains must do
     model = TVPSUR.from_wide(SAMPLE[:30], "y", ["x"], prior=prior).with_components(trend=True, reverting="x")
     results = model.smooth(Noise([0.05], {"const": 0.02, "x": 0.3, "slope": 1e-3}, persistence=0.8))
     draws = np.asarray(results.sample(4000, seed=0))

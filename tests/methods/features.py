@@ -282,8 +282,8 @@ FEATURES = {
     "coupled prior": Feature(coupled_prior, passed_on=FACTORS + SEPARATE),
     "common drift": Feature(common_drift, passed_on=SEPARATE, orthogonal=SEPARATE + STRIPES),
     "common prior": Feature(common_prior, passed_on=SEPARATE, orthogonal=SEPARATE),
-    "trend": Feature(trend, orthogonal=("covariance form", *SEPARATE, *STRIPES)),
-    "reversion": Feature(reversion, orthogonal=("covariance form", *SEPARATE, *STRIPES)),
+    "trend": Feature(trend, orthogonal=("covariance stripes",)),
+    "reversion": Feature(reversion, orthogonal=("covariance stripes",)),
     "common reversion": Feature(
         reversion_with_gaps_and_a_common_drift,
         passed_on=SEPARATE,

@@ -35,6 +35,10 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
     def noise(**options: Any) -> list[Any]:
         return [model.estimate_noise(progress=False, **options).sigma]
 
+    def components(**options: Any) -> list[Any]:
+        reverting = levered.with_components(reverting="x0")
+        return paths(reverting, "smooth", Noise(dense.sigma, 0.1, persistence=0.8), **options)
+
     return {
         "filter": partial(paths, model, "filter", dense),
         "smoother": partial(paths, model, "smooth", dense),
@@ -48,6 +52,8 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
             f"{method} window": partial(paths, model, "rolling", dense, 5, method)
             for method in ("orthogonal", "hyperbolic", "afresh")
         },
+        "mean reversion": components,
+        "mean reversion in stripes": partial(components, stripes=2),
         "short window": partial(paths, model, "rolling", dense, 2),
         "factor filter": partial(paths, wide, "filter", factor),
         "factor smoother": partial(paths, wide, "smooth", factor),

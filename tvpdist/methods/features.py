@@ -4,7 +4,7 @@ No route is given a model with a feature that it does not list. So a new feature
 at a time, and none of them ignores it meanwhile.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from enum import Enum
 from typing import NamedTuple
 
@@ -53,13 +53,15 @@ class Route(NamedTuple):
 
     name: str
     features: Features
+    #: Sets of those features that it does not handle together.
+    apart: tuple[Set[Feature], ...] = ()
 
     def takes(self, features: Features) -> bool:
-        return features <= self.features
+        return self.objection(features) is None
 
     def objection(self, features: Features) -> str | None:
         """Why the route does not take a model with these features; None if it does."""
-        lacking = features - self.features
+        lacking = (features - self.features).union(*(some for some in self.apart if some <= features))
         return f"{self.name} cannot take {_in_words(lacking)}" if lacking else None
 
     def require(self, features: Features) -> None:
@@ -86,8 +88,12 @@ _COUPLED = _EVERYWHERE | _PRIORS | _COMMON | {Feature.COUPLED_DRIFT, Feature.MOV
 
 #: The orthogonal steps on whole states. They also give one period's posterior, and update it.
 DENSE = Route("the dense factor", _COUPLED | {Feature.TRANSITION, Feature.FORGETTING})
-COVARIANCE_FORM = Route("the covariance form", _COUPLED | {Feature.FORGETTING})
-SMOOTHER_BY_GAINS = Route("the covariance form's smoother", _COUPLED)
+COVARIANCE_FORM = Route(
+    "the covariance form",
+    DENSE.features,
+    # With a transition, its monitor needs each regression's drift to be its own.
+    apart=({Feature.TRANSITION, Feature.COUPLED_DRIFT}, {Feature.TRANSITION, Feature.COMMON_DRIFT}),
+)
 STRIPES = Route("the dense factor in stripes", _COUPLED | {Feature.TRANSITION, Feature.FORGETTING})
 COVARIANCE_STRIPES = Route("the covariance form in stripes", _COUPLED | {Feature.FORGETTING})
 LANES = Route("vector lanes", _EVERYWHERE | {Feature.FORGETTING})
@@ -104,4 +110,4 @@ HYPERBOLIC_WINDOW = Route("the hyperbolic window", _COUPLED - _PRIORS)
 STACKED = Route("one factorisation of all periods", _COUPLED)
 #: Simulating the model, and smoothing each sample by whichever route takes it.
 DRAWS = Route("the simulation smoother", _COUPLED | {Feature.TRANSITION, Feature.FORGETTING})
-DRAWS_TOGETHER = Route("the simulation smoother with shared gains", _COUPLED - {Feature.PARTIAL_PRIOR})
+DRAWS_TOGETHER = Route("the simulation smoother with shared gains", _COUPLED | {Feature.TRANSITION})

@@ -25,7 +25,7 @@ from tvpdist.methods.dense.schedule import Spacing, spacing
 from tvpdist.methods.dense.setup import LONGEST_SWEEP, RESTART_BYTES, Setup
 from tvpdist.methods.dense.stripes.plan import plan_striped
 from tvpdist.methods.dense.system import Arrangement
-from tvpdist.methods.features import COVARIANCE_FORM, SMOOTHER_BY_GAINS
+from tvpdist.methods.features import COVARIANCE_FORM
 from tvpdist.methods.protocol import Job, Model, Plan
 from tvpdist.parallel.executor import Resources
 
@@ -78,18 +78,18 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     merges = job.kind == "smooth" and noise.state_equation.reversible
     stride, in_hand = periods_in_hand(arrangement, problem.periods, allowed)
     fixed = workspace_bytes(arrangement, merges) + 2 * state + in_hand
+    gain = gain_bytes(arrangement)
+    if noise.state_equation.transition is not None:
+        gain += 2 * state  # each period's P is kept, padded
     if auto:
-        fixed += covariance_bytes(arrangement, noise) + merges * (
-            _STATES_FOR_GAINS * state + 2 * gain_bytes(arrangement)
-        )
+        fixed += covariance_bytes(arrangement, noise) + merges * (_STATES_FOR_GAINS * state + 2 * gain)
     comfort = max(0, int(min(COMFORT * allowed, allowed - fixed)))
     restarts = min(16, min(RESTART_BYTES, comfort // 4) // state)
     comfort -= restarts * state
     schedule, sweep = Spacings(Spacing(1, 2, 0)), 0
     if merges:
-        gains = auto and SMOOTHER_BY_GAINS.takes(problem.model.features)
         schedule, sweep = _merging(
-            arrangement, periods, in_hand // stride, comfort, gains, bool(resources.memory)
+            arrangement, periods, in_hand // stride, comfort, gain * auto, bool(resources.memory)
         )
     elif job.kind == "smooth":
         leaf = min(periods, stride, int(3 * LONGEST_SWEEP / period_seconds(arrangement)) + 1)
@@ -109,20 +109,21 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
 
 
 def _merging(
-    arrangement: Arrangement, periods: int, in_hand: int, comfort: int, gains: bool, generous: bool
+    arrangement: Arrangement, periods: int, in_hand: int, comfort: int, gain: int, generous: bool
 ) -> tuple[Spacings, int]:
     """A smoother's schedule within `comfort` bytes, and the bytes of its largest sweep.
 
-    `in_hand` is what a period's data and results take. Unless `generous`, gains take at most `_GAINS`.
+    `in_hand` is what a period's data and results take, and `gain` what it leaves for a sweep by gains, or 0
+    if there is to be none. Unless `generous`, gains take at most `_GAINS`.
     """
     state, most = state_bytes(arrangement), 2 * math.isqrt(periods) + 2
     each = state + in_hand
     leaf = max(math.isqrt(periods - 1) + 1, _KEEP_ALL // each // (1 if periods * each <= _KEEP_ALL else 4))
     longest = int(LONGEST_SWEEP / SMOOTHING / period_seconds(arrangement))
     leaf = max(1, min(leaf, periods, comfort // 2 // each, longest))
-    if not gains:
+    if not gain:
         return Spacings(spacing(periods, leaf, min((comfort - leaf * each) // state, most))), leaf * each
-    gain, budget = gain_bytes(arrangement) + in_hand, comfort // 2 if generous else min(_GAINS, comfort // 2)
+    gain, budget = gain + in_hand, comfort // 2 if generous else min(_GAINS, comfort // 2)
     longest = int(3 * LONGEST_SWEEP / SMOOTHING_BY_GAINS / covariance_seconds(arrangement))
     stretch = max(1, min(periods, budget // gain, longest))
     sweep = max(leaf * each, stretch * gain)

@@ -20,6 +20,7 @@ from tvpdist.methods.protocol import Model
 from tvpdist.store.sink import PATHS, ResultSink
 
 if TYPE_CHECKING:
+    from tvpdist.methods.dense.covariance.transition_steps import TransitionSteps
     from tvpdist.methods.dense.stripes.covariance.steps import StripedSteps
 
 
@@ -47,9 +48,16 @@ class Problem:
         orthogonal = self.local_engine()
         if arithmetic == "orthogonal" or not COVARIANCE_FORM.takes(self.model.features):
             return SwitchingEngine(orthogonal)
-        return self.switching(orthogonal, LocalSteps(orthogonal))
+        steps = LocalSteps(orthogonal)
+        if self.model.state_equation.transition is None:
+            return self.switching(orthogonal, steps)
+        from tvpdist.methods.dense.covariance.transition_steps import TransitionSteps
 
-    def switching(self, orthogonal: Engine, steps: "LocalSteps | StripedSteps") -> SwitchingEngine:
+        return self.switching(orthogonal, TransitionSteps(steps))
+
+    def switching(
+        self, orthogonal: Engine, steps: "LocalSteps | TransitionSteps | StripedSteps"
+    ) -> SwitchingEngine:
         if self.model.noise.sigma_path is None and not steps.errors.precision.max() < np.inf:
             return SwitchingEngine(orthogonal)  # the monitor would reject every period
         return SwitchingEngine(orthogonal, steps, switch_periods(self.arrangement))

@@ -3,12 +3,13 @@
 The filter's recursion runs on its error b - β, which needs only the simulated steps and errors, in a basis
 θ = R β in which each regression's rows have unit length on average.
 
-With no prior, P starts at I, and K more samples carry the effect of the unknown start, as
+Where there is no prior, P starts at I, and more samples carry the effect of the unknown start, as
 `covariance.augmented` describes. In place of the form's monitor, the user's own y is one more sample: if its
 means are not the job's own, digits were lost.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,10 +22,10 @@ from tvpdist.methods.dense.covariance.state import Basis, Gains, gains_for
 from tvpdist.methods.dense.records import paths_for
 from tvpdist.methods.draws.simulation import Simulation, observed
 from tvpdist.methods.protocol import Model
-from tvpdist.noise import StateEquation
+from tvpdist.noise import Prior, StateEquation
 from tvpdist.noise.factors import dense_sigma, error_variances
 from tvpdist.noise.state_equation import block_diagonal, diagonal_blocks
-from tvpdist.parallel.pools import SpillingPool
+from tvpdist.parallel.pools import Handle, SpillingPool
 
 #: In standard errors, between the means of the user's y here and in the job.
 _AGREEMENT = 1e-6
@@ -32,77 +33,147 @@ _AGREEMENT = 1e-6
 
 def working_bytes(model: Model, draws: int) -> int:
     count, size = len(model.panel.layout.equations), int(model.panel.layout.offsets[-1])
-    squares = 1 + 6 * (model.prior is None) + 3 * model.state_equation.coupled
+    squares = 1 + 6 * _is_diffuse(model.prior) + 3 * model.state_equation.coupled
     return 8 * (squares * size**2 + 4 * count**2 + 8 * size * draws + 3 * size * len(model.panel))
 
 
 def flops(model: Model, draws: int) -> float:
     count, size = len(model.panel.layout.equations), int(model.panel.layout.offsets[-1])
-    return float(len(model.panel)) * count * size * ((1 if model.prior else 6) * size + 6 * draws)
+    return (
+        float(len(model.panel)) * count * size * ((6 if _is_diffuse(model.prior) else 1) * size + 6 * draws)
+    )
 
 
 def smoothing_errors(simulation: Simulation, kept: Ints, means: Floats, spare: int, out: Floats) -> bool:
     """Fill `out` (kept, K, draws), and say if it can be trusted. Gains beyond `spare` bytes spill."""
     model, draws, pool = simulation.model, simulation.draws, SpillingPool(spare)
-    offsets, prior, noise = model.panel.layout.offsets, model.prior, model.noise
-    (y, x), size = observed(model), int(offsets[-1])
-    R, inverse = _coordinates(x, offsets, error_variances(noise.sigma))
-    basis = _basis(R, model.state_equation)
-    # The rows of `errors` are the draws', the user's, and with no prior the start's.
-    errors, moments = np.zeros((draws + 1, size)), None
-    if prior is None:
-        errors, moments = np.vstack([errors, np.eye(size)]), np.zeros((size, draws + 1 + size))
-    augmented = AugmentedFilter(basis, errors)
-    if prior is None:
-        np.fill_diagonal(augmented.P, 1.0)
-    else:
-        start = R @ prior.root(offsets)
-        covariance = sparse.coo_array(start @ start.T)
-        augmented.P[covariance.coords] = covariance.data
-        errors[draws] = R @ prior.mean
-
+    noise = model.noise
+    equation = model.state_equation
+    y, x = observed(model)
     count = y.shape[1]
+    size = x.shape[1]
+    # A slope or a mean has no regressor, and takes the units of the coefficient that it moves.
+    R, inverse = _coordinates(
+        np.where(x.any(axis=0), x, equation.carried_back(x)), equation.offsets, error_variances(noise.sigma)
+    )
+    basis = _basis(R, equation)
+    transition = None if equation.transition is None else sparse.csr_array(R @ equation.moved(inverse))
+    start = _start(model.prior, R, equation.offsets, draws)
+    errors = start.means.copy()
+    unknown = len(errors) - draws - 1
+    moments = np.zeros((unknown, len(errors)))
+    augmented = AugmentedFilter(basis, errors)
+    augmented.P[:] = start.covariance.toarray()
+
     design = np.ascontiguousarray(x @ inverse)
     paths = paths_for(1, count, size, False, False, True)
     sigmas = np.array(dense_sigma(noise.sigma)[None]) if noise.sigma_path is None else noise.sigma_path
-    beta, place = np.zeros((size, draws)), dict(zip(kept.tolist(), range(len(kept)), strict=True))
-    stack, scratch = [], np.empty((2 * len(errors), y.shape[1]))
+    beta = np.zeros((size, draws))
+    place = {t: at for at, t in enumerate(kept.tolist())}
+    periods = []
     for t, (step, disturbances) in enumerate(simulation):
-        beta += step
+        if t and transition is not None:
+            augmented.move(transition)
+        beta = equation.moved(beta) + step
         errors[:draws] -= (R @ step).T
         if t in place:
             out[place[t]] = beta
-        u = np.zeros((len(errors), y.shape[1]))
-        u[:draws], u[draws] = disturbances.T, y[t]
+        u = np.zeros((len(errors), count))
+        u[:draws] = disturbances.T
+        u[draws] = y[t]
         u[:, np.isnan(y[t])] = 0.0
         now = slice(t, t + 1)
         gains = gains_for(1, count, size, count, size)
-        if not augmented.run(
-            y[now], design[now], sigmas[now] if len(sigmas) > 1 else sigmas, u[None], gains, paths
-        ):
+        sigma = sigmas[now] if len(sigmas) > 1 else sigmas
+        if not augmented.run(y[now], design[now], sigma, u[None], gains, paths):
             return False
-        if moments is not None:
-            moments += u[draws + 1 :] @ u.T
-        if t > kept[0]:
-            stack.append(pool.put(0, (*gains, u)))
+        moments += u[draws + 1 :] @ u.T
+        if t > kept[0] or transition is not None:
+            periods.append(pool.put(0, (*gains, u)))
 
-    shift = None if moments is None else start_estimates(moments)
-    smoothed = given_start(errors, shift)
-    smoothed[:draws] += (R @ beta).T
-    scores, own = np.zeros_like(smoothed), np.empty((len(kept), size))
-    for t in range(len(y) - 1, kept[0] - 1, -1):
+    way_back = _WayBack(basis, pool, periods, start_estimates(moments) if unknown else None)
+    if transition is None:
+        last = given_start(errors, way_back.starts)
+        last[:draws] += (R @ beta).T
+        smoothed = zip(range(len(y) - 1, -1, -1), way_back.from_last(last), strict=False)
+    else:
+        smoothed = zip(range(kept[-1] + 1), way_back.from_first(start, transition), strict=False)
+    own = np.empty((len(kept), size))
+    for t, theta in smoothed:
         if t in place:
-            estimates = inverse @ smoothed.T
+            estimates = inverse @ theta.T
             out[place[t]] -= estimates[:, :draws]
             own[place[t]] = estimates[:, draws]
-        if stack:
-            *parts, u = pool.gather([stack.pop()])[0]
-            step_back(
-                basis, Gains(*parts), 0, given_start(u, shift), scores, smoothed, scratch[: 2 * draws + 2]
-            )
     deviations = np.sqrt(np.einsum("tkd,tkd->k", out, out) / (len(kept) * draws))
     agree = np.abs(own - means) <= _AGREEMENT * deviations + 1e-12 * np.abs(means)
     return bool((agree | np.isnan(means)).all())
+
+
+class _Start(NamedTuple):
+    #: Of θ: a row for each draw, one for the user's y, and one for each direction that is unknown.
+    means: Floats
+    covariance: Any
+
+
+def _is_diffuse(prior: Prior | None) -> bool:
+    return prior is None or prior.diffuse is not None
+
+
+def _start(prior: Prior | None, R: Any, offsets: Ints, draws: int) -> _Start:
+    size = int(offsets[-1])
+    means = np.zeros((draws + 1, size))
+    if prior is None:
+        return _Start(np.vstack([means, np.eye(size)]), sparse.eye_array(size, format="csr"))
+    root = sparse.csr_array(R @ prior.root(offsets))
+    to_theta = R @ prior.inverse(offsets)
+    means[draws] = to_theta @ prior.mean
+    if prior.diffuse is not None:
+        directions = np.linalg.qr(to_theta[:, np.flatnonzero(prior.diffuse)].toarray())[0]
+        means = np.vstack([means, directions.T])
+        root = sparse.hstack([root, sparse.csr_array(directions)], format="csr")
+    return _Start(means, root @ root.T)
+
+
+class _WayBack(NamedTuple):
+    """The smoothed θ of the draws and of the user's y, one period after another. It uses up `periods`."""
+
+    basis: Basis
+    pool: SpillingPool
+    #: The gains and the innovations of each.
+    periods: list[Handle]
+    #: The estimates of the start's unknown directions, if there are any.
+    starts: Floats | None
+
+    def from_last(self, means: Floats) -> Iterator[Floats]:
+        """Of a random walk, going back from the filter's last `means`."""
+        scores = np.zeros_like(means)
+        yield means
+        while self.periods:
+            self._step(scores, means)
+            yield means
+
+    def from_first(self, start: _Start, transition: Any) -> Iterator[Floats]:
+        """A transition may have no inverse. So the way back finds the steps, and they are summed forward."""
+        means = given_start(start.means, self.starts)
+        scores = np.zeros_like(means)
+        steps_back = []
+        while self.periods:
+            scores = np.ascontiguousarray(scores @ transition)
+            undone = np.zeros_like(means)
+            self._step(scores, undone)
+            steps_back.append(self.pool.put(0, undone))
+        steps_back.pop()  # the first period has no step before it
+        means = means + scores @ start.covariance
+        yield means
+        while steps_back:
+            means = means @ transition.T - self.pool.gather([steps_back.pop()])[0]
+            yield means
+
+    def _step(self, scores: Floats, means: Floats) -> None:
+        """Add the latest period to the scores, and take its smoothed step off the means."""
+        *gains, u = self.pool.gather([self.periods.pop()])[0]
+        scratch = np.empty((2 * len(means), u.shape[1]))
+        step_back(self.basis, Gains(*gains), 0, given_start(u, self.starts), scores, means, scratch)
 
 
 def _basis(R: Any, equation: StateEquation) -> Basis:

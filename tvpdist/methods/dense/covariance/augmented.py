@@ -7,6 +7,8 @@ sets' innovations on those makes that part exactly diffuse, whatever variance P 
 The monitor is off. Callers choose coordinates in which the regressors are well conditioned.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -54,6 +56,12 @@ class AugmentedFilter:
             return False
         filter_means(self._state.basis, gains, self.means, data, np.empty(data.shape[1:]))
         return True
+
+    def move(self, transition: Any) -> None:
+        """Multiply the state by a sparse matrix, before the next period adds its drift."""
+        whole = np.triu(self.P) + np.triu(self.P, 1).T
+        self.P[:] = transition @ whole @ transition.T
+        self.means[:] = self.means @ transition.T
 
 
 def start_estimates(moments: Floats) -> Floats:

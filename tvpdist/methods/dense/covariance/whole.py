@@ -88,7 +88,7 @@ class LocalSteps:
         paths: Paths,
         sigmas: Floats | None = None,
     ) -> Swept:
-        arrangement, se, gains = self.arrangement, bool(paths.bse.shape[1]), self._room(len(y))
+        arrangement, se, gains = self.arrangement, bool(paths.bse.shape[1]), self.room(len(y))
         # Going back, P gathers rounding. So it is kept now and then on the way forward, to be put back.
         length = periods_between_copies(arrangement) if se else len(y)
         parts, copies = [slice(low, min(low + length, len(y))) for low in range(0, len(y), length)], []
@@ -104,12 +104,7 @@ class LocalSteps:
             if taken < part.stop:
                 return Swept(state, taken, None, len(y), paths)
         last = self.copy(state) if later is None and se else state
-        if isinstance(later, Adjoint):
-            adjoint = later
-        else:
-            adjoint = final_adjoint(state, arrangement.diagonal - arrangement.within, se)
-        if isinstance(later, SqrtState):
-            self._join(adjoint, state, later, y[-1:], x[-1:], None if sigmas is None else sigmas[-1:])
+        adjoint = self.adjoint_of(later, state, y, x, sigmas, se)
         columns, within = arrangement.diagonal, arrangement.within
         scratch = np.empty(scratch_size(gains, state.basis))
         for part in reversed(parts):
@@ -120,6 +115,23 @@ class LocalSteps:
             if copies:
                 state.P[:] = copies.pop()
         return Swept(last if later is None else None, taken, None if first else adjoint, first, paths)
+
+    def adjoint_of(
+        self,
+        later: Adjoint | SqrtState | None,
+        state: CovarianceState,
+        y: Floats,
+        x: Floats,
+        sigmas: Floats | None,
+        se: bool,
+    ) -> Adjoint:
+        """The later data as an adjoint. `state` is the filter's after the periods of y."""
+        if isinstance(later, Adjoint):
+            return later
+        adjoint = final_adjoint(state, self.arrangement.diagonal - self.arrangement.within, se)
+        if later is not None:
+            self._join(adjoint, state, later, y[-1:], x[-1:], None if sigmas is None else sigmas[-1:])
+        return adjoint
 
     def _join(
         self,
@@ -146,8 +158,11 @@ class LocalSteps:
         sigmas: Floats | None,
         gains: Gains,
     ) -> int:
-        errors = self.errors if sigmas is None else error_covariance(with_sigmas(self.system, sigmas))
+        errors = self.errors_with(sigmas)
         return filter_periods(state, self.arrangement.diagonal, errors, y, x, opening, LIMIT, paths, gains)
+
+    def errors_with(self, sigmas: Floats | None) -> ErrorCovariance:
+        return self.errors if sigmas is None else error_covariance(with_sigmas(self.system, sigmas))
 
     @cached_property
     def errors(self) -> ErrorCovariance:
@@ -156,9 +171,9 @@ class LocalSteps:
 
     @cached_property
     def _gain(self) -> Gains:
-        return self._room(1)
+        return self.room(1)
 
-    def _room(self, periods: int) -> Gains:
+    def room(self, periods: int) -> Gains:
         arrangement, (size, _, width) = self.arrangement, self.arrangement.shape
         return gains_for(periods, len(arrangement.widths), size, arrangement.block_equations, width)
 
