@@ -15,6 +15,7 @@ ESTIMATION = "sigma='auto', drift='diagonal', constant=(), factors=None, *, scal
 ESTIMATION += ", estimator='ml', volatility=None, correlation_decay=None, forgetting=None, outliers=None"
 ESTIMATION += ", shared=None"
 BACKTEST = "noise=None, window=None, decay=None, horizon=None"
+JOB = "se=True, tolerance=1e-08, add_equations=False"
 FORECAST = "(x=None, *, steps=None, scale=None, given=None, x_cov=None)"
 RESPONSES = "steps=12, at=-1, orthogonalized=True, generalized=False"
 SURFACE = {
@@ -26,9 +27,9 @@ SURFACE = {
         "from_var": "(data, lags=1, *, x=(), intercept=True, time=None, prior=None, **reading)",
         "notes": None,
         "estimate_noise": f"({ESTIMATION}, client=None, memory=None, progress=None)",
-        "filter": "(noise, *, se=True, tolerance=1e-08, **options)",
-        "smooth": "(noise, *, se=True, tolerance=1e-08, **options)",
-        "rolling": "(noise, window, method='auto', *, se=True, tolerance=1e-08, **options)",
+        "filter": f"(noise, *, {JOB}, **options)",
+        "smooth": f"(noise, *, {JOB}, **options)",
+        "rolling": f"(noise, window, method='auto', *, {JOB}, **options)",
         "fit": f"({ESTIMATION}, se=True, tolerance=1e-08, **options)",
         "afresh": "(noise, at=-1, **options)",
         "backtest": f"(start, refit_every=None, *, {BACKTEST}, **estimation)",
@@ -62,13 +63,13 @@ SURFACE = {
         "plot": "(equations=None, regressors=None, *, kind='auto', alpha=0.05)",
         "to_xarray": "()",
         "revise": "(last, **options)",
-        "append": "(y, x=None, *, scale=None, storage_options=None, **options)",
+        "append": "(y, x=None, *, scale=None, add_equations=False, restate=False, storage_options=None, **options)",
         "drop": "(periods=None, equations=None, **options)",
     },
     tvpdist.State: {
         **dict.fromkeys(["params", "bse"]),
         "cov_params": "(equation=None)",
-        "update": "(y, x=None, *, scale=None)",
+        "update": "(y, x=None, *, scale=None, add_equations=False)",
         "forecast": FORECAST,
         "save": "(path, storage_options=None)",
     },

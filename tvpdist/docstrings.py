@@ -46,7 +46,9 @@ shared : "auto" or False, optional
     far as the data say. With False each has a start and a drift of its own.""",
     "job": """noise : Noise
     The covariances of the errors and of the drift.
-$accuracy""",
+$accuracy
+add_equations : bool
+    Let series that the noise does not name start from what is known of the others.""",
     "accuracy": """se : bool
     False skips the standard errors.
 tolerance : float

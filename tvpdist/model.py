@@ -34,6 +34,7 @@ from tvpdist.run.options import (
     flag,
     settings,
 )
+from tvpdist.run.serving import served
 from tvpdist.run.specification import Specification
 from tvpdist.state import State
 from tvpdist.store.estimates import Estimates
@@ -292,7 +293,13 @@ class TVPSUR:
 
     @documented
     def filter(
-        self, noise: Noise, *, se: bool = True, tolerance: float = TOLERANCE, **options: Unpack[RunOptions]
+        self,
+        noise: Noise,
+        *,
+        se: bool = True,
+        tolerance: float = TOLERANCE,
+        add_equations: bool = False,
+        **options: Unpack[RunOptions],
     ) -> Results:
         """Each period's coefficients, given the periods up to it.
 
@@ -305,11 +312,19 @@ class TVPSUR:
         -------
         Results
         """
-        return self._run(noise, Job("filter", flag("se", se), tolerance=error_allowed(tolerance)), options)
+        return self._run(
+            noise, Job("filter", flag("se", se), tolerance=error_allowed(tolerance)), options, add_equations
+        )
 
     @documented
     def smooth(
-        self, noise: Noise, *, se: bool = True, tolerance: float = TOLERANCE, **options: Unpack[RunOptions]
+        self,
+        noise: Noise,
+        *,
+        se: bool = True,
+        tolerance: float = TOLERANCE,
+        add_equations: bool = False,
+        **options: Unpack[RunOptions],
     ) -> Results:
         """Each period's coefficients, given all periods.
 
@@ -322,7 +337,9 @@ class TVPSUR:
         -------
         Results
         """
-        return self._run(noise, Job("smooth", flag("se", se), tolerance=error_allowed(tolerance)), options)
+        return self._run(
+            noise, Job("smooth", flag("se", se), tolerance=error_allowed(tolerance)), options, add_equations
+        )
 
     @documented
     def rolling(
@@ -333,6 +350,7 @@ class TVPSUR:
         *,
         se: bool = True,
         tolerance: float = TOLERANCE,
+        add_equations: bool = False,
         **options: Unpack[RunOptions],
     ) -> Results:
         """Each period's coefficients, given the last `window` periods, or all so far while there are fewer.
@@ -357,7 +375,7 @@ class TVPSUR:
             choice("method", method, _METHODS),
             tolerance=error_allowed(tolerance),
         )
-        return self._run(noise, job, options)
+        return self._run(noise, job, options, add_equations)
 
     @documented
     def fit(
@@ -552,13 +570,15 @@ class TVPSUR:
         noise = checked(Noise([1.0] * len(layout.equations), 0.0, scale), layout, len(self._panel))
         return zlib.crc32(np.ascontiguousarray(noise.scale).data)
 
-    def _run(self, noise: Noise, job: Job, options: RunOptions) -> Results:
+    def _run(self, noise: Noise, job: Job, options: RunOptions, add_equations: bool) -> Results:
         if not isinstance(noise, Noise):
             raise InputError(
                 f"expected a Noise, from Noise(sigma, drift) or estimate_noise(); got {type(noise).__name__}"
             )
         model = self._suiting(noise)
-        run = runs.execute(model._panel, model._prior, model._placed(noise), job, settings(options))
+        given = Specification(model._panel, model._placed(noise), model._prior)
+        given = served(given, job, flag("add_equations", add_equations))
+        run = runs.execute(given.panel, given.prior, given.noise, job, settings(options))
         warn_unidentified(run, stacklevel=4)
         warn_of_collinearity(run)
         warn_of_far_errors(run)

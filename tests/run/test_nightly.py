@@ -268,3 +268,22 @@ def test_a_formula_skips_the_rows_that_it_has():
     assert_same_run(fitted(SAMPLE).append(SMALL.long(15, 25)), fitted(25))
     with pytest.raises(InputError, match="formulas cannot be restated"):
         fitted(SAMPLE).append(SMALL.long(15, 25).assign(ret=1.0), restate=True)
+
+
+@pytest.mark.parametrize("name", ["dense", "bayes"])
+def test_yesterdays_noise_serves_todays_series_as_an_update_does(name, store):
+    _, model, noise = NOISES[name]()
+    if name == "dense":
+        noise = Noise(pd.DataFrame(noise.sigma, SMALL.old, SMALL.old), {"const": 0.0, "mkt": 1e-3})
+    table = SMALL.days(0, new=True).drop(columns="newer")
+    today = TVPSUR.from_wide(table[["new", *SMALL.old, "mkt"]], x="mkt")
+    with (
+        pytest.raises(InputError, match="'new'.*add_equations")
+        if name == "dense"
+        else pytest.warns(match="'new'.*add_equations")
+    ):
+        today.filter(noise)
+    served = today.filter(noise, add_equations=True, store=store)
+    updated = model.filter(noise).append(table[SAMPLE:], add_equations=True)
+    columns = updated.params.columns
+    assert_close([served.params[columns], served.bse[columns]], [updated.params, updated.bse])

@@ -12,6 +12,7 @@ _COMMANDS = (
     "fit",
     "backtest",
     "update",
+    "forecast",
     "show",
     "export",
     "plot",

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 #: The options of `fit` that concern its job or its store. A back-test takes all the others.
 _NOT_TAKEN: dict[str, Any] = {"out": ".", "filter": True, "arithmetic": "auto"}
-_NOT_TAKEN |= dict.fromkeys(["window", "method", "checkpoint_every", "tolerance"])
+_NOT_TAKEN |= dict.fromkeys(["window", "method", "checkpoint_every", "tolerance", "add_equations"])
 
 
 @click.command(short_help="Score a model's forecasts against those of simple rules.")

@@ -15,7 +15,7 @@ from tvpdist.progress import Progress
 
 if TYPE_CHECKING:
     from tvpdist.methods.protocol import Job, Plan
-    from tvpdist.noise import Noise
+    from tvpdist.noise import Noise, Prior
     from tvpdist.panel.panel import Panel
 
 _OFF = ("off", "false", "no", "none")
@@ -35,6 +35,7 @@ class FitOptions(cluster.Where):
     seasonal: dict[float, int | None]
     reverting: tuple[str, ...]
     noise: str | None
+    add_equations: bool
     sigma: str | None
     factors: int | None
     drift: str | None
@@ -129,6 +130,7 @@ def _lags(text: str) -> int | str:
 @click.option("--no-intercept", is_flag=True, help="Leave out the regressor `const`.")
 @click.option("--lags", type=_lags, metavar="P|auto", help="A VAR: each y on P lags of all, and x.")
 @click.option("--noise", metavar="FILE.json", help="Use this noise; otherwise it is estimated.")
+@click.option("--add-equations", is_flag=True, help="Series that --noise lacks start from the others.")
 @click.option(
     "--sigma",
     type=click.Choice(["auto", "diagonal", "shrinkage", "factor", "full"]),
@@ -221,13 +223,13 @@ def check_fit(options: FitOptions, workers: int | None = None, memory: int | Non
     from tvpdist.store.claim import require_room
     from tvpdist.store.generations import current
 
-    panel, noise = _inputs(options, Progress())
+    panel, noise, prior = _inputs(options, Progress())
     resources = Resources(
         stripes=options.stripes, memory=memory or parse_size(options.memory), workers=workers
     )
     run = current(options.out)
-    noise = known_noise(run, panel, None, noise, options.job, options.estimation)
-    plan = plan_for(panel, None, noise, options.job, resources, options.estimation)
+    noise = known_noise(run, panel, prior, noise, options.job, options.estimation)
+    plan = plan_for(panel, prior, noise, options.job, resources, options.estimation)
     if not run.started:
         require_room(run.root, plan.disk)
     return plan
@@ -238,7 +240,7 @@ def run_fit(options: FitOptions) -> None:
     from tvpdist.run.stored import run_stored
 
     progress, job, settings = Progress(), options.job, options.estimation
-    panel, given = _inputs(options, progress)
+    panel, given, prior = _inputs(options, progress)
     with cluster.resources_for(options, progress) as resources:
         estimate = partial(
             estimate_noise,
@@ -252,7 +254,7 @@ def run_fit(options: FitOptions) -> None:
             run = run_stored(
                 options.out,
                 panel,
-                None,
+                prior,
                 given or estimate,
                 job,
                 resources,
@@ -265,13 +267,19 @@ def run_fit(options: FitOptions) -> None:
     print_outcome(run)
 
 
-def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None"]:
+def _inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None", "Prior | None"]:
     """The cheap refusals come first: reading a large table takes minutes."""
+    from tvpdist.run.serving import served
+    from tvpdist.run.specification import Specification
     from tvpdist.store.claim import refuse_busy, refuse_foreign
 
     refuse_foreign(options.out)
     refuse_busy(options.out)
-    return read_inputs(options, progress)
+    panel, noise = read_inputs(options, progress)
+    if noise is None:
+        return panel, None, None
+    given = served(Specification(panel, noise, None), options.job, options.add_equations)
+    return given.panel, given.noise, given.prior
 
 
 def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Noise | None"]:

@@ -10,6 +10,7 @@ from tvpdist.arrays import Floats
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import recent, var_columns, var_history
+from tvpdist.readers.reading import Reading
 
 if TYPE_CHECKING:
     from tvpdist.readers.formula import Formulas
@@ -60,6 +61,12 @@ class Past:
     @property
     def takes_tables(self) -> bool:
         return "x" in self.recipe or self.history is not None or self.formulas is not None
+
+    def reading_with(self, options: dict[str, Any]) -> "Past":
+        """With these reading options in place of those that the model's tables had."""
+        return replace(
+            self, recipe=self.recipe | {"reading": Reading.carried(self.recipe.get("reading", {}), options)}
+        )
 
     def after(self, later: Panel) -> "Past":
         """The past once the periods of `later` have come."""

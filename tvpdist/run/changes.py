@@ -7,6 +7,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
+from tvpdist.methods.protocol import Job
 from tvpdist.noise import extended
 from tvpdist.noise.newcomers import Newcomers
 from tvpdist.noise.scales import placed_scale
@@ -40,8 +41,7 @@ def change_of(run: "Run", later: Panel, scale: Any) -> Change:
     prior = run.given.prior
     known = len(sample.layout.equations)
     if joined is not None and len(joined) > known:
-        # Every window begins with the prior, so a window's newcomer has no earlier drift to allow for.
-        periods = joined[known:] * (run.job.kind != "rolling")
+        periods = drifted(run.job, joined[known:])
         estimates = [_estimates_before(run, unchanged)] * len(periods)
         noise, prior = Newcomers(sample.layout, layout, periods, estimates).admitted(noise, prior)
     if noise.scale is not None and unchanged + restated > len(sample):
@@ -55,6 +55,11 @@ def change_of(run: "Run", later: Panel, scale: Any) -> Change:
         noise = extended(noise, placed_scale(scale, added), len(added), layout)
     panel = replace(sample.head(unchanged).widened(layout).extended(later), joined=joined)
     return Change(Specification(panel, noise, prior), later)
+
+
+def drifted(job: Job, joined: Ints) -> Ints:
+    """The periods of drift between a newcomer's start and its joining. Every window begins with the start."""
+    return np.zeros_like(joined) if job.kind == "rolling" else joined
 
 
 def first_observed(panel: Panel, equations: Ints) -> Ints:

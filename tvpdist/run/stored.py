@@ -214,7 +214,8 @@ def execute(
     inheritance: Inheritance | None = None,
 ) -> None:
     panel = given.panel
-    chunks = chunk_sides(len(panel), panel.layout.offsets, plan.chunks, plan.band)
+    by_rows = run.manifest["job"]["kind"] != "smooth"
+    chunks = chunk_sides(len(panel), panel.layout.offsets, plan.chunks, plan.band, by_rows)
     growing = not run.finished
     sink = StoredSink(
         run.root, shapes_of(panel), chunks, checkpoint_every, stop, progress, growing, inheritance

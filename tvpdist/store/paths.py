@@ -21,20 +21,30 @@ DIMENSIONS = {
     "llf_obs": ("time",),
 }
 _BAND_NUMBERS, _WIDEST_CHUNK, _TALLEST_CHUNK = 1 << 18, 8192, 4096
+#: Lower bands would cut a partition's results into files too small to be worth writing.
+_LOW_BAND = 96
 
 
 def chunk_sides(
-    periods: int, offsets: Ints, partitions: Sequence[int] | None, band: int | None = None
+    periods: int,
+    offsets: Ints,
+    partitions: Sequence[int] | None,
+    band: int | None = None,
+    by_rows: bool = False,
 ) -> tuple[int, int, int]:
     """(periods, coefficients, equations) of a chunk, for results that come by rows or by partitions.
 
-    Partitions write a `band` of periods at a time, or all of them.
+    Partitions write a `band` of periods at a time, or all of them. Where an update adds results `by_rows`, it
+    writes the last band of chunks again, so that band is kept low.
     """
     if partitions is None or len(partitions) < 3:
         height = band or min(max(_BAND_NUMBERS // int(offsets[-1]), 8), _TALLEST_CHUNK)
         return height, even_side(int(offsets[-1]), _WIDEST_CHUNK), even_side(len(offsets) - 1, _WIDEST_CHUNK)
     coefficients, equations = _tiling(offsets[list(partitions)]), _tiling(np.asarray(partitions))
-    return band or even_side(periods, 4 * _BAND_NUMBERS // coefficients), coefficients, equations
+    tallest = 4 * _BAND_NUMBERS // coefficients
+    if by_rows:
+        tallest = min(tallest, max(_BAND_NUMBERS // int(offsets[-1]), _LOW_BAND))
+    return band or even_side(periods, tallest), coefficients, equations
 
 
 def _tiling(cuts: Ints) -> int:

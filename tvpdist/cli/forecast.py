@@ -1,0 +1,116 @@
+"""tvpdist forecast: the periods after a stored run or a saved state, as one long table."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tvpdist.cli import reading
+from tvpdist.cli.output import PICTURES, TABLES, is_picture, output, write_picture, write_table
+from tvpdist.cli.storage import storage_option
+from tvpdist.errors import InputError
+from tvpdist.locations import Location, StorageOptions, locate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from tvpdist.report.forecast import Forecast
+
+
+@click.command(short_help="Write or draw the forecasts of a run.")
+@click.argument("run", metavar="RUN.zarr")
+@click.argument("out", metavar="OUT.csv|OUT.png")
+@click.option(
+    "--data", multiple=True, metavar="FILE", help="The future regressors, in tables like the run's."
+)
+@click.option(
+    "--steps", type=click.IntRange(min=1), metavar="N", help="Periods ahead.  [default: as in --data, or 1]"
+)
+@click.option("--given", metavar="FILE", help="Future values of some series, on which to condition.")
+@click.option("--x-cov", metavar="FILE.csv", help="The covariance of regressors whose means are in --data.")
+@click.option("--scale", type=float, help="Multiplies the errors' deviations, if the noise has a scale.")
+@click.option("--total", is_flag=True, help="Forecast the sum of the series.")
+@click.option(
+    "--weights", metavar="FILE.csv", help="Forecast a weighted sum: a column of series, and of weights."
+)
+@click.option("--cumulative", is_flag=True, help="Forecast running sums over the steps.")
+@click.option("--alpha", type=float, default=0.05, show_default=True, help="0.05 gives 95% intervals.")
+@storage_option
+def forecast(run: str, out: str, storage_options: StorageOptions, **values: Any) -> None:
+    """Write the columns time, equation, mean, se, lower and upper, with a row for each series and step.
+
+    RUN may be a saved state too. A VAR, and a model of intercepts alone, needs no --data. A name that ends
+    in .png, .svg or .pdf gives a fan chart.
+    """
+    from tvpdist.results import Results, load
+
+    target = output(out, storage_options, TABLES + PICTURES)
+    root = locate(run, storage_options)
+    options = reading.take_reading(values, root) | {"storage_options": storage_options}
+    loaded = load(root)
+    state = loaded.state if isinstance(loaded, Results) else loaded
+    state = replace(state, _past=state._past.reading_with(options))
+    x_cov = _numbers_by_name(locate(values["x_cov"], storage_options)) if values["x_cov"] else None
+    sample = loaded._run.panel if isinstance(loaded, Results) else None
+    data = list(values["data"]) or None
+    predicted = state._forecast(data, values["steps"], values["scale"], values["given"], x_cov, sample)
+    if values["weights"]:
+        predicted = predicted.total(_weights(locate(values["weights"], storage_options)))
+    elif values["total"]:
+        predicted = predicted.total()
+    if values["cumulative"]:
+        predicted = predicted.cumulative()
+    if is_picture(target):
+        write_picture(target, predicted.plot())
+    else:
+        write_table(target, _long_table(predicted, values["alpha"]))
+
+
+forecast.params += reading.OPTIONS
+
+
+def _long_table(predicted: "Forecast", alpha: float) -> "pd.DataFrame":
+    import numpy as np
+    import pandas as pd
+
+    mean = predicted.mean
+    bounds = predicted.conf_int(alpha).to_numpy().reshape(-1, 2)
+    return pd.DataFrame(
+        {
+            "time": mean.index.repeat(mean.shape[1]),
+            "equation": np.tile(mean.columns, len(mean)),
+            "mean": mean.to_numpy().ravel(),
+            "se": predicted.se.to_numpy().ravel(),
+            "lower": bounds[:, 0],
+            "upper": bounds[:, 1],
+        }
+    )
+
+
+def _numbers_by_name(file: Location) -> "pd.DataFrame":
+    """A CSV file with a header, whose first column names its rows."""
+    import pandas as pd
+
+    try:
+        with file.open() as stream:
+            table = pd.read_csv(stream, dtype=str, keep_default_na=False, skipinitialspace=True)
+        return table.set_index(table.columns[0]).astype(float)
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror or error}") from None
+    except ValueError as error:
+        raise InputError(
+            f"{file} must be a CSV file with a column of names, and then numbers: {error}"
+        ) from None
+
+
+def _weights(file: Location) -> "pd.Series":
+    from tvpdist.readers.numbers import looks_like_number
+
+    table = _numbers_by_name(file)
+    if table.shape[1] != 1:
+        raise InputError(
+            f"{file} must have two columns, the series and its weight; it has {table.shape[1] + 1}"
+        )
+    if looks_like_number(table.columns[0]):
+        raise InputError(f"{file} must begin with a header, such as series,weight")
+    return table.iloc[:, 0]
