@@ -63,7 +63,8 @@ SURFACE = {
         "plot": "(equations=None, regressors=None, *, kind='auto', alpha=0.05)",
         "to_xarray": "()",
         "revise": "(last, **options)",
-        "append": "(y, x=None, *, scale=None, add_equations=False, restate=False, storage_options=None, **options)",
+        "append": "(y, x=None, *, scale=None, add_equations=False, restate=False, "
+        "storage_options=None, **options)",
         "drop": "(periods=None, equations=None, **options)",
     },
     tvpdist.State: {
