@@ -146,7 +146,7 @@ def test_only_common_shocks_that_pass_are_taken_for_errors(lasting):
     rng, (y, x, _) = np.random.default_rng(9), panel(40, 50, k=1, drift=1.0)
     common = 1.5 * rng.normal(size=(50, 1))
     y += common.cumsum(axis=0) if lasting else common
-    joint, alone = fit(y, x), fit(y, x, sigma="diagonal")
+    joint, alone = fit(y, x, shared=False), fit(y, x, sigma="diagonal", shared=False)
     ratio = np.mean(joint.forecasts_error[1:] ** 2) / np.mean(alone.forecasts_error[1:] ** 2)
     assert joint.noise.estimation.lasting == lasting and ratio < (1.02 if lasting else 0.95)
 
@@ -185,13 +185,15 @@ def test_an_equation_unlike_the_rest_is_not_forced_to_be_like_them(factor, shift
     assert np.mean((results.params - paths).iloc[:, 3:] ** 2) < 0.6 / 40  # least squares has 1 / 40
 
 
-def test_what_a_group_with_common_errors_shares_is_not_shrunk_away():
+@pytest.mark.parametrize(("shared", "allowed"), [(False, 0.04), ("auto", 0.07)])
+def test_what_a_group_with_common_errors_shares_is_not_shrunk_away(shared, allowed):
+    """A patterned start shrinks it as any prior would, by less than its standard error of 0.09."""
     rng, group = np.random.default_rng(3), np.repeat([-1.0, 1.0], 40)
     market = rng.normal(size=(60, 1))
     y = market * (1 + 0.5 * group) + 0.7 * rng.normal(size=(60, 1)) * group + 0.7 * rng.normal(size=(60, 80))
     design = np.c_[np.ones(60), market]
-    found = fit(y, design, constant=["x0", "x1"]).params.iloc[-1, 1::2]
-    assert_close(found @ group / 80, np.linalg.lstsq(design, y)[0][1] @ group / 80, 0.04)
+    found = fit(y, design, constant=["x0", "x1"], shared=shared).params.iloc[-1, 1::2]
+    assert_close(found @ group / 80, np.linalg.lstsq(design, y)[0][1] @ group / 80, allowed)
 
 
 def test_degenerate_equations_leave_the_others_alone():

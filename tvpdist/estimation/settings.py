@@ -78,7 +78,7 @@ def _shared(settings: Mapping[str, Any]) -> bool:
     given = settings.get("shared")
     bayes = settings.get("estimator") == "bayes"
     if given is None:
-        return False
+        return bayes
     if isinstance(given, bool | np.bool_) and not given:
         return False
     if not isinstance(given, str) or given != "auto":

@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation.shared.families import COMMON, OWN, PATTERNED, Split
 from tvpdist.estimation.shared.sample import JointSample
+from tvpdist.estimation.shared.scores import Losses
 
 START, DRIFT, ERRORS = range(3)
 #: The normal priors of a group's total and of its two log odds, and that of a family's evenness.
@@ -31,7 +32,7 @@ class Point(NamedTuple):
 
     logs: Floats  # (groups, 3): the total and the two log odds
     evenness: Floats  # (3,)
-    #: (groups, 3): the parts that may have weight.
+    #: (groups, 3): the common and patterned parts that may have weight.
     present: Flags
 
     @property
@@ -39,6 +40,11 @@ class Point(NamedTuple):
         odds = np.exp(self.logs) * self.present
         odds[:, OWN] = 1.0
         return odds / odds.sum(axis=1, keepdims=True)
+
+
+class Scored(NamedTuple):
+    point: Point
+    losses: Losses
 
 
 class Search:
@@ -56,54 +62,50 @@ class Search:
 
     def best(self, keep_pattern: bool) -> Point:
         """With `keep_pattern` the errors keep their patterned part, whatever the evidence."""
-        point = self._minimised(self.first)
-        loss = self._joint_loss(point)
-        if not np.isfinite(loss):
+        full = pruned = self._scored(self._minimised(self.first))
+        if not np.isfinite(full.losses.blended):
             return self._unshared()
-        pruned = point
-        for parts in self._candidates(keep_pattern):
-            if (parts & pruned.present).any() and (found := self._simpler(pruned, parts, loss)):
-                pruned, loss = found
-        if not pruned.present[:, COMMON:].any():
+        # The parts that cost a job the most are tried first.
+        pruned = self._pruned(pruned, self.family == DRIFT, PATTERNED)
+        if not keep_pattern:
+            pruned = self._pruned(pruned, self.family == ERRORS, PATTERNED)
+        for group in np.flatnonzero(self.family == DRIFT)[::-1]:
+            pruned = self._pruned(pruned, np.arange(len(self.family)) == group, COMMON)
+        pruned = self._pruned(pruned, self.family == ERRORS, COMMON)
+        # Equations whose errors move together often have like coefficients, as the stocks of one industry do.
+        # Without a patterned start a job would take that likeness for sampling error, and shrink it away.
+        if not pruned.point.present[self.family == ERRORS, PATTERNED].any():
+            pruned = self._pruned(pruned, self.family == START, PATTERNED)
+        if not pruned.point.present.any():
             return self._unshared()
-        return point if pruned is point else self._minimised(pruned)
+        return full.point if pruned is full else self._minimised(pruned.point)
 
-    def _simpler(self, point: Point, parts: Flags, loss: float) -> tuple[Point, float] | None:
-        """A point without these parts and its joint loss, unless the data speak for them."""
+    def _pruned(self, present: Scored, groups: Flags, part: int) -> Scored:
+        """The point without this part of these groups, unless the data speak for it."""
+        parts = np.outer(groups, np.arange(3) == part) & present.point.present
+        if not parts.any():
+            return present
+
+        def evidence(simpler: Scored) -> float:
+            return simpler.losses.joint - present.losses.joint
+
         tried = []
-        for simpler in self._without(point, parts):
-            tried.append((simpler, self._joint_loss(simpler)))
-            if tried[-1][1] < loss + _EVIDENCE:
+        for point in self._without(present.point, parts):
+            tried.append(self._scored(point))
+            if evidence(tried[-1]) < _EVIDENCE:
                 return tried[-1]
-        simpler, simpler_loss = min(tried, key=lambda pair: pair[1])
-        if simpler_loss > loss + _BEYOND_DOUBT:
-            return None
-        # Other parts may yet do the same work, as a common drift can that of a common shock.
-        simpler = self._minimised(simpler, _BRIEF_PASSES)
-        simpler_loss = self._joint_loss(simpler)
-        return (simpler, simpler_loss) if simpler_loss < loss + _EVIDENCE else None
+        simpler = min(tried, key=evidence)
+        if evidence(simpler) < _BEYOND_DOUBT:
+            # Other parts may yet do the same work, as a common drift can that of a common shock.
+            simpler = self._scored(self._minimised(simpler.point, _BRIEF_PASSES))
+        return simpler if evidence(simpler) < _EVIDENCE else present
 
     def _unshared(self) -> Point:
         """The own filters' estimate, which rests on all equations and not only on the sample."""
-        present = np.zeros_like(self.first.present)
-        return self.first._replace(present=present)
+        return self.first._replace(present=np.zeros_like(self.first.present))
 
-    def _joint_loss(self, point: Point) -> float:
-        return self.sample.losses(self.splits(point)).joint
-
-    def _candidates(self, keep_pattern: bool) -> Iterator[Flags]:
-        """The sets of parts to try without, those that cost a job the most first."""
-
-        def parts(groups: Flags, part: int) -> Flags:
-            return np.outer(groups, np.arange(3) == part)
-
-        yield parts(self.family == DRIFT, PATTERNED)
-        yield parts(self.family == START, PATTERNED)
-        if not keep_pattern:
-            yield parts(self.family == ERRORS, PATTERNED)
-        for group in np.flatnonzero(self.family == DRIFT)[::-1]:
-            yield parts(np.arange(len(self.family)) == group, COMMON)
-        yield parts(self.family == ERRORS, COMMON)
+    def _scored(self, point: Point) -> Scored:
+        return Scored(point, self.sample.losses(self.splits(point)))
 
     def _without(self, point: Point, parts: Flags) -> Iterator[Point]:
         """First the own parts take over the weight, and then nothing does.
