@@ -137,6 +137,7 @@ def test_partitions_change_nothing(correlation, options):
 
 @pytest.mark.parametrize("column", [0, 1, 2])
 @pytest.mark.parametrize("stuck", [0.0, 2.0], ids=["zero", "collinear"])
+@pytest.mark.filterwarnings("ignore:some regressors are collinear")
 def test_a_regressor_that_says_nothing_for_15000_periods_harms_no_other(column, stuck):
     case, quiet = drifting_case([3, 2], 15_600, drift=1e-4), slice(100, 15_100)
     other = (column + 1) % 3

@@ -18,13 +18,14 @@ from tvpdist.methods.window.afresh import afresh
 PERIODS = 14
 
 
-def moving(prior=None, forgetting=None):
+def moving(prior=None, forgetting=1.0):
     """A model with a scale too, whose Σ after the sample is diagonal, and the case as the oracle takes it."""
     rng = np.random.default_rng(1)
-    case = random_case(2, [2, 1, 3], PERIODS, "diagonal", "zero" if forgetting else "blocks", prior, 0.1)
+    case = random_case(2, [2, 1, 3], PERIODS, "diagonal", "zero" if forgetting < 1 else "blocks", prior, 0.1)
     case = case._replace(scale=rng.uniform(0.5, 2, (PERIODS, 3)))
     model, path = case.checked(), np.array([covariance(rng, 3) for _ in range(PERIODS)])
-    model = replace(model, noise=replace(model.noise, sigma_path=path, forgetting=forgetting))
+    equation = replace(model.state_equation, forgetting=forgetting)
+    model = replace(model, noise=replace(model.noise, sigma_path=path, state_equation=equation))
     return model, case._replace(sigma=path * case.scale[:, :, None] * case.scale[:, None, :])
 
 
