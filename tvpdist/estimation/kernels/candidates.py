@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.estimation.kernels.filters import LEAST_VARIANCE, Series
+from tvpdist.estimation.kernels.filters import Series, error_variance, expected_square
 from tvpdist.linalg._jit.compiled import inlined, routine
-from tvpdist.linalg._jit.vectors import WIDTH, any_lane, empty_vectors, filled, vectors, where
+from tvpdist.linalg._jit.vectors import WIDTH, any_lane, empty_vectors, filled, magnitude, vectors
 
 #: The product of the F goes into the sum of logarithms once it is this far from 1.
 _WIDEST_PRODUCT = 1e100
@@ -130,8 +130,7 @@ def _filter(
     decay = volatility[0]
     slow_decay = volatility[1]
     slow_weight = volatility[2]
-    quick = slow = vectors(lanes.level)[0]
-    least = LEAST_VARIANCE * quick
+    quick = slow = level = vectors(lanes.level)[0]
     for i in range(k):
         projections[1, i] = 0.0
     for which in range(4):
@@ -141,8 +140,7 @@ def _filter(
     steps = 0.0  # of drift since then
     now = 0
     for t in range(len(y)):
-        variance = quick + slow_weight * (slow - quick)
-        variance = where(variance > least, variance, least)
+        variance = error_variance(quick, slow, slow_weight, level)
         energy = variance
         if not math.isnan(y[t]):
             last = 1 - now
@@ -171,15 +169,14 @@ def _filter(
                 innovation = innovation - mean[i] * z[t, i]
                 explained = explained + projections[now, i] * z[t, i]
             own = variance * known[t]
-            spread = where(explained < 0.0, 0.0 - explained, explained) + own
+            spread = magnitude(explained) + own
             precision = 1.0 / spread
             weighted_innovation = innovation * precision
             for i in range(k):
                 mean[i] = mean[i] + projections[now, i] * weighted_innovation
 
             square = innovation * weighted_innovation
-            share = own * precision
-            energy = variance * (share * square + 1.0 - share)
+            energy = expected_square(variance, own * precision, square)
             sums[1] = sums[1] + square
             sums[2] = sums[2] + innovation * innovation * weights[t]
             sums[3] = sums[3] * spread

@@ -15,12 +15,12 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import inlined, kernel
+from tvpdist.linalg._jit.vectors import Mask, Vector, any_lane, exp2, larger, where
 from tvpdist.linalg.givens import column_norms, insert_row
 
-#: So many outliers in a row leave the limit as it is. A wrong price makes two wrong returns.
+#: So many outliers in a row leave the limit as it is, and each further one doubles it. A wrong price makes
+#: two wrong returns.
 PATIENCE = 2.0
-#: Each further one multiplies the limit by this.
-RISE = 2.0
 #: What a value within the limit takes off the count of outliers.
 RELIEF = 0.25
 #: Variances see an error up to this multiple of the limit, so that they can rise quickly.
@@ -53,18 +53,20 @@ class Steps(NamedTuple):
 
 
 @inlined
-def present_limit(limit: float, recent: float) -> float:
-    return limit if recent <= PATIENCE else limit * RISE ** (recent - PATIENCE)
+def present_limit(limit: Vector, recent: Vector) -> Vector:
+    if any_lane(recent > PATIENCE):
+        return limit * exp2(larger(recent - PATIENCE, 0.0))
+    return limit
 
 
 @inlined
-def counted(recent: float, outlier: bool) -> float:
+def counted(recent: Vector, outlier: Mask) -> Vector:
     """The count of recent outliers after one more value."""
-    return recent + 1.0 if outlier else max(recent - RELIEF, 0.0)
+    return where(outlier, recent + 1.0, larger(recent - RELIEF, 0.0))
 
 
 @inlined
-def weight_of(excess: float, share: float) -> float:
+def weight_of(excess: Vector, share: Vector) -> Vector:
     """The weight that multiplies F by `excess`, where the error's variance is this `share` of F."""
     return share / (share + excess - 1.0)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import inlined
+from tvpdist.linalg._jit.vectors import Vector, Vectors
 
 
 class Moves(NamedTuple):
@@ -19,27 +20,27 @@ class Moves(NamedTuple):
 
 
 @inlined
-def move_vector(vector: Floats, u: Floats, v: Floats, shift: float) -> None:
+def move_vector(vector: Vectors, u: Vectors, v: Vectors, k: int, shift: Vector) -> None:
     total = shift
-    for i in range(len(u)):
-        total += v[i] * vector[i]
-    for i in range(len(u)):
-        vector[i] += u[i] * total
+    for i in range(k):
+        total = total + v[i] * vector[i]
+    for i in range(k):
+        vector[i] = vector[i] + u[i] * total
 
 
 @inlined
-def move_covariance(cov: Floats, u: Floats, v: Floats, scratch: Floats) -> None:
-    """P + u wᵀ + w uᵀ, where w = P v + ½ (vᵀP v) u."""
-    k = len(u)
-    half = 0.0
+def move_covariance(cov: Vectors, u: Vectors, v: Vectors, k: int, w: Vectors) -> None:
+    """P + u wᵀ + w uᵀ, where w = P v + ½ (vᵀP v) u is formed in the memory that is given for it."""
     for i in range(k):
-        total = 0.0
+        total = cov[i, 0] * v[0]
+        for j in range(1, k):
+            total = total + cov[i, j] * v[j]
+        w[i] = total
+    square = w[0] * v[0]
+    for i in range(1, k):
+        square = square + w[i] * v[i]
+    for i in range(k):
+        w[i] = w[i] + 0.5 * square * u[i]
+    for i in range(k):
         for j in range(k):
-            total += cov[i, j] * v[j]
-        scratch[i] = total
-        half += 0.5 * total * v[i]
-    for i in range(k):
-        scratch[i] += half * u[i]
-    for i in range(k):
-        for j in range(k):
-            cov[i, j] += u[i] * scratch[j] + scratch[i] * u[j]
+            cov[i, j] = cov[i, j] + (u[i] * w[j] + w[i] * u[j])

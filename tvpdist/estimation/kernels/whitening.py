@@ -67,8 +67,8 @@ def whiten(x: Floats, data: Floats, models: Models, moves: Moves, white: Floats,
             for factor in range(moves.u.shape[1]):
                 u = moves.u[model, factor]
                 v = moves.v[model, factor]
-                move_covariance(cov, u, v, gain)
+                move_covariance(cov, u, v, k, gain)
                 for column in range(columns):
-                    move_vector(means[column], u, v, 0.0)
+                    move_vector(means[column], u, v, k, 0.0)
             for i in range(k):
                 cov[i, i] += models.drift[model, i]

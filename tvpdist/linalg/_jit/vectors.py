@@ -3,6 +3,9 @@
 A kernel that is written for one small problem then solves WIDTH of them at once, one in each lane.
 Vectors have + - * /, and their comparisons give masks, which have & | ~. A number stands for a vector that
 has it in every lane. In an interpreted kernel, vectors and masks are NumPy arrays.
+
+The functions here also take plain numbers. So a kernel that reaches its arrays through `entries` serves
+both for many small problems in lanes, and for one large problem by itself.
 """
 
 import math
@@ -14,12 +17,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.cache import LANES
-from tvpdist.linalg._jit.compiled import intrinsic, python_form
+from tvpdist.linalg._jit.compiled import inlined, intrinsic, python_form
 
 #: Four registers, so that one's division runs while another's is waited for, and loops cost little.
 WIDTH = 4 * LANES
@@ -126,18 +130,30 @@ for _index in (types.intp, types.UniTuple(types.intp, 2)):
     _declare(operator.setitem, types.none(_VECTORS, _index, types.float64), _store)
 
 
+def _view(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    source = context.make_array(signature.args[0])(context, builder, values[0])
+    view = cgutils.create_struct_proxy(_VECTORS)(context, builder)
+    view.data = source.data
+    view.columns = builder.extract_value(source.shape, 1)
+    return view._getvalue()
+
+
 @intrinsic
 def vectors(_: Any, array: Any) -> Any:
     """A contiguous array (n, WIDTH) or (n, m, WIDTH), read and written a vector at a time, with no checks."""
+    return (_VECTORS(array), _view) if array.layout == "C" else None
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        view = cgutils.create_struct_proxy(_VECTORS)(context, builder)
-        view.data = source.data
-        view.columns = builder.extract_value(source.shape, 1)
-        return view._getvalue()
 
-    return (_VECTORS(array), generate) if array.layout == "C" else None
+@intrinsic
+def entries(_: Any, array: Any, like: Any) -> Any:
+    """`vectors(array)` if `like` is a vector, and the array itself if it is a number."""
+
+    def itself(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return impl_ret_borrowed(context, builder, array, values[0])
+
+    if like != _VECTOR:
+        return array(array, like), itself
+    return (_VECTORS(array, like), _view) if array.layout == "C" else None
 
 
 class _Copying:
@@ -158,6 +174,11 @@ def _vectors(array: Floats) -> _Copying:
     return _Copying(array)
 
 
+@python_form(entries)
+def _entries(array: Floats, like: Vector) -> Vectors:
+    return _Copying(array) if isinstance(like, np.ndarray) else array
+
+
 @intrinsic
 def filled(_: Any, number: Any) -> Any:
     """The vector that has this number in every lane."""
@@ -172,19 +193,24 @@ def _filled(number: float) -> Vector:
 @intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.select(values[0], _spread(builder, values[1]), _spread(builder, values[2]))
+        choices = [_spread(builder, value) for value in values[1:]] if mask == _MASK else values[1:]
+        return builder.select(values[0], *choices)
 
-    return _VECTOR(mask, yes, no), generate
+    return (_VECTOR if mask == _MASK else types.float64)(mask, yes, no), generate
 
 
 @python_form(where)
 def _where(mask: Mask, yes: Vector, no: Vector) -> Vector:
-    return np.where(mask, yes, no)
+    if isinstance(mask, np.ndarray):
+        return np.where(mask, yes, no)
+    return np.float64(yes if mask else no)
 
 
 @intrinsic
 def any_lane(_: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if mask != _MASK:
+            return values[0]
         return _call(builder, f"llvm.vector.reduce.or.v{WIDTH}i1", ir.IntType(1), values[0])
 
     return types.boolean(mask), generate
@@ -192,20 +218,55 @@ def any_lane(_: Any, mask: Any) -> Any:
 
 @python_form(any_lane)
 def _any_lane(mask: Mask) -> bool:
-    return bool(mask.any())
+    return bool(mask.any() if isinstance(mask, np.ndarray) else mask)
+
+
+def _elementwise(name: str) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        suffix = "f64" if values[0].type == _NUMBER else f"v{WIDTH}f64"
+        return _call(builder, f"llvm.{name}.{suffix}", values[0].type, values[0])
+
+    return generate
 
 
 @intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.v{WIDTH}f64", _NUMBERS, values[0])
-
-    return _VECTOR(vector), generate
+    return vector(vector), _elementwise("sqrt")
 
 
 @python_form(sqrt)
 def _sqrt(vector: Vector) -> Vector:
     return np.sqrt(vector)
+
+
+@intrinsic
+def exp2(_: Any, vector: Any) -> Any:
+    return vector(vector), _elementwise("exp2")
+
+
+@python_form(exp2)
+def _exp2(vector: Vector) -> Vector:
+    return np.exp2(vector)
+
+
+@intrinsic
+def magnitude(_: Any, vector: Any) -> Any:
+    return vector(vector), _elementwise("fabs")
+
+
+@python_form(magnitude)
+def _magnitude(vector: Vector) -> Vector:
+    return abs(vector)
+
+
+@inlined
+def larger(a: Vector, b: Vector) -> Vector:
+    return where(a > b, a, b)
+
+
+@inlined
+def smaller(a: Vector, b: Vector) -> Vector:
+    return where(a < b, a, b)
 
 
 def _reduction(name: str, neutral: float) -> Callable[..., Any]:
