@@ -27,7 +27,8 @@ def shared_data():
     """The folder of real data that may not be shipped with the project."""
     folder = Path(__file__).parents[2] / "shared" / "data"
     if not folder.is_dir():
-        pytest.skip("the real data in ../shared/data is absent")
+        unavailable = pytest.fail if os.environ.get("TVPDIST_REQUIRE_DATA") == "1" else pytest.skip
+        unavailable("the real data in ../shared/data is absent")
     return folder
 
 

@@ -42,6 +42,9 @@ def dask_setup(client):
 
 
 class Desk:
+    scheduler = "slurm"
+    cancel_command = "scancel"
+
     def __init__(self, folder, slurm_conf, long=False, data="data.csv", x="x", out="run.zarr"):
         """Writes three regressions on one regressor, and their noise."""
         self.folder, self.store, self.log = folder, folder / out, folder / f"{out}.log"
@@ -99,7 +102,7 @@ class Desk:
         return self.finish(self.start(*command), code)
 
     def submit(self, *options, fit=(), workers=1):
-        command = ["submit", "slurm", "--workers", str(workers), "--memory", "2GB", "--interface", "lo"]
+        command = ["submit", self.scheduler, "--workers", str(workers), "--memory", "2GB", "--interface", "lo"]
         return self.start(sys.executable, "-m", "tvpdist", *command, *options, "--", "fit", *self.fit, *fit)
 
     def jobs(self, name=None):
@@ -168,4 +171,4 @@ class Desk:
                 process.kill()
                 process.communicate()
         if jobs := self.jobs():
-            self.start("scancel", *jobs).communicate()
+            self.start(self.cancel_command, *jobs).communicate()
