@@ -10,9 +10,13 @@ from tvpdist import TVPSUR, InputError, Noise
 from tvpdist.report.labels import first_period, period_at
 
 NOISE = Noise([1.0], 0.01)
-UNEVEN = {
-    name: pd.date_range("2021", periods=20, freq=name) for name in ("SMS", "SME", "WOM-3FRI", "LWOM-FRI")
+OFFSETS = {
+    "1st and 15th": "SMS",
+    "15th and last": "SME",
+    "third Fridays": "WOM-3FRI",
+    "last Fridays": pd.offsets.LastWeekOfMonth(weekday=4),
 }
+UNEVEN = {name: pd.date_range("2021", periods=20, freq=offset) for name, offset in OFFSETS.items()}
 CALENDARS = UNEVEN | {
     "hours": pd.date_range(
         "2021-01-04 10:00", periods=21, freq=pd.offsets.BusinessHour(start="10:00", end="16:00")

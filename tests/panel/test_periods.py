@@ -31,16 +31,16 @@ SPELLINGS = {
 @pytest.mark.parametrize("ours", SPELLINGS)
 def test_any_two_spellings_of_months_are_aligned(ours):
     y = pd.Series(VALUES, SPELLINGS[ours], name="y")
-    past = from_arrays(y[:12], y[:12].rename("x"))
+    past = from_arrays(y.iloc[:12], y.iloc[:12].rename("x"))
     for time in SPELLINGS.values():
         x = pd.Series(VALUES, time, name="x")
-        assert_array_equal(*from_arrays(y, x[::-1]).read())
-        later = following(past, x[13:], x[13:])
+        assert_array_equal(*from_arrays(y, x.iloc[::-1]).read())
+        later = following(past, x.iloc[13:], x.iloc[13:])
         assert_array_equal(later.read()[0][:, 0], [np.nan, 13, 14, 15])
         with pytest.raises(InputError, match="already runs to"):
-            following(past, x[11:], x[11:])
+            following(past, x.iloc[11:], x.iloc[11:])
         with pytest.raises(InputError, match="not indexed by the same times"):
-            from_arrays(y[1:], x[:-1])
+            from_arrays(y.iloc[1:], x.iloc[:-1])
 
 
 @pytest.mark.parametrize("name", SPELLINGS)

@@ -26,8 +26,8 @@ NAMES = list("dcba")
 
 
 def frames():
-    x = {name: pd.DataFrame(X[:, i], YEARS, list("uvw")) for i, name in enumerate(NAMES)}
-    return pd.DataFrame(Y, YEARS, NAMES), x
+    x = {name: pd.DataFrame(X[:, i], YEARS, list("uvw"), copy=True) for i, name in enumerate(NAMES)}
+    return pd.DataFrame(Y, YEARS, NAMES, copy=True), x
 
 
 def labelled_arrays():
@@ -38,7 +38,7 @@ def labelled_arrays():
 
 def reopened(folder):
     for array in labelled_arrays():
-        array.to_zarr(folder / array.name, consolidated=False, zarr_format=2)
+        array.to_dataset().to_zarr(folder / array.name, consolidated=False, zarr_format=2)
         yield xr.open_zarr(folder / array.name, consolidated=False, chunks=None)[array.name]
 
 

@@ -43,7 +43,7 @@ SPELLINGS = {
     "padding": csv().replace(",", " , "),
     "names in capitals": csv(TABLE.rename(columns=str.upper)),
     "commented header": "# " + csv(),
-    "trailing separators": csv(lineterminator=",\n"),
+    "trailing separators": csv().replace("\n", ",\n"),
     "thousands commas": csv(float_format="{:,.2f}".format),
     "thousands points": GROUPED.translate(str.maketrans(",.", ".,")),
     "thousands spaces": GROUPED.translate(str.maketrans(",.", "\u202f,")),

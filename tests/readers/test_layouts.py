@@ -34,7 +34,8 @@ def across(form="{}", **options):
 
 SOURCES = {
     "DataBank": across("{0} [YR{0}]") + "East,EA,GDP" + ",.." * 6 + "\n,,,,\nLast Updated: 05/01/2020,,\n",
-    "World Bank": '"Data Source","WDI",\n\n"Updated","2020-05-01",\n\n' + across(lineterminator=",\n"),
+    "World Bank": '"Data Source","WDI",\n\n"Updated","2020-05-01",\n\n'
+    + across(lineterminator="\n").replace("\n", ",\n"),
     "IMF": ACROSS.assign(**{"Estimates Start After": 2015}).to_csv(index=False, sep="\t") + "\nIMF, 2020\n",
     "R": across("X{}"),
     "newest first": ACROSS.iloc[:, [0, 1, 2, 8, 7, 6, 5, 4, 3]].to_csv(index=False),

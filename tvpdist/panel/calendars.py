@@ -197,7 +197,8 @@ def _of_months(days: pd.DatetimeIndex) -> Calendar | None:
 
     def times_at(ticks: Ints) -> pd.Index:
         first, after = (np.asarray(at, "datetime64[M]").astype("datetime64[D]") for at in (ticks, ticks + 1))
-        dates = np.minimum(first + (usual - 1), after - 1)
+        one_day = np.timedelta64(1, "D")
+        dates = np.minimum(first + (usual - 1) * one_day, after - one_day)
         return pd.DatetimeIndex(np.busday_offset(dates, 0, roll) if roll else dates)  # type: ignore[call-overload]
 
     return Calendar(months, times_at)
