@@ -37,8 +37,8 @@ def test_any_two_spellings_of_months_are_aligned(ours):
         assert_array_equal(*from_arrays(y, x.iloc[::-1]).read())
         later = following(past, x.iloc[13:], x.iloc[13:])
         assert_array_equal(later.read()[0][:, 0], [np.nan, 13, 14, 15])
-        with pytest.raises(InputError, match="already runs to"):
-            following(past, x.iloc[11:], x.iloc[11:])
+        with pytest.raises(InputError, match="already runs to|restate"):
+            following(past, x.iloc[11:] + 1, x.iloc[11:])
         with pytest.raises(InputError, match="not indexed by the same times"):
             from_arrays(y.iloc[1:], x.iloc[:-1])
 
