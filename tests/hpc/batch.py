@@ -102,7 +102,16 @@ class Desk:
         return self.finish(self.start(*command), code)
 
     def submit(self, *options, fit=(), workers=1):
-        command = ["submit", self.scheduler, "--workers", str(workers), "--memory", "2GB", "--interface", "lo"]
+        command = [
+            "submit",
+            self.scheduler,
+            "--workers",
+            str(workers),
+            "--memory",
+            "2GB",
+            "--interface",
+            "lo",
+        ]
         return self.start(sys.executable, "-m", "tvpdist", *command, *options, "--", "fit", *self.fit, *fit)
 
     def jobs(self, name=None):
