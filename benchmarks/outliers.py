@@ -155,6 +155,8 @@ def densities(count: int | None) -> Iterator[list[str]]:
 def clean_data(designs: list[tuple[int, int, int]]) -> Iterator[list[Any]]:
     """The time is the processor's, for estimating and smoothing."""
     for equations, periods, panels in designs:
+        warm = coverage.simulate(equations, periods, 0.001, 0.0, 0)[0]
+        warm.smooth(estimated(warm, {}), progress=False)  # loads the kernels
         for drift in (0.001, 0.1):
             figures = np.zeros((len(SETTINGS), 3))
             for seed in range(panels):
@@ -194,9 +196,6 @@ def main() -> None:
         ),
     }
     with common.threads(1):
-        for settings in SETTINGS.values():  # loads the kernels
-            warm = coverage.simulate(20, 60, 0.01, 0.0, 0)[0]
-            warm.smooth(estimated(warm, settings), progress=False)
         for name, (title, header, rows) in parts.items():
             if options.only in (None, name) and (name == "clean" or common.SHARED_DATA.is_dir()):
                 common.print_table(header, rows, title)
