@@ -64,5 +64,6 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
         "states and diagnostics": reports,
         "likelihood of each regression": noise,
         "pooled estimates and volatility": partial(noise, estimator="bayes", volatility=0.9),
+        "weights for outliers": partial(paths, model, "filter", Noise(dense.sigma, 0.1, outliers=1.5)),
         "joint likelihood": partial(noise, sigma="full"),
     }
