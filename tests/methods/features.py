@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from tests import oracle
+from tests.estimation.test_outliers import weights_by_hand
 from tests.estimation.test_tracking import by_hand
 from tests.simulate import Case, covariance, dense, regressors
 from tvpdist import TVPSUR, FactorCovariance, Noise
@@ -137,6 +138,16 @@ def _tracked(case, sigma, correlation_decay):
 
 def moving_sigma(case):
     return _tracked(case, dense(case.sigma).tolist(), correlation_decay=0.9)
+
+
+def outliers(case):
+    y = case.y.copy()
+    y[10, 0] += 30.0
+    y[17, 2] -= 12.0
+    case = case._replace(y=y)
+    scale = weights_by_hand(case, 3.0) ** -0.5
+    sigmas = dense(case.sigma) * scale[:, :, None] * scale[:, None, :]
+    return Trial(case.model(), Noise(case.sigma, case.drift, outliers="auto"), case._replace(sigma=sigmas))
 
 
 def singular_sigma(case):
@@ -277,6 +288,7 @@ FEATURES = {
     "singular sigma": Feature(
         singular_sigma, passed_on=FACTORS, orthogonal=("covariance form", *SEPARATE, *STRIPES)
     ),
+    "outliers": Feature(outliers),
     "singular drift": Feature(singular_drift),
     "coupled drift": Feature(coupled_drift, passed_on=FACTORS + SEPARATE, orthogonal=STRIPES),
     "coupled prior": Feature(coupled_prior, passed_on=FACTORS + SEPARATE),
