@@ -7,7 +7,7 @@ import numpy as np
 
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.estimation.partitions import EstimationTask, Fits
-from tvpdist.estimation.roles import shown_names, user_covariance, user_rows
+from tvpdist.estimation.roles import Roles, shown_names, user_covariance, user_rows
 from tvpdist.estimation.shared.families import (
     COMMON,
     OWN,
@@ -106,13 +106,19 @@ class SharingStage:
         return JointSample(periods, panel.layout, terms, families, patterns, self.fits.persistence[columns])
 
     def _allowed(self, pattern: ErrorPattern, has_factors: bool) -> list[Flags]:
-        """The common start is always there, and is not searched for. Of the drifts, only a level's may
-        follow the errors' factors: for every slope that would multiply the cost of a job."""
+        """The common start is always there, and is not searched for.
+
+        Unless sigma is dense, only a level's drift may follow the errors' factors: for every slope, that
+        would multiply the cost of a job.
+        """
         start, drift, errors = (np.zeros((family.group.max() + 1, 3), bool) for family in self.families)
         start[:, PATTERNED] = has_factors
         drift[:, COMMON] = True
-        groups, levels = self.families.drift.group, moving_levels(self.terms, self.layout)
-        drift[:, PATTERNED] = has_factors & ~np.isin(np.arange(len(drift)), groups[~levels])
+        if isinstance(pattern.correlations, FactorCovariance):
+            barred = ~moving_levels(self.terms, self.layout)
+        else:
+            barred = Roles.of(self.layout).season >= 0
+        drift[:, PATTERNED] = has_factors & ~np.isin(np.arange(len(drift)), self.families.drift.group[barred])
         errors[:, PATTERNED] = pattern.correlations is not None
         errors[:, COMMON] = pattern.correlations is not None and not pattern.required
         return [start, drift, errors]

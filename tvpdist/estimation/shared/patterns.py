@@ -11,8 +11,10 @@ from tvpdist.noise import FactorCovariance
 
 #: The sample is cut into this many runs of periods. Each is scored with the correlations of the others.
 FOLDS = 3
-#: An eigenvalue of the correlations above this stands for a factor. The start and drift get the largest few.
-_CLEAR_EIGENVALUE, _LEADING = 1.5, 3
+#: An eigenvalue of the correlations above this stands for a factor.
+_CLEAR_EIGENVALUE = 1.5
+#: The start and the drift follow at most so many factors. Each adds to a job's cost, unless sigma is dense.
+_LEADING, _LEADING_IF_DENSE = 3, 24
 
 Correlations = Floats | FactorCovariance
 
@@ -30,7 +32,7 @@ def leading_factors(correlations: Correlations) -> Floats:
     if isinstance(correlations, FactorCovariance):
         return correlations.loadings[:, :_LEADING]
     values, vectors = np.linalg.eigh(correlations)
-    clear = np.flatnonzero(values > _CLEAR_EIGENVALUE)[::-1][:_LEADING]
+    clear = np.flatnonzero(values > _CLEAR_EIGENVALUE)[::-1][:_LEADING_IF_DENSE]
     loadings = vectors[:, clear] * np.sqrt(values[clear] - 1)
     return loadings * np.where(loadings.sum(axis=0) < 0, -1, 1)
 
