@@ -15,6 +15,7 @@ from scipy import optimize, sparse
 from scipy.sparse.csgraph import connected_components
 
 from tvpdist.arrays import Flags, Floats, Ints
+from tvpdist.estimation.standard import square_blocks
 from tvpdist.estimation.tracking import Tracker
 from tvpdist.methods.dense.costs import FLOPS, period_flops
 from tvpdist.methods.protocol import Model
@@ -22,11 +23,10 @@ from tvpdist.noise import NoiseRecord, Prior, StateEquation, checked, noise_of
 from tvpdist.noise.common import CommonRoot
 from tvpdist.noise.constraints.conditioning import constrained_steps
 from tvpdist.noise.constraints.elimination import Constraints
-from tvpdist.noise.forms import blocks_of, read_blocks
+from tvpdist.noise.forms import read_blocks
 from tvpdist.noise.starts import with_stationary_start
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
-from tvpdist.progress import Progress
 
 #: The likelihood is maximised only if one evaluation is expected to take at most so many seconds.
 _QUICK = 0.2
@@ -79,7 +79,6 @@ def under_constraints(
     panel: Panel,
     prior: Prior | None,
     drifting: Flags,
-    progress: Progress,
 ) -> NoiseRecord:
     """The record with a drift that keeps the constraints. Only the `drifting` coefficients may have any."""
     assert record.estimation is not None
@@ -90,7 +89,6 @@ def under_constraints(
         equation = _matched(equation, ties, drifting)
     seconds = len(panel) * period_flops(len(layout.equations), constraints.size) / FLOPS
     if record.estimation.estimator == "ml" and equation.reversible and seconds <= _QUICK:
-        progress.stage("Maximising the constrained likelihood", 0)
         equation = _maximised(_model(record, panel, prior), equation, ties)
     equation = constrained_steps(equation, constraints)
     tied = {tuple(map(str, name)) for name in layout.columns[constraints.involved]}
@@ -102,7 +100,7 @@ def under_constraints(
     )
     return replace(
         record,
-        drift=read_blocks(blocks_of(equation.drift_blocks, layout), "drift"),
+        drift=read_blocks(square_blocks(equation.drift_blocks, layout), "drift"),
         common_drift=None if equation.common_drift is None else CommonRoot(equation.common_drift),
         constraints=constraints,
         pilot=(record.pilot or record.as_pilot()) if record.tracked else None,
@@ -111,9 +109,7 @@ def under_constraints(
 
 
 def _variances(equation: StateEquation, layout: Layout) -> Floats:
-    variances = equation.drift_blocks[np.arange(len(layout.within)), layout.within]
-    common = equation.common_drift
-    return variances if common is None else variances + np.square(common).sum(axis=1)
+    return equation.marginal().drift_blocks[np.arange(len(layout.within)), layout.within]
 
 
 def _scaled(equation: StateEquation, factors: Floats) -> StateEquation:

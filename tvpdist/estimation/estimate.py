@@ -19,6 +19,7 @@ from tvpdist.estimation.tracking import OwnFilters, Tracker
 from tvpdist.linalg.blas_threads import one_thread
 from tvpdist.memory import require
 from tvpdist.noise import Estimation, FactorCovariance, Noise, NoiseRecord, Prior, checked, noise_of
+from tvpdist.noise.constraints.elimination import Constraints
 from tvpdist.noise.factors import error_variances
 from tvpdist.noise.forms import read_blocks
 from tvpdist.noise.learnt import Dynamics, LearntStart
@@ -49,6 +50,7 @@ def estimate_noise(
     memory: int | None = None,
     progress: Progress | None = None,
     kept: Estimates | None = None,
+    constraints: Constraints | None = None,
     **settings: Any,
 ) -> Noise:
     """The noise that the data suggest. A known `scale` of the errors is allowed for and kept.
@@ -79,7 +81,12 @@ def estimate_noise(
     record = replace(record, automatic=sigma == "auto", constant=held, **details, **_moves(noise.dynamics))
     _tell(record, _named(layout, fits.equations["zero"] & ~fits.equations["exact"]), panel, progress)
     noise = replace(noise, estimation=record, degrees_of_freedom=record.degrees_of_freedom)
-    return noise_of(noise.with_scale(scale))
+    noise = noise.with_scale(scale)
+    if constraints is not None:
+        from tvpdist.estimation.constrained import under_constraints
+
+        noise = under_constraints(noise, constraints, panel, prior, drifting)
+    return noise_of(noise)
 
 
 Found = tuple[NoiseRecord, Fits, dict[str, Any]]
@@ -113,7 +120,7 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
     covariance, details = _correlated(fits, kind, factors, validated=False)
     if kind == "full" and count > 1:
         covariance, details = _maximise_jointly(request, fits, covariance, place.progress)
-    if count == 1 or (kind == "diagonal" and (prior is None or prior.full is None)):
+    if count == 1 or (kind == "diagonal" and (prior is None or (prior.full is None and prior.common is None))):
         llf = float(fits.equations["llf"].sum())
         details["llf"] = llf if np.isfinite(llf) else None
     if dynamics.correlation_decay < 1:
@@ -339,9 +346,8 @@ def _maximise_jointly(
     regressions = [standardised(y.T[i : i + 1], own[None]) for i, own in enumerate(np.split(x.T, cuts))]
     belief = None
     if prior is not None:
-        belief = Belief(
-            prior.mean, block_diag(*square_blocks(prior.blocks, layout)) if prior.full is None else prior.full
-        )
+        own = block_diag(*square_blocks(prior.blocks, layout)) if prior.full is None else prior.full
+        belief = Belief(prior.mean, own if prior.common is None else own + prior.common @ prior.common.T)
     progress.stage("Maximising the joint likelihood", 300)
 
     def advance() -> None:

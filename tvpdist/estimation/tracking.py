@@ -47,18 +47,19 @@ class Tracker:
         if not record.tracked:
             return None
         covariances = checked(with_scale(noise, None), layout, None)
-        pilot = noise_of(record.pilot or record.with_scale(None))
+        pilot = noise_of(record.pilot or replace(record.with_scale(None), constraints=None))
         own = checked(pilot, layout, None)
         start = checked_start(pilot, layout)
         level = error_variances(own.sigma)
+        equation = own.state_equation.marginal()
         if start is None and not dynamics.moving and record.outliers is not None:
-            diffuse = DiffuseFilters(layout, level, own.state_equation, record.outliers)
+            diffuse = DiffuseFilters(layout, level, equation, record.outliers)
             return cls(diffuse, covariances, diffuse.first(), None)
         if start is None or not (level > 0).all():
             raise InputError("a noise whose errors' covariance moves needs a start and variances above zero")
-        drift = own.state_equation.drift_blocks
+        drift = equation.drift_blocks
         kinds = kinds_in_order(record, layout)
-        transition = own.state_equation.transition
+        transition = equation.transition
         filters = OwnFilters(layout, dynamics, level, drift, start, record.outliers, kinds, transition)
         moments = _correlations(covariances) if dynamics.correlation_decay < 1 else None
         return cls(filters, covariances, filters.first(), moments)

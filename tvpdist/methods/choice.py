@@ -1,24 +1,29 @@
 """Choosing the method for a job, or for a question about one period."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.linalg.roots import block_roots, upper_roots
+from tvpdist.methods.constrained import method as constrained
 from tvpdist.methods.dense import method as dense
 from tvpdist.methods.dense.costs import least_seconds
 from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.factor import method as factor
 from tvpdist.methods.features import no_route
 from tvpdist.methods.protocol import Job, Method, Model, Plan, Posterior
+from tvpdist.methods.sums import Sums, smoothed_variances
 from tvpdist.methods.window import method as window
 from tvpdist.panel.layout import Layout
 from tvpdist.parallel.executor import Resources
+from tvpdist.progress import Progress
 from tvpdist.store.sink import Bundle, Checkpoint
 
 #: The more specialised first.
-METHODS: tuple[Method, ...] = (factor, window, dense)
+METHODS: tuple[Method, ...] = (constrained, factor, window, dense)
 #: Rounding errors in a standard deviation may grow by the inverse of this, and stay below 1e-8.
 _LEAST_FADING = 1e-8
 
@@ -32,7 +37,7 @@ def choose(model: Model, job: Job, resources: Resources, begun: str | None = Non
         window.check_window(model, job)
     _check_exact_prior(model)
     plans, refusals, named = [], [], job.method != "auto"
-    for method in able_methods(model, job, (window, factor) if named else METHODS):
+    for method in able_methods(model, job, (constrained, window, factor) if named else METHODS):
         try:
             plans.append((method, method.plan(model, job, resources)))
         except InputError as refusal:
@@ -91,8 +96,20 @@ def posterior_at(
     return method.posterior_at(model, job, at, resources, own_checkpoint(method, checkpoint))
 
 
+def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, progress: Progress) -> Floats:
+    """(T, sums): the variances of weighted sums of the job's estimates, by the method that suits best."""
+    if job.kind == "smooth" and not model.state_equation.reversible:
+        filtered = sum_variances(model, replace(job, kind="filter", first=0), sums, resources, progress)
+        return smoothed_variances(filtered, model.state_equation)
+    return able_methods(model, job)[0].sum_variances(model, job, sums, resources, progress)
+
+
 def restored(layout: Layout, bundles: Sequence[Bundle]) -> Posterior:
     """A posterior from its `bundles`. The first tells which method's it is."""
+    if "dependent" in bundles[0]:
+        from tvpdist.methods.constrained.posterior import ConstrainedPosterior
+
+        return ConstrainedPosterior.from_bundles(layout, bundles)
     if "pieces" not in bundles[0]:
         return DensePosterior.from_bundles(layout, bundles)
     from tvpdist.methods.factor.posterior import FactorPosterior

@@ -6,8 +6,11 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.memory import size_text
-from tvpdist.methods.features import Features, Route, features_of
+from tvpdist.methods.features import Feature, Features, Route, features_of
+from tvpdist.methods.sums import Sums
 from tvpdist.noise import Covariances, FactorCovariance, Prior, StateEquation
+from tvpdist.noise.constraints.elimination import Constraints
+from tvpdist.noise.factors import as_factors
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
@@ -17,6 +20,15 @@ from tvpdist.store.sink import PATHS, Bundle, Checkpoint, ResultSink
 Notes = Mapping[str, Any]
 #: By default.
 TOLERANCE = 1e-8
+#: The features that tie equations together, as correlated errors also do.
+_TIES = {
+    Feature.COUPLED_PRIOR,
+    Feature.COMMON_PRIOR,
+    Feature.COUPLED_DRIFT,
+    Feature.COMMON_DRIFT,
+    Feature.MOVING_SIGMA,
+    Feature.CONSTRAINTS,
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +36,8 @@ class Model:
     panel: Panel
     noise: Covariances
     prior: Prior | None = None
+    #: Those that the steps keep, but that the prior does not carry: a method must impose them.
+    constraints: Constraints | None = None
 
     @property
     def state_equation(self) -> StateEquation:
@@ -31,7 +45,14 @@ class Model:
 
     @property
     def features(self) -> Features:
-        return features_of(self.noise, self.prior)
+        features = features_of(self.noise, self.prior)
+        return features if self.constraints is None else features | {Feature.CONSTRAINTS}
+
+    @property
+    def independent(self) -> bool:
+        """Whether nothing ties one equation's estimates and errors to another's."""
+        sigma = as_factors(self.noise.sigma)
+        return sigma is not None and not sigma.loadings.any() and not self.features & _TIES
 
     def select(self, equations: slice | Ints) -> "Model":
         """The model of some equations, which neither the drift nor the prior ties to others."""
@@ -166,6 +187,11 @@ class Method(Protocol):
         self, model: Model, job: Job, at: int, resources: Resources, checkpoint: Checkpoint | None
     ) -> Posterior:
         """What the job knows of β in the period at position `at`."""
+
+    def sum_variances(
+        self, model: Model, job: Job, sums: Sums, resources: Resources, progress: Progress
+    ) -> Floats:
+        """(T, sums): their variances in the job's periods. A smoother's state equation is reversible."""
 
     def reusable(
         self, model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None

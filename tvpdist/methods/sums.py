@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from tvpdist.arrays import Floats, Ints
+from tvpdist.methods.forgetting import smoothing_weights
+from tvpdist.noise import StateEquation
 from tvpdist.progress import Progress
 
 if TYPE_CHECKING:
@@ -35,7 +37,7 @@ class Sums:
         """The sums' variances, if the coefficients in each are independent."""
         return Sums(self.weights**2, self.groups, self.count).of(variances)
 
-    def along(
+    def variances_along(
         self, posteriors: "Iterable[tuple[int, Posterior]]", model: "Model", job: "Job", progress: Progress
     ) -> Floats:
         """The sums' variances in each of the model's periods, from the posteriors in any order."""
@@ -47,3 +49,13 @@ class Sums:
             variances[t] += np.square(self.of(shared)).sum(axis=1)
             progress.advance()
         return variances
+
+
+def smoothed_variances(filtered: Floats, equation: StateEquation) -> Floats:
+    """Under forgetting, a sum's smoothed variances follow from its filtered ones as a coefficient's do."""
+    present = smoothing_weights(equation, 0, last=False).root ** 2
+    future = smoothing_weights(equation, 1, last=True).root ** 2
+    smoothed = filtered.copy()
+    for t in range(len(smoothed) - 2, -1, -1):
+        smoothed[t] = present * filtered[t] + future * smoothed[t + 1]
+    return smoothed

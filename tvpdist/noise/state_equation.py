@@ -56,6 +56,11 @@ class StateEquation:
         """The upper triangular root of each Q_i."""
         return block_roots(self.drift_blocks, self.offsets)
 
+    def marginal(self) -> "StateEquation":
+        """The equation of each regression on its own, whose drift includes its part of the common one."""
+        blocks = marginal_blocks(self.drift_blocks, self.common_drift, self.offsets)
+        return replace(self, drift_blocks=blocks, drift_full=None, common_drift=None)
+
     def shocks(self) -> "Floats | sparse.csr_array":
         """A matrix that takes independent standard normals to η."""
         return covariance_root(self.drift_blocks, self.drift_full, self.common_drift, self.offsets)
@@ -166,6 +171,18 @@ def covariance_root(
     if full is None:
         return sparse.hstack([root, sparse.csr_array(common)], format="csr")
     return np.hstack([root, common])
+
+
+def marginal_blocks(blocks: Floats, common: Floats | None, offsets: Ints) -> Floats:
+    """The diagonal blocks of ⊕ blocks + common commonᵀ."""
+    if common is None:
+        return blocks
+    widths = np.diff(offsets)
+    blocks = blocks.copy()
+    for k in np.unique(widths).tolist():
+        rows = offsets[:-1][widths == k, None] + np.arange(k)
+        blocks[rows, :k] += common[rows] @ common[rows].mT
+    return blocks
 
 
 def block_diagonal(blocks: Floats, offsets: Ints) -> "sparse.csr_array":

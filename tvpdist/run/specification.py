@@ -1,11 +1,12 @@
 """Every job's input: a panel, a noise and a prior, and the model that they make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tvpdist.arrays import Floats
 from tvpdist.estimation.tracking import Tracker
 from tvpdist.methods.protocol import Model
-from tvpdist.noise import Covariances, Noise, Prior, checked, checked_start
+from tvpdist.noise import Covariances, Noise, Prior, checked, checked_start, record_of
+from tvpdist.noise.constraints.start import constrained_start
 from tvpdist.noise.starts import with_stationary_start
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
@@ -41,8 +42,18 @@ class Specification:
                 tracker, covariances = self._followed(tracker, covariances.scale, executor)
             prior = self.prior or checked_start(self.noise, layout)
             prior = with_stationary_start(prior, covariances.state_equation, covariances.sigma, layout)
-            vars(self)["_found"] = Model(self.panel, covariances, prior), tracker
+            vars(self)["_found"] = self._constrained(Model(self.panel, covariances, prior)), tracker
         return vars(self)["_found"]
+
+    def _constrained(self, model: Model) -> Model:
+        """The start carries the constraints where it can. Forgetting would let its rounding errors grow."""
+        constraints = record_of(self.noise).constraints
+        if constraints is None:
+            return model
+        offsets = self.panel.layout.offsets
+        if model.state_equation.reversible and (start := constrained_start(model.prior, constraints, offsets)):
+            return replace(model, prior=start)
+        return replace(model, constraints=constraints)
 
     def _followed(
         self, tracker: Tracker, scale: Floats | None, executor: Executor | None

@@ -74,7 +74,7 @@ def posterior_at(
 def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, progress: Progress) -> Floats:
     passes = _passes(model, job, resources)
     posteriors = ((t, passes.posterior(state)) for t, state in passes.states.of_job(job))
-    return sums.along(posteriors, model, job, progress)
+    return sums.variances_along(posteriors, model, job, progress)
 
 
 def log_likelihood(model: Model) -> float:

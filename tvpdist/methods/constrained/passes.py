@@ -128,7 +128,7 @@ class ConstrainedPasses:
                 if span.start < stop or not equation.reversible:
                     _record(self.posterior(state), x[t - span.start], paths, t - span.start)
             if not equation.reversible:
-                later = smooth_back(*paths[:3], x, problem.arrangement.offsets, equation.forgetting, later)
+                later = smooth_back(*paths[:3], x, problem.arrangement.offsets, equation, later)
             if span.start < stop:
                 yield span, paths._replace(errors=np.empty(0), errors_se=np.empty(0), llf_obs=np.empty(0))
 

@@ -25,9 +25,6 @@ from tvpdist.noise.state_equation import block_diagonal
 from tvpdist.panel.layout import Layout
 from tvpdist.store.sink import Bundle
 
-#: The key by which the first of a posterior's bundles is known to be this method's.
-MARK = "dependent"
-
 
 class _Solution(NamedTuple):
     #: The triangle of α, whose empty rows tell what is not identified.

@@ -17,6 +17,7 @@ from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.state_at import whole_problem
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.methods.sums import Sums
+from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
 
 
@@ -104,7 +105,7 @@ class EveryState:
         )
 
 
-def sum_variances(model: Model, job: Job, sums: Sums, progress: Progress) -> Floats:
+def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, progress: Progress) -> Floats:
     """See `Method.sum_variances`."""
     states = EveryState(whole_problem(model, states_held(model, job)))
-    return sums.along(((t, states.posterior(state)) for t, state in states.of_job(job)), model, job, progress)
+    return sums.variances_along(((t, states.posterior(state)) for t, state in states.of_job(job)), model, job, progress)

@@ -3,6 +3,7 @@
 from tvpdist.methods.dense import plan as by_periods
 from tvpdist.methods.dense import separate
 from tvpdist.methods.dense.checkpoint import ALGORITHM, DenseCheckpoint
+from tvpdist.methods.dense.every_state import sum_variances as sum_variances
 from tvpdist.methods.dense.state_at import restored, state_at
 from tvpdist.methods.features import DENSE
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable

@@ -10,8 +10,9 @@ from tvpdist.memory import require
 from tvpdist.methods.choice import choose
 from tvpdist.methods.dense.system import arrange
 from tvpdist.methods.draws import singly, together
+from tvpdist.methods.draws.gains import Unconstrained
 from tvpdist.methods.draws.simulation import Simulation
-from tvpdist.methods.features import DRAWS, DRAWS_TOGETHER
+from tvpdist.methods.features import DRAWS, DRAWS_TOGETHER, Feature
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
@@ -32,7 +33,14 @@ def draw_paths(
     progress: Progress,
 ) -> Floats:
     """(kept, K, draws), about the smoothed `means` of the periods `kept`, which are in ascending order."""
-    DRAWS.require(model.features)
+    DRAWS.require(model.features - {Feature.CONSTRAINTS})
+    constraints = model.constraints
+    if constraints is not None and model.state_equation.reversible and (free := Unconstrained.of(model, kept)):
+        drawn = draw_paths(free.model, job, kept, free.means, draws, rng, resources, progress)
+        for own, mean, free_mean, gain in zip(drawn, means, free.means, free.gains, strict=True):
+            own -= free_mean[:, None]
+            own += mean[:, None] - gain @ (constraints.matrix @ own)
+        return drawn
     job, limit = replace(job, kind="smooth", se=False, first=0), resources.capacity().limit
     held = 8 * means.size * draws
     require(held, limit, f"holding {draws:,} draws", "ask for fewer, with another seed each time")
@@ -74,7 +82,7 @@ def _pays(model: Model, job: Job, draws: int, resources: Resources) -> bool:
 def _groups(model: Model) -> Iterator[Ints]:
     """Equations that nothing ties to the others. Factors are taken to tie them all."""
     sigma, each = model.noise.sigma, np.arange(len(model.panel.layout.equations))
-    if not isinstance(sigma, np.ndarray) and sigma.loadings.any():
+    if model.constraints is not None or (not isinstance(sigma, np.ndarray) and sigma.loadings.any()):
         yield each
         return
     arrangement = arrange(model.panel.layout.offsets, model.noise, model.prior)

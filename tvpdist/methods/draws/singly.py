@@ -31,6 +31,9 @@ def smoothing_errors(simulation: Simulation, kept: Ints, job: Job, resources: Re
         simulated = replace(
             model, panel=Panel.from_flat(layout, model.panel.time, sample, x), noise=noise, prior=prior
         )
+        if model.constraints is not None:  # each draw keeps R β at a value of its own
+            values = model.constraints.matrix @ beta[:, draw]
+            simulated = replace(simulated, constraints=replace(model.constraints, values=values))
         sink = ResultSink(path_shapes(len(y), y.shape[1], x.shape[1]))
         method, plan = choose(simulated, job, resources)
         if reused := method.reusable(simulated, job, len(y), None):  # the one-step errors are not wanted

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from tvpdist.arrays import Floats
+from tvpdist.methods.dense import every_state
 from tvpdist.methods.dense.state_at import state_at
 from tvpdist.methods.features import FACTOR, Feature
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable
@@ -59,6 +60,8 @@ def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, prog
     from tvpdist.methods.factor import route
     from tvpdist.methods.factor.summing import SummingSink
 
+    if model.panel.layout.offsets[-1] <= _FEW:
+        return every_state.sum_variances(model, job, sums, resources, progress)
     job = replace(job, se=False)
     sink = SummingSink(len(model.panel), sums.count)
     if job.kind == "smooth":  # the one-step errors are not wanted

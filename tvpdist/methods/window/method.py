@@ -3,6 +3,7 @@
 import numpy as np
 
 from tvpdist.errors import InputError
+from tvpdist.methods.dense.every_state import sum_variances as sum_variances
 from tvpdist.methods.dense.state_at import state_at
 from tvpdist.methods.features import REFILTERED_WINDOW
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable
@@ -45,7 +46,7 @@ def check_window(model: Model, job: Job) -> None:
             "forgetting already lets old periods fade, so it takes no window; use filter or smooth"
         )
     widest = int(np.argmax(layout.widths))
-    if model.prior is None and window < layout.widths[widest]:
+    if model.prior is None and model.constraints is None and window < layout.widths[widest]:
         raise InputError(
             f"a window of {window} period{'s' * (window != 1)} is too short for the {layout.widths[widest]} "
             f"coefficients of equation {layout.equations[widest]!r}; give a longer window, or a prior"

@@ -17,7 +17,7 @@ from tvpdist.errors import InputError
 from tvpdist.linalg.roots import block_roots, upper_roots
 from tvpdist.memory import require
 from tvpdist.noise.constraints.elimination import Constraints
-from tvpdist.noise.state_equation import StateEquation, block_diagonal
+from tvpdist.noise.state_equation import StateEquation, block_diagonal, marginal_blocks
 
 #: What is below this share of the terms that it sums is rounding error.
 _CANCELLED = 1e-12
@@ -45,7 +45,7 @@ class _Split(NamedTuple):
 def constrained_steps(equation: StateEquation, constraints: Constraints) -> StateEquation:
     """The equation whose steps leave R β as it is."""
     if constraints.size != equation.offsets[-1]:
-        raise InputError("the constraints are those of a model with other equations; constrain this one anew")
+        raise InputError("new series cannot join a constrained model; build the model with them, and fit again")
     if equation.transition is not None:
         _require_kept(equation, constraints)
     parts = equation.drift_blocks, equation.drift_full, equation.common_drift
@@ -98,7 +98,7 @@ def conditioned(
     columns = columns[:, columns.any(axis=0)]
     return Normal(
         origin + constraints.basis @ centred[constraints.free],
-        _squares(roots, offsets),
+        marginal_blocks(np.zeros_like(roots), roots, offsets),
         columns if columns.size else None,
     )
 
@@ -197,13 +197,3 @@ def _solutions(exact: Floats) -> tuple[Floats, Floats]:
             "correct the mean, or give the prior some variance"
         )
     return centre, directions
-
-
-def _squares(roots: Floats, offsets: Ints) -> Floats:
-    """Each block times its transpose."""
-    widths = np.diff(offsets)
-    blocks = np.zeros_like(roots)
-    for k in np.unique(widths).tolist():
-        rows = offsets[:-1][widths == k, None] + np.arange(k)
-        blocks[rows, :k] = roots[rows] @ roots[rows].mT
-    return blocks

@@ -1,8 +1,9 @@
 """Solving linear constraints for some of the coefficients, by Gauss-Jordan elimination on sparse rows."""
 
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -82,9 +83,9 @@ class Constraints:
         """To be eliminated again, with others or otherwise."""
         return matrix_rows(self.matrix, self.values, repeat(", ".join(self.stated)))
 
-    def moved(self, places: Ints, size: int) -> "Constraints":
-        """For a model of `size` coefficients, in which coefficient j is at places[j]."""
-        return replace(self, size=size, dependent=places[self.dependent], columns=places[self.columns])
+    def checksum(self) -> int:
+        """By which a store tells one set of constraints from another."""
+        return zlib.crc32(b"".join(values.tobytes() for values in self.arrays().values()))
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: getattr(self, name) for name in _ARRAYS}

@@ -1,6 +1,6 @@
 """Constraints as users give them: strings, a pair (R, q), and regressors with one coefficient for all."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -17,52 +17,71 @@ from tvpdist.panel.layout import Layout, counted, listed
 _FORMS = "strings such as 'stocks + bonds = 1' or 'a[x] = b[x]', or a pair (R, q)"
 
 
-class Statement(NamedTuple):
-    """What one argument says."""
+class Request(NamedTuple):
+    """The arguments of one call, as they were given to a model of this layout."""
 
+    layout: Layout
+    constraints: Any = ()
+    common: Any = ()
+
+
+class _Statement(NamedTuple):
     description: str
     constraints: list[Constraint]
 
 
-def read_constraints(
-    layout: Layout, constraints: Any = (), common: Any = (), earlier: Constraints | None = None
-) -> Constraints | None:
-    """These, together with the `earlier` ones. None if they constrain nothing."""
-    statements = _statements(layout, constraints, common)
-    stated = [statement.description for statement in statements]
-    each = chain.from_iterable(statement.constraints for statement in statements)
-    if earlier is not None:
-        stated = [*earlier.stated, *stated]
-        each = chain(earlier.each(), each)
-    return eliminated(each, int(layout.offsets[-1]), stated) or None
-
-
-def _statements(layout: Layout, constraints: Any, common: Any) -> list[Statement]:
+def read_constraints(layout: Layout, requests: Iterable[Request]) -> Constraints | None:
+    """None if they constrain nothing. The model may have gained components since a request was made."""
     vocabulary = Vocabulary(layout)
-    names = list(common) if pd.api.types.is_list_like(common) else [common] * (common is not None)
-    statements = [_common(vocabulary, name) for name in names]
-    if constraints is None or isinstance(constraints, str):
-        constraints = [constraints] * (constraints is not None)
-    if not isinstance(constraints, list | tuple):
-        raise InputError(f"constraints must be {_FORMS}; got {constraints!r:.60}")
+    statements = [statement for request in requests for statement in _statements(vocabulary, request)]
+    each = chain.from_iterable(statement.constraints for statement in statements)
+    stated = [statement.description for statement in statements]
+    constraints = eliminated(each, int(layout.offsets[-1]), stated)
+    return constraints if len(constraints) else None
+
+
+def _statements(vocabulary: Vocabulary, request: Request) -> Iterator[_Statement]:
+    common, constraints = _as_list(request.common), _as_list(request.constraints)
+    yield from (_common(vocabulary, name) for name in common)
     if all(isinstance(text, str) for text in constraints):
-        return statements + [Statement(text, list(vocabulary.constraints(text))) for text in constraints]
-    if len(constraints) != 2 or any(isinstance(part, str) for part in constraints):
-        raise InputError(f"constraints must be {_FORMS}; got {constraints!r:.60}")
-    rows = list(_rows(layout, *constraints))
-    return [*statements, Statement(f"R β = q with {counted(len(rows), 'row')}", rows)]
+        yield from (_Statement(text, list(vocabulary.constraints(text))) for text in constraints)
+        return
+    pair = isinstance(request.constraints, list | tuple) and len(constraints) == 2
+    if not pair or any(isinstance(part, str) for part in constraints):
+        raise InputError(f"constraints must be {_FORMS}; got {request.constraints!r:.60}")
+    rows = list(_rows(request.layout, *constraints))
+    if request.layout != vocabulary.layout:
+        rows = _moved(rows, request.layout, vocabulary.layout)
+    yield _Statement(f"R β = q with {counted(len(rows), 'row')}", rows)
 
 
-def _common(vocabulary: Vocabulary, name: Any) -> Statement:
-    if str(name) not in vocabulary.regressors:
-        raise InputError(
-            "in common=, " + absence("the model has", "regressor", str(name), vocabulary.regressors)
-        )
+def _as_list(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return list(given) if pd.api.types.is_list_like(given) and not sparse.issparse(given) else [given]
+
+
+def _common(vocabulary: Vocabulary, name: Any) -> _Statement:
+    """One coefficient for all equations that have the regressor, or each wave of the season."""
     columns = vocabulary.layout.columns
-    code = columns.levels[1].get_loc(vocabulary.regressors[str(name)])
-    first, *others = np.flatnonzero(columns.codes[1] == code).tolist()
     description = f"common {name}"
-    return Statement(description, [Constraint({j: 1.0, first: -1.0}, description) for j in others])
+    constraints = []
+    for regressor in vocabulary.layout.components.waves_named(name) or [str(name)]:
+        if regressor not in vocabulary.regressors:
+            why = absence("the model has", "regressor", regressor, vocabulary.regressors)
+            raise InputError(f"in common=, {why}")
+        code = columns.levels[1].get_loc(vocabulary.regressors[regressor])
+        first, *others = np.flatnonzero(columns.codes[1] == code).tolist()
+        constraints += [Constraint({j: 1.0, first: -1.0}, description) for j in others]
+    return _Statement(description, constraints)
+
+
+def _moved(rows: list[Constraint], given: Layout, layout: Layout) -> list[Constraint]:
+    """The rows for another layout, in which the coefficients are found by name."""
+    places = dict(enumerate(layout.columns.get_indexer(given.columns).tolist()))
+    if lost := {j for terms, _ in rows for j in terms if places.get(j, 0) < 0}:
+        raise InputError(f"R constrains {listed(given.columns[sorted(lost)])}, which the model no longer has")
+    return [Constraint({places.get(j, j): term for j, term in terms.items()}, name) for terms, name in rows]
 
 
 def _rows(layout: Layout, matrix: Any, values: Any) -> Iterator[Constraint]:
