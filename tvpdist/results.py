@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from tvpdist.report.average import Average
     from tvpdist.report.connectedness import Connectedness
     from tvpdist.report.forecast import Forecast
     from tvpdist.report.summary import Summary
+    from tvpdist.report.wald import WaldTest
 
 _CHEAP_TO_COPY = 100_000
 
@@ -153,6 +155,49 @@ class Results:
         posterior = partial(run.posterior, position, resources)
         with resources.executor.checked(run.panel):
             return labelled_covariance(run.panel.layout, posterior, equation, resources.memory)
+
+    @documented
+    def average(self, weights: Any = None, **options: Unpack[ResourceOptions]) -> "Average":
+        """For each regressor, the path of the weighted sum of its coefficients over the equations.
+
+        Its standard errors allow for all that the equations share, which takes one more pass over the data.
+
+        Parameters
+        ----------
+        weights : G numbers, Series or dict, optional
+            Used as they are, as a portfolio's. Where they have names, an equation that is left out has no
+            weight. By default the equations that have a regressor get equal weights that sum to 1.
+        $resources
+
+        Returns
+        -------
+        Average
+            With `mean` and `se`, each T × regressors, `conf_int` and `plot`.
+        """
+        from tvpdist.report.average import average
+
+        return average(self._run, weights, settings(options, ResourceOptions, self._run.resources))
+
+    @documented
+    def wald_test(self, constraints: Any, at: Any = -1, **options: Unpack[ResourceOptions]) -> "WaldTest":
+        """Test linear constraints on the coefficients of one period.
+
+        Parameters
+        ----------
+        constraints : str, list of str, or (R, q)
+            As for `TVPSUR.constrain`.
+        $at
+        $resources
+
+        Returns
+        -------
+        WaldTest
+            With `statistic`, `df` and `pvalue`.
+        """
+        from tvpdist.report.wald import wald_test
+
+        position = labels.period_at(self._run.time, at)
+        return wald_test(self._run, constraints, position, settings(options, ResourceOptions, self._run.resources))
 
     @documented
     def forecast(

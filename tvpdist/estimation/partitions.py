@@ -66,7 +66,7 @@ class EstimationTask:
             self,
             panel=self.panel.select(equations),
             drifting=self.drifting[columns],
-            prior=prior and Prior(prior.mean[columns], prior.blocks[columns]),
+            prior=prior and replace(prior, full=None).select(columns, prior.blocks.shape[1]),
             scale=None if self.scale is None else self.scale[:, equations],
         )
 

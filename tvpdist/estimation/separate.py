@@ -1,5 +1,6 @@
 """Maximum likelihood for each regression on its own, a partition of the panel at a time."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from tvpdist.estimation.standard import (
     read_scaled,
 )
 from tvpdist.linalg.blas_threads import one_thread
+from tvpdist.noise.state_equation import marginal_blocks
 
 # Up to these sizes, each coefficient also gets a start in which it alone drifts.
 _THOROUGH_EQUATIONS, _THOROUGH_WIDTH = 5_000, 12
@@ -45,6 +47,8 @@ def fit_separately(request: EstimationTask, with_errors: bool, place: Workplace)
 
 def _fit_partition(request: EstimationTask, effort: _Effort) -> Fits:
     fits, prior = Fits.empty(request.panel, effort.with_errors), request.prior
+    if prior is not None:
+        prior = replace(prior, blocks=marginal_blocks(prior.blocks, prior.common, request.panel.layout.offsets))
     y, x = read_scaled(request.panel, request.scale)
     with one_thread():
         for equations, columns, data in by_width(y, x, request.panel.layout):

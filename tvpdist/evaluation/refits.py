@@ -91,7 +91,7 @@ class Refits:
         stop = min(origin + self.origins.step, len(self.panel))
         noise = self._noise(origin, setup, folder)
         run = self._filtered(noise, stop, setup)
-        independent = _are_independent(run.model)
+        independent = run.model.independent
         shape = stop - origin, self.horizon or 1
         errors, deviations = np.full((2, *shape, len(self.votes)), np.nan)
         together = np.full((*shape, len(Together._fields)), np.nan)
@@ -180,15 +180,3 @@ class Refits:
 def _refit(origin: int, shared: tuple[Refits, int | None]) -> tuple[Bundle, Noise]:
     refits, memory = shared
     return refits.refit(origin, Settings(Resources(memory=memory), Progress(False)))
-
-
-def _are_independent(model: Model) -> bool:
-    """Whether nothing ties one equation's one-step errors to another's."""
-    sigma, equation, prior = model.noise.sigma, model.noise.state_equation, model.prior
-    ties = [model.noise.sigma_path, equation.drift_full, equation.common_drift]
-    ties += [] if prior is None else [prior.full, prior.common]
-    if any(tie is not None for tie in ties):
-        return False
-    if isinstance(sigma, FactorCovariance):
-        return not sigma.loadings.any()
-    return sigma.ndim == 1 or np.count_nonzero(sigma) == np.count_nonzero(sigma.diagonal())

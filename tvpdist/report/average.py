@@ -12,7 +12,8 @@ from tvpdist.methods.choice import sum_variances
 from tvpdist.methods.sums import Sums
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import BLOCK_VALUES
-from tvpdist.report.labels import interval, weights_of
+from tvpdist.readers.conditions import read_weights
+from tvpdist.report.labels import interval
 from tvpdist.run.finished import Run
 from tvpdist.run.options import Settings, critical_value
 
@@ -29,7 +30,7 @@ class Average:
     #: The standard errors, which allow for the covariances between equations.
     se: pd.DataFrame
     _run: Run = field(kw_only=True)
-    _weighted: bool = field(kw_only=True)
+    _kind: str = field(kw_only=True)
 
     @documented
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -62,19 +63,18 @@ class Average:
         """
         from tvpdist.report.plots import plot_average
 
-        return plot_average(self._run, self.mean, self.se, self._weighted, regressors, alpha)
+        return plot_average(self._run, self.mean, self.se, self._kind, regressors, alpha)
 
     def __repr__(self) -> str:
         last = pd.DataFrame({"mean": self.mean.iloc[-1], "se": self.se.iloc[-1]})
-        kind = "Weighted sum" if self._weighted else "Average"
-        return f"{kind} over equations, in the last of {len(self.mean):,} periods\n{last}"
+        return f"{self._kind} over equations, in the last of {len(self.mean):,} periods\n{last}"
 
 
 def average(run: Run, weights: Any, settings: Settings) -> Average:
     layout = run.panel.layout
     sums = _sums(layout, weights)
     mean = _along(run, "params", sums)
-    job = replace(run.job, arithmetic="orthogonal")
+    job = run.job
     try:
         if run.job.se and run.model.independent:
             variances = _along(run, "bse", replace(sums, weights=sums.weights**2), power=2)
@@ -89,14 +89,14 @@ def average(run: Run, weights: Any, settings: Settings) -> Average:
         pd.DataFrame(mean, run.time, names),
         pd.DataFrame(np.where(np.isnan(mean), np.nan, np.sqrt(variances)), run.time, names),
         _run=run,
-        _weighted=weights is not None,
+        _kind="Average" if weights is None else "Weighted sum",
     )
 
 
 def _sums(layout: Layout, weights: Any) -> Sums:
     equations, groups = (np.asarray(codes, np.int64) for codes in layout.columns.codes)
     counts = np.bincount(groups)
-    each = 1.0 / counts[groups] if weights is None else weights_of(layout.equations, weights)[equations]
+    each = 1.0 / counts[groups] if weights is None else read_weights(weights, layout.equations)[equations]
     return Sums(each, groups, len(counts))
 
 

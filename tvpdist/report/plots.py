@@ -90,13 +90,31 @@ def _paths(shown: Shown, columns: Ints, across: int | None, width: float) -> "Fi
     figure, panels = grid(len(columns), across, 1.9)
     params = shown.params(columns=columns)
     bse = shown.bse(columns=columns)
-    time = time_places(run.time)
     for axes, column, path, margin in zip(panels, columns, params.T, width * bse.T, strict=True):
         axes.set_title(": ".join(map(plain, shown.layout.columns[column])), fontsize=9)
-        axes.plot(time, path, color=COLOUR, linewidth=1.3, marker="." if len(time) < 10 else "")
-        if run.job.se:
-            axes.fill_between(time, path - margin, path + margin, color=COLOUR, alpha=0.2, linewidth=0)
-        _frame(axes, run, path - np.nan_to_num(margin), path + np.nan_to_num(margin))
+        _with_band(axes, run, path, margin)
+    return figure
+
+
+def _with_band(axes: "Axes", run: "Run", path: Floats, margin: Floats) -> None:
+    time = time_places(run.time)
+    axes.plot(time, path, color=COLOUR, linewidth=1.3, marker="." if len(time) < 10 else "")
+    if not np.isnan(margin).all():
+        axes.fill_between(time, path - margin, path + margin, color=COLOUR, alpha=0.2, linewidth=0)
+    _frame(axes, run, path - np.nan_to_num(margin), path + np.nan_to_num(margin))
+
+
+def plot_average(run: "Run", mean: pd.DataFrame, se: pd.DataFrame, kind: str, names: Any, alpha: float) -> "Figure":
+    """The sums over equations, of this `kind`, for the regressors with these `names`."""
+    width = critical_value(alpha)
+    names = regressors_in(run.panel.layout, names)
+    figure, panels = grid(min(len(names), _MOST_REGRESSORS), None, 1.9)
+    for axes, name in zip(panels, names, strict=False):
+        axes.set_title(plain(name), fontsize=9)
+        _with_band(axes, run, mean[name].to_numpy(), width * se[name].to_numpy())
+    notes = [f"{kind} over equations, with {100 * (1 - alpha):g}% bands"]
+    notes += cut_note(_MOST_REGRESSORS, len(names), "regressors")
+    figure.suptitle("\n".join([heading(run), *notes]), fontsize=10)
     return figure
 
 

@@ -69,6 +69,7 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
     facts = [
         ("Model", model_text(panel, run.given.prior, record_of(run.noise).start is not None)),
         *([("", f"with {components.describe()}")] if components else []),
+        *_constraints(run),
         ("Sample", f"{many(len(panel), 'period')}, {span}; {counts.observed:,} observed, {missing}"),
         *(("", note) for note in panel.notes[:_NOTES]),
     ]
@@ -77,12 +78,23 @@ def _sample(run: "Run") -> list[tuple[str, str]]:
     return facts
 
 
+def _constraints(run: "Run") -> list[tuple[str, str]]:
+    constraints = record_of(run.noise).constraints
+    if constraints is None:
+        return []
+    stated = "; ".join(short(text, 40) for text in constraints.stated[:_NOTES])
+    more = "; ..." * (len(constraints.stated) > _NOTES)
+    return [("", f"under {many(len(constraints), 'constraint')}: {stated}{more}")]
+
+
 def _fit(run: "Run") -> list[tuple[str, str]]:
     record, noise = run.noise.estimation, run.model.noise
     equation = noise.state_equation
     scaled = "" if run.noise.scale is None else "; errors scaled period by period"
     if equation.forgetting < 1.0 and record is None:
         scaled += f"; forgetting {equation.forgetting:g} in place of drift"
+    if record is None and record_of(run.noise).common_drift is not None:
+        scaled += "; a common drift"
     likelihood = f"llf {run.llf:.4f}"
     if record is None:
         sigma = "diagonal sigma" if len(np.shape(noise.sigma)) == 1 else "full sigma"
@@ -176,7 +188,7 @@ def _each_path(shown: Shown) -> TextTable:
     params = shown.params()
     bse = shown.last_bse()
     steps = np.sqrt(
-        run.model.state_equation.drift_blocks[shown.sources, run.panel.layout.within[shown.sources]]
+        run.model.state_equation.marginal().drift_blocks[shown.sources, run.panel.layout.within[shown.sources]]
     )
     numbers = np.column_stack([params[-1], bse, np.fmin.reduce(params), np.fmax.reduce(params), steps])
     rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]

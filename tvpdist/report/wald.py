@@ -1,6 +1,7 @@
 """The Wald test of linear constraints on the coefficients of one period."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -9,9 +10,12 @@ from tvpdist.errors import InputError
 from tvpdist.memory import require
 from tvpdist.methods.protocol import Posterior
 from tvpdist.noise.constraints.elimination import Constraints
+from tvpdist.noise.constraints.reading import Request, read_constraints
 from tvpdist.noise.state_equation import block_diagonal
 from tvpdist.panel.layout import Layout
 from tvpdist.report.identification import named
+from tvpdist.run.finished import Run
+from tvpdist.run.options import Settings
 
 #: A combination whose standard error is below this share of its terms' is known exactly.
 _EXACT = 1e-7
@@ -30,15 +34,24 @@ class WaldTest:
         return f"<Wald test: χ²({self.df:,}) = {self.statistic:.4g}, p = {self.pvalue:.3g}>"
 
 
-def wald_test(constraints: Constraints, posterior: Posterior, layout: Layout, memory: int | None) -> WaldTest:
+def wald_test(run: Run, stated: Any, position: int, settings: Settings) -> WaldTest:
+    layout, resources = run.panel.layout, settings.resources
+    constraints = read_constraints(layout, [Request(layout, stated)])
+    if constraints is None:
+        raise InputError("there is nothing to test: the constraints hold whatever the coefficients are")
+    what = f"testing {len(constraints):,} constraints at once"
+    require(32 * len(constraints) ** 2, resources.memory, what, "test fewer")
+    with resources.executor.checked(run.panel):
+        return _tested(constraints, run.posterior(position, resources), layout)
+
+
+def _tested(constraints: Constraints, posterior: Posterior, layout: Layout) -> WaldTest:
     """(R β - q)ᵀ (R P Rᵀ)⁺ (R β - q), from the roots of P."""
     R = constraints.matrix
     params, bse = posterior.estimates()
-    involved = np.unique(R.indices)
+    involved = constraints.involved
     if len(unknown := involved[np.isnan(params[involved])]):
         raise InputError(f"cannot test coefficients that are not identified: {named(layout, unknown, 3)}")
-    what = f"testing {len(constraints):,} constraints at once"
-    require(32 * len(constraints) ** 2, memory, what, "test fewer")
 
     # Each constraint is measured by the standard errors of its terms, so that units do not matter.
     sizes = abs(R) @ bse
