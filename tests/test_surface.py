@@ -33,6 +33,7 @@ SURFACE = {
         "fit": f"({ESTIMATION}, se=True, tolerance=1e-08, **options)",
         "afresh": "(noise, at=-1, **options)",
         "backtest": f"(start, refit_every=None, *, {BACKTEST}, **estimation)",
+        "constrain": "(constraints=(), common=())",
         "with_components": "(trend=False, seasonal=(), reverting=())",
     },
     tvpdist.Noise: {
@@ -57,6 +58,8 @@ SURFACE = {
         "impulses=None, responses=None, unit=False)",
         "variance_decomposition": "(steps, at=-1, generalized=True)",
         "connectedness": "(steps=10, generalized=True, at=None, *, decay=None)",
+        "average": "(weights=None, **options)",
+        "wald_test": "(constraints, at=-1, **options)",
         "sample": "(n, seed=None, **options)",
         "diagnostics": "(lags=None, equations=None)",
         "summary": "()",

@@ -7,9 +7,10 @@ from typing import TypeVar
 Documented = TypeVar("Documented")
 
 _SHARED = {
-    "prior": """prior : (mean, cov), optional
+    "prior": """prior : (mean, cov) or (mean, cov, common_cov), optional
     What is known of the coefficients in the first period, before its data. `mean` is K numbers or one;
-    `cov` has any of the drift's forms. Without a prior nothing is assumed of them.""",
+    `cov` has any of the drift's forms. `common_cov`, in the forms of `common_drift`, is the covariance of a
+    part that all equations share. Without a prior nothing is assumed of them.""",
     "joining": """add_equations : bool
     Let series that the model lacks join it. Each starts from what is known of the others.""",
     "reading": """**reading

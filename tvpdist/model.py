@@ -12,8 +12,11 @@ import numpy as np
 
 from tvpdist.docstrings import documented
 from tvpdist.errors import InputError
+from tvpdist.methods.choice import posterior_at
 from tvpdist.methods.protocol import TOLERANCE, Job
 from tvpdist.noise import Noise, checked, checked_prior, on_periods
+from tvpdist.noise.constraints.elimination import Constraints
+from tvpdist.noise.constraints.reading import Request, read_constraints, with_constraints
 from tvpdist.noise.scales import placed_scale
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
@@ -63,6 +66,9 @@ class TVPSUR:
 
     #: The periods of the seasons whose harmonics the user left open.
     _open_seasons: tuple[float, ...] = ()
+    #: What `constrain` was asked for, and what that comes to in the present layout.
+    _requests: tuple[Request, ...] = ()
+    _constraints: Constraints | None = None
 
     def __init__(self, y: Any, x: Any, prior: Any = None) -> None:
         self._panel = build.from_arrays(y, x)
@@ -248,6 +254,28 @@ class TVPSUR:
             self._panel, self._prior, flag("trend", trend), seasonal, reverting
         )
         model._open_seasons = components.open_seasons(self._open_seasons, seasonal)
+        model._constraints = read_constraints(model._panel.layout, self._requests) if self._requests else None
+        return model
+
+    def constrain(self, constraints: Any = (), common: Any = ()) -> Self:
+        """A new model whose coefficients keep linear constraints in every period, besides any of this one.
+
+        Parameters
+        ----------
+        constraints : str, list of str, or (R, q)
+            Such as "labour[p_energy] = energy[p_labour]". One that names no equation, such as
+            "stocks + bonds = 1", holds in each. A pair means R β = q, over all K coefficients.
+        common : list of names
+            Regressors that have one coefficient for all equations.
+
+        Returns
+        -------
+        TVPSUR
+        """
+        layout = self._panel.layout
+        model = copy(self)
+        model._requests = (*self._requests, Request.of(layout, constraints, common))
+        model._constraints = read_constraints(layout, model._requests)
         return model
 
     @documented
@@ -418,6 +446,7 @@ class TVPSUR:
         scale = placed_scale(scale, self._panel)
         # A store resumes only the same estimation, so it must be able to tell one scale from another.
         known = chosen if scale is None else chosen | {"scale": self._checksum(scale)}
+        known = known | {"constraints": self._constraints}
         run = runs.execute(
             self._panel, self._prior, partial(self._estimate, chosen, scale, setup), job, setup, known
         )
@@ -447,6 +476,10 @@ class TVPSUR:
         model = self._suiting(noise)
         given = Specification(model._panel, model._placed(noise), model._prior)
         with resources.executor.checked(self._panel):
+            if given.model.constraints is not None:
+                return State._of(
+                    given, posterior_at(given.model, Job("smooth"), position, resources), position
+                )
             return State._of(given, afresh(given.model, position, resources), position)
 
     @documented
@@ -496,8 +529,10 @@ class TVPSUR:
         setup = settings(options)
         if "scale" in estimation:
             estimation["scale"] = placed_scale(estimation["scale"], self._panel)
-        given = None if noise is None else self._placed(noise)
         model = self._suiting(noise) if noise is not None else self._as_known_at(start)
+        given = None if noise is None else model._placed(noise)
+        if noise is None and model._constraints is not None:
+            estimation["constraints"] = model._constraints
         with setup.resources.executor.checked(self._panel):
             return replay(
                 model._panel,
@@ -540,6 +575,7 @@ class TVPSUR:
                 panel,
                 **chosen,
                 prior=self._prior,
+                constraints=self._constraints,
                 scale=scale,
                 executor=setup.resources.executor,
                 memory=setup.resources.memory,
@@ -562,8 +598,13 @@ class TVPSUR:
         return self.with_components(seasonal=dict(earlier.layout.components.seasons))
 
     def _placed(self, noise: Noise) -> Noise:
-        """The noise with what it has by date in the order of the periods. Nothing below knows of dates."""
-        return on_periods(noise, self._panel) if isinstance(noise, Noise) else noise
+        """The noise with this model's constraints, and with what it has by date in the order of the periods.
+
+        Nothing below knows of dates.
+        """
+        if not isinstance(noise, Noise):
+            return noise
+        return on_periods(with_constraints(noise, self._constraints), self._panel)
 
     def _checksum(self, scale: Any) -> int:
         layout = self._panel.layout

@@ -197,7 +197,9 @@ class Results:
         from tvpdist.report.wald import wald_test
 
         position = labels.period_at(self._run.time, at)
-        return wald_test(self._run, constraints, position, settings(options, ResourceOptions, self._run.resources))
+        return wald_test(
+            self._run, constraints, position, settings(options, ResourceOptions, self._run.resources)
+        )
 
     @documented
     def forecast(

@@ -16,6 +16,8 @@ _COMMANDS = (
     "show",
     "export",
     "plot",
+    "average",
+    "wald",
     "responses",
     "connectedness",
     "submit",

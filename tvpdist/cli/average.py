@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from tvpdist.cli.named_numbers import weights_in
 from tvpdist.cli.output import PICTURES, TABLES, is_picture, output, write_picture, write_table
 from tvpdist.cli.show import finished_results
 from tvpdist.cli.storage import storage_option
@@ -31,7 +32,6 @@ def average(
     storage_options: StorageOptions,
 ) -> None:
     """Write each regressor's average path, with its band, to a PNG, SVG, PDF, CSV or Parquet file."""
-    from tvpdist.cli.weights import read_weights
     from tvpdist.report.labels import regressors_in
     from tvpdist.run.options import critical_value
 
@@ -39,7 +39,7 @@ def average(
     results = finished_results(locate(run, storage_options))
     names = regressors_in(results._run.panel.layout, regressor or None)
     critical_value(alpha)
-    paths = results.average(weights and read_weights(weights, storage_options))
+    paths = results.average(weights_in(locate(weights, storage_options)) if weights else None)
     if is_picture(target):
         write_picture(target, paths.plot(names, alpha=alpha))
     else:

@@ -69,7 +69,7 @@ def backtest(
     folder = None if store is None else locate(store, values["storage_options"])
     options, progress = FitOptions.parsed(values | _NOT_TAKEN), Progress()
     panel, noise = read_inputs(options, progress)
-    first, estimation = _start(panel.time, start), {} if noise else options.estimation
+    first, estimation = _start(panel.time, start), {} if noise else options.estimation(panel)
     with cluster.resources_for(options, progress) as resources, resources.executor.checked(panel):
         setup = Settings(resources, progress, folder)
         outcome = replay(panel, None, first, setup, estimation, refit_every, noise, window, decay, horizon)

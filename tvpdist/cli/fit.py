@@ -16,6 +16,7 @@ from tvpdist.progress import Progress
 if TYPE_CHECKING:
     from tvpdist.methods.protocol import Job, Plan
     from tvpdist.noise import Noise, Prior
+    from tvpdist.noise.constraints.elimination import Constraints
     from tvpdist.panel.panel import Panel
 
 _OFF = ("off", "false", "no", "none")
@@ -34,6 +35,8 @@ class FitOptions(cluster.Where):
     trend: bool
     seasonal: dict[float, int | None]
     reverting: tuple[str, ...]
+    constrain: tuple[str, ...]
+    common: tuple[str, ...]
     noise: str | None
     add_equations: bool
     sigma: str | None
@@ -72,11 +75,17 @@ class FitOptions(cluster.Where):
         given = reading.take_reading(values, values["out"]) | {"storage_options": storage_options}
         return cls(reading=given, **values)
 
-    @property
-    def estimation(self) -> dict[str, Any]:
+    def constraints(self, panel: "Panel") -> "Constraints | None":
+        from tvpdist.noise.constraints.reading import Request, read_constraints
+
+        return read_constraints(panel.layout, [Request(panel.layout, self.constrain, self.common)])
+
+    def estimation(self, panel: "Panel") -> dict[str, Any]:
         chosen: dict[str, Any] = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
         chosen |= {"estimator": self.estimator or "ml", "forgetting": self.forgetting}
         chosen |= {"outliers": self.outliers, "shared": False if self.shared in _OFF else self.shared}
+        if (constraints := self.constraints(panel)) is not None:
+            chosen["constraints"] = constraints
         decays = {"volatility": self.volatility, "correlation_decay": self.correlation_decay}
         return chosen | decays | {"constant": self.constant, "factors": self.factors}
 
@@ -129,6 +138,15 @@ def _lags(text: str) -> int | str:
 @click.option("--x", multiple=True, metavar="COL", help="A regressor.")
 @click.option("--no-intercept", is_flag=True, help="Leave out the regressor `const`.")
 @click.option("--lags", type=_lags, metavar="P|auto", help="A VAR: each y on P lags of all, and x.")
+@click.option(
+    "--constrain",
+    multiple=True,
+    metavar="TEXT",
+    help="A constraint in every period, such as 'stocks + bonds = 1' or 'a[x] = b[x]'.",
+)
+@click.option(
+    "--common", multiple=True, metavar="COL", help="A regressor with one coefficient for all equations."
+)
 @click.option("--noise", metavar="FILE.json", help="Use this noise; otherwise it is estimated.")
 @click.option("--add-equations", is_flag=True, help="Series that --noise lacks start from the others.")
 @click.option(
@@ -228,8 +246,9 @@ def check_fit(options: FitOptions, workers: int | None = None, memory: int | Non
         stripes=options.stripes, memory=memory or parse_size(options.memory), workers=workers
     )
     run = current(options.out)
-    noise = known_noise(run, panel, prior, noise, options.job, options.estimation)
-    plan = plan_for(panel, prior, noise, options.job, resources, options.estimation)
+    settings = options.estimation(panel)
+    noise = known_noise(run, panel, prior, noise, options.job, settings)
+    plan = plan_for(panel, prior, noise, options.job, resources, settings)
     if not run.started:
         require_room(run.root, plan.disk)
     return plan
@@ -239,8 +258,9 @@ def run_fit(options: FitOptions) -> None:
     from tvpdist.estimation import estimate_noise
     from tvpdist.run.stored import run_stored
 
-    progress, job, settings = Progress(), options.job, options.estimation
+    progress, job = Progress(), options.job
     panel, given, prior = _inputs(options, progress)
+    settings = options.estimation(panel)
     with cluster.resources_for(options, progress) as resources:
         estimate = partial(
             estimate_noise,
@@ -286,6 +306,7 @@ def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Nois
     from tvpdist.estimation.lags import lags_for
     from tvpdist.memory import parse_size
     from tvpdist.noise import Noise, on_periods
+    from tvpdist.noise.constraints.reading import with_constraints
     from tvpdist.readers.build import from_files
     from tvpdist.run.components import harmonics_of, open_seasons, with_components
 
@@ -299,4 +320,4 @@ def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Nois
     if options.trend or options.seasonal or options.reverting:
         named = {} if noise is None else harmonics_of(noise, open_seasons((), options.seasonal))
         panel = with_components(panel, None, options.trend, options.seasonal | named, options.reverting)[0]
-    return panel, noise and on_periods(noise, panel)
+    return panel, noise and on_periods(with_constraints(noise, options.constraints(panel)), panel)

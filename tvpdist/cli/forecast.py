@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tvpdist.cli import reading
+from tvpdist.cli.named_numbers import numbers_by_name, weights_in
 from tvpdist.cli.output import PICTURES, TABLES, is_picture, output, write_picture, write_table
 from tvpdist.cli.storage import storage_option
-from tvpdist.errors import InputError
-from tvpdist.locations import Location, StorageOptions, locate
+from tvpdist.locations import StorageOptions, locate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,12 +50,12 @@ def forecast(run: str, out: str, storage_options: StorageOptions, **values: Any)
     loaded = load(root)
     state = loaded.state if isinstance(loaded, Results) else loaded
     state = replace(state, _past=state._past.reading_with(options))
-    x_cov = _numbers_by_name(locate(values["x_cov"], storage_options)) if values["x_cov"] else None
+    x_cov = numbers_by_name(locate(values["x_cov"], storage_options)) if values["x_cov"] else None
     sample = loaded._run.panel if isinstance(loaded, Results) else None
     data = list(values["data"]) or None
     predicted = state._forecast(data, values["steps"], values["scale"], values["given"], x_cov, sample)
     if values["weights"]:
-        predicted = predicted.total(_weights(locate(values["weights"], storage_options)))
+        predicted = predicted.total(weights_in(locate(values["weights"], storage_options)))
     elif values["total"]:
         predicted = predicted.total()
     if values["cumulative"]:
@@ -85,32 +85,3 @@ def _long_table(predicted: "Forecast", alpha: float) -> "pd.DataFrame":
             "upper": bounds[:, 1],
         }
     )
-
-
-def _numbers_by_name(file: Location) -> "pd.DataFrame":
-    """A CSV file with a header, whose first column names its rows."""
-    import pandas as pd
-
-    try:
-        with file.open() as stream:
-            table = pd.read_csv(stream, dtype=str, keep_default_na=False, skipinitialspace=True)
-        return table.set_index(table.columns[0]).astype(float)
-    except OSError as error:
-        raise InputError(f"cannot read {file}: {error.strerror or error}") from None
-    except ValueError as error:
-        raise InputError(
-            f"{file} must be a CSV file with a column of names, and then numbers: {error}"
-        ) from None
-
-
-def _weights(file: Location) -> "pd.Series":
-    from tvpdist.readers.numbers import looks_like_number
-
-    table = _numbers_by_name(file)
-    if table.shape[1] != 1:
-        raise InputError(
-            f"{file} must have two columns, the series and its weight; it has {table.shape[1] + 1}"
-        )
-    if looks_like_number(table.columns[0]):
-        raise InputError(f"{file} must begin with a header, such as series,weight")
-    return table.iloc[:, 0]

@@ -120,7 +120,9 @@ def _by_ml(request: EstimationTask, choices: Choices, factors: int | None, place
     covariance, details = _correlated(fits, kind, factors, validated=False)
     if kind == "full" and count > 1:
         covariance, details = _maximise_jointly(request, fits, covariance, place.progress)
-    if count == 1 or (kind == "diagonal" and (prior is None or (prior.full is None and prior.common is None))):
+    if count == 1 or (
+        kind == "diagonal" and (prior is None or (prior.full is None and prior.common is None))
+    ):
         llf = float(fits.equations["llf"].sum())
         details["llf"] = llf if np.isfinite(llf) else None
     if dynamics.correlation_decay < 1:

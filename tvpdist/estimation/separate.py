@@ -48,7 +48,9 @@ def fit_separately(request: EstimationTask, with_errors: bool, place: Workplace)
 def _fit_partition(request: EstimationTask, effort: _Effort) -> Fits:
     fits, prior = Fits.empty(request.panel, effort.with_errors), request.prior
     if prior is not None:
-        prior = replace(prior, blocks=marginal_blocks(prior.blocks, prior.common, request.panel.layout.offsets))
+        prior = replace(
+            prior, blocks=marginal_blocks(prior.blocks, prior.common, request.panel.layout.offsets)
+        )
     y, x = read_scaled(request.panel, request.scale)
     with one_thread():
         for equations, columns, data in by_width(y, x, request.panel.layout):

@@ -13,8 +13,8 @@ from tvpdist.evaluation.joint_scores import judged_together
 from tvpdist.methods.forecast import iterated, regression
 from tvpdist.methods.forecast.joint import Prediction
 from tvpdist.methods.forecast.tails import Tails
-from tvpdist.methods.protocol import Job, Model
-from tvpdist.noise import FactorCovariance, Noise, Prior, record_of, with_scale
+from tvpdist.methods.protocol import Job
+from tvpdist.noise import Noise, Prior, record_of, with_scale
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress

@@ -104,7 +104,9 @@ def _with_band(axes: "Axes", run: "Run", path: Floats, margin: Floats) -> None:
     _frame(axes, run, path - np.nan_to_num(margin), path + np.nan_to_num(margin))
 
 
-def plot_average(run: "Run", mean: pd.DataFrame, se: pd.DataFrame, kind: str, names: Any, alpha: float) -> "Figure":
+def plot_average(
+    run: "Run", mean: pd.DataFrame, se: pd.DataFrame, kind: str, names: Any, alpha: float
+) -> "Figure":
     """The sums over equations, of this `kind`, for the regressors with these `names`."""
     width = critical_value(alpha)
     names = regressors_in(run.panel.layout, names)

@@ -188,7 +188,9 @@ def _each_path(shown: Shown) -> TextTable:
     params = shown.params()
     bse = shown.last_bse()
     steps = np.sqrt(
-        run.model.state_equation.marginal().drift_blocks[shown.sources, run.panel.layout.within[shown.sources]]
+        run.model.state_equation.marginal().drift_blocks[
+            shown.sources, run.panel.layout.within[shown.sources]
+        ]
     )
     numbers = np.column_stack([params[-1], bse, np.fmin.reduce(params), np.fmax.reduce(params), steps])
     rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]

@@ -51,7 +51,9 @@ class Specification:
         if constraints is None:
             return model
         offsets = self.panel.layout.offsets
-        if model.state_equation.reversible and (start := constrained_start(model.prior, constraints, offsets)):
+        if model.state_equation.reversible and (
+            start := constrained_start(model.prior, constraints, offsets)
+        ):
             return replace(model, prior=start)
         return replace(model, constraints=constraints)
 

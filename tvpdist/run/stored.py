@@ -272,4 +272,7 @@ def _earlier_defaults(run: RunFolder, settings: Mapping[str, Any] | None) -> dic
 
 
 def _estimation(settings: Mapping[str, Any] | None) -> dict[str, Any]:
-    return as_json(_DEFAULT_ESTIMATION | recorded(settings or {}))
+    settings = dict(settings or {})
+    if (constraints := settings.pop("constraints", None)) is not None:
+        settings["constraints"] = constraints.checksum()
+    return as_json(_DEFAULT_ESTIMATION | recorded(settings))

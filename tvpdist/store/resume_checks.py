@@ -63,7 +63,10 @@ def require_same_noise(run: RunFolder, panel: Panel, stored: Noise, given: Noise
 
 def other_part(panel: Panel, one: Noise, other: Noise) -> str | None:
     """The first part in which two noises differ for this panel, if there is one."""
-    if len({each and each.checksum() for each in (record_of(one).constraints, record_of(other).constraints)}) > 1:
+    if (
+        len({each and each.checksum() for each in (record_of(one).constraints, record_of(other).constraints)})
+        > 1
+    ):
         return "set of constraints"
     first, second = (checked(noise, panel.layout, len(panel)) for noise in (one, other))
     for own, given in ((first, second), (first.state_equation, second.state_equation)):

@@ -108,4 +108,6 @@ class EveryState:
 def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, progress: Progress) -> Floats:
     """See `Method.sum_variances`."""
     states = EveryState(whole_problem(model, states_held(model, job)))
-    return sums.variances_along(((t, states.posterior(state)) for t, state in states.of_job(job)), model, job, progress)
+    return sums.variances_along(
+        ((t, states.posterior(state)) for t, state in states.of_job(job)), model, job, progress
+    )

@@ -35,7 +35,11 @@ def draw_paths(
     """(kept, K, draws), about the smoothed `means` of the periods `kept`, which are in ascending order."""
     DRAWS.require(model.features - {Feature.CONSTRAINTS})
     constraints = model.constraints
-    if constraints is not None and model.state_equation.reversible and (free := Unconstrained.of(model, kept)):
+    if (
+        constraints is not None
+        and model.state_equation.reversible
+        and (free := Unconstrained.of(model, kept))
+    ):
         drawn = draw_paths(free.model, job, kept, free.means, draws, rng, resources, progress)
         for own, mean, free_mean, gain in zip(drawn, means, free.means, free.gains, strict=True):
             own -= free_mean[:, None]

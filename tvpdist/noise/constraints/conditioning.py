@@ -45,7 +45,9 @@ class _Split(NamedTuple):
 def constrained_steps(equation: StateEquation, constraints: Constraints) -> StateEquation:
     """The equation whose steps leave R β as it is."""
     if constraints.size != equation.offsets[-1]:
-        raise InputError("new series cannot join a constrained model; build the model with them, and fit again")
+        raise InputError(
+            "new series cannot join a constrained model; build the model with them, and fit again"
+        )
     if equation.transition is not None:
         _require_kept(equation, constraints)
     parts = equation.drift_blocks, equation.drift_full, equation.common_drift

@@ -1,6 +1,7 @@
 """Constraints as users give them: strings, a pair (R, q), and regressors with one coefficient for all."""
 
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from scipy import sparse
 from tvpdist.errors import InputError
 from tvpdist.noise.constraints.elimination import Constraint, Constraints, eliminated, matrix_rows
 from tvpdist.noise.constraints.text import Vocabulary, absence
+from tvpdist.noise.given import Noise, changed, record_of
 from tvpdist.noise.matrices import check_finite, numbers
 from tvpdist.panel.layout import Layout, counted, listed
 
@@ -23,6 +25,13 @@ class Request(NamedTuple):
     layout: Layout
     constraints: Any = ()
     common: Any = ()
+
+    @classmethod
+    def of(cls, layout: Layout, constraints: Any, common: Any) -> "Request":
+        """To be read again later, whatever becomes of the caller's lists and arrays."""
+        if isinstance(constraints, Iterator):
+            constraints = list(constraints)
+        return cls(layout, deepcopy(constraints), _as_list(common))
 
 
 class _Statement(NamedTuple):
@@ -38,6 +47,11 @@ def read_constraints(layout: Layout, requests: Iterable[Request]) -> Constraints
     stated = [statement.description for statement in statements]
     constraints = eliminated(each, int(layout.offsets[-1]), stated)
     return constraints if len(constraints) else None
+
+
+def with_constraints(noise: Noise, constraints: Constraints | None) -> Noise:
+    """A noise takes a model's constraints into runs and states. Those of an earlier model are dropped."""
+    return noise if record_of(noise).constraints is constraints else changed(noise, constraints=constraints)
 
 
 def _statements(vocabulary: Vocabulary, request: Request) -> Iterator[_Statement]:
