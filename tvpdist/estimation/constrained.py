@@ -4,7 +4,7 @@ Conditioning independent steps on the constraints shrinks them: G coefficients t
 drift with 1/G of their variance, and not at all if one estimate is zero. But each estimate is of its
 coefficient's whole variance. So coefficients that constraints tie together first pool their estimates, and
 their steps are then enlarged until the conditioned variances are as large as the pooled ones. Maximum
-likelihood goes on from there, if the system is small enough.
+likelihood goes on from there, to the drift and sigma of the constrained model, if the system is small enough.
 """
 
 from dataclasses import dataclass, replace
@@ -19,19 +19,21 @@ from tvpdist.estimation.standard import square_blocks
 from tvpdist.estimation.tracking import Tracker
 from tvpdist.methods.dense.costs import FLOPS, period_flops
 from tvpdist.methods.protocol import Model
-from tvpdist.noise import NoiseRecord, Prior, StateEquation, checked, noise_of
+from tvpdist.noise import FactorCovariance, NoiseRecord, Prior, StateEquation, checked, noise_of
 from tvpdist.noise.common import CommonRoot
 from tvpdist.noise.constraints.conditioning import constrained_steps
 from tvpdist.noise.constraints.elimination import Constraints
 from tvpdist.noise.forms import read_blocks
+from tvpdist.noise.record import read_sigma
 from tvpdist.noise.starts import with_stationary_start
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 
-#: The likelihood is maximised only if one evaluation is expected to take at most so many seconds.
-_QUICK = 0.2
-#: Beyond this many kinds of tied coefficients, one factor serves them all.
+#: The likelihood is maximised only if a gradient, by differences, is expected to take at most this long.
+_ITERATION_SECONDS = 0.5
+#: Beyond this many kinds of coefficients, or equations, they share their factors.
 _MOST_KINDS = 12
+_MOST_FOR_CORRELATIONS = 6
 #: Bounds on the logarithm of a factor of the variances.
 _LEAST, _MOST = -12.0, 6.0
 
@@ -59,14 +61,12 @@ class _Ties:
 
     @cached_property
     def kinds(self) -> Ints:
-        """Sets are of one kind if they begin with the same regressor; -1 where no constraint holds."""
+        """Sets are of one kind if they begin with the same regressor, and both or neither are constrained."""
         leaders = np.unique(self.sets, return_index=True)[1]
-        regressors = self.layout.columns.codes[1][leaders[self.sets]]
-        involved = self.constraints.involved
-        kinds = np.full(self.constraints.size, -1)
-        numbered = np.unique(regressors[involved], return_inverse=True)[1]
-        kinds[involved] = numbered * (numbered.max() < _MOST_KINDS)
-        return kinds
+        regressors = self.layout.columns.codes[1].astype(np.int64)[leaders[self.sets]]
+        constrained = self.units > 0
+        kinds = 2 * regressors + constrained
+        return kinds if len(np.unique(kinds)) <= _MOST_KINDS else 1 * constrained
 
     def totals(self, values: Floats) -> Floats:
         """For each coefficient, the sum over its set."""
@@ -84,12 +84,15 @@ def under_constraints(
     assert record.estimation is not None
     layout = panel.layout
     ties = _Ties(constraints, layout)
-    equation = checked(noise_of(record), layout, len(panel)).state_equation
+    covariances = checked(noise_of(record), layout, len(panel))
+    equation = covariances.state_equation
     if equation.reversible:
         equation = _matched(equation, ties, drifting)
-    seconds = len(panel) * period_flops(len(layout.equations), constraints.size) / FLOPS
-    if record.estimation.estimator == "ml" and equation.reversible and seconds <= _QUICK:
-        equation = _maximised(_model(record, panel, prior), equation, ties)
+    sigma = record.sigma
+    if record.estimation.estimator == "ml" and equation.reversible and record.dynamics.correlation_decay == 1:
+        search = _Search(Model(panel, covariances, prior), equation, ties, record.estimation.sigma == "full")
+        if search.affordable:
+            sigma, equation = replace(search, model=_followed(search.model, record)).best()
     equation = constrained_steps(equation, constraints)
     tied = {tuple(map(str, name)) for name in layout.columns[constraints.involved]}
     estimation = replace(
@@ -100,6 +103,7 @@ def under_constraints(
     )
     return replace(
         record,
+        sigma=read_sigma(sigma),
         drift=read_blocks(square_blocks(equation.drift_blocks, layout), "drift"),
         common_drift=None if equation.common_drift is None else CommonRoot(equation.common_drift),
         constraints=constraints,
@@ -139,31 +143,75 @@ def _matched(equation: StateEquation, ties: _Ties, drifting: Flags) -> StateEqua
     return replace(_scaled(own, factors), common_drift=equation.common_drift)
 
 
-def _model(record: NoiseRecord, panel: Panel, prior: Prior | None) -> Model:
-    covariances = checked(noise_of(record), panel.layout, len(panel))
-    if tracker := Tracker.first(noise_of(record), panel.layout):
-        covariances = tracker.through(panel, covariances.scale)[1]
-    return Model(panel, covariances, prior)
+def _followed(model: Model, record: NoiseRecord) -> Model:
+    """With the volatility and the weights that a job will have."""
+    tracker = Tracker.first(noise_of(record), model.panel.layout)
+    return replace(model, noise=tracker.through(model.panel, model.noise.scale)[1]) if tracker else model
 
 
-def _maximised(model: Model, equation: StateEquation, ties: _Ties) -> StateEquation:
-    """The own steps of each kind of tied coefficients, times the factor of the greatest likelihood."""
-    from tvpdist.methods.constrained.method import log_likelihood
+@dataclass(frozen=True)
+class _Search:
+    """Over the logarithms of factors of the drift, one for each kind of coefficient, and over sigma = A Σ Aᵀ.
 
-    def trial(logs: Floats) -> StateEquation:
-        return _scaled(equation, np.append(np.exp(logs), 1.0)[ties.kinds])
+    A is lower triangular if sigma is full and small. Otherwise it is diagonal, or for large G a number.
+    """
 
-    def deviance(logs: Floats) -> float:
-        steps = constrained_steps(trial(logs), ties.constraints)
-        prior = with_stationary_start(model.prior, steps, model.noise.sigma, ties.layout)
-        noise = replace(model.noise, state_equation=steps)
-        return -2 * log_likelihood(Model(model.panel, noise, prior, ties.constraints))
+    model: Model
+    equation: StateEquation
+    ties: _Ties
+    full: bool
 
-    if not _variances(equation, ties.layout)[ties.constraints.involved].any():
-        return equation
-    count = int(ties.kinds.max()) + 1
-    options = {"eps": 1e-5, "ftol": 1e-10, "gtol": 1e-3, "maxiter": 60}
-    bounds = [(_LEAST, _MOST)] * count
-    return trial(
-        optimize.minimize(deviance, np.zeros(count), method="L-BFGS-B", bounds=bounds, options=options).x
-    )
+    @cached_property
+    def _kinds(self) -> Ints:
+        """Numbered from 0, and -1 for a coefficient with no drift to scale."""
+        drifts = _variances(self.equation, self.ties.layout) > 0
+        kinds = np.full(len(drifts), -1)
+        kinds[drifts] = np.unique(self.ties.kinds[drifts], return_inverse=True)[1]
+        return kinds
+
+    @cached_property
+    def _counts(self) -> tuple[int, int, int]:
+        """The parameters of the drift, of A's diagonal, and of the rest of A."""
+        count = len(self.ties.layout.equations)
+        below = count * (count - 1) // 2 * (self.full and count <= _MOST_FOR_CORRELATIONS)
+        return int(self._kinds.max()) + 1, count if count <= _MOST_KINDS else 1, below
+
+    @property
+    def affordable(self) -> bool:
+        panel = self.model.panel
+        flops = len(panel) * period_flops(len(panel.layout.equations), self.ties.constraints.size)
+        return (1 + sum(self._counts)) * flops / FLOPS <= _ITERATION_SECONDS
+
+    def best(self) -> tuple[Floats | FactorCovariance, StateEquation]:
+        start = np.zeros(sum(self._counts))
+        options = {"eps": 1e-6, "ftol": 1e-9, "gtol": 1e-3, "maxiter": 100}
+        bounds = [(_LEAST, _MOST)] * len(start)
+        found = optimize.minimize(self._deviance, start, method="L-BFGS-B", bounds=bounds, options=options)
+        return self._trial(found.x if found.fun <= self._deviance(start) else start)
+
+    def _trial(self, parameters: Floats) -> tuple[Floats | FactorCovariance, StateEquation]:
+        of_drift, of_variances, below = np.split(parameters, np.cumsum(self._counts[:2]))
+        equation = _scaled(self.equation, np.append(np.exp(of_drift), 1.0)[self._kinds])
+        sigma = self.model.noise.sigma
+        deviations = np.exp(of_variances / 2) * np.ones(sigma.shape[0])
+        if isinstance(sigma, FactorCovariance):
+            return FactorCovariance(
+                deviations[:, None] * sigma.loadings, deviations**2 * sigma.specific
+            ), equation
+        if sigma.ndim == 1:
+            return deviations**2 * sigma, equation
+        A = np.diag(deviations)
+        if len(below):
+            rows, columns = np.tril_indices(len(A), -1)
+            A[rows, columns] = below * np.sqrt(sigma[rows, rows] / sigma[columns, columns])
+        return A @ sigma @ A.T, equation
+
+    def _deviance(self, parameters: Floats) -> float:
+        from tvpdist.methods.constrained.method import log_likelihood
+
+        model, constraints = self.model, self.ties.constraints
+        sigma, equation = self._trial(parameters)
+        steps = constrained_steps(equation, constraints)
+        prior = with_stationary_start(model.prior, steps, sigma, self.ties.layout)
+        noise = replace(model.noise, sigma=sigma, state_equation=steps)
+        return -2 * log_likelihood(Model(model.panel, noise, prior, constraints))
