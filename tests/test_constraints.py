@@ -242,7 +242,7 @@ def test_a_back_test_imposes_them():
     model = TVPSUR(y, x).constrain(common=["price", "wage"])
     early = TVPSUR(y[:20], rows(x, slice(20))).constrain(common=["price", "wage"])
     expected = model.filter(early.estimate_noise(estimator="bayes")).forecasts_error[20:]
-    assert_close(model.backtest(20, estimator="bayes").errors["tvpdist"], expected)
+    assert_close(model.backtest(20, estimator="bayes").errors["model"], expected)
 
 
 def test_with_components():
@@ -405,7 +405,8 @@ def test_the_commands(tmp_path):
     y, x = stores(25)
     table = pd.concat({name: own.assign(y=y[name]) for name, own in x.items()}, names=["store", "week"])
     table.reset_index().to_csv(tmp_path / "data.csv", index=False)
-    words = [tmp_path / "data.csv", *["--entity", "store", "--time", "week", "--y", "y", "--x", "price", "--x", "wage"]]
+    roles = "--entity store --time week --y y --x price --x wage"
+    words = [tmp_path / "data.csv", *roles.split()]
     words += ["--out", tmp_path / "run", "--common", "price"]
     assert tvpdist_here("fit", *words, "--constrain", "const + wage = 2").exit_code == 0
     found = tvpdist.load(tmp_path / "run")

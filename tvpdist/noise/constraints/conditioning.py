@@ -181,6 +181,7 @@ def _solutions(exact: Floats) -> tuple[Floats, Floats]:
     centre, directions = np.zeros(count), np.eye(count)
     matrix = exact[:, 1:]
     used = np.flatnonzero(matrix.any(axis=0))
+    terms = abs(exact[:, 0])
     if len(used):
         column_norms = np.linalg.norm(matrix[:, used], axis=0)
         scaled = matrix[:, used] / column_norms
@@ -193,7 +194,8 @@ def _solutions(exact: Floats) -> tuple[Floats, Floats]:
         centre[used] = -right[:rank].T @ (left[:, :rank].T @ (exact[:, 0] / row_norms) / singular[:rank])
         directions[np.ix_(used, used)] = right.T
         directions = np.delete(directions, used[:rank], axis=1)
-    if (abs(exact[:, 0] + matrix @ centre) > _KEPT * (abs(exact[:, 0]) + abs(matrix) @ abs(centre))).any():
+        terms += np.linalg.norm(scaled, axis=1) * np.linalg.norm(centre[used] * column_norms)
+    if (abs(exact[:, 0] + matrix @ centre) > _KEPT * terms).any():
         raise InputError(
             "the prior contradicts the constraints: its mean breaks one of them where it has no variance; "
             "correct the mean, or give the prior some variance"
