@@ -200,6 +200,16 @@ def test_a_vars_estimates_do_not_depend_on_units():
         assert_close(scaled, plain, 1e-6)
 
 
+def test_a_wrong_value_among_a_vars_lags_leaves_its_prior_alone():
+    values = np.random.default_rng(0).normal(size=(150, 3))
+    for t in range(1, 150):
+        values[t] += 0.5 * values[t - 1] + 0.3 * np.roll(values[t - 1], 1)
+    clean = TVPSUR.from_var(values, 1).estimate_noise(estimator="bayes").estimation.tightness
+    values[70] = 500.0
+    found = TVPSUR.from_var(values, 1).estimate_noise(estimator="bayes").estimation.tightness
+    assert found == pytest.approx(clean, rel=0.2)
+
+
 def test_tails_are_found_only_where_they_are():
     random = np.random.default_rng(0)
     assert degrees_of_freedom(random.normal(size=5000)) == np.inf

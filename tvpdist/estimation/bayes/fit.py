@@ -29,9 +29,10 @@ class PooledFit:
 
     def __init__(self, task: BayesTask, population: Population | None = None) -> None:
         self.learning, self.task = population is None, task
-        self.data = data = Centred(
-            task.panel.layout, *task.panel.read(), task.scale, task.outliers is not None
-        )
+        y, x = task.panel.read()
+        if task.minnesota is not None:
+            y = np.where(task.minnesota.left_out[:, None], np.nan, y)
+        self.data = data = Centred(task.panel.layout, y, x, task.scale, task.outliers is not None)
         self.limits = np.where(data.kinds == SeriesKind.ORDINARY, task.outliers or np.inf, np.inf)
         self.grid, self.owners = drift.grid_for(data.periods, task.nodes), data.owners
         self.common = first_population(task, data) if population is None else population

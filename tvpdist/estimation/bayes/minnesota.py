@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from tvpdist.arrays import Flags, Floats, Ints
-from tvpdist.estimation.bayes.robust import sticky
+from tvpdist.estimation.bayes.robust import after_wild_values, sticky
 from tvpdist.estimation.kernels.outliers import SEEN
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import var_columns
@@ -28,9 +28,11 @@ class Minnesota(NamedTuple):
     #: The deviation at a tightness of 1; zero for the intercept and exogenous regressors.
     deviation: Floats
     own: Flags
+    #: (T,): the periods that the estimation leaves out, because a wild value is among their lags.
+    left_out: Flags
 
     def select(self, columns: slice | Ints) -> "Minnesota":
-        return Minnesota(self.mean[columns], self.deviation[columns], self.own[columns])
+        return Minnesota(self.mean[columns], self.deviation[columns], self.own[columns], self.left_out)
 
 
 def minnesota_for(panel: Panel, outliers: float | None = None) -> Minnesota:
@@ -49,7 +51,8 @@ def minnesota_for(panel: Panel, outliers: float | None = None) -> Minnesota:
     own[each[:, None], columns] = 1.0
     # A persistent series is one whose first own coefficient is nearer to 1 than to 0.
     mean[each, columns[:, 0]] = leading > 0.5
-    return Minnesota(mean.ravel(), deviation.ravel(), own.ravel() > 0)
+    left_out = after_wild_values(y - x[:, columns[:, 0]], panel.lags) if outliers else np.zeros(len(y), bool)
+    return Minnesota(mean.ravel(), deviation.ravel(), own.ravel() > 0, left_out)
 
 
 def posterior_tightness(llf: Floats, nodes: Floats) -> float:

@@ -7,6 +7,7 @@ from tvpdist.arrays import Flags, Floats
 
 #: Values count towards units up to this many times the central 80%'s range beyond it: 9 deviations if normal.
 _FENCE = 3.0
+_MOST_LEFT_OUT = 0.2
 #: The degrees of freedom that are tried. With fewer than 3, a variance would say little of the errors.
 _FREEDOMS = np.geomspace(3.0, 60.0, 24)
 #: The Bayes factor that it takes to give up normal errors.
@@ -28,6 +29,17 @@ def sticky(y: Floats) -> Flags:
     packed = np.take_along_axis(y, np.argsort(np.isnan(y), axis=0, kind="stable"), axis=0)
     changes = np.diff(packed, axis=0)
     return 2 * (changes == 0).sum(axis=0) > np.isfinite(changes).sum(axis=0)
+
+
+def after_wild_values(changes: Floats, lags: int) -> Flags:
+    """The periods of a VAR whose lags hold a value that changed wildly; none, if they are too many.
+
+    As a regressor, a wrong value seems to prove that its series has no effect on the others. Their errors
+    stay small, so no weight would catch that, and the prior of all lags would be tightened to nothing.
+    """
+    wild = (abs(changes - fenced(changes, np.isfinite(changes))) > 0).any(axis=1)
+    after = np.convolve(wild, np.r_[0, np.ones(lags)])[: len(wild)] > 0
+    return after & (after.mean() <= _MOST_LEFT_OUT)
 
 
 def deviance(surprise: Floats, seen: Floats) -> Floats:
