@@ -32,7 +32,9 @@ def walmart(quick: bool) -> Iterator[list[Any]]:
     for weeks in (52, 39):
         for name, (model, options) in calls.items():
             backtest = model.backtest(-weeks, estimator="bayes", horizon=4, **options)
-            independent = backtest.errors.sum(axis=1).abs() < 1.96 * np.hypot.reduce(backtest.errors_se, axis=1)
+            independent = backtest.errors.sum(axis=1).abs() < 1.96 * np.hypot.reduce(
+                backtest.errors_se, axis=1
+            )
             joint = [backtest.at(h).scores["total_coverage"].iloc[0] for h in (1, 4)]
             yield [weeks, name, *(f"{share:.0%}" for share in (independent.mean(), *joint))]
 
