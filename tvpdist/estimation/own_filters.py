@@ -73,6 +73,8 @@ class OwnFilters:
     kinds: np.ndarray | None = None
     #: (K, kmax), as in `StateEquation`.
     transition: Floats | None = None
+    #: How many values the `level` of a series that joined is worth.
+    level_worth: float = 1.0
 
     def select(self, equations: slice | Ints) -> "OwnFilters":
         columns = self.layout.columns_of(equations)
@@ -85,6 +87,7 @@ class OwnFilters:
             self.outliers,
             None if self.kinds is None else self.kinds[equations],
             None if self.transition is None else self.transition[columns],
+            self.level_worth,
         )
 
     @cached_property
@@ -120,6 +123,7 @@ class OwnFilters:
             averages[self.kinds == SeriesKind.CONSTANT] *= _DORMANT_SHARE
             counts[self.kinds == SeriesKind.CONSTANT, 1] = 0.0
             counts[self.kinds == SeriesKind.ABSENT, 1] = 1.0
+            counts[self.kinds == SeriesKind.JOINED, 1] = self.level_worth
         return OwnState(np.zeros(len(places)), np.eye(layout.widths.max())[places], averages, counts)
 
     def follow(self, panel: Panel, scale: Floats | None, before: OwnState) -> Followed:

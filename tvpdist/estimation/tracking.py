@@ -20,7 +20,9 @@ from tvpdist.estimation.standard import partitions
 from tvpdist.memory import require
 from tvpdist.noise import Covariances, Noise, checked, checked_start, noise_of, record_of, with_scale
 from tvpdist.noise.factors import error_variances
+from tvpdist.noise.outliers import SeriesKind
 from tvpdist.noise.placing import kinds_in_order
+from tvpdist.noise.population import values_worth
 from tvpdist.panel.layout import Layout
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
@@ -61,6 +63,9 @@ class Tracker:
         kinds = kinds_in_order(record, layout)
         transition = equation.transition
         filters = OwnFilters(layout, dynamics, level, drift, start, record.outliers, kinds, transition)
+        if record.series_kinds is not None:
+            variances = error_variances(pilot.sigma)[record.series_kinds == SeriesKind.ORDINARY]
+            filters = replace(filters, level_worth=values_worth(variances))
         moments = _correlations(covariances) if dynamics.correlation_decay < 1 else None
         return cls(filters, covariances, filters.first(), moments)
 

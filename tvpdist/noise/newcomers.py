@@ -84,7 +84,7 @@ class Newcomers:
         scale = scale_in_order(record, self.known)
         if scale is not None and scale.ndim == 2:
             scale = np.pad(scale, ((0, 0), (0, count)), constant_values=1.0)
-        kinds = np.full(len(self.layout.equations), float(SeriesKind.ABSENT))
+        kinds = np.full(len(self.layout.equations), float(SeriesKind.JOINED))
         known_kinds = kinds_in_order(record, self.known)
         kinds[:-count] = SeriesKind.ORDINARY if known_kinds is None else known_kinds
         sigma = _wider_sigma(covariances.sigma, count, correlated=record.dynamics.correlation_decay == 1)

@@ -25,6 +25,8 @@ class SeriesKind(IntEnum):
     CONSTANT = 2
     #: It mostly repeats its last value, as a list price does. Every move would pass for an outlier.
     STICKY = 3
+    #: It joined later. It learns a variance too, from a guess that is as sure as the others are alike.
+    JOINED = 4
 
 
 def before_weights(errors_se: Floats, deviations: Floats, weights: Floats) -> Floats:
@@ -65,5 +67,5 @@ def read_degrees_of_freedom(value: Any) -> float:
 def read_series_kinds(value: Any) -> Floats:
     kinds = numbers(value, "series_kinds")
     if kinds.ndim != 1 or not np.isin(kinds, list(SeriesKind)).all():
-        raise InputError(f"series_kinds must have 0, 1, 2 or 3 for each equation; got {value!r:.60}")
+        raise InputError(f"series_kinds must have a number from 0 to 4 for each equation; got {value!r:.60}")
     return kinds

@@ -42,6 +42,19 @@ def population_of(params: Floats, bse: Floats) -> Population | None:
     return Population(params[known].mean(axis=0), spread + np.diag(np.mean(bse[known] ** 2, axis=0)))
 
 
+def values_worth(variances: Floats) -> float:
+    """How many of its own values the typical variance is worth to a further series, from 1 to 8.
+
+    Variances that are inverse χ² with ν degrees of freedom have logarithms whose variance is
+    ψ'(ν / 2) ≈ 2 / ν + 2 / ν².
+    """
+    positive = variances[variances > 0]
+    if len(positive) < FEWEST:
+        return 1.0
+    spread = max(float(np.log(positive).var(ddof=1)), 1e-6)
+    return float(np.clip((1 + np.sqrt(1 + 2 * spread)) / spread, 1.0, 8.0))
+
+
 def typical(covariances: Floats) -> Floats:
     """The mean of (regressions, k, k) covariances, without the largest."""
     variances = covariances.diagonal(axis1=1, axis2=2)

@@ -29,7 +29,7 @@ from tvpdist.store.files import Damaged, as_json
 from tvpdist.store.generations import current
 from tvpdist.store.masking import masked
 from tvpdist.store.paths import DIMENSIONS, chunk_sides
-from tvpdist.store.run import SMALL, RunFolder
+from tvpdist.store.run import SMALL, RunFolder, are_small
 from tvpdist.store.signals import StopRequest, stop_requests
 from tvpdist.store.sink import Bundle, Checkpoint, InMemoryRef, path_shapes
 from tvpdist.store.states import kind_of
@@ -59,9 +59,8 @@ def open_run(path: Address) -> StoredRun:
     root = existing(path)
     run = _finished(current(root))
     folders = {name: folder for name, folder in run.results().items() if name in DIMENSIONS}
-    small = sum(folder.size() for folder in folders.values()) <= SMALL
     paths: dict[str, Any] = {name: folder.open() for name, folder in folders.items()}
-    if small and paths["params"].nbytes <= SMALL:
+    if are_small(folders.values(), paths.values()):
         paths = {name: np.asarray(array[...]) for name, array in paths.items()}
     notes, job = run.manifest["result"]["notes"], Job.from_json(run.manifest["job"])
     end = next(reversed(run.ends()), None)

@@ -103,12 +103,15 @@ def publish(root: Location) -> None:
     if not (pending := inner_update(root)) or not pending.finished:
         return
     written = {place: _whole_files(update / place) for place in CONTENTS}
-    obsolete = {place: _obsolete(pending, place, root, written[place]) for place in CONTENTS}
+    held = _held(root)
+    obsolete = {
+        place: held[place] - written[place] - _inherited(pending, place, held[place]) for place in CONTENTS
+    }
     if not _same_run(root, update) and not _same_run(root, previous):
         discard(previous)
         for place in CONTENTS:
-            replaced = _whole_files(root / place) & (written[place] | obsolete[place])
-            _copy(root / place, previous / place, replaced)
+            replaced = held[place] & (written[place] | obsolete[place])
+            _copy(root / place, previous / place, [key for key in replaced if (root / place / key).is_file()])
         _copy(root, previous, [MANIFEST])
     (root / METADATA).unlink()  # until it is back, other readers of Zarr see no run, not a mixed one
     for place in CONTENTS:
@@ -127,16 +130,29 @@ def _whole_files(folder: Location) -> set[str]:
     return {key for key in folder.files() if not key.endswith(PARTIAL)}
 
 
-def _obsolete(update: RunFolder, place: PurePosixPath, root: Location, written: set[str]) -> set[str]:
-    """The run's files in this place that the finished update neither has written nor inherits."""
-    held = (root / place).files().keys() - written
-    manifest = update.manifest
-    if place == CHECKPOINTS:
-        named = set().union(*map(bundle_names, _checkpoints(update)))
-        return {key for key in held if key.partition("/")[0] not in named}
+def _listed(run: RunFolder, place: PurePosixPath) -> set[str] | None:
+    """The files of a finished run's data or results, which are too many to look for each night."""
     if place == DATA:
-        return held - {METADATA, *(f"{name}/{key}" for name in "yx" for key in manifest["data"][name])}
-    return held - manifest["result"]["arrays"].get(str(place), {}).keys()
+        return {METADATA, *(f"{name}/{key}" for name in "yx" for key in run.manifest["data"][name])}
+    listing = run.manifest["result"]["arrays"].get(str(place))
+    return None if listing is None else set(listing)
+
+
+def _held(root: Location) -> dict[PurePosixPath, set[str]]:
+    """The files of the run that is to be replaced. Its manifest may be beyond reading."""
+    listed = {}
+    with suppress(Damaged):
+        if (run := RunFolder(root)).finished:
+            listed = {place: _listed(run, place) for place in CONTENTS}
+    return {place: listed.get(place) or set((root / place).files()) for place in CONTENTS}
+
+
+def _inherited(update: RunFolder, place: PurePosixPath, held: set[str]) -> set[str]:
+    """Those of the run's files that the finished update still names."""
+    if place != CHECKPOINTS:
+        return held & (_listed(update, place) or set())
+    named = set().union(*map(bundle_names, _checkpoints(update)))
+    return {key for key in held if key.partition("/")[0] in named}
 
 
 def _checkpoints(update: RunFolder) -> list[Mapping[str, Any]]:

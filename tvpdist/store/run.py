@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
@@ -93,8 +93,8 @@ class RunFolder:
     def panel(self, lazy: bool = False) -> Panel:
         record = self.description()
         folders = [self.folder(DATA / name, self.manifest["data"][name]) for name in "yx"]
-        small = sum(folder.size() for folder in folders) <= SMALL and not lazy
         y, x = (folder.open() for folder in folders)
+        small = not lazy and are_small(folders, (y, x))
         return Panel(
             Layout.from_json(record["layout"]),
             time_from_json(record["time"]),
@@ -222,6 +222,13 @@ class RunFolder:
     def _input(self, name: str) -> StoredBundle:
         bundle = StoredBundle(self.root / INPUTS / name, self.manifest["inputs"][name])
         return replace(bundle, elsewhere=self.elsewhere and self.elsewhere / INPUTS / name)
+
+
+def are_small(folders: Iterable[Folder], arrays: Iterable[Any]) -> bool:
+    """Whether to read these arrays at once. Their shapes come first, so a long run's files are not listed."""
+    return (
+        sum(array.nbytes for array in arrays) <= SMALL and sum(folder.size() for folder in folders) <= SMALL
+    )
 
 
 def prior_arrays(prior: Prior | None) -> Bundle:
