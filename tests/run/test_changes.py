@@ -55,8 +55,9 @@ def test_append_to_trading_days_matches_columns_by_name(job, stored, tmp_path):
     assert_close(first.params, before)
     if stored:
         assert_same_run(tvpdist.load(store), longer)
+        assert_same_run(first.append(y, x), longer)
         with pytest.raises(StoreError, match="load it again"):
-            first.append(y, x)
+            first.append(y + 1, x)
 
 
 @pytest.mark.parametrize("stored", [False, True])
