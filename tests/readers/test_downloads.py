@@ -42,6 +42,7 @@ READ = {
     "mixed_frequencies.csv": ("ZZ99", 6, "2023-01", 71.8),
     "mixed_frequencies.csv --frequency quarterly": ("ZZ99", 4, "2023Q1", 71.9),
     "mixed_frequencies.csv --frequency yearly": ("ZZ99", 2, "2022", 71.8),
+    "mixed_frequencies.csv --y 'Invented rate: %'": ("Invented rate: %", 6, "2023-01", 71.8),
     "stacked_header.csv --y Aland --x Borduria": ("Aland", 5, "2019-04-10", 6.02),
     "units_row.csv": ("Invented index", 6, "2022-11", 110.1),
     "units_row.csv --y 'Change on previous month'": ("Change on previous month", 6, "2022-11", 0.2),

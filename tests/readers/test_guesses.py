@@ -14,6 +14,7 @@ from pyarrow import parquet
 from tests.readers.common import written
 from tvpdist import InputError
 from tvpdist.errors import DataWarning
+from tvpdist.panel.timeline import comparable
 from tvpdist.readers.build import following, from_long, from_wide
 
 DAYS = pd.bdate_range("2021-01-04", periods=12)
@@ -41,6 +42,8 @@ def workbook(folder, **sheets):
     [
         ("trade_date", DAYS.strftime("%Y%m%d").astype(int), DAYS),
         ("session", DAYS.strftime("%Y%m%d").astype(int), DAYS),
+        ("trade_date", [f"{int(day):,}" for day in DAYS.strftime("%Y%m%d")], DAYS),
+        ("ym", range(199001, 199013), pd.period_range("1990-01", periods=12, freq="M")),
         ("open_time", DAYS.as_unit("ms").asi8, DAYS),
         ("fyear", range(1990, 2002), range(1990, 2002)),
     ],
@@ -57,6 +60,7 @@ def test_dates_beat_row_numbers_that_look_like_years(form, name, cells, times, t
     "columns",
     [
         {"": range(2011, 1999, -1), "season": range(1990, 2002)},
+        {"time": np.cos(VALUES), "trade_date": DAYS.strftime("%Y%m%d")},
         {"maturity": DAYS[::-1], "traded": DAYS},
     ],
 )
@@ -68,16 +72,34 @@ def test_a_rival_that_contradicts_the_times_is_named(columns, tmp_path):
     assert values_of(from_wide(path, y="a", time=rival)) == list(VALUES)
 
 
+def test_falling_numbers_without_a_name_are_doubted(tmp_path):
+    with pytest.warns(DataWarning, match="sorted by the unnamed column"):
+        from_wide(written(tmp_path, pd.DataFrame({"a": VALUES}, range(5012, 5000, -1)).to_csv()))
+
+
+def test_a_series_with_time_in_its_name_is_no_time():
+    table = pd.DataFrame({"time_deposits": 200_000_000 + 1000 * np.arange(12), "a": VALUES})
+    assert tuple(from_wide(table).layout.equations) == ("time_deposits", "a")
+
+
 def test_dates_that_agree_on_the_order_are_no_rivals():
     table = pd.DataFrame({"begins": DAYS, "ends": DAYS.shift(1), "a": VALUES})
     assert from_wide(table).time.tolist() == list(DAYS)
 
 
-@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
-def test_unix_time_is_read_and_goes_on(unit):
-    table = pd.DataFrame({"timestamp": DAYS.as_unit(unit).asi8, "a": VALUES})
+@pytest.mark.parametrize(
+    ("name", "unit"), [("timestamp", "s"), ("open_time", "ms"), ("ts", "us"), ("date", "ns")]
+)
+def test_unix_time_is_read_and_goes_on(name, unit):
+    table = pd.DataFrame({name: DAYS.as_unit(unit).asi8, "a": VALUES})
     panel = from_wide(table[:11])
     assert [*panel.time, *following(panel, table[11:]).time] == list(DAYS)
+
+
+def test_dates_match_a_run_that_has_kept_them_as_numbers():
+    mondays = pd.date_range("2022-01-03", periods=20, freq="W-MON")
+    for numbers in (pd.Index(mondays.as_unit("ms").asi8), mondays.strftime("%G%V").astype(int)):
+        assert comparable(mondays, numbers).tolist() == numbers.tolist()
 
 
 def test_dates_and_hours_run_together_are_not_unix_time():
@@ -85,7 +107,7 @@ def test_dates_and_hours_run_together_are_not_unix_time():
     assert from_wide(table).time.tolist() == table["time"].tolist()
 
 
-@pytest.mark.parametrize(("name", "form"), [("week", "%G%V"), ("year_week", "%G-%V"), ("yyyyww", "%G%V")])
+@pytest.mark.parametrize(("name", "form"), [("week", "%G%V"), ("year_week", "%G-%V"), ("yyyyww", "%G%V.0")])
 def test_weeks_are_not_months(name, form):
     mondays = pd.date_range("2022-01-03", periods=15, freq="W-MON")
     table = pd.DataFrame({name: mondays.strftime(form), "a": 0.5})

@@ -12,6 +12,7 @@ from tvpdist.panel.calendars import (
     calendar_of,
     end_months,
     epoch_dates,
+    looks_packed,
     packed_dates,
     start_months,
 )
@@ -206,6 +207,8 @@ def _as_numbers(dates: pd.Index, other: pd.Index) -> pd.Index | None:
     if are_years(other):
         return dates.year.astype(np.int64)
     theirs = as_dates(other)
+    if theirs is None and isinstance(dates, pd.DatetimeIndex) and other.dtype.kind in "iu" and len(other):
+        return _as_counts(dates, other)
     own = None if theirs is None else converted(dates, theirs)
     if theirs is None or own is None:
         return None
@@ -219,6 +222,16 @@ def _as_numbers(dates: pd.Index, other: pd.Index) -> pd.Index | None:
         return (own.year * digits + part) / digits
     numbers, at = own.year + (part - 1) / (12 if monthly else 4), theirs.get_indexer_for(own)
     return pd.Index(np.where(at >= 0, other[at], numbers)) if theirs.is_unique else numbers
+
+
+def _as_counts(dates: pd.DatetimeIndex, other: pd.Index) -> pd.Index | None:
+    """Dates as the Unix time, or the years and weeks, that `other` has kept as numbers."""
+    if (moments := epoch_dates(other)) is not None:
+        per_second = 10 ** round(np.log10(other[0] / moments[0].timestamp()))
+        return pd.Index(dates.as_unit("ns").asi8 // (10**9 // per_second))
+    if other.max() < 10**6 and looks_packed(other.to_numpy()) and (dates.day_of_week == 0).all():
+        return dates.strftime("%G%V").astype(np.int64)
+    return None
 
 
 def _as_days(periods: pd.PeriodIndex, other: pd.DatetimeIndex) -> pd.Index | None:

@@ -22,6 +22,7 @@ from tvpdist.readers.spellings import GROUPED_YEAR, fields_of, looks_like_date, 
 Where = Callable[[int], str]
 """Names the place of the value at a position, for a message."""
 
+_YEAR_AND_PART = re.compile(r"((?:19|20)\d\d)(?:[-/_ ]|(?=\d\d))(\d\d?)")
 _WEEKS = "%G%V"
 _FORMS = "use years, YYYYMM, 1990Q1, 1990m1 or dates, or give the form with date_format (--date-format)"
 TIME_IN_NAME = re.compile(r"date|time|period|epoch|unix|yyyy|datum|fecha|日期|\b(dt|ts)\b")
@@ -80,11 +81,11 @@ def in_named_unit(values: pd.Index, name: Any, unit: str | None) -> tuple[str, p
 
     The column's name tells it, unless earlier data have given the `unit`. Returns that with the times.
     """
-    if not len(values) or values.dtype.kind in "mM" or not _spelled(values[0])[:4].isdigit():
+    if not len(values) or values.dtype.kind in "mM" or not _spelled(values[0])[:3].isdigit():
         return None
     role = unit or ("week" if re.search(r"y+ww$", folded(name)) else role_in_time(name))
     if role in ("week", "quarter"):
-        found = [re.fullmatch(r"((?:19|20)\d\d)(?:[-/_ ]|(?=\d\d))(\d\d?)", _spelled(v)) for v in values]
+        found = [_YEAR_AND_PART.fullmatch(tidy(_spelled(value))) for value in values]
         pairs = [(int(match[1]), int(match[2])) for match in found if match]
         if len(pairs) == len(values):
             times = _weeks(pairs) if role == "week" else _quarters(pairs, proved=unit is not None)

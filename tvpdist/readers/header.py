@@ -73,6 +73,11 @@ def find_header(head: list[Row], wanted: Sequence[object], reading: Reading, who
     hits = [len(names.intersection(folded(cell.lstrip("# ")) for cell in head[at][1])) for at in candidates]
     if any(hits):
         return candidates[hits.index(max(hits))]
+    # A name that is asked for may stand at the top of a tall block of notes on each series.
+    for position, (_, cells) in enumerate(head[: max(candidates[:1], default=0)]):
+        same_width = reach_of(cells) == reach_of(head[candidates[0]][1]) > 1
+        if same_width and not has_values(cells) and not names.isdisjoint(map(folded, cells[1:])):
+            return position
     for position in candidates:
         (line, cells), (next_line, below) = head[position], head[position + 1]
         better_below = (

@@ -37,7 +37,7 @@ _OTHER_ARCHIVES = {
     "word/document.xml": "a Word document",
     "Index/Document.iwa": "a Numbers spreadsheet",
 }
-_YEAR = re.compile(r"(1[89]|20)\d\d")
+_YEAR = re.compile(r"(1[89]|20)\d\d(\.0)?")
 
 
 def open_table(data: Any, wanted: list[Any], reading: Reading, log: Log) -> Table:

@@ -173,6 +173,12 @@ class Records:
             span = span_text(days.sort_values())
             self._log.note(f"{table.name}: read the times as a spreadsheet's day numbers, {span}.")
             return days
+        could_number_rows = name == "" and part.time != table.index and part.entity is None
+        if could_number_rows and are_counters(times) and not times.is_monotonic_increasing:
+            self._log.warn(
+                f"{table.name}: the rows were sorted by the unnamed column ({times[0]}, {times[1]}, ...), "
+                "which was taken for their times; if it only numbers them, remove it"
+            )
         return times
 
     def _in_known_unit(self, values: pd.Index, name: Any) -> pd.Index | None:

@@ -110,7 +110,7 @@ def _implied_time(table: Table, query: Query) -> Key:
     if has_times(table, [at for at in range(len(names[:40])) if at not in parts.values()], None):
         return None
     entity = [at for name in several(query.entity) if (at := table.columns.find(name)) is not None]
-    rows = sample[sample[parts["year"]].map(cell_text).str.isdigit()]
+    rows = sample[sample[parts["year"]].map(cell_text).str.removesuffix(".0").str.isdigit()]
     needed = (
         rows.duplicated([*entity, parts["year"]]).any() if query.after is None else not are_years(query.after)
     )

@@ -108,7 +108,11 @@ def _time_column(part: Part, time: Any, joining: bool, guess: bool, log: Log) ->
         if table.columns.names[table.index] != "" or dtype.kind not in "iu":
             return table.index
     has_fallback = time is None and table.index is not None and part.entity is None
-    if time is None or joining:
+    # A few new rows may not show what the model's own table did.
+    earlier = None if time is not None or not guess or part.after is None else part.after.name
+    if earlier is not None and (column := table.columns.find(earlier)) in part.spare():
+        chosen = column
+    elif time is None or joining:
         # Where a DataFrame has an index to fall back on, a column that repeats itself is just a variable.
         chosen = likeliest_times(table, part.spare(), part.entity, guess, has_fallback, log)
     else:
@@ -141,7 +145,7 @@ def other_columns(parts: Sequence[Part], reading: Reading, log: Log) -> list[Lab
         for column in part.spare():
             name = table.columns.names[column]
             if name == "":
-                if sampled(table, column):
+                if sampled(table, column) or _is_filled_later(table, column):
                     log.note(f"{table.name}: skipped column {column + 1}, which has no name.")
             elif column not in texts:
                 table.columns.find(name)
@@ -157,6 +161,10 @@ def other_columns(parts: Sequence[Part], reading: Reading, log: Log) -> list[Lab
     if not names:
         raise InputError("no column of numbers is left to be y")
     return list(names.values())
+
+
+def _is_filled_later(table: Table, column: int) -> bool:
+    return any(any(map(cell_text, frame[column].unique())) for frame in table.raw([column]))
 
 
 def _text_columns(part: Part, columns: Sequence[int], marks: Set[str]) -> dict[int, int]:

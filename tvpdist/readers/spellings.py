@@ -34,6 +34,9 @@ _CLOCK = re.compile(
 )
 _NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d+)?(?:e\+?\d+)?")
 GROUPED_YEAR = re.compile(r"[12][,.' ]\d{3}(?:[.,]0+)?")
+_FORMATTED_DATE = re.compile(
+    r"((?:19|20)(?:\d[,.'\s]?\d[0-5]\d|[,.'\s]?\d\d[01][,.'\s]?\d[0-3]\d))(?:[.,]0+)?"
+)
 _PART_OF_YEAR = [
     re.compile(pattern)
     for pattern in (
@@ -54,7 +57,13 @@ def tidy(text: str) -> str:
         text = "".join(
             mark for mark in unicodedata.normalize("NFKD", text) if not unicodedata.combining(mark)
         )
-    return " ".join(_FILLER.sub(" ", text).split())
+    return ungrouped(" ".join(_FILLER.sub(" ", text).split()))
+
+
+def ungrouped(text: str) -> str:
+    """202012 or 20201231, which a spreadsheet has formatted as the number 202,012 or 20201231.0."""
+    found = _FORMATTED_DATE.fullmatch(text)
+    return re.sub(r"\D", "", found[1]) if found else text
 
 
 def fields_of(text: str) -> tuple[str, tuple[str, ...], str] | None:

@@ -1,6 +1,7 @@
 """Which column holds the times, where the caller has not said."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from tvpdist.readers.names import cell_text, folded
 from tvpdist.readers.numbers import MISSING
 from tvpdist.readers.query import key_name
 from tvpdist.readers.reading import Log, Reading, option
-from tvpdist.readers.spellings import looks_like_date, looks_like_time
+from tvpdist.readers.spellings import looks_like_date, looks_like_time, ungrouped
 from tvpdist.readers.table import Table
 
 _TIME_NAMES = (
@@ -58,10 +59,12 @@ def likeliest_times(
     """
     ranks = _ranked(table, spare, entity, from_numbers)
     if unique:
-        ranks = [[column for column in rank if table.sample[column].is_unique] for rank in ranks]
+        ranks = ([column for column in rank if table.sample[column].is_unique] for rank in ranks)
     chosen, *rivals = next(filter(None, ranks), [None])
+    if chosen is None:
+        return None
     for rival in rivals:
-        if chosen is not None and _tells_rows_apart(table, rival, entity) and _differ(table, chosen, rival):
+        if _tells_rows_apart(table, rival, entity) and _differ(table, chosen, rival):
             name = table.columns.names[rival]
             log.warn(
                 f"{table.name}: the times were taken from {column_text(table, chosen)}, but the column "
@@ -76,7 +79,9 @@ def column_text(table: Table, column: int) -> str:
     return "the unnamed column" if name == "" else f"column {name!r}"
 
 
-def _ranked(table: Table, spare: Sequence[int], entity: int | None, from_numbers: bool) -> list[list[int]]:
+def _ranked(
+    table: Table, spare: Sequence[int], entity: int | None, from_numbers: bool
+) -> Iterator[list[int]]:
     """Candidates from the strongest evidence to the weakest. Those in one list are rivals."""
     names = [folded(name) for name in table.columns.names]
     named = [column for word in _TIME_NAMES for column in spare if names[column] == word]
@@ -90,30 +95,34 @@ def _ranked(table: Table, spare: Sequence[int], entity: int | None, from_numbers
         if "updat" in names[column] or (varying and table.sample[column].nunique() == 1)
     ]
     dated = [column for column in dated if column not in stamps]
-    unnamed = unnamed_times(table, spare, with_index=True)
-    hinted: list[int] = []
-    spelled: list[int] = []
-    if from_numbers:
-        numbered = [column for column in spare[:_LEADING] if names[column] and column not in stamps]
-        spelled = [column for column in numbered if _spells_dates(table, column, entity is not None)]
-        hinted = [
-            column
-            for column in numbered
-            if TIME_IN_NAME.search(names[column]) or role_in_time(names[column]) is not None
-            if (column in spelled or _are_days(table, column)) and _tells_rows_apart(table, column, entity)
-        ]
-    # Row numbers may lie in the range of years. Numbers that are not dates seldom spell valid days.
-    days = [column for column in spelled if _are_days(table, column)] if unnamed else []
-    return [
-        *([column] for column in named if column in dated),
-        dated,
-        *([column] for column in named),
-        hinted,
-        [column for column in unnamed if _are_days(table, column)],
-        [column for column in days if _tells_rows_apart(table, column, entity)],
-        unnamed + spelled,
-        stamps,
+    yield from ([column] for column in named if column in dated)
+    yield dated
+
+    numbered = [column for column in spare[:_LEADING] if from_numbers and names[column]]
+    hinted = [
+        column
+        for column in numbered
+        if TIME_IN_NAME.search(names[column]) or role_in_time(names[column]) is not None
+        if column not in named and "updat" not in names[column]
+        if _spells_dates(table, column, entity is not None) or _are_days(table, column)
+        if _tells_rows_apart(table, column, entity)
     ]
+    if hinted and not (named and _tells_rows_apart(table, named[0], entity)):
+        yield hinted
+    yield from ([column, *hinted] for column in named)
+
+    unnamed = unnamed_times(table, spare, with_index=True)
+    spelled = [column for column in numbered if _spells_dates(table, column, entity is not None)]
+    # Row numbers may lie in the range of years, but they seldom spell valid months or days.
+    packed = [column for column in unnamed + spelled if _are_packed(table, column)]
+    yield [column for column in packed if column in unnamed or _tells_rows_apart(table, column, entity)]
+    yield unnamed + spelled
+    yield stamps
+
+
+def _are_packed(table: Table, column: int) -> bool:
+    numbers = _numbers(table, column)
+    return not are_years(numbers) and np.isfinite(numbers).all() and as_dates(numbers) is not None
 
 
 def _tells_rows_apart(table: Table, column: int, entity: int | None) -> bool:
@@ -140,7 +149,7 @@ def _differ(table: Table, first: int, second: int) -> bool:
 def _numbers(table: Table, column: int) -> pd.Index:
     """The numbers in a column's first cells, if most are numbers. Notes may follow a short table."""
     cells = sampled(table, column)
-    numbers = pd.to_numeric(pd.Index(cells, object), errors="coerce").dropna()
+    numbers = pd.to_numeric(pd.Index([ungrouped(cell) for cell in cells], object), errors="coerce").dropna()
     return numbers if 2 * len(numbers) > len(cells) else numbers[:0]
 
 
@@ -149,8 +158,12 @@ def _are_days(table: Table, column: int) -> bool:
     numbers = _numbers(table, column)
     if not len(numbers) or not np.isfinite(numbers).all():
         return False
-    named = TIME_IN_NAME.search(folded(table.columns.names[column])) is not None
-    return isinstance(as_dates(numbers), pd.DatetimeIndex) or (named and epoch_dates(numbers) is not None)
+    if isinstance(as_dates(numbers), pd.DatetimeIndex):
+        return True
+    # Sums of money may be as large as Unix times, but do not fall on whole minutes.
+    moments = epoch_dates(numbers)
+    named = re.search("timestamp|epoch|unix", folded(table.columns.names[column]))
+    return moments is not None and bool(named or (len(moments) > 2 and moments.equals(moments.floor("min"))))
 
 
 def _spells_dates(table: Table, column: int, repeats: bool = False) -> bool:
@@ -191,7 +204,7 @@ def has_times(table: Table, columns: Sequence[int], time: Any) -> bool:
 
 def sampled(table: Table, column: int) -> list[str]:
     """A column's first cells, but for those that are missing."""
-    cells = (str(cell).strip() for cell in table.sample[column] if not pd.isna(cell))
+    cells = (str(cell).strip() for cell in table.sample[column] if pd.isna(cell) is not True)
     return [cell for cell in cells if cell.lower() not in MISSING]
 
 
