@@ -34,6 +34,33 @@ class Solution(NamedTuple):
     covariance: list[list[int]]
 
 
+def written_paths(job: Job) -> list[str]:
+    return [name for name in PATHS if name != "bse" or job.se]
+
+
+def empty_paths(model: Model) -> dict[str, Floats]:
+    layout = model.panel.layout
+    shapes = path_shapes(len(model.panel), len(layout.widths), int(layout.offsets[-1]))
+    return {name: np.empty(shape) for name, shape in shapes.items()}
+
+
+def lane_paths(paths: Mapping[str, Floats], periods: slice, se: bool) -> Paths:
+    """As the lanes take them."""
+    own = Paths(*(paths[name][periods] for name in PATHS))
+    return own if se else own._replace(bse=np.empty((len(own.params), 0)))
+
+
+def placed_columns(
+    paths: Mapping[str, Floats], job: Job, periods: slice, equation: int, coefficient: int
+) -> dict[str, tuple[int, Floats]]:
+    """For a `ColumnWriter`: the paths of a partition that begins at this equation and this coefficient."""
+    return {
+        name: (coefficient if name in BY_COEFFICIENT else equation, paths[name][periods])
+        for name in written_paths(job)
+        if name != "llf_obs"
+    }
+
+
 def own_plan(model: Model, job: Job, memory: int) -> Plan:
     return dense.plan_whole(Problem(model), job, Resources(), memory)
 
@@ -84,15 +111,14 @@ class Partition:
         periods = slice(0 if self.state is None else self.first, None)
         y, x, first_columns = viewed(model.panel, periods)
         scale = None if model.noise.scale is None else model.noise.scale[periods]
-        own = Paths(*(paths[name][periods] for name in PATHS))
-        if not job.se:
-            own = own._replace(bse=np.empty((len(y), 0)))
+        own = lane_paths(paths, periods, job.se)
 
         merges = job.kind == "smooth" and equation.reversible
         loop = "smooth" if merges else "filter"
         task = Task(loop, data_of(y, x, scale), own, periods.start == 0, equation.growth)
         start = Problem(model).start() if self.state is None else self.state
-        final, left = solve(model, task, start, first_columns, threads, report)
+        final, left, llf_obs, _ = solve(model, task, start, first_columns, threads, report)
+        own.llf_obs[:] = llf_obs
         if job.kind == "smooth" and not merges:
             _smooth_filtered(model, own)
 

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Flags
-from tvpdist.linalg.blas_threads import thread_count
 from tvpdist.methods.dense.checkpoint import DenseCheckpoint, arithmetic_notes, flagged, stretches
 from tvpdist.methods.dense.costs import job_seconds, state_bytes
 from tvpdist.methods.dense.engine import Saved
 from tvpdist.methods.dense.lanes import costs as lanes
 from tvpdist.methods.dense.operations import empty_state
 from tvpdist.methods.dense.packing import STATE_KEYS
-from tvpdist.methods.dense.partition import BY_COEFFICIENT, Partition, own_plan
+from tvpdist.methods.dense.partition import Partition, empty_paths, own_plan, placed_columns, written_paths
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.system import Arrangement
@@ -25,17 +24,15 @@ from tvpdist.methods.dense.whole import load_whole, save_whole
 from tvpdist.methods.protocol import Job, Model, Notes, Plan
 from tvpdist.noise import FactorCovariance
 from tvpdist.panel.views import can_be_viewed
-from tvpdist.parallel.executor import Capacity, Executor, Resources
+from tvpdist.parallel.executor import Executor, Resources
 from tvpdist.parallel.partition import even_cuts, footprint
 from tvpdist.parallel.passes import Outcome, PartitionLoop, PassProgress
 from tvpdist.progress import Progress
 from tvpdist.store.sink import (
-    PATHS,
     ArrayStore,
     ColumnWriter,
     MemoryArrayStore,
     ResultSink,
-    path_shapes,
 )
 
 ALGORITHM = "separate"
@@ -57,9 +54,7 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
     if not divided and count < lanes.FEWEST:
         return None
     arrangement = Problem(model).arrangement
-    if lanes.suits(model, arrangement) and (
-        found := _plan_lanes(model, job, arrangement, resources, capacity)
-    ):
+    if lanes.suits(model, arrangement) and (found := _plan_lanes(model, job, arrangement, resources)):
         return found
     if not divided or len(arrangement.blocks) == 2:
         return None
@@ -91,29 +86,19 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
     )
 
 
-def _plan_lanes(
-    model: Model, job: Job, arrangement: Arrangement, resources: Resources, capacity: Capacity
-) -> Plan | None:
-    """None if the sample is so long that not even one group of lanes fits in memory."""
-    periods = len(model.panel)
-    count = len(arrangement.widths)
-    each = footprint(model.panel)
+def _plan_lanes(model: Model, job: Job, arrangement: Arrangement, resources: Resources) -> Plan | None:
     merges = job.kind == "smooth" and model.state_equation.reversible
-    history = lanes.history_bytes(arrangement, merges * periods)
-    most = capacity.partition // each
-    if most < lanes.WIDTH or history > capacity.memory // 8:
+    if (division := lanes.divide(model.panel, arrangement, merges, resources)) is None:
         return None
-    cuts = even_cuts(count, most, capacity.threads, resources.stripes)
-    if cuts[1] > 2 * most:
-        return None
-    threads = 1 if capacity.threads else max(1, min(thread_count(), capacity.memory // 4 // max(history, 1)))
-    setup = _Setup(model, job, arrangement, cuts, capacity.memory // 4, resources.executor, threads)
+    capacity = resources.capacity()
+    cuts = division.cuts
+    setup = _Setup(model, job, arrangement, cuts, capacity.memory // 4, resources.executor, division.threads)
     return Plan(
-        route=f"{count:,} separate blocks in vector lanes, {capacity.where}",
+        route=f"{len(arrangement.widths):,} separate blocks in vector lanes, {capacity.where}",
         run=setup.run,
-        seconds=(1 + merges) * periods * lanes.period_seconds(arrangement) / max(capacity.threads, 1),
+        seconds=division.seconds,
         stripes=len(cuts) - 1,
-        memory=threads * history + cuts[1] * each + 3 * state_bytes(arrangement),
+        memory=division.memory + 3 * state_bytes(arrangement),
         disk=3 * state_bytes(arrangement),
         chunks=cuts,
     )
@@ -148,28 +133,16 @@ def _solve(placed: _Placed, shared: _Shared) -> Outcome:
     layout = partition.model.panel.layout
     periods = len(partition.model.panel)
     if shared.lane_threads:
-        shapes = path_shapes(periods, len(layout.widths), int(layout.offsets[-1]))
-        room = {name: np.empty(shape) for name, shape in shapes.items()}
+        room = empty_paths(partition.model)
         solution = partition.in_lanes(room, max(len(layout.widths) // 2, 1), shared.lane_threads)
     else:
         solution = partition.by_dense_steps()
     wanted = slice(partition.first, periods)
-    columns = {
-        name: (
-            placed.coefficient if name in BY_COEFFICIENT else placed.equation,
-            solution.paths[name][wanted],
-        )
-        for name in _written(partition.job)
-        if name != "llf_obs"
-    }
+    columns = placed_columns(solution.paths, partition.job, wanted, placed.equation, placed.coefficient)
     rows = dict(zip(STATE_KEYS, solution.final, strict=True))
     rows["covariance"] = np.ravel([[0, 0], *solution.covariance])
     bundles = {f"rows-{placed.coefficient}": [shared.array_store.put(rows)]}
     return Outcome([shared.writer.write(columns, wanted)], solution.paths["llf_obs"][wanted], bundles)
-
-
-def _written(job: Job) -> list[str]:
-    return [name for name in PATHS if name != "bse" or job.se]
 
 
 @dataclass(frozen=True)
@@ -197,7 +170,7 @@ class _Setup:
 
         progress.stage("Filtering" if self.job.kind == "filter" else "Smoothing", self.cuts[-1], state.count)
         undivided = self.lane_threads and not self.executor.remote and can_be_viewed(self.model.panel)
-        if undivided and (paths := sink.in_place(_written(self.job))):
+        if undivided and (paths := sink.in_place(written_paths(self.job))):
             final = whole.in_lanes(paths, self.cuts[1], self.lane_threads, progress.advance).final
             covariance[first:] = False
         else:

@@ -25,9 +25,10 @@ class LaneWindows:
         paths = self.problem.paths(len(piece), True, se)
         loop = "refilter" if model.state_equation.drift_blocks.any() else "roll"
         task = Task(loop, data_of(y, x), paths, window=window)
-        left = solve(model, task, self.start, model.panel.layout.offsets[:-1], thread_count()).left
-        if len(left):
-            self._paste(left, piece, paths)
+        solved = solve(model, task, self.start, model.panel.layout.offsets[:-1], thread_count())
+        paths.llf_obs[:] = solved.sums
+        if len(solved.left):
+            self._paste(solved.left, piece, paths)
         return paths, 0
 
     def _paste(self, equations: Ints, piece: range, paths: Paths) -> None:

@@ -7,8 +7,14 @@ import numpy as np
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.linalg._jit.vectors import WIDTH, empty_vectors, zero_vectors
 from tvpdist.methods.dense.lanes.costs import packed_size
-from tvpdist.methods.dense.lanes.loops import filter_lanes, refilter_lanes, roll_lanes, smooth_lanes
-from tvpdist.methods.dense.lanes.periods import Batch, Data
+from tvpdist.methods.dense.lanes.loops import (
+    filter_lanes,
+    refilter_lanes,
+    roll_lanes,
+    smooth_lanes,
+    sum_moments,
+)
+from tvpdist.methods.dense.lanes.periods import Batch, CommonStart, Data
 from tvpdist.methods.dense.lanes.steps import Work
 from tvpdist.methods.dense.records import Paths
 
@@ -22,7 +28,7 @@ class Regressions(NamedTuple):
     variances: Floats
     #: (n, k, k): of the drift.
     roots: Floats
-    #: (n, k, k + 1)
+    #: (n, k, k + 1 + m)
     states: Floats
     #: (n,): those that have left their lanes, and observe nothing.
     left: Flags
@@ -34,7 +40,7 @@ class Regressions(NamedTuple):
 class Task(NamedTuple):
     """What is to be done with each regression."""
 
-    #: "filter", "smooth", "roll" or "refilter".
+    #: "filter", "smooth", "roll", "refilter", or "moments" for what the data say of a common start.
     loop: str
     data: Data
     paths: Paths
@@ -42,6 +48,7 @@ class Task(NamedTuple):
     opening: bool = True
     growth: float = 1.0
     window: int = 0
+    common: CommonStart = CommonStart(np.empty((0, 0)), np.empty((0, 0, 0)))
 
     @property
     def kept(self) -> int:
@@ -52,22 +59,26 @@ class Task(NamedTuple):
 def solve_batch(task: Task, regressions: Regressions) -> tuple[Floats, Regressions]:
     """Fill their columns of the paths.
 
-    Returns the log-likelihood by period of those that stayed in their lanes, and all as they are at the end.
+    Returns the log-likelihood by period of those that stayed in their lanes, or the moments if those are the
+    task; and all regressions as they are at the end.
     """
-    batch = _dealt(regressions, task.growth)
-    llf = _run_loops(task, batch)
+    batch = _dealt(regressions, task)
+    sums = _run_loops(task, batch)
     count = len(regressions.left)
     left = _from_lanes(batch.flags, count)[:, 0] > 0
+    after = regressions._replace(states=_from_lanes(batch.states, count), left=left)
+    if task.loop == "moments":
+        return sums, after
     # A group's likelihood is one sum, so it is formed again without those that have left.
     groups = np.arange(count) // WIDTH
     spoilt = np.unique(groups[left & ~regressions.left])
     if len(spoilt):
         again = regressions._replace(left=left).select(np.flatnonzero(np.isin(groups, spoilt)))
-        llf[:, spoilt] = _run_loops(task, _dealt(again, task.growth))
-    return llf.sum(axis=1), regressions._replace(states=_from_lanes(batch.states, count), left=left)
+        sums[:, spoilt] = _run_loops(task, _dealt(again, task))
+    return sums.sum(axis=1), after
 
 
-def _dealt(regressions: Regressions, growth: float) -> Batch:
+def _dealt(regressions: Regressions, task: Task) -> Batch:
     count, k, _ = regressions.states.shape
     left = regressions.left
     spans = np.zeros((k, 2), np.int64)
@@ -81,7 +92,8 @@ def _dealt(regressions: Regressions, growth: float) -> Batch:
         errors=_to_lanes(np.column_stack([1.0 / variances, np.log(variances)])),
         roots=_to_lanes(regressions.roots),
         spans=spans,
-        growth=growth,
+        growth=task.growth,
+        common=task.common,
         states=_to_lanes(np.where(left[:, None, None], 0.0, regressions.states)),
         flags=_to_lanes(left[:, None]),
         period=zero_vectors(k + 2),
@@ -89,18 +101,24 @@ def _dealt(regressions: Regressions, growth: float) -> Batch:
 
 
 def _run_loops(task: Task, batch: Batch) -> Floats:
-    """Returns each group's log-likelihood by period."""
-    groups, k = batch.states.shape[:2]
+    """Returns each group's log-likelihood by period, or the moments."""
+    groups, k, width = batch.states.shape[:3]
+    common = width - k - 1
     work = Work(
-        row=zero_vectors(k + 1),
-        norms=zero_vectors(k + 1),
+        row=zero_vectors(width),
+        norms=zero_vectors(width),
         variances=zero_vectors(k),
         params=zero_vectors(k + 1),
         bse=zero_vectors(k),
         innovation=zero_vectors(3),
-        merged=zero_vectors(k, k + 1),
+        responses=zero_vectors(k, common),
+        merged=zero_vectors(k, width),
     )
-    history = empty_vectors(task.kept, groups, packed_size(k))
+    if task.loop == "moments":
+        moments = np.zeros((len(task.data.y), common, 1 + common))
+        sum_moments(task.data, batch, moments, work)
+        return moments
+    history = empty_vectors(task.kept, groups, packed_size(k, common))
     llf = np.empty((len(task.paths.llf_obs), groups))
     if task.loop == "roll":
         roll_lanes(task.data, batch, task.paths, llf, history, zero_vectors(2, groups, k, k + 1), work)

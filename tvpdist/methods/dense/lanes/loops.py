@@ -6,7 +6,7 @@ the order in which they lie in memory. `llf`, (periods, groups), receives each g
 
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import inlined, routine
-from tvpdist.linalg._jit.vectors import vectors
+from tvpdist.linalg._jit.vectors import lane_sum, vectors
 from tvpdist.methods.dense.lanes.periods import (
     Batch,
     Data,
@@ -26,23 +26,33 @@ def _advance(state: Floats, batch: Batch, group: int, work: Work) -> None:
     k = len(state)
     if batch.growth != 1.0:
         inflate(vectors(state), batch.growth, k)
-    drift(vectors(state), vectors(batch.roots[group]), batch.spans, k, work, vectors(batch.flags[group]))
+    drift(
+        vectors(state),
+        vectors(batch.roots[group]),
+        batch.spans,
+        k,
+        state.shape[1],
+        work,
+        vectors(batch.flags[group]),
+    )
 
 
 @inlined
 def _merge(merged: Floats, kept: Floats, other: Floats, batch: Batch, group: int, work: Work) -> None:
     """merged = merge(kept, other), where `kept` is packed."""
-    k = len(merged)
-    unpack(vectors(merged), vectors(kept), k)
-    merge_states(vectors(merged), vectors(other), k, work, vectors(batch.flags[group]))
+    k, width = merged.shape[:2]
+    unpack(vectors(merged), vectors(kept), k, width)
+    merge_states(vectors(merged), vectors(other), k, width, work, vectors(batch.flags[group]))
 
 
 @routine()
 def filter_lanes(
     data: Data, batch: Batch, opening: bool, paths: Paths, llf: Floats, history: Floats, work: Work
 ) -> None:
-    """Take batch.states through the periods. If `history` has periods, it gets the states and `paths` no
-    estimates."""
+    """Take batch.states through the periods.
+
+    If `history` has periods, it keeps the states for the smoother, and `paths` gets no estimates.
+    """
     for t in range(len(data.y)):
         for group in range(len(batch.counts)):
             state = batch.states[group]
@@ -54,9 +64,31 @@ def filter_lanes(
             if len(history):
                 prefetch_period(data, paths, t + 2, batch, group, False)
                 check(state, batch, group, work)
-                pack(vectors(history[t, group]), vectors(state), len(state))
+                pack(vectors(history[t, group]), vectors(state), len(state), state.shape[1])
             else:
-                record_estimates(paths, t, state, batch, group, work)
+                record_estimates(paths, t, state, t + 1, batch, group, work)
+
+
+@routine()
+def sum_moments(data: Data, batch: Batch, moments: Floats, work: Work) -> None:
+    """The filter, for what each period says of a common start. Given γ, an innovation is v + Vᵀγ.
+
+    moments[t], (m, 1 + m), gains the sums of V v / F, and the lower triangle of those of V Vᵀ / F.
+    """
+    k = batch.states.shape[1]
+    row = vectors(work.row)
+    for t in range(len(data.y)):
+        for group in range(len(batch.counts)):
+            state = batch.states[group]
+            if t > 0:
+                _advance(state, batch, group, work)
+            read_period(data, t, batch, group)
+            observe(state, batch, group, work)
+            check(state, batch, group, work)
+            for i in range(moments.shape[1]):
+                weighted = row[k + 1 + i] * vectors(work.innovation)[1]
+                for j in range(i + 2):
+                    moments[t, i, j] += lane_sum(weighted * row[k + j])
 
 
 @routine()
@@ -70,7 +102,7 @@ def smooth_lanes(
             prefetch_period(data, paths, t - 2, batch, group, True)
             read_period(data, t, batch, group)
             _merge(work.merged, history[t, group], later, batch, group, work)
-            record_estimates(paths, t, work.merged, batch, group, work)
+            record_estimates(paths, t, work.merged, len(data.y), batch, group, work)
             observe(later, batch, group, work)
             _advance(later, batch, group, work)
 
@@ -87,7 +119,7 @@ def _set_pivot(data: Data, pivot: int, batch: Batch, history: Floats, windows: F
             else:
                 read_period(data, pivot - n, batch, group)
                 observe(state, batch, group, work)
-            pack(vectors(history[n, group]), vectors(state), k)
+            pack(vectors(history[n, group]), vectors(state), k, k + 1)
 
 
 @routine()
@@ -116,7 +148,7 @@ def roll_lanes(
                 llf[t - first, group] = record_innovation(paths, t - first, batch, group, work)
                 observe(since_pivot[group], batch, group, work)
                 _merge(state, history[before_pivot, group], since_pivot[group], batch, group, work)
-                record_estimates(paths, t - first, state, batch, group, work)
+                record_estimates(paths, t - first, state, 0, batch, group, work)
 
 
 @routine()
@@ -145,4 +177,4 @@ def refilter_lanes(
                     read_period(data, within, batch, group)
                     observe(state, batch, group, work)
             if t >= first:
-                record_estimates(paths, t - first, state, batch, group, work)
+                record_estimates(paths, t - first, state, 0, batch, group, work)

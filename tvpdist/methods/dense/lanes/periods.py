@@ -17,7 +17,7 @@ from tvpdist.linalg._jit.vectors import (
     vectors,
     where,
 )
-from tvpdist.methods.dense.lanes.steps import Work, estimate, merge_row, monitor
+from tvpdist.methods.dense.lanes.steps import Work, add_common_part, common_part, estimate, merge_row, monitor
 from tvpdist.methods.dense.records import Paths
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -35,6 +35,15 @@ class Data(NamedTuple):
     scale: Floats
 
 
+class CommonStart(NamedTuple):
+    """What all regressions together say of γ, after 0, 1, ..., T periods. m is 0 if nothing is common."""
+
+    #: (T + 1, m)
+    means: Floats
+    #: (T + 1, m, m): upper triangular roots of its covariance.
+    roots: Floats
+
+
 class Batch(NamedTuple):
     """Regressions with k coefficients, in n groups of WIDTH lanes. Spare lanes observe nothing."""
 
@@ -50,7 +59,8 @@ class Batch(NamedTuple):
     spans: Ints
     #: What multiplies the state's covariance in each period.
     growth: float
-    #: (n, k, k + 1, WIDTH)
+    common: CommonStart
+    #: (n, k, k + 1 + m, WIDTH)
     states: Floats
     #: (n, 1, WIDTH): 1 where a regression has to leave its lane.
     flags: Floats
@@ -116,14 +126,17 @@ def read_period(data: Data, t: int, batch: Batch, group: int) -> None:
 
 @inlined
 def observe(state: Floats, batch: Batch, group: int, work: Work) -> None:
-    """Merge the period in hand, and leave work.innovation."""
+    """Merge the period in hand, and leave work.innovation. Its responses to γ are left in work.row."""
     k = len(state)
     period = vectors(batch.period)
     row = vectors(work.row)
     weight = period[k + 1]
     for column in range(k + 1):
         row[column] = where(weight > 0.0, period[column], 0.0)
-    precision, filling = merge_row(vectors(state), row, weight, 0, k, vectors(batch.flags[group]))
+    width = state.shape[1]
+    for column in range(k + 1, width):
+        row[column] = 0.0
+    precision, filling = merge_row(vectors(state), row, weight, 0, k, width, vectors(batch.flags[group]))
     found = vectors(work.innovation)
     found[0] = row[k]
     found[1] = precision
@@ -142,6 +155,8 @@ def record_innovation(paths: Paths, t: int, batch: Batch, group: int, work: Work
 
     That is the sum of -½ (log 2π + log F + v² / F). A value that identifies another coefficient has no
     prediction; as in the exact diffuse filter, its term is -½ (log 2π + log x_j²).
+
+    With a common start, the likelihood is that given γ, at its mean after the period.
     """
     errors = vectors(batch.errors[group])
     found = vectors(work.innovation)
@@ -149,7 +164,17 @@ def record_innovation(paths: Paths, t: int, batch: Batch, group: int, work: Work
     precision = found[1]
     predicted = precision > 0.0
     log_variance = errors[1]
-    deviance = lane_sum(where(predicted, _LOG_2PI + log_variance + innovation * innovation * precision, 0.0))
+    residual = innovation
+    variance = 1.0 / precision
+    means, roots = batch.common
+    if means.shape[1]:
+        first = len(batch.period) - 1
+        shift, added = common_part(vectors(work.row), first, means[t], roots[t])
+        innovation = innovation + shift
+        variance = variance + added
+        for j in range(means.shape[1]):
+            residual = residual + vectors(work.row)[first + j] * means[t + 1, j]
+    deviance = lane_sum(where(predicted, _LOG_2PI + log_variance + residual * residual * precision, 0.0))
 
     # One logarithm serves all lanes, unless their product might leave the range of numbers.
     ratios = where(predicted, precision / errors[0], 1.0)
@@ -165,7 +190,7 @@ def record_innovation(paths: Paths, t: int, batch: Batch, group: int, work: Work
                 deviance += _LOG_2PI + math.log(work.innovation[2, lane])
 
     found[0] = where(predicted, innovation, math.nan)
-    found[1] = where(predicted, sqrt(1.0 / precision), math.nan)
+    found[1] = where(predicted, sqrt(variance), math.nan)
     equations = batch.columns[group, 0]
     _write(paths.errors[t], work.innovation[0], equations, batch.counts[group])
     _write(paths.errors_se[t], work.innovation[1], equations, batch.counts[group])
@@ -178,12 +203,20 @@ def check(state: Floats, batch: Batch, group: int, work: Work) -> None:
 
 
 @inlined
-def record_estimates(paths: Paths, t: int, state: Floats, batch: Batch, group: int, work: Work) -> None:
-    """Write the coefficients, their standard errors if those have columns, and the fitted values."""
+def record_estimates(
+    paths: Paths, t: int, state: Floats, seen: int, batch: Batch, group: int, work: Work
+) -> None:
+    """Write the coefficients, their standard errors if those have columns, and the fitted values.
+
+    The state rests on `seen` periods.
+    """
     k = len(state)
     se = paths.bse.shape[1] > 0
     check(state, batch, group, work)
     estimate(vectors(state), vectors(batch.period), k, se, work, vectors(batch.flags[group]))
+    means, roots = batch.common
+    if means.shape[1]:
+        add_common_part(vectors(state), vectors(batch.period), k, se, means[seen], roots[seen], work)
     count = batch.counts[group]
     places = batch.columns[group, 2]
     for j in range(k):

@@ -24,8 +24,12 @@ _WORTH_THREADS = 200_000
 class Solved(NamedTuple):
     #: After the last period, unless the job is a rolling one.
     state: SqrtState
-    #: The regressions that left their lanes. Their results and states are void, and `llf_obs` lacks them.
+    #: The regressions that left their lanes. Their results and states are void, and `sums` lacks them.
     left: Ints
+    #: By period: the log-likelihood, or the moments if those were the task.
+    sums: Floats
+    #: (K, m): how the state's z responds to a common start.
+    responses: Floats
 
 
 def data_of(y: Floats, x: Floats, scale: Floats | None = None) -> Data:
@@ -46,10 +50,10 @@ def solve(
     threads: int = 1,
     report: Callable[[int], None] | None = None,
 ) -> Solved:
-    """Fill the task's paths, going on from `start`. With windows, each window begins from it.
+    """Fill the task's paths but for `llf_obs`, going on from `start`. With windows, each begins from it.
 
-    `first_columns` has each regression's first column of the task's x. `report` is told how many more
-    regressions are done.
+    `start` lacks the prior's common part, if there is one. `first_columns` has each regression's first column
+    of the task's x. `report` is told how many more regressions are done.
     """
     layout = model.panel.layout
     sigma = sigma_matrix(model.noise)
@@ -57,38 +61,41 @@ def solve(
     roots = model.state_equation.drift_roots
     widest = int(layout.widths.max())
     final = empty_state(len(start.z), widest, widest)
+    common = None if model.prior is None else model.prior.common
+    loadings = np.empty((len(start.z), 0)) if common is None else common
+    responses = np.empty(loadings.shape)
 
     def solve_some(equations: Ints) -> tuple[Floats, Ints]:
         k = layout.widths[equations[0]]
         rows = layout.offsets[equations, None] + np.arange(k)
-        states, singular = whitened(start, rows)
+        states, singular = whitened(start, rows, loadings)
         columns = np.column_stack([equations, first_columns[equations], layout.offsets[equations]])
         own = variances[equations]
-        llf, after = solve_batch(
+        own_sums, after = solve_batch(
             task, Regressions(columns, own, roots[rows, :k], states, singular | (own == 0))
         )
         stayed = ~after.left
-        put_back(final, rows[stayed], after.states[stayed], np.sqrt(own[stayed]))
-        return llf, equations[after.left]
+        responses[rows[stayed]] = put_back(final, rows[stayed], after.states[stayed], np.sqrt(own[stayed]))
+        return own_sums, equations[after.left]
 
     threads = threads if task.data.y.size >= _WORTH_THREADS else 1
-    batches = list(_batches(layout.widths, task.kept, threads))
+    batches = list(_batches(layout.widths, task.kept, loadings.shape[1], threads))
     left = []
-    task.paths.llf_obs[:] = 0.0
+    sums = np.zeros(())
     with ThreadPoolExecutor(threads) as pool:
         outcomes = pool.map(solve_some, batches) if threads > 1 else map(solve_some, batches)
-        for equations, (llf, leaving) in zip(batches, outcomes, strict=True):
-            task.paths.llf_obs[:] += llf
+        for equations, (own_sums, leaving) in zip(batches, outcomes, strict=True):
+            sums = sums + own_sums
             left.append(leaving)
             if report is not None:
                 report(len(equations) - len(leaving))
-    return Solved(final, np.sort(np.concatenate(left)))
+    return Solved(final, np.sort(np.concatenate(left)), sums, responses)
 
 
-def _batches(widths: Ints, kept: int, threads: int) -> Iterator[Ints]:
+def _batches(widths: Ints, kept: int, common: int, threads: int) -> Iterator[Ints]:
     for k in np.unique(widths).tolist():
         equations = np.flatnonzero(widths == k)
         share_of_a_thread = -(-len(equations) // (threads * WIDTH)) * WIDTH
-        size = min(share_of_a_thread, batch_size(k, kept))
+        size = min(share_of_a_thread, batch_size(k, kept, common))
         for first in range(0, len(equations), size):
             yield equations[first : first + size]

@@ -6,10 +6,11 @@ from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.methods.dense.state import SqrtState
 
 
-def whitened(state: SqrtState, rows: Ints) -> tuple[Floats, Flags]:
-    """The states (n, k, k + 1) of the regressions with these `rows` (n, k), and which of them have none.
+def whitened(state: SqrtState, rows: Ints, common: Floats) -> tuple[Floats, Flags]:
+    """The states (n, k, k + 1 + m) of the regressions with these `rows` (n, k), and which have none.
 
-    A state that knows some combination exactly has a singular L, and cannot be whitened.
+    `common`, (K, m), is how β responds to γ. A state that knows some combination exactly has a singular L,
+    and cannot be whitened.
     """
     k = rows.shape[1]
     diagonal = np.arange(k)
@@ -20,7 +21,7 @@ def whitened(state: SqrtState, rows: Ints) -> tuple[Floats, Flags]:
     tied_to_empty_row = np.triu(L, 1).any(axis=1) & empty
     singular = ((no_noise & ~empty) | tied_to_empty_row).any(axis=1)
 
-    found = np.concatenate([R, state.z[rows, None]], axis=2)
+    found = np.concatenate([R, state.z[rows, None], R @ common[rows]], axis=2)
     for j in reversed(range(k)):
         found[:, j] -= np.einsum("nl,nlc->nc", L[:, j, j + 1 :], found[:, j + 1 :])
         found[:, j] /= np.where(no_noise[:, j], 1.0, L[:, j, j])[:, None]
@@ -33,8 +34,11 @@ def whitened(state: SqrtState, rows: Ints) -> tuple[Floats, Flags]:
     return found, singular | underflowed
 
 
-def put_back(state: SqrtState, rows: Ints, found: Floats, deviations: Floats) -> None:
-    """The reverse of `whitened`. L is the errors' standard deviation, so that R is in the units of x."""
+def put_back(state: SqrtState, rows: Ints, found: Floats, deviations: Floats) -> Floats:
+    """The reverse of `whitened`. Returns how z responds to γ, (n, k, m).
+
+    L is the errors' standard deviation, so that R is in the units of x.
+    """
     k = rows.shape[1]
     diagonal = np.arange(k)
     pivots = np.sqrt(found[:, diagonal, diagonal]) * deviations[:, None]
@@ -42,3 +46,4 @@ def put_back(state: SqrtState, rows: Ints, found: Floats, deviations: Floats) ->
     state.R[rows, :k] = unit * pivots[:, :, None]
     state.z[rows] = found[:, :, k] * pivots
     state.L[rows, diagonal] = (pivots > 0) * deviations[:, None]
+    return found[:, :, k + 1 :] * pivots[:, :, None]

@@ -7,6 +7,10 @@ With one regression, the state z = R β + L v can be whitened and scaled to
 It is held as one (k, k + 1) matrix: d on the diagonal, U above it, and θ in the last column. A row with
 d = 0 is empty, so a blank state is all zeros. Every entry is a vector, with one regression in each lane.
 
+A start that the regressions have in common, C γ, adds a column for each entry of γ: given γ, the regressions
+are separate, and θ + Θ γ takes the place of θ. The steps treat these columns as they do θ. `width` counts
+all columns.
+
 No lane branches. Where a decision about rank is not clear, or digits would be lost, the lane is flagged,
 and its regression is solved again by the dense method.
 """
@@ -31,9 +35,9 @@ _TINY, _HUGE = 1e-200, 1e200
 class Work(NamedTuple):
     """Memory for the steps. The last axis of each array is the lanes'."""
 
-    #: (k + 1): a row (x, y) that is being rotated into a state.
+    #: (width): a row (x, y) that is being rotated into a state.
     row: Floats
-    #: (k + 1): the state's squared column norms, or the row of a step of the drift.
+    #: (width): the state's squared column norms, or the row of a step of the drift.
     norms: Floats
     #: (k): the variances 1 / d, or 0 for an empty row.
     variances: Floats
@@ -43,7 +47,9 @@ class Work(NamedTuple):
     bse: Floats
     #: (3): a period's innovation, and the two results of `merge_row`.
     innovation: Floats
-    #: (k, k + 1): a state.
+    #: (k, m): how the estimates respond to γ.
+    responses: Floats
+    #: (k, width): a state.
     merged: Floats
 
 
@@ -61,20 +67,20 @@ def copy_state(destination: Vectors, source: Vectors, k: int) -> None:
 
 
 @inlined
-def pack(packed: Vectors, state: Vectors, k: int) -> None:
-    """Keep a state without its lower triangle, in k (k + 3) / 2 entries."""
+def pack(packed: Vectors, state: Vectors, k: int, width: int) -> None:
+    """Keep a state without its lower triangle."""
     place = 0
     for j in range(k):
-        for column in range(j, k + 1):
+        for column in range(j, width):
             packed[place] = state[j, column]
             place += 1
 
 
 @inlined
-def unpack(state: Vectors, packed: Vectors, k: int) -> None:
+def unpack(state: Vectors, packed: Vectors, k: int, width: int) -> None:
     place = 0
     for j in range(k):
-        for column in range(j, k + 1):
+        for column in range(j, width):
             state[j, column] = packed[place]
             place += 1
 
@@ -100,7 +106,7 @@ def _without_residue(difference: Vector, term: Vector, pivot: Vector) -> Vector:
 
 @inlined
 def merge_row(
-    state: Vectors, row: Vectors, weight: Vector, first: int, k: int, flags: Vectors
+    state: Vectors, row: Vectors, weight: Vector, first: int, k: int, width: int, flags: Vectors
 ) -> tuple[Vector, Vector]:
     """The measurement update with a row (x, y) of precision `weight`, which is zero before column `first`.
 
@@ -127,7 +133,7 @@ def merge_row(
             taken = where(after == 0.0, 0.0, taken)
         state[j, j] = after
         weight = weight * kept
-        for column in range(j + 1, k + 1):
+        for column in range(j + 1, width):
             entry = row[column]
             old = state[j, column]
             state[j, column] = kept * old + taken * entry
@@ -139,18 +145,20 @@ def merge_row(
 
 
 @inlined
-def merge_states(state: Vectors, other: Vectors, k: int, work: Work, flags: Vectors) -> None:
-    """Add to `state` what an independent one says."""
+def merge_states(state: Vectors, other: Vectors, k: int, width: int, work: Work, flags: Vectors) -> None:
+    """Add to `state` what an independent one says, which does not depend on γ."""
     row = vectors(work.row)
     for j in range(k):
         row[j] = 1.0
         for column in range(j + 1, k + 1):
             row[column] = other[j, column]
-        merge_row(state, row, other[j, j], j, k, flags)
+        for column in range(k + 1, width):
+            row[column] = 0.0
+        merge_row(state, row, other[j, j], j, k, width, flags)
 
 
 @inlined
-def drift(state: Vectors, root: Vectors, spans: Ints, k: int, work: Work, flags: Vectors) -> None:
+def drift(state: Vectors, root: Vectors, spans: Ints, k: int, width: int, work: Work, flags: Vectors) -> None:
     """The time update β' = β + C_Q η, for one entry of η at a time.
 
     With c that column of C_Q, the state reads θ = U β' - (U c) η + e. From the bottom up, each row gives
@@ -163,7 +171,7 @@ def drift(state: Vectors, root: Vectors, spans: Ints, k: int, work: Work, flags:
         if top == bottom:
             continue
         precision = filled(1.0)
-        for column in range(bottom, k + 1):
+        for column in range(bottom, width):
             shock[column] = 0.0
         for j in range(bottom - 1, -1, -1):
             loading = root[j, m]
@@ -179,7 +187,7 @@ def drift(state: Vectors, root: Vectors, spans: Ints, k: int, work: Work, flags:
             precision = grown
             state[j, j] = pivot * kept
             shock[j] = taken
-            for column in range(j + 1, k + 1):
+            for column in range(j + 1, width):
                 old = state[j, column]
                 entry = shock[column]
                 state[j, column] = old - loading * entry
@@ -295,3 +303,39 @@ def estimate(state: Vectors, period: Vectors, k: int, se: bool, work: Work, flag
         params[j] = where(empty, math.nan, params[j])
         bse[j] = where(empty, math.nan, bse[j])
         params[k] = where(empty & ~(period[j] == 0.0), math.nan, params[k])
+
+
+@inlined
+def common_part(responses: Vectors, first: int, mean: Floats, root: Floats) -> tuple[Vector, Vector]:
+    """The mean and the variance of responses[first:] · γ, where γ has this mean and upper triangular root."""
+    shift = filled(0.0)
+    variance = filled(0.0)
+    for column in range(len(mean)):
+        shift = shift + responses[first + column] * mean[column]
+        loading = filled(0.0)
+        for j in range(column + 1):
+            loading = loading + responses[first + j] * root[j, column]
+        variance = variance + loading * loading
+    return shift, variance
+
+
+@inlined
+def add_common_part(
+    state: Vectors, period: Vectors, k: int, se: bool, mean: Floats, root: Floats, work: Work
+) -> None:
+    """Add U⁻¹ Θ γ to what `estimate` left. The state has no empty row."""
+    m = len(mean)
+    responses = vectors(work.responses)
+    params = vectors(work.params)
+    bse = vectors(work.bse)
+    for j in range(k - 1, -1, -1):
+        for column in range(m):
+            response = state[j, k + 1 + column]
+            for later in range(j + 1, k):
+                response = response - state[j, later] * responses[later, column]
+            responses[j, column] = response
+        shift, variance = common_part(responses, j * m, mean, root)
+        params[j] = params[j] + shift
+        params[k] = params[k] + period[j] * shift
+        if se:
+            bse[j] = sqrt(bse[j] * bse[j] + variance)
