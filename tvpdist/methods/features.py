@@ -97,6 +97,7 @@ COVARIANCE_FORM = Route(
 STRIPES = Route("the dense factor in stripes", _COUPLED | {Feature.TRANSITION, Feature.FORGETTING})
 COVARIANCE_STRIPES = Route("the covariance form in stripes", _COUPLED | {Feature.FORGETTING})
 LANES = Route("vector lanes", _EVERYWHERE | {Feature.FORGETTING})
+COMMON_START_LANES = Route("vector lanes with a common start", _EVERYWHERE | {Feature.COMMON_PRIOR})
 FACTOR = Route(
     "the factor route",
     _EVERYWHERE | _COMMON | {Feature.PARTIAL_PRIOR, Feature.TRANSITION, Feature.FORGETTING},

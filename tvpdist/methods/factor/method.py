@@ -1,6 +1,7 @@
 """The factor method; see `protocol.Method`. Its kernels are imported only for a factor covariance."""
 
 from dataclasses import replace
+from functools import partial
 
 from tvpdist.arrays import Floats
 from tvpdist.methods.dense import every_state
@@ -14,7 +15,7 @@ from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
 from tvpdist.store.sink import PATHS, Checkpoint, MemoryArrayStore
 
-ALGORITHMS: tuple[str, ...] = ("factor",)
+ALGORITHMS: tuple[str, ...] = ("factor", "common start")
 ROUTE = FACTOR
 #: A dense state of so few coefficients is as small as a shared one, and exact.
 _FEW = 128
@@ -33,9 +34,10 @@ def supports(model: Model, job: Job) -> bool:
 
 
 def plan(model: Model, job: Job, resources: Resources) -> Plan:
-    from tvpdist.methods.factor import route
+    from tvpdist.methods.factor import common_start, route
 
-    return route.plan(model, job, resources)
+    general = partial(route.plan, model, job, resources)
+    return common_start.plan(model, job, resources, general) or general()
 
 
 def posterior_at(

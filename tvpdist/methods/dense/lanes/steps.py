@@ -334,7 +334,7 @@ def add_common_part(
             for later in range(j + 1, k):
                 response = response - state[j, later] * responses[later, column]
             responses[j, column] = response
-        shift, variance = common_part(responses, j * m, mean, root)
+        shift, variance = common_part(vectors(work.responses[j]), 0, mean, root)
         params[j] = params[j] + shift
         params[k] = params[k] + period[j] * shift
         if se:
