@@ -43,8 +43,11 @@ def _path(means, covariances):
     return Path(np.where(unknown, np.nan, params), np.where(unknown, np.nan, np.sqrt(variances)), cov)
 
 
-def filtered_and_smoothed(y, x, sigma, drift, prior=None, forgetting=1.0):
-    """`x` is a list of (T, k_i) arrays. `sigma`, `drift` and the prior's covariance are full matrices."""
+def filtered_and_smoothed(y, x, sigma, drift, prior=None, forgetting=1.0, transition=None):
+    """`x` is a list of (T, k_i) arrays. `sigma`, `drift` and the prior's covariance are full matrices.
+
+    So is the `transition`. A third item of the prior has a column for each direction that is diffuse.
+    """
     with localcontext(prec=DIGITS):
         sigma = _exactly(sigma)
         drift = _exactly(drift)
@@ -54,10 +57,16 @@ def filtered_and_smoothed(y, x, sigma, drift, prior=None, forgetting=1.0):
         else:
             mean = _exactly(prior[0])
             P = _exactly(prior[1])
+            for directions in map(_exactly, prior[2:]):
+                P = P + VAST * directions @ directions.T
+        F = None if transition is None else _exactly(transition)
         means = []
         covariances = []
         updates = []
         for t, values in enumerate(y):
+            if t and F is not None:
+                mean = F @ mean
+                P = F @ P @ F.T
             if t:
                 P = P / Decimal(forgetting) + drift
             seen = np.isfinite(values)
@@ -75,10 +84,10 @@ def filtered_and_smoothed(y, x, sigma, drift, prior=None, forgetting=1.0):
             means.append(mean)
             covariances.append(P)
             updates.append(update)
-        return _path(means, covariances), _smoothed(means, covariances, updates)
+        return _path(means, covariances), _smoothed(means, covariances, updates, F)
 
 
-def _smoothed(means, covariances, updates):
+def _smoothed(means, covariances, updates, F):
     """From the later data's score r and its variance N (de Jong, 1989)."""
     r = 0 * means[0]
     N = 0 * covariances[0]
@@ -92,4 +101,7 @@ def _smoothed(means, covariances, updates):
             r = r + Z.T @ (precision @ innovation - gain.T @ r)
             N = N - N @ gain @ Z
             N = N + Z.T @ (precision @ Z - gain.T @ N)
+        if F is not None:
+            r = F.T @ r
+            N = F.T @ N @ F
     return _path(smoothed_means[::-1], smoothed_covariances[::-1])
