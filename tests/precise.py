@@ -1,4 +1,4 @@
-"""The textbook Kalman filter and smoother in 300-digit decimals: the referee where doubles lose digits.
+"""The textbook Kalman filter and smoother in 400-digit decimals: the referee where doubles lose digits.
 
 It shares no code with tvpdist. Without a prior, the start has a variance so vast that it is as good as
 diffuse for regressors down to 1e-30.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-DIGITS = 300
+DIGITS = 400
 VAST = Decimal(10) ** 130
 #: A variance above this is what is left of the start's, so the coefficient is not identified.
 UNKNOWN = 1e65

@@ -1,14 +1,15 @@
-"""Random models with components, on badly scaled data, against a filter in 300 digits."""
+"""Random models with components, on badly scaled data, against a filter in 400 digits."""
 
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
 
 from tests import precise
 from tests.methods.running import cut_small
 from tvpdist import TVPSUR, FactorCovariance, Noise
 from tvpdist.methods import choice
 
+# The data do not come from the model, so their one-step errors are huge.
+pytestmark = pytest.mark.filterwarnings("ignore:the one-step error")
 PERIODS = 60
 ROUTES = {
     "covariance form": {},

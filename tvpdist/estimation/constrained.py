@@ -212,6 +212,6 @@ class _Search:
         model, constraints = self.model, self.ties.constraints
         sigma, equation = self._trial(parameters)
         steps = constrained_steps(equation, constraints)
-        prior = with_stationary_start(model.prior, steps, sigma, self.ties.layout)
+        prior = with_stationary_start(model.prior, steps, model.panel)
         noise = replace(model.noise, sigma=sigma, state_equation=steps)
         return -2 * log_likelihood(Model(model.panel, noise, prior, constraints))

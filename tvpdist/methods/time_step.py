@@ -3,8 +3,8 @@
 A time step is `before_drift`, then the drift, which adds the columns R C_Q to the noise, then `after_drift`.
 The first and the last mix only the rows of one regression, and so act on any stripe of a state alone.
 
-Forward, β' = F β gives z = R F⁻¹ β' + noise. Repeated, that would let R degenerate, and F may be nearly
-singular. So the rows are multiplied by the triangle M = R F R⁻¹ as well, which leaves R as it was.
+Forward, β' = F β turns R into R F⁻¹. A persistence φ would divide its column by φ in every period, so the
+rows are first combined in the way that multiplies that column by φ. Then nothing grows, and φ may be zero.
 Backward, rows about the next period's coefficients take its drift, and then R becomes R F.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import MATRIX, VECTOR, inlined, matrix, routine
-from tvpdist.linalg.blas import add_scaled, dot, rescale, row
+from tvpdist.linalg.blas import add_scaled, rescale, row
 from tvpdist.methods.forgetting import LEAST_PIVOT, forget
 
 if TYPE_CHECKING:
@@ -66,36 +66,38 @@ def only_drifts(step: TimeStep) -> bool:
 is_random_walk = inlined(only_drifts)
 
 
-@routine(MATRIX, VECTOR, MATRIX, matrix, VECTOR)
-def move_forward(R: Floats, z: Floats, noise: Floats, F: Floats, weights: Floats) -> None:
-    """Make one regression's rows M z = R' β' + M noise, where β' = F β. `weights` is room for a row of M.
+@inlined
+def _shrink_column(R: Floats, z: Floats, noise: Floats, j: int, persistence: float) -> None:
+    """Multiply row j by φ, and take from the rows above the multiple of it that does the same to column j.
 
-    M R = R' F is solved column by column. Where R has a pivot, R' keeps R's entry and the unknown is M's.
-    Where R's row is empty, M has a zero and the unknown is that of R'.
+    That column is left as it was, since it now stands for φ β_j.
     """
     k, width = noise.shape
+    for above in range(j):
+        share = (1.0 - persistence) * R[above, j] / R[j, j]
+        if share != 0.0:
+            add_scaled(row(R, above, j + 1, k), -share, row(R, j, j + 1, k))
+            add_scaled(row(noise, above, 0, width), -share, row(noise, j, 0, width))
+            z[above] -= share * z[j]
+    rescale(row(R, j, j + 1, k), persistence, row(R, j, j + 1, k))
+    rescale(row(noise, j, 0, width), persistence, row(noise, j, 0, width))
+    z[j] *= persistence
+
+
+@routine(MATRIX, VECTOR, MATRIX, matrix)
+def move_forward(R: Floats, z: Floats, noise: Floats, F: Floats) -> None:
+    """Make one regression's rows z = R β + noise speak of F β, taking F's rows one after another.
+
+    A coefficient with F_jj ≠ 1 has a pivot, since it starts from its stationary distribution.
+    """
+    k = len(R)
     for j in range(k):
-        if R[j, j] == 0.0:
-            continue
-        for column in range(j, k):
-            gap = 0.0
-            for earlier in range(j, column):
-                gap += R[j, earlier] * F[earlier, column]
-                if earlier > j:
-                    gap -= weights[earlier] * R[earlier, column]
-            if column == j:
-                weights[j] = F[j, j]
-            elif R[column, column] != 0.0:
-                weights[column] = (gap + (F[column, column] - weights[j]) * R[j, column]) / R[column, column]
-            else:
-                weights[column] = 0.0
-                R[j, column] = (weights[j] * R[j, column] - gap) / max(F[column, column], LEAST_PIVOT)
-        z[j] = dot(weights[j:k], z[j:k])
-        own = row(noise, j, 0, width)
-        rescale(own, weights[j], own)
+        if F[j, j] != 1.0 and R[j, j] != 0.0:
+            _shrink_column(R, z, noise, j, F[j, j])
         for later in range(j + 1, k):
-            if weights[later] != 0.0:
-                add_scaled(own, weights[later], row(noise, later, 0, width))
+            if F[j, later] != 0.0:
+                for above in range(j + 1):
+                    R[above, later] -= F[j, later] * R[above, j]
 
 
 @routine(MATRIX, matrix)
@@ -114,7 +116,7 @@ def move_backward(R: Floats, F: Floats) -> None:
 
 
 @routine()
-def before_drift(R: Floats, z: Floats, L: Floats, offsets: Ints, step: TimeStep, scratch: Floats) -> None:
+def before_drift(R: Floats, z: Floats, L: Floats, offsets: Ints, step: TimeStep) -> None:
     """Forget a share of what is known, or go forward through F. L's first column is that of its first row."""
     if step.forgetting < 1.0:
         forget(R, z, offsets, step.forgetting)
@@ -122,9 +124,7 @@ def before_drift(R: Floats, z: Floats, L: Floats, offsets: Ints, step: TimeStep,
         for i in range(len(offsets) - 1):
             low = offsets[i] - offsets[0]
             high = offsets[i + 1] - offsets[0]
-            move_forward(
-                R[low:high, :], z[low:high], L[low:high, low:], step.transition[low:high, :], scratch
-            )
+            move_forward(R[low:high, :], z[low:high], L[low:high, low:], step.transition[low:high, :])
 
 
 @routine()

@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.noise.factors import FactorCovariance, error_variances
 from tvpdist.noise.prior import Prior
 from tvpdist.noise.state_equation import StateEquation, block_diagonal
-from tvpdist.panel.layout import Layout
+from tvpdist.panel.panel import Panel
 
 #: The share of a stationary variance that its root may leave out.
 _ROUNDING = 1e-14
+#: The regressors' sizes are judged from so many periods, in each of three places.
+_PERIODS_READ = 4
 
 
-def with_stationary_start(
-    prior: Prior | None, equation: StateEquation, sigma: Floats | FactorCovariance, layout: Layout
-) -> Prior | None:
+def with_stationary_start(prior: Prior | None, equation: StateEquation, panel: Panel) -> Prior | None:
     """Add that each reverting coefficient's distance from its mean starts with its stationary variance.
 
     A prior that speaks of a mean is complete as it is.
     """
+    layout = panel.layout
     if not layout.components.reverting:
         return prior
     places = layout.places
@@ -47,7 +47,7 @@ def with_stationary_start(
     # One without a prior gets the row β - mean, and its mean stays diffuse.
     design = started.rows(layout.offsets)
     design[reverting[free], layout.within[means[free]]] = -1.0
-    return _with_light_rows(replace(started, design=design), error_variances(sigma), layout)
+    return _weighted(replace(started, design=design), _sizes(panel), layout.offsets)
 
 
 def rearranged(prior: Prior, sources: Ints, old_offsets: Ints, offsets: Ints) -> Prior:
@@ -141,20 +141,24 @@ def _summed(one: Prior, other: Prior, offsets: Ints) -> Prior:
     )
 
 
-def _with_light_rows(prior: Prior, errors: Floats, layout: Layout) -> Prior:
-    """Scale the rows to no more noise than an observation has, whose variances are `errors`.
+def _sizes(panel: Panel) -> Floats:
+    """About how large each regressor is; 1 for one that is not seen."""
+    firsts = {0, len(panel) // 2, max(len(panel) - _PERIODS_READ, 0)}
+    sizes = np.zeros(panel.layout.offsets[-1])
+    for first in firsts:
+        x = panel.read_raw(slice(first, first + _PERIODS_READ))[1]
+        sizes = np.fmax(sizes, np.fmax.reduce(np.abs(x)))
+    return np.where(sizes > 0, sizes, 1.0)
 
-    Decisions about rank compare a column's entries in all rows. A heavy row β - mean would hide the data.
+
+def _weighted(prior: Prior, weights: Floats, offsets: Ints) -> Prior:
+    """The same prior with its rows multiplied by `weights`.
+
+    The local QR weighs rows as they come. Beside the data's, a heavy row β - mean would hide the rank that
+    they add, and a light one would cost digits.
     """
     assert prior.design is not None
-    variances = prior.blocks[np.arange(len(prior.mean)), layout.within]
-    if prior.common is not None:
-        variances = variances + np.square(prior.common).sum(axis=1)
-    errors = np.repeat(errors, layout.widths)
-    weights = np.sqrt(
-        np.divide(errors, variances, np.ones_like(errors), where=(errors > 0) & (errors < variances))
-    )
-    partners = _by_column(weights, layout.offsets)
+    partners = _by_column(weights, offsets)
     return Prior(
         weights * prior.mean,
         weights[:, None] * prior.blocks * partners,

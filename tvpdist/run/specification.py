@@ -41,7 +41,7 @@ class Specification:
             if tracker is not None:
                 tracker, covariances = self._followed(tracker, covariances.scale, executor)
             prior = self.prior or checked_start(self.noise, layout)
-            prior = with_stationary_start(prior, covariances.state_equation, covariances.sigma, layout)
+            prior = with_stationary_start(prior, covariances.state_equation, self.panel)
             vars(self)["_found"] = self._constrained(Model(self.panel, covariances, prior)), tracker
         return vars(self)["_found"]
 

@@ -99,7 +99,7 @@ def add_noise(L: Floats, columns: Floats, work: Workspace) -> None:
 def drift(state: SqrtState, block: System, work: Workspace) -> None:
     """The time update: take the state one period on, in the block's direction of time."""
     if not is_random_walk(block.step):
-        before_drift(state.R, state.z, state.L, block.offsets, block.step, work.scratch)
+        before_drift(state.R, state.z, state.L, block.offsets, block.step)
     count = shock_count(block)
     if count and not small_step(state, block, count, state, block.offsets, 0, work):
         columns = carve(work.columns, 0, len(state.z), count)

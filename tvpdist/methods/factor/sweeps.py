@@ -56,12 +56,12 @@ def _move(
     """The time step of a state's `rows`. The common steps are the last of the `inputs`, and the regression's
     own drift goes to the columns from `left` on.
 
-    F is empty for a random walk. `scratch` has 2k numbers.
+    F is empty for a random walk. `scratch` has k numbers.
     """
     k = len(design)
     if len(F) and not backward:
         clear(scratch[:k])
-        move_forward(design, scratch[:k], rows, F, scratch[k:])
+        move_forward(design, scratch[:k], rows, F)
     _add_drift(design, drift_root, 1.0, rows, left)
     _add_drift(design, common_root, 1.0 if backward else -1.0, rows, inputs - common_root.shape[1])
     if len(F) and backward:

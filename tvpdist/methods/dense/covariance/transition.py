@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import inlined, routine
-from tvpdist.linalg.blas import add_scaled, assign, assign_matrix, carve, dot, rescale, row
+from tvpdist.linalg.blas import add_scaled, assign, assign_matrix, carve, clear, dot, rescale, row
 from tvpdist.linalg.cholesky import invert_upper, upper_root
+from tvpdist.linalg.givens import combination
 from tvpdist.linalg.products import mirror, multiply
 from tvpdist.methods.dense.covariance.basis import find_deviations, find_means
 from tvpdist.methods.dense.covariance.filter import filter_periods
@@ -24,7 +25,6 @@ from tvpdist.methods.dense.covariance.monitor import LIMIT, means_hold, variance
 from tvpdist.methods.dense.covariance.smoother import Adjoint, add_information
 from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovariance, Gains
 from tvpdist.methods.dense.records import Paths
-from tvpdist.methods.time_step import move_forward
 
 
 class TransitionState(NamedTuple):
@@ -44,13 +44,15 @@ class Kept(NamedTuple):
 
 @routine()
 def find_transition(R: Floats, F: Floats, offsets: Ints, M: Floats, scratch: Floats) -> None:
-    """Turn M from I into R F R⁻¹, for an R of full rank. `scratch` comes in as 2k zeros."""
+    """M = R F R⁻¹, for an R of full rank. `scratch` has k numbers."""
     for i in range(len(offsets) - 1):
         low = offsets[i]
-        high = offsets[i + 1]
-        move_forward(
-            R[low:high, :], scratch[: high - low], M[low:high, :], F[low:high, :], scratch[high - low :]
-        )
+        k = offsets[i + 1] - low
+        for j in range(k):
+            clear(scratch[:k])
+            for later in range(j, k):
+                add_scaled(scratch[:k], R[low + j, later], row(F, low + later, 0, k))
+            combination(R[low : low + k, :k], scratch[:k], row(M, low + j, 0, k))
 
 
 @inlined

@@ -38,10 +38,8 @@ class TransitionSteps:
         arrangement = self.arrangement
         R = own.basis.R
         identity = np.eye(R.shape[1])[arrangement.within]
-        M = identity.copy()
-        find_transition(
-            R, self.plain.system.step.transition, arrangement.offsets, M, np.zeros(2 * R.shape[1])
-        )
+        M = np.zeros_like(R)
+        find_transition(R, self.plain.system.step.transition, arrangement.offsets, M, np.empty(R.shape[1]))
         differs = (identity != M).any(axis=1)
         moved = np.maximum.reduceat(differs * (arrangement.within + 1), arrangement.offsets[:-1])
         # A k × k block of P⁻¹ is at most k times its diagonal.

@@ -125,7 +125,7 @@ def before_drifting(stripe: SqrtState, offsets: Ints, step: TimeStep) -> SqrtSta
     L = np.array(stripe.L, order="C") if len(step.transition) else stripe.L
     moved = SqrtState(stripe.R.copy(), stripe.z.copy(), L)
     changed = L if len(step.transition) else np.empty((0, 0))
-    before_drift(moved.R, moved.z, changed, offsets.copy(), step_of_stripe(step), np.empty(moved.R.shape[1]))
+    before_drift(moved.R, moved.z, changed, offsets.copy(), step_of_stripe(step))
     return moved
 
 
