@@ -242,7 +242,7 @@ def test_a_back_test_imposes_them():
     model = TVPSUR(y, x).constrain(common=["price", "wage"])
     early = TVPSUR(y[:20], rows(x, slice(20))).constrain(common=["price", "wage"])
     expected = model.filter(early.estimate_noise(estimator="bayes")).forecasts_error[20:]
-    assert_close(model.backtest(20, estimator="bayes").errors["model"], expected)
+    assert_close(model.backtest(20, estimator="bayes").errors, expected)
 
 
 def test_with_components():
@@ -334,6 +334,12 @@ ITS_PARAMS = [
     [0.25354582772940, 0.00002207618043, 0.07487718959586, -0.00321190828346],
     [0.04383281451068, -0.00820348072725, -0.00321190828346, 0.02938302704868],
 ]
+#: With iterate=True.
+ITS_ITERATED = [
+    [0.056892, 0.029483, -0.000047, -0.010675],
+    [0.253438, -0.000047, 0.075433, -0.004756],
+    [0.044410, -0.010675, -0.004756, 0.018339],
+]
 ITS_ERRORS = [
     [0.001307206513, 0.005750185020, 0.003674830101, 0.004060894556],
     [0.001987279361, 0.003674830101, 0.006393546334, 0.002748090213],
@@ -359,9 +365,9 @@ def test_berndt_and_woods_cost_shares(shared_data):
     assert_close(whole.iloc[:15], results.params.iloc[0])
     assert_close(whole["sM", "pK"], whole["sK", "pM"])
 
-    # Greene's Econometric Analysis has these by iterated GLS, whose sigma has no correction for freedom.
+    # Iterated GLS is maximum likelihood too, but with a sigma that does not allow for the coefficients.
     estimated = model.fit(sigma="full", constant=list(prices)).params.iloc[0].to_numpy().reshape(3, 5)[:, :4]
-    assert (abs(estimated - ITS_PARAMS) < 1.2 * np.array(ITS_ERRORS)).all()
+    assert (abs(estimated - ITS_ITERATED) < 0.02 * np.array(ITS_ERRORS)).all()
 
 
 def test_the_wald_test_of_constant_coefficients_is_that_of_least_squares():

@@ -23,6 +23,8 @@ from tvpdist.noise.state_equation import StateEquation, block_diagonal, marginal
 _CANCELLED = 1e-12
 #: A mean that has no variance must keep a constraint to this share of its terms.
 _KEPT = 1e-8
+#: Rounding in a singular vector lets every row leak into every other, so all count for this much as terms.
+_LEAKING = 1e-2
 
 
 class Normal(NamedTuple):
@@ -144,7 +146,7 @@ def _condition_each(
         lengths[lengths == 0.0] = 1.0
         left, singular, right = np.linalg.svd(E @ S / lengths)
         gap = left.mT @ ((wanted[rows] - E @ response[rows]) / lengths)
-        terms = abs(left.mT) @ ((abs(wanted[rows]) + abs(E) @ abs(response[rows])) / lengths)
+        terms = (abs(left.mT) + _LEAKING) @ ((abs(wanted[rows]) + abs(E) @ abs(response[rows])) / lengths)
         gap[abs(gap) <= _CANCELLED * terms] = 0.0
         random = singular > _CANCELLED
         inverse = np.divide(1.0, singular, out=np.zeros_like(singular), where=random)
