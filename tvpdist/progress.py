@@ -9,6 +9,7 @@ logger = logging.getLogger("tvpdist")
 
 _SECONDS_BEFORE_BAR = 1.0
 _SECONDS_BETWEEN_LINES = 15.0
+_LONG_WAIT = 10.0
 
 
 def duration(seconds: float) -> str:
@@ -20,11 +21,21 @@ def duration(seconds: float) -> str:
     return f"{minutes} min {rest} s" if minutes else f"{rest} s"
 
 
+def roughly(seconds: float) -> str:
+    """A time that is only a forecast."""
+    return "less than a second" if seconds < 1 else f"about {duration(float(f'{seconds:.2g}'))}"
+
+
+def _watched() -> bool:
+    """Whether someone is likely to be waiting in front of stderr: at a terminal, or in a notebook."""
+    return sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+
 class Progress:
     """Follows a job through its stages.
 
-    With `show=None` a stage that lasts gets a bar if stderr is a terminal, and all else goes to
-    the logger "tvpdist". True also prints the lines when logging is not set up; False is silent.
+    With `show=None` a stage that lasts gets a bar on a terminal or in a notebook, and all else goes
+    to the logger "tvpdist". True also prints the lines when logging is not set up; False is silent.
     """
 
     def __init__(self, show: bool | None = None) -> None:
@@ -60,12 +71,17 @@ class Progress:
             return None
         return (time.monotonic() - self._started) * max(self.total - self.done, 0) / worked
 
-    def say(self, text: str) -> None:
+    def forewarn(self, work: str, seconds: float) -> None:
+        """Say what some work will cost. A long wait is announced wherever a bar would be shown."""
+        self.say(f"{work} will take {roughly(seconds)}", aloud=seconds > _LONG_WAIT and _watched())
+
+    def say(self, text: str, aloud: bool = False) -> None:
+        """If `aloud`, the line is printed by default too."""
         if self.show is False:
             return
         if self._bar is not None:
             self._bar.clear()
-        if self.show and not (logger.hasHandlers() and logger.isEnabledFor(logging.INFO)):
+        if (self.show or aloud) and not (logger.hasHandlers() and logger.isEnabledFor(logging.INFO)):
             print(text, file=sys.stderr, flush=True)
         else:
             logger.info("%s", text)
@@ -76,7 +92,7 @@ class Progress:
             self._bar = None
 
     def _report(self) -> None:
-        if sys.stderr is not None and sys.stderr.isatty():
+        if _watched():
             from tqdm import tqdm
 
             self._bar = tqdm(desc=self.name, total=self.total, initial=self.done, leave=False, unit="")

@@ -21,6 +21,10 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
     model, dense = TVPSUR(y, x), Noise(0.5 + np.eye(3), 0.1)
     fading, levered = Noise(dense.sigma, 0.0, forgetting=0.9), TVPSUR(y, np.where(x == x[9, 0, 0], 300.0, x))
     wide = TVPSUR(random.normal(size=(4, 150)), random.normal(size=(4, 150, 2)))
+    several = TVPSUR(np.tile(y, 2) + random.normal(size=(14, 6)), np.tile(x, (1, 2, 1)))
+    pooled: dict[str, Any] = {"estimator": "bayes", "shared": False, "progress": False}
+    common_start = np.zeros(300), 1.0, np.eye(2)
+    alike = TVPSUR(random.normal(size=(4, 150)), random.normal(size=(4, 150, 2)), prior=common_start)
     factor = Noise(FactorCovariance(np.ones((150, 1)), np.ones(150)), 0.1)
 
     def paths(model: TVPSUR, job: str, *arguments: Any, **options: Any) -> list[Any]:
@@ -65,5 +69,7 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
         "likelihood of each regression": noise,
         "pooled estimates and volatility": partial(noise, estimator="bayes", volatility=0.9),
         "weights for outliers": partial(paths, model, "filter", Noise(dense.sigma, 0.1, outliers=1.5)),
+        "pooled estimates in lanes": lambda: [several.estimate_noise(**pooled).sigma],
+        "common start in lanes": partial(paths, alike, "smooth", Noise(np.ones(150), 0.1)),
         "joint likelihood": partial(noise, sigma="full"),
     }

@@ -55,6 +55,7 @@ def fit_components(request: EstimationTask, with_errors: bool, place: Workplace)
     effort = _Effort(_CLIMBS if len(widths) <= _THOROUGH_EQUATIONS else 1, with_errors)
     seconds = effort.climbs * float(np.sum(0.01 + 3e-7 * len(request.panel) * (widths + 3.0) ** 2))
     fits = Fits.empty(request.panel, with_errors)
+    place.forewarn(seconds)
     return fit_partitions("ml", _fit_partition, request, effort, fits, seconds, place)
 
 

@@ -15,6 +15,7 @@ from tvpdist.estimation.standard import EXACT_FIT, EXACT_VARIANCE
 def fit_forgetting(task: EstimationTask, forgetting: float, with_errors: bool, place: Workplace) -> Fits:
     seconds = 5e-8 * len(task.panel) * float(np.sum((task.panel.layout.widths + 3.0) ** 2))
     fits = Fits.empty(task.panel, with_errors)
+    place.forewarn(seconds)
     return fit_partitions("forgetting", _fit_partition, task, (forgetting, with_errors), fits, seconds, place)
 
 

@@ -79,6 +79,10 @@ class Workplace(NamedTuple):
     progress: Progress
     kept: Estimates
 
+    def forewarn(self, shared_out: float, serial: float = 0.0) -> None:
+        """Say how long the estimation will take, from the seconds of its partitions and of all the rest."""
+        self.progress.forewarn("Estimating the noise", serial + shared_out / max(self.executor.threads(), 1))
+
 
 def fit_partitions(
     name: str,
@@ -117,7 +121,9 @@ def fit_partitions(
 
     place.progress.stage("Estimating the noise", count, count - int(left.sum()))
     for finished in executor.completed(function, ((span, task.select(span)) for span in spans), shared):
-        if finished is not None:
+        if finished is None:
+            place.progress.advance(0)
+        else:
             equations, part = finished
             enter(equations, part)
             if len(cuts) > 1:

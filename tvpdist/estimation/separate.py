@@ -42,6 +42,7 @@ def fit_separately(request: EstimationTask, with_errors: bool, place: Workplace)
     common = np.flatnonzero(np.bincount(widths)[: _THOROUGH_WIDTH + 1] >= _MANY_EQUATIONS)
     effort = _Effort(len(widths) <= _THOROUGH_EQUATIONS, tuple(common.tolist()), with_errors)
     fits = Fits.empty(request.panel, with_errors)
+    place.forewarn(seconds)
     return fit_partitions("ml", _fit_partition, request, effort, fits, seconds, place)
 
 

@@ -1,16 +1,18 @@
 """The "bayes" estimator for a whole panel: the population from a sample of equations, and then the rest."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tvpdist.arrays import Floats
+from tvpdist.estimation.bayes import costs
 from tvpdist.estimation.bayes.fit import PooledFit
 from tvpdist.estimation.bayes.minnesota import minnesota_for
 from tvpdist.estimation.bayes.population import BayesTask, Population, Volatility
 from tvpdist.estimation.bayes.robust import degrees_of_freedom
-from tvpdist.estimation.bayes.steps import converge, update_start
+from tvpdist.estimation.bayes.steps import converge, most_rounds, update_start
 from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
 from tvpdist.estimation.roles import Roles
 from tvpdist.estimation.settings import Choices
@@ -20,10 +22,6 @@ from tvpdist.noise.outliers import SeriesKind
 from tvpdist.panel.components import season_name
 from tvpdist.panel.panel import Panel
 
-#: The population is learnt from as many equations as these seconds allow, within these bounds.
-_SAMPLE_SECONDS, _SAMPLE = 2.0, (32, 1000)
-#: For its posterior on the grid. Counting this also bounds a partition's memory where T is small.
-_SECONDS_PER_COEFFICIENT = 1e-4
 #: A gain in log-likelihood that chance alone often gives.
 _NO_EVIDENCE = 1.0
 #: For a series that never moved: its error variance in standard units, and its drifts over that.
@@ -39,24 +37,24 @@ def fit_pooled(
     volatility = None if choices.volatility is None else Volatility(choices.volatility)
     task = _task(request, volatility, choices.outliers)
     task = replace(task, shared=choices.shared, pools_variances=choices.pools_variances)
-    panel, count = task.panel, len(task.panel.layout.equations)
-    directions = 4 if panel.lags else panel.layout.widths - max(len(panel.layout.components.waves) - 1, 0)
-    seconds = (
-        3e-9 * len(panel) * float(np.sum(task.nodes * (directions + 2) * (panel.layout.widths + 3.0) ** 2))
-    )
-    seconds += _SECONDS_PER_COEFFICIENT * int(panel.layout.offsets[-1])
-    size = int(np.clip(_SAMPLE_SECONDS * count / seconds, *_SAMPLE))
-    if count <= 2 * size:
-        population, fits = _run(_learn, task, with_errors, place)
+    panel = task.panel
+    count = len(panel.layout.equations)
+    size = costs.sample_size(task)
+    bundle = place.kept.load("population") if size < count else None
+    learning = costs.learning_seconds(task) * size / count if bundle is None else 0.0
+    applying = costs.applying_seconds(task) if size < count else 0.0
+    place.forewarn(applying, learning + costs.sharing_seconds(task))
+    if size == count:
+        population, fits = _learn_somewhere(task, with_errors, place)
     else:
-        if (bundle := place.kept.load("population")) is None:
+        if bundle is None:
             sample = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
-            population, _ = _run(_learn, task.select(sample), False, place)
+            population, _ = _learn_somewhere(task.select(sample), False, place)
             place.kept.save("population", population._asdict())
         else:
             population = Population(**bundle)
         fits = Fits.empty(panel, with_errors, with_start=True)
-        fit_partitions("bayes", _apply, task, (population, with_errors), fits, seconds, place)
+        fit_partitions("bayes", _apply, task, (population, with_errors), fits, costs.work(task), place)
     details: dict[str, Any] = {"estimator": "bayes", "diffuse": 0, "still": _still(task, population)}
     if np.isfinite(population.degrees_of_freedom):
         details["degrees_of_freedom"] = float(population.degrees_of_freedom)
@@ -100,16 +98,27 @@ def _task(request: EstimationTask, volatility: Volatility | None, outliers: floa
     )
 
 
-def _run(function: Any, task: BayesTask, shared: Any, place: Workplace) -> Any:
-    place.progress.stage("Learning what the equations have in common", 1)
-    (result,) = (done[1] for done in place.executor.completed(function, [(0, task)], shared) if done)
-    place.progress.advance()
-    return result
+def _learn_somewhere(task: BayesTask, with_errors: bool, place: Workplace) -> tuple[Population, Fits]:
+    """In this process, which reports each round; or as one task on a worker."""
+    progress = place.progress
+    name = "Learning what the equations have in common"
+    if not place.executor.remote:
+        progress.stage(name, most_rounds(task.panel.layout, learning=True) + 1)
+        return _learn(task, with_errors, progress.advance)
+    progress.stage(name, 1)
+    for done in place.executor.completed(_learn, [(0, task)], with_errors):
+        if done is None:
+            progress.advance(0)
+        else:
+            learnt = done[1]
+    return learnt
 
 
-def _learn(task: BayesTask, with_errors: bool) -> tuple[Population, Fits]:
+def _learn(
+    task: BayesTask, with_errors: bool, each_round: Callable[[], None] | None = None
+) -> tuple[Population, Fits]:
     with one_thread():
-        fitted = converge(PooledFit(task))
+        fitted = converge(PooledFit(task), each_round)
         population = fitted.common
         if task.outliers is not None:
             judged = np.isfinite(fitted.limits) & ~fitted.exact

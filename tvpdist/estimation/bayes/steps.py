@@ -1,11 +1,14 @@
 """The steps between which the estimator alternates: volatility, drift and the start."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation.bayes import components, drift, minnesota, start
 from tvpdist.estimation.bayes.fit import FLOOR, PooledFit
 from tvpdist.estimation.bayes.population import Volatility
+from tvpdist.panel.layout import Layout
 
 #: The most rounds while the population is learnt, and the rounds once it is known.
 _ROUNDS, _LATER_ROUNDS = 12, 4
@@ -25,16 +28,22 @@ _STEEP = 3.0
 _WIDEST = 1e13
 
 
-def converge(fit: PooledFit) -> PooledFit:
+def most_rounds(layout: Layout, learning: bool) -> int:
+    rounds = _ROUNDS if learning else _LATER_ROUNDS
+    return rounds * (_ROUNDS_WITH_REVERSION if layout.components.reverting else 1)
+
+
+def converge(fit: PooledFit, each_round: Callable[[], None] | None = None) -> PooledFit:
     """The volatility is chosen first, while the drift is slow, and again once the drift has settled."""
     choosing = fit.learning and fit.task.volatility is None
     update_start(fit)
     if choosing:
         choose_volatility(fit)
     fit.refilter(fit.volatility)
-    rounds = _ROUNDS if fit.learning else _LATER_ROUNDS
     reverting = (fit.data.roles.deviation & fit.drifting).any()
-    for number in range(rounds * (_ROUNDS_WITH_REVERSION if fit.data.layout.components.reverting else 1)):
+    for number in range(most_rounds(fit.data.layout, fit.learning)):
+        if each_round is not None:
+            each_round()
         change = update_drift(fit)
         if reverting:
             change = max(change, update_persistence(fit))

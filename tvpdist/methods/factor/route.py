@@ -15,7 +15,7 @@ from tvpdist.methods.protocol import Job, Model, Notes, Plan
 from tvpdist.methods.sums import Sums
 from tvpdist.panel.layout import counted
 from tvpdist.parallel.executor import Resources
-from tvpdist.progress import Progress, duration
+from tvpdist.progress import Progress, roughly
 from tvpdist.store.sink import ResultSink
 
 #: The tolerance whose time the plan offers where the state does not compress.
@@ -156,7 +156,7 @@ def _in_words(sharing: Sharing) -> str:
 def _remark(costs: Costs, stripes: int, seconds: float) -> str:
     """The time expected, and where the state is large what a loose tolerance would make of it."""
     job, ranks, periods = costs.job, costs.ranks, len(costs.sizes.model.panel)
-    remark = f"Expect {_about(seconds)}"
+    remark = f"Expect {roughly(seconds)}"
     if not ranks.spectra:
         return remark
     rank, most = (
@@ -173,9 +173,5 @@ def _remark(costs: Costs, stripes: int, seconds: float) -> str:
         loose = replace(costs, job=replace(job, tolerance=_LOOSE))
         quicker = loose.of(loose.stretches()[0]).seconds(costs.sizes.capacity.threads, stripes)
         if resists or 2 * quicker < seconds:
-            remark += f". With tolerance=1e-2, expect {_about(min(quicker, seconds))}"
+            remark += f". With tolerance=1e-2, expect {roughly(min(quicker, seconds))}"
     return remark
-
-
-def _about(seconds: float) -> str:
-    return "less than a second" if seconds < 1 else f"about {duration(float(f'{seconds:.2g}'))}"
