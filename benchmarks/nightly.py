@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,9 @@ import tvpdist
 from benchmarks import common
 from benchmarks.common import hardware, parser, print_table, seconds_text
 
-#: The options of `estimate_noise`, and those of `filter`.
-MODELS = {
-    "separate": ({"sigma": "diagonal", "shared": False}, {}),
-    "default, tolerance 1e-2": ({}, {"tolerance": 1e-2}),
-    "default": ({}, {}),
-}
+#: The options of the estimator "bayes".
+MODELS = {"separate": {"sigma": "diagonal", "shared": False}, "default": {}}
+_SPARE_DAYS = 20
 TRAINING = 250
 
 
@@ -50,25 +48,28 @@ def command(*words: object) -> tuple[float, float]:
     return time.perf_counter() - began, sum(after[:2]) - sum(before[:2])
 
 
-def cost(stocks: int, lengths: list[int], names: list[str]) -> None:
-    table = market(stocks, max(lengths) + 2)
+def cost(stocks: int, lengths: list[int], names: list[str], folder: Path) -> None:
+    """A run that is in the `folder` already takes its next days."""
+    table = market(stocks, max(lengths) + _SPARE_DAYS)
+    today = folder / "today.csv"
     rows = []
-    for name in names:
-        estimation, options = MODELS[name]
-        training = tvpdist.TVPSUR.from_wide(table[:TRAINING], x="mkt")
-        noise = training.estimate_noise(estimator="bayes", **estimation)
-        for days in lengths:
-            with tempfile.TemporaryDirectory() as folder:
-                store, today = Path(folder) / "run.zarr", Path(folder) / "today.csv"
-                tvpdist.TVPSUR.from_wide(table[:days], x="mkt").filter(noise, store=store, **options)
-                for day in (days, days + 1):  # the first night compiles whatever the fit did not need
-                    table[day : day + 1].to_csv(today)
-                    held = files_of(store)
-                    seconds = command("update", store, today)
-                written = [size for key, size in files_of(store).items() if key not in held]
-            rows.append(
-                [name, f"{days:,}", *map(seconds_text, seconds), len(written), f"{sum(written) / 1e6:.0f}"]
-            )
+    for name, days in product(names, lengths):
+        store = folder / f"{name}-{stocks}-{days}.zarr"
+        nights = 1
+        if not (store / "zarr.json").exists():
+            training = tvpdist.TVPSUR.from_wide(table[:TRAINING], x="mkt")
+            noise = training.estimate_noise(estimator="bayes", **MODELS[name])
+            tvpdist.TVPSUR.from_wide(table[:days], x="mkt").filter(noise, store=store)
+            nights = 2  # the first compiles whatever the fit did not need
+        first = tvpdist.load(store).llf_obs.size
+        for day in range(first, first + nights):
+            table[day : day + 1].to_csv(today)
+            held = files_of(store)
+            seconds = command("update", store, today)
+        written = [size for key, size in files_of(store).items() if key not in held]
+        rows.append(
+            [name, f"{days:,}", *map(seconds_text, seconds), len(written), f"{sum(written) / 1e6:.0f}"]
+        )
     header = ["noise", "days so far", "time", "processor", "files written", "MB"]
     print_table(header, rows, f"One more day of {stocks:,} stocks, by `tvpdist update`")
 
@@ -151,12 +152,14 @@ def main() -> None:
     arguments.add_argument("--stocks", type=int, default=3000)
     arguments.add_argument("--days", type=int, nargs="+", default=[250, 2500])
     arguments.add_argument("--noise", choices=list(MODELS), nargs="+", default=list(MODELS))
+    arguments.add_argument("--folder", type=Path, help="keep the runs here, to measure again without fitting")
     arguments.add_argument("--nights", type=int, default=1000)
     chosen = arguments.parse_args()
     warnings.simplefilter("ignore")
     print(hardware())
     if chosen.part == "cost":
-        cost(chosen.stocks, chosen.days, chosen.noise)
+        with tempfile.TemporaryDirectory() as scratch:
+            cost(chosen.stocks, chosen.days, chosen.noise, chosen.folder or Path(scratch))
     elif chosen.part == "years":
         years(chosen.nights)
     else:
