@@ -3,8 +3,8 @@
 Conditioning independent steps on the constraints shrinks them: G coefficients that must be equal would
 drift with 1/G of their variance, and not at all if one estimate is zero. But each estimate is of its
 coefficient's whole variance. So coefficients that constraints tie together first pool their estimates, and
-their steps are then enlarged until the conditioned variances are as large as the pooled ones. Maximum
-likelihood goes on from there, to the drift and sigma of the constrained model, if the system is small enough.
+their steps are then enlarged until the conditioned variances are as large as the pooled ones. The
+constrained likelihood is maximised from there, if the system is small enough.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,15 @@ from tvpdist.estimation.standard import square_blocks
 from tvpdist.estimation.tracking import Tracker
 from tvpdist.methods.dense.costs import FLOPS, period_flops
 from tvpdist.methods.protocol import Model
-from tvpdist.noise import FactorCovariance, NoiseRecord, Prior, StateEquation, checked, noise_of
+from tvpdist.noise import (
+    FactorCovariance,
+    NoiseRecord,
+    Prior,
+    StateEquation,
+    checked,
+    checked_start,
+    noise_of,
+)
 from tvpdist.noise.common import CommonRoot
 from tvpdist.noise.constraints.conditioning import constrained_steps
 from tvpdist.noise.constraints.elimination import Constraints
@@ -35,7 +43,9 @@ _ITERATION_SECONDS = 0.5
 _MOST_KINDS = 12
 _MOST_FOR_CORRELATIONS = 6
 #: Bounds on the logarithm of a factor of the variances.
-_LEAST, _MOST = -12.0, 6.0
+_LEAST, _MOST = -12.0, 8.0
+#: With "bayes", the standard deviation of that logarithm's prior, which is vague.
+_SPREAD = 3.0
 
 
 @dataclass(frozen=True)
@@ -89,10 +99,10 @@ def under_constraints(
     if equation.reversible:
         equation = _matched(equation, ties, drifting)
     sigma = record.sigma
-    if record.estimation.estimator == "ml" and equation.reversible and record.dynamics.correlation_decay == 1:
-        search = _Search(Model(panel, covariances, prior), equation, ties, record.estimation.sigma == "full")
-        if search.affordable:
-            sigma, equation = replace(search, model=_followed(search.model, record)).best()
+    model = Model(panel, covariances, prior or checked_start(noise_of(record), layout))
+    search = _Search(model, equation, ties, record)
+    if equation.reversible and search.affordable:
+        sigma, equation = replace(search, model=_followed(model, record)).best()
     equation = constrained_steps(equation, constraints)
     tied = {tuple(map(str, name)) for name in layout.columns[constraints.involved]}
     estimation = replace(
@@ -154,17 +164,24 @@ class _Search:
     """Over the logarithms of factors of the drift, one for each kind of coefficient, and over sigma = A Σ Aᵀ.
 
     A is lower triangular if sigma is full and small. Otherwise it is diagonal, or for large G a number.
+    With "bayes", only the drift of constrained coefficients changes.
     """
 
     model: Model
     equation: StateEquation
     ties: _Ties
-    full: bool
+    record: NoiseRecord
+
+    @property
+    def _bayes(self) -> bool:
+        return self.record.estimation is not None and self.record.estimation.estimator == "bayes"
 
     @cached_property
     def _kinds(self) -> Ints:
         """Numbered from 0, and -1 for a coefficient with no drift to scale."""
         drifts = _variances(self.equation, self.ties.layout) > 0
+        if self._bayes:
+            drifts &= self.ties.units > 0
         kinds = np.full(len(drifts), -1)
         kinds[drifts] = np.unique(self.ties.kinds[drifts], return_inverse=True)[1]
         return kinds
@@ -173,14 +190,18 @@ class _Search:
     def _counts(self) -> tuple[int, int, int]:
         """The parameters of the drift, of A's diagonal, and of the rest of A."""
         count = len(self.ties.layout.equations)
-        below = count * (count - 1) // 2 * (self.full and count <= _MOST_FOR_CORRELATIONS)
-        return int(self._kinds.max()) + 1, count if count <= _MOST_KINDS else 1, below
+        of_drift = int(self._kinds.max()) + 1
+        if self._bayes or self.record.dynamics.correlation_decay < 1:
+            return of_drift, 0, 0
+        full = self.record.estimation is not None and self.record.estimation.sigma == "full"
+        below = count * (count - 1) // 2 * (full and count <= _MOST_FOR_CORRELATIONS)
+        return of_drift, count if count <= _MOST_KINDS else 1, below
 
     @property
     def affordable(self) -> bool:
         panel = self.model.panel
         flops = len(panel) * period_flops(len(panel.layout.equations), self.ties.constraints.size)
-        return (1 + sum(self._counts)) * flops / FLOPS <= _ITERATION_SECONDS
+        return any(self._counts) and (1 + sum(self._counts)) * flops / FLOPS <= _ITERATION_SECONDS
 
     def best(self) -> tuple[Floats | FactorCovariance, StateEquation]:
         start = np.zeros(sum(self._counts))
@@ -192,7 +213,9 @@ class _Search:
     def _trial(self, parameters: Floats) -> tuple[Floats | FactorCovariance, StateEquation]:
         of_drift, of_variances, below = np.split(parameters, np.cumsum(self._counts[:2]))
         equation = _scaled(self.equation, np.append(np.exp(of_drift), 1.0)[self._kinds])
-        sigma = self.model.noise.sigma
+        sigma = self.record.sigma
+        if not len(of_variances):
+            return sigma, equation
         deviations = np.exp(of_variances / 2) * np.ones(sigma.shape[0])
         if isinstance(sigma, FactorCovariance):
             return FactorCovariance(
@@ -214,4 +237,5 @@ class _Search:
         steps = constrained_steps(equation, constraints)
         prior = with_stationary_start(model.prior, steps, model.panel)
         noise = replace(model.noise, sigma=sigma, state_equation=steps)
-        return -2 * log_likelihood(Model(model.panel, noise, prior, constraints))
+        penalty = np.square(parameters / _SPREAD).sum() if self._bayes else 0.0
+        return penalty - 2 * log_likelihood(Model(model.panel, noise, prior, constraints))
