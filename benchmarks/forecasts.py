@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 import tvpdist
 from benchmarks import common
 from benchmarks.contests import MACRO
+from tvpdist.evaluation.baselines import iterated
+from tvpdist.evaluation.bvar import minnesota_bvar
 from tvpdist.memory import size_text
+from tvpdist.readers.own_lags import OwnLags
 
 RELEASED = {"shared": False, "outliers": False}
 
@@ -23,14 +27,9 @@ def walmart(quick: bool) -> Iterator[list[Any]]:
     """Each store's sales on a constant and the holiday flag. The noise is estimated once."""
     table = pd.read_csv(common.SHARED_DATA / "walmart.csv")
     table = table[table["Store"] <= 8] if quick else table
-    plain = tvpdist.TVPSUR.from_long(table, "Store", "Date", "Weekly_Sales", ["Holiday_Flag"])
-    calls = {
-        "`shared=False, outliers=False`": (plain, RELEASED),
-        "the default": (plain, {}),
-        "the default, with a season": (plain.with_components(seasonal=52.18), {}),
-    }
+    model = tvpdist.TVPSUR.from_long(table, "Store", "Date", "Weekly_Sales", ["Holiday_Flag"])
     for weeks in (52, 39):
-        for name, (model, options) in calls.items():
+        for name, options in {"`shared=False, outliers=False`": RELEASED, "the default": {}}.items():
             backtest = model.backtest(-weeks, estimator="bayes", horizon=4, **options)
             independent = backtest.errors.sum(axis=1).abs() < 1.96 * np.hypot.reduce(
                 backtest.errors_se, axis=1
@@ -73,21 +72,37 @@ def portfolio(quick: bool) -> Iterator[list[Any]]:
 
 
 def horizons(quick: bool) -> Iterator[list[Any]]:
-    """VARs of 4 lags from 1960, scored from 1990 on. The noise is estimated every ten years."""
-    table = common.fred_md()
+    """VARs of 4 lags from 1960, scored from 1990 on. The noise is estimated every ten years.
+
+    These are the MSEs of `backtest(horizon=12)`, from the filter's coefficients alone: a back-test's standard
+    errors would take minutes for the largest VAR.
+    """
+    calls = {"`outliers=False`": RELEASED, "the default": {}, '`constant="lags"`': {"constant": "lags"}}
     for count in (3,) if quick else (3, 7, 20):
-        model = tvpdist.TVPSUR.from_var(table[MACRO[:count]].dropna(), 4)
-        calls = {"`outliers=False`": RELEASED, "the default": {}, '`constant="lags"`': {"constant": "lags"}}
+        table = common.fred_md()[MACRO[:count]].dropna()
+        model = tvpdist.TVPSUR.from_var(table, 4)
+        panel, first = model._panel, len(table[:"1989"]) - 4
+        y, x = panel.read()
+        rival = minnesota_bvar(panel, first, 12, np.zeros(count, bool))
         for name, options in calls.items():
-            backtest = model.backtest("1990-01", 120, estimator="bayes", horizon=12, **options)
-            mses = [backtest.at(h).scores["mse"]["overall"] for h in (1, 3, 12)]
-            yield [count, name, *(f"{mse['model'] / mse['bvar']:.2f}" for mse in mses)]
+            known = []
+            for origin in range(first, len(y), 120):
+                past = tvpdist.TVPSUR.from_var(table[: origin + 4], 4)
+                noise = past.estimate_noise(estimator="bayes", **options)
+                known.append(model.filter(noise, se=False).params[origin - 1 : -1][:120])
+            means = iterated(panel.layout, x[first:], np.concatenate(known), 12, OwnLags.of_var(panel.layout))
+            ratios = [
+                np.square(y[first + step :] - means[step]).sum(axis=0)
+                / np.square(rival[step].errors).sum(axis=0)
+                for step in (0, 2, 11)
+            ]
+            yield [count, name, *(f"{gmean(ratio):.2f}" for ratio in ratios)]
 
 
 def cost(quick: bool) -> Iterator[list[Any]]:
     """Three coefficients a series, 12 periods of data, and 13 steps ahead."""
     rng = np.random.default_rng(0)
-    for count in (1000,) if quick else (10_000, 100_000):
+    for count in (1000,) if quick else (100_000,):
         x = np.c_[np.ones(25), rng.normal(size=(25, 2))]
         model = tvpdist.TVPSUR(rng.normal(size=(12, count)), x[:12])
         factors = tvpdist.FactorCovariance(rng.normal(size=(count, 2)), np.ones(count))

@@ -264,3 +264,21 @@ def test_a_model_with_components_and_lags_is_back_tested_as_it_forecasts():
     assert_close(outcome.errors.iloc[4], table.y[168:172].to_numpy() - forecast.mean.iloc[2], 1e-7)
     assert_close(outcome.errors_se.iloc[4], forecast.se.iloc[2], 1e-7)
     assert len(outcome._forecasters) == 6
+
+
+@pytest.mark.parametrize("prior", [None, (0.0, 4.0)])
+def test_a_constrained_model_is_back_tested_as_it_forecasts(prior, tmp_path):
+    order = ["west", "north", "south"]
+    scale = pd.DataFrame(np.linspace([1, 2, 3], [3, 2, 1], 40), CASE.time, order)
+    noise = Noise(pd.Series([1.0, 2.0, 3.0], order), 0.1, scale)
+    whole, past = (CASE.model(slice(stop), prior).constrain(common=["price"]) for stop in (40, 35))
+    outcome = whole.backtest(33, noise=noise, horizon=2, store=tmp_path / "given").at(2)
+    y, x = CASE.labelled(slice(35, 37))
+    forecast = past.filter(noise).forecast(x, scale=scale[35:37])
+    assert_close(outcome.errors.iloc[2], (y - forecast.mean).iloc[1], 1e-7)
+    assert_close(outcome.errors_se.iloc[2], forecast.se.iloc[1], 1e-7)
+    assert_close(np.diag(forecast.cov(2)), forecast.se.iloc[1] ** 2)
+    estimated = whole.backtest(33, drift="scalar", store=tmp_path / "estimated")
+    assert_close(estimated.errors, whole.filter(estimated.noise).forecasts_error[33:])
+    with pytest.raises(StoreError, match="differs"):
+        CASE.model(prior=prior).backtest(33, drift="scalar", store=tmp_path / "estimated")

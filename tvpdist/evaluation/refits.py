@@ -27,7 +27,7 @@ from tvpdist.store.sink import Bundle
 
 #: Joint scores take the state from period to period in one process, which costs several times a filter.
 #: Unless a horizon is given, a model with more coefficients goes without them.
-MOST_COEFFICIENTS = 1000
+_MOST_COEFFICIENTS = 1000
 _PERIODS_READ_AT_ONCE = 32
 
 
@@ -91,20 +91,21 @@ class Refits:
         stop = min(origin + self.origins.step, len(self.panel))
         noise = self._noise(origin, setup, folder)
         run = self._filtered(noise, stop, setup)
-        independent = run.model.independent
-        shape = stop - origin, self.horizon or 1
-        errors, deviations = np.full((2, *shape, len(self.votes)), np.nan)
-        together = np.full((*shape, len(Together._fields)), np.nan)
-        affordable = self.horizon is not None or self.panel.layout.offsets[-1] <= MOST_COEFFICIENTS
-        if shape[1] > 1 or (affordable and not independent):
+        # Iterated lags tie the series' later errors together, even where the model does not.
+        independent = run.model.independent and self.lags is None
+        horizon = self.horizon or 1
+        errors, deviations = np.full((2, stop - origin, horizon, len(self.votes)), np.nan)
+        together = np.full((stop - origin, horizon, len(Together._fields)), np.nan)
+        affordable = self.horizon is not None or self.panel.layout.offsets[-1] <= _MOST_COEFFICIENTS
+        jointly = affordable and not independent
+        if horizon > 1 or jointly:
             before = self._filtered(noise, origin, setup)
             state = State._of(before.given, before.final, origin - 1)
             for row, (y, prediction) in enumerate(self._predictions(state, origin, stop)):
                 errors[row, : len(y)] = y - prediction.mean
                 deviations[row, : len(y)] = np.sqrt(prediction.variance.clip(0))
-                if not independent or self.lags is not None:
+                if jointly:
                     together[row, : len(y)] = judged_together(prediction, y - prediction.mean, self.votes)
-            independent &= self.lags is None
         errors[:, 0] = run.read("errors", slice(origin, None))
         deviations[:, 0] = run.read("errors_se", slice(origin, None))
         bundle = {
@@ -149,8 +150,10 @@ class Refits:
         return noise
 
     def _filtered(self, noise: Noise, stop: int, setup: Settings) -> Run:
-        if stop < len(self.panel) or noise is not self.noise:
-            noise = with_scale(noise, self._scale(slice(stop)))
+        # A noise that is given has its scale in its own order of the equations.
+        scale = noise.scale if isinstance(self.noise, Noise) else self.scale
+        if scale is not None:
+            noise = with_scale(noise, scale[:stop])
         return execute(self.panel.head(stop), self.prior, noise, Job("filter", se=False), setup)
 
     def _predictions(self, state: State, origin: int, stop: int) -> Iterator[tuple[Floats, Prediction]]:

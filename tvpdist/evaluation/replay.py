@@ -19,7 +19,6 @@ from tvpdist.noise import Noise, Prior, checked, record_of
 from tvpdist.noise.record import read_forgetting
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
-from tvpdist.panel.var import var_lags
 from tvpdist.readers.own_lags import OwnLags, own_lags
 from tvpdist.report.labels import equation_index, first_period
 from tvpdist.report.summary import model_text
@@ -104,9 +103,7 @@ def _iterated_lags(panel: Panel, horizon: int) -> OwnLags | None:
     if horizon == 1:
         return None
     if panel.lags:
-        places = var_lags(panel.layout)
-        earlier, equations = np.divmod(places, len(panel.layout.equations))
-        return OwnLags([], earlier + 1, np.where(places >= 0, equations, -1))
+        return OwnLags.of_var(panel.layout)
     lags = None if panel.formulas is None else own_lags(panel.formulas)
     if lags is None or not lags.reach(horizon):
         return None

@@ -15,6 +15,7 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.panel.added import own_columns
 from tvpdist.panel.layout import Label, Layout, counted, named
+from tvpdist.panel.var import var_lags
 
 if TYPE_CHECKING:
     from tvpdist.readers.formula import Formulas
@@ -35,6 +36,12 @@ class OwnLags(NamedTuple):
     lags: Ints
     #: The equation whose y the regressor is, so many periods before; -1 if it is some other function.
     equations: Ints
+
+    @classmethod
+    def of_var(cls, layout: Layout) -> "OwnLags":
+        places = var_lags(layout)
+        earlier, equations = np.divmod(places, len(layout.equations))
+        return cls([], earlier + 1, np.where(places >= 0, equations, -1))
 
     def places(self, count: int) -> Ints:
         """Each regressor's place among lag 1 of all `count` series, then lag 2, and so on; or -1."""

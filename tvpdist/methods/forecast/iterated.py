@@ -53,6 +53,7 @@ class Iteration:
     strict: bool = False
 
     def prediction(self) -> Prediction:
+        """The means and variances need only the lags. The joint covariance waits until it is asked for."""
         mean, variance, _ = self._iterated(remembered=0)
         return Prediction(mean, variance, self._shocks)
 
@@ -195,19 +196,22 @@ class _Moments:
 
     def _product_moments(self) -> Floats:
         """E[(d·δ_i)(d·δ_j)] for jointly normal d and δ, by Isserlis' theorem."""
-        # In a VAR every equation has the same lags, and one row stands for all.
-        places = self.places[:1] if (self.places == self.places[0]).all() else self.places
-        is_lag = places >= 0
-        spread = self.spread[places][:, :, places] * np.multiply.outer(is_lag, is_lag)
-        cross = self.cross[places] * is_lag[:, :, None, None]
-        spread = np.broadcast_to(spread, self.doubt.shape)
-        cross = np.broadcast_to(cross, self.doubt.shape)
-        bias = np.einsum("iaia->i", cross)
-        return (
-            np.einsum("iajb,iajb->ij", spread, self.doubt)
-            + np.einsum("iajb,jbia->ij", cross, cross)
-            + np.outer(bias, bias)
-        )
+        is_lag = self.places >= 0
+        if (self.places == self.places[0]).all():
+            # As in a VAR, every equation has the same lags, and nothing of order K² need be gathered.
+            places, is_lag = self.places[0], is_lag[0]
+            spread = self.spread[np.ix_(places, places)] * np.outer(is_lag, is_lag)
+            cross = self.cross[places] * is_lag[:, None, None]
+            bias = np.einsum("aia->i", cross)
+            direct = (self.doubt @ spread[:, :, None]).sum(axis=(1, 3))
+            crossed = np.tensordot(cross, cross, ((2, 0), (0, 2)))
+        else:
+            spread = self.spread[self.places][:, :, self.places] * np.multiply.outer(is_lag, is_lag)
+            cross = self.cross[self.places] * is_lag[:, :, None, None]
+            bias = np.einsum("iaia->i", cross)
+            direct = np.einsum("iajb,iajb->ij", spread, self.doubt)
+            crossed = np.einsum("iajb,jbia->ij", cross, cross)
+        return direct + crossed + np.outer(bias, bias)
 
     def _by_equations(self, covariance: Floats) -> Floats:
         """A symmetric (K, K) matrix as (G, k, G, k)."""

@@ -18,6 +18,7 @@ from tvpdist.memory import require
 
 #: A part of a series' variance that is smaller than this is taken for rounding.
 _LEAST_SHARE = 1e-10
+_SERIES_AT_ONCE = 512
 
 
 class Shocks(NamedTuple):
@@ -112,10 +113,14 @@ class Prediction:
         errors = np.zeros((count, steps, draws))
         for shocks in self.shocks():
             rank = shocks.loadings.shape[2]
-            if shocks.own:
-                errors[:, shocks.steps] += shocks.loadings @ rng.standard_normal((count, rank, draws))
-            else:
+            if not shocks.own:
                 errors[:, shocks.steps] += times(shocks.loadings, rng.standard_normal((rank, draws)))
+                continue
+            # A few series at a time, so that their draws stay in the processor's cache.
+            for start in range(0, count, _SERIES_AT_ONCE):
+                series = slice(start, start + _SERIES_AT_ONCE)
+                loadings = shocks.loadings[series]
+                errors[series, shocks.steps] += loadings @ rng.standard_normal((len(loadings), rank, draws))
         return errors.T
 
     def _at(self, step: int) -> Iterator[tuple[Floats, bool]]:
