@@ -33,7 +33,7 @@ class Fits(NamedTuple):
     errors: Floats  # (T, G) standardised one-step errors, or (0, G) if they are not wanted
     start: Floats  # (K, 1 + kmax): the mean and the covariance, or (K, 0) if none is learnt
     sites: Floats  # (K, 2 + kmax) or (K, 0): see `bayes.start.with_common_parts`
-    terms: Floats  # (K, 7): the parts of `Terms`, or (K, 0) if none is learnt
+    terms: Floats  # (K, 8): the parts of `Terms`, or (K, 0) if none is learnt
     persistence: Floats  # (K,): 1 where a coefficient does not revert
 
     @classmethod

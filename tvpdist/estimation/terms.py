@@ -20,6 +20,8 @@ class Terms(NamedTuple):
     step_variance: Floats
     #: Zero where the intercept is held constant.
     step_pivot: Floats
+    #: The variance of a step that the own filter would find about half of the time.
+    visible_step: Floats
     #: The size of a coefficient that would explain all of y's variation.
     unit: Floats
     #: 1 where a coefficient is like its namesakes in other equations, else 0.

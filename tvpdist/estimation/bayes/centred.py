@@ -152,7 +152,7 @@ class Centred:
             result[batch.columns] = np.einsum("nij,nj->ni", batch.basis, mean[batch.columns])
         return user_rows(size * result + centre * self.intercept / self.x_units.size, self.layout)
 
-    def terms(self, start: Floats, steps: Floats, pooled: Flags) -> Terms:
+    def terms(self, start: Floats, steps: Floats, visible_steps: Floats, pooled: Flags) -> Terms:
         """From the variances of the start and of the steps in standard units."""
         terms = Terms(*np.zeros((len(Terms._fields), len(start))))
         y_size = self.y_units.size[self.owners]
@@ -161,6 +161,7 @@ class Centred:
             for basis, standard, variance, pivot in (
                 (batch.basis, start, terms.start_variance, terms.start_pivot),
                 (batch.user_steps, steps, terms.step_variance, terms.step_pivot),
+                (batch.user_steps, visible_steps, terms.visible_step, terms.step_pivot),
             ):
                 diagonal = basis.diagonal(axis1=1, axis2=2)
                 variance[columns] = standard[columns] * (diagonal * y_size[columns]) ** 2

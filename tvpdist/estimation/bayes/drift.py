@@ -51,6 +51,11 @@ def grid_for(periods: int, count: int) -> Grid:
     return Grid(unit * np.expm1(nodes), np.exp(logs), spline, normals + 1e-100, top)
 
 
+def visible_ratio(periods: int) -> float:
+    """The prior's centre."""
+    return (_CENTRE / max(periods, 4)) ** 2
+
+
 def first_ratio(periods: int) -> float:
     """Where the search begins: a drift too slow to hide any volatility."""
     return (np.pi / max(periods, 4)) ** 2

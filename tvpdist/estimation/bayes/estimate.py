@@ -8,6 +8,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.estimation.bayes import costs
+from tvpdist.estimation.bayes import drift
 from tvpdist.estimation.bayes.fit import PooledFit
 from tvpdist.estimation.bayes.minnesota import minnesota_for
 from tvpdist.estimation.bayes.population import BayesTask, Population, Volatility
@@ -150,7 +151,9 @@ def _fits(fitted: PooledFit, with_errors: bool) -> Fits:
     fits.drift[:] = data.user_blocks(steps, of_steps=True)
     fits.start[:, 0], fits.start[:, 1:] = data.user_mean(mean), data.user_blocks(variance)
     fits.persistence[:] = fitted.persistence
-    fits.terms[:] = np.column_stack(data.terms(variance, steps, fitted.pooled))
+    visible_ratios = drift.visible_ratio(data.periods) * fitted.weight[:, None]
+    visible_steps = fitted.transition.steps(visible_ratios)[:, 0] * level[data.owners]
+    fits.terms[:] = np.column_stack(data.terms(variance, steps, visible_steps, fitted.pooled))
     deviations = np.sqrt(fitted.sites.variance)
     fits.sites[:, 0] = np.where(
         fitted.pooled & ~fitted.exact[data.owners], (fitted.sites.value - fitted.mean) / deviations, np.nan

@@ -104,7 +104,10 @@ def families_of(terms: Terms, layout: Layout, deviations: Floats, usable: Flags,
         groups[~roles.slope & (roles.season < 0)] = names[0]
     moving = _among_enough((pooled | (level & usable[owners])) & (terms.step_variance > 0), names)
     size = np.where(level, relative[owners], 1.0)
-    loading = size * np.sqrt(_typical(terms.step_variance / size**2, names, moving)) * moving
+    # Together the equations show far quicker and smaller moves than each does alone. So that the own filters
+    # found next to no drift says little against a common one.
+    steps = np.maximum(terms.step_variance, terms.visible_step)
+    loading = size * np.sqrt(_typical(steps / size**2, names, moving)) * moving
     drift = Family(terms.step_variance, _numbered(groups, moving), names, loading, elasticity[owners] * level)
     return Families(start, drift, errors)
 
