@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.bayes import costs
-from tvpdist.estimation.bayes import drift
+from tvpdist.estimation.bayes import costs, drift
 from tvpdist.estimation.bayes.fit import PooledFit
 from tvpdist.estimation.bayes.minnesota import minnesota_for
 from tvpdist.estimation.bayes.population import BayesTask, Population, Volatility

@@ -23,6 +23,8 @@ _EVENNESS = (0.5, 0.5)
 _EVIDENCE = 2.0
 #: A part whose loss costs less than this is judged after so many passes of a new search without it.
 _BEYOND_DOUBT, _BRIEF_PASSES = 20.0, 10
+#: The variance of a logarithm is cut here, since the mean would otherwise rest on the prior's tail alone.
+_MOST_DOUBT = 1.0
 #: The search ends within about this share of a standard error of the optimum, or after this many passes.
 _TOLERANCE, _PASSES = 0.1, 60
 
@@ -40,6 +42,13 @@ class Point(NamedTuple):
         odds = np.exp(self.logs) * self.present
         odds[:, OWN] = 1.0
         return odds / odds.sum(axis=1, keepdims=True)
+
+    def with_common_times(self, group: int, factor: float) -> "Point":
+        """The group's other weights stay as they are."""
+        logs = self.logs.copy()
+        logs[group, OWN] += np.log1p(self.shares[group, COMMON] * (factor - 1))
+        logs[group, COMMON] += np.log(factor)
+        return self._replace(logs=logs)
 
 
 class Scored(NamedTuple):
@@ -78,7 +87,21 @@ class Search:
             pruned = self._pruned(pruned, self.family == START, PATTERNED)
         if not pruned.point.present.any():
             return self._unshared()
-        return full.point if pruned is full else self._minimised(pruned.point)
+        return self._with_mean_drifts(full if pruned is full else self._scored(self._minimised(pruned.point)))
+
+    def _with_mean_drifts(self, mode: Scored) -> Point:
+        """Raise each common drift from the mode of its logarithm to its posterior mean.
+
+        However many equations there are, one common walk is a single series, and leaves its variance in
+        doubt. Bands at the mode are then too narrow. The doubt is taken from the joint loss's curvature.
+        """
+        point = mode.point
+        for group in np.flatnonzero((self.family == DRIFT) & point.present[:, COMMON]):
+            sides = [self._scored(mode.point.with_common_times(group, np.exp(step))) for step in (-1.0, 1.0)]
+            curvature = sum(side.losses.joint - mode.losses.joint for side in sides)
+            variance = 1 / max(curvature, 1 / _MOST_DOUBT)
+            point = point.with_common_times(group, np.exp(variance / 2))
+        return point
 
     def _pruned(self, present: Scored, groups: Flags, part: int) -> Scored:
         """The point without this part of these groups, unless the data speak for it."""
