@@ -22,6 +22,8 @@ from tvpdist.methods.dense.lanes import costs as lanes
 from tvpdist.methods.protocol import Job
 
 SAMPLES = int(os.environ.get("TVPDIST_FADING_SAMPLES", "24"))
+#: The seed of a sample in which N, held in stripes, shrinks by twelve orders on the way back.
+STEADY_GROWTH = 48
 SIGMA = np.array([[1.0, 0.5], [0.5, 1.0]])
 FORMS = [{}, {"arithmetic": "orthogonal"}]
 each_form = pytest.mark.parametrize(
@@ -50,7 +52,7 @@ COLUMNS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(SAMPLES))
+@pytest.mark.parametrize("seed", sorted({*range(SAMPLES), STEADY_GROWTH}))
 def test_random_samples(seed, monkeypatch):
     monkeypatch.setattr(choice, "least_seconds", lambda *_: math.inf)  # so that factors take their route
     sigma = ("dense", "diagonal", "factor")[seed % 3]

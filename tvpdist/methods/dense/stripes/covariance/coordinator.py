@@ -67,7 +67,9 @@ def variances_back(
 ) -> None:
     """Take V back through a period's drift, given blocks of the predicted P, the new N, and (P - Q) N."""
     _variances_back(basis, within, predicted, N, PN, adjoint, P_rounding, np.empty(N.shape[1] ** 2))
-    adjoint.N[:] = N
+    # Stripes hold both triangles of N, and what they round differently is never undone. So the monitor is
+    # shown the largest diagonal that N has had.
+    np.maximum(adjoint.N, N, out=adjoint.N)
 
 
 @routine()
