@@ -82,6 +82,13 @@ def test_a_series_with_time_in_its_name_is_no_time():
     assert tuple(from_wide(table).layout.equations) == ("time_deposits", "a")
 
 
+@pytest.mark.parametrize("form", ["1,2{:02}.00", "1\u00a02{:02}"])
+def test_prices_that_look_like_formatted_years_stay_prices(form, tmp_path):
+    table = pd.DataFrame({"price": [form.format(n) for n in range(12)], "year": range(2000, 2012)})
+    panel = from_wide(written(tmp_path, table.to_csv(index=False)))
+    assert panel.time[0] == 2000 and values_of(panel) == list(range(1200, 1212))
+
+
 def test_dates_that_agree_on_the_order_are_no_rivals():
     table = pd.DataFrame({"begins": DAYS, "ends": DAYS.shift(1), "a": VALUES})
     assert from_wide(table).time.tolist() == list(DAYS)

@@ -17,7 +17,7 @@ from tvpdist.readers.names import cell_text, folded
 from tvpdist.readers.numbers import MISSING, looks_like_number
 from tvpdist.readers.query import Query, key_name
 from tvpdist.readers.reading import Log, Reading
-from tvpdist.readers.spellings import looks_like_date, looks_like_time
+from tvpdist.readers.spellings import GROUPED_YEAR, looks_like_date, looks_like_time
 from tvpdist.readers.table import Table
 from tvpdist.readers.time_column import column_text, likeliest_times, sampled, unnamed_times
 
@@ -206,4 +206,5 @@ def _dated_rows(part: Part, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _is_number(text: str) -> bool:
-    return (looks_like_number(text) and not looks_like_date(text)) or text.lower() in ("true", "false")
+    is_date = looks_like_date(text) and not GROUPED_YEAR.fullmatch(text)
+    return (looks_like_number(text) and not is_date) or text.lower() in ("true", "false")

@@ -15,7 +15,7 @@ from tvpdist.readers.names import cell_text, folded
 from tvpdist.readers.numbers import MISSING
 from tvpdist.readers.query import key_name
 from tvpdist.readers.reading import Log, Reading, option
-from tvpdist.readers.spellings import looks_like_date, looks_like_time, ungrouped
+from tvpdist.readers.spellings import GROUPED_YEAR, looks_like_date, looks_like_time, ungrouped
 from tvpdist.readers.table import Table
 
 _TIME_NAMES = (
@@ -94,7 +94,9 @@ def _ranked(
         for column in dated
         if "updat" in names[column] or (varying and table.sample[column].nunique() == 1)
     ]
-    dated = [column for column in dated if column not in stamps]
+    # 2 001 may be a year that a spreadsheet has formatted, or just a number.
+    grouped = [column for column in dated if _holds_text(table, column, GROUPED_YEAR)]
+    dated = [column for column in dated if column not in stamps + grouped]
     yield from ([column] for column in named if column in dated)
     yield dated
 
@@ -117,6 +119,7 @@ def _ranked(
     packed = [column for column in unnamed + spelled if _are_packed(table, column)]
     yield [column for column in packed if column in unnamed or _tells_rows_apart(table, column, entity)]
     yield unnamed + spelled
+    yield grouped
     yield stamps
 
 
@@ -216,6 +219,11 @@ def _holds(table: Table, column: int, test: Callable[[str], bool]) -> bool:
         return test is looks_like_time and not table.sample.empty
     cells = sampled(table, column)
     return 2 * sum(map(test, cells)) > len(cells) or (len(cells) < 8 and any(map(test, cells)))
+
+
+def _holds_text(table: Table, column: int, pattern: re.Pattern[str]) -> bool:
+    cells = sampled(table, column)
+    return 2 * sum(pattern.fullmatch(cell_text(cell)) is not None for cell in cells) > len(cells)
 
 
 def _counts_rows(table: Table, column: int) -> bool:
