@@ -110,8 +110,10 @@ def _time_column(part: Part, time: Any, joining: bool, guess: bool, log: Log) ->
     has_fallback = time is None and table.index is not None and part.entity is None
     # A few new rows may not show what the model's own table did.
     earlier = None if time is not None or not guess or part.after is None else part.after.name
-    if earlier is not None and (column := table.columns.find(earlier)) in part.spare():
-        chosen = column
+    as_before = None if earlier is None else table.columns.find(earlier)
+    chosen: int | None
+    if as_before is not None and as_before in part.spare():
+        chosen = as_before
     elif time is None or joining:
         # Where a DataFrame has an index to fall back on, a column that repeats itself is just a variable.
         chosen = likeliest_times(table, part.spare(), part.entity, guess, has_fallback, log)
@@ -188,7 +190,7 @@ def _text_columns(part: Part, columns: Sequence[int], marks: Set[str]) -> dict[i
         return times
     numbers: Counter[int] = Counter()
     words: Counter[int] = Counter()
-    for frame in table.raw(doubtful + [part.time] * (part.time is not None)):
+    for frame in table.raw(doubtful if part.time is None else [*doubtful, part.time]):
         rows = _dated_rows(part, frame)
         for column in doubtful:
             for cell, count in rows[column].value_counts().items():

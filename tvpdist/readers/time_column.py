@@ -60,9 +60,9 @@ def likeliest_times(
     ranks = _ranked(table, spare, entity, from_numbers)
     if unique:
         ranks = ([column for column in rank if table.sample[column].is_unique] for rank in ranks)
-    chosen, *rivals = next(filter(None, ranks), [None])
-    if chosen is None:
+    if (best := next((rank for rank in ranks if rank), None)) is None:
         return None
+    chosen, *rivals = best
     for rival in rivals:
         if _tells_rows_apart(table, rival, entity) and _differ(table, chosen, rival):
             name = table.columns.names[rival]
