@@ -3,11 +3,12 @@
 A time step is `before_drift`, then the drift, which adds the columns R C_Q to the noise, then `after_drift`.
 The first and the last mix only the rows of one regression, and so act on any stripe of a state alone.
 
-Forward, β' = F β turns R into R F⁻¹. A persistence φ would divide its column by φ in every period, so the
-rows are first combined in the way that multiplies that column by φ. Then nothing grows, and φ may be zero.
+Forward, β' = F β turns R into R F⁻¹, and that is all that a trend needs. A persistence φ would divide its
+column by φ in every period, so the old coefficient is rotated out instead. Then φ may even be zero.
 Backward, rows about the next period's coefficients take its drift, and then R becomes R F.
 """
 
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -67,37 +68,62 @@ is_random_walk = inlined(only_drifts)
 
 
 @inlined
-def _shrink_column(R: Floats, z: Floats, noise: Floats, j: int, persistence: float) -> None:
-    """Multiply row j by φ, and take from the rows above the multiple of it that does the same to column j.
+def _squares(R: Floats, j: int, first: int) -> float:
+    """Of column j, from row `first` down to the pivot."""
+    total = 0.0
+    for i in range(first, j + 1):
+        total += R[i, j] ** 2
+    return total
 
-    That column is left as it was, since it now stands for φ β_j.
+
+@inlined
+def _revert(R: Floats, z: Floats, noise: Floats, F: Floats, j: int) -> None:
+    """Replace β_j by β'_j = φ β_j + (the rest of row j of F) β.
+
+    That equation, times a weight w, is one more row, with no target and no noise. Givens rotations, from row
+    j upward, gather the old β_j into it, and it is then dropped. They are written out: each row becomes a
+    sum of itself, the rows below it and the equation. With w² = |column j|² / (1 - φ²) that column keeps its
+    length, so R stays the factor of a filter that is stable.
     """
     k, width = noise.shape
-    for above in range(j):
-        share = (1.0 - persistence) * R[above, j] / R[j, j]
-        if share != 0.0:
-            add_scaled(row(R, above, j + 1, k), -share, row(R, j, j + 1, k))
-            add_scaled(row(noise, above, 0, width), -share, row(noise, j, 0, width))
-            z[above] -= share * z[j]
-    rescale(row(R, j, j + 1, k), persistence, row(R, j, j + 1, k))
-    rescale(row(noise, j, 0, width), persistence, row(noise, j, 0, width))
-    z[j] *= persistence
+    persistence = F[j, j]
+    weight = math.sqrt(_squares(R, j, 0) / (1.0 - persistence**2))
+    for i in range(j + 1):
+        if R[i, j] == 0.0:
+            continue
+        gathered = math.sqrt((persistence * weight) ** 2 + _squares(R, j, i + 1))
+        length = math.hypot(gathered, R[i, j])
+        cosine = gathered / length
+        sine = R[i, j] / length
+        own_design = row(R, i, i, k)
+        own_noise = row(noise, i, 0, width)
+        rescale(own_design, cosine, own_design)
+        rescale(own_noise, cosine, own_noise)
+        z[i] *= cosine
+        for below in range(i + 1, j + 1):
+            share = sine * R[below, j] / gathered
+            add_scaled(own_design, -share, row(R, below, i, k))
+            add_scaled(own_noise, -share, row(noise, below, 0, width))
+            z[i] -= share * z[below]
+        R[i, j] = sine * weight * (persistence * weight / gathered if i < j else 1.0)
+        add_scaled(row(R, i, j + 1, k), -R[i, j], row(F, j, j + 1, k))
 
 
 @routine(MATRIX, VECTOR, MATRIX, matrix)
 def move_forward(R: Floats, z: Floats, noise: Floats, F: Floats) -> None:
     """Make one regression's rows z = R β + noise speak of F β, taking F's rows one after another.
 
-    A coefficient with F_jj ≠ 1 has a pivot, since it starts from its stationary distribution.
+    F's diagonal lies in [0, 1]. Below 1, the coefficient has a pivot, from its stationary start.
     """
     k = len(R)
     for j in range(k):
-        if F[j, j] != 1.0 and R[j, j] != 0.0:
-            _shrink_column(R, z, noise, j, F[j, j])
+        if F[j, j] < 1.0:
+            _revert(R, z, noise, F, j)
+            continue
         for later in range(j + 1, k):
             if F[j, later] != 0.0:
-                for above in range(j + 1):
-                    R[above, later] -= F[j, later] * R[above, j]
+                for i in range(j + 1):
+                    R[i, later] -= F[j, later] * R[i, j]
 
 
 @routine(MATRIX, matrix)

@@ -4,7 +4,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.methods.dense.covariance.smoother import Adjoint, scratch_size
-from tvpdist.methods.dense.covariance.state import Gains
+from tvpdist.methods.dense.covariance.state import CovarianceState, Gains
 from tvpdist.methods.dense.covariance.transition import (
     Kept,
     TransitionState,
@@ -17,7 +17,11 @@ from tvpdist.methods.dense.engine import Saved
 from tvpdist.methods.dense.records import Paths, errors_only
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.switching import Swept
+from tvpdist.noise.state_equation import block_diagonal
 from tvpdist.store.sink import ArrayStore
+
+#: The most by which the terms of θ = R β may exceed its standard deviation.
+_CANCELLATION = 1e5
 
 
 class TransitionSteps:
@@ -33,7 +37,7 @@ class TransitionSteps:
 
     def enter(self, state: SqrtState) -> TransitionState | None:
         own = self.plain.enter(state)
-        if own is None:
+        if own is None or self._cancels(own):
             return None
         arrangement = self.arrangement
         R = own.basis.R
@@ -88,6 +92,13 @@ class TransitionSteps:
         scratch = np.empty(width * (width + 1) + scratch_size(gains, state.own.basis))
         first = smooth_through(state, self.arrangement.within, x, gains, kept, adjoint, paths, scratch)
         return Swept(last, taken, None if first else adjoint, first, paths)
+
+    def _cancels(self, state: CovarianceState) -> bool:
+        """Whether M would be lost in rounding, as where a coefficient has no room to leave its mean."""
+        basis = state.basis
+        deviations = np.sqrt(state.P[np.arange(len(state.z)), self.arrangement.diagonal])
+        sizes = block_diagonal(abs(basis.inverse), basis.offsets) @ (deviations + 0.01 * abs(state.z))
+        return bool((block_diagonal(abs(basis.R), basis.offsets) @ sizes > _CANCELLATION * deviations).any())
 
     def _forward(
         self,
