@@ -38,7 +38,7 @@ def after_wild_values(changes: Floats, lags: int) -> Flags:
     stay small, so no weight would catch that, and the prior of all lags would be tightened to nothing.
     """
     wild = (abs(changes - fenced(changes, np.isfinite(changes))) > 0).any(axis=1)
-    after = np.convolve(wild, np.r_[0, np.ones(lags)])[: len(wild)] > 0
+    after = np.convolve(wild, np.r_[0, np.ones(lags)])[: len(changes)] > 0
     return after & (after.mean() <= _MOST_LEFT_OUT)
 
 
