@@ -57,6 +57,14 @@ class Case(NamedTuple):
     def with_specific(self, variances):
         return self._replace(sigma=tvpdist.FactorCovariance(self.sigma.loadings, variances))
 
+    def restricted(self, R, q):
+        """As the oracle takes it under R β = q. With no prior, only R β is known at the start."""
+        drift = block_diag(*self.drift) if isinstance(self.drift, list) else self.drift
+        drift = _conditioned(np.zeros(len(drift)), drift, R, 0 * q)[1]
+        if self.prior is None:
+            return self._replace(drift=drift, prior=(q, np.zeros((len(R),) * 2), R))
+        return self._replace(drift=drift, prior=_conditioned(*self._dense_prior(), R, q))
+
     def path(self, job):
         return oracle.path(self.y, self.x, dense(self.sigma), self.drift, job, self._dense_prior())
 
@@ -68,6 +76,12 @@ class Case(NamedTuple):
     def _dense_prior(self):
         blocks = self.prior is not None and isinstance(self.prior[1], list)
         return (self.prior[0], block_diag(*self.prior[1])) if blocks else self.prior
+
+
+def _conditioned(mean, cov, R, q):
+    """The textbook formula for a normal distribution given R β = q."""
+    gain = cov @ R.T @ np.linalg.pinv(R @ cov @ R.T, rtol=1e-11, hermitian=True)
+    return mean + gain @ (q - R @ mean), cov - gain @ R @ cov
 
 
 def dense(sigma):

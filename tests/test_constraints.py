@@ -20,20 +20,6 @@ from tvpdist.panel.layout import Layout
 pytestmark = pytest.mark.filterwarnings("ignore:.*(identified|one-step error)")
 
 
-def given_constraints(mean, cov, R, q):
-    """The textbook formula for a normal distribution given R β = q."""
-    gain = cov @ R.T @ np.linalg.pinv(R @ cov @ R.T, rtol=1e-11, hermitian=True)
-    return mean + gain @ (q - R @ mean), cov - gain @ R @ cov
-
-
-def restricted(case, R, q):
-    """The case as the oracle takes it. With no prior, only R β is known at the start."""
-    drift = linalg.block_diag(*case.drift) if isinstance(case.drift, list) else case.drift
-    drift = given_constraints(np.zeros(len(drift)), drift, R, 0 * q)[1]
-    prior = (q, np.zeros((len(R),) * 2), R) if case.prior is None else given_constraints(*case.prior, R, q)
-    return case._replace(drift=drift, prior=prior)
-
-
 def some_constraints(rng, widths, kind):
     size = sum(widths)
     R = rng.normal(size=(rng.integers(1, size + 1), size))
@@ -67,7 +53,7 @@ def test_every_period_is_restricted_gls(widths, seed, kind, features, job):
     case = random_case(seed, widths, 7, **features)
     R, q = some_constraints(np.random.default_rng(seed), widths, kind)
     results = run(case.model().constrain((R, q)), job, case.noise())
-    params, bse = restricted(case, R, q).path(job)
+    params, bse = case.restricted(R, q).path(job)
     assert_close(results.params, params, 1e-7)
     assert_close(results.bse**2, bse**2, 1e-7)
 
@@ -199,12 +185,12 @@ def test_forecasts_and_draws(prior):
     assert_close(draws.std(axis=0) / results.bse.to_numpy(), 1.0, 0.03)
 
 
-@pytest.mark.parametrize("sigma", [np.ones(20_000), FactorCovariance(np.ones(20_000), np.ones(20_000))])
+@pytest.mark.parametrize("sigma", [np.ones(5000), FactorCovariance(np.ones(5000), np.ones(5000))])
 def test_a_common_coefficient_in_a_wide_panel_is_the_within_estimator(sigma):
     rng = np.random.default_rng(0)
-    x = np.stack([np.ones((5, 20_000)), rng.normal(size=(5, 20_000))], axis=2)
-    y = rng.normal(size=20_000) + 2 * x[:, :, 1] + rng.normal(size=(5, 20_000))
-    results = TVPSUR(y, x, prior=(0.0, 1e8)).constrain(common="x1").smooth(Noise(sigma, 0.0), memory="600MB")
+    x = np.stack([np.ones((5, 5000)), rng.normal(size=(5, 5000))], axis=2)
+    y = rng.normal(size=5000) + 2 * x[:, :, 1] + rng.normal(size=(5, 5000))
+    results = TVPSUR(y, x, prior=(0.0, 1e8)).constrain(common="x1").smooth(Noise(sigma, 0.0), memory="200MB")
     price = x[:, :, 1] - x[:, :, 1].mean(axis=0)
     if isinstance(sigma, FactorCovariance):  # so many equations reveal each period's common shock
         price -= price.mean(axis=1, keepdims=True)
@@ -214,15 +200,15 @@ def test_a_common_coefficient_in_a_wide_panel_is_the_within_estimator(sigma):
 
 def test_without_a_prior_style_weights_stay_separate_and_a_common_coefficient_needs_the_whole_state():
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(6, 2)), rng.normal(size=(6, 30_000))
-    model, noise = TVPSUR(y, x), Noise(np.ones(30_000), 0.02)
-    results = model.constrain("x0 + x1 = 1").filter(noise, memory="600MB")
-    substituted = TVPSUR(y - x[:, 1:], x[:, :1] - x[:, 1:]).filter(Noise(np.ones(30_000), 0.01))
+    x, y = rng.normal(size=(6, 2)), rng.normal(size=(6, 3000))
+    model, noise = TVPSUR(y, x), Noise(np.ones(3000), 0.02)
+    results = model.constrain("x0 + x1 = 1").filter(noise, memory="200MB")
+    substituted = TVPSUR(y - x[:, 1:], x[:, :1] - x[:, 1:]).filter(Noise(np.ones(3000), 0.01))
     assert_close(results.params.iloc[:, ::2], substituted.params)
     assert_close(results.bse.iloc[:, 1::2], substituted.bse)
     assert_close(results.llf, substituted.llf)
     with pytest.raises(InputError, match="give the model a prior"):
-        model.constrain(common="x0").filter(noise, memory="600MB")
+        model.constrain(common="x0").filter(noise, memory="200MB")
 
 
 @pytest.mark.parametrize("estimator", ["ml", "bayes"])

@@ -207,6 +207,24 @@ def common_prior(case):
     return Trial(model, case.noise(), case._replace(prior=(mean, whole)))
 
 
+def _constrained(case, R, q):
+    return Trial(case.model().constrain((R, q)), case.noise(), case.restricted(R, q))
+
+
+def own_constraints(case):
+    """Two equations' weights sum to one."""
+    R = np.zeros((2, SIZE))
+    R[0, 3:5] = R[1, 7:] = 1.0
+    return _constrained(case, R, np.ones(2))
+
+
+def common_coefficient(case):
+    """With a prior. Without one it has a route of its own, which `test_constraints.py` tests."""
+    prior = case.prior or (np.zeros(SIZE), [np.eye(k) for k in WIDTHS])
+    R = np.eye(SIZE)[[3, 6, 8]] - np.eye(SIZE)[1]
+    return _constrained(case._replace(prior=prior), R, np.zeros(3))
+
+
 def singular_prior(case):
     """One combination of each regression's coefficients is known at the start."""
     rng = np.random.default_rng(6)
@@ -300,6 +318,10 @@ FEATURES = {
         reversion_with_gaps_and_a_common_drift,
         passed_on=SEPARATE,
         orthogonal=("covariance form", *SEPARATE, *STRIPES),
+    ),
+    "own constraints": Feature(own_constraints, orthogonal=("covariance form", *SEPARATE, *STRIPES)),
+    "common coefficient": Feature(
+        common_coefficient, passed_on=SEPARATE, orthogonal=("covariance form", *SEPARATE, *STRIPES)
     ),
     "singular prior": Feature(singular_prior),
 }

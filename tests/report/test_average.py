@@ -80,12 +80,12 @@ def test_the_average_of_a_common_coefficient_is_that_coefficient(prior):
 
 
 def test_a_wide_panel():
-    y, x, noise = panel(20_000, 5, 0.01)
-    results = TVPSUR(y, x, (0.0, 1.0, 1.0)).smooth(noise, memory="500MB")
+    y, x, noise = panel(4000, 5, 0.01)
+    results = TVPSUR(y, x, (0.0, 1.0, 1.0)).smooth(noise, memory="200MB")
     average = results.average()
     # A forecast's total is another way to the last period's variance, less that of the errors and the drift.
-    total = results.forecast(np.broadcast_to([0.0, 1.0], (1, 20_000, 2))).total(1 / 20_000)
-    assert_close(average.se["x1"].iloc[-1] ** 2, total.se.iloc[0, 0] ** 2 - 1.01 / 20_000 - 0.01, 1e-10)
+    total = results.forecast(np.broadcast_to([0.0, 1.0], (1, 4000, 2))).total(1 / 4000)
+    assert_close(average.se["x1"].iloc[-1] ** 2, total.se.iloc[0, 0] ** 2 - 1.01 / 4000 - 0.01, 1e-10)
 
 
 def test_weights_by_name_the_picture_and_the_command(tmp_path):

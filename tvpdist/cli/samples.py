@@ -43,6 +43,10 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
         reverting = levered.with_components(reverting="x0")
         return paths(reverting, "smooth", Noise(dense.sigma, 0.1, persistence=0.8), **options)
 
+    def common_drift() -> list[Any]:
+        noise = Noise(np.ones(150), 0.1, common_drift=0.1)
+        return [wide.smooth(noise, stripes=2, progress=False).average().se, *paths(wide, "filter", noise)]
+
     return {
         "filter": partial(paths, model, "filter", dense),
         "smoother": partial(paths, model, "smooth", dense),
@@ -65,6 +69,8 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
         "smoother in lanes": partial(paths, wide, "smooth", Noise(np.ones(150), 0.1)),
         "window in lanes": partial(paths, wide, "rolling", Noise(np.ones(150), 0.1), 3),
         "window in lanes without drift": partial(paths, wide, "rolling", Noise(np.ones(150), 0.0), 3),
+        "common drift and averages": common_drift,
+        "constraints": partial(paths, model.constrain(common="x0"), "smooth", dense),
         "states and diagnostics": reports,
         "likelihood of each regression": noise,
         "pooled estimates and volatility": partial(noise, estimator="bayes", volatility=0.9),

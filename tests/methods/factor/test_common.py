@@ -160,7 +160,7 @@ def test_a_wide_panel_with_a_diagonal_sigma_is_stored_appended_to_and_updated(tm
 
 
 def test_no_matrix_of_order_k_is_formed():
-    y, x, noise = panel(30_000, 4, 0.01)
-    results = TVPSUR(y, x, (0.0, 1.0, 1.0)).smooth(noise, memory="500MB")
+    y, x, noise = panel(5000, 4, 0.01)
+    results = TVPSUR(y, x, (0.0, 1.0, 1.0)).smooth(noise, memory="200MB")
     assert np.isfinite(results.bse).all(axis=None)
     assert np.isfinite(results.forecast(x[:2]).total().se).all(axis=None)
