@@ -16,7 +16,7 @@ from tvpdist.linalg.blas_threads import quiet_blas
 from tvpdist.methods.forecast.joint import Prediction, Shocks
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import var_columns
-from tvpdist.report.responses import responses
+from tvpdist.report.responses import impacts, responses
 
 _TIGHTNESS = np.geomspace(0.01, 5.0, 40)
 #: The log density of the gamma prior of λ, whose mode is 0.2 and whose standard deviation is 0.4.
@@ -49,7 +49,7 @@ def minnesota_bvar(panel: Panel, first: int, horizon: int, votes: Flags) -> Hori
     sizes = np.ones(x.shape[1])
     sizes[columns.lags] = np.outer(np.arange(1, panel.lags + 1), units).ravel()
     rows = np.column_stack([x / sizes, (y - x @ mean) / units])
-    complete = np.isfinite(rows).all(axis=1)
+    complete = np.isfinite(rows.sum(axis=1))
     is_lag = np.zeros(x.shape[1], bool)
     is_lag[columns.lags] = True
     errors, deviations = np.full((2, len(y) - first, horizon, count), np.nan)
@@ -116,6 +116,6 @@ def _predicted(coefficients: Floats, sigma: Floats, x: Floats, lags: slice) -> P
         row[lags] = lagged
         mean[step] = coefficients @ row
         lagged = np.r_[mean[step], lagged[:-count]]
-    effects = responses(coefficients[:, lags], np.linalg.cholesky(sigma), steps - 1)
+    effects = responses(coefficients[:, lags], impacts(sigma, "cholesky"), steps - 1)
     shocks = [Shocks(step, effects[: steps - step].swapaxes(0, 1), own=False) for step in range(steps)]
     return Prediction(mean, np.square(effects).sum(axis=2).cumsum(axis=0), shocks.copy)

@@ -162,7 +162,7 @@ class StepCovariance(NamedTuple):
             projected = whitened.T @ standardised
             inner = np.eye(rank) + whitened.T @ whitened
             distance = standardised @ standardised - projected @ np.linalg.solve(inner, projected)
-            return np.log(self.specific).sum() + np.linalg.slogdet(inner)[1], distance
+            return np.log(self.specific).sum() + np.linalg.slogdet(inner)[1], float(distance)
         try:
             root = np.linalg.cholesky(np.diag(self.specific) + self.shared @ self.shared.T)
         except np.linalg.LinAlgError:

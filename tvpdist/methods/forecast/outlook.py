@@ -40,7 +40,7 @@ class Outlook:
     scale: Floats | None = None
     unknown: UnknownRegressors | None = None
 
-    def by_equation(self, values: Floats) -> Floats:
+    def by_equation(self, values: np.ndarray) -> np.ndarray:
         """An array with K rows as (G, kmax, ...), with zeros beyond each equation's own coefficients."""
         if self._filled.all():
             return values.reshape(*self._filled.shape, *values.shape[1:])
