@@ -258,7 +258,7 @@ class State:
             steps = conditions.steps(past)
         later = to_come(past, x, None if steps is None else count("steps", steps))
         scales = future.scales(layout, scale, self._scale, later.time, later.rows, stacklevel=4)
-        unknown = None if x_cov is None else unknown_regressors(past, x_cov, len(later.time))
+        unknown = None if x_cov is None else unknown_regressors(past, x_cov, later.x)
         prediction = self._predicted(self._outlook(later.ahead, scales, unknown), later)
         if past.history is not None:
             slopes = self._estimates[0].reshape(len(layout.equations), -1)[:, var_columns(layout).lags]

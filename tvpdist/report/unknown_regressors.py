@@ -17,15 +17,18 @@ from tvpdist.readers.past import Past
 from tvpdist.report.labels import regressors_in
 
 
-def unknown_regressors(past: Past, x_cov: Any, steps: int) -> UnknownRegressors:
-    """From a matrix or variances, by name or in order; or from a matrix for each step."""
+def unknown_regressors(past: Past, x_cov: Any, x: Floats) -> UnknownRegressors:
+    """From a matrix or variances, by name or in order; or from a matrix for each row of the means `x`."""
+    steps = len(x)
+    if not x.shape[1]:
+        raise InputError("x_cov is for exogenous regressors, and this VAR has none")
     if isinstance(x_cov, Mapping):
         x_cov = pd.Series(x_cov)
     if isinstance(x_cov, pd.Series | pd.DataFrame) and not is_default(x_cov.index):
         names, matrices = _by_name(past.own.inputs, x_cov)
     else:
         matrices = _matrices(numbers(x_cov, "x_cov"), steps)
-        names = _in_order(past.own.inputs, matrices.shape[1])
+        names = _in_order(past.own.inputs, matrices.shape[1], starts_with_ones=bool((x[:, 0] == 1).all()))
     roots = upper_roots(covariances(matrices, lambda _: "x_cov"))
     places = pd.Index(names, dtype=object).get_indexer(past.layout.columns.get_level_values("regressor"))
     return UnknownRegressors(np.broadcast_to(roots, (steps, len(names), len(names))), places)
@@ -54,14 +57,16 @@ def _matrices(values: Floats, steps: int) -> Floats:
     return matrices
 
 
-def _in_order(layout: Layout, size: int) -> list[Label]:
-    """All the regressors, or all but the intercept."""
+def _in_order(layout: Layout, size: int, starts_with_ones: bool) -> list[Label]:
+    """All the regressors, or all but the intercept, which without names is a first column of ones."""
     if len(set(layout.regressors)) > 1:
         raise InputError(
             "the equations have different regressors, so x_cov must be a DataFrame that names them"
         )
     every = list(layout.regressors[0])
     slopes = [name for name in every if name not in INTERCEPTS]
+    if slopes == every and starts_with_ones:
+        slopes = every[1:]
     if size not in (len(every), len(slopes)):
         raise InputError(
             f"x_cov is of {size} regressors, but the model has {listed(every)}; to give it for only some, "

@@ -195,6 +195,15 @@ def test_regressors_that_are_not_known_add_their_exact_moments(market):
             market.forecast(x, x_cov=x_cov)
 
 
+def test_x_cov_may_leave_out_an_intercept_that_has_no_name():
+    case = labelled_case(12)
+    results = TVPSUR(case.y[:10], case.x[0][:10]).filter(Noise(case.sigma, 0.01))
+    short, whole = (results.forecast(case.x[0][10:], x_cov=x_cov) for x_cov in ([[2.0]], [0.0, 2.0]))
+    assert_close(short.se, whole.se)
+    with pytest.raises(InputError, match="this VAR has none"):
+        TVPSUR.from_var(case.y).filter(Noise(case.sigma, 0.01)).forecast(x_cov=1.0)
+
+
 def test_given_values_and_weights_go_by_their_labels(tmp_path):
     case = labelled_case(20)
     results, x = case.model(slice(16)).filter(case.noise()), case.labelled(slice(16, None))[1]
