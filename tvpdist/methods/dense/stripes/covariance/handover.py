@@ -63,7 +63,9 @@ def outline(engine: StripedEngine, state: Striped) -> Outline:
         for r, (first, last) in enumerate(pairwise(engine.cuts))
     ]
     R, z, variances, blocks, apart = zip(*engine.pool.gather(handles), strict=True)
-    return Outline(*map(np.concatenate, (R, z, variances, blocks)), all(apart))
+    return Outline(
+        np.concatenate(R), np.concatenate(z), np.concatenate(variances), np.concatenate(blocks), all(apart)
+    )
 
 
 def stripes_handed_over(engine: StripedEngine, rows: BlockRows, state: Striped) -> StripedCovariance | None:
