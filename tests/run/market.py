@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from tvpdist import TVPSUR, FactorCovariance, Noise
+from tvpdist import TVPSUR, FactorCovariance, Noise, Results
+from tvpdist.run.finished import execute
+from tvpdist.run.options import settings
 
 DAYS = pd.bdate_range("2024-01-01", periods=30, name="date")
 #: The sample has so many days, and the two newcomers begin on these.
@@ -46,6 +48,12 @@ class Market:
             "factor": FactorCovariance(np.full((count, 1), 0.3), variances),
         }[kind]
         return Noise(sigma, 0.0 if "forgetting" in options else {"const": 0.0, "mkt": 1e-3}, **options)
+
+
+def afresh(results):
+    """The same job on the whole sample, with the noise and the prior that newcomers were given."""
+    whole = results._run
+    return Results(execute(whole.panel, whole.given.prior, whole.noise, whole.job, settings({})))
 
 
 SMALL = Market(7)

@@ -12,10 +12,8 @@ from scipy import linalg
 import tvpdist
 from tests import oracle
 from tests.compare import assert_close, assert_same_run
-from tests.run.market import DAYS, LISTED, SAMPLE, SMALL, WIDE
+from tests.run.market import DAYS, LISTED, SAMPLE, SMALL, WIDE, afresh
 from tvpdist import TVPSUR, InputError, Noise
-from tvpdist.run.finished import execute
-from tvpdist.run.options import settings
 from tvpdist.store.tiles import StoredSource
 
 #: The market, the kind of sigma, the job, and its options.
@@ -43,12 +41,6 @@ def store(request, tmp_path):
 def run(route, table, store=None):
     market, kind, job, options = ROUTES[route]
     return getattr(TVPSUR.from_wide(table, x="mkt"), job)(market.noise(kind), **options, store=store)
-
-
-def afresh(results):
-    """The same job on the whole sample, with the noise and the prior that newcomers were given."""
-    whole = results._run
-    return tvpdist.Results(execute(whole.panel, whole.given.prior, whole.noise, whole.job, settings({})))
 
 
 def assert_same_state(state, other):
