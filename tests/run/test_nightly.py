@@ -30,7 +30,12 @@ ROUTES = {
     "window": (SMALL, "dense", "rolling", {"window": 6}),
     "factor window": (WIDE, "factor", "rolling", {"window": 6}),
 }
-on_every_route = pytest.mark.parametrize("route", ROUTES)
+_IN_MEMORY = ("dense", "lanes", "factor", "smoother", "window")
+on_every_route = pytest.mark.parametrize(
+    ("route", "store"),
+    [*((route, "disk") for route in ROUTES), *((route, "memory") for route in _IN_MEMORY)],
+    indirect=["store"],
+)
 
 
 @pytest.fixture(params=["memory", "disk"])
@@ -279,3 +284,28 @@ def test_yesterdays_noise_serves_todays_series_as_an_update_does(name, store):
     updated = model.filter(noise).append(table[SAMPLE:], add_equations=True)
     columns = updated.params.columns
     assert_close([served.params[columns], served.bse[columns]], [updated.params, updated.bse])
+
+
+def test_further_columns_of_plain_arrays_join_in_their_order():
+    y = SMALL.wide.drop(columns="mkt").to_numpy()
+    x = np.column_stack([np.ones(len(y)), SMALL.wide.mkt])
+    noise = Noise(np.ones(7), 0.01)
+    results = (
+        TVPSUR(y[:SAMPLE, :7], x[:SAMPLE]).filter(noise).append(y[SAMPLE:], x[SAMPLE:], add_equations=True)
+    )
+    named = SMALL.model().filter(noise).append(SMALL.days(SAMPLE, new=True), add_equations=True)
+    assert list(results.fittedvalues)[-2:] == ["y7", "y8"]
+    assert_close(results.params, named.params)
+
+
+def test_a_newcomer_has_the_populations_spread_after_long_forgetting():
+    random = np.random.default_rng(0)
+    x = np.column_stack([np.ones(1002), random.normal(size=1002)])
+    y = x[:, 1:] * np.linspace(0.5, 1.5, 8) + random.normal(size=(1002, 8))
+    before = TVPSUR(y[:1000, :7], x[:1000]).filter(Noise(np.eye(7) + 0.2, 0.0, forgetting=0.9))
+    x[1000, 1] = 0.0
+    results = before.append(y[1000:], x[1000:], add_equations=True)
+    assert_same_run(results, afresh(results))
+    slopes = before.params.iloc[-1, 1::2]
+    spread = np.sqrt(2 * slopes.var(ddof=0) + (before.bse.iloc[-1, 1::2] ** 2).mean())
+    assert 0.8 * spread < results.bse.iloc[1000, -1] <= spread

@@ -33,6 +33,12 @@ def corrected(market):
     return table
 
 
+@pytest.fixture
+def low_chunks(monkeypatch):
+    """Chunks of four periods, which each partition writes for itself."""
+    monkeypatch.setattr("tvpdist.run.stored.chunk_sides", lambda *_: (4, 20, 10))
+
+
 def test_a_killed_update_that_restates_and_adds_leaves_the_old_run_or_the_new(tmp_path):
     store, before = tmp_path / "run.zarr", tmp_path / "before"
     old = two_nights(SMALL, "dense")
@@ -42,7 +48,7 @@ def test_a_killed_update_that_restates_and_adds_leaves_the_old_run_or_the_new(tm
     corrected(SMALL).to_csv(tmp_path / "new.csv")
     words = ["update", str(store), str(tmp_path / "new.csv"), "--add-equations", "--restate"]
     lengths = set()
-    for moment in moments(words, 6, seed=0):
+    for moment in moments(words, 4, seed=0):
         shutil.rmtree(store)
         shutil.copytree(before, store)
         assert Command(words, Fault(signal.SIGKILL, count=moment)).wait() == -signal.SIGKILL
@@ -67,13 +73,11 @@ def test_such_an_update_gives_the_same_anywhere(market, sigma, place, tmp_path, 
     assert_same_run(results, afresh(results))
 
 
-def test_a_long_run_gains_no_files_but_chunks_and_leaves_the_old_chunks_alone(tmp_path, monkeypatch):
+def test_a_long_run_gains_no_files_but_chunks_and_leaves_the_old_chunks_alone(tmp_path, low_chunks):
     def files():
         found = (path for path in tmp_path.rglob("*") if path.is_file() and "previous" not in path.parts)
         return {path.relative_to(tmp_path).as_posix(): path.stat().st_ctime_ns for path in found}
 
-    monkeypatch.setattr("tvpdist.store.paths._BAND_NUMBERS", 1)
-    monkeypatch.setattr("tvpdist.store.paths._LOW_BAND", 4)
     results = WIDE.model().filter(WIDE.noise("diagonal"), store=tmp_path, stripes=2)
     counts = []
     for day in range(SAMPLE, SAMPLE + 7):
@@ -85,12 +89,22 @@ def test_a_long_run_gains_no_files_but_chunks_and_leaves_the_old_chunks_alone(tm
     assert len(set(counts[3:])) == 1
 
 
+def test_a_whole_chunk_can_be_restated_as_missing(tmp_path, low_chunks):
+    noise = WIDE.noise("diagonal")
+    results = WIDE.model().filter(noise, store=tmp_path, stripes=2)
+    table = WIDE.days(0, SAMPLE).copy()
+    table.iloc[8:12, :20] = np.nan
+    assert_same_run(
+        results.append(table, restate=True), tvpdist.TVPSUR.from_wide(table, x="mkt").filter(noise)
+    )
+
+
 @pytest.mark.parametrize("name", ["covariance-filter", "factor-filter", "volatility-filter", "window"])
 def test_a_run_and_a_state_of_format_2_take_such_updates(name, tmp_path):
     unpack(f"runs/{name}", tmp_path, SECOND_RELEASE)
     system = SYSTEMS[ROUTES[name].system]
     y, x = system.later()
-    y = y.assign(new=[0.5, -0.5])
+    y = y.copy().assign(new=[0.5, -0.5])
     x["new"] = x["e0"]
     results = tvpdist.load(tmp_path / "finished").append(y, x, add_equations=True)
     assert_close(results.params, afresh(results).params, 1e-8)

@@ -75,7 +75,7 @@ def _check_exact_prior(model: Model) -> None:
         pivots = block_roots(prior.blocks, layout.offsets)[np.arange(len(places)), places]
     else:
         pivots = upper_roots(prior.full[None])[0].diagonal()
-    if not pivots.all():
+    if not (pivots if prior.diffuse is None else pivots[~prior.diffuse]).all():
         raise InputError(
             f"with forgetting {forgetting:g}, a prior variance of zero does not hold for "
             f"{len(model.panel):,} periods; subtract the known terms from y, or give the prior some variance"

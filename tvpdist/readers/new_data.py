@@ -42,7 +42,7 @@ from tvpdist.readers.new_arrays import (
     several_periods,
 )
 from tvpdist.readers.new_overlap import Overlap, in_sample, refusal, rows_of
-from tvpdist.readers.new_series import layout_of_arrays, with_blanks, with_observed_newcomers
+from tvpdist.readers.new_series import layout_of_arrays, names_of, with_blanks, with_observed_newcomers
 from tvpdist.readers.new_tables import as_frame, key_names, read_later, table_to_add, table_to_forecast
 from tvpdist.readers.own_lags import own_lags
 from tvpdist.readers.past import Past
@@ -281,7 +281,7 @@ def _of_arrays(past: Past, y: Any, x: Any, single: bool, add: bool) -> _Given:
         raise InputError("a VAR makes its own regressors; give the new y alone")
     _refuse_untransformed(past, y, single)
     response = response_rows(y, single)
-    layout, left = layout_of_arrays(past, response.columns, x, add)
+    layout, left = layout_of_arrays(past, names_of(past.layout, response, add), x, add)
     regressors = with_blanks(layout, x, left, response.shape[0])
     if single:
         values, design = one_period(layout, y, regressors, left)

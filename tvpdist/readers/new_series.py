@@ -10,6 +10,7 @@ import pandas as pd
 
 from tvpdist.errors import InputError
 from tvpdist.panel.align import stand_ins
+from tvpdist.panel.labelled import Labelled
 from tvpdist.panel.layout import INTERCEPTS, Label, Layout, as_label, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.readers.new_arrays import is_by_equation
@@ -29,6 +30,19 @@ def require_joining(past: Past, new: Sequence[Label], add: bool, whose: str) -> 
         raise InputError(f"{lacking}; no series can join a model with formulas, so build that model again")
     if not add:
         raise InputError(f"{lacking}; {OPTION} lets new series join the model")
+
+
+def names_of(layout: Layout, y: Labelled, add: bool) -> Sequence[Label] | None:
+    """Those of y's columns. Where neither it nor the model has any, further columns count on."""
+    first = layout.equations[0]
+    if (
+        y.columns is not None
+        or not add
+        or not stand_ins(layout.equations)
+        or y.width <= len(layout.equations)
+    ):
+        return y.columns
+    return [i if isinstance(first, int) else f"{str(first)[:-1]}{i}" for i in range(y.width)]
 
 
 def layout_of_arrays(

@@ -25,6 +25,7 @@ from tvpdist.store.files import Damaged, damaged
 METADATA = "zarr.json"
 _CRC32C_RESIDUE = 0x48674BC7  # the CRC-32C of any message that ends in its own CRC-32C
 _LARGEST_CHUNK = 4 << 20
+_WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
 def group_metadata(attributes: dict[str, Any], **extra: Any) -> bytes:
@@ -147,7 +148,7 @@ class Folder(MutableMapping[str, Buffer]):
             dtype=dtype,
             fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
             compressors=codecs,
-            config={"write_empty_chunks": True},
+            config=_WRITE_EVERY_CHUNK,
             **options,
         )
 
@@ -170,9 +171,11 @@ class Folder(MutableMapping[str, Buffer]):
         return values
 
     def open(self, name: str = "", writable: bool = False) -> zarr.Array:
-        return zarr.open_array(
+        array = zarr.open_array(
             self._store(writable), path=name, mode="r+" if writable else "r", zarr_format=3
         )
+        # Zarr would skip a chunk that is all NaN, and an update would then keep the one that it inherits.
+        return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _WRITE_EVERY_CHUNK))
 
     def _store(self, writable: bool) -> MemoryStore:
         kind = _Overlapping if isinstance(self.path, ObjectLocation) else MemoryStore
