@@ -11,7 +11,7 @@ both for many small problems in lanes, and for one large problem by itself.
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -29,7 +29,9 @@ from tvpdist.linalg._jit.compiled import inlined, intrinsic, python_form
 WIDTH = 4 * LANES
 
 #: For annotations: a vector, a mask, and a vector or matrix whose entries are vectors.
-Vector = Mask = Vectors = Any
+Vector: TypeAlias = Any
+Mask: TypeAlias = Any
+Vectors: TypeAlias = Any
 
 _NUMBER, _INDEX = ir.DoubleType(), ir.IntType(64)
 _NUMBERS, _FLAGS = ir.VectorType(_NUMBER, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
