@@ -64,7 +64,7 @@ def compare(data: Series, models: Candidates, weights: Floats) -> Floats:
         sums=empty_vectors(4),
     )
     sums = np.empty((3, *models.error.shape))
-    _compare(data, Candidates(*map(np.ascontiguousarray, models)), weights, lanes, sums)
+    _compare(data, Candidates._make(map(np.ascontiguousarray, models)), weights, lanes, sums)
     return sums
 
 

@@ -8,6 +8,7 @@ in each lane, and large ones singly. That is why it chooses with `where`, and no
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,29 @@ class _Work(NamedTuple):
     track: Floats  # (6), in the order of `Track`
 
 
+def _empty_numbers(*shape: int) -> Floats:
+    return np.empty(shape)
+
+
+def _work(empty: Callable[..., Floats], k: int, factors: int, smoothed: int) -> _Work:
+    return _Work(
+        mean=empty(k),
+        cov=empty(k, k),
+        drift=empty(k, k),
+        u=empty(factors, k),
+        v=empty(factors, k),
+        shift=empty(factors),
+        guard=empty(4),
+        averages=empty(2),
+        first=empty(2, smoothed),
+        cross=empty(smoothed, k),
+        z=empty(k),
+        period=empty(2),
+        projection=empty(k),
+        track=empty(len(Track._fields)),
+    )
+
+
 def followed(
     data: Series, state: FilterState, rule: Recursion, guard: Guard, first: Floats | None = None
 ) -> Track:
@@ -116,19 +140,12 @@ def followed(
     count, periods, k = data.z.shape
     if first is None:
         first = np.empty((count, 2, 0))
-    smoothed = first.shape[2]
-    factors = rule.moves.u.shape[1]
-    shapes = _Work(
-        mean=(k,), cov=(k, k), drift=(k, k), u=(factors, k), v=(factors, k), shift=(factors,), guard=(4,),
-        averages=(2,), first=(2, smoothed), cross=(smoothed, k), z=(k,), period=(2,), projection=(k,),
-        track=(len(Track._fields),),
-    )  # fmt: skip
     track = np.empty((len(Track._fields), count, periods))
+    sizes = k, rule.moves.u.shape[1], first.shape[2]
     if count >= _FEWEST_IN_LANES and k <= _WIDEST_IN_LANES:
-        work = _Work(*(empty_vectors(*shape) for shape in shapes))
-        _follow_in_lanes(data, state, rule, guard, track, first, work)
+        _follow_in_lanes(data, state, rule, guard, track, first, _work(empty_vectors, *sizes))
     else:
-        _follow_singly(data, state, rule, guard, track, first, _Work(*map(np.empty, shapes)))
+        _follow_singly(data, state, rule, guard, track, first, _work(_empty_numbers, *sizes))
     return Track(*track)
 
 

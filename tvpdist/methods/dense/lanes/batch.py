@@ -34,7 +34,7 @@ class Regressions(NamedTuple):
     left: Flags
 
     def select(self, positions: Ints) -> "Regressions":
-        return Regressions(*(values[positions] for values in self))
+        return self._make(values[positions] for values in self)
 
 
 class Task(NamedTuple):
@@ -82,7 +82,8 @@ def _dealt(regressions: Regressions, task: Task) -> Batch:
     count, k, _ = regressions.states.shape
     left = regressions.left
     spans = np.zeros((k, 2), np.int64)
-    for column, used in enumerate(regressions.roots.any(axis=0).T):
+    for column in range(k):
+        used = regressions.roots[:, :, column].any(axis=0)
         if used.any():
             spans[column] = used.argmax(), k - used[::-1].argmax()
     variances = np.where(left, np.inf, regressions.variances)
