@@ -21,20 +21,19 @@ class Roles(NamedTuple):
     slope: Flags
     level: Flags
     deviation: Flags
-    mean: Flags
     #: For a sine or cosine, the number of its season; else -1.
     season: Ints
 
     @classmethod
     def of(cls, layout: Layout) -> "Roles":
         size = int(layout.offsets[-1])
-        roles = cls(*np.zeros((4, size), bool), np.full(size, -1))  # type: ignore[call-arg, arg-type]
+        slope, level, deviation = np.zeros((3, size), bool)
+        roles = cls(slope, level, deviation, np.full(size, -1))
         if layout.components:
             places = layout.places
             roles.slope[places.slopes] = True
             roles.level[places.levels] = True
             roles.deviation[places.reverting] = True
-            roles.mean[places.means] = True
             periods = [period for period, _ in layout.components.seasons]
             roles.season[places.waves] = [periods.index(wave.period) for wave in layout.components.waves]
         return roles
@@ -45,7 +44,7 @@ class Roles(NamedTuple):
         return owners * (kind.max() + 1) + kind
 
     def select(self, columns: slice | Ints) -> "Roles":
-        return Roles(*(part[columns] for part in self))
+        return Roles(self.slope[columns], self.level[columns], self.deviation[columns], self.season[columns])
 
 
 def drift_groups(roles: Roles, offsets: Ints, scalar: bool) -> Ints:

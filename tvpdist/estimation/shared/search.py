@@ -96,7 +96,7 @@ class Search:
         doubt. Bands at the mode are then too narrow. The doubt is taken from the joint loss's curvature.
         """
         point = mode.point
-        for group in np.flatnonzero((self.family == DRIFT) & point.present[:, COMMON]):
+        for group in np.flatnonzero((self.family == DRIFT) & point.present[:, COMMON]).tolist():
             sides = [self._scored(mode.point.with_common_times(group, np.exp(step))) for step in (-1.0, 1.0)]
             curvature = sum(side.losses.joint - mode.losses.joint for side in sides)
             variance = 1 / max(curvature, 1 / _MOST_DOUBT)
@@ -164,7 +164,7 @@ class Search:
             values = origin + units * steps
             loss, gradient = self._loss_and_gradient(point_at(values))
             distances = (values - prior_means) / prior_deviations
-            return loss + distances @ distances / 2, units * (gradient + distances / prior_deviations)
+            return loss + float(distances @ distances) / 2, units * (gradient + distances / prior_deviations)
 
         options = {"gtol": _TOLERANCE, "ftol": 0.0, "maxfun": passes, "maxcor": 30}
         reach = 10 * prior_deviations / units
