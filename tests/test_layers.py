@@ -71,9 +71,11 @@ def test_only_the_compiler_layer_touches_the_compiler(module):
 
 
 def test_the_modules_of_the_noise_form_no_circle():
-    modules = {f"tvpdist.noise.{Path(file).stem}": file for file in TREES if file.startswith("noise/")}
-    users = {module: importers(module) for module in modules}
-    graph = {modules[module]: files for module, files in users.items()}
+    graph = {
+        Path(file).stem: {name.split(".")[2] for name in imported(tree) if name.startswith("tvpdist.noise.")}
+        for file, tree in TREES.items()
+        if file.startswith("noise/")
+    }
     TopologicalSorter(graph).prepare()
 
 
