@@ -18,8 +18,7 @@ import tvpdist
 from benchmarks import common, panels, rivals
 
 DESIGNS = ("a constant common slope", "one common walk", "independent walks", "one price, correlated errors")
-#: G, T and the number of panels.
-SIZES = [(40, 60, 20), (400, 60, 10)]
+PERIODS, PANELS = 60, 20
 STEP, CORRELATION = 0.1, 0.5
 
 
@@ -63,7 +62,7 @@ def coverage(sizes: list[tuple[int, int, int]], choices: tuple[Any, ...]) -> Ite
                     for seed in range(repeats)
                 ]
                 pooled = [np.concatenate(part) for part in zip(*found, strict=True)]
-                row = [design, equations, f"`{shared!r}`"]
+                row = [design, equations, f"`{shared!r}`".replace("'", '"')]
                 for errors, se in (pooled[:2], pooled[2:]):
                     covered = np.mean(abs(errors) <= 1.959964 * se)
                     row += [f"{covered:.0%}", f"{np.sqrt(np.mean(se**2) / np.mean(errors**2)):.2f}"]
@@ -106,12 +105,15 @@ def real_panels() -> Iterator[list[str]]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--only", choices=("coverage", "panels"), help="only this table")
+    parser.add_argument("--equations", type=int, default=40, help="of the simulated panels")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "too few observations")
     with common.threads(1):
         if options.only != "panels":
             header = ["slopes", "G", "`shared`", "average: covered", "width", "each unit: covered", "width"]
-            rows = coverage([(12, 20, 1)] if options.quick else SIZES, ("auto", False))
+            rows = coverage(
+                [(12, 20, 1) if options.quick else (options.equations, PERIODS, PANELS)], ("auto", False)
+            )
             common.print_table(header, rows, "Coverage of the slope's 95% bands")
         if options.only != "coverage" and not options.quick and common.SHARED_DATA.is_dir():
             header = ["panel", "MSE", "total's errors", "MSE, nothing shared", "total's errors"]

@@ -39,6 +39,10 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
     def noise(**options: Any) -> list[Any]:
         return [model.estimate_noise(progress=False, **options).sigma]
 
+    def persistence() -> list[Any]:
+        reverting = TVPSUR(y[:, :1], x[:, :1]).with_components(reverting="x0")
+        return [reverting.estimate_noise(constant="x1", progress=False).sigma]
+
     def components(**options: Any) -> list[Any]:
         reverting = levered.with_components(reverting="x0")
         return paths(reverting, "smooth", Noise(dense.sigma, 0.1, persistence=0.8), **options)
@@ -77,5 +81,6 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
         "weights for outliers": partial(paths, model, "filter", Noise(dense.sigma, 0.1, outliers=1.5)),
         "pooled estimates in lanes": lambda: [several.estimate_noise(**pooled).sigma],
         "common start in lanes": partial(paths, alike, "smooth", Noise(np.ones(150), 0.1)),
+        "likelihood with mean reversion": persistence,
         "joint likelihood": partial(noise, sigma="full"),
     }
