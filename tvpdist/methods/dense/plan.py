@@ -34,6 +34,8 @@ _KEEP_ALL = 32_000_000
 _GAINS = 200_000_000
 #: The states that a sweep by gains may hold, beyond those of the filter.
 _STATES_FOR_GAINS = 3
+#: With a transition, variances from the gains cost K³, and in larger blocks merging states is the quicker.
+_WIDEST_THROUGH_TRANSITION = 32
 #: The bytes of a state that is too small to gain from stripes.
 _TOO_SMALL_FOR_STRIPES = 4_000_000
 #: The margin that stripes must win by: on cores quicker than the planner assumes, their overheads weigh more.
@@ -79,8 +81,10 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     stride, in_hand = periods_in_hand(arrangement, problem.periods, allowed)
     fixed = workspace_bytes(arrangement, merges) + 2 * state + in_hand
     gain = gain_bytes(arrangement)
+    by_gains = auto
     if noise.state_equation.transition is not None:
         gain += 2 * state  # each period's P is kept, padded
+        by_gains = auto and (not job.se or arrangement.shape[2] <= _WIDEST_THROUGH_TRANSITION)
     if auto:
         fixed += covariance_bytes(arrangement, noise) + merges * (_STATES_FOR_GAINS * state + 2 * gain)
     comfort = max(0, int(min(COMFORT * allowed, allowed - fixed)))
@@ -89,7 +93,7 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     schedule, sweep = Spacings(Spacing(1, 2, 0)), 0
     if merges:
         schedule, sweep = _merging(
-            arrangement, periods, in_hand // stride, comfort, gain * auto, bool(resources.memory)
+            arrangement, periods, in_hand // stride, comfort, gain * by_gains, bool(resources.memory)
         )
     elif job.kind == "smooth":
         leaf = min(periods, stride, int(3 * LONGEST_SWEEP / period_seconds(arrangement)) + 1)
