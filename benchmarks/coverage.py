@@ -55,7 +55,8 @@ def rows(designs: list[tuple[int, int, float, int]]) -> Iterator[list[Any]]:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", RuntimeWarning)
                     noises = [
-                        model.estimate_noise(estimator=name, progress=False) for name in ("ml", "bayes")
+                        model.estimate_noise(estimator=name, shared=False, outliers=False, progress=False)
+                        for name in ("ml", "bayes")
                     ]
                 figures.append([measure(model, noise, paths) for noise in (truth, *noises)])
             covered, (best, *errors) = np.mean(figures, axis=0).T
