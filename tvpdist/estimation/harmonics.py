@@ -63,7 +63,7 @@ def _criterion(y: Floats, own: Floats, waves: Floats, counts: np.ndarray) -> Flo
     for ratio in _DRIFT_RATIOS:
         covariance = np.array([2.0 + ratio * np.diff(seen), np.full(size, -1.0)])
         root = linalg.cholesky_banded(covariance, lower=True)
-        effects = np.linalg.qr(linalg.solve_banded((1, 0), root, table), mode="r")[:, -1]
+        effects = linalg.qr(linalg.solve_banded((1, 0), root, table), mode="r")[0][:, -1]
         left = np.cumsum(effects[::-1] ** 2)[::-1]
         squares = np.maximum(left[columns[usable]], 1e-20 * left[0])
         deviance = size * np.log(squares) + 2 * np.log(root[0]).sum()

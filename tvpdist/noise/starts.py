@@ -126,10 +126,7 @@ def _summed(one: Prior, other: Prior, offsets: Ints) -> Prior:
     parts = one, other
     full = None
     if one.full is not None or other.full is not None:
-        full = sum(
-            block_diagonal(part.blocks, offsets).toarray() if part.full is None else part.full
-            for part in parts
-        )
+        full = _whole(one, offsets) + _whole(other, offsets)
     commons = [part.common for part in parts if part.common is not None]
     diffuse = None if one.diffuse is None or other.diffuse is None else one.diffuse & other.diffuse
     return Prior(
@@ -139,6 +136,11 @@ def _summed(one: Prior, other: Prior, offsets: Ints) -> Prior:
         np.hstack(commons) if commons else None,
         diffuse if diffuse is not None and diffuse.any() else None,
     )
+
+
+def _whole(prior: Prior, offsets: Ints) -> Floats:
+    """The covariance without its common part, (K, K)."""
+    return block_diagonal(prior.blocks, offsets).toarray() if prior.full is None else prior.full
 
 
 def _sizes(panel: Panel) -> Floats:

@@ -124,7 +124,7 @@ class StateEquation:
         earlier = self._drift_times(later._matrix)
         full = earlier.drift_full
         common = earlier.common_drift
-        if full is not None:
+        if full is not None and later.drift_full is not None:
             full = full + later.drift_full
         if common is not None and later.common_drift is not None:
             common = np.hstack([common, later.common_drift])

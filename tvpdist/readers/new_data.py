@@ -200,14 +200,8 @@ def arriving(past: Past, y: Any, x: Any = None, add_equations: bool = False) -> 
 
 def to_come(past: Past, x: Any, steps: int | None) -> Future:
     """The periods that `x` holds the regressors of; without it, the next `steps`."""
-    if components := past.layout.components:
-        future = to_come(past.own, x, steps)
-        waves = components.wave_values(future.time, past.periods - 1.0 + future.ahead)
-        lags = None
-        if future.lags is not None:
-            lags = np.full(past.layout.offsets[-1], -1)
-            lags[own_columns(past.layout.widths, past.layout.own.widths)] = future.lags
-        return future._replace(x=design_with_added(past.layout, future.x, waves), lags=lags)
+    if past.layout.components:
+        return _with_components(to_come(past.own, x, steps), past)
     given, whole = _regressors(past, x, steps)
     order = np.arange(len(given.panel))
     if given.times is not None:
@@ -240,6 +234,17 @@ def to_come(past: Past, x: Any, steps: int | None) -> Future:
     rows = given.panel.rows or GivenRows(given.times, np.arange(len(places)))
     periods = np.where(kept, np.searchsorted(shown, places), -1)[rows.periods]
     return Future(line.time[shown], shown + 1, design[shown], GivenRows(rows.labels, periods), iterated)
+
+
+def _with_components(future: Future, past: Past) -> Future:
+    """The future of the own regressors, with those that the components add."""
+    layout = past.layout
+    waves = layout.components.wave_values(future.time, (past.periods - 1 + future.ahead).astype(float))
+    lags = None
+    if future.lags is not None:
+        lags = np.full(layout.offsets[-1], -1)
+        lags[own_columns(layout.widths, layout.own.widths)] = future.lags
+    return future._replace(x=design_with_added(layout, future.x, waves), lags=lags)
 
 
 def _regressors(past: Past, x: Any, steps: int | None) -> tuple[_Given, bool]:

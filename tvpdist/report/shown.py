@@ -82,7 +82,7 @@ class Shown:
         return bse
 
     @cached_property
-    def _season_of(self) -> dict[str, str]:
+    def _season_of(self) -> dict[Any, str]:
         """By the name of each wave that is summed."""
         waves = self.run.panel.layout.components.waves
         apart = {wave.period for wave in waves if wave.name in self.asked}

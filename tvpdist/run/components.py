@@ -109,7 +109,9 @@ def _reverting(reverting: Any, panel: Panel) -> list[Label]:
 def _intercepts(panel: Panel) -> tuple[Label, ...]:
     """Each equation's intercept is known by its name, or else by being 1 throughout."""
     layout = panel.layout
-    levels = [name for name in INTERCEPTS if any(name in names for names in set(layout.regressors))]
+    levels: list[Label] = [
+        name for name in INTERCEPTS if any(name in names for names in set(layout.regressors))
+    ]
     if any(set(levels).isdisjoint(names) for names in set(layout.regressors)):
         levels += [name for name in _columns_of_ones(panel) if name not in levels]
     for equation, names in zip(layout.equations, layout.regressors, strict=True):
