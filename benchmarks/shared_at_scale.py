@@ -110,7 +110,7 @@ def kills(equations: int, workers: int) -> None:
         folder = Path(name)
         write_panel(folder / "panel", equations)
         watch(command(folder, "whole", workers), folder / "log")
-        words = [*command(folder, "killed", workers), "--checkpoint-every", "1"]
+        words = [*command(folder, "killed", workers), "--checkpoint-every", "1", "--stripes", "20"]
         run = folder / "killed"
         kill_when(words, lambda: len(list(run.glob("estimation/*"))) > 1)
         kill_when(words, lambda: any(map(is_smoothing, run.glob("checkpoints/*.json"))))

@@ -80,7 +80,7 @@ class _Ties:
 
     def totals(self, values: Floats) -> Floats:
         """For each coefficient, the sum over its set."""
-        return np.bincount(self.sets, values)[self.sets]
+        return np.asarray(np.bincount(self.sets, values), float)[self.sets]
 
 
 def under_constraints(
@@ -105,11 +105,13 @@ def under_constraints(
         sigma, equation = replace(search, model=_followed(model, record)).best()
     equation = constrained_steps(equation, constraints)
     tied = {tuple(map(str, name)) for name in layout.columns[constraints.involved]}
+    regressors = {regressor for _, regressor in tied}
     estimation = replace(
         record.estimation,
         llf=None,
         diffuse=max(record.estimation.diffuse - len(constraints), 0),
         zero_drift=tuple(name for name in record.estimation.zero_drift if name not in tied),
+        still=tuple(name for name in record.estimation.still if name not in regressors),
     )
     return replace(
         record,
@@ -144,7 +146,7 @@ def _matched(equation: StateEquation, ties: _Ties, drifting: Flags) -> StateEqua
     layout, units = ties.layout, ties.units * drifting
     own = replace(equation, common_drift=None)
     estimated = _variances(own, layout)
-    means = _ratios(ties.totals(units * estimated), ties.totals(1.0 * (units > 0)))
+    means = _ratios(ties.totals(units * estimated), ties.totals(np.sign(units)))
     pooled = np.where(units > 0, (estimated + _ratios(means, units)) / 2, estimated)
     own = _scaled(own, _ratios(pooled, estimated))
     own.drift_blocks[np.arange(len(pooled)), layout.within] = pooled
