@@ -14,8 +14,8 @@ from tvpdist.errors import InputError
 from tvpdist.estimation.tracking import Tracker, with_newcomers
 from tvpdist.locations import Address, StorageOptions, locate
 from tvpdist.methods.forecast import iterated, regression, var
+from tvpdist.methods.forecast.inputs import ForecastInputs, UnknownRegressors
 from tvpdist.methods.forecast.joint import Prediction
-from tvpdist.methods.forecast.outlook import Outlook, UnknownRegressors
 from tvpdist.methods.forecast.tails import Tails
 from tvpdist.noise import Covariances, Noise, checked, record_of, with_scale
 from tvpdist.panel.layout import Layout
@@ -259,7 +259,7 @@ class State:
         later = to_come(past, x, None if steps is None else count("steps", steps))
         scales = future.scales(layout, scale, self._scale, later.time, later.rows, stacklevel=4)
         unknown = None if x_cov is None else unknown_regressors(past, x_cov, later.x)
-        prediction = self._predicted(self._outlook(later.ahead, scales, unknown), later)
+        prediction = self._predicted(self._forecast_inputs(later.ahead, scales, unknown), later)
         if past.history is not None:
             slopes = self._estimates[0].reshape(len(layout.equations), -1)[:, var_columns(layout).lags]
             warn_if_explosive(largest_roots(slopes[None]), self._time[-1:], self._noise, "forecasts")
@@ -269,20 +269,20 @@ class State:
         tails = Tails(record_of(self._noise).degrees_of_freedom or np.inf)
         return labelled(prediction, later.time, equation_index(layout), tails, history)
 
-    def _outlook(
+    def _forecast_inputs(
         self, ahead: Ints, scale: Floats | None, unknown: UnknownRegressors | None = None
-    ) -> Outlook:
+    ) -> ForecastInputs:
         """What is known of the periods that lie so far `ahead`, whose errors have this known `scale`."""
         noise, scale = self._coming(ahead, scale)
-        return Outlook(self._layout, self._posterior, noise, ahead, scale, unknown)
+        return ForecastInputs(self._layout, self._posterior, noise, ahead, scale, unknown)
 
-    def _predicted(self, outlook: Outlook, later: Future) -> Prediction:
+    def _predicted(self, inputs: ForecastInputs, later: Future) -> Prediction:
         if self._past.history is not None:
             last = self._coming(np.ones(1, int), self._scale)[1]
-            return var.predict(outlook, self._past.history, later.x, None if last is None else last.ravel())
+            return var.predict(inputs, self._past.history, later.x, None if last is None else last.ravel())
         if later.lags is not None:
-            return iterated.predict(outlook, later.x, later.lags)
-        return regression.predict(outlook, later.x)
+            return iterated.predict(inputs, later.x, later.lags)
+        return regression.predict(inputs, later.x)
 
     def _require_latest(self, action: str) -> None:
         if self._hindsight:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tvpdist.arrays import Flags, Floats
 from tvpdist.errors import InputError
-from tvpdist.evaluation.forecasts import Forecasts, Together
+from tvpdist.evaluation.forecasts import Forecasts, JointErrors
 from tvpdist.evaluation.scores import score_table, scored
 from tvpdist.evaluation.summary import summarise
 from tvpdist.noise import Noise
@@ -75,13 +75,13 @@ class Backtest:
         """
         if count("h", h) == self._horizon:
             return replace(self, _later=())
-        if found := [later for later in self._later if later._horizon == h]:
-            return found[0]
-        held = (
-            f"horizons up to {self._later[-1]._horizon}"
-            if self._later
-            else f"only the horizon {self._horizon}"
-        )
+        for later in self._later:
+            if later._horizon == h:
+                return later
+        if self._later:
+            held = f"horizons up to {self._later[-1]._horizon}"
+        else:
+            held = f"only the horizon {self._horizon}"
         raise InputError(f"this back-test has {held}; pass horizon={h} to backtest")
 
     def summary(self) -> Summary:
@@ -123,24 +123,25 @@ class Backtest:
             raise InputError("the back-tests forecast different values of y, so their errors do not compare")
         votes = self._votes & other._votes[places]
         forecasters = {key: _with_voters(each, self._votes, votes) for key, each in self._forecasters.items()}
-        rival = _with_voters(other._forecasters[MODEL], other._votes, votes)
-        rival = rival._replace(errors=rival.errors[:, places], deviations=rival.deviations[:, places])
-        if not scored({MODEL: forecasters[MODEL], name: rival})[:, votes].any():
+        added = _with_voters(other._forecasters[MODEL], other._votes, votes)
+        added = added._replace(errors=added.errors[:, places], deviations=added.deviations[:, places])
+        if not scored({MODEL: forecasters[MODEL], name: added})[:, votes].any():
             raise InputError("the back-tests have no forecast in common")
-        described = (name, "; ".join(fact for label, fact in other._facts if label in ("Model", "Noise")))
-        compared = [own.compare(theirs, name) for own, theirs in zip(self._later, other._later, strict=False)]
+        description = "; ".join(fact for label, fact in other._facts if label in ("Model", "Noise"))
+        shared_horizons = zip(self._later, other._later, strict=False)
+        compared = [ours.compare(theirs, name) for ours, theirs in shared_horizons]
         return replace(
             self,
-            _forecasters={**forecasters, name: rival},
-            _facts=[*self._facts, described],
+            _forecasters={**forecasters, name: added},
+            _facts=[*self._facts, (name, description)],
             _votes=votes,
             _later=[*compared, *self._later[len(compared) :]],
         )
 
     def __repr__(self) -> str:
-        span = f"{time_text(self._time[0])} to {time_text(self._time[-1])}"
-        ahead = f", {self._horizon} steps ahead" * (self._horizon > 1)
-        return f"<Backtest: G = {len(self._equations):,}, {len(self._time):,} periods ({span}){ahead}>"
+        dates = f"{time_text(self._time[0])} to {time_text(self._time[-1])}"
+        ahead = f", {self._horizon} steps ahead" if self._horizon > 1 else ""
+        return f"<Backtest: G = {len(self._equations):,}, {len(self._time):,} periods ({dates}){ahead}>"
 
     @cached_property
     def _scores(self) -> pd.DataFrame:
@@ -151,7 +152,7 @@ class Backtest:
 
 
 def _with_voters(forecasts: Forecasts, before: Flags, after: Flags) -> Forecasts:
-    """Joint scores of more series say nothing of fewer."""
-    if forecasts.together is None or before.sum() == after.sum():
+    """The forecasts once only the series `after` vote. Joint scores of more series say nothing of fewer."""
+    if forecasts.joint is None or before.sum() == after.sum():
         return forecasts
-    return forecasts._replace(together=Together(*np.full_like(forecasts.together, np.nan)))
+    return forecasts._replace(joint=JointErrors(*np.full_like(forecasts.joint, np.nan)))

@@ -16,7 +16,8 @@ from tvpdist.parallel.executor import Executor
 from tvpdist.readers.own_lags import OwnLags
 
 #: The usual choices for monthly data.
-WINDOW, DECAY = 60, 0.98
+WINDOW = 60
+DECAY = 0.98
 
 
 class _Request(NamedTuple):
@@ -27,18 +28,28 @@ class _Request(NamedTuple):
     lags: OwnLags | None
 
 
-def own_regressions(panel: Panel) -> Panel:
+def baseline_regressions(panel: Panel) -> Panel:
     """What the baselines fit: the panel itself, or for a VAR each series without the lags of the others."""
     if not panel.lags:
         return panel
-    layout, x = panel.layout, panel.read_raw(equations=slice(0, 1))[1]
-    count, lags, names = len(layout.equations), var_columns(layout).lags, layout.regressors[0]
-    columns = [
-        np.r_[: lags.start, lags.start + i : lags.stop : count, lags.stop : len(names)] for i in range(count)
-    ]
+    y, x = var_arrays(panel)
+    equations = panel.layout.equations
+    names = panel.layout.regressors[0]
+    lags = var_columns(panel.layout).lags
+    columns = []
+    for i in range(len(equations)):
+        own_lags = range(lags.start + i, lags.stop, len(equations))
+        columns.append([*range(lags.start), *own_lags, *range(lags.stop, len(names))])
+    layout = Layout(equations, [[names[j] for j in chosen] for chosen in columns])
+    return Panel.from_flat(layout, panel.time, y, x[:, np.concatenate(columns)])
+
+
+def var_arrays(panel: Panel) -> tuple[Floats, Floats]:
+    """A VAR's series (T, G), and one copy (T, k) of the regressors that all its equations share."""
+    count = len(panel.layout.equations)
     y = np.column_stack([panel.read_raw(equations=slice(i, i + 1))[0] for i in range(count)])
-    own = Layout(layout.equations, [[names[j] for j in chosen] for chosen in columns])
-    return Panel.from_flat(own, panel.time, y, x[:, np.concatenate(columns)])
+    _, x = panel.read_raw(equations=slice(0, 1))
+    return y, x
 
 
 def baselines(
@@ -56,31 +67,37 @@ def baselines(
         kept = (lags.equations < 0) | (lags.equations == owners)
         lags = lags._replace(lags=lags.lags[kept], equations=lags.equations[kept])
     request = _Request(first, window, decay, horizon, lags)
-    found = in_partitions(
-        _forecast, own_regressions(panel), request, executor or Executor(), lags is not None
+    regressions = baseline_regressions(panel)
+    found = forecast_in_partitions(
+        _least_squares, regressions, request, executor or Executor(), whole=lags is not None
     )
     return dict(zip(("expanding", "rolling", "weighted"), found, strict=True))
 
 
-def in_partitions(
+def map_partitions(
+    function: Callable[[Panel, Any], Any], panel: Panel, shared: Any, executor: Executor
+) -> list[Any]:
+    """function(partition, shared) for each partition of the panel, in the order of the equations."""
+    tasks = ((part.start, panel.select(part)) for part in partitions(panel, max(executor.threads(), 1)))
+    results = dict(filter(None, executor.completed(function, tasks, shared)))
+    return [results[start] for start in sorted(results)]
+
+
+def forecast_in_partitions(
     forecast: Callable[[Panel, Any], list[Horizons]],
     panel: Panel,
     request: Any,
     executor: Executor,
     whole: bool,
 ) -> list[Horizons]:
-    """Some forecasters that take the equations one by one. Lags that are iterated need the `whole` panel."""
+    """Run forecasters that take the equations one by one. Lags that are iterated need the `whole` panel."""
     if whole:
         return forecast(panel, request)
-    tasks = ((part, panel.select(part)) for part in partitions(panel, max(executor.threads(), 1)))
-    parts = {
-        done[0].start: done[1] for done in executor.completed(forecast, tasks, request) if done is not None
-    }
-    in_order = [parts[start] for start in sorted(parts)]
-    return [
-        [_side_by_side(pieces) for pieces in zip(*forecaster, strict=True)]
-        for forecaster in zip(*in_order, strict=True)
-    ]
+    by_partition = map_partitions(forecast, panel, request, executor)
+    joined = []
+    for forecaster in zip(*by_partition, strict=True):
+        joined.append([_side_by_side(at_horizon) for at_horizon in zip(*forecaster, strict=True)])
+    return joined
 
 
 def iterated(
@@ -98,10 +115,12 @@ def iterated(
     forecasts: list[Floats] = []
     for step in range(horizon):
         rows = x[step:].copy()
-        for lag in () if lags is None else np.unique(lags.lags[(lags.lags > 0) & (lags.lags <= step)]):
-            assert lags is not None
-            columns = lags.lags == lag
-            rows[:, columns] = forecasts[step - lag][: len(rows), lags.equations[columns]]
+        if lags is not None:
+            # A lag that falls after the origin is replaced by its forecast.
+            after_origin = (lags.lags > 0) & (lags.lags <= step)
+            for lag in np.unique(lags.lags[after_origin]):
+                columns = lags.lags == lag
+                rows[:, columns] = forecasts[step - lag][: len(rows), lags.equations[columns]]
         # The coefficient of a regressor that has so far been zero is unknown, and is not needed while it is.
         terms = np.where(rows == 0, 0.0, rows * coefficients[: len(rows)])
         level = 0.0 if levels is None else levels[step][: len(rows)]
@@ -123,35 +142,41 @@ def past_variances(residuals: Floats, decay: float = 1.0, window: int | None = N
     else:
         for lag in range(1, min(window + 1, len(terms))):
             sums[lag:] += terms[:-lag]
-    return sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], np.nan)
+    squares = sums[:, 0]
+    weights = sums[:, 1]
+    return squares / np.where(weights > 0, weights, np.nan)
 
 
-def _side_by_side(pieces: Sequence[Forecasts]) -> Forecasts:
-    return Forecasts(
-        np.hstack([each.errors for each in pieces]), np.hstack([each.deviations for each in pieces])
-    )
+def _side_by_side(parts: Sequence[Forecasts]) -> Forecasts:
+    errors = np.hstack([part.errors for part in parts])
+    deviations = np.hstack([part.deviations for part in parts])
+    return Forecasts(errors, deviations)
 
 
-def _forecast(panel: Panel, request: _Request) -> list[Horizons]:
+def _least_squares(panel: Panel, request: _Request) -> list[Horizons]:
+    """The expanding, the rolling and the weighted baseline."""
     y, x = panel.read()
     # To least squares a season's waves are regressors like any other, and no coefficient moves.
     panel = Panel.from_flat(Layout(panel.layout.equations, panel.layout.regressors), panel.time, y, x)
-    first, lags = request.first, request.lags
+    first = request.first
+    lags = request.lags
     found = []
     for decay, window in ((1.0, None), (1.0, request.window), (request.decay, None)):
         paths = recursive_paths(panel, decay, window)
-        sigma = np.sqrt(past_variances(paths["errors"] / paths["errors_se"], decay, window))[first:]
-        spreads = paths["errors_se"][first:]
-        horizons = [Forecasts(paths["errors"][first:].copy(), sigma * spreads)]
+        recursive_residuals = paths["errors"] / paths["errors_se"]
+        sigma = np.sqrt(past_variances(recursive_residuals, decay, window))[first:]
+        # √(1 + x (XᵀX)⁻¹ xᵀ): by how much the error in the coefficients widens a one-step forecast.
+        inflations = paths["errors_se"][first:]
+        horizons = [Forecasts(paths["errors"][first:].copy(), sigma * inflations)]
         if request.horizon > 1:
             coefficients = paths["params"][first - 1 : -1]
             forecasts = iterated(panel.layout, x[first:], coefficients, request.horizon, lags)
             growth = _variance_growth(panel.layout, coefficients, request.horizon, lags)
             for step in range(1, request.horizon):
-                # The error in the coefficients is that of a one-step forecast: of the period itself, or where
-                # its regressors hold later values of y, of the first step.
-                spread = spreads[step:] if lags is None else np.nan_to_num(spreads[:-step], nan=1.0)
-                deviations = sigma[:-step] * spread * np.sqrt(growth[step, :-step])
+                # A later step borrows a one-step inflation: that of its own period, or where its regressors
+                # hold later values of y, that of the first step.
+                inflation = inflations[step:] if lags is None else np.nan_to_num(inflations[:-step], nan=1.0)
+                deviations = sigma[:-step] * inflation * np.sqrt(growth[step, :-step])
                 horizons.append(Forecasts(y[first + step :] - forecasts[step], deviations))
         found.append(horizons)
     return found
@@ -166,8 +191,9 @@ def _variance_growth(layout: Layout, coefficients: Floats, horizon: int, lags: O
     responses[0] = 1.0
     owners = np.repeat(np.arange(count), layout.widths)
     for step in range(1, horizon):
-        own = (lags.equations == owners) & (lags.lags <= step)
+        own_lags = (lags.equations == owners) & (lags.lags <= step)
+        earlier_responses = responses[step - lags.lags[own_lags], :, owners[own_lags]].T
         terms = np.zeros_like(coefficients)
-        terms[:, own] = coefficients[:, own] * responses[step - lags.lags[own], :, owners[own]].T
+        terms[:, own_lags] = coefficients[:, own_lags] * earlier_responses
         responses[step] = np.add.reduceat(terms, layout.offsets[:-1], axis=1)
     return np.square(responses).cumsum(axis=0)

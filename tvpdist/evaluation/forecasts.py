@@ -8,9 +8,10 @@ from tvpdist.arrays import Flags, Floats
 from tvpdist.methods.forecast.tails import Tails
 
 
-class Together(NamedTuple):
+class JointErrors(NamedTuple):
     """For each period, the errors e of all series that are scored, and the covariance V given to them."""
 
+    #: How many series are scored.
     series: Floats
     log_determinant: Floats
     #: eᵀV⁻¹e
@@ -25,24 +26,24 @@ class Forecasts(NamedTuple):
     errors: Floats
     deviations: Floats
     tails: Tails = Tails()
-    #: None if the forecaster takes the series for independent, and NaN where it was not asked.
-    together: Together | None = None
+    #: None if the forecaster takes the series for independent, and NaN where they were not scored jointly.
+    joint: JointErrors | None = None
 
     def usable(self) -> Flags:
         return np.isfinite(self.errors) & np.isfinite(self.deviations) & (self.deviations > 0)
 
-    def jointly(self, scored: Flags) -> Together:
-        """`together`, or what independence makes of the values that are `scored`."""
-        if self.together is not None:
-            return self.together
+    def jointly(self, scored: Flags) -> JointErrors:
+        """`joint`, or what independence makes of the values that are `scored`."""
+        if self.joint is not None:
+            return self.joint
         errors = np.where(scored, self.errors, 0.0)
         variances = np.where(scored, self.deviations, 1.0) ** 2
-        of_total = (variances * scored).sum(axis=1)
-        return Together(
-            scored.sum(axis=1).astype(float),
-            np.log(variances).sum(axis=1),
-            (errors**2 / variances).sum(axis=1),
-            errors.sum(axis=1) / np.sqrt(np.where(of_total > 0, of_total, np.nan)),
+        total_variance = (variances * scored).sum(axis=1)
+        return JointErrors(
+            series=scored.sum(axis=1).astype(float),
+            log_determinant=np.log(variances).sum(axis=1),
+            distance=(errors**2 / variances).sum(axis=1),
+            total=errors.sum(axis=1) / np.sqrt(np.where(total_variance > 0, total_variance, np.nan)),
         )
 
 
@@ -51,11 +52,11 @@ class Forecasts(NamedTuple):
 Horizons = list[Forecasts]
 
 
-def by_horizon(errors: Floats, deviations: Floats, together: Floats | None = None) -> Horizons:
-    """From arrays (origins, horizon, G), and (origins, horizon, 4) with the fields of `Together`."""
+def by_horizon(errors: Floats, deviations: Floats, joint: Floats | None = None) -> Horizons:
+    """From arrays (origins, horizon, G), and (origins, horizon, 4) with the fields of `JointErrors`."""
     found = []
     for step in range(errors.shape[1]):
         rows = slice(len(errors) - step)
-        joint = None if together is None else Together(*together[rows, step].T)
-        found.append(Forecasts(errors[rows, step], deviations[rows, step], together=joint))
+        at_step = None if joint is None else JointErrors(*joint[rows, step].T)
+        found.append(Forecasts(errors[rows, step], deviations[rows, step], joint=at_step))
     return found

@@ -1,6 +1,6 @@
 """The model's own forecasts in a back-test. Each noise serves the origins up to the next refit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation import estimate_noise
-from tvpdist.evaluation.forecasts import Horizons, Together, by_horizon
-from tvpdist.evaluation.joint_scores import judged_together
+from tvpdist.evaluation.forecasts import Horizons, JointErrors, by_horizon
+from tvpdist.evaluation.joint_scores import joint_errors
 from tvpdist.methods.forecast import iterated, regression
 from tvpdist.methods.forecast.joint import Prediction
 from tvpdist.methods.forecast.tails import Tails
@@ -59,14 +59,19 @@ class Refits:
 
     def forecasts(self, setup: Settings, folder: BacktestFolder | None) -> tuple[Horizons, Noise]:
         """The forecasts from all origins, and the last noise."""
-        done = {origin: folder.finished(origin) if folder else None for origin in self.origins}
-        waiting = [origin for origin in self.origins if done[origin] is None]
+        done = {}
+        if folder:
+            for origin in self.origins:
+                if stored := folder.finished(origin):
+                    done[origin] = stored
+        waiting = [origin for origin in self.origins if origin not in done]
+        # With several refits the progress bar counts those, and each is silent.
         several = len(self.origins) > 1
-        inner = replace(setup, progress=Progress(False)) if several else setup
+        refit_setup = replace(setup, progress=Progress(False)) if several else setup
         try:
             if several:
                 setup.progress.stage("Back-testing", len(waiting))
-            for origin, (bundle, noise) in self._completed(waiting, inner, folder):
+            for origin, (bundle, noise) in self._completed(waiting, refit_setup, folder):
                 done[origin] = bundle, noise
                 if folder:
                     folder.save_forecasts(origin, bundle, noise)
@@ -74,15 +79,8 @@ class Refits:
                     setup.progress.advance()
         finally:
             setup.progress.close()
-        bundles, noises = zip(*filter(None, done.values()), strict=True)
-        joined = {name: np.concatenate([bundle[name] for bundle in bundles]) for name in bundles[0]}
-        horizons = by_horizon(joined["errors"], joined["deviations"], joined["together"])
-        if joined["independent"].all():
-            horizons = [each._replace(together=None) for each in horizons]
-        freedom = joined["degrees_of_freedom"]
-        return [each._replace(tails=Tails(freedom[: len(each.errors), None])) for each in horizons], noises[
-            -1
-        ]
+        bundles, noises = zip(*(done[origin] for origin in self.origins), strict=True)
+        return _joined(bundles), noises[-1]
 
     def refit(
         self, origin: int, setup: Settings, folder: BacktestFolder | None = None
@@ -95,23 +93,25 @@ class Refits:
         independent = run.model.independent and self.lags is None
         horizon = self.horizon or 1
         errors, deviations = np.full((2, stop - origin, horizon, len(self.votes)), np.nan)
-        together = np.full((stop - origin, horizon, len(Together._fields)), np.nan)
+        joint = np.full((stop - origin, horizon, len(JointErrors._fields)), np.nan)
         affordable = self.horizon is not None or self.panel.layout.offsets[-1] <= _MOST_COEFFICIENTS
         jointly = affordable and not independent
         if horizon > 1 or jointly:
             before = self._filtered(noise, origin, setup)
             state = State._of(before.given, before.final, origin - 1)
             for row, (y, prediction) in enumerate(self._predictions(state, origin, stop)):
-                errors[row, : len(y)] = y - prediction.mean
-                deviations[row, : len(y)] = np.sqrt(prediction.variance.clip(0))
+                steps = slice(len(y))
+                errors[row, steps] = y - prediction.mean
+                deviations[row, steps] = np.sqrt(prediction.variance.clip(0))
                 if jointly:
-                    together[row, : len(y)] = judged_together(prediction, y - prediction.mean, self.votes)
+                    joint[row, steps] = joint_errors(prediction, errors[row, steps], self.votes)
+        # One step ahead, the errors are the filter's innovations.
         errors[:, 0] = run.read("errors", slice(origin, None))
         deviations[:, 0] = run.read("errors_se", slice(origin, None))
         bundle = {
             "errors": errors,
             "deviations": deviations,
-            "together": together,
+            "together": joint,
             "independent": np.array([independent]),
             "degrees_of_freedom": np.full(len(errors), record_of(noise).degrees_of_freedom or np.inf),
         }
@@ -124,18 +124,20 @@ class Refits:
         one task each; those of other data take turns, each with all the workers.
         """
         executor = setup.resources.executor
-        spread = executor.remote and len(origins) > 2 and not self.panel.lazy
-        for origin in origins[:1] if spread else origins:
+        as_tasks = executor.remote and len(origins) > 2 and not self.panel.lazy
+        here = origins[:1] if as_tasks else origins
+        for origin in here:
             yield origin, self.refit(origin, setup, folder)
-        if spread:
+        if as_tasks:
             tasks = ((origin, origin) for origin in origins[1:])
             yield from filter(None, executor.completed(_refit, tasks, (self, setup.resources.memory)))
 
     def _noise(self, origin: int, setup: Settings, folder: BacktestFolder | None) -> Noise:
         if isinstance(self.noise, Noise):
             return self.noise
-        if folder and (noise := folder.noise(origin)) is not None:
-            return noise
+        stored = folder.noise(origin) if folder else None
+        if stored is not None:
+            return stored
         noise = estimate_noise(
             self.panel.head(origin),
             **self.noise,
@@ -167,17 +169,28 @@ class Refits:
             for row in range(end - start):
                 steps = slice(row, row + horizon)
                 ahead = np.arange(1, len(y[steps]) + 1)
-                outlook = state._outlook(ahead, None if scale is None else scale[steps])
+                inputs = state._forecast_inputs(ahead, None if scale is None else scale[steps])
                 if self.lags is not None and self.lags.reach(len(ahead)):
-                    hidden = self.lags.hidden(outlook.layout, x[steps])
-                    yield y[steps], iterated.predict(outlook, hidden, self.lags.places(y.shape[1]))
+                    hidden = self.lags.hidden(inputs.layout, x[steps])
+                    yield y[steps], iterated.predict(inputs, hidden, self.lags.places(y.shape[1]))
                 else:
-                    yield y[steps], regression.predict(outlook, x[steps])
+                    yield y[steps], regression.predict(inputs, x[steps])
                 if start + row + 1 < stop:
                     state = state._step(y[row], x[row], None if scale is None else scale[row])
 
     def _scale(self, periods: slice) -> Floats | None:
         return None if self.scale is None else self.scale[periods]
+
+
+def _joined(bundles: Sequence[Bundle]) -> Horizons:
+    """The forecasts of consecutive refits, as those of one forecaster."""
+    arrays = {name: np.concatenate([bundle[name] for bundle in bundles]) for name in bundles[0]}
+    joint = None if arrays["independent"].all() else arrays["together"]
+    horizons = []
+    for forecasts in by_horizon(arrays["errors"], arrays["deviations"], joint):
+        freedom = arrays["degrees_of_freedom"][: len(forecasts.errors), None]
+        horizons.append(forecasts._replace(tails=Tails(freedom)))
+    return horizons
 
 
 def _refit(origin: int, shared: tuple[Refits, int | None]) -> tuple[Bundle, Noise]:

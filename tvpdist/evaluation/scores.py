@@ -47,32 +47,34 @@ def score_table(
     with np.errstate(divide="ignore", invalid="ignore"):
         mses = [_mean_squares(each.squares, counts[1:], votes) for each in losses]
         tables = []
-        for forecaster, own, mse in zip(forecasters.values(), losses, mses, strict=True):
+        model_loss = losses[0]
+        for forecaster, loss, mse in zip(forecasters.values(), losses, mses, strict=True):
             table = {
                 "nobs": counts,
                 "mse": mse,
                 "mse_ratio": mse / mses[min(1, len(mses) - 1)],
-                "log_score": with_total(own.log_scores).sum(axis=0) / counts,
-                "coverage": with_total(own.covered).sum(axis=0) / counts,
+                "log_score": with_total(loss.log_scores).sum(axis=0) / counts,
+                "coverage": with_total(loss.covered).sum(axis=0) / counts,
             }
             # In units of each equation's own MSE, so that none outweighs the others.
             units = (mse + mses[0])[1:]
             gains = {
-                "dm_mse": (own.squares - losses[0].squares) / np.where(units > 0, units, 1.0),
-                "dm_log_score": losses[0].log_scores - own.log_scores,
+                "dm_mse": (loss.squares - model_loss.squares) / np.where(units > 0, units, 1.0),
+                "dm_log_score": model_loss.log_scores - loss.log_scores,
             }
             for name, gain in gains.items():
                 table[name], table[f"{name}_p"] = diebold_mariano(with_total(gain), with_total(seen), horizon)
-            # One equation's joint scores are its own.
+            # For a single equation the joint scores are the plain ones.
             log_score, coverage = _joint_scores(forecaster, seen & votes)
             table["joint_log_score"] = np.append(log_score, table["log_score"][1:])
             table["total_coverage"] = np.append(coverage, table["coverage"][1:])
             tables.append(table)
     overall = f"({OVERALL})" if OVERALL in equations else OVERALL
-    names = [pd.Index([overall, *equations], tupleize_cols=False), pd.Index(forecasters)]
+    levels = [pd.Index([overall, *equations], tupleize_cols=False), pd.Index(forecasters)]
     codes = np.divmod(np.arange(len(counts) * len(tables)), len(tables))
-    index = pd.MultiIndex(names, codes, names=["equation", "forecaster"])
-    return pd.DataFrame({key: np.column_stack([t[key] for t in tables]).ravel() for key in tables[0]}, index)
+    index = pd.MultiIndex(levels, codes, names=["equation", "forecaster"])
+    columns = {name: np.column_stack([table[name] for table in tables]).ravel() for name in tables[0]}
+    return pd.DataFrame(columns, index)
 
 
 def diebold_mariano(gains: Floats, counts: Floats, horizon: int = 1) -> tuple[Floats, Floats]:
@@ -86,15 +88,20 @@ def diebold_mariano(gains: Floats, counts: Floats, horizon: int = 1) -> tuple[Fl
     leaves the overlap most of its weight. So wide a window, of M lags, makes the variance too small by the
     share M / n, and as uncertain as one with 1.5 n / M degrees of freedom. The test allows for both.
     """
-    periods, total = (counts > 0).sum(axis=0), gains.sum(axis=0)
+    periods = (counts > 0).sum(axis=0)
+    total = gains.sum(axis=0)
     centred = gains - counts * (total / np.maximum(counts.sum(axis=0), 1))
-    reach = np.maximum(np.rint(0.75 * np.cbrt(periods)), 1) + 3 * (horizon - 1)
+    bandwidth = np.maximum(np.rint(0.75 * np.cbrt(periods)), 1) + 3 * (horizon - 1)
     variance = (centred**2).sum(axis=0)
-    for lag in range(1, min(int(reach.max()), len(gains))):
-        variance += 2 * np.maximum(1 - lag / reach, 0) * (centred[lag:] * centred[:-lag]).sum(axis=0)
-    lost = 1 if horizon == 1 else reach
-    freedom = periods - 1 if horizon == 1 else 1.5 * periods / reach
-    variance *= periods / np.maximum(periods - lost, 1)
+    for lag in range(1, min(int(bandwidth.max()), len(gains))):
+        weight = np.maximum(1 - lag / bandwidth, 0)
+        variance += 2 * weight * (centred[lag:] * centred[:-lag]).sum(axis=0)
+    if horizon == 1:
+        variance *= periods / np.maximum(periods - 1, 1)
+        freedom = periods - 1
+    else:
+        variance *= periods / np.maximum(periods - bandwidth, 1)
+        freedom = 1.5 * periods / bandwidth
     testable = (periods >= _FEWEST_PERIODS * horizon) & (variance > 0) & (abs(gains).max(axis=0) > _ROUNDING)
     statistic = total / np.sqrt(np.where(testable, variance, np.nan))
     return statistic, 2 * stdtr(freedom, -abs(statistic))
@@ -115,13 +122,14 @@ def _joint_scores(forecaster: Forecasts, seen: Flags) -> tuple[float, float]:
     counted = seen.any(axis=1) & (series[:, 0] > 0)
     densities = forecaster.tails.log_density(log_determinant, distance, series)
     covered = abs(total) <= forecaster.tails.critical_value(1 - LEVEL)
-    return densities[counted].sum() / series[counted].sum(), covered[counted].sum() / np.isfinite(
-        total[counted]
-    ).sum()
+    log_score = densities[counted].sum() / series[counted].sum()
+    coverage = covered[counted].sum() / np.isfinite(total[counted]).sum()
+    return log_score, coverage
 
 
 def _mean_squares(squares: Floats, counts: Floats, votes: Flags) -> Floats:
-    """Each equation's, after their geometric mean, in which each counts by its number of forecasts."""
-    own = squares.sum(axis=0) / counts
-    counted = votes & (own > 0)
-    return np.append(np.exp(np.sum(counts * np.log(own), where=counted) / counts.sum(where=counted)), own)
+    """(1 + G,): the geometric mean of the MSEs, weighted by the numbers of forecasts; then each MSE."""
+    mse = squares.sum(axis=0) / counts
+    counted = votes & (mse > 0)
+    mean_log = np.sum(counts * np.log(mse), where=counted) / counts.sum(where=counted)
+    return np.append(np.exp(mean_log), mse)

@@ -38,7 +38,8 @@ def summarise(
     tables = [_overall(scores, names, votes)]
     if later:
         longest = max(later)
-        verdict += [(f"At {longest} steps", text) for _, text in _verdict(*_unpacked(later[longest]))[:1]]
+        _, headline = _verdict(*_unpacked(later[longest]))[0]
+        verdict.append((f"At {longest} steps", headline))
         tables.append(_by_horizon({horizon: table, **later}))
     if len(votes) > 1:
         tables.append(_by_equation(scores, names, table.index.unique("equation").tolist(), votes))
@@ -55,67 +56,85 @@ def _unpacked(table: pd.DataFrame) -> tuple[Scores, list[str]]:
 
 def _verdict(scores: Scores, names: Sequence[str]) -> list[tuple[str, str]]:
     """The model against whichever baseline did best by each score."""
-    mse, log_score, lines = scores["mse"][0], scores["log_score"][0], []
-    if len(names) > 1:
-        best = 1 + int(np.argmin(mse[1:]))
-        change = mse[0] / mse[best] - 1
-        size = f"MSE {abs(change):.1%} {'higher' if change > 0 else 'lower'}"
-        far_worse = mse[0] > _FAR_WORSE * mse[best]
-        if far_worse:
-            size = f"MSE {mse[0] / mse[best]:.3g} times as high"
-        lines.append(
-            ("Forecasts", _judged(size, -change, names[best], *_test(scores, "mse", best), far_worse))
-        )
-        best = 1 + int(np.argmax(log_score[1:]))
-        change = log_score[0] - log_score[best]
-        size = f"log score {abs(change):.3f} {'higher' if change > 0 else 'lower'}"
-        lines.append(("Densities", _judged(size, change, names[best], *_test(scores, "log_score", best))))
+    intervals = f"{scores['coverage'][0, 0]:.1%} of the outcomes lie in the {LEVEL:.0%} intervals"
+    if len(names) == 1:
+        return [("Intervals", intervals)]
     return [
-        *lines,
-        ("Intervals", f"{scores['coverage'][0, 0]:.1%} of the outcomes lie in the {LEVEL:.0%} intervals"),
+        ("Forecasts", _mse_verdict(scores, names)),
+        ("Densities", _log_score_verdict(scores, names)),
+        ("Intervals", intervals),
     ]
+
+
+def _mse_verdict(scores: Scores, names: Sequence[str]) -> str:
+    mse = scores["mse"][0]
+    best = 1 + int(np.argmin(mse[1:]))
+    ratio = mse[0] / mse[best]
+    far_worse = mse[0] > _FAR_WORSE * mse[best]
+    if far_worse:
+        size = f"MSE {ratio:.3g} times as high"
+    else:
+        size = f"MSE {abs(ratio - 1):.1%} {'higher' if ratio > 1 else 'lower'}"
+    statistic = scores["dm_mse"][0, best]
+    p_value = scores["dm_mse_p"][0, best]
+    return _judged(size, 1 - ratio, names[best], statistic, p_value, far_worse)
+
+
+def _log_score_verdict(scores: Scores, names: Sequence[str]) -> str:
+    log_score = scores["log_score"][0]
+    best = 1 + int(np.argmax(log_score[1:]))
+    gain = log_score[0] - log_score[best]
+    size = f"log score {abs(gain):.3f} {'higher' if gain > 0 else 'lower'}"
+    statistic = scores["dm_log_score"][0, best]
+    p_value = scores["dm_log_score_p"][0, best]
+    return _judged(size, gain, names[best], statistic, p_value)
 
 
 def _of_total(scores: Scores, series: int) -> list[tuple[str, str]]:
     if series == 1:
         return []
-    coverage, log_score = scores["total_coverage"][0, 0], scores["joint_log_score"][0, 0]
+    coverage = scores["total_coverage"][0, 0]
+    log_score = scores["joint_log_score"][0, 0]
     if np.isnan(coverage):
         return [("Together", "not scored; a large model is, if it is given a horizon, such as 1")]
     covered = f"{coverage:.1%} of the series' totals lie in their {LEVEL:.0%} intervals"
     return [("Together", f"{covered}; the joint log score is {number(log_score, '.3f')}")]
 
 
-def _test(scores: Scores, score: str, rival: int) -> tuple[float, float]:
-    return scores[f"dm_{score}"][0, rival], scores[f"dm_{score}_p"][0, rival]
-
-
 def _judged(
-    size: str, gain: float, rival: str, statistic: float, chance: float, far_worse: bool = False
+    size: str, gain: float, baseline: str, statistic: float, p_value: float, far_worse: bool = False
 ) -> str:
     """One equation that is far off can turn the mean MSE against the test. That is no clear verdict.
 
     A few huge errors, as of a VAR that explodes, swell the test's variance as much as its mean. So the test
     cannot find them significant, however large they are.
     """
-    against = f"the best baseline, {short(rival)}: {size}"
-    clear = chance < _SIGNIFICANT and gain * statistic > 0
+    against = f"the best baseline, {short(baseline)}: {size}"
+    clear = p_value < _SIGNIFICANT and gain * statistic > 0
     if far_worse and not clear:
         return f"WORSE than {against}, but from too few periods for the test to be sure"
-    if np.isnan(chance):
+    if np.isnan(p_value):
         return f"no test is possible against {against}"
-    verdict = ("BETTER than" if gain > 0 else "WORSE than") if clear else "too close to call against"
-    return f"{verdict} {against} (p{'<0.001' if chance < 0.001 else f'={chance:.3f}'})"
+    if not clear:
+        verdict = "too close to call against"
+    elif gain > 0:
+        verdict = "BETTER than"
+    else:
+        verdict = "WORSE than"
+    p_text = "p<0.001" if p_value < 0.001 else f"p={p_value:.3f}"
+    return f"{verdict} {against} ({p_text})"
 
 
 def _overall(scores: Scores, names: Sequence[str], votes: Flags) -> TextTable:
     mse = scores["mse"][1:][votes & (scores["nobs"][1:, 0] > 0)]
     rows = [["", "MSE ratio", "p", "log score", "p", f"{LEVEL:.0%} covers", "model's MSE is lower in"]]
     for j, name in enumerate(names):
-        own = {key: values[0, j] for key, values in scores.items()}
-        cells = [number(own[key], ".3f") for key in ("mse_ratio", "dm_mse_p", "log_score", "dm_log_score_p")]
+        overall = {key: values[0, j] for key, values in scores.items()}
+        cells = [
+            number(overall[key], ".3f") for key in ("mse_ratio", "dm_mse_p", "log_score", "dm_log_score_p")
+        ]
         wins = f"{(mse[:, 0] < mse[:, j]).sum():,} of {many(len(mse), 'equation')}" if j else ""
-        rows.append([short(name), *cells, number(own["coverage"], ".1%"), wins])
+        rows.append([short(name), *cells, number(overall["coverage"], ".1%"), wins])
     return TextTable(
         "Overall: a low MSE and a high log score are good; p tests the difference from the model",
         rows if len(mse) > 1 else [row[:-1] for row in rows],
@@ -128,25 +147,26 @@ def _by_horizon(tables: Mapping[int, pd.DataFrame]) -> TextTable:
     rows = [["steps", "best baseline", "MSE over its", "p", "log score", f"{LEVEL:.0%} covers", "of totals"]]
     for horizon in (horizons[place] for place in shown):
         scores, names = _unpacked(tables[horizon])
-        own = {key: values[0] for key, values in scores.items()}
+        overall = {key: values[0] for key, values in scores.items()}
         against = ["", "", ""]
         if len(names) > 1:
-            best = 1 + int(np.argmin(own["mse"][1:]))
-            ratio = own["mse"][0] / own["mse"][best]
+            best = 1 + int(np.argmin(overall["mse"][1:]))
+            ratio = overall["mse"][0] / overall["mse"][best]
             against = [
                 short(names[best]),
                 number(ratio, ".3f" if ratio < 1000 else ".3g"),
-                number(own["dm_mse_p"][best], ".3f"),
+                number(overall["dm_mse_p"][best], ".3f"),
             ]
-        coverages = [number(own[key][0], ".1%") for key in ("coverage", "total_coverage")]
-        rows.append([str(horizon), *against, number(own["log_score"][0], ".3f"), *coverages])
+        coverages = [number(overall[key][0], ".1%") for key in ("coverage", "total_coverage")]
+        rows.append([str(horizon), *against, number(overall["log_score"][0], ".3f"), *coverages])
     return TextTable("The model at each horizon", rows, names=2)
 
 
 def _by_equation(
     scores: Scores, names: Sequence[str], equations: Sequence[object], votes: Flags
 ) -> TextTable:
-    mse, shown = scores["mse"], 1 + np.flatnonzero(votes)
+    mse = scores["mse"]
+    shown = 1 + np.flatnonzero(votes)
     title = "The model's MSE over each baseline's (* p < 0.05)"
     if len(shown) > _ROWS:
         shown = shown[scores["nobs"][1:, 0] > 0]
@@ -162,6 +182,7 @@ def _by_equation(
             ratios = mse[i, 0] / mse[i, 1:]
         marks = np.where(scores["dm_mse_p"][i, 1:] < _SIGNIFICANT, "*", " ")
         cells = [number(ratio, ".3f") + mark for ratio, mark in zip(ratios, marks, strict=True)]
-        own = number(scores["log_score"][i, 0], ".3f"), number(scores["coverage"][i, 0], ".1%")
-        rows.append([short(equations[i]), number(np.sqrt(mse[i, 0])), *cells, *own])
+        log_score = number(scores["log_score"][i, 0], ".3f")
+        coverage = number(scores["coverage"][i, 0], ".1%")
+        rows.append([short(equations[i]), number(np.sqrt(mse[i, 0])), *cells, log_score, coverage])
     return TextTable(title, rows)

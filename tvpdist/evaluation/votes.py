@@ -24,10 +24,10 @@ def voters(y: Floats, forecasters: Iterable[Forecasts]) -> Flags:
     counts = np.isfinite(y).sum(axis=0)
     spread = _root_mean_square(y - np.nansum(y, axis=0) / counts.clip(1))
     rounding = np.maximum(_OF_SIZE * size, _OF_SPREAD * spread)
-    silent = (spread <= _OF_SIZE * size) & (counts >= _FEWEST_EQUAL)
+    excluded = (spread <= _OF_SIZE * size) & (counts >= _FEWEST_EQUAL)
     for each in forecasters:
-        silent |= _root_mean_square(each.errors) <= rounding
-    return ~silent
+        excluded |= _root_mean_square(each.errors) <= rounding
+    return ~excluded
 
 
 def without_false_certainty(forecasts: Forecasts, y: Floats) -> Forecasts:

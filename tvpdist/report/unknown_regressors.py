@@ -9,7 +9,7 @@ import pandas as pd
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
 from tvpdist.linalg.roots import upper_roots
-from tvpdist.methods.forecast.outlook import UnknownRegressors
+from tvpdist.methods.forecast.inputs import UnknownRegressors
 from tvpdist.noise.matrices import covariances, numbers
 from tvpdist.panel.align import is_default
 from tvpdist.panel.layout import INTERCEPTS, Label, Layout, listed, repeated

@@ -119,7 +119,7 @@ def test_draws_have_the_joint_covariance(kind):
 
 def test_a_transition_a_common_drift_and_skipped_periods():
     case = case_of("dense", "blocks", "diagonal")
-    state = forecast_of(case, lambda results: results.state)._behind.prediction.shocks.outlook
+    state = forecast_of(case, lambda results: results.state)._behind.prediction.shocks.inputs
     rng, old = np.random.default_rng(1), state.noise.state_equation
     upper = np.concatenate(
         [np.pad(np.triu(rng.uniform(0.3, 1, (k, k))), ((0, 0), (0, 3 - k))) for k in np.diff(old.offsets)]
@@ -132,13 +132,13 @@ def test_a_transition_a_common_drift_and_skipped_periods():
     start, start_cov = state.posterior.particular()
     mean, cov = all_values(case.x, start, start_cov, drift, [case.sigma] * 7, moves)
     for ahead in np.array([2, 3, 6]), np.array([1, 2, 3]):
-        outlook = replace(state, noise=replace(state.noise, state_equation=equation), ahead=ahead, scale=None)
+        inputs = replace(state, noise=replace(state.noise, state_equation=equation), ahead=ahead, scale=None)
         x, kept = np.hstack(case.x)[ahead], (5 * ahead[:, None] + np.arange(5)).ravel()
         running = np.kron(np.tri(3), np.eye(5))
-        predictions = [regression.predict(outlook, x)]
+        predictions = [regression.predict(inputs, x)]
         if ahead[0] == 1:
             predictions.append(
-                iterated.Iteration(outlook, np.full(10, -1), np.zeros(5), x, np.empty((0, 5))).prediction()
+                iterated.Iteration(inputs, np.full(10, -1), np.zeros(5), x, np.empty((0, 5))).prediction()
             )
         for found in predictions:
             assert_close(found.mean.ravel(), mean[kept])

@@ -24,17 +24,18 @@ _SERIES_AT_ONCE = 512
 class Shocks(NamedTuple):
     """r independent standard shocks, and how the errors of n consecutive steps respond to them."""
 
+    #: The first step that responds.
     first: int
     #: (G, n, r)
     loadings: Floats
-    #: Whether each series has r shocks of its own. Otherwise all respond to the same ones.
-    own: bool
+    #: Whether each series has r shocks to itself. Otherwise all respond to the same ones.
+    specific: bool
 
     @property
     def steps(self) -> slice:
         return slice(self.first, self.first + self.loadings.shape[1])
 
-    def over(self, steps: int) -> Floats:
+    def padded(self, steps: int) -> Floats:
         """The loadings of all the forecast's steps, with zeros for the others."""
         return np.pad(self.loadings, ((0, 0), (self.first, steps - self.steps.stop), (0, 0)))
 
@@ -57,8 +58,8 @@ class Prediction:
         what = f"the {count:,} × {count:,} covariance of a forecast's errors"
         require(16 * count**2, None, what, "total() and sample() need no such matrix")
         covariance = np.zeros((count, count))
-        for loadings, own in self._at(step):
-            if own:
+        for loadings, specific in self._at(step):
+            if specific:
                 covariance[np.diag_indices(count)] += np.square(loadings).sum(axis=1)
             else:
                 covariance += loadings @ loadings.T
@@ -68,24 +69,24 @@ class Prediction:
         return covariance
 
     def covariance_of(self, step: int, series: Ints) -> "StepCovariance":
-        """Of these series' errors at one step, without its matrix."""
-        specific = np.zeros(len(series))
+        """The covariance of these series' errors at one step, without its matrix."""
+        variances = np.zeros(len(series))
         columns = [np.zeros((len(series), 0))]
-        for loadings, own in self._at(step):
-            if own:
-                specific += np.square(loadings[series]).sum(axis=1)
+        for loadings, specific in self._at(step):
+            if specific:
+                variances += np.square(loadings[series]).sum(axis=1)
             else:
                 columns.append(loadings[series])
-        return StepCovariance(specific, np.hstack(columns))
+        return StepCovariance(variances, np.hstack(columns))
 
     def total(self, weights: Floats) -> "Prediction":
-        """Of the weighted sum over series. A series of weight zero need not have a forecast."""
+        """The forecast of the weighted sum over series. A series of weight zero need not have a forecast."""
         counted = weights != 0
         mean = self.mean[:, counted] @ weights[counted]
         return _with_variance(mean[:, None], partial(_summed, self.shocks, weights))
 
     def cumulative(self) -> "Prediction":
-        """Of the running sums over steps."""
+        """The forecast of the running sums over steps."""
         return _with_variance(self.mean.cumsum(axis=0), partial(_accumulated, self.shocks, len(self.mean)))
 
     def given(self, values: Floats) -> "Prediction":
@@ -102,9 +103,10 @@ class Prediction:
         mean[steps, series] = values[steps, series]
         return _with_variance(mean, partial(_conditioned, self.shocks, gain, steps, series))
 
-    def remembered(self) -> "Prediction":
+    def cached(self) -> "Prediction":
         """The same, with the shocks kept in memory for many questions."""
-        return replace(self, shocks=list(self.shocks()).copy)
+        kept = list(self.shocks())
+        return replace(self, shocks=kept.copy)
 
     def errors(self, draws: int, rng: np.random.Generator) -> Floats:
         """Normal draws of the errors, (draws, h, G)."""
@@ -113,7 +115,7 @@ class Prediction:
         errors = np.zeros((count, steps, draws))
         for shocks in self.shocks():
             rank = shocks.loadings.shape[2]
-            if not shocks.own:
+            if not shocks.specific:
                 errors[:, shocks.steps] += times(shocks.loadings, rng.standard_normal((rank, draws)))
                 continue
             # A few series at a time, so that their draws stay in the processor's cache.
@@ -126,15 +128,15 @@ class Prediction:
     def _at(self, step: int) -> Iterator[tuple[Floats, bool]]:
         for shocks in self.shocks():
             if shocks.first <= step < shocks.steps.stop:
-                yield shocks.loadings[:, step - shocks.first], shocks.own
+                yield shocks.loadings[:, step - shocks.first], shocks.specific
 
     def _covariances_with(self, steps: Ints, series: Ints) -> Floats:
         """(G, h, m): of every error with each of these m."""
         covariances = np.zeros((*self.mean.shape[::-1], len(steps)))
         for shocks in self.shocks():
-            loadings = shocks.over(len(self.mean))
+            loadings = shocks.padded(len(self.mean))
             chosen = loadings[series, steps]
-            if shocks.own:
+            if shocks.specific:
                 within_series = np.einsum("msr,mr->ms", loadings[series], chosen)
                 covariances[series, :, np.arange(len(steps))] += within_series
             else:
@@ -148,7 +150,7 @@ class StepCovariance(NamedTuple):
     specific: Floats
     shared: Floats
 
-    def of_total(self) -> float:
+    def total_variance(self) -> float:
         return self.specific.sum() + np.square(self.shared.sum(axis=0)).sum()
 
     def log_determinant_and_distance(self, errors: Floats) -> tuple[float, float]:
@@ -194,13 +196,13 @@ def _with_variance(mean: Floats, source: Source) -> Prediction:
 
 
 def _summed(source: Source, weights: Floats) -> Iterator[Shocks]:
-    for first, loadings, own in source():
-        if own:
+    for first, loadings, specific in source():
+        if specific:
             weighted = np.einsum("i,isr->sir", weights, loadings, order="C")
             summed = weighted.reshape(len(weighted), -1)
         else:
             summed = np.tensordot(weights, loadings, 1)
-        yield Shocks(first, summed[None], own=False)
+        yield Shocks(first, summed[None], specific=False)
 
 
 def _accumulated(source: Source, steps: int) -> Iterator[Shocks]:
@@ -210,19 +212,19 @@ def _accumulated(source: Source, steps: int) -> Iterator[Shocks]:
 
 
 def _conditioned(source: Source, gain: Floats, steps: Ints, series: Ints) -> Iterator[Shocks]:
-    """The errors e - gain e_given. Through the gain, a given series' own shocks reach every series."""
+    """The errors e - gain e_given. Through the gain, a given series' specific shocks reach every series."""
     length = gain.shape[1]
     for shocks in source():
-        loadings = shocks.over(length)
+        loadings = shocks.padded(length)
         chosen = loadings[series, steps]
         if not chosen.any():
             yield shocks
-        elif not shocks.own:
-            yield Shocks(0, loadings - times(gain, chosen), own=False)
+        elif not shocks.specific:
+            yield Shocks(0, loadings - times(gain, chosen), specific=False)
         else:
             for one in np.unique(series[chosen.any(axis=1)]):
-                spread = -times(gain[:, :, series == one], chosen[series == one])
-                spread[one] += loadings[one]
+                of_one = -times(gain[:, :, series == one], chosen[series == one])
+                of_one[one] += loadings[one]
                 loadings[one] = 0.0
-                yield Shocks(0, spread, own=False)
-            yield Shocks(0, loadings, own=True)
+                yield Shocks(0, of_one, specific=False)
+            yield Shocks(0, loadings, specific=True)

@@ -19,17 +19,17 @@ class Tails(NamedTuple):
     def critical_value(self, alpha: float) -> Any:
         """The number of standard deviations on each side of a 1 - alpha interval."""
         normal, freedom = self._split()
-        of_student = stdtrit(freedom, alpha / 2) * np.sqrt((freedom - 2) / freedom)
-        return -np.where(normal, ndtri(alpha / 2), of_student)
+        student = stdtrit(freedom, alpha / 2) * np.sqrt((freedom - 2) / freedom)
+        return -np.where(normal, ndtri(alpha / 2), student)
 
     def log_density(self, log_determinant: Any, distance: Any, count: Any = 1) -> Floats:
         """Of `count` errors e with covariance V, from log |V| and eᵀV⁻¹e."""
         normal, freedom = self._split()
-        of_normal = -(count * np.log(2 * np.pi) + distance) / 2
+        gaussian = -(count * np.log(2 * np.pi) + distance) / 2
         power = (freedom + count) / 2
         constant = gammaln(power) - gammaln(freedom / 2) - count / 2 * np.log((freedom - 2) * np.pi)
-        of_student = constant - power * np.log1p(distance / (freedom - 2))
-        return np.where(normal, of_normal, of_student) - log_determinant / 2
+        student = constant - power * np.log1p(distance / (freedom - 2))
+        return np.where(normal, gaussian, student) - log_determinant / 2
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> Floats:
         """What turns each normal draw into one of this shape."""

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.estimation.standard import partitions
-from tvpdist.evaluation.baselines import in_partitions, iterated, past_variances
+from tvpdist.evaluation.baselines import forecast_in_partitions, iterated, map_partitions, past_variances
 from tvpdist.evaluation.forecasts import Forecasts, Horizons
 from tvpdist.panel.panel import Panel
 from tvpdist.parallel.executor import Executor
@@ -38,18 +37,21 @@ def pooled_differences(
     panel: Panel, first: int, horizon: int, lags: OwnLags | None, executor: Executor
 ) -> Horizons:
     """Δy = c + Δx b, with one c and b for all series, by least squares on all earlier periods."""
-    tasks = ((part, panel.select(part)) for part in partitions(panel, max(executor.threads(), 1)))
-    parts = {done[0].start: done[1] for done in executor.completed(_products, tasks) if done is not None}
-    products = np.sum([parts[start] for start in sorted(parts)], axis=0).cumsum(axis=0)
-    normal, right = products[:-1, :-1, :-1], products[:-1, :-1, -1:]
-    units = np.sqrt(normal.diagonal(axis1=1, axis2=2))[:, :, None]
+    products = np.sum(map_partitions(_products, panel, None, executor), axis=0).cumsum(axis=0)
+    # The normal equations XᵀX b = Xᵀy after each period, solved with the columns of X at unit length.
+    xtx = products[:-1, :-1, :-1]
+    xty = products[:-1, :-1, -1:]
+    units = np.sqrt(xtx.diagonal(axis1=1, axis2=2))[:, :, None]
     varying = (units > 0).sum(axis=(1, 2))
     units = np.where(units > 0, units, 1.0)
-    solved = np.linalg.pinv(normal / units / units.mT, 1e-12, hermitian=True) @ (right / units) / units
-    enough = normal[:, 0, 0] >= _VALUES_PER_COEFFICIENT * varying
+    inverse = np.linalg.pinv(xtx / units / units.mT, 1e-12, hermitian=True)
+    solved = inverse @ (xty / units) / units
+    enough = xtx[:, 0, 0] >= _VALUES_PER_COEFFICIENT * varying
+    # A period's forecast has the coefficients of the period before.
     coefficients = np.pad(solved[:, :, 0] * enough[:, None], ((1, 0), (0, 0)))
     request = _Pooled(coefficients, first, horizon, lags)
-    return in_partitions(_by_differences, panel, request, executor, whole=lags is not None)[0]
+    (horizons,) = forecast_in_partitions(_by_differences, panel, request, executor, whole=lags is not None)
+    return horizons
 
 
 def season_of(panel: Panel, y: Floats, first: int) -> int | None:
@@ -59,26 +61,40 @@ def season_of(panel: Panel, y: Floats, first: int) -> int | None:
     seasons = [round(period) for period, _ in panel.layout.components.seasons]
     if passed := [season for season in seasons if season < first]:
         return max(passed)
-    time = panel.time
+    season = _calendar_season(panel.time)
+    if season is not None and _repeats_after(y, season):
+        return season
+    return None
+
+
+def _calendar_season(time: pd.Index) -> int | None:
     dates = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
     if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 3:
         return None
     days = (dates[-1] - dates[0]) / pd.Timedelta(days=1) / (len(dates) - 1)
-    season = next((periods for usual, periods in _SEASONS.items() if abs(days / usual - 1) < 0.05), None)
-    if season is None or len(y) < season + 6:
-        return None
+    for usual_days, season in _SEASONS.items():
+        if abs(days / usual_days - 1) < 0.05:
+            return season
+    return None
+
+
+def _repeats_after(y: Floats, season: int) -> bool:
+    """Whether the changes of y (T, G) are clearly correlated with those a season before."""
+    if len(y) < season + 6:
+        return False
     changes = np.diff(y, axis=0)
     counts = np.isfinite(changes).sum(axis=0).clip(1)
     centred = np.nan_to_num(changes - np.nansum(changes, axis=0) / counts)
     # One outlier must not hide a season.
     limit = 3 * abs(centred).sum(axis=0) / counts
     centred = centred.clip(-limit, limit)
-    later, earlier = centred[season:], centred[:-season]
+    later = centred[season:]
+    earlier = centred[:-season]
     norms = np.linalg.norm(later, axis=0) * np.linalg.norm(earlier, axis=0)
     if not norms.any():
-        return None
+        return False
     correlation = np.mean((later * earlier).sum(axis=0)[norms > 0] / norms[norms > 0])
-    return season if correlation > max(_LEAST_SEASONALITY, 2 / np.sqrt(len(later))) else None
+    return bool(correlation > max(_LEAST_SEASONALITY, 2 / np.sqrt(len(later))))
 
 
 def last_season(y: Floats, season: int, first: int, horizon: int) -> Horizons:
@@ -92,11 +108,12 @@ def last_season(y: Floats, season: int, first: int, horizon: int) -> Horizons:
     return found
 
 
-def completed_by(rival: Forecasts, baseline: Forecasts) -> Forecasts:
+def completed_by(rule: Forecasts, baseline: Forecasts) -> Forecasts:
     """A rule with the baseline's forecasts where it has none, so that it costs the others no scored value."""
-    usable = rival.usable()
-    errors = np.where(usable, rival.errors, baseline.errors)
-    return rival._replace(errors=errors, deviations=np.where(usable, rival.deviations, baseline.deviations))
+    usable = rule.usable()
+    errors = np.where(usable, rule.errors, baseline.errors)
+    deviations = np.where(usable, rule.deviations, baseline.deviations)
+    return rule._replace(errors=errors, deviations=deviations)
 
 
 def _products(panel: Panel, _: None) -> Floats:
@@ -112,7 +129,8 @@ def _by_differences(panel: Panel, request: _Pooled) -> list[Horizons]:
     """Each series goes on from its last observation. All origins are forecast, for the errors' past sizes."""
     y, x = panel.read()
     periods, count = y.shape
-    common, slopes = request.coefficients[:, :1], request.coefficients[:, 1:]
+    common = request.coefficients[:, :1]
+    slopes = request.coefficients[:, 1:]
     last = _last_observed(y)
     series = np.arange(count)
     explained = np.einsum("tik,tk->ti", x.reshape(periods, count, -1)[last, series], slopes)
@@ -120,7 +138,10 @@ def _by_differences(panel: Panel, request: _Pooled) -> list[Horizons]:
     level = np.where(last >= 0, y[last, series] - explained, np.nan) + common * elapsed
     levels = [level + common * step for step in range(request.horizon)]
     forecasts = iterated(panel.layout, x, np.tile(slopes, count), request.horizon, request.lags, levels)
-    return [[_with_past_errors(y[step:] - own, step, request.first) for step, own in enumerate(forecasts)]]
+    horizons = []
+    for step, forecast in enumerate(forecasts):
+        horizons.append(_with_past_errors(y[step:] - forecast, step, request.first))
+    return [horizons]
 
 
 def _last_observed(y: Floats) -> Ints:

@@ -28,7 +28,7 @@ class UnknownRegressors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class ForecastInputs:
     """What is known of the coefficients now, and of the h periods that are to be forecast."""
 
     layout: Layout
