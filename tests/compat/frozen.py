@@ -16,6 +16,7 @@ import numpy as np
 
 VERSION_1 = Path(__file__).parent / "version1"
 VERSION_2 = Path(__file__).parent / "version2"
+VERSION_3 = Path(__file__).parent / "version3"
 SECOND_RELEASE = Path(__file__).parent / "second_release"
 
 #: In standard errors.
