@@ -38,7 +38,7 @@ def of_run(label, results):
 def of_state(name, state):
     numbers = Numbers()
     y, x = night(name, 1)
-    numbers.forecast(f"{name}/state/forecast", state.forecast(x).total())
+    numbers.forecast(f"{name}/state/forecast", state.forecast(x).total({"e0": 1.0, "e1": 1.0}))
     numbers.estimates(f"{name}/state/updated", state.update(y, x))
     return numbers
 

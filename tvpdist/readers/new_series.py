@@ -69,7 +69,7 @@ def _regressors_of(layout: Layout, name: Label, x: Any) -> tuple[Label, ...]:
     """A new series has the regressors of some of the model's equations."""
     designs = list(dict.fromkeys(layout.regressors))
     if len(designs) > 1:
-        own = None
+        own: Any = None
         with suppress(KeyError, TypeError, IndexError):
             own = x[name]
         given = {as_label(label) for label in own.keys()} if hasattr(own, "keys") else set()  # noqa: SIM118

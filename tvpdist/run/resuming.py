@@ -5,6 +5,7 @@ it go back after all, because its route has changed or a checkpoint is damaged, 
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ class Resumed(Specification):
             sigma_path=self._after_filler(noise.sigma_path, noise.sigma),
         )
 
-    def _after_filler(self, path: Floats | None, filler: object = 1.0) -> Floats | None:
+    def _after_filler(self, path: Floats | None, filler: Any = 1.0) -> Floats | None:
         if path is None:
             return None
         whole = np.empty((len(self.panel), *path.shape[1:]))

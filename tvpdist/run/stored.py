@@ -222,7 +222,7 @@ def execute(
     run.reopen()
     stop.patient = True
     notes = plan.run(masked(sink, panel), progress)
-    run.finish(sink, panel, notes, given.tracker and given.tracker.arrays())
+    run.finish(sink, panel, notes, None if given.tracker is None else given.tracker.arrays())
 
 
 def shapes_of(panel: Panel) -> dict[str, tuple[int, ...]]:
