@@ -187,7 +187,7 @@ class Regression:
     def _deviances(self, parameters: Parameters) -> tuple[Floats, Floats]:
         """log|Ω| + log|ZᵀΩ⁻¹Z|, and the sum of squares of the GLS residuals."""
         white, logs = self._whitened(parameters)
-        squares = np.linalg.qr(white, mode="r").diagonal(axis1=1, axis2=2) ** 2
+        squares = np.diagonal(np.linalg.qr(white, mode="r"), axis1=1, axis2=2) ** 2
         return logs + np.log(squares[:, :-1]).sum(axis=1), squares[:, -1]
 
     def _orders(self) -> Floats:

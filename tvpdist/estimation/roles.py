@@ -43,7 +43,7 @@ class Roles(NamedTuple):
         kind = np.where(self.season >= 0, 2 + self.season, self.slope)
         return owners * (kind.max() + 1) + kind
 
-    def select(self, columns: slice | Ints) -> "Roles":
+    def select(self, columns: slice | Flags) -> "Roles":
         return Roles(self.slope[columns], self.level[columns], self.deviation[columns], self.season[columns])
 
 

@@ -76,13 +76,15 @@ class SharingStage:
             np.zeros((count, 0)) if pattern.correlations is None else leading_factors(pattern.correlations)
         )
         with one_thread():
-            search = Search(self._joint_sample(pattern, scale_of), self._allowed(pattern, factors.any()))
+            search = Search(
+                self._joint_sample(pattern, scale_of), self._allowed(pattern, bool(factors.any()))
+            )
             start, drift, errors = search.splits(search.best(pattern.required))
 
         terms, families = self.terms, self.families
         sigma, details = self._sigma(errors, pattern)
         details["shared_start"] = self._names(families.start, start.weights[:, OWN] > 0)
-        details["shared_drift"] = self._names(families.drift, drift.weights[:, COMMON:].any(axis=1))
+        details["shared_drift"] = self._names(families.drift, drift.weights[:, COMMON:].sum(axis=1) > 0)
         return Sharing(
             sigma,
             self._shared(families.start, start, factors, terms.start_pivot, families.start.loading),

@@ -22,7 +22,8 @@ from tvpdist.noise.record import read_sigma
 
 def can_share(fits: Fits) -> bool:
     """Whether enough equations have errors to tell what they share."""
-    return np.count_nonzero(_usable(fits) & (fits.equations["observed"] > LEAST_FREEDOM)) >= FEWEST_EQUATIONS
+    informative = _usable(fits) & (fits.equations["observed"] > LEAST_FREEDOM)
+    return int(informative.sum()) >= FEWEST_EQUATIONS
 
 
 def with_sharing(
