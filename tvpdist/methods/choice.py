@@ -14,8 +14,9 @@ from tvpdist.methods.dense.costs import least_seconds
 from tvpdist.methods.dense.posterior import DensePosterior
 from tvpdist.methods.factor import method as factor
 from tvpdist.methods.features import no_route
+from tvpdist.methods.forgetting import smoothed_variances
 from tvpdist.methods.protocol import Job, Method, Model, Plan, Posterior
-from tvpdist.methods.sums import Sums, smoothed_variances
+from tvpdist.methods.sums import Sums
 from tvpdist.methods.window import method as window
 from tvpdist.panel.layout import Layout
 from tvpdist.parallel.executor import Resources
@@ -36,21 +37,34 @@ def choose(model: Model, job: Job, resources: Resources, begun: str | None = Non
     if job.kind == "rolling":
         window.check_window(model, job)
     _check_exact_prior(model)
-    plans, refusals, named = [], [], job.method != "auto"
-    for method in able_methods(model, job, (constrained, window, factor) if named else METHODS):
+    plans = _plans(model, job, resources)
+    method, quickest = min(plans, key=lambda candidate: candidate[1].seconds)
+    for earlier, plan in plans:
+        if begun in earlier.ALGORITHMS and plan.seconds <= 2 * quickest.seconds + 1:
+            return earlier, plan
+    return method, quickest
+
+
+def _plans(model: Model, job: Job, resources: Resources) -> list[tuple[Method, Plan]]:
+    """Those worth comparing: at least one, or else the first refusal is raised."""
+    named = job.method != "auto"
+    # A method that the user names is one of the window's.
+    candidates = (constrained, window, factor) if named else METHODS
+    plans = []
+    refusals = []
+    for method in able_methods(model, job, candidates):
         try:
-            plans.append((method, method.plan(model, job, resources)))
+            plan = method.plan(model, job, resources)
         except InputError as refusal:
             refusals.append(refusal)
             continue
-        # A rival may need a G × G matrix just to be planned.
-        if named or plans[-1][1].seconds < least_seconds(model.panel):
+        plans.append((method, plan))
+        # Ask no rival that cannot win, since it may need a G × G matrix just to be planned.
+        if named or plan.seconds < least_seconds(model.panel):
             break
     if not plans:
         raise refusals[0]
-    staying = [(method, plan) for method, plan in plans if begun in method.ALGORITHMS]
-    quickest = min(plans, key=lambda chosen: chosen[1].seconds)
-    return staying[0] if staying and staying[0][1].seconds <= 2 * quickest[1].seconds + 1 else quickest
+    return plans
 
 
 def able_methods(model: Model, job: Job, methods: Sequence[Method] = METHODS) -> list[Method]:
@@ -75,7 +89,9 @@ def _check_exact_prior(model: Model) -> None:
         pivots = block_roots(prior.blocks, layout.offsets)[np.arange(len(places)), places]
     else:
         pivots = upper_roots(prior.full[None])[0].diagonal()
-    if not (pivots if prior.diffuse is None else pivots[~prior.diffuse]).all():
+    if prior.diffuse is not None:
+        pivots = pivots[~prior.diffuse]
+    if not pivots.all():
         raise InputError(
             f"with forgetting {forgetting:g}, a prior variance of zero does not hold for "
             f"{len(model.panel):,} periods; subtract the known terms from y, or give the prior some variance"
@@ -83,7 +99,10 @@ def _check_exact_prior(model: Model) -> None:
 
 
 def own_checkpoint(method: Method, checkpoint: Checkpoint | None) -> Checkpoint | None:
-    return checkpoint if checkpoint is not None and checkpoint.algorithm in method.ALGORITHMS else None
+    """The checkpoint if this method wrote it, and otherwise None."""
+    if checkpoint is not None and checkpoint.algorithm in method.ALGORITHMS:
+        return checkpoint
+    return None
 
 
 def posterior_at(

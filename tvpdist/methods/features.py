@@ -54,14 +54,17 @@ class Route(NamedTuple):
     name: str
     features: Features
     #: Sets of those features that it does not handle together.
-    apart: tuple[Set[Feature], ...] = ()
+    not_together: tuple[Set[Feature], ...] = ()
 
     def takes(self, features: Features) -> bool:
         return self.objection(features) is None
 
     def objection(self, features: Features) -> str | None:
         """Why the route does not take a model with these features; None if it does."""
-        lacking = (features - self.features).union(*(some for some in self.apart if some <= features))
+        lacking = features - self.features
+        for combination in self.not_together:
+            if combination <= features:
+                lacking = lacking.union(combination)
         return f"{self.name} cannot take {_in_words(lacking)}" if lacking else None
 
     def require(self, features: Features) -> None:
@@ -71,8 +74,17 @@ class Route(NamedTuple):
 
 def no_route(features: Features, routes: Iterable[Route]) -> InputError:
     """The error for a model that none of these routes takes."""
-    objections = "; ".join(filter(None, (route.objection(features) for route in routes)))
-    return InputError(f"this job cannot be done on a model with {_in_words(features)}: {objections}")
+    objections = [route.objection(features) for route in routes]
+    reasons = "; ".join(objection for objection in objections if objection is not None)
+    return InputError(f"this job cannot be done on a model with {_in_words(features)}: {reasons}")
+
+
+def require_windows(features: Features) -> None:
+    """Refuse a model for which rolling windows have no meaning, on any route."""
+    if Feature.FORGETTING in features:
+        raise InputError(
+            "forgetting already lets old periods fade, so it takes no window; use filter or smooth"
+        )
 
 
 def _in_words(features: Features) -> str:
@@ -80,6 +92,7 @@ def _in_words(features: Features) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
+#: What every route handles.
 _EVERYWHERE = frozenset({Feature.PRIOR, Feature.SCALE})
 _PRIORS = frozenset({Feature.PRIOR, Feature.PARTIAL_PRIOR, Feature.COUPLED_PRIOR, Feature.COMMON_PRIOR})
 _COMMON = frozenset({Feature.COMMON_PRIOR, Feature.COMMON_DRIFT})
@@ -92,7 +105,7 @@ COVARIANCE_FORM = Route(
     "the covariance form",
     DENSE.features,
     # With a transition, its monitor needs each regression's drift to be its own.
-    apart=({Feature.TRANSITION, Feature.COUPLED_DRIFT}, {Feature.TRANSITION, Feature.COMMON_DRIFT}),
+    not_together=({Feature.TRANSITION, Feature.COUPLED_DRIFT}, {Feature.TRANSITION, Feature.COMMON_DRIFT}),
 )
 STRIPES = Route("the dense factor in stripes", _COUPLED | {Feature.TRANSITION, Feature.FORGETTING})
 COVARIANCE_STRIPES = Route("the covariance form in stripes", _COUPLED | {Feature.FORGETTING})

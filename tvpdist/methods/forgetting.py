@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 # A direction that no data renew fades without end: its variance would overflow if a regressor stays
 # zero, and its pivot would sink into rounding error if two stay collinear. It stops at these pivots,
 # absolute and as a share of the column's norm, where it has long ceased to matter to the others.
-LEAST_PIVOT, LEAST_SHARE = 1e-120, 1e-10
+LEAST_PIVOT = 1e-120
+LEAST_SHARE = 1e-10
 
 
 class Smoothed(NamedTuple):
@@ -73,9 +74,10 @@ def fading(R: Floats, j: int, forgetting: float) -> float:
 
 @routine()
 def forget(R: Floats, z: Floats, offsets: Ints, forgetting: float) -> None:
-    """The time update of z = (⊕R_i) β + noise. Shrinking R and z leaves the noise, and any stripe, alone."""
+    """The time update of z = (⊕R_i) β + L v: R and z become √λ R and √λ z. L stays as it is."""
     for i in range(len(offsets) - 1):
-        low, high = offsets[i] - offsets[0], offsets[i + 1] - offsets[0]
+        low = offsets[i] - offsets[0]
+        high = offsets[i + 1] - offsets[0]
         for j in range(high - low - 1, -1, -1):
             weight = fading(R[low:high, :], j, forgetting)
             z[low + j] *= weight
@@ -98,11 +100,14 @@ def smooth_back(
     """
     count = len(params)
     if later is None:
-        later, count = Smoothed(params[-1], bse[-1] ** 2), count - 1
+        # The last period's filtered estimates are its smoothed ones.
+        later = Smoothed(params[-1], bse[-1] ** 2)
+        count -= 1
     carried = Smoothed(later.params.copy(), later.variances.copy())
     present = smoothing_weights(equation, 0, last=False)
     future = smoothing_weights(equation, 1, last=True)
     _recurse(params[:count], bse[:count], present, future, carried)
+    # A coefficient that is NaN does not count where its regressor is zero.
     terms = np.where(x[:count] == 0.0, 0.0, x[:count] * params[:count])
     fitted[:count] = np.add.reduceat(terms, offsets[:-1], axis=1)
     return carried
@@ -110,10 +115,22 @@ def smooth_back(
 
 @routine()
 def _recurse(params: Floats, bse: Floats, present: Weights, future: Weights, carried: Smoothed) -> None:
+    """The recursion at the top, last period first. `carried` has β[t+1|T] and the diagonal of V[t+1]."""
     means, variances = carried
     for t in range(len(params) - 1, -1, -1):
         for j in range(params.shape[1]):
-            params[t, j] = means[j] = present.mean * params[t, j] + future.mean * means[j]
+            means[j] = present.mean * params[t, j] + future.mean * means[j]
+            params[t, j] = means[j]
         for j in range(bse.shape[1]):
             variances[j] = (present.root * bse[t, j]) ** 2 + future.root**2 * variances[j]
             bse[t, j] = math.sqrt(variances[j])
+
+
+def smoothed_variances(filtered: Floats, equation: "StateEquation") -> Floats:
+    """The recursion for V, on the filtered variances (T, n) of any fixed combinations of coefficients."""
+    present = smoothing_weights(equation, 0, last=False).root ** 2
+    future = smoothing_weights(equation, 1, last=True).root ** 2
+    smoothed = filtered.copy()
+    for t in range(len(smoothed) - 2, -1, -1):
+        smoothed[t] = present * filtered[t] + future * smoothed[t + 1]
+    return smoothed

@@ -18,7 +18,7 @@ from tvpdist.store.sink import PATHS, Bundle, Checkpoint, ResultSink
 
 #: What a finished job has to say about itself, as JSON values.
 Notes = Mapping[str, Any]
-#: By default.
+#: The default of `Job.tolerance`.
 TOLERANCE = 1e-8
 #: The features that tie equations together, as correlated errors also do.
 _TIES = {
@@ -56,13 +56,17 @@ class Model:
 
     def select(self, equations: slice | Ints) -> "Model":
         """The model of some equations, which neither the drift nor the prior ties to others."""
-        panel, noise, prior = self.panel.select(equations), self.noise, self.prior
-        columns, widest = self.panel.layout.columns_of(equations), int(panel.layout.widths.max())
+        panel = self.panel.select(equations)
+        columns = self.panel.layout.columns_of(equations)
+        widest = int(panel.layout.widths.max())
+        noise = self.noise
         sigma = noise.sigma
         if isinstance(sigma, FactorCovariance):
             sigma = FactorCovariance(sigma.loadings[equations], sigma.specific[equations])
+        elif sigma.ndim == 1:
+            sigma = sigma[equations]
         else:
-            sigma = sigma[equations] if sigma.ndim == 1 else sigma[equations][:, equations]
+            sigma = sigma[equations][:, equations]
         noise = replace(
             noise,
             sigma=sigma,
@@ -70,7 +74,8 @@ class Model:
             scale=None if noise.scale is None else noise.scale[:, equations],
             sigma_path=None if noise.sigma_path is None else noise.sigma_path[:, equations][:, :, equations],
         )
-        return Model(panel, noise, None if prior is None else prior.select(columns, widest))
+        prior = None if self.prior is None else self.prior.select(columns, widest)
+        return Model(panel, noise, prior)
 
 
 @dataclass(frozen=True)
@@ -88,20 +93,28 @@ class Job:
 
     def to_json(self) -> dict[str, Any]:
         """The keys are those of the store's format."""
-        return {
+        record: dict[str, Any] = {
             "kind": self.kind,
             "se": self.se,
             "window": self.window,
             "method": self.method,
             "first": self.first,
             "tolerance": self.tolerance,
-        } | ({} if self.arithmetic == "auto" else {"arithmetic": self.arithmetic})
+        }
+        if self.arithmetic != "auto":
+            record["arithmetic"] = self.arithmetic
+        return record
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Job":
-        known = record["kind"], record["se"], record["window"], record["method"], record["first"]
         return cls(
-            *known, arithmetic=record.get("arithmetic", "auto"), tolerance=record.get("tolerance", TOLERANCE)
+            kind=record["kind"],
+            se=record["se"],
+            window=record["window"],
+            method=record["method"],
+            first=record["first"],
+            arithmetic=record.get("arithmetic", "auto"),
+            tolerance=record.get("tolerance", TOLERANCE),
         )
 
 
@@ -115,6 +128,7 @@ class Plan:
     run: Callable[[ResultSink, Progress], Notes] = field(repr=False)
     #: A rough time, for comparing routes.
     seconds: float
+    #: The parts that the work is cut into: stripes, partitions or stretches.
     stripes: int
     #: Bytes of the busiest process, beyond the interpreter, the data and the results.
     memory: int
@@ -128,11 +142,12 @@ class Plan:
     remark: str = ""
 
     def __str__(self) -> str:
-        stripes = f"{self.stripes:,} stripe{'s' * (self.stripes != 1)}"
-        return (
+        stripes = "1 stripe" if self.stripes == 1 else f"{self.stripes:,} stripes"
+        text = (
             f"Plan: {self.route}; {stripes}; about {size_text(self.memory)} of memory per process "
-            f"and {size_text(self.disk)} of disk{f'. {self.remark}' * bool(self.remark)}"
+            f"and {size_text(self.disk)} of disk"
         )
+        return f"{text}. {self.remark}" if self.remark else text
 
 
 class Reusable(NamedTuple):

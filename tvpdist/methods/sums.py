@@ -8,8 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.methods.forgetting import smoothing_weights
-from tvpdist.noise import StateEquation
 from tvpdist.progress import Progress
 
 if TYPE_CHECKING:
@@ -28,10 +26,11 @@ class Sums:
         return Sums(self.weights[columns], self.groups[columns], self.count)
 
     def of(self, values: Floats) -> Floats:
-        """The sums of `values`, which have a row for each coefficient. One of no weight may be NaN."""
+        """The sums of `values`, which have a row for each coefficient. A row of no weight may be NaN."""
         used = np.flatnonzero(self.weights)
         shape = self.count, len(self.weights)
-        return sparse.csr_array((self.weights[used], (self.groups[used], used)), shape) @ values
+        summing = sparse.csr_array((self.weights[used], (self.groups[used], used)), shape)
+        return summing @ values
 
     def of_variances(self, variances: Floats) -> Floats:
         """The sums' variances, if the coefficients in each are independent."""
@@ -44,18 +43,8 @@ class Sums:
         variances = np.full((len(model.panel), self.count), np.nan)
         progress.stage("Averaging", len(variances) - job.first)
         for t, posterior in posteriors:
-            own, shared = posterior.root()
-            variances[t] = self.of_variances(np.square(own).sum(axis=1))
+            blocks, shared = posterior.root()
+            variances[t] = self.of_variances(np.square(blocks).sum(axis=1))
             variances[t] += np.square(self.of(shared)).sum(axis=1)
             progress.advance()
         return variances
-
-
-def smoothed_variances(filtered: Floats, equation: StateEquation) -> Floats:
-    """Under forgetting, a sum's smoothed variances follow from its filtered ones as a coefficient's do."""
-    present = smoothing_weights(equation, 0, last=False).root ** 2
-    future = smoothing_weights(equation, 1, last=True).root ** 2
-    smoothed = filtered.copy()
-    for t in range(len(smoothed) - 2, -1, -1):
-        smoothed[t] = present * filtered[t] + future * smoothed[t + 1]
-    return smoothed

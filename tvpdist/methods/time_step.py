@@ -64,6 +64,7 @@ def only_drifts(step: TimeStep) -> bool:
     return step.forgetting == 1.0 and len(step.transition) == 0
 
 
+#: The same question, for kernels to ask.
 is_random_walk = inlined(only_drifts)
 
 
@@ -80,7 +81,7 @@ def _squares(R: Floats, j: int, first: int) -> float:
 def _revert(R: Floats, z: Floats, noise: Floats, F: Floats, j: int) -> None:
     """Replace β_j by β'_j = φ β_j + (the rest of row j of F) β.
 
-    That equation, times a weight w, is one more row, with no target and no noise. Givens rotations, from row
+    That equation, times a weight w, is one more row, with z = 0 and no noise. Givens rotations, from row
     j upward, gather the old β_j into it, and it is then dropped. They are written out: each row becomes a
     sum of itself, the rows below it and the equation. With w² = |column j|² / (1 - φ²) that column keeps its
     length, so R stays the factor of a filter that is stable.
@@ -95,15 +96,15 @@ def _revert(R: Floats, z: Floats, noise: Floats, F: Floats, j: int) -> None:
         length = math.hypot(gathered, R[i, j])
         cosine = gathered / length
         sine = R[i, j] / length
-        own_design = row(R, i, i, k)
-        own_noise = row(noise, i, 0, width)
-        rescale(own_design, cosine, own_design)
-        rescale(own_noise, cosine, own_noise)
+        R_row = row(R, i, i, k)
+        noise_row = row(noise, i, 0, width)
+        rescale(R_row, cosine, R_row)
+        rescale(noise_row, cosine, noise_row)
         z[i] *= cosine
         for below in range(i + 1, j + 1):
             share = sine * R[below, j] / gathered
-            add_scaled(own_design, -share, row(R, below, i, k))
-            add_scaled(own_noise, -share, row(noise, below, 0, width))
+            add_scaled(R_row, -share, row(R, below, i, k))
+            add_scaled(noise_row, -share, row(noise, below, 0, width))
             z[i] -= share * z[below]
         R[i, j] = sine * weight * (persistence * weight / gathered if i < j else 1.0)
         add_scaled(row(R, i, j + 1, k), -R[i, j], row(F, j, j + 1, k))
@@ -129,6 +130,7 @@ def move_forward(R: Floats, z: Floats, noise: Floats, F: Floats) -> None:
 @routine(MATRIX, matrix)
 def move_backward(R: Floats, F: Floats) -> None:
     """R = R F, for one regression. A column stops shrinking at `LEAST_PIVOT`, so that no pivot is lost."""
+    # Last column first, because each takes in those before it.
     for column in range(len(R) - 1, -1, -1):
         largest = LEAST_PIVOT
         for j in range(column + 1):

@@ -5,7 +5,7 @@ import numpy as np
 from tvpdist.errors import InputError
 from tvpdist.methods.dense.every_state import sum_variances as sum_variances
 from tvpdist.methods.dense.state_at import state_at
-from tvpdist.methods.features import REFILTERED_WINDOW
+from tvpdist.methods.features import REFILTERED_WINDOW, require_windows
 from tvpdist.methods.protocol import Job, Model, Plan, Posterior, Reusable
 from tvpdist.methods.window.checkpoint import ALGORITHM, window_checkpoint
 from tvpdist.parallel.executor import Resources
@@ -37,17 +37,16 @@ def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | No
 
 
 def check_window(model: Model, job: Job) -> None:
-    """Refuse a window that is too short to identify the coefficients."""
-    layout, window = model.panel.layout, job.window
+    """Refuse a window that has no meaning, or is too short to identify the coefficients."""
+    window = job.window
     if window is None or window < 1:
         raise InputError(f"window must be a positive number of periods, got {window!r}")
-    if not model.state_equation.reversible:
-        raise InputError(
-            "forgetting already lets old periods fade, so it takes no window; use filter or smooth"
-        )
+    require_windows(model.features)
+    layout = model.panel.layout
     widest = int(np.argmax(layout.widths))
     if model.prior is None and model.constraints is None and window < layout.widths[widest]:
+        periods = "1 period" if window == 1 else f"{window} periods"
         raise InputError(
-            f"a window of {window} period{'s' * (window != 1)} is too short for the {layout.widths[widest]} "
+            f"a window of {periods} is too short for the {layout.widths[widest]} "
             f"coefficients of equation {layout.equations[widest]!r}; give a longer window, or a prior"
         )
