@@ -98,13 +98,13 @@ class Smoother:
 
     def _take_snapshot(self, start: int, stop: int) -> None:
         driver, state = self.driver, self._copy_at(start)
-        for stride in driver.strides(start, stop):
-            state = driver.advance(state, stride)
-            self.hopeful[stride] &= state.taken
+        for stretch in driver.stretches(start, stop):
+            state = driver.advance(state, stretch)
+            self.hopeful[stretch] &= state.taken
             driver.progress.advance(self._work() - driver.progress.done)
-            if driver.sink.due(stride.stop - stride.start):
-                driver.keep(stride.stop, state)
-                self._commit(stride.stop)
+            if driver.sink.due(stretch.stop - stretch.start):
+                driver.keep(stretch.stop, state)
+                self._commit(stretch.stop)
         self._hold(stop, state)
 
     def _sweep(self, start: int, lead: int) -> None:
@@ -171,7 +171,7 @@ class Smoother:
         if self.backward is None:
             self.backward = self.engine.blank()
         while self.behind > self.end:
-            periods = range(self.behind - 1, self.end - 1, -1)[: driver.stride]
+            periods = range(self.behind - 1, self.end - 1, -1)[: driver.stretch_length]
             self.backward = driver.problem.filtered(self.engine, self.backward, periods, opening=False)
             self.behind -= len(periods)
             if driver.sink.due(len(periods)):

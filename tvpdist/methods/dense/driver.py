@@ -26,11 +26,11 @@ class Driver:
         engine: SwitchingEngine,
         sink: ResultSink,
         progress: Progress,
-        stride: int,
+        stretch_length: int,
         restarts: int,
     ) -> None:
         self.problem, self.engine, self.sink, self.progress = problem, engine, sink, progress
-        self.stride = min(stride, engine.stride)
+        self.stretch_length = min(stretch_length, engine.stretch_length)
         self.array_store: ArrayStore = sink.array_store or MemoryArrayStore()
         self._most = restarts if sink.array_store is None else max(restarts, 2)
         separate = len(problem.arrangement.blocks) > 2
@@ -45,11 +45,11 @@ class Driver:
     def state_at(self, position: int) -> Switched:
         return self.engine.load(self.checkpoint.forward[position]) if position else self.engine.start()
 
-    def strides(self, start: int, stop: int) -> Iterator[slice]:
+    def stretches(self, start: int, stop: int) -> Iterator[slice]:
         """Cut a stretch of periods into pieces for the engine, also where a checkpoint was asked for."""
         every = self.sink.checkpoint_every or stop
         while start < stop:
-            end = min(stop, start + self.stride, (start // every + 1) * every)
+            end = min(stop, start + self.stretch_length, (start // every + 1) * every)
             yield slice(start, end)
             start = end
 

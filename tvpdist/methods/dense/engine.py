@@ -32,7 +32,7 @@ class Engine(Protocol):
     """Runs the operations. A call uses up the states that it is given; `copy` those still needed."""
 
     #: How many periods to hand over at once: enough to be efficient, few enough to stop soon.
-    stride: int
+    stretch_length: int
 
     def reversed(self) -> "Engine":
         """The engine whose `filter` goes back in time. For random walks that is this one."""

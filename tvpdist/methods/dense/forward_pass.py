@@ -10,12 +10,16 @@ def run_filter(driver: Driver, se: bool) -> None:
         return
     driver.progress.stage("Filtering", periods, done)
     state = driver.state_at(done)
-    for stride in driver.strides(done, periods):
-        state = driver.advance(state, stride, estimates=True, se=se)
-        driver.progress.advance(stride.stop - stride.start)
-        due = sink.due(stride.stop - stride.start)
-        if due or stride.stop == periods or (sink.array_store is None and driver.wants_restart(stride.stop)):
-            driver.offer_restart(stride.stop, state)
+    for stretch in driver.stretches(done, periods):
+        state = driver.advance(state, stretch, estimates=True, se=se)
+        driver.progress.advance(stretch.stop - stretch.start)
+        due = sink.due(stretch.stop - stretch.start)
+        if (
+            due
+            or stretch.stop == periods
+            or (sink.array_store is None and driver.wants_restart(stretch.stop))
+        ):
+            driver.offer_restart(stretch.stop, state)
             driver.release(set())
-        if due or stride.stop == periods:
+        if due or stretch.stop == periods:
             driver.commit()

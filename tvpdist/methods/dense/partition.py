@@ -147,10 +147,10 @@ class Partition:
 def _smooth_filtered(model: Model, paths: Paths) -> None:
     """Where there is no backward filter, the smoother needs only the filter's paths."""
     panel = model.panel
-    stride = max(1, 1_000_000 // paths.params.shape[1])
+    length = max(1, 1_000_000 // paths.params.shape[1])
     later = None
-    for start in reversed(range(0, len(panel), stride)):
-        some = slice(start, start + stride)
+    for start in reversed(range(0, len(panel), length)):
+        some = slice(start, start + length)
         x = panel.read_raw(some)[1]
         with np.errstate(all="ignore"):  # in the columns of those that left their lanes
             estimates = paths.params[some], paths.bse[some], paths.fitted[some]

@@ -22,7 +22,7 @@ from tvpdist.methods.dense.costs import (
 )
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.schedule import Spacing, spacing
-from tvpdist.methods.dense.setup import LONGEST_SWEEP, RESTART_BYTES, Setup
+from tvpdist.methods.dense.setup import LONGEST_STRETCH, RESTART_BYTES, Setup
 from tvpdist.methods.dense.stripes.plan import plan_striped
 from tvpdist.methods.dense.system import Arrangement
 from tvpdist.methods.features import COVARIANCE_FORM
@@ -78,7 +78,7 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     arrangement, periods, executor = problem.arrangement, problem.periods - job.first, resources.executor
     state, noise, auto = state_bytes(arrangement), problem.model.noise, job.arithmetic == "auto"
     merges = job.kind == "smooth" and noise.state_equation.reversible
-    stride, in_hand = periods_in_hand(arrangement, problem.periods, allowed)
+    stretch_length, in_hand = periods_in_hand(arrangement, problem.periods, allowed)
     fixed = workspace_bytes(arrangement, merges) + 2 * state + in_hand
     gain = gain_bytes(arrangement)
     by_gains = auto
@@ -93,10 +93,10 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     schedule, sweep = Spacings(Spacing(1, 2, 0)), 0
     if merges:
         schedule, sweep = _merging(
-            arrangement, periods, in_hand // stride, comfort, gain * by_gains, bool(resources.memory)
+            arrangement, periods, in_hand // stretch_length, comfort, gain * by_gains, bool(resources.memory)
         )
     elif job.kind == "smooth":
-        leaf = min(periods, stride, int(3 * LONGEST_SWEEP / period_seconds(arrangement)) + 1)
+        leaf = min(periods, stretch_length, int(3 * LONGEST_STRETCH / period_seconds(arrangement)) + 1)
         schedule = Spacings(spacing(periods, leaf, comfort // state))
 
     engine = partial(problem.engine, job.arithmetic)
@@ -104,7 +104,7 @@ def _whole(problem: Problem, job: Job, resources: Resources, allowed: int) -> Pl
     shape = "dense factor" if blocks == 1 else f"{blocks:,} separate blocks"
     return Plan(
         route=f"{shape}, in this process",
-        run=Setup(problem, job, engine, executor, stride, restarts, schedule).run,
+        run=Setup(problem, job, engine, executor, stretch_length, restarts, schedule).run,
         seconds=job_seconds(arrangement, problem.model, job),
         stripes=1,
         memory=fixed + sweep + (schedule.snapshots + restarts) * state,
@@ -123,12 +123,12 @@ def _merging(
     state, most = state_bytes(arrangement), 2 * math.isqrt(periods) + 2
     each = state + in_hand
     leaf = max(math.isqrt(periods - 1) + 1, _KEEP_ALL // each // (1 if periods * each <= _KEEP_ALL else 4))
-    longest = int(LONGEST_SWEEP / SMOOTHING / period_seconds(arrangement))
+    longest = int(LONGEST_STRETCH / SMOOTHING / period_seconds(arrangement))
     leaf = max(1, min(leaf, periods, comfort // 2 // each, longest))
     if not gain:
         return Spacings(spacing(periods, leaf, min((comfort - leaf * each) // state, most))), leaf * each
     gain, budget = gain + in_hand, comfort // 2 if generous else min(_GAINS, comfort // 2)
-    longest = int(3 * LONGEST_SWEEP / SMOOTHING_BY_GAINS / covariance_seconds(arrangement))
+    longest = int(3 * LONGEST_STRETCH / SMOOTHING_BY_GAINS / covariance_seconds(arrangement))
     stretch = max(1, min(periods, budget // gain, longest))
     sweep = max(leaf * each, stretch * gain)
     affordable = (comfort - sweep) // state

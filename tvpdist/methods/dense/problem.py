@@ -66,8 +66,8 @@ class Problem:
         """Take a state through the periods, forward or backward, and keep no results."""
         if periods.step < 0:
             engine = engine.reversed
-        for done in range(0, len(periods), engine.stride):
-            some = periods[done : done + engine.stride]
+        for done in range(0, len(periods), engine.stretch_length):
+            some = periods[done : done + engine.stretch_length]
             span, order = (
                 slice(min(some[0], some[-1]), max(some[0], some[-1]) + 1),
                 slice(None, None, some.step),

@@ -38,12 +38,12 @@ def steps(snapshots: Iterable[int], first: int, end: int, spaced: Spacing) -> It
     """The steps that smooth the periods first:end. A snapshot is named by the first period it can smooth."""
     stack = sorted(snapshot for snapshot in snapshots if snapshot < end)
     while end > first:
-        top, stride = stack[-1], spaced.leaf
-        if top >= first and end - top <= stride:
+        top, length = stack[-1], spaced.leaf
+        if top >= first and end - top <= length:
             yield Step(True, top, end)
             end = stack.pop()
             continue
-        while stride * spaced.fanout < end - top:
-            stride *= spaced.fanout
-        stack.append(first if top < first else top + stride)
+        while length * spaced.fanout < end - top:
+            length *= spaced.fanout
+        stack.append(first if top < first else top + length)
         yield Step(False, top, stack[-1])

@@ -17,7 +17,7 @@ from tvpdist.progress import Progress
 from tvpdist.store.sink import ResultSink
 
 #: Seconds in which no checkpoint can be taken.
-LONGEST_SWEEP = 10.0
+LONGEST_STRETCH = 10.0
 #: The bytes of the states that outlive a run in memory.
 RESTART_BYTES = 32_000_000
 
@@ -31,7 +31,7 @@ class Setup:
     engine: Callable[[], SwitchingEngine]
     executor: Executor
     #: The most periods whose data and results are in memory at once.
-    stride: int
+    stretch_length: int
     restarts: int
     schedule: Spacings
 
@@ -42,7 +42,7 @@ class Setup:
         notes: dict[str, int] = {}
 
         def attempt() -> None:
-            driver = Driver(self.problem, self.engine(), sink, progress, self.stride, self.restarts)
+            driver = Driver(self.problem, self.engine(), sink, progress, self.stretch_length, self.restarts)
             if job.kind == "filter":
                 run_filter(driver, job.se)
             else:

@@ -40,7 +40,7 @@ class CovarianceSteps(Protocol):
         """As `Engine.filter`, until the monitor rejects a period. Also returns the periods taken."""
 
 
-class Swept(NamedTuple):
+class SmoothedStretch(NamedTuple):
     """What came of `GainSteps.smooth`. Periods count from the first one given."""
 
     #: The filter's state after the periods taken. Needed only if it stopped early, or if no data come later.
@@ -70,7 +70,7 @@ class GainSteps(Protocol):
         opening: bool,
         paths: Paths,
         sigmas: Floats | None = None,
-    ) -> Swept:
+    ) -> SmoothedStretch:
         """Filter the periods from `state`, and smooth them.
 
         `later` stands for the later data: an adjoint, which is used up; the orthogonal state of the backward
@@ -98,7 +98,12 @@ class SwitchingEngine:
     def __init__(
         self, orthogonal: Engine, steps: CovarianceSteps | None = None, penalty: float = 6.0
     ) -> None:
-        self.orthogonal, self.steps, self.penalty, self.stride = orthogonal, steps, penalty, orthogonal.stride
+        self.orthogonal, self.steps, self.penalty, self.stretch_length = (
+            orthogonal,
+            steps,
+            penalty,
+            orthogonal.stretch_length,
+        )
 
     @property
     def reversed(self) -> "SwitchingEngine":

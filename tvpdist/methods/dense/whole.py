@@ -17,8 +17,8 @@ from tvpdist.methods.dense.state import SqrtState, System, Workspace
 from tvpdist.methods.dense.system import Arrangement, Start, reversed_system, starting_state, with_sigmas
 from tvpdist.store.sink import ArrayStore
 
-_STRIDE_SECONDS = 0.2
-_STRIDE_NUMBERS = 500_000  # of one path
+_STRETCH_SECONDS = 0.2
+_STRETCH_NUMBERS = 500_000  # of one path
 _BUNDLE_NUMBERS = 2_000_000
 _NO_HISTORY = History(np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0, 0)))
 
@@ -27,8 +27,8 @@ class LocalEngine:
     def __init__(self, arrangement: Arrangement, system: System, prior: Start | None) -> None:
         self.arrangement, self.system, self.prior = arrangement, system, prior
         self.shape = arrangement.shape
-        by_time = int(_STRIDE_SECONDS / period_seconds(arrangement))
-        self.stride = max(1, min(by_time, _STRIDE_NUMBERS // self.shape[0]))
+        by_time = int(_STRETCH_SECONDS / period_seconds(arrangement))
+        self.stretch_length = max(1, min(by_time, _STRETCH_NUMBERS // self.shape[0]))
         self._work: Workspace | None = None
 
     def reversed(self) -> "LocalEngine":

@@ -16,7 +16,7 @@ from tvpdist.methods.dense.covariance.whole import LocalSteps
 from tvpdist.methods.dense.engine import Saved
 from tvpdist.methods.dense.records import Paths, errors_only
 from tvpdist.methods.dense.state import SqrtState
-from tvpdist.methods.dense.switching import Swept
+from tvpdist.methods.dense.switching import SmoothedStretch
 from tvpdist.noise.state_equation import block_diagonal
 from tvpdist.store.sink import ArrayStore
 
@@ -82,16 +82,16 @@ class TransitionSteps:
         opening: bool,
         paths: Paths,
         sigmas: Floats | None = None,
-    ) -> Swept:
+    ) -> SmoothedStretch:
         taken, gains, kept = self._forward(state, y, x, opening, errors_only(paths), sigmas, room=len(y))
         if taken < len(y):
-            return Swept(state, taken, None, len(y), paths)
+            return SmoothedStretch(state, taken, None, len(y), paths)
         last = self.copy(state) if later is None else None
         adjoint = self.plain.adjoint_of(later, state.own, y, x, sigmas, se=bool(paths.bse.shape[1]))
         width = self.arrangement.shape[2]
         scratch = np.empty(width * (width + 1) + scratch_size(gains, state.own.basis))
         first = smooth_through(state, self.arrangement.within, x, gains, kept, adjoint, paths, scratch)
-        return Swept(last, taken, None if first else adjoint, first, paths)
+        return SmoothedStretch(last, taken, None if first else adjoint, first, paths)
 
     def _cancels(self, state: CovarianceState) -> bool:
         """Whether M would be lost in rounding, as where a coefficient has no room to leave its mean."""

@@ -24,7 +24,7 @@ from tvpdist.methods.dense.covariance.state import CovarianceState, ErrorCovaria
 from tvpdist.methods.dense.engine import Saved
 from tvpdist.methods.dense.records import Paths, errors_only, part_of, paths_for
 from tvpdist.methods.dense.state import SqrtState
-from tvpdist.methods.dense.switching import Swept
+from tvpdist.methods.dense.switching import SmoothedStretch
 from tvpdist.methods.dense.system import Arrangement, with_sigmas
 from tvpdist.methods.dense.whole import LocalEngine, bundle_cuts, save_whole
 from tvpdist.store.sink import ArrayStore, Bundle, MemoryArrayStore
@@ -87,7 +87,7 @@ class LocalSteps:
         opening: bool,
         paths: Paths,
         sigmas: Floats | None = None,
-    ) -> Swept:
+    ) -> SmoothedStretch:
         arrangement, se, gains = self.arrangement, bool(paths.bse.shape[1]), self.room(len(y))
         # Going back, P gathers rounding. So it is kept now and then on the way forward, to be put back.
         length = periods_between_copies(arrangement) if se else len(y)
@@ -102,7 +102,7 @@ class LocalSteps:
             )
             taken = part.start + self._forward(state, y[part], x[part], opening and not part.start, *own)
             if taken < part.stop:
-                return Swept(state, taken, None, len(y), paths)
+                return SmoothedStretch(state, taken, None, len(y), paths)
         last = self.copy(state) if later is None and se else state
         adjoint = self.adjoint_of(later, state, y, x, sigmas, se)
         columns, within = arrangement.diagonal, arrangement.within
@@ -114,7 +114,9 @@ class LocalSteps:
                 break
             if copies:
                 state.P[:] = copies.pop()
-        return Swept(last if later is None else None, taken, None if first else adjoint, first, paths)
+        return SmoothedStretch(
+            last if later is None else None, taken, None if first else adjoint, first, paths
+        )
 
     def adjoint_of(
         self,

@@ -25,7 +25,7 @@ from tvpdist.methods.time_step import TimeStep, only_drifts, step_of_stripe
 from tvpdist.parallel.pools import Handle, Pool
 from tvpdist.store.sink import ArrayStore
 
-_STRIDE_SECONDS = 5.0
+_STRETCH_SECONDS = 5.0
 _TASK_SECONDS = 0.02  # of all the tasks on one stripe in one period
 
 #: Waits for a result from each stripe, and hands them over once.
@@ -47,8 +47,8 @@ class StripedEngine:
         self.cuts, self.count = striping.cuts, len(striping.cuts) - 1
         self.regressors = int(np.diff(system.offsets).max())
         flops = period_flops(len(system.offsets) - 1, int(system.offsets[-1]))
-        self.stride = max(
-            1, int(_STRIDE_SECONDS / (flops / FLOPS / striping.workers + _TASK_SECONDS * self.count))
+        self.stretch_length = max(
+            1, int(_STRETCH_SECONDS / (flops / FLOPS / striping.workers + _TASK_SECONDS * self.count))
         )
 
     def filter(

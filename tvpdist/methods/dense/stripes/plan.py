@@ -16,7 +16,7 @@ from tvpdist.methods.dense.costs import (
 )
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.schedule import Spacing, spacing
-from tvpdist.methods.dense.setup import LONGEST_SWEEP, RESTART_BYTES, Setup
+from tvpdist.methods.dense.setup import LONGEST_STRETCH, RESTART_BYTES, Setup
 from tvpdist.methods.dense.stripes.costs import striped_seconds
 from tvpdist.methods.dense.stripes.placement import covariance_striping, striped_engine
 from tvpdist.methods.dense.switching import SwitchingEngine
@@ -26,7 +26,7 @@ from tvpdist.parallel.executor import Resources
 
 #: Snapshots that spill to disk are still cheaper than many more passes.
 _FEWEST_SNAPSHOTS = 12
-_LONGER_STRIDES = 6
+_LONGER_STRETCHES = 6
 #: States in use at once. A merge holds its arguments, its result, and with a whole state four more.
 _LIVE_STATES = {"filter": 4, "smooth": 8}
 
@@ -60,8 +60,10 @@ def _striped(problem: Problem, job: Job, resources: Resources, workers: int, all
             return SwitchingEngine(roots)
         cut = covariance_striping(arrangement.offsets, striping, resources.stripes)
         switching = problem.switching(roots, StripedSteps(roots, arrangement, cut))
-        # Longer than suits the orthogonal steps, since the end of each stride costs a copy of P.
-        switching.stride *= max(1, min(int(LONGEST_SWEEP / each[1]) // roots.stride, _LONGER_STRIDES))
+        # Longer than suits the orthogonal steps, since the end of each stretch costs a copy of P.
+        switching.stretch_length *= max(
+            1, min(int(LONGEST_STRETCH / each[1]) // roots.stretch_length, _LONGER_STRETCHES)
+        )
         return switching
 
     restarts = min(16, min(RESTART_BYTES, allowed // 20) // state) if 8 * state < allowed else -1
@@ -103,7 +105,7 @@ def _schedule(problem: Problem, job: Job, comfort: int, stride: int, seconds: fl
     def spaced(leaf: int, budget: int, fewest: int) -> Spacing:
         return spacing(periods, leaf, min(max(budget // state, fewest), 2 * math.isqrt(periods) + 2))
 
-    longest = max(1, min(periods, stride, int(3 * LONGEST_SWEEP / SMOOTHING_BY_GAINS / seconds)))
+    longest = max(1, min(periods, stride, int(3 * LONGEST_STRETCH / SMOOTHING_BY_GAINS / seconds)))
     if not problem.model.state_equation.reversible:
         return Spacings(spaced(longest, comfort, _FEWEST_SNAPSHOTS)), 0
     if not _by_gains(problem, job):

@@ -28,7 +28,7 @@ from tvpdist.methods.dense.stripes.covariance.smoother import StripedAdjoint, sm
 from tvpdist.methods.dense.stripes.covariance.state import CovarianceStripe, StripedCovariance, StripedGain
 from tvpdist.methods.dense.stripes.engine import Striped, StripedEngine
 from tvpdist.methods.dense.stripes.striping import Striping
-from tvpdist.methods.dense.switching import Swept
+from tvpdist.methods.dense.switching import SmoothedStretch
 from tvpdist.methods.dense.system import Arrangement, with_sigmas
 from tvpdist.parallel.pools import Handle
 from tvpdist.store.sink import ArrayStore, MemoryArrayStore
@@ -98,11 +98,11 @@ class StripedSteps:
         opening: bool,
         paths: Paths,
         sigmas: Floats | None = None,
-    ) -> Swept:
+    ) -> SmoothedStretch:
         gains: list[StripedGain] = []
         state, _, taken = self.filter(state, y, x, opening, errors_only(paths), sigmas, gains)
         if taken < len(y):
-            return Swept(state, taken, None, len(y), paths)
+            return SmoothedStretch(state, taken, None, len(y), paths)
         adjoint = later if isinstance(later, StripedAdjoint) else self._final(state, bool(paths.bse.shape[1]))
         if isinstance(later, Striped):
             engine, filtered = self.orthogonal, stripes_taken_back(self.orthogonal, self.rows, state)
@@ -111,7 +111,9 @@ class StripedSteps:
             )
             del filtered
         first = smooth_stripes(self.rows, state, gains, x, adjoint, paths)
-        return Swept(state if later is None else None, taken, None if first else adjoint, first, paths)
+        return SmoothedStretch(
+            state if later is None else None, taken, None if first else adjoint, first, paths
+        )
 
     @cached_property
     def errors(self) -> ErrorCovariance:
