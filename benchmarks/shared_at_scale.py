@@ -112,8 +112,8 @@ def kills(equations: int, workers: int) -> None:
         watch(command(folder, "whole", workers), folder / "log")
         words = [*command(folder, "killed", workers), "--checkpoint-every", "1", "--stripes", "20"]
         run = folder / "killed"
-        kill_when(words, lambda: len(list(run.glob("estimation/*"))) > 1)
-        kill_when(words, lambda: any(map(is_smoothing, run.glob("checkpoints/*.json"))))
+        kill_when(words, lambda: len(list(run.glob("*/estimation/*"))) > 1)
+        kill_when(words, lambda: any(map(is_smoothing, run.glob("*/checkpoints/*.json"))))
         watch(words, folder / "log")
         print(*re.findall(".*resuming.*", (folder / "log").read_text()), sep="\n", end="\n\n")
         whole, resumed = (tvpdist.load(folder / own).to_xarray() for own in ("whole", "killed"))

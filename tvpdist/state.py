@@ -239,7 +239,8 @@ class State:
         tracker = self._tracker
         if tracker is not None:
             tracker, weights = tracker.step(y, x, scale)
-            total = total / np.sqrt(weights)
+            assert total is not None
+            noise, total = noise.weighted(total, weights)
         posterior = self._posterior.updated(noise, y, x, None if total is None else total[0])
         return replace(self, _posterior=posterior, _tracker=tracker)
 

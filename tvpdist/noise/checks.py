@@ -1,7 +1,7 @@
 """Holding a noise or a prior against a model's layout, and putting it in the form that algorithms take."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from tvpdist.noise.state_equation import StateEquation
 if TYPE_CHECKING:
     from tvpdist.panel.layout import Layout
 
+#: In fewer equations, weights are only a scale, which every route takes; the bias is then negligible.
+_WIDE = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
@@ -35,8 +38,25 @@ class Covariances:
     scale: Floats | None = None
     #: (T, G, G): each period's positive definite Σ, before `scale`. `sigma` then holds after the sample.
     sigma_path: Floats | None = None
-    #: (T, G): the weights of the values. `scale` has been divided by their roots, so methods ignore them.
+    #: (T, G): the weights of the values. `scale` has been divided by their roots, so methods ignore them,
+    #: unless they are `specific_weights`.
     weights: Floats | None = None
+
+    @property
+    def specific_weights(self) -> Floats | None:
+        """The weights, if all the variance that they add is to be specific.
+
+        A scale enlarges a value's loadings too. In a wide panel the many outliers then seem to tell the
+        factors' mean apart from the intercepts, which biases those, and more so the wider the panel is.
+        """
+        return self.weights if _is_wide(self.sigma) else None
+
+    def weighted(self, scale: Floats, weights: Floats | float) -> tuple["Covariances", Floats]:
+        """The noise and the scale (G,) of one period, from its expected `scale` and its values' weights."""
+        if not _is_wide(self.sigma):
+            return self, scale / np.sqrt(weights)
+        specific = self.sigma.specific + (1.0 / weights - 1.0) * self.sigma.diagonal()
+        return replace(self, sigma=FactorCovariance(self.sigma.loadings, specific)), scale
 
     def expected_scale(self, periods: Any = slice(None), equations: Any = slice(None)) -> Floats | None:
         """The scale as it stood before each period's own values were seen: without their weights."""
@@ -48,6 +68,10 @@ class Covariances:
     def sigma_at(self, period: int) -> Floats | FactorCovariance:
         """Σ in a period of the sample, before `scale`."""
         return self.sigma if self.sigma_path is None else self.sigma_path[period]
+
+
+def _is_wide(sigma: Floats | FactorCovariance) -> TypeGuard[FactorCovariance]:
+    return isinstance(sigma, FactorCovariance) and sigma.shape[0] >= _WIDE and bool(sigma.loadings.any())
 
 
 def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:

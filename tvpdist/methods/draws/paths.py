@@ -63,6 +63,7 @@ def draw_paths(
         elif not (
             spare > 0
             and DRAWS_TOGETHER.takes(model.features)
+            and model.noise.specific_weights is None
             and _pays(part, job, draws, resources)
             and together.smoothing_errors(simulation, kept, means[:, columns], spare // 2, errors)
         ):

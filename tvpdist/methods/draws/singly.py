@@ -25,7 +25,7 @@ def smoothing_errors(simulation: Simulation, kept: Ints, job: Job, resources: Re
         out[kept == t] = beta
         samples[:, t] = (np.add.reduceat(x[t][:, None] * beta, layout.offsets[:-1]) + errors).T
     samples[:, np.isnan(y)] = np.nan
-    noise = replace(model.noise, scale=None)
+    noise = replace(model.noise, scale=None, weights=None)
     prior = model.prior and replace(model.prior, mean=np.zeros_like(model.prior.mean))
     for draw, sample in enumerate(samples):
         simulated = replace(

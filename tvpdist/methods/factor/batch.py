@@ -31,6 +31,8 @@ class Data(NamedTuple):
     y: Floats
     x: Floats
     scale: Floats | None
+    #: See `Covariances.specific_weights`.
+    weights: Floats | None = None
 
 
 class Boundary(NamedTuple):
@@ -341,7 +343,7 @@ def batches(
 
     start = boundary(step.source, not step.backward)
     opposite = boundary(step.opposite, step.backward) if step.merges else Boundary(blank, False)
-    y, x, scales = (None if v is None else v[:: -1 if step.backward else 1] for v in data)
+    y, x, scales, weights = (None if v is None else v[:: -1 if step.backward else 1] for v in data)
     assert y is not None and x is not None
     for alike, their_columns in groups(regressions.widths, members):
         k = their_columns.shape[1]
@@ -355,14 +357,20 @@ def batches(
                 scale[:] = scales.T[equations]
             least_pivots = least_share * sd * scale.min(axis=1)
             own_y[missing] = scale[missing] = 0.0
+            loadings = np.ascontiguousarray(regressions.loadings[equations])
+            specific = scale * sd[:, None]
+            if weights is not None:  # the variance that a weight takes off the factors' part is specific
+                common = scale * np.linalg.norm(loadings, axis=1, keepdims=True)
+                specific = np.hypot(specific, common * np.sqrt(1.0 - weights.T[equations]))
+                scale = scale * np.sqrt(np.ascontiguousarray(weights.T[equations]))
             yield RegressionBatch(
                 equations,
                 columns,
                 own_y,
                 np.ascontiguousarray(x[:, columns].transpose(1, 0, 2)),
-                scale * sd[:, None],
+                np.ascontiguousarray(specific),
                 scale,
-                np.ascontiguousarray(regressions.loadings[equations]),
+                loadings,
                 least_pivots,
                 np.ascontiguousarray(regressions.drift_roots[columns, :k]),
                 np.ascontiguousarray(regressions.common_roots[columns]),

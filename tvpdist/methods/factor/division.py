@@ -39,9 +39,10 @@ class Excerpt(NamedTuple):
 
     values: tuple[Floats, Floats] | Callable[[], tuple[Floats, Floats]]
     scale: Floats | None
+    weights: Floats | None
 
     def read(self) -> Data:
-        return Data(*(self.values() if callable(self.values) else self.values), self.scale)
+        return Data(*(self.values() if callable(self.values) else self.values), self.scale, self.weights)
 
 
 @dataclass(frozen=True)
@@ -208,17 +209,25 @@ class Division:
         """Some regressions in this process, given their rows of the states."""
         model = self.sizes.model
         regressions = self.sizes.regressions.select(equations, model.panel.layout.columns_of(equations))
-        scale = None if model.noise.scale is None else model.noise.scale[step.span][:, equations]
-        data = Data(*model.panel.read(step.span, equations), scale)
+        data = Data(*model.panel.read(step.span, equations), *self._scales(step.span, equations))
         return batches(regressions, data, step, states, self.sizes.batch_memory)
 
+    def _scales(self, periods: slice, equations: slice | Ints) -> tuple[Floats | None, Floats | None]:
+        """Copies of these errors' scale and specific weights."""
+        noise = self.sizes.model.noise
+        scale, weights = (
+            None if whole is None else np.array(whole[periods][:, equations])
+            for whole in (noise.scale, noise.specific_weights)
+        )
+        return scale, weights
+
     def _excerpt(self, span: slice, periods: slice) -> Excerpt:
-        panel, scale = self.sizes.model.panel, self.sizes.model.noise.scale
-        scale = None if scale is None else np.array(scale[periods, span])
+        panel = self.sizes.model.panel
+        scales = self._scales(periods, span)
         if not self.resources.executor.remote:
-            return Excerpt(partial(panel.read, periods, span), scale)
+            return Excerpt(partial(panel.read, periods, span), *scales)
         if not panel.lazy:
-            return Excerpt(panel.read(periods, span), scale)
+            return Excerpt(panel.read(periods, span), *scales)
         if (key := (span.start, span.stop)) not in self._panels:
             self._panels[key] = panel.select(span)
-        return Excerpt(partial(self._panels[key].read, periods), scale)
+        return Excerpt(partial(self._panels[key].read, periods), *scales)

@@ -33,7 +33,10 @@ def mixed(model: Model, filtered: FactorPosterior, at: int) -> FactorPosterior:
     for t, weights in mixture(model.state_equation, range(at, len(panel)), negligible):
         if t > at:
             y, x = panel.read(slice(t, t + 1))
-            filtered = filtered.updated(noise, y[0], x[0], None if noise.scale is None else noise.scale[t])
+            own, scale = noise, noise.expected_scale(t)
+            if scale is not None and noise.weights is not None:
+                own, scale = noise.weighted(scale, noise.weights[t])
+            filtered = filtered.updated(own, y[0], x[0], scale)
         state = whole(filtered)
         wider = np.hstack([total.U, state.U])
         total, white = total._replace(U=wider), np.empty_like(wider)

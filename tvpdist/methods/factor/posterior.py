@@ -102,7 +102,7 @@ class FactorPosterior:
         self._require_whole()
         panel, rank = Panel.from_flat(self.layout, pd.RangeIndex(1), y[None], x[None]), self.holding.rank
         scales = None if scale is None else np.broadcast_to(scale, (1, len(y)))
-        sizes = Sizes(Model(panel, replace(noise, scale=scales)), Resources().capacity())
+        sizes = Sizes(Model(panel, replace(noise, scale=scales, weights=None)), Resources().capacity())
         cuts = sizes.cuts(FactorStep("leap", 0, 1, 1, target=FINAL, rank=rank), rank, None)
         schedule, states = (
             StateSchedule(0, 0, 1, 1, self.tolerance, sizes.sharing),
