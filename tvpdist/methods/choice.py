@@ -50,8 +50,8 @@ def _plans(model: Model, job: Job, resources: Resources) -> list[tuple[Method, P
     named = job.method != "auto"
     # A method that the user names is one of the window's.
     candidates = (constrained, window, factor) if named else METHODS
-    if model.noise.specific_weights is not None and factor in able_methods(model, job, candidates):
-        candidates = (factor,)  # the others would take the weights for a scale
+    if not named and model.noise.specific_weights is not None and factor in able_methods(model, job):
+        candidates = (factor,)  # the others would need a G × G matrix for each period
     plans = []
     refusals = []
     for method in able_methods(model, job, candidates):

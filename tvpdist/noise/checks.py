@@ -7,6 +7,7 @@ import numpy as np
 
 from tvpdist.arrays import Floats
 from tvpdist.errors import InputError
+from tvpdist.memory import require
 from tvpdist.noise.common import read_common
 from tvpdist.noise.components import state_equation
 from tvpdist.noise.constraints.conditioning import constrained_steps
@@ -23,7 +24,7 @@ from tvpdist.noise.state_equation import StateEquation
 if TYPE_CHECKING:
     from tvpdist.panel.layout import Layout
 
-#: In fewer equations, weights are only a scale, which every route takes; the bias is then negligible.
+#: In fewer equations, weights are only a scale, which costs the dense routes nothing. The bias is then negligible.
 _WIDE = 500
 
 
@@ -53,10 +54,24 @@ class Covariances:
 
     def weighted(self, scale: Floats, weights: Floats | float) -> tuple["Covariances", Floats]:
         """The noise and the scale (G,) of one period, from its expected `scale` and its values' weights."""
-        if not _is_wide(self.sigma):
-            return self, scale / np.sqrt(weights)
-        specific = self.sigma.specific + (1.0 / weights - 1.0) * self.sigma.diagonal()
-        return replace(self, sigma=FactorCovariance(self.sigma.loadings, specific)), scale
+        noise = replace(self, sigma=_with_weights(self.sigma, weights)) if _is_wide(self.sigma) else self
+        return noise, scale / np.sqrt(weights)
+
+    def weighted_sigma(self, period: int) -> Floats | FactorCovariance:
+        """As `sigma_at`, but with the correlations that any `specific_weights` leave."""
+        if self.weights is None or not _is_wide(self.sigma):
+            return self.sigma_at(period)
+        return _with_weights(self.sigma, self.weights[period])
+
+    def written_out(self) -> "Covariances":
+        """With any `specific_weights` as a Σ for each period, for the routes that have no factors."""
+        if (weights := self.specific_weights) is None:
+            return self
+        periods, count = weights.shape
+        what = f"a {count:,} × {count:,} sigma for each period, as outliers' weights need off the factor route"
+        require(16 * periods * count**2, None, what, "use outliers=False")
+        path = np.stack([np.asarray(self.weighted_sigma(t)) for t in range(periods)])
+        return replace(self, sigma=np.asarray(self.sigma), sigma_path=path)
 
     def expected_scale(self, periods: Any = slice(None), equations: Any = slice(None)) -> Floats | None:
         """The scale as it stood before each period's own values were seen: without their weights."""
@@ -72,6 +87,12 @@ class Covariances:
 
 def _is_wide(sigma: Floats | FactorCovariance) -> TypeGuard[FactorCovariance]:
     return isinstance(sigma, FactorCovariance) and sigma.shape[0] >= _WIDE and bool(sigma.loadings.any())
+
+
+def _with_weights(sigma: FactorCovariance, weights: Floats | float) -> FactorCovariance:
+    """The same variances, with loadings that a scale divided by √weights restores to their size."""
+    specific = sigma.diagonal() * (1.0 - weights) + sigma.specific * weights
+    return FactorCovariance(np.sqrt(weights * np.ones(len(specific)))[:, None] * sigma.loadings, specific)
 
 
 def checked(noise: Noise, layout: "Layout", periods: int | None) -> Covariances:

@@ -28,6 +28,11 @@ def test_the_job_and_a_state_are_gls_with_the_added_variance(job, monkeypatch):
     assert_close(results.bse, bse, 1e-8)
     state = getattr(case.head(13).model(), job)(noise).state.update(case.y[13], case.rows(13))
     assert_close(state.params, params[-1], 1e-8)
+    if job == "smooth":
+        assert_close(case.model().afresh(noise, 8).bse, bse[8], 1e-8)
+        assert_close(results.sample(60, seed=0).to_numpy().std(axis=0).mean() / bse.mean(), 1.0, 0.05)
+    else:
+        assert_close(case.model().rolling(noise, 14, "orthogonal").params, params, 1e-8)
 
 
 def test_weights_leave_the_intercepts_of_a_wide_panel_unbiased():

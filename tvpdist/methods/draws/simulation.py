@@ -29,8 +29,8 @@ class Simulation:
         drift = noise.state_equation.shocks()
         errors = _error_root(noise.sigma)
         for t in range(len(self.model.panel)):
-            if noise.sigma_path is not None:
-                errors = _error_root(noise.sigma_path[t])
+            if noise.sigma_path is not None or noise.specific_weights is not None:
+                errors = _error_root(noise.weighted_sigma(t))
             step = drift if t else start
             yield (
                 step @ rng.standard_normal((step.shape[1], self.draws)),

@@ -25,7 +25,7 @@ def smoothing_errors(simulation: Simulation, kept: Ints, job: Job, resources: Re
         out[kept == t] = beta
         samples[:, t] = (np.add.reduceat(x[t][:, None] * beta, layout.offsets[:-1]) + errors).T
     samples[:, np.isnan(y)] = np.nan
-    noise = replace(model.noise, scale=None, weights=None)
+    noise = replace(model.noise, scale=None)
     prior = model.prior and replace(model.prior, mean=np.zeros_like(model.prior.mean))
     for draw, sample in enumerate(samples):
         simulated = replace(
@@ -53,7 +53,7 @@ def errors_from_filter(
     for t in range(first, len(y)):
         if t > first:
             posterior = posterior.updated(
-                replace(noise, sigma=noise.sigma_at(t), sigma_path=None), y[t], x[t]
+                replace(noise, sigma=noise.weighted_sigma(t), sigma_path=None), y[t], x[t]
             )
         place = int(np.searchsorted(kept, t, side="right")) - 1
         weight = smoothing_weights(equation, t - kept[place], last=t == len(y) - 1).root
