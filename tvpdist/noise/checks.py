@@ -24,7 +24,7 @@ from tvpdist.noise.state_equation import StateEquation
 if TYPE_CHECKING:
     from tvpdist.panel.layout import Layout
 
-#: In fewer equations, weights are only a scale, which costs the dense routes nothing. The bias is then negligible.
+#: In fewer equations the bias is negligible, and weights are only a scale, which costs dense routes nothing.
 _WIDE = 500
 
 
@@ -68,7 +68,9 @@ class Covariances:
         if (weights := self.specific_weights) is None:
             return self
         periods, count = weights.shape
-        what = f"a {count:,} × {count:,} sigma for each period, as outliers' weights need off the factor route"
+        what = (
+            f"a {count:,} × {count:,} sigma for each period, as outliers' weights need off the factor route"
+        )
         require(16 * periods * count**2, None, what, "use outliers=False")
         path = np.stack([np.asarray(self.weighted_sigma(t)) for t in range(periods)])
         return replace(self, sigma=np.asarray(self.sigma), sigma_path=path)

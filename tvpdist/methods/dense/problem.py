@@ -1,5 +1,6 @@
 """A model as the dense algorithms see it: equations in the kernels' order, errors of constant scale."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NoReturn
 
@@ -28,6 +29,8 @@ class Problem:
     """With `separate=False` the equations form one block, whatever the covariances."""
 
     def __init__(self, model: Model, separate: bool = True) -> None:
+        if model.noise.specific_weights is not None:
+            model = replace(model, noise=model.noise.written_out())
         DENSE.require(model.features)
         self.model, self.periods = model, len(model.panel)
         self.arrangement = arrange(model.panel.layout.offsets, model.noise, model.prior, separate)
