@@ -98,7 +98,8 @@ def _drift(record: NoiseRecord, layout: Layout) -> tuple[Floats, Floats | None]:
     sources = np.where(places < 0, -1, places + np.repeat(named.offsets[:-1], layout.widths))
     variances = np.where(sources < 0, 0.0, blocks[sources, places])
     # The waves that share a name have its variance, and take their steps independently.
-    sources[np.bincount(sources + 1)[sources + 1] > 1] = -1
+    namesakes = np.bincount(sources + 1)[sources + 1]
+    sources[namesakes > 1] = -1
     each = np.arange(len(sources))
     blocks = rearranged_blocks(blocks, sources, named.offsets, layout.offsets)
     blocks[each, layout.within] = variances
@@ -116,9 +117,8 @@ def _as_named(names: tuple[Any, ...], layout: Layout, given: set[Any], record: N
         candidates = (wave.name, season_name(wave.period), SEASONAL)
         spellings[wave.name] = next((name for name in candidates if name in given), wave.name)
     # Numbers without names have a place for every coefficient, unless one stands for several.
-    one_for_several = record.drift_by_equation or (
-        not isinstance(record.drift, list) and not record.drift.ndim
-    )
+    one_number = not isinstance(record.drift, list) and record.drift.ndim == 0
+    one_for_several = one_number or record.drift_by_equation
     by_position = all(isinstance(name, int) for name in given) and not one_for_several
     for name in map(mean_name, components.reverting):
         if name not in given and not by_position:

@@ -48,7 +48,7 @@ def from_document(document: Any) -> NoiseRecord:
     _check_keys(document)
     record = _read_numbers(document)
     names = record.names.completed(document.get("equations"), document.get("regressors"))
-    pilot = record.pilot and replace(record.pilot, names=names)
+    pilot = None if record.pilot is None else replace(record.pilot, names=names)
     return replace(record, names=names, pilot=pilot)
 
 

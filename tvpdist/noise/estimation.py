@@ -48,7 +48,7 @@ class Estimation:
     still: tuple[str, ...] = ()
     #: The given factor that takes the place of the drift.
     forgetting: float | None = None
-    #: Whether the correlations were shrunk further, because what the equations share does not pass.
+    #: Whether the correlations were shrunk further, because the errors' common shocks last.
     lasting: bool = False
     #: Of the Student t that forecast errors follow; None if they are taken to be normal.
     degrees_of_freedom: float | None = None
@@ -82,19 +82,29 @@ class Estimation:
         """One line on how the noise was obtained."""
         if self.sigma == "full":
             return f"joint maximum likelihood, full sigma, {self.drift} drift"
-        sigma = "diagonal sigma"
-        if self.sigma == "shrinkage":
-            share = 100 * (self.shrinkage or 0)
-            sigma = f"correlations shrunk by {share:{'.3g' if self.estimator == 'bayes' else '.0f'}}%"
-        elif self.sigma == "factor":
-            sigma = f"sigma with {self.factors} factor{'s' * (self.factors != 1)}"
-        chosen = " (chosen automatically)" if self.automatic and self.sigma == "factor" else ""
         how = "pooled posterior means" if self.estimator == "bayes" else "maximum likelihood per regression"
         moves = f"{self.drift} drift" if self.forgetting is None else f"forgetting {self.forgetting:g}"
-        return f"{how}, {moves}, {sigma}{chosen}"
+        return f"{how}, {moves}, {self._sigma_text()}"
 
     def remarks(self) -> list[str]:
         """A short line for each thing that a reader of the results should know."""
+        lines = []
+        if self.volatility:
+            lines.append(f"Variances follow past errors, with decay {self.volatility:g}")
+        if self.correlation_decay:
+            lines.append(f"Correlations follow past errors, with decay {self.correlation_decay:g}")
+        if self.estimator == "bayes" and self.volatility is None:
+            lines.append("Variances are constant")
+        if self.degrees_of_freedom:
+            freedom = self.degrees_of_freedom
+            lines.append(f"Forecast errors are Student t with {freedom:.1f} degrees of freedom")
+        if self.shared_shocks is not None:
+            lines.append(self._shared_text())
+        if self.lasting:
+            lines.append("Common shocks last, so they are not errors: the correlations were shrunk further")
+        if self.tightness:
+            own, cross = self.tightness
+            lines.append(f"Minnesota start: tightness {own:.2g} for own lags, {cross:.2g} for the others")
         findings = {
             "Maximisation did not converge": self.not_converged,
             "Drift variances at zero": [f"{equation}: {name}" for equation, name in self.zero_drift],
@@ -106,42 +116,37 @@ class Estimation:
             "Held constant": self.constant,
             "No sign of drift": self.still,
         }
-        decays = {"Variances": self.volatility, "Correlations": self.correlation_decay}
-        lines = [
-            f"{what} follow past errors, with decay {decay:g}" for what, decay in decays.items() if decay
-        ]
-        if self.estimator == "bayes" and self.volatility is None:
-            lines.append("Variances are constant")
-        if self.degrees_of_freedom:
-            lines.append(
-                f"Forecast errors are Student t with {self.degrees_of_freedom:.1f} degrees of freedom"
-            )
-        if self.shared_shocks is not None:
-            lines.append(self._shared_text())
-        if self.lasting:
-            lines.append("Common shocks last, so they are not errors: the correlations were shrunk further")
-        if self.tightness:
-            lines.append(
-                "Minnesota start: tightness {:.2g} for own lags, {:.2g} for the others".format(
-                    *self.tightness
-                )
-            )
-        return lines + [
-            f"{what} ({len(names):,}): {', '.join(names[:_SHOWN])}{', ...' * (len(names) > _SHOWN)}"
-            for what, names in findings.items()
-            if names
-        ]
+        for finding, names in findings.items():
+            if names:
+                more = ", ..." if len(names) > _SHOWN else ""
+                lines.append(f"{finding} ({len(names):,}): {', '.join(names[:_SHOWN])}{more}")
+        return lines
+
+    def _sigma_text(self) -> str:
+        if self.sigma == "shrinkage":
+            percent = 100 * (self.shrinkage or 0)
+            digits = ".3g" if self.estimator == "bayes" else ".0f"
+            return f"correlations shrunk by {percent:{digits}}%"
+        if self.sigma == "factor":
+            noun = "factor" if self.factors == 1 else "factors"
+            chosen = " (chosen automatically)" if self.automatic else ""
+            return f"sigma with {self.factors} {noun}{chosen}"
+        return "diagonal sigma"
 
     def _shared_text(self) -> str:
         parts = {"start": self.shared_start, "drift": self.shared_drift, "shocks": self.shared_shocks}
         shared = ", ".join(name for name, found in parts.items() if found)
         separate = ", ".join(name for name, found in parts.items() if not found)
-        return f"Shared by the equations: {shared or 'nothing'}" + f"; not shared: {separate}" * bool(
-            separate
-        )
+        text = f"Shared by the equations: {shared or 'nothing'}"
+        return f"{text}; not shared: {separate}" if separate else text
 
     def __str__(self) -> str:
-        head = f"{self.method}; {self.parameters:,} parameters{'; converged' * self.converged}"
-        head = self.method if self.estimator == "bayes" else head
-        fit = [] if self.llf is None else [f"llf {self.llf:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
-        return "\n".join([head, *fit, *self.remarks()])
+        head = self.method
+        if self.estimator != "bayes":
+            head += f"; {self.parameters:,} parameters"
+            if self.converged:
+                head += "; converged"
+        lines = [head]
+        if self.llf is not None:
+            lines.append(f"llf {self.llf:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}")
+        return "\n".join([*lines, *self.remarks()])

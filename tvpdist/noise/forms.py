@@ -33,11 +33,14 @@ def read_blocks(value: Any, what: str) -> Blocks:
 
 def by_equation(given: Blocks, layout: "Layout", what: str) -> tuple[Floats, Floats | None]:
     """Each equation's block, left-aligned in a (K, kmax) array, and the (K, K) matrix if it couples them."""
-    widths, offsets = np.asarray(layout.widths), layout.offsets
-    size, widest = int(offsets[-1]), int(widths.max())
+    widths = np.asarray(layout.widths)
+    offsets = layout.offsets
+    size = int(offsets[-1])
+    widest = int(widths.max())
     if isinstance(given, list) or given.ndim == 3:
         return _from_list(given, layout, what), None
-    rows, starts = np.arange(size), np.repeat(offsets[:-1], widths)
+    rows = np.arange(size)
+    starts = np.repeat(offsets[:-1], widths)
     blocks = np.zeros((size, widest))
     if given.shape in ((), (size,)):
         check_variances(given.reshape(-1), lambda j: f"{what} of {layout.columns[j]}" if given.ndim else what)
@@ -51,21 +54,18 @@ def by_equation(given: Blocks, layout: "Layout", what: str) -> tuple[Floats, Flo
     full = covariances(given[None], lambda _: what)[0]
     row, place = np.nonzero(np.arange(widest) < np.repeat(widths, widths)[:, None])
     blocks[row, place] = full[row, starts[row] + place]
-    return blocks, full if np.count_nonzero(full) > np.count_nonzero(blocks) else None
+    couples = np.count_nonzero(full) > np.count_nonzero(blocks)
+    return blocks, full if couples else None
 
 
 def _from_list(given: Blocks, layout: "Layout", what: str) -> Floats:
-    widths, labels = np.asarray(layout.widths), layout.equations
+    widths = np.asarray(layout.widths)
+    labels = layout.equations
     if len(given) != len(widths):
         raise InputError(f"{what} must have {len(widths)} matrices, one for each equation; got {len(given)}")
-    if (
-        isinstance(given, np.ndarray)
-        and given.shape[1] == given.shape[2]
-        and (widths == given.shape[1]).all()
-    ):
-        return (
-            covariances(given, lambda i: f"{what} of equation {labels[i]}").reshape(-1, given.shape[1]).copy()
-        )
+    if isinstance(given, np.ndarray) and (widths[:, None] == given.shape[1:]).all():
+        stack = covariances(given, lambda i: f"{what} of equation {labels[i]}")
+        return stack.reshape(-1, given.shape[1]).copy()
     for label, block, k in zip(labels, given, widths.tolist(), strict=True):
         if block.shape != (k, k):
             raise InputError(f"{what} of equation {label} must have shape {(k, k)}; got shape {block.shape}")

@@ -164,13 +164,21 @@ class Noise:
 
     def __repr__(self) -> str:
         sigma = self.sigma if isinstance(self.sigma, FactorCovariance) else f"shape {self.sigma.shape}"
-        drift = self.drift
-        form = f"{len(drift)} blocks" if isinstance(drift, list) else drift
-        form = f"shape {drift.shape}" if isinstance(drift, np.ndarray) else form
-        form = f"drift {form}" if self.forgetting is None else f"forgetting {self.forgetting:g}"
-        form += ", common drift" * (self._record.common_drift is not None)
+        parts = [f"sigma {sigma}", self._moves_text()]
+        if self._record.common_drift is not None:
+            parts.append("common drift")
+        if self.scale is not None:
+            parts.append("scaled")
         origin = "given" if self.estimation is None else self.estimation.method
-        return f"<Noise: sigma {sigma}, {form}{', scaled' * (self.scale is not None)}; {origin}>"
+        return f"<Noise: {', '.join(parts)}; {origin}>"
+
+    def _moves_text(self) -> str:
+        drift = self.drift
+        if self.forgetting is not None:
+            return f"forgetting {self.forgetting:g}"
+        if isinstance(drift, list):
+            return f"drift {len(drift)} blocks"
+        return f"drift shape {drift.shape}" if isinstance(drift, np.ndarray) else f"drift {drift}"
 
 
 def record_of(noise: Noise) -> NoiseRecord:

@@ -1,7 +1,7 @@
 """Taking the names off the tables and dicts in which a noise or a prior is given."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -56,47 +56,70 @@ def _is_square(table: pd.DataFrame) -> bool:
     return table.index.is_unique and table.columns.is_unique and set(table.index) == set(table.columns)
 
 
-def _coefficients(value: Any, mean: bool) -> tuple[Any, Labels | None, tuple[Labels, ...] | None]:
-    """The numbers, their equations and their regressors.
+class _Unlabelled(NamedTuple):
+    """Numbers for the coefficients, and the names that came with them."""
 
-    One design without equations is a single axis of names, which only a model can tell the meaning of.
-    """
+    numbers: Any
+    equations: Labels | None = None
+    #: The regressors of each equation. One design without equations is a single axis of names, and only a
+    #: model can tell whether those are of regressors or of equations.
+    designs: tuple[Labels, ...] | None = None
+
+
+def _coefficients(value: Any, mean: bool) -> _Unlabelled:
     if isinstance(value, pd.DataFrame):
         value = value if mean else _square(value)
         if mean or not (_is_square(value) or value.index.equals(value.columns)):
             value = _stacked(value)
-    if isinstance(value, pd.DataFrame | pd.Series) and value.index.nlevels == 2:
-        if list(value.index.names) == ["regressor", "equation"]:
-            value = value.swaplevel()
-            value = value.swaplevel(axis=1) if isinstance(value, pd.DataFrame) else value
-        grouped: dict[Any, list[Any]] = {}
-        for equation, regressor in value.index:
-            grouped.setdefault(equation, []).append(regressor)
-        designs = tuple(distinct_labels(names, "regressors") for names in grouped.values())
-        value = value.loc[[(equation, name) for equation, names in grouped.items() for name in names]]
-        value = _square(value) if isinstance(value, pd.DataFrame) else value
-        return value, distinct_labels(list(grouped), "equations"), designs
-    if isinstance(value, pd.DataFrame | pd.Series):
-        named = value.index.is_unique and len(value) and not is_default(value.index)
-        return value, None, (distinct_labels(value.index, "regressors"),) if named else None
-    equations = distinct_labels(list(value), "equations") if isinstance(value, Mapping) else None
-    if equations is None and not isinstance(value, list | tuple):
-        return value, None, None
-    blocks = [_as_table(block) for block in (value if equations is None else value.values())]
-    if equations is None and not any(isinstance(block, pd.DataFrame | pd.Series) for block in blocks):
-        return value, None, None
-    blocks = [_square(block) if isinstance(block, pd.DataFrame) else block for block in blocks]
-    arrays = [np.atleast_1d(numbers(block, "each equation's part")) for block in blocks]
-    designs = tuple(
-        distinct_labels(
-            block.index if isinstance(block, pd.DataFrame | pd.Series) else pd.RangeIndex(len(array)),
-            "regressors",
-        )
-        for block, array in zip(blocks, arrays, strict=True)
-    )
+    if _is_table(value) and value.index.nlevels == 2:
+        return _by_equation_and_regressor(value)
+    if _is_table(value):
+        if value.index.is_unique and len(value) and not is_default(value.index):
+            return _Unlabelled(value, designs=(distinct_labels(value.index, "regressors"),))
+        return _Unlabelled(value)
+    if isinstance(value, Mapping):
+        equations = distinct_labels(list(value), "equations")
+        return _by_parts(list(map(_as_table, value.values())), equations, mean)
+    if isinstance(value, list | tuple):
+        parts = list(map(_as_table, value))
+        if any(map(_is_table, parts)):
+            return _by_parts(parts, None, mean)
+    return _Unlabelled(value)
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | pd.Series)
+
+
+def _by_equation_and_regressor(table: Any) -> _Unlabelled:
+    """From a table with two levels of names. Each equation's coefficients are brought together."""
+    is_matrix = isinstance(table, pd.DataFrame)
+    if list(table.index.names) == ["regressor", "equation"]:
+        table = table.swaplevel()
+        if is_matrix:
+            table = table.swaplevel(axis=1)
+    grouped: dict[Any, list[Any]] = {}
+    for equation, regressor in table.index:
+        grouped.setdefault(equation, []).append(regressor)
+    designs = tuple(distinct_labels(names, "regressors") for names in grouped.values())
+    table = table.loc[[(equation, name) for equation, names in grouped.items() for name in names]]
+    if is_matrix:
+        table = _square(table)
+    return _Unlabelled(table, distinct_labels(list(grouped), "equations"), designs)
+
+
+def _by_parts(parts: list[Any], equations: Labels | None, mean: bool) -> _Unlabelled:
+    """From one part for each equation. Regressors without names are numbered."""
+    parts = [_square(part) if isinstance(part, pd.DataFrame) else part for part in parts]
+    arrays = [np.atleast_1d(numbers(part, "each equation's part")) for part in parts]
+    designs = []
+    for part, array in zip(parts, arrays, strict=True):
+        names = part.index if _is_table(part) else pd.RangeIndex(len(array))
+        designs.append(distinct_labels(names, "regressors"))
     if mean:
-        return np.concatenate([array.ravel() for array in arrays]), equations, designs
-    return [np.diag(array) if array.ndim == 1 else array for array in arrays], equations, designs
+        return _Unlabelled(np.concatenate([array.ravel() for array in arrays]), equations, tuple(designs))
+    blocks = [np.diag(array) if array.ndim == 1 else array for array in arrays]
+    return _Unlabelled(blocks, equations, tuple(designs))
 
 
 def _stacked(table: pd.DataFrame) -> Any:
@@ -122,28 +145,38 @@ def _for_every_equation(ratios: Any, count: int) -> bool:
     return intercept or (len(ratios) != count and not is_default(ratios.index))
 
 
+def _ratio_of_each(ratios: Any, count: int) -> Any:
+    """A list, a dict or a Series with an entry for each equation."""
+    if isinstance(ratios, pd.Series) and ratios.index.nlevels == 2:
+        return {name: part.droplevel(0) for name, part in ratios.groupby(level=0, sort=False)}
+    if isinstance(ratios, pd.DataFrame) and not _is_square(ratios):
+        return {name: row.dropna() for name, row in ratios.iterrows()}
+    if isinstance(ratios, pd.DataFrame) or _for_every_equation(ratios, count):
+        return [ratios] * count
+    return ratios
+
+
 def ratios_by_equation(ratios: Any, names: Names, count: int) -> tuple[list[Floats], Names]:
     """The ratios of `Noise.relative`, in the order of sigma if both are named, and all the names."""
-    ratios, own = _as_table(ratios), names.parts.get("sigma")
-    if isinstance(ratios, pd.Series) and ratios.index.nlevels == 2:
-        ratios = {name: part.droplevel(0) for name, part in ratios.groupby(level=0, sort=False)}
-    elif isinstance(ratios, pd.DataFrame) and _is_square(ratios):
-        ratios = [ratios] * count
-    elif isinstance(ratios, pd.DataFrame):
-        ratios = {name: row.dropna() for name, row in ratios.iterrows()}
-    elif _for_every_equation(ratios, count):
-        ratios = [ratios] * count
-    given = (
-        distinct_labels(list(ratios.keys()), "equations") if isinstance(ratios, Mapping | pd.Series) else None
-    )
+    ratios = _ratio_of_each(_as_table(ratios), count)
+    sigma_names = names.parts.get("sigma")
+    ratio_names = None
+    if isinstance(ratios, Mapping | pd.Series):
+        ratio_names = distinct_labels(list(ratios.keys()), "equations")
     blocks = [_as_table(block) for block in (ratios.values() if isinstance(ratios, Mapping) else ratios)]
     if len(blocks) != count:
         raise InputError(f"expected one ratio for each of {count} equations; got {len(blocks)}")
-    if own is not None and (order := positions(given, own, "ratios")) is not None:
+    order = None if sigma_names is None else positions(ratio_names, sigma_names, "ratios")
+    if order is not None:
         blocks = [blocks[at] for at in order]
     designs = None
-    if any(isinstance(block, pd.DataFrame | pd.Series) for block in blocks):
-        blocks, _, designs = _coefficients(blocks, False)
-    equations = given if own is None or (given is not None and stand_ins(own)) else own
-    parts = {**names.parts, **({} if equations is None else {"drift": equations})}
+    if any(map(_is_table, blocks)):
+        blocks, _, designs = _coefficients(blocks, mean=False)
+
+    equations = sigma_names
+    if sigma_names is None or (ratio_names is not None and stand_ins(sigma_names)):
+        equations = ratio_names
+    parts = dict(names.parts)
+    if equations is not None:
+        parts["drift"] = equations
     return [numbers(block, "ratios") for block in blocks], Names(parts, designs)

@@ -1,5 +1,6 @@
 """What an estimate adds to sigma and the drift: a start, and how the errors' covariance moves."""
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -37,7 +38,7 @@ class Dynamics(NamedTuple):
     """How variances and correlations follow past errors. A decay of 1 keeps them constant."""
 
     decay: float = 1.0
-    #: A variance is a blend of that mean and a slower one, which has this decay and this share.
+    #: A variance is a blend of the mean square with that decay and a slower one, which has these.
     slow_decay: float = 1.0
     slow_weight: float = 0.0
     correlation_decay: float = 1.0
@@ -67,11 +68,11 @@ class Dynamics(NamedTuple):
         if not isinstance(record, Mapping) or set(record) != set(_KEYS):
             raise InputError(f"'dynamics' must have the keys {', '.join(_KEYS)}; got {record!r:.60}")
         for key, value in record.items():
-            weight = key.endswith("weight")
-            if not isinstance(value, Real) or not (
-                0 <= float(value) < 1 if weight else 0 < float(value) <= 1
-            ):
-                raise InputError(f"{key} must lie in {'[0, 1)' if weight else '(0, 1]'}; got {value!r:.60}")
+            number = float(value) if isinstance(value, Real) else math.nan
+            if key.endswith("weight") and not 0 <= number < 1:
+                raise InputError(f"{key} must lie in [0, 1); got {value!r:.60}")
+            if key.endswith("decay") and not 0 < number <= 1:
+                raise InputError(f"{key} must lie in (0, 1]; got {value!r:.60}")
         return cls(*(float(record[key]) for key in _KEYS))
 
 

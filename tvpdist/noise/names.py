@@ -66,13 +66,14 @@ def distinct_labels(names: Any, what: str) -> Labels:
 
 def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bool = False) -> Blocks:
     """A drift, or anything laid out like one, for the model's equations and regressors."""
-    if "drift" not in names.parts and len(names.designs or ()) == 1 and isinstance(drift, np.ndarray):
-        labels = (names.designs or ())[0]
+    named_by_equation = "drift" in names.parts
+    if not named_by_equation and names.designs and len(names.designs) == 1 and isinstance(drift, np.ndarray):
+        labels = names.designs[0]
         if drift.shape in ((len(labels),), (len(labels),) * 2):
             return _by_one_axis(drift, labels, layout)
     equations = names.parts.get("drift", layout.equations)
     in_blocks = by_equation or isinstance(drift, list) or drift.ndim == 3
-    count = len(drift) if in_blocks and "drift" in names.parts else len(equations)
+    count = len(drift) if in_blocks and named_by_equation else len(equations)
     order = matched(equations, layout.equations, "equation", count)
     if order is None and (names.designs is None or names.designs == layout.regressors):
         return drift
@@ -85,13 +86,14 @@ def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bo
     designs = designs * len(equations) if len(designs) == 1 else designs
     if len(designs) != len(equations):
         raise InputError(f"the noise has {len(equations)} equations, but regressors for {len(designs)}")
-    inner: dict[tuple[Labels, Labels], Ints] = {}
+    # For each of the model's equations: the noise's equation, and the places of the regressors in that.
+    picks = []
+    found: dict[tuple[Labels, Labels], Ints] = {}
     for label, place, wanted in zip(layout.equations, places, layout.regressors, strict=True):
-        if (pair := (designs[place], wanted)) not in inner:
-            inner[pair] = _regressors(*pair, label)
-    picks = [
-        (place, inner[designs[place], own]) for place, own in zip(places, layout.regressors, strict=True)
-    ]
+        pair = designs[place], wanted
+        if pair not in found:
+            found[pair] = _regressors(*pair, label)
+        picks.append((place, found[pair]))
     if in_blocks and len(drift) == len(designs):
         # A block of the wrong shape is passed on, to be refused with the shape expected.
         return [
@@ -110,25 +112,23 @@ def blocks_in_order(drift: Blocks, names: Names, layout: Layout, by_equation: bo
 
 def _by_one_axis(values: Floats, labels: Labels, layout: Layout) -> Blocks:
     """Numbers by regressor, which hold in every equation that has it, or else by equation."""
-    given, designs = (
-        set(map(str, labels)),
-        dict(zip(layout.regressors[::-1], layout.equations[::-1], strict=True)),
-    )
-    regressors, single = {str(name) for names in designs for name in names}, layout.widths.max() == 1
-    if given.issuperset(map(str, layout.equations)) and (
-        single or (values.ndim == 1 and not given >= regressors)
-    ):
+    given = set(map(str, labels))
+    # Each design, with the first equation that has it.
+    designs = dict(zip(layout.regressors[::-1], layout.equations[::-1], strict=True))
+    regressors = {str(name) for names in designs for name in names}
+    equations = set(map(str, layout.equations))
+    could_be_regressors = layout.widths.max() > 1 and (values.ndim == 2 or given >= regressors)
+    if given >= equations and not could_be_regressors:
         order = matched(labels, layout.equations, "equation", len(labels))
         order = np.repeat(np.arange(len(labels)) if order is None else order, layout.widths)
         return values[order] if values.ndim == 1 else values[np.ix_(order, order)]
-    if len(labels) == layout.offsets[-1] and given.isdisjoint(
-        [*regressors, *map(str, layout.equations), *INTERCEPTS]
-    ):
+    one_for_each = len(labels) == layout.offsets[-1]
+    if one_for_each and given.isdisjoint([*regressors, *equations, *INTERCEPTS]):
         if not stand_ins(labels) and not all(map(stand_ins, designs)):
             warn(f"the names {listed(labels, 3)} are not the model's; the values were taken by position")
         return values
     picks = {names: _regressors(labels, names, equation) for names, equation in designs.items()}
-    if len(labels) == layout.offsets[-1] and any(len(pick) != len(names) for names, pick in picks.items()):
+    if one_for_each and any(len(pick) != len(names) for names, pick in picks.items()):
         return values  # the model's regressors have no names
     if values.ndim == 1:
         return np.concatenate([values[picks[names]] for names in layout.regressors])

@@ -96,9 +96,9 @@ class Newcomers:
             drift_by_equation=False,
             ratios=None,
             common_drift=self._unshared(equation.common_drift),
-            persistence=record.persistence and self._persistence(equation),
+            persistence=None if record.persistence is None else self._persistence(equation),
             start=None if start is None else self._learnt_start(start, entries),
-            pilot=record.pilot and self._widened(record.pilot)[0],
+            pilot=None if record.pilot is None else self._widened(record.pilot)[0],
             series_kinds=kinds if record.outliers is not None else None,
         )
         return widened, entries

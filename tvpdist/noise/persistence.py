@@ -33,7 +33,8 @@ class Persistence:
         if isinstance(given, list | tuple) and given:
             given = np.concatenate([numbers(part, "persistence").ravel() for part in given])
         values = numbers(given, "persistence")
-        if len(outside := values[~((values >= 0) & (values < 1))]):
+        outside = values[~((values >= 0) & (values < 1))]
+        if len(outside):
             raise InputError(
                 f"persistence must be at least 0 and below 1; got {outside[0]:g}. "
                 "A coefficient with a persistence of 1 is a random walk: leave it out of reverting="
@@ -84,10 +85,11 @@ class Persistence:
             return np.full(count, values.ravel()[0])
         if len(values) == count:
             return values
-        if len(set(reverting.regressors)) == 1 and len(values) == reverting.widths[0] != len(
-            reverting.widths
-        ):
-            return np.tile(values, len(reverting.widths))
+        equations = len(reverting.widths)
+        one_design = len(set(reverting.regressors)) == 1
+        # With as many values as equations, they might be meant by equation instead.
+        if one_design and len(values) == reverting.widths[0] and len(values) != equations:
+            return np.tile(values, equations)
         wanted = counted(count, "reverting coefficient")
         raise InputError(f"persistence must be one number, or one for each of {wanted}; got {len(values)}")
 

@@ -22,13 +22,10 @@ def split_scale(scale: Any) -> tuple[Any, pd.Index | None]:
     """The scale as an array, or as a table by equation, and the labels of its rows."""
     if isinstance(scale, pd.Series) and scale.index.nlevels == 2 and scale.index.is_unique:
         # A long table's column, by entity and time.
-        entity = int(as_dates(time_index(scale.index.unique(0), "scale")) is not None)
-        scale = scale.unstack(entity)
-    if not (
-        isinstance(scale, pd.Series | pd.DataFrame | Mapping)
-        or is_foreign(scale)
-        or is_instance(scale, "xarray", "DataArray")
-    ):
+        time_comes_first = as_dates(time_index(scale.index.unique(0), "scale")) is not None
+        scale = scale.unstack(1 if time_comes_first else 0)
+    of_other_library = is_foreign(scale) or is_instance(scale, "xarray", "DataArray")
+    if not (isinstance(scale, pd.Series | pd.DataFrame | Mapping) or of_other_library):
         return scale, None
     given = labelled(scale, "scale").in_memory()
     if len(given.shape) == 2 and given.columns is not None:
@@ -48,16 +45,17 @@ def scale_rows(
         # A new Series has this index too, whatever the order of its values.
         fresh = is_default(labels) and len(labels) == len(time) and not labels.equals(rows.labels)
         if fresh and (found != np.arange(len(time))).any():
-            _doubt_order()
+            _warn_of_order()
             return None
     elif labels is not None and (labels.is_unique or not are_counters(labels)):
         found = rows_by_time(time_index(labels, "scale"), time, "scale")
     if found is None:
         if rows is not None and (np.diff(rows.periods[rows.periods >= 0]) < 0).any():
-            _doubt_order()
+            _warn_of_order()
         return None
     absent = np.flatnonzero(found < 0).tolist()
-    if (first := 0 if len(absent) == len(time) else next(filter(needed, absent), None)) is not None:
+    first = 0 if len(absent) == len(time) else next(filter(needed, absent), None)
+    if first is not None:
         raise InputError(f"scale has no row for {time_text(time[first])}; it needs one for each period")
     return pd.Series(found).where(found >= 0).ffill().bfill().to_numpy(np.int64)
 
@@ -81,7 +79,9 @@ def on_panel(values: Any, labels: pd.Index | None, panel: Panel) -> Any:
     rows = scale_rows(labels, panel.time, panel.rows, lambda period: bool(observed(period).any()))
     if labels is None:
         return values
-    values, count = values if rows is None else values[rows], len(panel.layout.equations)
+    if rows is not None:
+        values = values[rows]
+    count = len(panel.layout.equations)
     if len(values) > len(panel) and are_counters(labels) and panel.recipe.get("entity") is not None:
         raise InputError(
             "scale has a value for each row of a long table; index it by the entity and the time"
@@ -90,7 +90,8 @@ def on_panel(values: Any, labels: pd.Index | None, panel: Panel) -> Any:
         return values
     table = pd.DataFrame(values)
     for period in np.flatnonzero(table.isna().any(axis=1)).tolist():
-        if (lacking := observed(period) & np.isnan(values[period])).any():
+        lacking = observed(period) & np.isnan(values[period])
+        if lacking.any():
             raise InputError(
                 f"scale must be positive and finite; got nan at {time_text(panel.time[period])}, where "
                 f"{panel.layout.equations[lacking.argmax()]!r} is observed"
@@ -108,7 +109,7 @@ def scale_columns(given: Sequence[Label], equations: Sequence[Label]) -> Any:
     return slice(None) if order is None else order
 
 
-def _doubt_order() -> None:
+def _warn_of_order() -> None:
     warn(
         "the rows of the data were not in order of time, and scale has no dates, so it is taken in order of "
         "time; index it by the dates to be sure"

@@ -24,7 +24,8 @@ def sample(run: Run, draws: int, rng: np.random.Generator, settings: Settings) -
         )
     try:
         run = run if run.job.kind == "smooth" else revised(run, len(run.panel), settings)
-        kept, means = np.arange(run.job.first, len(run.panel)), run.read("params")
+        kept = np.arange(run.job.first, len(run.panel))
+        means = run.read("params")
         with settings.resources.executor.checked(run.panel):
             return draw_paths(
                 run.model, run.job, kept, means, draws, rng, settings.resources, settings.progress

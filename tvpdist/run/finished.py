@@ -145,7 +145,9 @@ def execute(
     noise_settings: Mapping[str, Any] | None = None,
 ) -> Run:
     """Do the job. A `noise` that is a function is called only once it is known to be needed."""
-    resources, progress, job = settings.resources, settings.progress, _as_set(job, settings)
+    resources = settings.resources
+    progress = settings.progress
+    job = _as_set(job, settings)
     try:
         if settings.store is not None:
             from tvpdist.run.stored import run_stored
@@ -221,23 +223,25 @@ def dropped(run: Run, periods: Ints | None, equations: Ints | None, settings: Se
 
 def _rerun(old: Run, given: Specification, job: Job, unchanged: int, settings: Settings) -> Run:
     """Do the job, reusing a run whose first `unchanged` periods had the same data."""
-    resources, progress, job = settings.resources, settings.progress, _as_set(job, settings)
+    resources = settings.resources
+    progress = settings.progress
+    job = _as_set(job, settings)
     shapes = _shapes(given.panel, job.first, resources)
     sink = _Tail(shapes, job.first)
     try:
         with resources.executor.checked(given.panel):
             model = given.model_on(resources.executor)
-            method, plan = choose(model, job, resources, old.checkpoint.algorithm if old.checkpoint else None)
-            if reused := method.reusable(
-                model, job, unchanged, own_checkpoint(method, _usable(old, model, unchanged))
-            ):
+            begun = None if old.checkpoint is None else old.checkpoint.algorithm
+            method, plan = choose(model, job, resources, begun)
+            checkpoint = own_checkpoint(method, _usable(old, model, unchanged))
+            reused = method.reusable(model, job, unchanged, checkpoint)
+            if reused is not None:
                 sink.commit(reused.checkpoint)
                 step = max(1, _NUMBERS_COPIED_AT_ONCE // int(model.panel.layout.offsets[-1]))
                 for start in range(job.first, reused.periods, step):
                     rows = slice(start, min(start + step, reused.periods))
-                    sink.write(
-                        rows, {name: _padded(old.paths[name][rows], shapes[name]) for name in reused.paths}
-                    )
+                    kept = {name: _padded(old.paths[name][rows], shapes[name]) for name in reused.paths}
+                    sink.write(rows, kept)
             notes = plan.run(masked(sink, given.panel), progress)
     finally:
         progress.close()
@@ -273,7 +277,8 @@ class _Tail(ResultSink):
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]], first: int) -> None:
         super().__init__(shapes)
-        self._first, self._periods = first, first + shapes["llf_obs"][0]
+        self._first = first
+        self._periods = first + shapes["llf_obs"][0]
 
     def write(self, periods: slice, values: Mapping[str, Floats]) -> None:
         start, stop, _ = periods.indices(self._periods)

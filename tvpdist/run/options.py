@@ -59,17 +59,22 @@ def settings(
         )
     if earlier is not None:
         given = {"stripes": earlier.stripes, "memory": earlier.memory} | given
-    stripes, every, store, show = map(given.get, ("stripes", "checkpoint_every", "store", "progress"))
+    stripes = given.get("stripes")
+    every = given.get("checkpoint_every")
+    store = given.get("store")
+    show = given.get("progress")
     if every is not None and store is None:
         raise InputError("checkpoint_every needs store=, the folder in which checkpoints are kept")
     if given.get("storage_options") and store is None:
         raise InputError(
             "storage_options here needs store=; those of the data go to the call that reads them"
         )
+    if earlier is not None and "client" not in given:
+        executor = earlier.executor.usable()
+    else:
+        executor = executor_for(given.get("client"))
     resources = Resources(
-        executor=earlier.executor.usable()
-        if earlier and "client" not in given
-        else executor_for(given.get("client")),
+        executor=executor,
         stripes=None if stripes is None else count("stripes", stripes),
         memory=parse_size(given.get("memory")),
     )

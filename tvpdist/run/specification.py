@@ -51,11 +51,10 @@ class Specification:
         if constraints is None:
             return model
         offsets = self.panel.layout.offsets
-        if model.state_equation.reversible and (
-            start := constrained_start(model.prior, constraints, offsets)
-        ):
-            return replace(model, prior=start)
-        return replace(model, constraints=constraints)
+        start = None
+        if model.state_equation.reversible:
+            start = constrained_start(model.prior, constraints, offsets)
+        return replace(model, constraints=constraints) if start is None else replace(model, prior=start)
 
     def _followed(
         self, tracker: Tracker, scale: Floats | None, executor: Executor | None

@@ -1,6 +1,5 @@
 """Jobs whose results and checkpoints go to a run in Zarr: starting, resuming and opening one."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tvpdist.errors import StoreError
+from tvpdist.errors import StoreError, warn
 from tvpdist.estimation.settings import choices_for, recorded
 from tvpdist.locations import Address, Location, ObjectLocation, locate
 from tvpdist.memory import require
@@ -62,8 +61,9 @@ def open_run(path: Address) -> StoredRun:
     paths: dict[str, Any] = {name: folder.open() for name, folder in folders.items()}
     if are_small(folders.values(), paths.values()):
         paths = {name: np.asarray(array[...]) for name, array in paths.items()}
-    notes, job = run.manifest["result"]["notes"], Job.from_json(run.manifest["job"])
-    end = next(reversed(run.ends()), None)
+    notes = run.manifest["result"]["notes"]
+    job = Job.from_json(run.manifest["job"])
+    end = next(reversed(run.ends()), None)  # the present one
     checkpoint = None if end is None else _with_small_state_read(end.checkpoint)
     tracker = None if end is None or end.tracker is None else end.tracker.load()
     return StoredRun(
@@ -103,7 +103,8 @@ def run_stored(
             require_room(root, plan.disk)
         _start(run, panel, prior, job, progress)
         if known is None and callable(noise):
-            known, expected = noise(panel, kept=StoredEstimates(run, settings, as_begun)), str(plan)
+            expected = str(plan)
+            known = noise(panel, kept=StoredEstimates(run, settings, as_begun))
             run.set_noise(known, settings)
             inputs = replace(inputs, noise=known)
             plan = planned(inputs.model_on(resources.executor), job, resources)[1]
@@ -156,7 +157,8 @@ def planned(model: Model, job: Job, resources: Resources, begun: str | None = No
     """As `choose`, with the disk that the data and the results take."""
     method, plan = choose(model, job, resources, begun)
     panel = model.panel
-    columns = (2 + job.se) * int(panel.layout.offsets[-1]) + 4 * len(panel.layout.equations) + 1
+    # x, params and perhaps bse; y and the three paths by equation; the likelihood.
+    columns = (3 if job.se else 2) * int(panel.layout.offsets[-1]) + 4 * len(panel.layout.equations) + 1
     return method, replace(plan, disk=plan.disk + 8 * len(panel) * columns)
 
 
@@ -164,8 +166,9 @@ def _stand_in(panel: Panel, settings: Mapping[str, Any] | None, resources: Resou
     settings = _estimation(settings)
     count = len(panel.layout.equations)
     choices = choices_for(panel, settings)
-    kind, forgetting = choices.sigma, choices.forgetting
-    noise_with = partial(Noise, drift=float(forgetting is None), forgetting=forgetting)
+    kind = choices.sigma
+    forgetting = choices.forgetting
+    noise_with = partial(Noise, drift=1.0 if forgetting is None else 0.0, forgetting=forgetting)
     if kind == "factor":
         factors = settings["factors"] if isinstance(settings["factors"], int) else 3
         return noise_with(FactorCovariance(np.ones((count, min(max(factors, 1), count))), np.ones(count)))
@@ -233,7 +236,7 @@ def _sound(run: RunFolder) -> bool:
     try:
         run.verify_results()
     except Damaged as error:
-        warnings.warn(f"{error}; computing what it held again", stacklevel=2)
+        warn(f"{error}; computing what it held again")
         return False
     return True
 

@@ -141,7 +141,8 @@ def _resumable(update: RunFolder, change: Change) -> bool:
 
 def _was_appended(run: RunFolder, later: Panel | Callable[[Panel], Panel]) -> bool:
     """Whether `later` is what the last update added. Rows without dates can be told in no other way."""
-    earlier = len(panel := run.panel(lazy=True)) - run.manifest.get("appended", 0)
+    panel = run.panel(lazy=True)
+    earlier = len(panel) - run.manifest.get("appended", 0)
     if not 0 < earlier < len(panel):
         return False
     try:

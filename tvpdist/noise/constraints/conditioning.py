@@ -140,7 +140,8 @@ def _condition_each(
     exact = list(weighted)
     for k in np.unique(widths[constrained]).tolist():
         rows = offsets[:-1][constrained & (widths == k), None] + np.arange(k)
-        E, S = own[rows, :k], roots[rows, :k]
+        E = own[rows, :k]
+        S = roots[rows, :k]
         # E_i S_i v_i = gap, in rows that are freed of units.
         lengths = abs(E) @ np.linalg.norm(S, axis=2, keepdims=True)
         lengths[lengths == 0.0] = 1.0
@@ -180,7 +181,8 @@ def _solve(weighted: Floats, exact: Floats, shared: int) -> tuple[Floats, Floats
 def _solutions(exact: Floats) -> tuple[Floats, Floats]:
     """One w with exact · (1, w) = 0, and a basis of the directions in which w may move from there."""
     count = exact.shape[1] - 1
-    centre, directions = np.zeros(count), np.eye(count)
+    centre = np.zeros(count)
+    directions = np.eye(count)
     matrix = exact[:, 1:]
     used = np.flatnonzero(matrix.any(axis=0))
     terms = abs(exact[:, 0])

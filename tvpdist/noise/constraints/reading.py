@@ -55,7 +55,8 @@ def with_constraints(noise: Noise, constraints: Constraints | None) -> Noise:
 
 
 def _statements(vocabulary: Vocabulary, request: Request) -> Iterator[_Statement]:
-    common, constraints = _as_list(request.common), _as_list(request.constraints)
+    common = _as_list(request.common)
+    constraints = _as_list(request.constraints)
     yield from (_common(vocabulary, name) for name in common)
     if all(isinstance(text, str) for text in constraints):
         yield from (_Statement(text, list(vocabulary.constraints(text))) for text in constraints)
