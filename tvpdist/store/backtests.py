@@ -57,7 +57,8 @@ class BacktestFolder:
         return from_arrays(arrays, record)
 
     def finished(self, origin: int) -> tuple[Bundle, Noise] | None:
-        forecasts, noise = self._read(f"forecasts-{origin}.npz"), self.noise(origin)
+        forecasts = self._read(f"forecasts-{origin}.npz")
+        noise = self.noise(origin)
         return None if forecasts is None or noise is None else (forecasts, noise)
 
     def save_noise(self, origin: int, noise: Noise) -> None:

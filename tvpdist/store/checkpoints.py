@@ -103,7 +103,8 @@ class StoredSink(ResultSink):
         inheritance: Inheritance | None = None,
     ) -> None:
         """Chunks are `growing` if rows may have been written to them since the last checkpoint."""
-        self.root, self.checkpoint_every = root, checkpoint_every
+        self.root = root
+        self.checkpoint_every = checkpoint_every
         self.array_store: FolderArrayStore = FolderArrayStore(root / CHECKPOINTS)
         self._inheritance = inheritance
         self._stop = stop or StopRequest()
@@ -164,7 +165,7 @@ class StoredSink(ResultSink):
 
     def commit(self, checkpoint: Checkpoint) -> None:
         began = self._due_at or time.monotonic()
-        inherited = self._inheritance and self._inheritance.root / CHECKPOINTS
+        inherited = None if self._inheritance is None else self._inheritance.root / CHECKPOINTS
         manifest = {
             "position": dict(checkpoint.position),
             "bundles": entries(checkpoint, self.array_store, inherited),
@@ -180,7 +181,9 @@ class StoredSink(ResultSink):
             oldest = next(iter(self._kept))
             oldest.unlink()
             self._remove(bundle_names(self._kept.pop(oldest)) - self._named())
-        self._periods, self._due_at, self._committed_at = 0, None, time.monotonic()
+        self._periods = 0
+        self._due_at = None
+        self._committed_at = time.monotonic()
         self._interval = max(SHORTEST_INTERVAL, _WORK_PER_COST * (self._committed_at - began))
         self._stop.check()
 
@@ -236,9 +239,8 @@ class StoredSink(ResultSink):
             folder.filled = dict(manifest.get("filled", {}).get(name, {}))
             if self._inheritance is not None:
                 unchanged = folder.checksums.items() & self._inheritance.listings[name].items()
-                folder.inherit(
-                    self._inheritance.root / name, dict(unchanged).keys() - folder.path.files().keys()
-                )
+                not_copied = dict(unchanged).keys() - folder.path.files().keys()
+                folder.inherit(self._inheritance.root / name, not_copied)
             folder.verify(growing)
         verify_bundles(self.root, self._refs(manifest))
         return folders

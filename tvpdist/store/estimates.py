@@ -35,7 +35,8 @@ class StoredEstimates(Estimates):
     ) -> None:
         self.as_begun = as_begun
         earlier = run.manifest.get("estimation")
-        self._run, self._settings = run, settings
+        self._run = run
+        self._settings = settings
         self._parts: dict[str, int] = earlier["parts"] if earlier and earlier["settings"] == settings else {}
 
     def names(self) -> list[str]:

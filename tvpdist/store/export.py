@@ -12,7 +12,8 @@ from tvpdist.panel.layout import Layout
 from tvpdist.store.tables import TableWriter
 
 _COLUMNS = ("time", "equation", "regressor", "estimate", "se")
-_BLOCK_NUMBERS, _BATCH_ROWS = 1 << 22, 1 << 18
+_BLOCK_NUMBERS = 1 << 22
+_BATCH_ROWS = 1 << 18
 
 
 def export_table(out: Location, layout: Layout, time: pd.Index, params: Any, bse: Any) -> None:

@@ -14,9 +14,12 @@ FORMAT_VERSION = 3
 #: Places inside a run. All that xarray need not see is in one group.
 PRIVATE = PurePosixPath("_run")
 MANIFEST = PRIVATE / "manifest.json"
-DATA, INPUTS, CHECKPOINTS = PRIVATE / "data", PRIVATE / "inputs", PRIVATE / "checkpoints"
+DATA = PRIVATE / "data"
+INPUTS = PRIVATE / "inputs"
+CHECKPOINTS = PRIVATE / "checkpoints"
 ESTIMATION = PRIVATE / "estimation"
-UPDATE, PREVIOUS = PRIVATE / "update", PRIVATE / "previous"
+UPDATE = PRIVATE / "update"
+PREVIOUS = PRIVATE / "previous"
 
 
 class Damaged(StoreError):

@@ -68,7 +68,8 @@ class Folder(MutableMapping[str, Buffer]):
     def __init__(
         self, path: Location, checksums: dict[str, int] | None = None, elsewhere: Location | None = None
     ):
-        self.path, self.elsewhere = path, elsewhere
+        self.path = path
+        self.elsewhere = elsewhere
         self.checksums = dict(checksums or {})
         #: For each chunk that was written more than once, how many numbers it held the last time.
         self.filled: dict[str, int] = {}

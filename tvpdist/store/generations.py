@@ -99,7 +99,8 @@ def discard(run: Location) -> None:
 
 def publish(root: Location) -> None:
     """Put a finished update in place, if there is one."""
-    update, previous = root / UPDATE, root / PREVIOUS
+    update = root / UPDATE
+    previous = root / PREVIOUS
     if not (pending := inner_update(root)) or not pending.finished:
         return
     written = {place: _whole_files(update / place) for place in CONTENTS}

@@ -20,7 +20,9 @@ DIMENSIONS = {
     "errors_se": ("time", "series"),
     "llf_obs": ("time",),
 }
-_BAND_NUMBERS, _WIDEST_CHUNK, _TALLEST_CHUNK = 1 << 18, 8192, 4096
+_BAND_NUMBERS = 1 << 18
+_WIDEST_CHUNK = 8192
+_TALLEST_CHUNK = 4096
 #: Lower bands would cut a partition's results into files too small to be worth writing.
 _LOW_BAND = 96
 
@@ -40,7 +42,8 @@ def chunk_sides(
     if partitions is None or len(partitions) < 3:
         height = band or min(max(_BAND_NUMBERS // int(offsets[-1]), 8), _TALLEST_CHUNK)
         return height, even_side(int(offsets[-1]), _WIDEST_CHUNK), even_side(len(offsets) - 1, _WIDEST_CHUNK)
-    coefficients, equations = _tiling(offsets[list(partitions)]), _tiling(np.asarray(partitions))
+    coefficients = _tiling(offsets[list(partitions)])
+    equations = _tiling(np.asarray(partitions))
     tallest = 4 * _BAND_NUMBERS // coefficients
     if by_rows:
         tallest = min(tallest, max(_BAND_NUMBERS // int(offsets[-1]), _LOW_BAND))
@@ -81,7 +84,8 @@ class RowBuffer:
         rows = np.broadcast_to(rows, (stop - start, *self.array.shape[1:]))
         bands = range(start - start % self.height, stop, self.height)
         for first in reversed(bands) if bands and bands[-1] == self._first else bands:
-            low, high = max(start, first), min(stop, first + self.height)
+            low = max(start, first)
+            high = min(stop, first + self.height)
             if first != self._first:
                 self.flush()
                 self._first = first
@@ -108,7 +112,8 @@ class ChunkWriter(ColumnWriter):
 
     def write(self, values: Mapping[str, tuple[int, Floats]], periods: slice = slice(None)) -> WrittenColumns:
         top = periods.start or 0
-        edges, chunks = [], {}
+        edges = []
+        chunks = {}
         for name, (left, block) in values.items():
             folder = Folder(self.root / name, {METADATA: self.metadata[name]})
             array = folder.open(writable=True)

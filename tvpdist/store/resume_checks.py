@@ -63,10 +63,7 @@ def require_same_noise(run: RunFolder, panel: Panel, stored: Noise, given: Noise
 
 def other_part(panel: Panel, one: Noise, other: Noise) -> str | None:
     """The first part in which two noises differ for this panel, if there is one."""
-    if (
-        len({each and each.checksum() for each in (record_of(one).constraints, record_of(other).constraints)})
-        > 1
-    ):
+    if _constraints_checksum(one) != _constraints_checksum(other):
         return "set of constraints"
     first, second = (checked(noise, panel.layout, len(panel)) for noise in (one, other))
     for own, given in ((first, second), (first.state_equation, second.state_equation)):
@@ -83,6 +80,11 @@ def other_part(panel: Panel, one: Noise, other: Noise) -> str | None:
     else:
         same = ours.pilot is theirs.pilot
     return None if same and ours.dynamics == theirs.dynamics else "volatility"
+
+
+def _constraints_checksum(noise: Noise) -> int | None:
+    constraints = record_of(noise).constraints
+    return constraints.checksum() if constraints else None
 
 
 def require_same_estimation(run: RunFolder, settings: Mapping[str, Any]) -> None:

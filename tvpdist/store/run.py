@@ -61,7 +61,8 @@ class RunFolder:
     """`elsewhere` is where an update may move the files while they are being read."""
 
     def __init__(self, root: Location, elsewhere: Location | None = None) -> None:
-        self.root, self.elsewhere = root, elsewhere
+        self.root = root
+        self.elsewhere = elsewhere
         self.manifest = read_manifest(root / MANIFEST) if (root / MANIFEST).is_file() else {}
 
     @property
@@ -80,9 +81,8 @@ class RunFolder:
     @property
     def edition(self) -> int:
         """A number that changes with the data."""
-        return zlib.crc32(
-            json.dumps([self.manifest["data"], self.manifest["inputs"]], sort_keys=True).encode()
-        )
+        checksums = json.dumps([self.manifest["data"], self.manifest["inputs"]], sort_keys=True)
+        return zlib.crc32(checksums.encode())
 
     def folder(self, place: PurePosixPath | str, checksums: dict[str, int]) -> Folder:
         return Folder(self.root / place, checksums, self.elsewhere and self.elsewhere / place)
@@ -226,9 +226,9 @@ class RunFolder:
 
 def are_small(folders: Iterable[Folder], arrays: Iterable[Any]) -> bool:
     """Whether to read these arrays at once. Their shapes come first, so a long run's files are not listed."""
-    return (
-        sum(array.nbytes for array in arrays) <= SMALL and sum(folder.size() for folder in folders) <= SMALL
-    )
+    if sum(array.nbytes for array in arrays) > SMALL:
+        return False
+    return sum(folder.size() for folder in folders) <= SMALL
 
 
 def prior_arrays(prior: Prior | None) -> Bundle:

@@ -17,7 +17,9 @@ from tvpdist.store.files import DATA
 from tvpdist.store.folder import METADATA, Folder, even_side, group_metadata
 from tvpdist.store.times import time_from_json, time_to_json
 
-_CHUNK_COLUMNS, _CHUNK_NUMBERS, _TILE_NUMBERS = 2048, 1 << 18, 1 << 21
+_CHUNK_COLUMNS = 2048
+_CHUNK_NUMBERS = 1 << 18
+_TILE_NUMBERS = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ def _chunks(periods: int, columns: int) -> tuple[int, int]:
 
 def _tiles(panel: Panel) -> Iterator[tuple[slice, slice]]:
     """(periods, equations) that cover the panel. A wide panel goes by blocks of equations."""
-    periods, offsets = len(panel.time), panel.layout.offsets
+    periods = len(panel.time)
+    offsets = panel.layout.offsets
     width = max(_TILE_NUMBERS // periods, 4 * _CHUNK_COLUMNS)
     cuts = np.unique(np.searchsorted(offsets, [*range(0, offsets[-1], width), offsets[-1]])).tolist()
     for first, last in zip(cuts, cuts[1:], strict=False):
@@ -74,7 +77,8 @@ def _tiles(panel: Panel) -> Iterator[tuple[slice, slice]]:
 def create_data(root: Location, panel: Panel) -> tuple[Folder, Folder]:
     """Empty arrays for y and x."""
     Folder(root / DATA).write(METADATA, group_metadata({}))
-    y, x = Folder(root / DATA / "y"), Folder(root / DATA / "x")
+    y = Folder(root / DATA / "y")
+    x = Folder(root / DATA / "x")
     for folder, columns in ((y, len(panel.layout.equations)), (x, int(panel.layout.offsets[-1]))):
         folder.create((0, columns), _chunks(len(panel.time), columns))
     return y, x

@@ -29,7 +29,9 @@ def time_to_json(time: pd.Index) -> dict[str, Any]:
 
 
 def time_from_json(record: dict[str, Any]) -> pd.Index:
-    kind, values, name = record["kind"], record["values"], record["name"]
+    kind = record["kind"]
+    values = record["values"]
+    name = record["name"]
     if kind == "range":
         return pd.RangeIndex(*values, name=name)
     if kind == "labels":
