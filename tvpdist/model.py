@@ -450,7 +450,7 @@ class TVPSUR:
         run = runs.execute(
             self._panel, self._prior, partial(self._estimate, chosen, scale, setup), job, setup, known
         )
-        warn_unidentified(run, stacklevel=3)
+        warn_unidentified(run)
         warn_of_collinearity(run)
         warn_of_far_errors(run)
         return Results(run)
@@ -592,10 +592,11 @@ class TVPSUR:
 
     def _as_known_at(self, start: Any) -> Self:
         """The model with any harmonics that were left open chosen from the periods before `start` alone."""
-        if not self._open_seasons or not (first := first_period(self._panel.time, start)):
+        if not self._open_seasons:
             return self
-        earlier = components.with_components(self._panel.head(first), None, False, self._open_seasons, ())[0]
-        return self.with_components(seasonal=dict(earlier.layout.components.seasons))
+        first = first_period(self._panel.time, start)
+        harmonics = components.harmonics_before(self._panel, self._open_seasons, first)
+        return self.with_components(seasonal=harmonics) if harmonics else self
 
     def _placed(self, noise: Noise) -> Noise:
         """The noise with this model's constraints, and with what it has by date in the order of the periods.
@@ -620,7 +621,7 @@ class TVPSUR:
         given = Specification(model._panel, model._placed(noise), model._prior)
         given = served(given, job, flag("add_equations", add_equations))
         run = runs.execute(given.panel, given.prior, given.noise, job, settings(options))
-        warn_unidentified(run, stacklevel=4)
+        warn_unidentified(run)
         warn_of_collinearity(run)
         warn_of_far_errors(run)
         return Results(run)

@@ -541,7 +541,7 @@ class Results:
         rows = None if periods is None else labels.periods_in(run.time, periods)
         columns = None if equations is None else labels.equations_in(run.panel.layout, equations)
         smaller = runs.dropped(run, rows, columns, settings(options, RunOptions, run.resources))
-        warn_unidentified(smaller, stacklevel=3)
+        warn_unidentified(smaller)
         return Results(smaller)
 
     def __repr__(self) -> str:

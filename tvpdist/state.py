@@ -114,7 +114,7 @@ class State:
         assert later.rows is not None
         given = np.unique(later.rows.periods)
         rows = later.rows._replace(periods=np.searchsorted(given, later.rows.periods))
-        scales = future.scales(later.layout, scale, state._scale, later.time[given], rows, stacklevel=3)
+        scales = future.scales(later.layout, scale, state._scale, later.time[given], rows)
         own = {} if scales is None else dict(zip(given, scales, strict=True))
         for period, (values, design) in enumerate(zip(*later.read(), strict=True)):
             state = state._step(values, design, own.get(period))
@@ -258,7 +258,7 @@ class State:
         if conditions is not None and x is None and steps is None:
             steps = conditions.steps(past)
         later = to_come(past, x, None if steps is None else count("steps", steps))
-        scales = future.scales(layout, scale, self._scale, later.time, later.rows, stacklevel=4)
+        scales = future.scales(layout, scale, self._scale, later.time, later.rows)
         unknown = None if x_cov is None else unknown_regressors(past, x_cov, later.x)
         prediction = self._predicted(self._forecast_inputs(later.ahead, scales, unknown), later)
         if past.history is not None:

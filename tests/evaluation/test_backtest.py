@@ -194,8 +194,23 @@ def test_an_unknown_option_is_named():
         CASE.model().backtest(30, stor="run.zarr")
 
 
-def test_on_workers(outcome, client):
-    assert_close(CASE.model().backtest(30, window=20, decay=0.9, client=client).scores, outcome.scores)
+def test_the_summary_of_many_series_passes_over_one_that_stands_still():
+    case = drifting_case([2] * 15, 40)
+    case.y[:, 3] = 7.0
+    assert "best and worst 6 of 14" in case.model().backtest(30, noise=case.noise()).summary()
+
+
+def test_the_command_chooses_harmonics_from_the_periods_before_the_start(tmp_path):
+    months = np.arange(96)
+    y = np.sin(2 * np.pi * months / 12) + 0.1 * np.random.default_rng(0).normal(size=96)
+    y[48:] += 20 * np.sin(6 * np.pi * months[48:] / 12)
+    pd.DataFrame({"month": pd.period_range("2000-01", periods=96, freq="M"), "y": y}).to_csv(
+        tmp_path / "y.csv", index=False
+    )
+    command = ["backtest", tmp_path / "y.csv", "--start", "2004-01", "--forgetting", "0.98", "--seasonal"]
+    left_open = tvpdist_here(*command, "12")
+    assert "3 coefficients" in left_open.stdout
+    assert left_open.stdout == tvpdist_here(*command, "12:1").stdout
 
 
 def test_the_command(tmp_path):

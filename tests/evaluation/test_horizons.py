@@ -1,4 +1,4 @@
-"""Back-tests several steps ahead, their rivals and joint scores, who votes, and going on from a store."""
+"""Back-tests several steps ahead, their baselines and joint scores, who votes, and going on from a store."""
 
 import numpy as np
 import pandas as pd
@@ -212,12 +212,13 @@ def test_a_stopped_back_test_goes_on_from_its_store(tmp_path, monkeypatch):
         model.backtest(30, **options, store=tmp_path)
 
 
-def test_refits_are_spread_over_workers(client):
+def test_refits_and_baselines_are_spread_over_workers(client):
     options = {"refit_every": 4, "horizon": 2, "drift": "scalar"}
+    options |= {"window": 20, "decay": 0.9}
     expected = CASE.model().backtest(30, **options)
-    assert_close(
-        CASE.model().backtest(30, **options, client=client).at(2).scores, expected.at(2).scores, 1e-6
-    )
+    found = CASE.model().backtest(30, **options, client=client)
+    assert_close(found.at(2).scores, expected.at(2).scores, 1e-6)
+    assert_close(found.scores, expected.scores)
 
 
 def test_an_outlier_is_scored_in_full_and_with_heavy_tails():

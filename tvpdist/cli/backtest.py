@@ -15,6 +15,8 @@ from tvpdist.progress import Progress
 if TYPE_CHECKING:
     import pandas as pd
 
+    from tvpdist.panel.panel import Panel
+
 #: The options of `fit` that concern its job or its store. A back-test takes all the others.
 _NOT_TAKEN: dict[str, Any] = {"out": ".", "filter": True, "arithmetic": "auto"}
 _NOT_TAKEN |= dict.fromkeys(["window", "method", "checkpoint_every", "tolerance", "add_equations"])
@@ -67,12 +69,27 @@ def backtest(
     outputs = {"scores": scores, "errors": errors}
     tables = {name: _table(path, values["storage_options"]) for name, path in outputs.items() if path}
     folder = None if store is None else locate(store, values["storage_options"])
-    options, progress = FitOptions.parsed(values | _NOT_TAKEN), Progress()
+    options = FitOptions.parsed(values | _NOT_TAKEN)
+    progress = Progress()
     panel, noise = read_inputs(options, progress)
-    first, estimation = _start(panel.time, start), {} if noise else options.estimation(panel)
+    first = _start(panel.time, start)
+    if noise is None:
+        panel = _as_known_at(panel, first, options)
+    estimation = {} if noise else options.estimation(panel)
     with cluster.resources_for(options, progress) as resources, resources.executor.checked(panel):
         setup = Settings(resources, progress, folder)
-        outcome = replay(panel, None, first, setup, estimation, refit_every, noise, window, decay, horizon)
+        outcome = replay(
+            panel,
+            prior=None,
+            start=first,
+            setup=setup,
+            estimation=estimation,
+            refit_every=refit_every,
+            noise=noise,
+            window=window,
+            decay=decay,
+            horizon=horizon,
+        )
     click.echo(outcome.summary())
     for name, place in tables.items():
         table = getattr(outcome, name)
@@ -90,6 +107,17 @@ def _table(path: str, storage_options: Any) -> Location:
     if place.suffix.lower() != ".csv":
         raise InputError(f"the table's name must end in .csv, got {place.name!r}")
     return place
+
+
+def _as_known_at(panel: "Panel", start: int | str, options: FitOptions) -> "Panel":
+    """The panel with the harmonics that --seasonal left open chosen from the periods before `start` alone."""
+    from tvpdist.report.labels import first_period
+    from tvpdist.run.components import harmonics_before, open_seasons, with_components
+
+    harmonics = harmonics_before(panel, open_seasons((), options.seasonal), first_period(panel.time, start))
+    if not harmonics:
+        return panel
+    return with_components(panel, prior=None, trend=False, seasonal=harmonics, reverting=())[0]
 
 
 def _start(time: "pd.Index", word: str) -> int | str:

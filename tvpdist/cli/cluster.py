@@ -51,7 +51,7 @@ _LEAST_WORKER_LIMIT = 10**9
 
 
 @dataclass(frozen=True, kw_only=True)
-class Where:
+class ClusterOptions:
     workers: int | None
     scheduler: str | None
     scheduler_file: str | None
@@ -70,20 +70,21 @@ def at_most_one(**options: Any) -> None:
 
 
 @contextmanager
-def resources_for(where: Where, progress: Progress) -> Iterator["Resources"]:
+def resources_for(options: ClusterOptions, progress: Progress) -> Iterator["Resources"]:
     from tvpdist.memory import parse_size
     from tvpdist.parallel.executor import Resources
     from tvpdist.run.options import executor_for
 
-    memory = parse_size(where.memory)
-    if where.workers:
-        with local_client(where.workers, memory, progress) as client:
-            yield Resources(executor_for(client), where.stripes, memory)
-    elif where.scheduler or where.scheduler_file:
-        with _connect(where.scheduler or _address_in(Path(str(where.scheduler_file)), progress)) as client:
-            yield Resources(executor_for(client), where.stripes, memory)
+    memory = parse_size(options.memory)
+    if options.workers:
+        with local_client(options.workers, memory, progress) as client:
+            yield Resources(executor_for(client), options.stripes, memory)
+    elif options.scheduler or options.scheduler_file:
+        address = options.scheduler or _address_in(Path(str(options.scheduler_file)), progress)
+        with _connect(address) as client:
+            yield Resources(executor_for(client), options.stripes, memory)
     else:
-        yield Resources(stripes=where.stripes, memory=memory)
+        yield Resources(stripes=options.stripes, memory=memory)
 
 
 @contextmanager
@@ -99,14 +100,17 @@ def local_client(workers: int, memory: int | None, progress: Progress) -> Iterat
     settings: dict[str, Any] = {"distributed.deploy.lost-worker-timeout": "1h"} | _QUIET
     if memory is None:  # Dask has glibc hand back freed memory at once, so that each task faults it in again
         settings["distributed.nanny.pre-spawn-environ"] = _ONE_THREAD | _KEEP_FREED_MEMORY
-    # Dask's own default does not see a batch job's cgroup. Where cores are spare, we get a share too.
-    limit = machine_memory() // min(workers + 1, max(workers, CPU_COUNT))
+    if memory:
+        limit = max(memory + WORKER_RESERVE, _LEAST_WORKER_LIMIT)
+    else:
+        # Dask's own default does not see a batch job's cgroup. Where cores are spare, we get a share too.
+        limit = machine_memory() // min(workers + 1, max(workers, CPU_COUNT))
     with (
         dask.config.set(settings),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
-            memory_limit=max(memory + WORKER_RESERVE, _LEAST_WORKER_LIMIT) if memory else limit,
+            memory_limit=limit,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             silence_logs=logging.CRITICAL,
@@ -122,7 +126,7 @@ def local_client(workers: int, memory: int | None, progress: Progress) -> Iterat
 def _connect(address: str) -> "Client":
     from distributed import Client
 
-    class Tidy(Client):
+    class ClosingClient(Client):
         """A client that fails to start would otherwise hold up the interpreter's exit for a minute."""
 
         def start(self, **options: Any) -> None:
@@ -135,7 +139,7 @@ def _connect(address: str) -> "Client":
                 raise
 
     try:
-        return Tidy(address, set_as_default=False)
+        return ClosingClient(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise InputError(f"cannot connect to the Dask scheduler at {address}: {error}") from None
 

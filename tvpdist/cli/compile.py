@@ -18,7 +18,8 @@ def compile() -> None:
     from tvpdist.errors import InputError
     from tvpdist.linalg._jit.cache import LINKED, cache_folder
 
-    if (folder := cache_folder()) is None:
+    folder = cache_folder()
+    if folder is None:
         raise InputError("there is no folder to keep compiled kernels in; point NUMBA_CACHE_DIR at one")
     with patch.dict(os.environ, TVPDIST_COMPILE="always"), warnings.catch_warnings(action="ignore"):
         for name, job in sample_jobs().items():

@@ -19,7 +19,7 @@ from tvpdist.locations import StorageOptions, locate
 @click.option(
     "--decay", type=float, metavar="D", help="Filter again as Koop and Korobilis do, with this decay."
 )
-@click.option("--table", "average", is_flag=True, help="Write the mean table with its margins.")
+@click.option("--table", "mean_table", is_flag=True, help="Write the mean table with its margins.")
 @click.option("--start", metavar="DATE", help="The first date of that mean.")
 @click.option("--end", metavar="DATE", help="Its last date.")
 @click.option("--pairwise", is_flag=True, help="Write net pairwise connectedness by date.")
@@ -32,7 +32,7 @@ def connectedness(
     at: tuple[str, ...],
     series: tuple[str, ...],
     decay: float | None,
-    average: bool,
+    mean_table: bool,
     start: str | None,
     end: str | None,
     pairwise: bool,
@@ -41,18 +41,18 @@ def connectedness(
     """Write Diebold and Yilmaz's measures of a finished VAR to a PNG, SVG, PDF, CSV or Parquet file."""
     from tvpdist.report.labels import series_in
 
-    at_most_one(table=average, pairwise=pairwise)
-    at_most_one(table=average, series=series)
-    if (start or end) and not average:
+    at_most_one(table=mean_table, pairwise=pairwise)
+    at_most_one(table=mean_table, series=series)
+    if (start or end) and not mean_table:
         raise click.UsageError("--start and --end say which dates a mean is of, and need --table")
-    target = output(out, storage_options, TABLES if average or pairwise else PICTURES + TABLES)
+    target = output(out, storage_options, TABLES if mean_table or pairwise else PICTURES + TABLES)
     results = finished_results(locate(run, storage_options))
     table = results.connectedness(steps, generalized, at or None, decay=decay)
     names = series_in(table["net"].columns, series or None)
     if is_picture(target):
         write_picture(target, table.plot(names))
         return
-    if average:
+    if mean_table:
         write_table(target, table.table(start, end).rename(index=str, columns=str).reset_index())
         return
     if pairwise:

@@ -44,5 +44,9 @@ def _export_weights(run: str, out: str, at: str | None, storage_options: Storage
     if at is not None:
         weights = weights.iloc[[period_at(weights.index, -1 if at == "last" else at)]]
     periods, equations = (weights.to_numpy() < 1).nonzero()
-    rows = {"time": weights.index[periods], "equation": weights.columns[equations]}
-    write_table(table, pd.DataFrame(rows | {"weight": weights.to_numpy()[periods, equations]}))
+    columns = {
+        "time": weights.index[periods],
+        "equation": weights.columns[equations],
+        "weight": weights.to_numpy()[periods, equations],
+    }
+    write_table(table, pd.DataFrame(columns))

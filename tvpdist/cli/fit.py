@@ -23,7 +23,7 @@ _OFF = ("off", "false", "no", "none")
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(cluster.Where):
+class FitOptions(cluster.ClusterOptions):
     data: tuple[str, ...]
     out: Location
     time: tuple[str, ...]
@@ -81,13 +81,23 @@ class FitOptions(cluster.Where):
         return read_constraints(panel.layout, [Request(panel.layout, self.constrain, self.common)])
 
     def estimation(self, panel: "Panel") -> dict[str, Any]:
-        chosen: dict[str, Any] = {"sigma": self.sigma or "auto", "drift": self.drift or "diagonal"}
-        chosen |= {"estimator": self.estimator or "ml", "forgetting": self.forgetting}
-        chosen |= {"outliers": self.outliers, "shared": False if self.shared in _OFF else self.shared}
-        if (constraints := self.constraints(panel)) is not None:
-            chosen["constraints"] = constraints
-        decays = {"volatility": self.volatility, "correlation_decay": self.correlation_decay}
-        return chosen | decays | {"constant": self.constant, "factors": self.factors}
+        """The settings of `estimate_noise`."""
+        settings: dict[str, Any] = {
+            "sigma": self.sigma or "auto",
+            "drift": self.drift or "diagonal",
+            "estimator": self.estimator or "ml",
+            "forgetting": self.forgetting,
+            "outliers": self.outliers,
+            "shared": False if self.shared in _OFF else self.shared,
+            "volatility": self.volatility,
+            "correlation_decay": self.correlation_decay,
+            "constant": self.constant,
+            "factors": self.factors,
+        }
+        constraints = self.constraints(panel)
+        if constraints is not None:
+            settings["constraints"] = constraints
+        return settings
 
     @property
     def job(self) -> "Job":
@@ -258,7 +268,8 @@ def run_fit(options: FitOptions) -> None:
     from tvpdist.estimation import estimate_noise
     from tvpdist.run.stored import run_stored
 
-    progress, job = Progress(), options.job
+    progress = Progress()
+    job = options.job
     panel, given, prior = _inputs(options, progress)
     settings = options.estimation(panel)
     with cluster.resources_for(options, progress) as resources:
@@ -312,12 +323,23 @@ def read_inputs(options: FitOptions, progress: Progress) -> tuple["Panel", "Nois
 
     parse_size(options.memory)
     noise = Noise.load(options.noise, options.reading["storage_options"]) if options.noise else None
-    columns = (options.time, options.entity, options.y, options.x)
-    lags = lags_for(options.lags) if options.lags else 0
-    panel = from_files(options.data, *columns, not options.no_intercept, lags, **options.reading)
+    panel = from_files(
+        options.data,
+        time=options.time,
+        entity=options.entity,
+        y=options.y,
+        x=options.x,
+        intercept=not options.no_intercept,
+        lags=lags_for(options.lags) if options.lags else 0,
+        **options.reading,
+    )
     for note in panel.notes:
         progress.say(note)
     if options.trend or options.seasonal or options.reverting:
-        named = {} if noise is None else harmonics_of(noise, open_seasons((), options.seasonal))
-        panel = with_components(panel, None, options.trend, options.seasonal | named, options.reverting)[0]
-    return panel, noise and on_periods(with_constraints(noise, options.constraints(panel)), panel)
+        seasons = options.seasonal
+        if noise is not None:
+            seasons = seasons | harmonics_of(noise, open_seasons((), seasons))
+        panel, _ = with_components(panel, None, options.trend, seasons, options.reverting)
+    if noise is None:
+        return panel, None
+    return panel, on_periods(with_constraints(noise, options.constraints(panel)), panel)

@@ -48,10 +48,14 @@ def forecast(run: str, out: str, storage_options: StorageOptions, **values: Any)
     root = locate(run, storage_options)
     options = reading.take_reading(values, root) | {"storage_options": storage_options}
     loaded = load(root)
-    state = loaded.state if isinstance(loaded, Results) else loaded
+    if isinstance(loaded, Results):
+        state = loaded.state
+        sample = loaded._run.panel
+    else:
+        state = loaded
+        sample = None
     state = replace(state, _past=state._past.reading_with(options))
     x_cov = numbers_by_name(locate(values["x_cov"], storage_options)) if values["x_cov"] else None
-    sample = loaded._run.panel if isinstance(loaded, Results) else None
     data = list(values["data"]) or None
     predicted = state._forecast(data, values["steps"], values["scale"], values["given"], x_cov, sample)
     if values["weights"]:

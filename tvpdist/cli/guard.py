@@ -15,7 +15,10 @@ from tvpdist.errors import InputError, Stopped, StoreError
 from tvpdist.progress import logger
 from tvpdist.store.signals import stop_requests
 
-DONE, FAILED, REFUSED, STOPPED = 0, 1, 2, 75
+DONE = 0
+FAILED = 1
+REFUSED = 2
+STOPPED = 75
 
 
 def guarded(action: Callable[[], int | None]) -> int:
@@ -23,7 +26,8 @@ def guarded(action: Callable[[], int | None]) -> int:
         with _plain_messages(), stop_requests():
             return action() or DONE
     except Stopped as stop:
-        return _end(str(stop)[:1].upper() + str(stop)[1:], STOPPED)
+        message = str(stop)
+        return _end(message[:1].upper() + message[1:], STOPPED)
     except (InputError, StoreError) as error:
         return _end(f"Error: {error}", REFUSED)
     except MemoryError:
@@ -51,7 +55,8 @@ def _plain_messages() -> Iterator[None]:
     """Log lines and warnings go to stderr, without the file and the line that they come from."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    handler, level = logging.StreamHandler(sys.stderr), logger.level
+    handler = logging.StreamHandler(sys.stderr)
+    level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

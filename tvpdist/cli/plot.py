@@ -32,7 +32,8 @@ def plot(
     storage_options: StorageOptions,
 ) -> None:
     """Draw the paths of a finished run to a PNG, SVG or PDF file."""
-    picture, results = output(out, storage_options, PICTURES), finished_results(locate(run, storage_options))
+    picture = output(out, storage_options, PICTURES)
+    results = finished_results(locate(run, storage_options))
     write_picture(
         picture, results.plot(list(equation) or None, list(regressor) or None, kind=kind, alpha=alpha)
     )

@@ -60,7 +60,6 @@ def take_reading(values: dict[str, Any], run: Location) -> dict[str, Any]:
     taken = {str(option.name): values.pop(str(option.name)) for option in OPTIONS}
     given = {name: value for name, value in taken.items() if value not in (None, ())}
     if isinstance(run, DiskLocation):
-        given.setdefault(
-            "scratch", str(next((folder for folder in run.path.parents if folder.is_dir()), Path()))
-        )
+        nearest_folder = next((folder for folder in run.path.parents if folder.is_dir()), Path())
+        given.setdefault("scratch", str(nearest_folder))
     return given

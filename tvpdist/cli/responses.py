@@ -37,9 +37,12 @@ def responses(
 
     target = output(out, storage_options, PICTURES + TABLES)
     results = finished_results(locate(run, storage_options))
-    chosen |= {"at": at or (-1,), "alpha": chosen["alpha"] if chosen["draws"] else None}
+    chosen["at"] = at or (-1,)
+    if not chosen["draws"]:
+        chosen["alpha"] = None
     names = results._run.panel.layout.equations
-    impulses, responses = series_in(names, impulse or None), series_in(names, response or None)
+    impulses = series_in(names, impulse or None)
+    responses = series_in(names, response or None)
     if is_picture(target):
         write_picture(target, results.plot_responses(**chosen, impulses=impulses, responses=responses))
         return

@@ -17,9 +17,13 @@ def sample_jobs() -> dict[str, Callable[[], list[Any]]]:
     x = random.normal(size=(14, 3, 2))
     y = (x * random.normal(1.0, 0.3, x.shape).cumsum(axis=0)).sum(axis=2) + random.normal(size=(14, 3))
     y[5, 1] = np.nan
-    jolted = TVPSUR(y, x * np.where(np.arange(14) == 9, 1e3, 1.0)[:, None, None])  # for the monitor to reject
-    model, dense = TVPSUR(y, x), Noise(0.5 + np.eye(3), 0.1)
-    fading, levered = Noise(dense.sigma, 0.0, forgetting=0.9), TVPSUR(y, np.where(x == x[9, 0, 0], 300.0, x))
+    # Regressors that jump in one period, so that the covariance form rejects it.
+    jolted = TVPSUR(y, x * np.where(np.arange(14) == 9, 1e3, 1.0)[:, None, None])
+    model = TVPSUR(y, x)
+    dense = Noise(0.5 + np.eye(3), 0.1)
+    fading = Noise(dense.sigma, 0.0, forgetting=0.9)
+    # One value of high leverage.
+    levered = TVPSUR(y, np.where(x == x[9, 0, 0], 300.0, x))
     wide = TVPSUR(random.normal(size=(4, 150)), random.normal(size=(4, 150, 2)))
     several = TVPSUR(np.tile(y, 2) + random.normal(size=(14, 6)), np.tile(x, (1, 2, 1)))
     pooled: dict[str, Any] = {"estimator": "bayes", "shared": False, "progress": False}

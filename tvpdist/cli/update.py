@@ -39,7 +39,8 @@ def update(
     """
     root = locate(run, storage_options)
     given = reading.take_reading(values, root) | {"storage_options": storage_options}
-    where, progress = cluster.Where(**values), Progress()
+    options = cluster.ClusterOptions(**values)
+    progress = Progress()
 
     from tvpdist.panel.timeline import span_text
     from tvpdist.readers.build import following
@@ -53,9 +54,9 @@ def update(
         periods_before = len(panel)
         return following(panel, new_data, add_equations=add_equations, restate=restate, **given)
 
-    with cluster.resources_for(where, progress) as resources:
+    with cluster.resources_for(options, progress) as resources:
         try:
-            updated = update_run(root, later, resources, progress, checkpoint_every=where.checkpoint_every)
+            updated = update_run(root, later, resources, progress, checkpoint_every=options.checkpoint_every)
         finally:
             progress.close()
     panel = updated.panel

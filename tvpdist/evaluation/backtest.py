@@ -13,7 +13,7 @@ from tvpdist.evaluation.forecasts import Forecasts, JointErrors
 from tvpdist.evaluation.scores import score_table, scored
 from tvpdist.evaluation.summary import summarise
 from tvpdist.noise import Noise
-from tvpdist.panel.timeline import time_text
+from tvpdist.panel.timeline import span_text
 from tvpdist.report.tables import Summary
 from tvpdist.run.options import count
 
@@ -139,7 +139,7 @@ class Backtest:
         )
 
     def __repr__(self) -> str:
-        dates = f"{time_text(self._time[0])} to {time_text(self._time[-1])}"
+        dates = span_text(self._time)
         ahead = f", {self._horizon} steps ahead" if self._horizon > 1 else ""
         return f"<Backtest: G = {len(self._equations):,}, {len(self._time):,} periods ({dates}){ahead}>"
 

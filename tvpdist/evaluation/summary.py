@@ -7,8 +7,9 @@ import pandas as pd
 
 from tvpdist.arrays import Flags, Floats
 from tvpdist.evaluation.scores import LEVEL
+from tvpdist.panel.layout import counted
 from tvpdist.panel.timeline import time_text
-from tvpdist.report.tables import Summary, TextTable, laid_out, many, number, short
+from tvpdist.report.tables import Summary, TextTable, laid_out, number, short
 
 _ROWS = 12
 _SIGNIFICANT = 0.05
@@ -31,9 +32,9 @@ def summarise(
     """`table` has the scores at this `horizon`, and `later` those at any further ones."""
     scores, names = _unpacked(table)
     count = int(scores["nobs"][0, 0])
-    sample = f"{many(count, 'forecast')} in {many(len(time), 'period')}"
+    sample = f"{counted(count, 'forecast')} in {counted(len(time), 'period')}"
     if count < observed:
-        sample += f"; not {many(observed - count, 'value')} that some forecaster could not predict"
+        sample += f"; not {counted(observed - count, 'value')} that some forecaster could not predict"
     verdict = [*_verdict(scores, names), *_of_total(scores, int(votes.sum()))]
     tables = [_overall(scores, names, votes)]
     if later:
@@ -133,7 +134,7 @@ def _overall(scores: Scores, names: Sequence[str], votes: Flags) -> TextTable:
         cells = [
             number(overall[key], ".3f") for key in ("mse_ratio", "dm_mse_p", "log_score", "dm_log_score_p")
         ]
-        wins = f"{(mse[:, 0] < mse[:, j]).sum():,} of {many(len(mse), 'equation')}" if j else ""
+        wins = f"{(mse[:, 0] < mse[:, j]).sum():,} of {counted(len(mse), 'equation')}" if j else ""
         rows.append([short(name), *cells, number(overall["coverage"], ".1%"), wins])
     return TextTable(
         "Overall: a low MSE and a high log score are good; p tests the difference from the model",
@@ -169,7 +170,7 @@ def _by_equation(
     shown = 1 + np.flatnonzero(votes)
     title = "The model's MSE over each baseline's (* p < 0.05)"
     if len(shown) > _ROWS:
-        shown = shown[scores["nobs"][1:, 0] > 0]
+        shown = shown[scores["nobs"][shown, 0] > 0]
         shown = shown[np.argsort(scores["mse_ratio"][shown, 0], kind="stable")]
     if len(shown) > _ROWS:
         title += f", in its best and worst {_ROWS // 2} of {len(shown):,} equations"

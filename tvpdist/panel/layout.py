@@ -38,7 +38,8 @@ def listed(names: Iterable[Any], most: int = 8) -> str:
 
 
 def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    plural = "" if count == 1 else "s"
+    return f"{count:,} {thing}{plural}"
 
 
 def repeated(names: Sequence[Any]) -> list[Any]:

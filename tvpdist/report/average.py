@@ -73,11 +73,12 @@ class Average:
 def average(run: Run, weights: Any, settings: Settings) -> Average:
     layout = run.panel.layout
     sums = _sums(layout, weights)
-    mean = _along(run, "params", sums)
+    mean = _summed_path(run, "params", sums)
     job = run.job
     try:
-        if run.job.se and run.model.independent:
-            variances = _along(run, "bse", replace(sums, weights=sums.weights**2), power=2)
+        if job.se and run.model.independent:
+            # Nothing ties the equations, so the variance of a sum needs only the standard errors.
+            variances = _summed_path(run, "bse", replace(sums, weights=sums.weights**2), power=2)
         else:
             with settings.resources.executor.checked(run.panel):
                 variances = sum_variances(run.model, job, sums, settings.resources, settings.progress)
@@ -94,13 +95,15 @@ def average(run: Run, weights: Any, settings: Settings) -> Average:
 
 
 def _sums(layout: Layout, weights: Any) -> Sums:
+    """A sum for each regressor. Without weights it is the mean over the equations that have it."""
     equations, groups = (np.asarray(codes, np.int64) for codes in layout.columns.codes)
     counts = np.bincount(groups)
-    each = 1.0 / counts[groups] if weights is None else read_weights(weights, layout.equations)[equations]
-    return Sums(each, groups, len(counts))
+    if weights is None:
+        return Sums(1.0 / counts[groups], groups, len(counts))
+    return Sums(read_weights(weights, layout.equations)[equations], groups, len(counts))
 
 
-def _along(run: Run, name: str, sums: Sums, power: int = 1) -> Floats:
+def _summed_path(run: Run, name: str, sums: Sums, power: int = 1) -> Floats:
     """The sums of a power of one of the run's paths, which is read a block of columns at a time."""
     total = np.zeros((len(run.time), sums.count))
     width = max(BLOCK_VALUES // len(run.time), 1)

@@ -11,9 +11,9 @@ import pandas as pd
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.memory import require
-from tvpdist.panel.timeline import time_text
+from tvpdist.panel.timeline import span_text
 from tvpdist.report.explosive import dates_to_check, largest_roots, warn_if_explosive
-from tvpdist.report.labels import periods_between, unsorted_index
+from tvpdist.report.labels import all_pairs, periods_between, unsorted_index
 from tvpdist.report.responses import Impulse, variance_shares, warn_of_vanished_shocks
 from tvpdist.report.summary import heading
 from tvpdist.report.var import error_covariance, lag_columns
@@ -54,13 +54,18 @@ class Decompositions:
 
         run = self.run
         count = len(run.panel.layout.equations)
-        span = max(1, _NUMBERS_AT_ONCE // ((self.steps + 2 * run.panel.lags) * count**2))
-        periods = None if self.decay is None else filtered(run.model, error_covariance(run, 0), self.decay)
-        for first in range(0, positions.max() + 1, span):
-            places = np.flatnonzero((positions >= first) & (positions < first + span))
+        stretch_length = max(1, _NUMBERS_AT_ONCE // ((self.steps + 2 * run.panel.lags) * count**2))
+        refiltered = None
+        if self.decay is not None:
+            refiltered = filtered(run.model, error_covariance(run, 0), self.decay)
+        for first in range(0, positions.max() + 1, stretch_length):
+            places = np.flatnonzero((positions >= first) & (positions < first + stretch_length))
             wanted = positions[places]
-            if periods is not None:
-                params, sigmas = map(np.array, zip(*islice(periods, span), strict=True))
+            if refiltered is not None:
+                # The filter goes through every period, wanted or not.
+                stretch = list(islice(refiltered, stretch_length))
+                params = np.array([estimates for estimates, _ in stretch])
+                sigmas = np.array([sigma for _, sigma in stretch])
                 yield places, params[wanted - first], sigmas[wanted - first]
             elif len(places):
                 params = run.read("params", slice(wanted.min(), wanted.max() + 1))
@@ -92,14 +97,16 @@ class Connectedness(pd.DataFrame):
         order = np.argsort(positions, kind="stable")
         rows = order[periods_between(self.index[order], start, end)]
         names = list(decompositions.run.panel.layout.equations)
-        sums, dates = np.zeros((len(names), len(names))), 0
+        sums = np.zeros((len(names), len(names)))
+        dates = 0
         for _, _, shares in decompositions.at(positions[rows]):
             finite = np.isfinite(shares).all(axis=(1, 2))
             sums += shares[finite].sum(axis=0)
             dates += finite.sum()
         if not dates:
-            span = f"{time_text(self.index[rows[0]])} to {time_text(self.index[rows[-1]])}"
-            raise InputError(f"no date from {span} has every coefficient of a lag identified")
+            raise InputError(
+                f"no date from {span_text(self.index[rows])} has every coefficient of a lag identified"
+            )
         mean = sums / dates
         given, received = _margins(mean)
         values = np.vstack([mean, given, mean.sum(axis=0), given - received])
@@ -122,11 +129,8 @@ class Connectedness(pd.DataFrame):
         net = np.full((len(positions), count, count), np.nan)
         for places, _, shares in decompositions.at(positions):
             net[places] = shares.mT - shares
-        pairs = [
-            names.repeat(count).rename("source"),
-            names[np.tile(np.arange(count), count)].rename("target"),
-        ]
-        return pd.DataFrame(net.reshape(len(net), -1), self.index, unsorted_index(pairs), copy=False)
+        pairs = unsorted_index(all_pairs(names, "source", "target"))
+        return pd.DataFrame(net.reshape(len(net), -1), self.index, pairs, copy=False)
 
     def plot(self, series: Any = None) -> "Figure":
         """Draw the total over time, and each series' net connectedness.
@@ -145,16 +149,17 @@ class Connectedness(pd.DataFrame):
         return plot_connectedness(self, series)
 
     def _decompositions(self) -> tuple[Decompositions, Ints]:
-        if self._source is None or not self.index.equals(self._source[0].run.time[self._source[1]]):
-            raise InputError(
-                "this table was copied or changed; use the one that results.connectedness() gives"
-            )
-        return self._source
+        if self._source is not None:
+            decompositions, positions = self._source
+            if self.index.equals(decompositions.run.time[positions]):
+                return self._source
+        raise InputError("this table was copied or changed; use the one that results.connectedness() gives")
 
 
 def connectedness(decompositions: Decompositions, positions: Ints) -> Connectedness:
     """A date whose lags' coefficients are not all identified has NaN."""
-    run, names = decompositions.run, decompositions.run.panel.layout.equations
+    run = decompositions.run
+    names = decompositions.run.panel.layout.equations
     checked = dates_to_check(len(positions), lag_columns(run.panel).shape[1])
     if decompositions.decay is not None and run.job.kind != "filter":
         raise InputError(
@@ -177,9 +182,9 @@ def connectedness(decompositions: Decompositions, positions: Ints) -> Connectedn
     object.__setattr__(table, "_source", (decompositions, positions))
     shocks = "generalised" if decompositions.impulse == "generalized" else "Cholesky"
     title = f"{heading(run)}\n{shocks} shares of the {decompositions.steps}-step forecast error variance"
-    table.attrs["title"] = (
-        title if decompositions.decay is None else f"{title}; Σ has decay {decompositions.decay:g}"
-    )
+    if decompositions.decay is not None:
+        title += f"; Σ has decay {decompositions.decay:g}"
+    table.attrs["title"] = title
     return table
 
 

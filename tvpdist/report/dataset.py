@@ -15,10 +15,12 @@ if TYPE_CHECKING:
 
 
 def to_dataset(run: "Run") -> xarray.Dataset:
-    layout, variables = run.panel.layout, {}
+    layout = run.panel.layout
+    variables = {}
     for name, path in run.paths.items():
         across = "coefficient" if name in ("params", "bse") else "series"
-        variables[name] = (("time", across)[: path.ndim], _lazy(path) if run.store else path)
+        dimensions = ("time",) if path.ndim == 1 else ("time", across)
+        variables[name] = (dimensions, _lazy(path) if run.store else path)
     if run.noise.outliers:
         variables["weights"] = (("time", "series"), _deferred(run, run.weights))
         variables["errors_se"] = (("time", "series"), _deferred(run, partial(run.read, "errors_se")))

@@ -38,14 +38,9 @@ def diagnostics(run: "Run", lags: int | None, equations: Ints | None) -> pd.Data
     for start in range(0, len(chosen), size):
         part = chosen[start : start + size]
         errors = standardised(run, part)
-        table[start : start + size] = np.column_stack(
-            [
-                np.isfinite(errors).sum(axis=0),
-                *ljung_box(errors, lags),
-                *jarque_bera(errors),
-                *_drift_test(run, part),
-            ]
-        )
+        nobs = np.isfinite(errors).sum(axis=0)
+        columns = [nobs, *ljung_box(errors, lags), *jarque_bera(errors), *_drift_test(run, part)]
+        table[start : start + size] = np.column_stack(columns)
     return pd.DataFrame(table, names[chosen], _COLUMNS).astype({"nobs": int, "lags": int})
 
 
@@ -67,12 +62,14 @@ def ljung_box(errors: Floats, lags: int | None) -> tuple[Ints, Floats, Floats]:
     """
     seen, count, centred = _centred(errors)
     limit = np.clip(count // 5, 1, _MOST_LAGS) if lags is None else np.full(len(count), lags)
-    total, used = np.zeros(len(count)), np.zeros(len(count), np.int64)
+    total = np.zeros(len(count))
+    used = np.zeros(len(count), np.int64)
     for lag in range(1, int(limit.max(initial=0)) + 1):
         pairs = (seen[lag:] & seen[:-lag]).sum(axis=0)
-        counts = (lag <= limit) & (pairs > 0)
-        total += counts * (centred[lag:] * centred[:-lag]).sum(axis=0) ** 2 / np.maximum(pairs, 1)
-        used += counts
+        included = (lag <= limit) & (pairs > 0)
+        autocorrelations = (centred[lag:] * centred[:-lag]).sum(axis=0)
+        total += included * autocorrelations**2 / np.maximum(pairs, 1)
+        used += included
     statistic = np.where((used > 0) & centred.any(axis=0), count * (count + 2.0) * total, np.nan)
     return used, statistic, chdtrc(used, statistic)
 
@@ -80,7 +77,8 @@ def ljung_box(errors: Floats, lags: int | None) -> tuple[Ints, Floats, Floats]:
 def jarque_bera(errors: Floats) -> tuple[Floats, Floats]:
     _, count, centred = _centred(errors)
     squares = centred**2
-    skew, kurtosis = np.sqrt(count) * (squares * centred).sum(axis=0), count * (squares**2).sum(axis=0)
+    skew = np.sqrt(count) * (squares * centred).sum(axis=0)
+    kurtosis = count * (squares**2).sum(axis=0)
     statistic = np.where(centred.any(axis=0), count / 6 * (skew**2 + (kurtosis - 3) ** 2 / 4), np.nan)
     return statistic, chdtrc(2, statistic)
 

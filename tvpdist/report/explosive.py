@@ -27,8 +27,8 @@ def largest_roots(slopes: Floats) -> Floats:
 
 def dates_to_check(dates: int, width: int) -> Ints:
     """The places of as many dates as can be afforded, evenly spread and with the last among them."""
-    stride = int(dates * width**3 / _MOST_WORK) + 1
-    return np.arange(dates)[::-stride][::-1]
+    every = int(dates * width**3 / _MOST_WORK) + 1
+    return np.arange(dates)[::-every][::-1]
 
 
 def warn_if_explosive(roots: Floats, time: pd.Index, noise: Noise, what: str) -> None:

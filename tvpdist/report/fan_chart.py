@@ -21,20 +21,22 @@ def fan_chart(
 ) -> "Figure":
     names = series_in(mean.columns, series)
     # A forecast of periods with no calendar counts its steps from 1, so the history ends at 0.
-    if observed is not None and mean.index.name == "step" != observed.index.name:
+    if observed is not None and mean.index.name == "step" and observed.index.name != "step":
         observed = observed.set_axis(pd.RangeIndex(1 - len(observed), 1))
     time = mean.index if observed is None else observed.index.append(mean.index)
     before, ahead = np.split(time_places(time), [len(time) - len(mean)])
-    figure, panels = grid(min(len(names), _MOST_PANELS), None, 2.2)
+    figure, panels = grid(min(len(names), _MOST_PANELS), across=None, height=2.2)
     for axes, name in zip(panels, names, strict=False):
         axes.set_title(plain(name), fontsize=9)
         centre = mean[name].to_numpy()
         for alpha in _ALPHAS:
-            reach = tails.critical_value(alpha) * se[name].to_numpy()
+            half_width = tails.critical_value(alpha) * se[name].to_numpy()
+            lower = centre - half_width
+            upper = centre + half_width
             if len(centre) == 1:
-                axes.vlines(ahead, centre - reach, centre + reach, color=COLOUR, alpha=0.2, linewidth=8)
+                axes.vlines(ahead, lower, upper, color=COLOUR, alpha=0.2, linewidth=8)
             else:
-                axes.fill_between(ahead, centre - reach, centre + reach, color=COLOUR, alpha=0.2, linewidth=0)
+                axes.fill_between(ahead, lower, upper, color=COLOUR, alpha=0.2, linewidth=0)
         axes.plot(ahead, centre, color=COLOUR, linewidth=1.4, marker="." if len(centre) < 4 else "")
         if observed is not None:
             values = observed[name].to_numpy()

@@ -1,5 +1,6 @@
 """What all pictures share: a grid of panels, the axis of time, and safe labels."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,8 +22,9 @@ COLOUR = "#1f5c99"
 
 
 def grid(count: int, across: int | None, height: float, width: float = 3.4) -> tuple["Figure", list["Axes"]]:
-    across = across or (1 if count <= 3 else 2 if count <= 8 else 3 if count <= 18 else 4)
-    down = -(-count // across)
+    """`count` panels, `across` to a row, each of this height and width in inches."""
+    across = across or _panels_across(count)
+    down = math.ceil(count / across)
     size = (max(width * across, 6.8), max(height * down, 3.0) + 0.6)
     figure = pyplot.figure(figsize=size, layout="constrained")
     panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
@@ -64,4 +66,12 @@ def plain(name: Any) -> str:
 
 
 def cut_note(shown: int, count: int, what: str) -> list[str]:
-    return [f"the first {shown} of {count:,} {what}"] * (count > shown)
+    """For a picture's title, the note that only some are shown; or no note."""
+    return [f"the first {shown} of {count:,} {what}"] if count > shown else []
+
+
+def _panels_across(count: int) -> int:
+    for across, most in ((1, 3), (2, 8), (3, 18)):
+        if count <= most:
+            return across
+    return 4

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 History = Callable[[int], pd.DataFrame]
 
 
-class _Behind(NamedTuple):
+class _Details(NamedTuple):
     """What a forecast knows beyond its means and standard errors."""
 
     prediction: Prediction | None = None
@@ -47,7 +47,7 @@ class Forecast:
 
     mean: pd.DataFrame
     se: pd.DataFrame
-    _behind: _Behind = field(default=_Behind(), init=False)
+    _details: _Details = field(default=_Details(), init=False)
 
     @documented
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -62,8 +62,8 @@ class Forecast:
         DataFrame
             With columns (equation, "lower" or "upper").
         """
-        critical_value(alpha)
-        return interval(self.mean, self._behind.tails.critical_value(float(alpha)) * self.se.to_numpy())
+        critical_value(alpha)  # refuses an alpha that is no probability
+        return interval(self.mean, self._details.tails.critical_value(float(alpha)) * self.se.to_numpy())
 
     def cov(self, step: Any = 1) -> pd.DataFrame:
         """The covariance of one step's errors.
@@ -98,11 +98,12 @@ class Forecast:
             Of one series, "total".
         """
         placed = read_weights(weights, self.mean.columns.tolist())
-        if (lacking := np.isnan(self._prediction.mean).any(axis=0) & (placed != 0)).any():
+        lacking = np.isnan(self._prediction.mean).any(axis=0) & (placed != 0)
+        if lacking.any():
             names = listed(self.mean.columns[lacking])
             warn(f"the total is NaN where there is no forecast of {names}; give such series the weight 0")
-        _, tails, history = self._behind
-        summed = history and partial(_summed, history, placed)
+        _, tails, history = self._details
+        summed = None if history is None else partial(_summed, history, placed)
         series = pd.Index(["total"], name=self.mean.columns.name)
         return labelled(self._prediction.total(placed), self.mean.index, series, tails, summed)
 
@@ -113,7 +114,9 @@ class Forecast:
         -------
         Forecast
         """
-        return labelled(self._prediction.cumulative(), self.mean.index, self.mean.columns, self._behind.tails)
+        return labelled(
+            self._prediction.cumulative(), self.mean.index, self.mean.columns, self._details.tails
+        )
 
     def sample(self, n: int, seed: Any = None) -> "xarray.DataArray":
         """Draws of all series in all steps together.
@@ -134,7 +137,7 @@ class Forecast:
 
         rng = generator(seed)
         draws = self._prediction.errors(count("n", n), rng)
-        draws *= self._behind.tails.multipliers(n, rng)[:, None, None]
+        draws *= self._details.tails.multipliers(n, rng)[:, None, None]
         draws += self._prediction.mean
         labels = {"time": self.mean.index.rename("time"), "series": self.mean.columns.rename("series")}
         return xarray.DataArray(draws, labels, ("draw", "time", "series"), name="forecast")
@@ -157,17 +160,18 @@ class Forecast:
         from tvpdist.report.fan_chart import fan_chart
 
         periods = max(4 * len(self.mean), 24) if history is None else count("history", history, least=0)
-        _, tails, read = self._behind
-        return fan_chart(self.mean, self.se, tails, read(periods) if read and periods else None, series)
+        _, tails, read_history = self._details
+        observed = read_history(periods) if read_history and periods else None
+        return fan_chart(self.mean, self.se, tails, observed, series)
 
     def __repr__(self) -> str:
         return f"Forecast\nmean\n{self.mean}\nse\n{self.se}"
 
     @property
     def _prediction(self) -> Prediction:
-        if self._behind.prediction is None:
+        if self._details.prediction is None:
             raise InputError("this forecast has only means and standard errors; use one that a model made")
-        return self._behind.prediction
+        return self._details.prediction
 
 
 def labelled(
@@ -177,7 +181,7 @@ def labelled(
     # Rounding may leave a variance of zero just below it.
     se = pd.DataFrame(np.sqrt(prediction.variance.clip(0)), time, series)
     forecast = Forecast(mean, se)
-    object.__setattr__(forecast, "_behind", _Behind(prediction, tails, history))
+    object.__setattr__(forecast, "_details", _Details(prediction, tails, history))
     return forecast
 
 

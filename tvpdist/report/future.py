@@ -1,6 +1,5 @@
 """The scale of the errors in the periods that follow a state."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tvpdist.arrays import Floats
-from tvpdist.errors import InputError
+from tvpdist.errors import InputError, warn
 from tvpdist.noise.placing import scale_in_order
 from tvpdist.noise.record import read_record
 from tvpdist.noise.scales import scale_rows
@@ -18,25 +17,29 @@ from tvpdist.panel.periods import as_dates
 
 
 def scales(
-    layout: Layout, given: Any, last: Floats | None, time: pd.Index, rows: GivenRows | None, stacklevel: int
+    layout: Layout, given: Any, last: Floats | None, time: pd.Index, rows: GivenRows | None
 ) -> Floats | None:
     """Multipliers of the errors' standard deviations at these times: those `given`, or the `last` again."""
     shape = len(time), len(layout.equations)
     if given is None:
         if last is None:
             return None
-        warnings.warn(
+        warn(
             "the noise has a scale, and the last one is used for the new periods; pass scale= to set it",
-            stacklevel=stacklevel,
+            UserWarning,
         )
         return np.tile(last, (len(time), 1))
     if isinstance(given, Mapping) and all(map(np.isscalar, given.values())):
         given = pd.Series(given)
     if isinstance(given, pd.Series) and _by_equation(given, layout, len(time)):
         given = pd.DataFrame([given.to_numpy()] * len(time), columns=given.index)
-    noise = read_record(1.0, 0.0, [given] * len(time) if np.isscalar(given) else given)
+    if np.isscalar(given):
+        given = [given] * len(time)
+    # A scale is read as part of a noise, whose Σ and drift are placeholders here.
+    noise = read_record(1.0, 0.0, given)
     values = np.asarray(scale_in_order(noise, layout))
-    if (order := scale_rows(noise.scale_times, time, rows, lambda _: True)) is not None:
+    order = scale_rows(noise.scale_times, time, rows, lambda _: True)
+    if order is not None:
         values = values[order]
     if values.shape not in (shape, shape[:1]) and (1, *values.shape) != shape:
         raise InputError(f"scale must have shape {shape} or {shape[:1]}, got {values.shape}")

@@ -1,6 +1,5 @@
 """Coefficients about which the data say nothing, or too little for double precision."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,14 +29,14 @@ def never_identified(run: Any) -> Ints:
     return lost.nonzero()[0]
 
 
-def warn_unidentified(run: Any, stacklevel: int = 2) -> None:
+def warn_unidentified(run: Any) -> None:
     columns = never_identified(run)
     if len(columns):
-        warnings.warn(
+        warn(
             f"{len(columns):,} coefficient{' is' if len(columns) == 1 else 's are'} not identified, so NaN "
             f"({named(run.panel.layout, columns)}). Such regressors are collinear, always zero or too "
             "seldom observed; leave one out, or give a prior.",
-            stacklevel=stacklevel,
+            UserWarning,
         )
 
 
@@ -52,9 +51,12 @@ def warn_of_collinearity(run: "Run") -> None:
     on_disk = run.panel.lazy or not isinstance(run.paths["bse"], np.ndarray)
     layout = run.panel.layout
     cancelled = np.zeros(layout.offsets[-1], bool)
-    for t in range(last, last - 1 if on_disk else -1, -1 - last // _PERIODS_SAMPLED):
+    every = 1 + last // _PERIODS_SAMPLED
+    sampled = [last] if on_disk else range(last, -1, -every)
+    for t in sampled:
         period = slice(t, t + 1)
-        terms = np.abs(run.panel.read(period)[1][0]) * run.read("bse", period)[0]
+        _, x = run.panel.read(period)
+        terms = np.abs(x[0]) * run.read("bse", period)[0]
         cancelled |= terms > _CANCELLED * np.repeat(run.read("errors_se", period)[0], layout.widths)
     if cancelled.any():
         warn(

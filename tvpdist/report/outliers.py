@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tvpdist.errors import warn
+from tvpdist.panel.layout import counted
 from tvpdist.panel.timeline import time_text
-from tvpdist.report.tables import many, short
+from tvpdist.report.tables import short
 
 if TYPE_CHECKING:
     from tvpdist.run.finished import Run
@@ -27,7 +28,7 @@ def outlier_facts(run: "Run") -> list[tuple[str, str]]:
     beyond = f"beyond {run.noise.outliers:g} standard deviations"
     if not len(periods):
         return [("Outliers", f"no value is {beyond}")]
-    facts = [("Outliers", f"{many(len(periods), 'value')} {beyond} lost weight; the least weights:")]
+    facts = [("Outliers", f"{counted(len(periods), 'value')} {beyond} lost weight; the least weights:")]
     for place in np.argsort(weights[periods, equations], kind="stable")[:_NAMED]:
         period = periods[place]
         equation = equations[place]

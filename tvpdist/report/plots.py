@@ -1,6 +1,7 @@
 """Pictures of coefficient paths: one by one with bands, or many equations as fans or heat maps."""
 
 import warnings
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import pandas as pd
 from tvpdist.arrays import Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.noise import record_of
+from tvpdist.panel.layout import counted
 from tvpdist.panel.timeline import time_text
 from tvpdist.report.diagnostics import standardised
 from tvpdist.report.figures import COLOUR, cut_note, grid, plain, time_axis, time_places
 from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in, several
-from tvpdist.report.shown import Shown
+from tvpdist.report.shown import ShownPaths
 from tvpdist.report.summary import allowance, heading
 from tvpdist.run.options import choice, critical_value
 
@@ -38,59 +40,70 @@ _FAN = "median, middle 50% and middle 90% of the equations"
 
 
 def plot(run: "Run", equations: Any, regressors: Any, kind: str, alpha: float) -> "Figure":
-    kind, width = (
-        choice("kind", kind, ("auto", "paths", "fan", "heatmap", "volatility", "outliers")),
-        critical_value(alpha),
-    )
-    shown = Shown(run, () if regressors is None else several(regressors))
+    kind = choice("kind", kind, ("auto", "paths", "fan", "heatmap", "volatility", "outliers"))
+    critical = critical_value(alpha)
+    shown = ShownPaths(run, () if regressors is None else several(regressors))
     layout = shown.layout
-    chosen = pd.RangeIndex(len(layout.equations)) if equations is None else equations_in(layout, equations)
+    chosen = np.arange(len(layout.equations))
+    if equations is not None:
+        chosen = pd.unique(equations_in(layout, equations))
     if kind in ("volatility", "outliers"):
         if regressors is not None:
             belong = "volatility belongs" if kind == "volatility" else "outliers belong"
             raise InputError(f"{belong} to equations; leave regressors out")
-        return (_volatility if kind == "volatility" else _outliers)(
-            run, np.asarray(pd.Index(chosen).unique())
-        )
+        return _volatility(run, chosen) if kind == "volatility" else _outliers(run, chosen)
     # For each coefficient, the place of its equation among the chosen ones, or -1.
-    places = pd.Index(chosen).unique().get_indexer(layout.columns.codes[0])
-    by_name, groups = columns_by_regressor(layout), {}
+    places = pd.Index(chosen).get_indexer(layout.columns.codes[0])
+    by_name = columns_by_regressor(layout)
+    groups = {}
     for name in regressors_in(layout, regressors):
         columns = by_name[name][places[by_name[name]] >= 0]
         if len(columns):
             groups[name] = columns[np.argsort(places[columns])]
     if not groups:
         raise InputError("nothing to plot: the chosen equations have none of the chosen regressors")
-    sizes = [len(columns) for columns in groups.values()]
     if kind == "auto":
+        sizes = [len(columns) for columns in groups.values()]
         few = max(sizes) < _FEWEST_FOR_FAN or (max(sizes) <= 12 and sum(sizes) <= _MOST_PATHS)
         kind = "paths" if few else "fan"
+    notes = []
     if kind == "paths":
-        columns = np.concatenate(list(groups.values()))
-        regular, across = min(sizes) == max(sizes) > 1 and len(groups) > 1, None
-        if regular and len(groups) > _MOST_ACROSS >= max(sizes):
-            across = max(sizes)  # a column of panels for each equation
-        else:
-            columns = columns[np.argsort(places[columns], kind="stable")]
-            across = len(groups) if regular and len(groups) <= _MOST_ACROSS else None
-        figure = _paths(shown, columns[:_MOST_PATHS], across, width)
-        notes = [f"{100 * (1 - alpha):g}% bands {allowance(run)}"] * run.job.se
-        notes += ["a season is the sum of its waves, and has no band"] * bool(shown.is_season[columns].any())
+        columns, across = _arranged(groups, places)
+        figure = _paths(shown, columns[:_MOST_PATHS], across, critical)
+        if run.job.se:
+            notes.append(f"{100 * (1 - alpha):g}% bands {allowance(run)}")
+        if shown.is_season[columns].any():
+            notes.append("a season is the sum of its waves, and has no band")
         notes += cut_note(_MOST_PATHS, len(columns), "coefficients")
     else:
-        figure = _across_equations(shown, dict(list(groups.items())[:_MOST_REGRESSORS]), kind)
-        notes = [_FAN if kind == "fan" else "equations in order of their mean"]
+        figure = _across_equations(shown, dict(islice(groups.items(), _MOST_REGRESSORS)), kind)
+        notes.append(_FAN if kind == "fan" else "equations in order of their mean")
         notes += cut_note(_MOST_REGRESSORS, len(groups), "regressors")
     figure.suptitle("\n".join([heading(run), *notes]), fontsize=10)
     return figure
 
 
-def _paths(shown: Shown, columns: Ints, across: int | None, width: float) -> "Figure":
+def _arranged(groups: dict[Any, Ints], places: Ints) -> tuple[Ints, int | None]:
+    """The coefficients in the order of their panels, and the panels to a row if they make a table."""
+    columns = np.concatenate(list(groups.values()))
+    sizes = [len(group) for group in groups.values()]
+    equations = max(sizes)
+    regressors = len(groups)
+    is_table = min(sizes) == equations and equations > 1 and regressors > 1
+    if is_table and equations <= _MOST_ACROSS < regressors:
+        return columns, equations  # a row of panels for each regressor
+    by_equation = columns[np.argsort(places[columns], kind="stable")]
+    if is_table and regressors <= _MOST_ACROSS:
+        return by_equation, regressors  # a row of panels for each equation
+    return by_equation, None
+
+
+def _paths(shown: ShownPaths, columns: Ints, across: int | None, critical: float) -> "Figure":
     run = shown.run
     figure, panels = grid(len(columns), across, 1.9)
     params = shown.params(columns=columns)
     bse = shown.bse(columns=columns)
-    for axes, column, path, margin in zip(panels, columns, params.T, width * bse.T, strict=True):
+    for axes, column, path, margin in zip(panels, columns, params.T, critical * bse.T, strict=True):
         axes.set_title(": ".join(map(plain, shown.layout.columns[column])), fontsize=9)
         _with_band(axes, run, path, margin)
     return figure
@@ -108,12 +121,12 @@ def plot_average(
     run: "Run", mean: pd.DataFrame, se: pd.DataFrame, kind: str, names: Any, alpha: float
 ) -> "Figure":
     """The sums over equations, of this `kind`, for the regressors with these `names`."""
-    width = critical_value(alpha)
+    critical = critical_value(alpha)
     names = regressors_in(run.panel.layout, names)
     figure, panels = grid(min(len(names), _MOST_REGRESSORS), None, 1.9)
     for axes, name in zip(panels, names, strict=False):
         axes.set_title(plain(name), fontsize=9)
-        _with_band(axes, run, mean[name].to_numpy(), width * se[name].to_numpy())
+        _with_band(axes, run, mean[name].to_numpy(), critical * se[name].to_numpy())
     notes = [f"{kind} over equations, with {100 * (1 - alpha):g}% bands"]
     notes += cut_note(_MOST_REGRESSORS, len(names), "regressors")
     figure.suptitle("\n".join([heading(run), *notes]), fontsize=10)
@@ -122,7 +135,8 @@ def plot_average(
 
 def _volatility(run: "Run", equations: Ints) -> "Figure":
     """Each equation's, over the sizes of its one-step errors; or a fan of many, each relative to its own."""
-    time, deviations = time_places(run.time), run.volatility(equations)
+    time = time_places(run.time)
+    deviations = run.volatility(equations)
     if len(equations) > _MOST_VOLATILITIES:
         figure, (axes,) = grid(1, 1, 3.2)
         typical = np.sqrt((deviations**2).mean(axis=0))
@@ -138,7 +152,8 @@ def _volatility(run: "Run", equations: Ints) -> "Figure":
             _frame(axes, run, path, path)
             # The first errors, before the coefficients are known, would flatten the picture.
             later = size[len(size) // 5 :]
-            axes.set_ylim(0, 1.15 * max(path.max(), later.max(initial=0.0, where=np.isfinite(later))) or 1.0)
+            highest = max(path.max(), later.max(initial=0.0, where=np.isfinite(later)))
+            axes.set_ylim(0, 1.15 * highest if highest else 1.0)
         note = "dots are the sizes of the one-step errors, which include the drift"
     moving = ", each period given earlier ones" if record_of(run.noise).dynamics.decay < 1 else ""
     figure.suptitle(f"Standard deviations of the errors{moving}\n{note}", fontsize=10)
@@ -174,20 +189,21 @@ def _outliers(run: "Run", equations: Ints) -> "Figure":
     return figure
 
 
-def _across_equations(shown: Shown, groups: dict[Any, Ints], kind: str) -> "Figure":
+def _across_equations(shown: ShownPaths, groups: dict[Any, Ints], kind: str) -> "Figure":
     most = max(map(len, groups.values()))
-    named = kind == "heatmap" and most <= _NAMED_ROWS
-    figure, panels = grid(len(groups), min(len(groups), 3), max(2.8, 0.13 * most * named), 4.4)
+    height = 2.8
+    if kind == "heatmap" and most <= _NAMED_ROWS:
+        height = max(height, 0.13 * most)
+    figure, panels = grid(len(groups), min(len(groups), 3), height, width=4.4)
     for axes, (name, columns) in zip(panels, groups.items(), strict=True):
-        axes.set_title(f"{plain(name)} ({len(columns):,} equation{'s' * (len(columns) != 1)})", fontsize=9)
+        axes.set_title(f"{plain(name)} ({counted(len(columns), 'equation')})", fontsize=9)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "All-NaN slice|Mean of empty slice", RuntimeWarning)
-            (_fan if kind == "fan" else _heat_map)(axes, shown, columns)
+            if kind == "fan":
+                _quantiles(axes, shown.run, shown.params(columns=columns))
+            else:
+                _heat_map(axes, shown, columns)
     return figure
-
-
-def _fan(axes: "Axes", shown: Shown, columns: Ints) -> None:
-    _quantiles(axes, shown.run, shown.params(columns=columns))
 
 
 def _quantiles(axes: "Axes", run: "Run", paths: Floats) -> None:
@@ -199,7 +215,7 @@ def _quantiles(axes: "Axes", run: "Run", paths: Floats) -> None:
     _frame(axes, run, lowest, highest)
 
 
-def _heat_map(axes: "Axes", shown: Shown, columns: Ints) -> None:
+def _heat_map(axes: "Axes", shown: ShownPaths, columns: Ints) -> None:
     run = shown.run
     params = shown.params(columns=columns)
     order = np.argsort(np.nanmean(params, axis=0), kind="stable")
@@ -207,8 +223,12 @@ def _heat_map(axes: "Axes", shown: Shown, columns: Ints) -> None:
     ranks = np.unique(np.linspace(0, len(order) - 1, _HEAT_ROWS).round().astype(np.int64))
     values = params[:, order[ranks]].T
     low, high = np.nanquantile(values, [0.02, 0.98]) if np.isfinite(values).any() else (0.0, 1.0)
-    reach = max(-low, high)
-    colours, low, high = ("RdBu_r", -reach, reach) if low < 0 < high else ("viridis", low, high)
+    colours = "viridis"
+    if low < 0 < high:
+        # Where signs differ, the colours diverge from zero.
+        colours = "RdBu_r"
+        high = max(-low, high)
+        low = -high
     mesh = axes.pcolormesh(
         time_places(run.time),
         ranks + 1,
@@ -231,14 +251,17 @@ def _heat_map(axes: "Axes", shown: Shown, columns: Ints) -> None:
 def _frame(axes: "Axes", run: "Run", low: Floats, high: Floats) -> None:
     """Finish a panel whose drawing lies between `low` and `high`."""
     known = np.isfinite(low)
-    low, high, time = low[known], high[known], time_places(run.time)
+    low = low[known]
+    high = high[known]
+    time = time_places(run.time)
     if not known.any():
         axes.text(0.5, 0.5, "not identified", transform=axes.transAxes, ha="center", color="0.4")
         axes.set_yticks([])
     elif run.job.kind != "smooth":
         # A filter's first estimates rest on a few observations, and would flatten the rest of the picture.
         settled = len(low) // 10 + min(2, len(low) // 5)
-        bottom, top = low[settled:].min(), high[settled:].max()
+        bottom = low[settled:].min()
+        top = high[settled:].max()
         if top > bottom:
             margin = 0.25 * (top - bottom)
             axes.set_ylim(max(axes.get_ylim()[0], bottom - margin), min(axes.get_ylim()[1], top + margin))

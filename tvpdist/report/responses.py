@@ -15,7 +15,7 @@ from tvpdist.memory import require
 from tvpdist.panel.layout import listed, named
 from tvpdist.panel.timeline import time_text
 from tvpdist.report.explosive import largest_roots, warn_if_explosive
-from tvpdist.report.labels import equation_index, unsorted_index
+from tvpdist.report.labels import all_pairs, equation_index, unsorted_index
 from tvpdist.report.var import error_covariance, lag_columns
 
 if TYPE_CHECKING:
@@ -59,9 +59,11 @@ def impacts(sigma: Floats, impulse: Impulse) -> Floats:
         return np.eye(sigma.shape[-1])
     if impulse in ("unit cholesky", "unit generalized"):
         impact = impacts(sigma, "cholesky" if impulse == "unit cholesky" else "generalized")
-        own = impact.diagonal(axis1=-2, axis2=-1)[..., None, :]
+        on_itself = impact.diagonal(axis1=-2, axis2=-1)[..., None, :]
         # An error with no variance predicts nothing of the others.
-        return np.where(own > 0, impact / np.where(own > 0, own, 1.0), np.eye(sigma.shape[-1]))
+        return np.where(
+            on_itself > 0, impact / np.where(on_itself > 0, on_itself, 1.0), np.eye(sigma.shape[-1])
+        )
     if impulse == "generalized":
         deviations = np.sqrt(sigma.diagonal(axis1=-2, axis2=-1))
         return sigma / np.where(deviations > 0, deviations, 1.0)[..., None, :]
@@ -87,7 +89,8 @@ def impulse_responses(
 ) -> pd.DataFrame:
     """Rows are (time, horizon). With bands, `attrs["explosive"]` counts the explosive draws by date."""
     slopes = np.stack([_slopes(run, position, "an impulse response") for position in positions])
-    count, draws = slopes.shape[1], 0 if bands is None else bands.draws
+    count = slopes.shape[1]
+    draws = 0 if bands is None else bands.draws
     needed = 8 * (steps + 2 * run.panel.lags + 1) * count**2 * (2 * draws + 4 * len(positions))
     require(needed, run.resources.memory, "the impulse responses", "ask for fewer steps, draws or dates")
     warn_if_explosive(largest_roots(slopes), run.time[positions], run.noise, "responses")
@@ -95,11 +98,9 @@ def impulse_responses(
         warn_of_vanished_shocks(run)
     sigmas = np.stack([error_covariance(run, position) for position in positions])
     values = responses(slopes, impacts(sigmas, impulse), steps).mT
-    names, time = equation_index(run.panel.layout), run.time[positions]
-    levels = [
-        names.repeat(count).rename("impulse"),
-        names[np.tile(np.arange(count), count)].rename("response"),
-    ]
+    names = equation_index(run.panel.layout)
+    time = run.time[positions]
+    levels = all_pairs(names, "impulse", "response")
     attrs: dict[str, object] = {}
     if bands is not None:
         bounds, explosive = _bounds(run, positions, sigmas, steps, impulse, bands)
@@ -114,7 +115,8 @@ def impulse_responses(
 
 
 def variance_decomposition(run: "Run", steps: int, position: int, impulse: Impulse) -> pd.DataFrame:
-    slopes, names = _slopes(run, position, "a variance decomposition"), equation_index(run.panel.layout)
+    slopes = _slopes(run, position, "a variance decomposition")
+    names = equation_index(run.panel.layout)
     warn_of_vanished_shocks(run)
     warn_if_explosive(largest_roots(slopes[None]), run.time[[position]], run.noise, "responses")
     shares = variance_shares(slopes, error_covariance(run, position), steps, impulse)
@@ -133,7 +135,8 @@ def warn_of_vanished_shocks(run: "Run") -> None:
 def _slopes(run: "Run", position: int, purpose: str) -> Floats:
     columns = lag_columns(run.panel)
     slopes = run.read("params", slice(position, position + 1))[0][columns]
-    if (lost := np.isnan(slopes)).any():
+    lost = np.isnan(slopes)
+    if lost.any():
         raise InputError(
             f"{purpose} at {time_text(run.time[position])} needs every coefficient of a lag, but some are "
             f"not identified ({named(run.panel.layout, columns[lost])})"
@@ -147,13 +150,14 @@ def _bounds(
     """Quantiles over draws of the coefficients and of Σ, (date, h, impulse, response, 2). All draws count."""
     from tvpdist.run.draws import draws_at
 
-    columns, bounds, explosive = lag_columns(run.panel), [], []
+    columns = lag_columns(run.panel)
+    bounds = []
+    explosive = []
     for sigma, drawn in zip(sigmas, draws_at(run, positions, bands.draws, bands.rng), strict=True):
         slopes = drawn[:, columns]
         paths = responses(slopes, impacts(_sigma_draws(run, sigma, bands), impulse), steps)
-        bounds.append(
-            np.quantile(paths, [bands.alpha / 2, 1 - bands.alpha / 2], axis=0).transpose(1, 3, 2, 0)
-        )
+        quantiles = np.quantile(paths, [bands.alpha / 2, 1 - bands.alpha / 2], axis=0)
+        bounds.append(quantiles.transpose(1, 3, 2, 0))
         explosive.append(int((largest_roots(slopes) > 1).sum()))
     if any(explosive):
         dates = zip(run.time[positions], explosive, strict=True)
@@ -176,26 +180,28 @@ def _sigma_draws(run: "Run", sigma: Floats, bands: Bands) -> Floats:
 
     if run.noise.estimation is None:
         return sigma
-    count, rng = len(sigma), bands.rng
-    of_variances, of_correlations = _effective_periods(run)
-    variances = sigma.diagonal() * of_variances / rng.chisquare(of_variances, (bands.draws, count))
+    count = len(sigma)
+    rng = bands.rng
+    variance_periods, correlation_periods = _effective_periods(run)
+    variances = sigma.diagonal() * variance_periods / rng.chisquare(variance_periods, (bands.draws, count))
     drawn = np.broadcast_to(sigma, (bands.draws, count, count))
     if np.count_nonzero(sigma) > count:
         root = upper_roots(sigma[None])[0]
-        standard = wishart.rvs(max(of_correlations, count + 1), np.eye(count), bands.draws, rng)
+        standard = wishart.rvs(max(correlation_periods, count + 1), np.eye(count), bands.draws, rng)
         drawn = root @ standard.reshape(drawn.shape) @ root.T
-    own = drawn.diagonal(axis1=1, axis2=2)
-    factors = np.sqrt(variances / np.where(own > 0, own, 1.0))
+    diagonals = drawn.diagonal(axis1=1, axis2=2)
+    factors = np.sqrt(variances / np.where(diagonals > 0, diagonals, 1.0))
     return drawn * factors[:, :, None] * factors[:, None, :]
 
 
 def _effective_periods(run: "Run") -> tuple[float, float]:
-    """Behind the variances and the correlations. Weights that decay by λ are worth (1 + λ) / (1 - λ)."""
-    record, count = run.noise.estimation, len(run.panel.layout.equations)
+    """The numbers of periods that the variances rest on, and the correlations."""
+    record = run.noise.estimation
     assert record is not None
-    whole = max((record.nobs - record.diffuse) / count, 3.0)
-    of_variances, of_correlations = (
-        whole if decay is None else min((1 + decay) / (1 - decay), whole)
-        for decay in (record.volatility, record.correlation_decay)
-    )
-    return max(of_variances, 3.0), of_correlations
+    whole = max((record.nobs - record.diffuse) / len(run.panel.layout.equations), 3.0)
+
+    def periods(decay: float | None) -> float:
+        """Weights that decay by λ are worth (1 + λ) / (1 - λ) periods."""
+        return whole if decay is None else min((1 + decay) / (1 - decay), whole)
+
+    return max(periods(record.volatility), 3.0), periods(record.correlation_decay)

@@ -18,7 +18,7 @@ ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
-class Shown:
+class ShownPaths:
     """A season's path is its part of the fitted values. It has no standard errors by period."""
 
     run: "Run"
@@ -58,12 +58,11 @@ class Shown:
         seasons = np.flatnonzero(self.is_season[columns])
         names = self.layout.columns.get_level_values(1)[columns[seasons]]
         for name in names.unique():
-            own = seasons[names == name]
-            paths[:, own] = 0.0
-            for place, wave in enumerate(self._waves(name)[periods].T):
-                paths[:, own] += wave[:, None] * self.run.read(
-                    "params", periods, self.sources[columns[own]] + place
-                )
+            places = seasons[names == name]
+            first_waves = self.sources[columns[places]]
+            paths[:, places] = 0.0
+            for offset, wave in enumerate(self._waves(name)[periods].T):
+                paths[:, places] += wave[:, None] * self.run.read("params", periods, first_waves + offset)
         return paths
 
     def bse(self, periods: slice = ALL, columns: Ints | None = None) -> Floats:
@@ -73,17 +72,20 @@ class Shown:
     def last_bse(self) -> Floats:
         """With those of the seasons, which need the last period's state."""
         bse = self.bse(slice(-1, None))[0]
+        if not self.run.job.se:
+            return bse
         names = self.layout.columns.get_level_values(1)
-        for name in dict.fromkeys(self._season_of.values()) if self.run.job.se else ():
+        for name in dict.fromkeys(self._season_of.values()):
             waves = self._waves(name)[-1]
             x = np.zeros((1, self.run.panel.layout.offsets[-1]))
             x[0, self.sources[names == name][:, None] + np.arange(len(waves))] = waves
-            bse[names == name] = np.sqrt(self.run.final.project(x)[1][0])
+            _, variances = self.run.final.project(x)
+            bse[names == name] = np.sqrt(variances[0])
         return bse
 
     @cached_property
     def _season_of(self) -> dict[Any, str]:
-        """By the name of each wave that is summed."""
+        """The season of each wave that is summed, by the wave's name."""
         waves = self.run.panel.layout.components.waves
         apart = {wave.period for wave in waves if wave.name in self.asked}
         return {wave.name: season_name(wave.period) for wave in waves if wave.period not in apart}
@@ -93,4 +95,5 @@ class Shown:
         panel = self.run.panel
         components = panel.layout.components
         values = components.wave_values(panel.time, np.arange(len(panel), dtype=float))
-        return values[self.run.job.first :, [season_name(wave.period) == season for wave in components.waves]]
+        in_season = [season_name(wave.period) == season for wave in components.waves]
+        return values[self.run.job.first :, in_season]

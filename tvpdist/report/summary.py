@@ -6,15 +6,15 @@ import numpy as np
 
 from tvpdist.arrays import Ints
 from tvpdist.noise import FactorCovariance, Prior, record_of
-from tvpdist.panel.layout import named
+from tvpdist.panel.layout import counted, named
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.timeline import time_text
 from tvpdist.report.diagnostics import diagnostics
 from tvpdist.report.identification import never_identified
 from tvpdist.report.labels import columns_by_regressor
 from tvpdist.report.outliers import outlier_facts
-from tvpdist.report.shown import Shown
-from tvpdist.report.tables import Summary, TextTable, laid_out, many, number, short
+from tvpdist.report.shown import ShownPaths
+from tvpdist.report.tables import Summary, TextTable, laid_out, number, short
 
 if TYPE_CHECKING:
     from tvpdist.run.finished import Run
@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 _ROWS = 12
 _COLUMNS = 3
 _NOTES = 3
-#: A wide panel is tested in a few stretches of equations, since a store reads neighbours together.
-_STRETCHES, _STRETCH = 10, 50
+#: A wide panel is tested in a few groups of neighbouring equations, since a store reads those together.
+_TESTED_GROUPS = 10
+_GROUP_SIZE = 50
 _TESTS = {"ljung_box_p": "Ljung-Box", "jarque_bera_p": "Jarque-Bera", "drift_robust_p": "no drift"}
 
 
@@ -33,19 +34,26 @@ def heading(run: "Run") -> str:
         return f"Rolling coefficients: each period given a window of the last {run.job.window:,}"
     if run.job.kind == "filter":
         return "Filtered coefficients: each period given the data up to it"
-    which = "each period" if run.origin is None else f"the last {many(len(run.time), 'period')}"
+    which = "each period" if run.origin is None else f"the last {counted(len(run.time), 'period')}"
     return f"Smoothed coefficients: {which} given all the data"
 
 
 def summarise(run: "Run") -> Summary:
-    return laid_out(heading(run), [*_sample(run), *_fit(run)], [_coefficients(run), _tests(run.whole)])
+    facts = [*_sample(run), *_noise(run), *outlier_facts(run), *_fit(run)]
+    return laid_out(heading(run), facts, [_coefficients(run), _tests(run.whole)])
 
 
 def model_text(panel: Panel, prior: Prior | None, learnt: bool = False) -> str:
-    kind = f"TVP-VAR with {many(panel.lags, 'lag')}" if panel.lags else "TVP-SUR"
-    size = f"{many(len(panel.layout.equations), 'equation')}, {many(panel.layout.offsets[-1], 'coefficient')}"
-    start = "with a prior" if prior is not None else "with a learnt start" if learnt else "no prior"
-    return f"{kind}, {size}, {start}"
+    kind = f"TVP-VAR with {counted(panel.lags, 'lag')}" if panel.lags else "TVP-SUR"
+    equations = counted(len(panel.layout.equations), "equation")
+    coefficients = counted(panel.layout.offsets[-1], "coefficient")
+    if prior is not None:
+        start = "with a prior"
+    elif learnt:
+        start = "with a learnt start"
+    else:
+        start = "no prior"
+    return f"{kind}, {equations}, {coefficients}, {start}"
 
 
 def allowance(run: "Run") -> str:
@@ -60,21 +68,21 @@ def allowance(run: "Run") -> str:
 
 
 def _sample(run: "Run") -> list[tuple[str, str]]:
-    panel, counts = run.panel, run.panel.counts()
-    span = f"{short(time_text(panel.time[0]), 32)} to {short(time_text(panel.time[-1]), 32)}"
+    panel = run.panel
+    counts = run.panel.counts()
+    dates = f"{short(time_text(panel.time[0]), 32)} to {short(time_text(panel.time[-1]), 32)}"
     missing = f"{counts.missing:,} missing"
     if counts.missing_x:
         missing += f" ({counts.missing_x:,} for a missing regressor)"
-    components = panel.layout.components
-    facts = [
-        ("Model", model_text(panel, run.given.prior, record_of(run.noise).start is not None)),
-        *([("", f"with {components.describe()}")] if components else []),
-        *_constraints(run),
-        ("Sample", f"{many(len(panel), 'period')}, {span}; {counts.observed:,} observed, {missing}"),
-        *(("", note) for note in panel.notes[:_NOTES]),
-    ]
+    facts = [("Model", model_text(panel, run.given.prior, record_of(run.noise).start is not None))]
+    if panel.layout.components:
+        facts.append(("", f"with {panel.layout.components.describe()}"))
+    facts += _constraints(run)
+    periods = counted(len(panel), "period")
+    facts.append(("Sample", f"{periods}, {dates}; {counts.observed:,} observed, {missing}"))
+    facts += [("", note) for note in panel.notes[:_NOTES]]
     if len(panel.notes) > _NOTES:
-        facts.append(("", f"and {many(len(panel.notes) - _NOTES, 'more note')} on reading the data"))
+        facts.append(("", f"and {counted(len(panel.notes) - _NOTES, 'more note')} on reading the data"))
     return facts
 
 
@@ -83,58 +91,71 @@ def _constraints(run: "Run") -> list[tuple[str, str]]:
     if constraints is None:
         return []
     stated = "; ".join(short(text, 40) for text in constraints.stated[:_NOTES])
-    more = "; ..." * (len(constraints.stated) > _NOTES)
-    return [("", f"under {many(len(constraints), 'constraint')}: {stated}{more}")]
+    more = "; ..." if len(constraints.stated) > _NOTES else ""
+    return [("", f"under {counted(len(constraints), 'constraint')}: {stated}{more}")]
 
 
-def _fit(run: "Run") -> list[tuple[str, str]]:
-    record, noise = run.noise.estimation, run.model.noise
-    equation = noise.state_equation
+def _noise(run: "Run") -> list[tuple[str, str]]:
+    estimation = run.noise.estimation
     scaled = "" if run.noise.scale is None else "; errors scaled period by period"
-    if equation.forgetting < 1.0 and record is None:
-        scaled += f"; forgetting {equation.forgetting:g} in place of drift"
-    if record is None and record_of(run.noise).common_drift is not None:
-        scaled += "; a common drift"
-    likelihood = f"llf {run.llf:.4f}"
-    if record is None:
-        sigma = "diagonal sigma" if len(np.shape(noise.sigma)) == 1 else "full sigma"
-        if isinstance(noise.sigma, FactorCovariance):
-            sigma = f"sigma with {many(noise.sigma.loadings.shape[1], 'factor')}"
-        facts = [("Noise", f"given, not estimated; {sigma}{scaled}")]
-    elif record.estimator == "bayes":
-        facts = [
-            ("Noise", f"estimated by {record.method}{scaled}"),
-            *(("", remark) for remark in record.remarks()),
-        ]
+    if estimation is None:
+        text = f"given, not estimated; {_form_of_sigma(run)}{scaled}"
+        forgetting = run.model.noise.state_equation.forgetting
+        if forgetting < 1.0:
+            text += f"; forgetting {forgetting:g} in place of drift"
+        if record_of(run.noise).common_drift is not None:
+            text += "; a common drift"
+        facts = [("Noise", text)]
     else:
-        outcome = "converged" if record.converged else "NOT converged"
-        facts = [
-            ("Noise", f"estimated by {record.method}{scaled}"),
-            ("", f"{many(record.parameters, 'parameter')}, {outcome}"),
-            *(("", remark) for remark in record.remarks()),
-        ]
-        likelihood += ", AIC {:.2f}, BIC {:.2f}".format(*record.criteria(run.llf))
+        facts = [("Noise", f"estimated by {estimation.method}{scaled}")]
+        if estimation.estimator != "bayes":
+            outcome = "converged" if estimation.converged else "NOT converged"
+            facts.append(("", f"{counted(estimation.parameters, 'parameter')}, {outcome}"))
+        facts += [("", remark) for remark in estimation.remarks()]
     facts += [("", blend) for blend in record_of(run.noise).dynamics.blends()]
     if run.panel.layout.components.reverting:
         facts.append(("", _persistence(run)))
-    facts += outlier_facts(run)
+    return facts
+
+
+def _form_of_sigma(run: "Run") -> str:
+    sigma = run.model.noise.sigma
+    if isinstance(sigma, FactorCovariance):
+        return f"sigma with {counted(sigma.loadings.shape[1], 'factor')}"
+    return "diagonal sigma" if sigma.ndim == 1 else "full sigma"
+
+
+def _likelihood(run: "Run") -> str:
+    text = f"llf {run.llf:.4f}"
+    estimation = run.noise.estimation
+    if estimation is not None and estimation.estimator != "bayes":
+        aic, bic = estimation.criteria(run.llf)
+        text += f", AIC {aic:.2f}, BIC {bic:.2f}"
+    return text
+
+
+def _fit(run: "Run") -> list[tuple[str, str]]:
+    facts = []
     if run.job.se:
         facts.append(("Bands", allowance(run)))
     if run.whole.job.kind != "rolling":
-        facts.append(("Fit", likelihood))
+        facts.append(("Fit", _likelihood(run)))
     else:
         method = run.notes.get("method", run.job.method)
-        rebuilds = f", {many(run.notes.get('rebuilds', 0), 'rebuild')}" if method == "hyperbolic" else ""
+        rebuilds = f", {counted(run.notes.get('rebuilds', 0), 'rebuild')}" if method == "hyperbolic" else ""
         facts.append(("Window", f"{method} method{rebuilds}"))
     if "covariance_periods" in run.notes:
-        fast, slow = run.notes["covariance_periods"], run.notes["orthogonal_periods"]
-        facts.append(("Steps", f"{many(fast, 'period')} in covariance form, {slow:,} orthogonal"))
-    if "rank" in (notes := run.whole.notes):
-        reached = many(notes["rank"], "shared column")
+        fast = run.notes["covariance_periods"]
+        slow = run.notes["orthogonal_periods"]
+        facts.append(("Steps", f"{counted(fast, 'period')} in covariance form, {slow:,} orthogonal"))
+    notes = run.whole.notes
+    if "rank" in notes:
+        reached = counted(notes["rank"], "shared column")
         facts.append(
             ("State", f"at most {reached}, at a tolerance of {notes['tolerance']:g} standard errors")
         )
-    if len(lost := never_identified(run)):
+    lost = never_identified(run)
+    if len(lost):
         facts.append(("NaN", f"{len(lost):,} never identified: {named(run.panel.layout, lost, 2)}"))
     return facts
 
@@ -156,12 +177,14 @@ def _persistence(run: "Run") -> str:
 
 
 def _coefficients(run: "Run") -> TextTable:
-    shown = Shown(run)
+    shown = ShownPaths(run)
     layout = shown.layout
     if layout.offsets[-1] <= _ROWS:
         return _each_path(shown)
-    params, groups = shown.params(slice(-1, None))[0], columns_by_regressor(layout)
-    title, count = f"Coefficients at {short(time_text(run.time[-1]), 32)}", len(layout.equations)
+    params = shown.params(slice(-1, None))[0]
+    groups = columns_by_regressor(layout)
+    title = f"Coefficients at {short(time_text(run.time[-1]), 32)}"
+    count = len(layout.equations)
     if count > _COLUMNS and (count > _ROWS or len(groups) > _COLUMNS):
         rows = [["regressor", "equations", "min", "25%", "median", "75%", "max"]]
         for name, columns in list(groups.items())[:_ROWS]:
@@ -179,20 +202,19 @@ def _coefficients(run: "Run") -> TextTable:
     for name in list(groups)[: 2 * _ROWS - 4]:
         rows.append([short(name), *(found.get((equation, name), "") for equation in layout.equations)])
     title += _first(len(rows) - 1, len(groups))
-    return TextTable(title, rows if count <= _COLUMNS else list(zip(*rows, strict=True)))
+    if count <= _COLUMNS:
+        return TextTable(title, rows)
+    return TextTable(title, list(zip(*rows, strict=True)))  # a row for each equation
 
 
-def _each_path(shown: Shown) -> TextTable:
+def _each_path(shown: ShownPaths) -> TextTable:
     run = shown.run
     layout = shown.layout
     params = shown.params()
     bse = shown.last_bse()
-    steps = np.sqrt(
-        run.model.state_equation.marginal().drift_blocks[
-            shown.sources, run.panel.layout.within[shown.sources]
-        ]
-    )
-    numbers = np.column_stack([params[-1], bse, np.fmin.reduce(params), np.fmax.reduce(params), steps])
+    drift_blocks = run.model.state_equation.marginal().drift_blocks
+    drift_sd = np.sqrt(drift_blocks[shown.sources, run.panel.layout.within[shown.sources]])
+    numbers = np.column_stack([params[-1], bse, np.fmin.reduce(params), np.fmax.reduce(params), drift_sd])
     rows = [["equation", "regressor", "last", "std err", "path min", "path max", "drift sd"]]
     for (equation, regressor), values in zip(layout.columns, numbers, strict=True):
         rows.append([short(equation), short(regressor, 18), *map(number, values)])
@@ -220,11 +242,10 @@ def _tests(run: "Run") -> TextTable:
 
 
 def _tested(count: int) -> Ints:
-    if count <= _STRETCHES * _STRETCH:
+    if count <= _TESTED_GROUPS * _GROUP_SIZE:
         return np.arange(count)
-    return (
-        np.linspace(0, count - _STRETCH, _STRETCHES).astype(np.int64)[:, None] + np.arange(_STRETCH)
-    ).ravel()
+    starts = np.linspace(0, count - _GROUP_SIZE, _TESTED_GROUPS).astype(np.int64)
+    return (starts[:, None] + np.arange(_GROUP_SIZE)).ravel()
 
 
 def _first(shown: int, count: int) -> str:

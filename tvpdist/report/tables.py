@@ -36,10 +36,6 @@ def short(name: Any, most: int = 20) -> str:
     return text if len(text) <= most else f"{text[: most - 7]}...{text[-4:]}"
 
 
-def many(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def number(value: float, form: str = ".4g") -> str:
     return "-" if math.isnan(value) else format(value, form)
 
@@ -59,23 +55,24 @@ def laid_out(title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Text
 
 def _text(table: TextTable) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
-    return [
-        "  ".join(
+    lines = []
+    for row in table.rows:
+        cells = [
             cell.ljust(width) if place < table.names else cell.rjust(width)
             for place, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in table.rows
-    ]
+        ]
+        lines.append("  ".join(cells).rstrip())
+    return lines
 
 
 def _html(table: TextTable) -> str:
     # The classes keep MathJax from reading a pair of dollar signs in names as a formula.
     lines = [f'<table class="tex2jax_ignore mathjax_ignore"><caption>{escape(table.title)}</caption>']
-    for number, row in enumerate(table.rows):
-        tag = "td" if number else "th"
-        cells = (
-            f'<{tag} style="text-align: {"left" if place < table.names else "right"}">{escape(cell)}</{tag}>'
-            for place, cell in enumerate(row)
-        )
+    for position, row in enumerate(table.rows):
+        tag = "td" if position else "th"
+        cells = []
+        for place, cell in enumerate(row):
+            side = "left" if place < table.names else "right"
+            cells.append(f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>')
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return "\n".join([*lines, "</table>"])

@@ -45,9 +45,12 @@ def _by_name(layout: Layout, x_cov: pd.Series | pd.DataFrame) -> tuple[list[Labe
 
 
 def _matrices(values: Floats, steps: int) -> Floats:
-    """(1 or h, m, m)."""
-    matrices = np.diag(values.ravel()) if values.ndim < 2 else values
-    matrices = matrices[None] if matrices.ndim == 2 else matrices
+    """Variances, a matrix, or a matrix for each step, as an array (1 or h, m, m)."""
+    matrices = values
+    if matrices.ndim < 2:
+        matrices = np.diag(matrices.ravel())
+    if matrices.ndim == 2:
+        matrices = matrices[None]
     square = matrices.ndim == 3 and matrices.shape[1] == matrices.shape[2] > 0
     if not square or len(matrices) not in (1, steps):
         raise InputError(

@@ -25,7 +25,8 @@ def lag_columns(panel: Panel) -> Ints:
 
 
 def error_covariance(run: "Run", position: int) -> Floats:
-    noise, period = run.model.noise, run.job.first + position
+    noise = run.model.noise
+    period = run.job.first + position
     sigma = dense_sigma(noise.sigma_at(period))
     scale = noise.expected_scale(period)
     return sigma if scale is None else sigma * np.outer(scale, scale)

@@ -1,5 +1,6 @@
 """Pictures of a VAR: a grid of impulse responses, and connectedness over time."""
 
+import math
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -32,6 +33,7 @@ _MOST_ACROSS = 6
 _LETTERS_PER_INCH = 14
 _LETTERS_OF_A_LINE = 8
 _MOST_NET_PANELS = 12
+_MOST_NAMES = 60
 
 
 class ResponseGrid(NamedTuple):
@@ -51,9 +53,11 @@ class ResponseGrid(NamedTuple):
 
     def draw(self, table: pd.DataFrame, impulse: str, alpha: float | None) -> "Figure":
         """`table` has the rows (time, horizon)."""
-        across, down = self.impulses[:_MOST_ACROSS], self.responses[:_MOST_ACROSS]
-        figure, panels = grid(len(across) * len(down), len(across), 2.0, 3.0)
-        table, attrs = table[~table.index.duplicated()], table.attrs
+        across = self.impulses[:_MOST_ACROSS]
+        down = self.responses[:_MOST_ACROSS]
+        figure, panels = grid(len(across) * len(down), len(across), height=2.0, width=3.0)
+        attrs = table.attrs
+        table = table[~table.index.duplicated()]
         dates = table.index.unique("time")
         for axes, (response, source) in zip(panels, product(down, across), strict=True):
             axes.set_title(f"{plain(source)} → {plain(response)}", fontsize=9)
@@ -85,13 +89,22 @@ class ResponseGrid(NamedTuple):
 
 def plot_connectedness(table: pd.DataFrame, series: Any) -> "Figure":
     net = table["net"][series_in(table["net"].columns, series)]
-    few = net.shape[1] <= _MOST_NET_PANELS
-    across = 1 if not few else min(net.shape[1], 2 if net.shape[1] <= 4 else 3)
-    down = -(-net.shape[1] // across) if few else 1
-    figure = grid(0, 1, 1.0)[0]
-    heights = [2.6, *[1.5 if few else max(2.6, min(0.13 * net.shape[1], 8.0))] * down]
+    count = net.shape[1]
+    # A few series have a panel each, and more of them share a heat map.
+    few = count <= _MOST_NET_PANELS
+    if few:
+        across = min(count, 2 if count <= 4 else 3)
+        down = math.ceil(count / across)
+        row_height = 1.5
+    else:
+        across = 1
+        down = 1
+        row_height = max(2.6, min(0.13 * count, 8.0))
+    heights = [2.6] + [row_height] * down
+    figure, _ = grid(0, across=1, height=1.0)
     figure.set_size_inches(9.0, sum(heights) + 0.7)
-    cells, time = figure.add_gridspec(1 + down, across, height_ratios=heights), time_places(table.index)
+    cells = figure.add_gridspec(1 + down, across, height_ratios=heights)
+    time = time_places(table.index)
     top = figure.add_subplot(cells[0, :])
     top.set_title("total connectedness, per cent", fontsize=9)
     top.plot(time, table["total"], color=COLOUR, linewidth=1.1, marker="." if len(time) < 10 else "")
@@ -117,16 +130,17 @@ def plot_connectedness(table: pd.DataFrame, series: Any) -> "Figure":
 
 
 def _heat_map(axes: "Axes", time: np.ndarray, net: pd.DataFrame) -> None:
-    values, rows = net.to_numpy().T, np.arange(net.shape[1])
+    values = net.to_numpy().T
+    rows = np.arange(net.shape[1])
     known = np.abs(values[np.isfinite(values)])
-    reach = np.quantile(known, 0.98) if len(known) else 1.0
+    limit = np.quantile(known, 0.98) if len(known) else 1.0
     mesh = axes.pcolormesh(
-        time, rows, values, shading="nearest", cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True
+        time, rows, values, shading="nearest", cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
     )
     axes.figure.colorbar(mesh, ax=axes, extend="both").ax.tick_params(labelsize=8)
     axes.set_title("net connectedness: to others less from others", fontsize=9)
     axes.tick_params(labelsize=8)
-    shown = rows[:: -(-len(rows) // 60)]
+    shown = rows[:: math.ceil(len(rows) / _MOST_NAMES)]
     axes.set_yticks(shown, [plain(name) for name in net.columns[shown]], fontsize=7)
 
 

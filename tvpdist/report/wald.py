@@ -12,8 +12,7 @@ from tvpdist.methods.protocol import Posterior
 from tvpdist.noise.constraints.elimination import Constraints
 from tvpdist.noise.constraints.reading import Request, read_constraints
 from tvpdist.noise.state_equation import block_diagonal
-from tvpdist.panel.layout import Layout
-from tvpdist.report.identification import named
+from tvpdist.panel.layout import Layout, named
 from tvpdist.run.finished import Run
 from tvpdist.run.options import Settings
 
@@ -35,7 +34,8 @@ class WaldTest:
 
 
 def wald_test(run: Run, stated: Any, position: int, settings: Settings) -> WaldTest:
-    layout, resources = run.panel.layout, settings.resources
+    layout = run.panel.layout
+    resources = settings.resources
     constraints = read_constraints(layout, [Request(layout, stated)])
     if constraints is None:
         raise InputError("there is nothing to test: the constraints hold whatever the coefficients are")
@@ -50,7 +50,8 @@ def _tested(constraints: Constraints, posterior: Posterior, layout: Layout) -> W
     R = constraints.matrix
     params, bse = posterior.estimates()
     involved = constraints.involved
-    if len(unknown := involved[np.isnan(params[involved])]):
+    unknown = involved[np.isnan(params[involved])]
+    if len(unknown):
         raise InputError(f"cannot test coefficients that are not identified: {named(layout, unknown, 3)}")
 
     # Each constraint is measured by the standard errors of its terms, so that units do not matter.
@@ -60,9 +61,11 @@ def _tested(constraints: Constraints, posterior: Posterior, layout: Layout) -> W
     units[units == 0.0] = 1.0
     gaps = (R @ params - constraints.values) / units
     R = sparse.diags_array(1.0 / units) @ R
-    own, shared = posterior.root()
-    own, shared = R @ block_diagonal(own, layout.offsets), R @ shared
-    variances, directions = np.linalg.eigh((own @ own.T).toarray() + shared @ shared.T)
+    # P has a root of two parts: a block for each equation, and columns that all equations share.
+    blocks, shared_root = posterior.root()
+    specific = R @ block_diagonal(blocks, layout.offsets)
+    shared = R @ shared_root
+    variances, directions = np.linalg.eigh((specific @ specific.T).toarray() + shared @ shared.T)
     gaps = directions.T @ gaps
     free = variances > _EXACT**2 * max(variances[-1], 1.0)
     if abs(gaps[~free]).max(initial=0.0) > 1e3 * _EXACT:

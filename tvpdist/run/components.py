@@ -62,6 +62,14 @@ def harmonics_of(noise: Noise, periods: Iterable[float]) -> dict[float, int]:
     }
 
 
+def harmonics_before(panel: Panel, periods: tuple[float, ...], first: int) -> dict[float, int]:
+    """The harmonics of these seasons as the rows before `first` choose them, so that none sees later data."""
+    if not periods or not first:
+        return {}
+    earlier, _ = with_components(panel.head(first), prior=None, trend=False, seasonal=periods, reverting=())
+    return dict(earlier.layout.components.seasons)
+
+
 def _with_seasons(panel: Panel, components: Components, seasons: Mapping[float, int | None]) -> Components:
     """Harmonics that are not given are chosen, for the shortest season first."""
     found = {period: harmonics for period, harmonics in seasons.items() if harmonics is not None}

@@ -119,7 +119,7 @@ def test_draws_have_the_joint_covariance(kind):
 
 def test_a_transition_a_common_drift_and_skipped_periods():
     case = case_of("dense", "blocks", "diagonal")
-    state = forecast_of(case, lambda results: results.state)._behind.prediction.shocks.inputs
+    state = forecast_of(case, lambda results: results.state)._details.prediction.shocks.inputs
     rng, old = np.random.default_rng(1), state.noise.state_equation
     upper = np.concatenate(
         [np.pad(np.triu(rng.uniform(0.3, 1, (k, k))), ((0, 0), (0, 3 - k))) for k in np.diff(old.offsets)]
