@@ -29,6 +29,7 @@ def run_examples(text):
     for block in blocks(text, "python"):
         exec(compile(block, "example", "exec"), namespace)
     assert "tvpdist" in namespace or "TVPSUR" in namespace
+    return namespace
 
 
 @pytest.mark.parametrize(
@@ -64,3 +65,34 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(), flags=re.S)
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def anchors(page):
+    """The names by which a link reaches the page's headings."""
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S), flags=re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_headings(page):
+    links = re.findall(r"\]\(([\w/.-]+\.md)?#([^)]+)\)", page.read_text())
+    lost = [(name, anchor) for name, anchor in links if anchor not in anchors(page.parent / (name or page))]
+    assert lost == []
+
+
+def test_the_readme_lists_every_page():
+    table = PAGES[0].read_text().partition("## Manual")[2]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table] == []
+
+
+def test_the_summary_that_the_manual_reads_is_the_real_one(checkout):
+    text = (ROOT / "docs" / "model.md").read_text()
+    printed = blocks(text, "text")[0]
+    real = str(run_examples(text)["results"].summary())
+    number = r"-?\d+(?:\.\d+)?"
+    assert re.sub(number, "#", printed).split() == re.sub(number, "#", real).split()
+    expected = [float(digits) for digits in re.findall(number, real)]
+    # The last printed digit may differ between machines.
+    assert [float(digits) for digits in re.findall(number, printed)] == pytest.approx(
+        expected, rel=0.01, abs=0.002
+    )
