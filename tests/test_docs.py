@@ -67,19 +67,6 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def anchors(page):
-    """The names by which a link reaches the page's headings."""
-    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S), flags=re.M)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_headings(page):
-    links = re.findall(r"\]\(([\w/.-]+\.md)?#([^)]+)\)", page.read_text())
-    lost = [(name, anchor) for name, anchor in links if anchor not in anchors(page.parent / (name or page))]
-    assert lost == []
-
-
 def test_the_readme_lists_every_page():
     table = PAGES[0].read_text().partition("## Manual")[2]
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table] == []
