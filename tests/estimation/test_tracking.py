@@ -28,7 +28,7 @@ def noise(request, case):
 
 
 def by_hand(case, document):
-    """Each period's error covariance, by the recursions of docs/volatility.md, from a noise file's content."""
+    """Each period's error covariance, as in docs/volatility.md, from a noise file's content."""
     own, rule = document.get("pilot", document), document["dynamics"]
     level, sigma = dense(own["sigma"]).diagonal(), np.array(document["sigma"])
     means = np.split(np.array(own["start"]["mean"]), np.cumsum([x.shape[1] for x in case.x])[:-1])
