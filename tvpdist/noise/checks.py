@@ -163,10 +163,10 @@ def checked_start(noise: Noise, layout: "Layout") -> Prior | None:
         raise InputError(
             f"the noise's start must have {layout.offsets[-1]} means; got shape {np.shape(mean)}"
         )
-    common = record.start.common and record.start.common.placed(
-        record.names, layout, "the start's common part"
-    )
-    return Prior(np.array(mean), *by_equation(covariance, layout, "the start's covariance"), common)
+    blocks, full = by_equation(covariance, layout, "the start's covariance")
+    common = record.start.common
+    root = None if common is None else common.placed(record.names, layout, "the start's common part")
+    return Prior(np.array(mean), blocks, full, root)
 
 
 def _prior_part(value: Any, layout: "Layout", what: str, mean: bool = False) -> Blocks:
