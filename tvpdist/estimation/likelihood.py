@@ -8,7 +8,7 @@ from scipy import linalg
 from tvpdist.arrays import Floats
 from tvpdist.estimation.kernels.joint import Derivative, backward
 from tvpdist.estimation.standard import ERROR_FLOOR, Belief, Standard
-from tvpdist.methods.dense.covariance.augmented import AugmentedFilter
+from tvpdist.methods.dense.covariance.augmented import AugmentedFilter, fit_start
 from tvpdist.methods.dense.covariance.basis import plain_basis
 from tvpdist.methods.dense.covariance.state import gains_for, whole_vectors
 from tvpdist.methods.dense.records import paths_for
@@ -83,11 +83,9 @@ class JointLikelihood:
         pivots = gains.panels.diagonal(whole_vectors(size), 1, 2)[self.seen]  # of C⁻¹
         self.least_share = float((pivots * self.paths.errors_se[self.seen]).max(initial=1.0) ** -2)
 
-        root, failed = linalg.lapack.dpotrf(flat @ flat.T + self.known, clean=True)
-        if failed:
+        start = fit_start(flat, self.known)
+        if start is None:
             return np.inf
-        squares, root[-1, -1] = root[-1, -1] ** 2, 1.0
-        flat[:] = linalg.lapack.dtrtri(root)[0].T @ flat
 
         # A missing value leaves a 1 on the diagonal of its period's D.
         D, scratch = (
@@ -107,7 +105,7 @@ class JointLikelihood:
         )
         unknown = u[:-1].reshape(-1, count)
         self.by_sigma = Derivative(D - unknown.T @ unknown, u[-1].T @ u[-1])
-        return float(self.constant + squares + 2 * (np.log(root.diagonal()).sum() - np.log(pivots).sum()))
+        return float(self.constant + start.squares + 2 * (start.half_log_determinant - np.log(pivots).sum()))
 
     def llf(self, deviance: float) -> float:
         return sum(one.llf(0.0, self.diffuse)[0] for one in self.regressions) - deviance / 2

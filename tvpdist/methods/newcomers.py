@@ -1,6 +1,7 @@
 """Series that join a filter. Until then they are independent of the others, so their rows join its state."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,15 +26,15 @@ def wider_posterior(
     posterior: Posterior, known: int, layout: Layout, noise: Covariances, prior: Prior | None, periods: int
 ) -> Posterior:
     """The posterior of the first `known` equations after so many periods, with the others of `layout`."""
-    rows = _waiting(known, layout, noise, prior, periods)
+    rows = _unobserved_rows(known, layout, noise, prior, periods)
     if isinstance(posterior, DensePosterior):
         return _wider_dense(posterior, rows, _wider_arrangement(posterior.arrangement, layout, noise))
     from tvpdist.methods.factor.posterior import FactorPosterior
 
     assert isinstance(posterior, FactorPosterior)
     holding = posterior.holding
-    span = int(layout.offsets[known]), int(layout.offsets[-1])
-    refs = holding.refs | {span: _shared_rows(rows, layout, holding.rank)}
+    partition = int(layout.offsets[known]), int(layout.offsets[-1])
+    refs = holding.refs | {partition: _shared_rows(rows, layout, holding.rank)}
     return replace(posterior, layout=layout, holding=replace(holding, refs=refs, handles={}))
 
 
@@ -45,8 +46,9 @@ def wider_checkpoint(checkpoint: Checkpoint, known: int, model: Model, periods: 
     if _FINAL not in checkpoint.bundles:
         return None
     layout = model.panel.layout
-    rows = _waiting(known, layout, model.noise, model.prior, periods)
-    if (dense := DenseCheckpoint.read(checkpoint)) is None:
+    rows = _unobserved_rows(known, layout, model.noise, model.prior, periods)
+    dense = DenseCheckpoint.read(checkpoint)
+    if dense is None:  # it is the factor route's
         final = checkpoint.position["states"][_FINAL]
         final = final | {"rows": [*final["rows"], layout.offsets[[known, -1]].tolist()]}
         refs = [*checkpoint.bundles[_FINAL], _shared_rows(rows, layout, final["rank"])]
@@ -56,7 +58,8 @@ def wider_checkpoint(checkpoint: Checkpoint, known: int, model: Model, periods: 
         # Blocks that could have been kept apart, and were not, belong to a run in stripes.
         striped = not dense.separate and len(whole_problem(narrow, 2).arrangement.blocks) > 2
         arrangement = whole_problem(model, 3, separate=not striped).arrangement
-        wider = _wider_dense(restored(narrow, dense.separate, dense.forward[periods]), rows, arrangement)
+        last = restored(narrow, dense.separate, dense.forward[periods])
+        wider = _wider_dense(last, rows, arrangement)
     except InputError:
         return None
     saved = save_whole(wider.state, arrangement, MemoryArrayStore())
@@ -64,28 +67,30 @@ def wider_checkpoint(checkpoint: Checkpoint, known: int, model: Model, periods: 
     return DenseCheckpoint(separate, periods, {periods: saved}, covariance=dense.covariance).written(periods)
 
 
-def _waiting(known: int, layout: Layout, noise: Covariances, prior: Prior | None, periods: int) -> SqrtState:
+def _unobserved_rows(
+    known: int, layout: Layout, noise: Covariances, prior: Prior | None, periods: int
+) -> SqrtState:
     """The newcomers' rows after periods in which they were not observed, each regression a block."""
     equations = slice(known, len(layout.equations))
-    own = layout.select(equations)
+    newcomers = layout.select(equations)
     columns = layout.columns_of(equations)
-    widest = int(own.widths.max())
+    widest = int(newcomers.widths.max())
     steps = noise.state_equation.select(equations, columns, widest)
-    alone = Covariances(np.ones(len(own.equations)), replace(steps, drift_full=None, common_drift=None))
-    start = prior and replace(prior.select(columns, widest), full=None, common=None)
-    model = Model(Panel.unobserved(own, periods), alone, start)
+    alone = Covariances(np.ones(len(newcomers.equations)), replace(steps, drift_full=None, common_drift=None))
+    start = None if prior is None else replace(prior.select(columns, widest), full=None, common=None)
+    model = Model(Panel.unobserved(newcomers, periods), alone, start)
     return state_at(model, Job("filter", arithmetic="orthogonal"), periods - 1).state
 
 
 def _shared_rows(rows: SqrtState, layout: Layout, rank: int) -> InMemoryRef:
-    """As a piece of the factor route's state, with nothing in its shared columns."""
+    """As a partition of the factor route's state, with nothing in its shared columns."""
     from tvpdist.methods.factor.state import SharedState
 
-    piece = SharedState.blank(len(rows.z), int(layout.widths.max()), rank)
-    piece.R[:, : rows.R.shape[1]] = rows.R
-    piece.z[:] = rows.z
-    piece.L[:, : rows.L.shape[1]] = rows.L
-    return InMemoryRef(piece.bundle())
+    state = SharedState.blank(len(rows.z), int(layout.widths.max()), rank)
+    state.R[:, : rows.R.shape[1]] = rows.R
+    state.z[:] = rows.z
+    state.L[:, : rows.L.shape[1]] = rows.L
+    return InMemoryRef(state.bundle())
 
 
 def _wider_arrangement(old: Arrangement, layout: Layout, noise: Covariances) -> Arrangement:
@@ -93,7 +98,8 @@ def _wider_arrangement(old: Arrangement, layout: Layout, noise: Covariances) -> 
     known = len(old.widths)
     count = len(layout.equations)
     sigma = sigma_matrix(noise)
-    if len(old.blocks) == 2 or (sigma.ndim == 2 and np.tril(sigma, -1)[known:].any()):
+    was_one_block = len(old.blocks) == 2
+    if was_one_block or (sigma.ndim == 2 and np.tril(sigma, -1)[known:].any()):
         return Arrangement(layout.offsets, None, np.array([0, count]))
     order = None if old.order is None else np.append(old.order, np.arange(known, count))
     return Arrangement(layout.offsets, order, np.append(old.blocks, np.arange(known, count) + 1))
@@ -103,15 +109,16 @@ def _wider_dense(old: DensePosterior, rows: SqrtState, arrangement: Arrangement)
     """Each of the new blocks is made of whole old ones. Their order is kept, so L stays triangular."""
     state = empty_state(*arrangement.shape)
     size = len(old.state.z)
+    # Where each of the user's coefficients lies in the new state.
     places = np.argsort(arrangement.coefficients(np.arange(arrangement.shape[0])))
     offsets = arrangement.user_offsets[len(old.arrangement.widths) :] - size
-    waiting = Arrangement(offsets, None, np.arange(len(offsets)))
-    for part, own, first in ((old.state, old.arrangement, 0), (rows, waiting, size)):
-        moved = places[first + own.coefficients(np.arange(len(part.z)))]
+    newcomers = Arrangement(offsets, None, np.arange(len(offsets)))
+    for part, arranged, first in ((old.state, old.arrangement, 0), (rows, newcomers, size)):
+        moved = places[first + arranged.coefficients(np.arange(len(part.z)))]
         state.R[moved, : part.R.shape[1]] = part.R
         state.z[moved] = part.z
-        bounds = own.offsets[own.blocks].tolist()
-        for low, high in zip(bounds, bounds[1:], strict=False):
+        bounds = arranged.offsets[arranged.blocks].tolist()
+        for low, high in pairwise(bounds):
             block = moved[low:high]
             state.L[np.ix_(block, arrangement.diagonal[block])] = part.L[low:high, : high - low]
     return DensePosterior(arrangement, state)

@@ -4,10 +4,14 @@ The gains do not depend on the data, so several sets of data can share them. A s
 starts from a unit vector shows how an unknown part of the start enters the innovations. Regressing the other
 sets' innovations on those makes that part exactly diffuse, whatever variance P gave it.
 
+That regression has two forms. The likelihood needs its determinant, so `fit_start` takes a Cholesky factor,
+and fails unless every unknown is identified. Draws must go on where one is not, so `start_estimates` takes a
+pseudo-inverse.
+
 The monitor is off. Callers choose coordinates in which the regressors are well conditioned.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -64,6 +68,30 @@ class AugmentedFilter:
         self.means[:] = self.means @ transition.T
 
 
+class StartFit(NamedTuple):
+    """The two terms that the regression on the unknowns gives to the likelihood."""
+
+    #: The sum of the squared residuals.
+    squares: float
+    #: ½ log|S|, where S is the information about the unknowns.
+    half_log_determinant: float
+
+
+def fit_start(innovations: Floats, prior_moments: Floats) -> StartFit | None:
+    """Regress the last set's innovations on the other sets', which are the unknowns'. Each set is a row.
+
+    The last row becomes the residuals, and the others S^(-½) times themselves. `prior_moments` are the
+    products of the rows that a prior adds to the regression. Returns None if the moments are singular.
+    """
+    root, failed = linalg.lapack.dpotrf(innovations @ innovations.T + prior_moments, clean=True)
+    if failed:
+        return None
+    squares = root[-1, -1] ** 2
+    root[-1, -1] = 1.0  # so that the residuals keep their size
+    innovations[:] = linalg.lapack.dtrtri(root)[0].T @ innovations
+    return StartFit(squares, np.log(root.diagonal()).sum())
+
+
 def start_estimates(moments: Floats) -> Floats:
     """Each set's GLS estimate of the unknowns, which need not all be identified.
 
@@ -75,4 +103,7 @@ def start_estimates(moments: Floats) -> Floats:
 
 def given_start(rows: Floats, estimates: Floats | None) -> Floats:
     """The other sets' rows, less what their estimated starts explain."""
-    return rows if estimates is None else rows[: len(estimates)] - estimates @ rows[len(estimates) :]
+    if estimates is None:
+        return rows
+    others = len(estimates)
+    return rows[:others] - estimates @ rows[others:]
