@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 ALGORITHMS: tuple[str, ...] = ("constrained",)
 ROUTE = CONSTRAINED
 #: Imposing the constraints on a state costs about this many filtered periods, and these seconds of Python.
-_IMPOSING, _IMPOSING_SECONDS = 6.0, 5e-4
+_IMPOSING_PERIODS = 6.0
+_IMPOSING_SECONDS = 5e-4
 #: The states' worth of memory that it takes.
 _IMPOSING_STATES = 10
 
@@ -34,8 +35,9 @@ def supports(model: Model, job: Job) -> bool:
 def plan(model: Model, job: Job, resources: Resources) -> Plan:
     passes = _passes(model, job, resources)
     period = period_seconds(passes.states.problem.arrangement)
-    imposed = 2 + (job.kind != "filter")
-    seconds = imposed * (_IMPOSING * period + _IMPOSING_SECONDS) + (job.window or 2) * period
+    # They are imposed before and after each period's data, and on a smoother's or a window's state.
+    impositions = 2 if job.kind == "filter" else 3
+    seconds = impositions * (_IMPOSING_PERIODS * period + _IMPOSING_SECONDS) + (job.window or 2) * period
     remark = ""
     if resources.executor.remote or resources.stripes:
         remark = "Constraints run on workers and in stripes only with a prior, and without forgetting"
@@ -62,7 +64,8 @@ def posterior_at(
     if position.state is not None and last and position.done == at + 1:
         return passes.posterior(states.engine.load(position.state))
     if job.kind != "smooth" or last:
-        return passes.posterior(states.window(at, job.window or at + 1))
+        length = job.window or at + 1
+        return passes.posterior(states.window(at, length))
     if not model.state_equation.reversible:
         raise InputError(
             "with both constraints and forgetting, a smoother has covariances only for the last period; "
@@ -78,14 +81,16 @@ def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, prog
 
 
 def log_likelihood(model: Model) -> float:
-    """But for the terms of a scale. Without forgetting, the constraints' densities cancel between periods."""
+    """The constrained model's, but for the terms of a scale. The model must have no forgetting.
+
+    The densities of R β = q then cancel between periods, so only the first and the last are needed.
+    """
     assert model.state_equation.reversible
     passes = _passes(model, Job("filter"), Resources())
     start = passes.states.engine.start()
     final, paths = passes.states.filtered(start, range(len(model.panel)), opening=True)
-    return (
-        float(paths.llf_obs.sum()) + passes.posterior(final).log_density - passes.posterior(start).log_density
-    )
+    unconstrained = float(paths.llf_obs.sum())
+    return unconstrained + passes.posterior(final).log_density - passes.posterior(start).log_density
 
 
 def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable | None:

@@ -21,7 +21,7 @@ from tvpdist.store.sink import Checkpoint, MemoryArrayStore, ResultSink
 
 ALGORITHM = "constrained"
 #: The periods whose results are written together.
-_STRIDE = 32
+_STRETCH_LENGTH = 32
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,13 @@ class Position:
 
     def written(self, periods: int) -> Checkpoint:
         assert self.state is not None
-        counts = {"periods": periods, "done": self.done, "smoothed": self.smoothed}
-        position = {"algorithm": ALGORITHM, "rows": list(self.state.rows), **counts}
+        position = {
+            "algorithm": ALGORITHM,
+            "rows": list(self.state.rows),
+            "periods": periods,
+            "done": self.done,
+            "smoothed": self.smoothed,
+        }
         return Checkpoint(position, {"final": self.state.refs})
 
 
@@ -65,28 +70,30 @@ class ConstrainedPasses:
         return {"method": "orthogonal", "rebuilds": 0} if self.job.window else {}
 
     def _forward(self, position: Position, sink: ResultSink, progress: Progress) -> Position:
-        problem, engine = self.states.problem, self.states.engine
+        problem = self.states.problem
+        engine = self.states.engine
         state = engine.start() if position.state is None else engine.load(position.state)
-        stride = min(_STRIDE, sink.checkpoint_every or _STRIDE)
+        length = _stretch_length(sink)
         progress.stage("Rolling" if self.job.window else "Filtering", problem.periods, position.done)
-        for start in range(position.done, problem.periods, stride):
-            span = slice(start, min(start + stride, problem.periods))
-            paths = problem.paths(span.stop - start, self.job.kind != "smooth", self.job.se)
-            for t in range(start, span.stop):
+        for start in range(position.done, problem.periods, length):
+            stop = min(start + length, problem.periods)
+            paths = problem.paths(stop - start, self.job.kind != "smooth", self.job.se)
+            for t in range(start, stop):
                 state = self._step(state, t, paths, t - start)
-            problem.deliver(sink, span, paths)
-            progress.advance(span.stop - start)
-            if sink.due(span.stop - start) or span.stop == problem.periods:
+            problem.deliver(sink, slice(start, stop), paths)
+            progress.advance(stop - start)
+            if sink.due(stop - start) or stop == problem.periods:
                 saved = engine.save(state, sink.array_store or MemoryArrayStore())
-                position = replace(position, done=span.stop, state=saved)
+                position = replace(position, done=stop, state=saved)
                 sink.commit(position.written(problem.periods))
         return position
 
     def _step(self, state: SqrtState, t: int, paths: Paths, row: int) -> SqrtState:
         """Take in period t, and record it in this `row`."""
-        states, window = self.states, self.job.window
+        states = self.states
+        window = self.job.window
         (y,), (x,) = states.problem.read(slice(t, t + 1))
-        before = self.posterior(states.predicted(state) if t else state)
+        before = self.posterior(state if t == 0 else states.predicted(state))
         mean, variance = before.project(x[None])
         paths.errors[row] = y - mean[0]
         variance = variance[0] + error_variances(states.problem.model.noise.sigma_at(t))
@@ -104,37 +111,46 @@ class ConstrainedPasses:
         return state
 
     def _backward(self, position: Position, sink: ResultSink, progress: Progress) -> None:
-        problem, first = self.states.problem, self.job.first
+        problem = self.states.problem
+        first = self.job.first
         if position.smoothed <= first:
             return
         progress.stage("Smoothing", problem.periods - first, problem.periods - position.smoothed)
-        for span, paths in self._smoothed(position.smoothed, min(_STRIDE, sink.checkpoint_every or _STRIDE)):
-            problem.deliver(sink, span, paths)
-            progress.advance(span.stop - span.start)
-            if sink.due(span.stop - span.start) or span.start == first:
-                sink.commit(replace(position, smoothed=span.start).written(problem.periods))
+        for stretch, paths in self._smoothed(position.smoothed, _stretch_length(sink)):
+            problem.deliver(sink, stretch, paths)
+            progress.advance(stretch.stop - stretch.start)
+            if sink.due(stretch.stop - stretch.start) or stretch.start == first:
+                sink.commit(replace(position, smoothed=stretch.start).written(problem.periods))
 
-    def _smoothed(self, stop: int, stride: int) -> Iterator[tuple[slice, Paths]]:
+    def _smoothed(self, stop: int, length: int) -> Iterator[tuple[slice, Paths]]:
         """The estimates of the periods before `stop`, last first. Later ones' states are found again."""
-        problem, first = self.states.problem, self.job.first
+        problem = self.states.problem
+        first = self.job.first
         equation = problem.model.state_equation
+        # With no backward filter, `smooth_back` works from the filter's results, and needs all later ones.
         states = self.states.smoothed(first) if equation.reversible else self.states.forward_last_first(first)
         later: Smoothed | None = None
-        for end in range(problem.periods, first, -stride):
-            span = slice(max(end - stride, first), end)
-            paths = problem.paths(end - span.start, True, self.job.se)
-            x = problem.read(span)[1]
+        for end in range(problem.periods, first, -length):
+            stretch = slice(max(end - length, first), end)
+            paths = problem.paths(end - stretch.start, True, self.job.se)
+            x = problem.read(stretch)[1]
             for t, state in islice(states, len(x)):
-                if span.start < stop or not equation.reversible:
-                    _record(self.posterior(state), x[t - span.start], paths, t - span.start)
+                if stretch.start < stop or not equation.reversible:
+                    _record(self.posterior(state), x[t - stretch.start], paths, t - stretch.start)
             if not equation.reversible:
-                later = smooth_back(*paths[:3], x, problem.arrangement.offsets, equation, later)
-            if span.start < stop:
-                yield span, paths._replace(errors=np.empty(0), errors_se=np.empty(0), llf_obs=np.empty(0))
+                offsets = problem.arrangement.offsets
+                later = smooth_back(paths.params, paths.bse, paths.fitted, x, offsets, equation, later)
+            if stretch.start < stop:
+                yield stretch, paths._replace(errors=np.empty(0), errors_se=np.empty(0), llf_obs=np.empty(0))
+
+
+def _stretch_length(sink: ResultSink) -> int:
+    return min(_STRETCH_LENGTH, sink.checkpoint_every or _STRETCH_LENGTH)
 
 
 def _record(posterior: ConstrainedPosterior, x: Floats, paths: Paths, row: int) -> None:
     paths.params[row], bse = posterior.estimates()
-    paths.fitted[row] = posterior.project(x[None])[0][0]
+    fitted, _ = posterior.project(x[None])
+    paths.fitted[row] = fitted[0]
     if paths.bse.size:
         paths.bse[row] = bse

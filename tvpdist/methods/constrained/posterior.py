@@ -27,8 +27,8 @@ from tvpdist.store.sink import Bundle
 
 
 class _Solution(NamedTuple):
-    #: The triangle of α, whose empty rows tell what is not identified.
-    design: Floats
+    #: Of the state of α. Its empty rows tell what is not identified.
+    R: Floats
     #: Some β and a root of its covariance, which are right for every estimable combination.
     mean: Floats
     root: Floats
@@ -49,8 +49,9 @@ class ConstrainedPosterior:
         return self._solution.log_density
 
     def estimates(self) -> tuple[Floats, Floats]:
-        hidden = np.where(self._known, 0.0, np.nan)
-        return self._solution.mean + hidden, np.linalg.norm(self._solution.root, axis=1) + hidden
+        params = np.where(self._known, self._solution.mean, np.nan)
+        bse = np.where(self._known, np.linalg.norm(self._solution.root, axis=1), np.nan)
+        return params, bse
 
     def covariance(self, equation: int | None = None) -> Floats:
         rows = slice(None) if equation is None else slice(*self._offsets[equation : equation + 2])
@@ -61,12 +62,14 @@ class ConstrainedPosterior:
         return covariance
 
     def project(self, x: Floats) -> tuple[Floats, Floats]:
-        solution, starts = self._solution, self._offsets[:-1]
+        solution = self._solution
+        starts = self._offsets[:-1]
         mean = np.add.reduceat(x * solution.mean, starts, axis=1)
         variance = np.empty_like(mean)
         for step, row in enumerate(x):
             variance[step] = np.square(np.add.reduceat(row[:, None] * solution.root, starts)).sum(axis=1)
             if not self._identified:
+                # x_i β_i as a combination of α.
                 terms = row[:, None] * self.constraints.basis.toarray()
                 sums = _without_rounding(np.add.reduceat(terms, starts), np.add.reduceat(abs(terms), starts))
                 unknown = ~self._estimable(sums)
@@ -98,7 +101,8 @@ class ConstrainedPosterior:
     @cached_property
     def _solution(self) -> _Solution:
         R, z, L = self.unconstrained.state
-        basis, origin = self.constraints.basis, self.constraints.origin
+        basis = self.constraints.basis
+        origin = self.constraints.origin
         size, free = basis.shape
         design = block_diagonal(R, self._offsets)
         columns = (design @ basis).toarray()
@@ -115,13 +119,16 @@ class ConstrainedPosterior:
             )
         solved = np.column_stack([state.z, state.L])
         solve_rows(state.R, solved)
+        # The merge gives the density of z, which the pivots of R turn into one of β.
         pivots = design.diagonal()
         log_density = work.innovations["llf"].sum() + (np.log(pivots[pivots > 0]) + HALF_LOG_2PI).sum()
-        return _Solution(state.R, origin + basis @ solved[:, 0], basis @ solved[:, 1:], float(log_density))
+        mean = origin + basis @ solved[:, 0]
+        root = basis @ solved[:, 1:]
+        return _Solution(state.R, mean, root, float(log_density))
 
     @property
     def _identified(self) -> bool:
-        return bool(self._solution.design.diagonal().all())
+        return bool(self._solution.R.diagonal().all())
 
     @cached_property
     def _known(self) -> Flags:
@@ -132,12 +139,13 @@ class ConstrainedPosterior:
 
     def _estimable(self, rows: Floats) -> Flags:
         """Of each row's product with α."""
-        design = self._solution.design
-        scratch = np.empty(4 * len(design))
-        return np.array([estimable(design, row, scratch) for row in np.ascontiguousarray(rows)], bool)
+        R = self._solution.R
+        scratch = np.empty(4 * len(R))
+        return np.array([estimable(R, row, scratch) for row in np.ascontiguousarray(rows)], bool)
 
 
 def _without_rounding(sums: Floats, terms: Floats) -> Floats:
+    """The sums, with zeros where they are negligible beside the size of their `terms`."""
     return np.where(abs(sums) <= RANK_TOLERANCE * terms, 0.0, sums)
 
 

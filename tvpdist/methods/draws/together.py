@@ -5,7 +5,7 @@ The filter's recursion runs on its error b - β, which needs only the simulated 
 
 Where there is no prior, P starts at I, and more samples carry the effect of the unknown start, as
 `covariance.augmented` describes. In place of the form's monitor, the user's own y is one more sample: if its
-means are not the job's own, digits were lost.
+means differ from the job's, digits were lost.
 """
 
 from collections.abc import Iterator
@@ -32,53 +32,62 @@ _AGREEMENT = 1e-6
 
 
 def working_bytes(model: Model, draws: int) -> int:
-    count, size = len(model.panel.layout.equations), int(model.panel.layout.offsets[-1])
-    squares = 1 + 6 * _is_diffuse(model.prior) + 3 * model.state_equation.coupled
+    count = len(model.panel.layout.equations)
+    size = int(model.panel.layout.offsets[-1])
+    squares = 1  # matrices of order K
+    if _is_diffuse(model.prior):
+        squares += 6
+    if model.state_equation.coupled:
+        squares += 3
     return 8 * (squares * size**2 + 4 * count**2 + 8 * size * draws + 3 * size * len(model.panel))
 
 
 def flops(model: Model, draws: int) -> float:
-    count, size = len(model.panel.layout.equations), int(model.panel.layout.offsets[-1])
-    return (
-        float(len(model.panel)) * count * size * ((6 if _is_diffuse(model.prior) else 1) * size + 6 * draws)
-    )
+    count = len(model.panel.layout.equations)
+    size = int(model.panel.layout.offsets[-1])
+    # An unknown start is K more samples.
+    for_gains = 6 * size if _is_diffuse(model.prior) else size
+    return float(len(model.panel)) * count * size * (for_gains + 6 * draws)
 
 
 def smoothing_errors(simulation: Simulation, kept: Ints, means: Floats, spare: int, out: Floats) -> bool:
     """Fill `out` (kept, K, draws), and say if it can be trusted. Gains beyond `spare` bytes spill."""
-    model, draws, pool = simulation.model, simulation.draws, SpillingPool(spare)
+    model = simulation.model
+    draws = simulation.draws
     noise = model.noise
     equation = model.state_equation
     y, x = observed(model)
     count = y.shape[1]
     size = x.shape[1]
-    # A slope or a mean has no regressor, and takes the units of the coefficient that it moves.
-    R, inverse = _coordinates(
-        np.where(x.any(axis=0), x, equation.carried_back(x)), equation.offsets, error_variances(noise.sigma)
-    )
+
+    # The model in θ. A slope or a mean has no regressor, and takes the units of the coefficient it moves.
+    typical_x = np.where(x.any(axis=0), x, equation.carried_back(x))
+    R, inverse = _coordinates(typical_x, equation.offsets, error_variances(noise.sigma))
     basis = _basis(R, equation)
+    design = np.ascontiguousarray(x @ inverse)
     transition = None if equation.transition is None else sparse.csr_array(R @ equation.moved(inverse))
     start = _start(model.prior, R, equation.offsets, draws)
-    errors = start.means.copy()
-    unknown = len(errors) - draws - 1
-    moments = np.zeros((unknown, len(errors)))
-    augmented = AugmentedFilter(basis, errors)
-    augmented.P[:] = start.covariance.toarray()
-
-    design = np.ascontiguousarray(x @ inverse)
-    paths = paths_for(1, count, size, False, False, True)
     sigmas = np.array(dense_sigma(noise.sigma)[None]) if noise.sigma_path is None else noise.sigma_path
+
+    # The pass forward. `filtered` and `u` have the rows of `start.means`; a draw's is its filter's error.
+    filtered = start.means.copy()
+    unknowns = len(filtered) - draws - 1
+    moments = np.zeros((unknowns, len(filtered)))
+    augmented = AugmentedFilter(basis, filtered)
+    augmented.P[:] = start.covariance.toarray()
+    paths = paths_for(1, count, size, estimates=False, se=False, errors=True)
     beta = np.zeros((size, draws))
-    place = {t: at for at, t in enumerate(kept.tolist())}
+    places = {t: place for place, t in enumerate(kept.tolist())}
+    pool = SpillingPool(spare)
     periods = []
     for t, (step, disturbances) in enumerate(simulation):
-        if t and transition is not None:
+        if t > 0 and transition is not None:
             augmented.move(transition)
         beta = equation.moved(beta) + step
-        errors[:draws] -= (R @ step).T
-        if t in place:
-            out[place[t]] = beta
-        u = np.zeros((len(errors), count))
+        filtered[:draws] -= (R @ step).T
+        if t in places:
+            out[places[t]] = beta
+        u = np.zeros((len(filtered), count))
         u[:draws] = disturbances.T
         u[draws] = y[t]
         u[:, np.isnan(y[t])] = 0.0
@@ -91,22 +100,29 @@ def smoothing_errors(simulation: Simulation, kept: Ints, means: Floats, spare: i
         if t > kept[0] or transition is not None:
             periods.append(pool.put(0, (*gains, u)))
 
-    way_back = _WayBack(basis, pool, periods, start_estimates(moments) if unknown else None)
+    starts = start_estimates(moments) if unknowns else None
+    backward = _BackwardPass(basis, pool, periods, starts)
     if transition is None:
-        last = given_start(errors, way_back.starts)
+        last = given_start(filtered, starts)
         last[:draws] += (R @ beta).T
-        smoothed = zip(range(len(y) - 1, -1, -1), way_back.from_last(last), strict=False)
+        smoothed = zip(range(len(y) - 1, -1, -1), backward.from_last(last), strict=False)
     else:
-        smoothed = zip(range(kept[-1] + 1), way_back.from_first(start, transition), strict=False)
-    own = np.empty((len(kept), size))
+        smoothed = zip(range(kept[-1] + 1), backward.from_first(start, transition), strict=False)
+    users_means = np.empty((len(kept), size))
     for t, theta in smoothed:
-        if t in place:
+        if t in places:
             estimates = inverse @ theta.T
-            out[place[t]] -= estimates[:, :draws]
-            own[place[t]] = estimates[:, draws]
-    deviations = np.sqrt(np.einsum("tkd,tkd->k", out, out) / (len(kept) * draws))
-    agree = np.abs(own - means) <= _AGREEMENT * deviations + 1e-12 * np.abs(means)
-    return bool((agree | np.isnan(means)).all())
+            out[places[t]] -= estimates[:, :draws]
+            users_means[places[t]] = estimates[:, draws]
+    return _agree(users_means, means, out)
+
+
+def _agree(found: Floats, expected: Floats, errors: Floats) -> bool:
+    """Whether the means agree where they are identified. The draws' `errors` give the standard errors."""
+    periods, _, draws = errors.shape
+    deviations = np.sqrt(np.einsum("tkd,tkd->k", errors, errors) / (periods * draws))
+    close = np.abs(found - expected) <= _AGREEMENT * deviations + 1e-12 * np.abs(expected)
+    return bool((close | np.isnan(expected)).all())
 
 
 class _Start(NamedTuple):
@@ -134,7 +150,7 @@ def _start(prior: Prior | None, R: Any, offsets: Ints, draws: int) -> _Start:
     return _Start(means, root @ root.T)
 
 
-class _WayBack(NamedTuple):
+class _BackwardPass(NamedTuple):
     """The smoothed θ of the draws and of the user's y, one period after another. It uses up `periods`."""
 
     basis: Basis
@@ -153,7 +169,7 @@ class _WayBack(NamedTuple):
             yield means
 
     def from_first(self, start: _Start, transition: Any) -> Iterator[Floats]:
-        """A transition may have no inverse. So the way back finds the steps, and they are summed forward."""
+        """A transition may have no inverse. So the pass back finds the steps, and they are summed forward."""
         means = given_start(start.means, self.starts)
         scores = np.zeros_like(means)
         steps_back = []
@@ -188,14 +204,17 @@ def _basis(R: Any, equation: StateEquation) -> Basis:
 
 def _coordinates(x: Floats, offsets: Ints, variances: Floats) -> tuple[Any, Any]:
     """R and R⁻¹, from each regression's singular values. A direction that no row sees keeps its length."""
-    blocks = np.zeros((2, offsets[-1], np.diff(offsets).max()))
+    R = np.zeros((offsets[-1], np.diff(offsets).max()))
+    inverse = np.zeros_like(R)
     for low, high, variance in zip(offsets[:-1], offsets[1:], variances, strict=True):
-        rows = x[:, low:high] / np.sqrt((variance or 1.0) * len(x))
+        k = high - low
+        unit = variance if variance > 0 else 1.0
+        rows = x[:, low:high] / np.sqrt(unit * len(x))
         norms = np.linalg.norm(rows, axis=0)
         norms[norms == 0] = 1.0
-        values, turns = np.linalg.svd(np.pad(rows / norms, ((0, high - low), (0, 0))), full_matrices=False)[
-            1:
-        ]
+        padded = np.pad(rows / norms, ((0, k), (0, 0)))  # so that there are k singular values
+        _, values, directions = np.linalg.svd(padded, full_matrices=False)
         values[values < 1e-10] = 1.0
-        blocks[:, low:high, : high - low] = values[:, None] * turns * norms, (turns / norms).T / values
-    return block_diagonal(blocks[0], offsets), block_diagonal(blocks[1], offsets)
+        R[low:high, :k] = values[:, None] * directions * norms
+        inverse[low:high, :k] = (directions / norms).T / values
+    return block_diagonal(R, offsets), block_diagonal(inverse, offsets)

@@ -43,9 +43,16 @@ class Unconstrained(NamedTuple):
             means[places[t]], bse = posterior.estimates()
             if np.isnan(bse).any():
                 return None
-            own, shared = posterior.root()
-            root = shared if shared.size else own  # a single equation has only a root of its own
+            blocks, shared = posterior.root()
+            root = shared if shared.size else blocks  # a single equation's root is its block
+            # With P = S Sᵀ the gain is S (R S)⁺. The rank is judged in units of each constraint's terms.
             units = abs(R) @ bse
             units[units == 0.0] = 1.0
             gains[places[t]] = root @ linalg.pinv(R @ root / units[:, None], atol=_KNOWN) / units
         return cls(free, means, gains)
+
+    def impose(self, R: Floats, drawn: Floats, constrained_means: Floats) -> None:
+        """Turn this model's draws (kept, K, draws) into the constrained model's, in place."""
+        for place, draws in enumerate(drawn):
+            draws -= self.means[place, :, None]
+            draws += constrained_means[place, :, None] - self.gains[place] @ (R @ draws)
