@@ -30,6 +30,12 @@ def test_the_summary_names_the_worst_and_a_picture_marks_them(dirty):
     assert marked[1][0] == results.standardized_forecasts_error.loc["2004-05", "s1"]
 
 
+def test_the_picture_labels_standard_deviations_in_plain_numbers(dirty):
+    results = TVPSUR(*dirty).smooth(Noise(np.ones(3), 0.01, outliers=5))
+    axes = results.plot(kind="outliers").axes[1]
+    assert {"0", "3", "10", "30"} <= {label.get_text() for label in axes.get_yticklabels()}
+
+
 def test_a_job_without_weights_warns_of_a_far_error_once(dirty):
     y, x = dirty
     noise = Noise(np.ones(3), 0.001)

@@ -54,7 +54,8 @@ class Dynamics(NamedTuple):
         lines = []
         if self.decay < 1 and self.slow_weight:
             slow = f"{self.slow_weight:.0%} of one with decay {self.slow_decay:g}"
-            lines.append(f"A variance is {1 - self.slow_weight:.0%} of that weighted mean, and {slow}")
+            fast = f"{1 - self.slow_weight:.0%} of the mean square with decay {self.decay:g}"
+            lines.append(f"A variance is {fast}, and {slow}")
         if self.correlation_decay < 1:
             constant = f"{1 - self.correlation_weight:.0%} of the constant one"
             lines.append(f"A correlation is {self.correlation_weight:.0%} of the moving one, and {constant}")

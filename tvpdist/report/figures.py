@@ -75,3 +75,12 @@ def _panels_across(count: int) -> int:
         if count <= most:
             return across
     return 4
+
+
+def deviations_axis(axes: "Axes") -> None:
+    """Make the vertical axis one of standard deviations, which is logarithmic beyond 3 of them."""
+    axes.set_yscale("symlog", linthresh=3.0)
+    sizes = [3, 10, 30, *(10**power for power in range(2, 13))]
+    ticks = sorted([0, *sizes, *(-size for size in sizes)])
+    axes.yaxis.set_major_locator(ticker.FixedLocator(ticks))
+    axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))

@@ -13,7 +13,7 @@ from tvpdist.noise import record_of
 from tvpdist.panel.layout import counted
 from tvpdist.panel.timeline import time_text
 from tvpdist.report.diagnostics import standardised
-from tvpdist.report.figures import COLOUR, cut_note, grid, plain, time_axis, time_places
+from tvpdist.report.figures import COLOUR, cut_note, deviations_axis, grid, plain, time_axis, time_places
 from tvpdist.report.labels import columns_by_regressor, equations_in, regressors_in, several
 from tvpdist.report.shown import ShownPaths
 from tvpdist.report.summary import allowance, heading
@@ -34,8 +34,6 @@ _NAMED_ROWS = 50
 _HEAT_ROWS = 500
 _MOST_VOLATILITIES = 12
 _MARK = "#c0392b"
-#: Beyond so many standard deviations, the axis of errors is logarithmic.
-_LINEAR_UP_TO = 3.0
 _FAN = "median, middle 50% and middle 90% of the equations"
 
 
@@ -178,7 +176,7 @@ def _outliers(run: "Run", equations: Ints) -> "Figure":
             worst = weight.argmin()
             label = f" {plain(time_text(run.time[worst]))}"
             axes.annotate(label, (time[worst], size[worst]), fontsize=7, va="center")
-        axes.set_yscale("symlog", linthresh=_LINEAR_UP_TO)
+        deviations_axis(axes)
         axes.margins(y=0.1)
         axes.spines[["top", "right"]].set_visible(False)
         time_axis(axes, run.time)
