@@ -168,7 +168,8 @@ def window_rows(count: int, periods: int) -> Iterator[list[Any]]:
         )
         windows = pl.col("y").least_squares.rolling_ols(*names, window_size=WINDOW, mode="coefficients")
         own_call = partial(ours, system.model(), "rolling", system.noise(), WINDOW, se=False)
-        (own, rival), (found, expected) = best_of([own_call, partial(table.select, windows.over("unit"))])
+        their_call = partial(table.select, windows.over("unit"))
+        (own, rival), (found, expected) = best_of([own_call, their_call], turns=1)
         expected = by_period(expected.to_series().struct.unnest().to_numpy().reshape(count, periods, k))
         error = disagreement(found[0].iloc[WINDOW:], expected[WINDOW:])
         yield ["windows", k, seconds_text(own), seconds_text(rival), own / rival, f"{error:.0e}"]
@@ -176,10 +177,14 @@ def window_rows(count: int, periods: int) -> Iterator[list[Any]]:
 
 def fit_rows(count: int, periods: int) -> Iterator[list[Any]]:
     for k in (2, 6):
+        small = replace(panel(70, k, 50), prior=None).model()
         model = replace(panel(count, k, periods), prior=None).model()
-        fit = partial(model.fit, "diagonal", estimator="bayes", progress=False)
-        replace(panel(70, k, 50), prior=None).model().fit("diagonal", estimator="bayes", progress=False)
-        yield [k, seconds_text(common.timed(fit, 0.0)[0])]
+        times = []
+        for options in ({}, {"shared": False, "outliers": False}):
+            small.fit("diagonal", estimator="bayes", progress=False, **options)  # loads the kernels
+            fit = partial(model.fit, "diagonal", estimator="bayes", progress=False, **options)
+            times.append(seconds_text(common.timed(fit, 0.0)[0]))
+        yield [k, *times]
 
 
 def main() -> None:
@@ -200,7 +205,8 @@ def main() -> None:
         if "windows" in chosen:
             print_table(header, window_rows(*size), f"polars-ols, windows of {WINDOW} periods")
         if "fit" in chosen:
-            print_table(["k", "time"], fit_rows(*size), 'fit(estimator="bayes") with a diagonal Σ')
+            header = ["k", "the default", "`shared=False, outliers=False`"]
+            print_table(header, fit_rows(*size), 'fit(estimator="bayes") with a diagonal Σ')
 
 
 if __name__ == "__main__":

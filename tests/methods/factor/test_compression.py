@@ -110,7 +110,8 @@ def test_a_smoother_short_of_memory_computes_its_states_again():
 
 def forgetful(case, sigma=None):
     model = case._replace(drift=0.0).checked(sigma)
-    return replace(model, noise=replace(model.noise, forgetting=0.8))
+    equation = replace(model.state_equation, forgetting=0.8)
+    return replace(model, noise=replace(model.noise, state_equation=equation))
 
 
 @pytest.mark.parametrize("job", [Job("filter"), Job("smooth"), Job("smooth", se=False, first=11)])
