@@ -1,4 +1,4 @@
-"""The manual's reference pages show the code's own signatures and the commands' own options."""
+"""The manual shows the code's signatures and the commands' options, and its links find their headings."""
 
 import ast
 import inspect
@@ -66,10 +66,13 @@ def test_the_api_page_gives_every_call_once_with_its_signature():
     assert sorted(shown) == sorted((name, arguments_of(call)) for name, call in public_calls().items())
 
 
+def prose_of(page):
+    return re.sub(r"(?ms)^```.*?^```", "", page.read_text(encoding="utf-8"))
+
+
 def section(page, heading):
     """The text under a heading, down to the next heading of its level or above."""
-    text = (DOCS / page).read_text(encoding="utf-8")
-    prose = re.sub(r"(?ms)^```.*?^```", "", text)
+    prose = prose_of(DOCS / page)
     level = heading.count("#")
     return re.split(rf"(?m)^#{{1,{level}}} ", prose.split(f"\n{heading}\n")[1])[0]
 
@@ -95,3 +98,18 @@ def test_the_command_line_page_gives_each_command_its_options(name):
     as_for_fit = {flag for flag in options if name != "fit" and options[flag] == of_fit.get(flag)}
     assert shown <= set(options)
     assert set(options) - as_for_fit <= shown
+
+
+def anchors_of(page):
+    """The names that GitHub gives to the page's headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", prose_of(page))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_headings():
+    astray = []
+    for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", prose_of(page)):
+            if anchor not in anchors_of(page.parent / (target or page.name)):
+                astray.append(f"{page.name} links to {target}#{anchor}")
+    assert astray == []
