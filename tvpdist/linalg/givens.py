@@ -1,8 +1,8 @@
 """What one regression does alone: its QR, by Givens rotations, and the decisions about rank.
 
-A regression's `R` R is k × k and upper triangular with pivots >= 0. A row whose pivot is 0 is
-empty (all zero), so "not identified yet" needs no other shape. Rank is judged relative to the
-columns' norms, so units never matter. `scratch` is scratch memory for 4k numbers.
+In z = R β + L v, a regression's R is k × k and upper triangular, with pivots >= 0. A row whose pivot is 0 is
+empty (all zero), so a coefficient that is not yet identified needs no other shape. Rank is judged relative to
+the columns' norms, so units never matter. `scratch` has room for 4k numbers, unless a kernel asks for more.
 """
 
 import math
@@ -17,14 +17,16 @@ from tvpdist.linalg.blas import add_scaled, assign, assign_matrix, carve, clear,
 # A remainder below this share of the terms that cancelled in it is rounding error.
 RANK_TOLERANCE = 1e-12
 # But a remainder is thrown away, and that must do no harm if later rows show its column to be independent.
-# So it must also be below the first share of its own column, or the second of the terms that cancelled.
-HARMLESS, ROUNDING = 1e-10, 1e-14
+# So it must also be below the share HARMLESS of its own column, or ROUNDING of the terms that cancelled.
+HARMLESS = 1e-10
+ROUNDING = 1e-14
 # A smaller number does not fill an empty row, since its square and its inverse's square must stay in range.
 NEGLIGIBLE = 1e-110
 
 
 @inlined
 def full_rank(R: Floats) -> bool:
+    """Whether R has no empty row."""
     empty = 0
     for j in range(len(R)):
         empty += R[j, j] == 0.0
@@ -45,7 +47,11 @@ def column_norms(R: Floats, more: Floats, norms: Floats) -> None:
 
 @routine(matrix, types.int64, vector, VECTOR)
 def _rounding_level(R: Floats, column: int, norms: Floats, weights: Floats) -> float:
-    """Write `column` as a sum of the earlier ones, with `weights`; return the rounding error of that sum."""
+    """The size below which what the earlier columns leave of `column` is rounding error.
+
+    With j for `column`, it solves R[:j, :j] w = R[:j, j] into `weights`. The terms that cancel then have the
+    size norms[j] + Σ |w_i| norms[i], and the level is the share `RANK_TOLERANCE` of that.
+    """
     size = norms[column]
     for i in range(column - 1, -1, -1):
         weights[i] = 0.0
@@ -145,7 +151,7 @@ def judge_columns(R: Floats, more: Floats, floors: Floats, scratch: Floats) -> N
 
 @routine(matrix, MATRIX)
 def solve_rows(R: Floats, rows: Floats) -> None:
-    """rows = R⁻¹ rows, taking 0 for the coefficients of empty rows."""
+    """rows = R⁻¹ rows, by back substitution, taking 0 for the coefficients of empty rows."""
     k, length = rows.shape
     for j in range(k - 1, -1, -1):
         solved = row(rows, j, 0, length)
@@ -157,14 +163,21 @@ def solve_rows(R: Floats, rows: Floats) -> None:
         rescale(solved, 1.0 / R[j, j], solved)
 
 
-def write_solved_norms(
+@emitted
+def solved_norms(
     code: Code, R: View, rows: View, start: Value, stop: Value, norms: View, scratch: View
 ) -> None:
-    """The row norms of R⁻¹ rows[:, start:stop], a vector of columns at a time, in 3k vectors of scratch."""
+    """The row norms of R⁻¹ rows[:, start:stop]. With L for `rows`, they are standard errors.
+
+    It solves for one vector of columns at a time, and needs 3k vectors of scratch.
+    """
     k = R.length
-    solved, squares, inverses = (scratch.data + k * (part * LANES) for part in range(3))
+    solved = scratch.data
+    squares = scratch.data + k * LANES
+    inverses = scratch.data + k * (2 * LANES)
     with code.loop(0, k) as j:
-        pivot, zero = (R.data + (j * R.step + j)).get(), code.number(0.0)
+        pivot = (R.data + (j * R.step + j)).get()
+        zero = code.number(0.0)
         empty = code.builder.fcmp_ordered("==", pivot.raw, zero.raw)
         (inverses + j).set(code.choose(empty, zero, code.number(1.0) / pivot))
         code.store(squares + j * LANES, code.zeros())
@@ -180,9 +193,6 @@ def write_solved_norms(
             code.store(squares + j * LANES, code.load(squares + j * LANES) + entries * entries)
     with code.loop(0, k) as j:
         (norms.data + j).set(code.math("sqrt", code.total(code.load(squares + j * LANES))))
-
-
-solved_norms = emitted(write_solved_norms)
 
 
 @python_form(solved_norms)
@@ -203,7 +213,7 @@ def solve(R: Floats, z: Floats, solution: Floats) -> None:
 
 @routine(matrix, vector, VECTOR)
 def combination(R: Floats, x: Floats, weights: Floats) -> None:
-    """The weights w with w R = x, if x is estimable."""
+    """The weights w with w R = x, so that w z estimates x β if that is estimable. An empty row gets 0."""
     k = len(R)
     assign(weights[:k], x)
     for j in range(k):
@@ -217,15 +227,17 @@ def estimable(R: Floats, x: Floats, scratch: Floats) -> bool:
     if full_rank(R):
         return True
     k = len(R)
-    weights, norms, tie = scratch[:k], scratch[k : 2 * k], scratch[2 * k : 3 * k]
+    weights = scratch[:k]
+    norms = scratch[k : 2 * k]
+    dependence = scratch[2 * k : 3 * k]
     combination(R, x, weights)
     column_norms(R, R[:0], norms)
     # Each empty row gives a null vector of R, whose product with x must be lost in rounding.
-    reach = math.sqrt(dot(weights, weights))
+    weights_norm = math.sqrt(dot(weights, weights))
     for j in range(k):
         if R[j, j] == 0.0:
-            level = _rounding_level(R, j, norms, tie)
-            if not abs(x[j] - dot(x[:j], tie[:j])) <= level * reach:
+            level = _rounding_level(R, j, norms, dependence)
+            if not abs(x[j] - dot(x[:j], dependence[:j])) <= level * weights_norm:
                 return False
     return True
 
@@ -236,17 +248,20 @@ def hide_unidentified(R: Floats, values: Floats, scratch: Floats) -> None:
     if full_rank(R):
         return
     k = len(R)
-    reach, norms, tie, unit = scratch[:k], scratch[k : 2 * k], scratch[2 * k : 3 * k], scratch[3 * k : 4 * k]
+    weights_norms = scratch[:k]
+    norms = scratch[k : 2 * k]
+    weights = scratch[2 * k : 3 * k]
+    unit = scratch[3 * k : 4 * k]
     column_norms(R, R[:0], norms)
     for j in range(k):
         clear(unit)
         unit[j] = 1.0
-        combination(R, unit, tie)
-        reach[j] = math.sqrt(dot(tie, tie))
+        combination(R, unit, weights)
+        weights_norms[j] = math.sqrt(dot(weights, weights))
     for j in range(k):
         if R[j, j] == 0.0:
             values[j] = math.nan
-            level = _rounding_level(R, j, norms, tie)
+            level = _rounding_level(R, j, norms, weights)
             for i in range(j):
-                if abs(tie[i]) > level * reach[i]:
+                if abs(weights[i]) > level * weights_norms[i]:
                     values[i] = math.nan

@@ -1,8 +1,7 @@
-"""The filter (Algorithm 3.2): in each period, merge(drift(state), period).
+"""The filter (the paper's Algorithm 3.2): in each period, merge(drift(state), period).
 
-`drift` and `merge` are the Kalman filter's time and measurement updates, in square-root form.
-The loop returns (period, equation) where the data break an exact constraint, and otherwise (-1, -1).
-An output with no columns is not wanted, and neither is a `kept` with no periods.
+`drift` and `merge` are the Kalman filter's time and measurement updates, on the state z = R β + L v.
+A path with no columns is not wanted, and neither is a history with no periods.
 """
 
 from tvpdist.arrays import Floats
@@ -27,8 +26,12 @@ def observe(
     work: Workspace,
     drifting: bool = False,
 ) -> int:
-    """Merge period t into a block's state, after its drift if `drifting`; `new` is workspace."""
-    first, last = block.blocks[0], block.blocks[1]
+    """Merge period t into a block's state, after its drift if `drifting`. `new` is room for the period.
+
+    Returns an equation of the block whose value breaks an exact constraint, or -1.
+    """
+    first = block.blocks[0]
+    last = block.blocks[1]
     data = rows_of(new, 0, last - first)
     period(data, block, y, x, t, work)
     if drifting:
@@ -44,7 +47,11 @@ def observe(
 def record_estimates(
     state: SqrtState, block: System, x: Floats, t: int, paths: Paths, work: Workspace
 ) -> None:
-    first, last, low, high = block.blocks[0], block.blocks[1], block.offsets[0], block.offsets[-1]
+    """Write a block's estimates R⁻¹z, their standard errors and its fitted values for period t."""
+    first = block.blocks[0]
+    last = block.blocks[1]
+    low = block.offsets[0]
+    high = block.offsets[-1]
     estimate(
         state.R, state.z, state.L, block.offsets, row(x, t, low, high),
         paths.params[t][low:high], paths.bse[t][low:high], paths.fitted[t][first:last], work.scratch,
@@ -63,7 +70,11 @@ def filter_periods(
     new: SqrtState,
     work: Workspace,
 ) -> tuple[int, int]:
-    """Take `whole` on through the periods. A sample's opening period has no drift before it."""
+    """Take `whole` on through the periods, and copy each period's state into `kept`.
+
+    A sample's opening period has no drift before it. Returns the (period, equation) where the data break an
+    exact constraint, and otherwise (-1, -1).
+    """
     for b in range(len(system.blocks) - 1):
         block = block_of(system, b)
         state = rows_of(whole, block.offsets[0], block.offsets[-1])

@@ -1,4 +1,8 @@
-"""The operations on whole states, compiled: drift, merge and marginalise, and a period as a state."""
+"""The operations on whole states z = (⊕R_i) β + L v: drift, merge and marginalise, and a period as a state.
+
+None inverts a covariance or subtracts from one. They rotate rows, which keeps the equations true, and reflect
+the columns of L, which keeps v ~ (0, I). A panel is a range of columns of L that are reflected together.
+"""
 
 import math
 
@@ -46,13 +50,20 @@ def empty_state(rows: int, regressors: int, width: int) -> SqrtState:
 @routine()
 def panel_width(coefficients: int) -> int:
     """Wide panels make efficient products, but their diagonal blocks fill in and must be repaired."""
-    return 4 if coefficients < 32 else 16 if coefficients < 200 else 32 if coefficients < 700 else 64
+    if coefficients < 32:
+        return 4
+    if coefficients < 200:
+        return 16
+    if coefficients < 700:
+        return 32
+    return 64
 
 
 @inlined
 def block_of(system: System, b: int) -> System:
-    """One block as a system. Its offsets and spans count from its own first."""
-    first, last = system.blocks[b], system.blocks[b + 1]
+    """Block b as a system. Its offsets and spans are still the whole's, so kernels subtract their first."""
+    first = system.blocks[b]
+    last = system.blocks[b + 1]
     return System(
         system.offsets[first : last + 1],
         system.equations[first : last + 1],
@@ -91,13 +102,17 @@ def copy_state(destination: SqrtState, source: SqrtState) -> None:
 
 @inlined
 def add_noise(L: Floats, columns: Floats, work: Workspace) -> None:
-    """factor = RQ of (factor, columns)"""
+    """L becomes the RQ factor of (L, columns), so that L Lᵀ gains columns columnsᵀ. Overwrites `columns`."""
     rq_update(L, columns, columns, work.tau, work.spans, work.floor[:0], work.scratch)
 
 
 @routine()
 def drift(state: SqrtState, block: System, work: Workspace) -> None:
-    """The time update: take the state one period on, in the block's direction of time."""
+    """The time update: L becomes the RQ factor of (L, (⊕R_i) C_Q).
+
+    That takes the state one period on, in the block's direction of time. `methods.time_step` has what else a
+    state equation may do before and after it.
+    """
     if not is_random_walk(block.step):
         before_drift(state.R, state.z, state.L, block.offsets, block.step)
     count = shock_count(block)
@@ -111,20 +126,24 @@ def drift(state: SqrtState, block: System, work: Workspace) -> None:
 
 @routine()
 def period(state: SqrtState, block: System, y: Floats, x: Floats, t: int, work: Workspace) -> None:
-    """Make `state` what period t's data say. A missing value leaves an empty row and column."""
+    """Make `state` what period t's data say: R_i = x[i,t], z = y[t] and L = C.
+
+    A missing value leaves an empty row, and its column of C is folded into the others.
+    """
     if len(block.sigma_roots):
         assign_matrix(state.L, block.sigma_roots[t])
     else:
         assign_matrix(state.L, block.sigma_root)
-    values, regressors = (
-        row(y, t, block.blocks[0], block.blocks[1]),
-        row(x, t, block.offsets[0], block.offsets[-1]),
-    )
-    count, missing = len(values), 0
+    values = row(y, t, block.blocks[0], block.blocks[1])
+    regressors = row(x, t, block.offsets[0], block.offsets[-1])
+    count = len(values)
+    missing = 0
     for i in range(count):
-        low, high = block.offsets[i] - block.offsets[0], block.offsets[i + 1] - block.offsets[0]
+        low = block.offsets[i] - block.offsets[0]
+        high = block.offsets[i + 1] - block.offsets[0]
         if math.isnan(values[i]):
-            state.z[i], work.free[missing] = 0.0, i
+            state.z[i] = 0.0
+            work.free[missing] = i
             clear(row(state.R, i, 0, high - low))
             clear(row(state.L, i, 0, count))
             missing += 1
@@ -139,6 +158,7 @@ def period(state: SqrtState, block: System, y: Floats, x: Floats, t: int, work: 
 
 @inlined
 def _is_blank(state: SqrtState, q: int, regressors: int) -> bool:
+    """Whether row q says nothing, and column q of L enters no row, as with a missing value."""
     if state.L[q, q] != 0.0:
         return False
     total = 0.0
@@ -151,8 +171,9 @@ def _is_blank(state: SqrtState, q: int, regressors: int) -> bool:
 
 @inlined
 def eliminate(L22: Floats, entries: Floats, L12: Floats, panel: Floats, work: Workspace) -> None:
-    """Absorb some rows' `entries` in a panel into their pivots, and do the same to the rows above."""
-    tau, spans = work.tau[: len(L22)], work.spans[: len(L22)]
+    """Reflect the B rows' `entries` in a panel into L22, and apply the same to the A rows (panel, L12)."""
+    tau = work.tau[: len(L22)]
+    spans = work.spans[: len(L22)]
     rq_update(L22, entries, entries, tau, spans, work.floor[:0], work.scratch)
     reflect(entries, tau, spans, L12, panel, -1, work.scratch)
 
@@ -160,23 +181,32 @@ def eliminate(L22: Floats, entries: Floats, L12: Floats, panel: Floats, work: Wo
 @inlined
 def retriangularise(L: Floats, low: int, high: int, work: Workspace) -> None:
     """Make the panel of columns low:high triangular again."""
-    diagonal, above, width = L[low:high, low:high], L[:low, low:high], high - low
-    vectors, tau, spans = carve(work.square, 0, width, width), work.tau[:width], work.spans[:width]
+    diagonal = L[low:high, low:high]
+    above = L[:low, low:high]
+    width = high - low
+    vectors = carve(work.square, 0, width, width)
+    tau = work.tau[:width]
+    spans = work.spans[:width]
     rq_update(diagonal, diagonal, vectors, tau, spans, work.floor[:0], work.scratch)
     reflect(vectors, tau, spans, above, above, 0, work.scratch)
 
 
 @inlined
 def condition(state: SqrtState, singular: bool, count: int, work: Workspace) -> int:
-    """Fold back the columns that stay free, and take what the other B rows say off the target."""
-    size, floor, innovations = len(state.z), work.floor[:count], work.innovations[:count]
-    L22, L12 = work.L22[:count, :count], work.L12[:size, :count]
-    free = work.free[: find_free(L22, innovations, singular, floor, work.free)]
+    """End a merge of `count` B rows: fold the columns that stay free into L, solve for v_B, and z -= L12 v_B.
+
+    Returns a B row whose constraint the data break, or -1.
+    """
+    size = len(state.z)
+    floor = work.floor[:count]
+    innovations = work.innovations[:count]
+    L22 = work.L22[:count, :count]
+    L12 = work.L12[:size, :count]
+    free_count = find_free(L22, innovations, singular, floor, work.free)
+    free = work.free[:free_count]
     if len(free):
-        vectors, columns = (
-            carve(work.columns, 0, count, len(free)),
-            carve(work.columns, count * len(free), size, len(free)),
-        )
+        vectors = carve(work.columns, 0, count, len(free))
+        columns = carve(work.columns, count * len(free), size, len(free))
         move_columns(L22, free, vectors)
         move_columns(L12, free, columns)
         rq_update(L22, vectors, vectors, work.tau, work.spans, floor, work.scratch)
@@ -189,12 +219,20 @@ def condition(state: SqrtState, singular: bool, count: int, work: Workspace) -> 
 
 @routine()
 def merge(state: SqrtState, block: System, new: SqrtState, new_offsets: Ints, work: Workspace) -> int:
-    """Add to `state` what the independent `new` says. Returns a row of `new` that contradicts it, or -1."""
-    offsets, L = block.offsets, state.L
-    size, count = len(state.z), len(new.z)
+    """The measurement update: add to `state` what the independent state `new` says.
+
+    Each regression's QR leaves the B rows z_B = L21 v + L22 v_B, which have no R part. The coupled RQ removes
+    L21, panel by panel, so that they tell v_B. Returns a row of `new` that contradicts `state`, or -1.
+    """
+    offsets = block.offsets
+    L = state.L
+    size = len(state.z)
+    count = len(new.z)
     if small_step(state, block, 0, new, new_offsets, count, work):
         return -1
-    L22, L12, innovations = work.L22[:count, :count], work.L12[:size, :count], work.innovations[:count]
+    L22 = work.L22[:count, :count]
+    L12 = work.L12[:size, :count]
+    innovations = work.innovations[:count]
     L21 = carve(work.columns, 0, count, size)
     assign_matrix(L22, new.L)
     merge_rows(
@@ -202,22 +240,20 @@ def merge(state: SqrtState, block: System, new: SqrtState, new_offsets: Ints, wo
         L22, L21, L12, innovations, work.rotations, work.scratch,
     )  # fmt: skip
 
-    # The staircase: a panel of the factor's columns meets only the rows of its own and earlier regressions.
+    # The staircase: a panel of L's columns meets only the rows of its own and earlier regressions.
     # With a whole state's B rows the repairs weigh less, so wider panels pay.
-    low, width = 0, panel_width(size) * (2 if count == size and size >= 200 else 1)
+    width = panel_width(size)
+    if count == size and size >= 200:
+        width *= 2
+    low = 0
     for i in range(1, len(offsets)):
-        high, rows = offsets[i] - offsets[0], new_offsets[i] - new_offsets[0]
+        high = offsets[i] - offsets[0]
+        rows = new_offsets[i] - new_offsets[0]
         for q in range(new_offsets[i - 1] - new_offsets[0], rows):
             innovations[q].blank = _is_blank(new, q, offsets[i] - offsets[i - 1])
         if high - low < width and high < size:
             continue
-        eliminate(
-            L22[:rows, :rows],
-            L21[:rows, low:high],
-            L12[:high, :rows],
-            L[:high, low:high],
-            work,
-        )
+        eliminate(L22[:rows, :rows], L21[:rows, low:high], L12[:high, :rows], L[:high, low:high], work)
         retriangularise(L, low, high, work)
         low = high
     return condition(state, block.singular, count, work)
@@ -225,28 +261,29 @@ def merge(state: SqrtState, block: System, new: SqrtState, new_offsets: Ints, wo
 
 @routine()
 def marginalise(result: SqrtState, state: SqrtState, offsets: Ints, dropped: Ints, work: Workspace) -> None:
-    """Make `result` what `state` says without the first dropped[i] coefficients of each regression i."""
-    size, kept = len(state.z), len(result.z)
-    columns, at = carve(work.columns, 0, kept, size - kept), 0
+    """Make `result` what `state` says without the first dropped[i] coefficients of each regression i.
+
+    R is triangular, so only the first dropped[i] rows hold those. They go, and their columns of L are set
+    aside and then folded into the rest.
+    """
+    size = len(state.z)
+    kept = len(result.z)
+    columns = carve(work.columns, 0, kept, size - kept)
+    at = 0  # the row of `result`
     for i in range(len(dropped)):
-        low, high = offsets[i] - offsets[0] + dropped[i], offsets[i + 1] - offsets[0]
+        low = offsets[i] - offsets[0] + dropped[i]
+        high = offsets[i + 1] - offsets[0]
+        k = high - low
         for j in range(low, high):
-            assign(
-                row(result.R, at, 0, high - low),
-                row(state.R, j, dropped[i], dropped[i] + high - low),
-            )
-            result.z[at], aside = state.z[j], 0
+            assign(row(result.R, at, 0, k), row(state.R, j, dropped[i], dropped[i] + k))
+            result.z[at] = state.z[j]
+            aside = 0  # the columns set aside so far
             for other in range(len(dropped)):
-                start, stop, gone = (
-                    offsets[other] - offsets[0],
-                    offsets[other + 1] - offsets[0],
-                    dropped[other],
-                )
-                assign(row(columns, at, aside, aside + gone), row(state.L, j, start, start + gone))
-                aside += gone
-                assign(
-                    row(result.L, at, start + gone - aside, stop - aside),
-                    row(state.L, j, start + gone, stop),
-                )
+                start = offsets[other] - offsets[0]
+                stop = offsets[other + 1] - offsets[0]
+                first_kept = start + dropped[other]
+                assign(row(columns, at, aside, aside + dropped[other]), row(state.L, j, start, first_kept))
+                aside += dropped[other]
+                assign(row(result.L, at, first_kept - aside, stop - aside), row(state.L, j, first_kept, stop))
             at += 1
     add_noise(result.L, columns, work)

@@ -32,13 +32,14 @@ class History(NamedTuple):
 def paths_for(
     periods: int, equations: int, coefficients: int, estimates: bool, se: bool, errors: bool
 ) -> Paths:
+    """Room for the results of some periods. A path that is not wanted has no columns."""
     return Paths(
-        np.empty((periods, coefficients * estimates)),
-        np.empty((periods, coefficients * (estimates and se))),
-        np.empty((periods, equations * estimates)),
-        np.empty((periods, equations * errors)),
-        np.empty((periods, equations * errors)),
-        np.zeros(periods * errors),
+        params=np.empty((periods, coefficients if estimates else 0)),
+        bse=np.empty((periods, coefficients if estimates and se else 0)),
+        fitted=np.empty((periods, equations if estimates else 0)),
+        errors=np.empty((periods, equations if errors else 0)),
+        errors_se=np.empty((periods, equations if errors else 0)),
+        llf_obs=np.zeros(periods if errors else 0),
     )
 
 
@@ -47,21 +48,28 @@ def part_of(paths: Paths, periods: slice) -> Paths:
 
 
 def errors_only(paths: Paths) -> Paths:
+    """The same prediction errors and likelihood, with no room for estimates."""
     nothing = np.empty((len(paths.params), 0))
-    return Paths(nothing, nothing, nothing, *paths[3:])
+    return Paths(nothing, nothing, nothing, paths.errors, paths.errors_se, paths.llf_obs)
 
 
 @inlined
 def state_at(history: History, t: int, block: System) -> SqrtState:
+    """A view of one block's state in period t."""
     whole = SqrtState(history.R[t], history.z[t], history.L[t])
     return rows_of(whole, block.offsets[0], block.offsets[-1])
 
 
 @routine()
 def record_errors(innovations: np.ndarray, first: int, last: int, t: int, paths: Paths) -> None:
-    """A period's prediction errors and likelihood, from the notes of its merge."""
+    """Write the prediction errors and the likelihood of the equations first:last, from period t's merge.
+
+    The local QR has multiplied each error, and its noise, by the row's cosine. A value that is missing, or
+    that went into an empty row of R, has no prediction.
+    """
     for i in range(first, last):
         innovation = innovations[i - first]
         scale = math.nan if innovation.blank or innovation.cosine == 0.0 else 1.0 / innovation.cosine
-        paths.errors[t, i], paths.errors_se[t, i] = innovation.z * scale, innovation.norm * scale
+        paths.errors[t, i] = innovation.z * scale
+        paths.errors_se[t, i] = innovation.norm * scale
         paths.llf_obs[t] += innovation.llf

@@ -24,18 +24,19 @@ from tvpdist.linalg.blas import carve, line_start
 from tvpdist.methods.dense.prearray import (
     MOST_VECTORS,
     condition,
+    copy_out,
     innovation_likelihood,
     innovation_norms,
-    lay_factor,
-    lay_root,
-    lift,
-    renew,
-    take_rows,
-    triangulate,
+    merge_new_rows,
+    put_drift_columns,
+    put_drift_root,
+    put_factor,
+    triangularise,
 )
 from tvpdist.methods.dense.rows import INNOVATIONS
 from tvpdist.methods.dense.state import SqrtState, System, Workspace
 
+#: The most columns of a prearray.
 WIDEST = MOST_VECTORS * LANES
 
 
@@ -62,35 +63,27 @@ def _step(
     new_R: Floats, new_z: Floats, new_L: Floats, new_offsets: Ints,
     L22: Floats, L12: Floats, rotations: Floats, innovations: np.ndarray, v_B: Floats, scratch: Floats,
 ) -> None:  # fmt: skip
-    size, count = len(z), len(new_z)
+    """merge(drift(state), new) with a single RQ. With no `shocks`, or no new rows, that half is left out."""
+    size = len(z)
+    count = len(new_z)
     prearray = carve(scratch, line_start(scratch), size + count, _padded(shocks + size + count))
-    lay_factor(prearray, shocks, L)
+    put_factor(prearray, shocks, L)
     if shocks:
         roots = carve(scratch, line_start(scratch) + prearray.size, size, _padded(shocks))
-        lay_root(roots, offsets, root, spans)
-        renew(prearray, shocks, R, offsets, roots)
+        put_drift_root(roots, offsets, root, spans)
+        put_drift_columns(prearray, shocks, R, offsets, roots)
     if count:
-        take_rows(
-            prearray,
-            shocks,
-            R,
-            z,
-            offsets,
-            new_R,
-            new_z,
-            new_L,
-            new_offsets,
-            rotations,
-            innovations,
+        merge_new_rows(
+            prearray, shocks, R, z, offsets, new_R, new_z, new_L, new_offsets, rotations, innovations
         )
         innovation_norms(prearray, size, innovations)
-    triangulate(prearray, shocks, 0, size + count)
-    lift(L, prearray, 0, shocks, size)
+    triangularise(prearray, shocks, 0, size + count)
+    copy_out(L, prearray, 0, shocks, size)
     if count:
         condition(prearray, shocks, z, innovations, v_B)
         innovation_likelihood(prearray, shocks, size, innovations, v_B)
-        lift(L12[:size], prearray, 0, shocks + size, count)
-        lift(L22[:count], prearray, size, shocks + size, count)
+        copy_out(L12[:size], prearray, 0, shocks + size, count)
+        copy_out(L22[:count], prearray, size, shocks + size, count)
 
 
 @inlined

@@ -1,6 +1,7 @@
-"""The smoother (Algorithm 3.3): merge(forward_t, drift(backward_t+1)).
+"""The smoother (the paper's Algorithm 3.3): in each period, merge(forward_t, drift(backward_t+1)).
 
-The backward state comes from the filter on reversed time. `backward_pass` supplies the forward states.
+The forward state has seen the periods up to t, and the backward one, from the filter on reversed time, those
+after t. They are independent, so their merge is GLS on the whole sample. `backward_pass` supplies both.
 """
 
 from tvpdist.arrays import Floats
@@ -24,7 +25,7 @@ def smooth_periods(
 ) -> tuple[int, int]:
     """Take the backward state `whole` back through the periods, merging it into the kept forward states.
 
-    The last of those is left as the smoothed state; the others are spent.
+    Each of those becomes its period's smoothed state. Returns what `filter_periods` does.
     """
     for b in range(len(system.blocks) - 1):
         block = block_of(system, b)

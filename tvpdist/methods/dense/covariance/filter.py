@@ -1,8 +1,9 @@
-"""The filter in covariance form. With Z = ⊕ x_i R_i⁻¹, a period is
+"""The Kalman filter, in the basis θ = R β. With Z = ⊕ x_i R_i⁻¹, a period is
 
     P += Q;    Z P Zᵀ + Σ = C Cᵀ;    (W, u) = C⁻¹ (Z P, y - Z z);    z += Wᵀ u;    P -= Wᵀ W.
 
-Z P costs 2K² flops, because Z is block diagonal, and the whole K²G + KG² + ⅔G³.
+Z P costs 2K² flops, because Z is block diagonal, and the whole K²G + KG² + ⅔G³. `design` holds the rows of Z
+one after another, and a period's `panel` is laid out as `Gains` describes.
 """
 
 import math
@@ -29,12 +30,14 @@ LOG_2PI = math.log(2 * math.pi)
 @routine(matrix, indices, vector, MATRIX)
 def project(P: Floats, offsets: Ints, design: Floats, M: Floats) -> None:
     """M = Z P, in one pass over the upper triangle. `P` has all rows; `offsets` are one block's."""
-    top, size = offsets[0], offsets[-1] - offsets[0]
+    top = offsets[0]
+    size = offsets[-1] - offsets[0]
     for i in range(len(M)):
         clear(row(M, i, 0, size))
     for i in range(len(M)):
         for j in range(offsets[i], offsets[i + 1]):
-            entries, weights = row(P, j, 0, size), design[top:]
+            entries = row(P, j, 0, size)
+            weights = design[top:]
             add_scaled(row(M, i, j + 1 - top, size), design[j], entries[j + 1 - top :])
             start = j - top
             for other in range(i, len(M)):
@@ -53,14 +56,16 @@ def is_safe(
     share: float,
     limit: float,
 ) -> bool:
-    """Ask the monitor about the period, in which P is to become growth P + share Q."""
-    offsets, J, kept, safe = state.basis.offsets, state.J, 1.0 / growth, True
+    """Update J, and ask the monitor about the period, in which P is to become growth P + share Q."""
+    offsets = state.basis.offsets
+    J = state.J
+    kept = 1.0 / growth
+    safe = True
     for i in range(len(precision)):
         for j in range(offsets[i], offsets[i + 1]):
             J[j] = kept * J[j] + design[j] ** 2 * precision[i]
-            safe &= admits(
-                growth * state.P[j, columns[j]] + share * state.basis.steps[j], J[j], limit, state.ceiling[j]
-            )
+            variance = growth * state.P[j, columns[j]] + share * state.basis.steps[j]
+            safe &= admits(variance, J[j], limit, state.ceiling[j])
     return safe
 
 
@@ -76,32 +81,47 @@ def _predict(
     slot: int,
     paths: Paths,
 ) -> bool:
-    """W, C⁻¹ and u for the block of equations first:last. False if Z P Zᵀ + Σ has no Cholesky factor."""
-    offsets, P, z = state.basis.offsets, state.P, state.z
-    top, size, count = offsets[first], offsets[last] - offsets[first], last - first
+    """Find W, C⁻¹ and u for the block of equations first:last, and write its prediction errors.
+
+    The panel is filled with (Z P, Z P Zᵀ + Σ, y - Z z), the second from column `at` on, and then whitened.
+    Returns False if Z P Zᵀ + Σ has no Cholesky factor.
+    """
+    offsets = state.basis.offsets
+    P = state.P
+    z = state.z
+    top = offsets[first]
+    size = offsets[last] - offsets[first]
+    count = last - first
     at = padded(size)
     design = gains.design[slot]
     panel = gains.panels[slot][first:last, : at + padded(count + 1)]
     if size > BOTH_TRIANGLES:
         project(P, offsets[first : last + 1], design, panel)
     for i in range(count):
-        low, high = offsets[first + i], offsets[first + i + 1]
+        low = offsets[first + i]
+        high = offsets[first + i + 1]
         if size <= BOTH_TRIANGLES:
             combine(row(panel, i, 0, at), 0.0, 1.0, design[low:high], P[low:])
         # A missing value has no design, so only Σ and y must be kept out.
-        seen, mean = not math.isnan(y[t, first + i]), 0.0
+        seen = not math.isnan(y[t, first + i])
+        mean = 0.0
         for other in range(i, count):
             total = sigma[first + i, other] if seen and not math.isnan(y[t, first + other]) else 0.0
-            start, stop = offsets[first + other], offsets[first + other + 1]
+            start = offsets[first + other]
+            stop = offsets[first + other + 1]
             panel[i, at + other] = total + dot(row(panel, i, start - top, stop - top), design[start:stop])
         for j in range(low, high):
             mean += design[j] * z[j]
         if seen:
-            panel[i, at + count] = paths.errors[t, first + i] = y[t, first + i] - mean
+            error = y[t, first + i] - mean
+            panel[i, at + count] = error
+            paths.errors[t, first + i] = error
             paths.errors_se[t, first + i] = math.sqrt(panel[i, at + i])
         else:
-            panel[i, at + i], panel[i, at + count] = 1.0, 0.0
-            paths.errors[t, first + i] = paths.errors_se[t, first + i] = math.nan
+            panel[i, at + i] = 1.0
+            panel[i, at + count] = 0.0
+            paths.errors[t, first + i] = math.nan
+            paths.errors_se[t, first + i] = math.nan
     return whiten(panel, at)
 
 
@@ -117,7 +137,7 @@ def _update(
     panel = gains.panels[slot][first:last, : at + padded(count + 1)]
     u = row(gains.u, slot, first, last)
     llf = 0.0
-    determinant = 1.0
+    determinant = 1.0  # of C⁻¹; one logarithm serves many rows
     for i in range(count):
         if not math.isnan(y[t, first + i]):
             llf -= 0.5 * LOG_2PI
@@ -125,7 +145,8 @@ def _update(
         llf -= 0.5 * u[i] ** 2
         determinant *= panel[i, at + i]
         if not 1e-100 < determinant < 1e100:
-            llf, determinant = llf + math.log(determinant), 1.0
+            llf = llf + math.log(determinant)
+            determinant = 1.0
     combine(state.z[top : top + size], 1.0, 1.0, u, panel)
     if size > BOTH_TRIANGLES:
         add_gram(-1.0, panel[:, :size], state.P[top : top + size, :size])
@@ -136,14 +157,17 @@ def _update(
 
 @inlined
 def _grow(P: Floats, columns: Ints, growth: float) -> None:
+    """P *= growth, where P is kept: in the upper triangle, and in both for a small block."""
     if growth != 1.0:
         for j in range(len(P)):
-            entries = row(P, j, columns[j] if columns[j] >= BOTH_TRIANGLES else 0, P.shape[1])
+            start = columns[j] if columns[j] >= BOTH_TRIANGLES else 0
+            entries = row(P, j, start, P.shape[1])
             rescale(entries, growth, entries)
 
 
 @inlined
 def report_filtered(state: CovarianceState, columns: Ints, x: Floats, t: int, paths: Paths) -> None:
+    """Write period t's estimates and standard errors, as far as `paths` has columns for them."""
     if paths.params.shape[1]:
         find_means(state.basis, state.z, x[t], paths.params[t], paths.fitted[t])
     if paths.bse.shape[1]:
@@ -167,20 +191,20 @@ def filter_periods(
     `columns` has the column of each diagonal entry of P. A sample's opening period has no drift. An infinite
     `limit` turns the monitor off. A period is also rejected if its innovations' covariance has no factor.
     """
-    basis, P = state.basis, state.P
+    basis = state.basis
+    P = state.P
     for t in range(len(y)):
-        slot, moved = min(t, len(gains.u) - 1), min(t, len(errors.sigma) - 1)
-        sigma, precision, share = (
-            errors.sigma[moved],
-            errors.precision[moved],
-            0.0 if opening and t == 0 else 1.0,
-        )
+        slot = min(t, len(gains.u) - 1)
+        sigma_slot = min(t, len(errors.sigma) - 1)
+        sigma = errors.sigma[sigma_slot]
+        precision = errors.precision[sigma_slot]
+        share = 0.0 if opening and t == 0 else 1.0
         growth = basis.growth if share else 1.0
         design = gains.design[slot]
         find_design(basis, y[t], x[t], design)
         if limit < math.inf:
-            own = limit_for(state, columns, design, y[t], precision, limit)
-            if not is_safe(state, columns, design, precision, growth, share, own):
+            period_limit = limit_for(state, columns, design, y[t], precision, limit)
+            if not is_safe(state, columns, design, precision, growth, share, period_limit):
                 return t
         _grow(P, columns, growth)
         add_drift(basis, share, P, columns)

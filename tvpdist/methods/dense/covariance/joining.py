@@ -1,4 +1,4 @@
-"""Where the way back in covariance form begins: at the sample's end, or from a merge of orthogonal states."""
+"""Where the smoother from the gains begins: at the sample's end, or from a merge of orthogonal states."""
 
 import numpy as np
 
@@ -15,19 +15,25 @@ from tvpdist.methods.dense.state import SqrtState
 
 
 def final_adjoint(state: CovarianceState, first_columns: Ints, se: bool) -> Adjoint:
-    """No data come later. In P, each row's own regression begins at `first_columns`."""
-    R, (size, width) = state.basis.R, state.P.shape
-    own = np.minimum(first_columns[:, None] + np.arange(R.shape[1] * se), width - 1)
-    V = state.P[np.arange(size)[:, None], own]
+    """With no later data, r = 0, N = 0 and V = P. In P, each row's regression begins at `first_columns`."""
+    R = state.basis.R
+    size, width = state.P.shape
+    V_columns = R.shape[1] if se else 0
+    columns = np.minimum(first_columns[:, None] + np.arange(V_columns), width - 1)
     return Adjoint(
-        R, state.z[None].copy(), np.zeros((1, size)), np.zeros((size, width * se)), V, np.zeros((2, size))
+        R=R,
+        z=state.z[None].copy(),
+        r=np.zeros((1, size)),
+        N=np.zeros((size, width if se else 0)),
+        V=state.P[np.arange(size)[:, None], columns],
+        rounding=np.zeros((2, size)),
     )
 
 
 def joined_adjoint(
     adjoint: Adjoint, offsets: Ints, blocks: Ints, filtered: SqrtState, smoothed: SqrtState
 ) -> None:
-    """Make a final adjoint that of the later data, which took `filtered` to `smoothed`. Uses up both."""
+    """Turn a final adjoint into that of the later data, which took `filtered` to `smoothed`. Uses up both."""
     rebase(smoothed, adjoint, offsets)
     _find_scores(filtered, smoothed, adjoint, offsets[blocks], np.empty((1, len(filtered.z))))
 
@@ -62,17 +68,20 @@ def _is_well_conditioned(L: Floats, scratch: Floats) -> bool:
 
 @routine()
 def _rebase(smoothed: SqrtState, adjoint: Adjoint, offsets: Ints, weights: Floats, scratch: Floats) -> None:
-    L, width = smoothed.L, smoothed.L.shape[1]
+    """With B = R R_s⁻¹ for the smoothed state's R_s:  z = B z_s,  L = B L_s,  V = L Lᵀ."""
+    L = smoothed.L
+    width = smoothed.L.shape[1]
     for i in range(len(offsets) - 1):
-        low, high = offsets[i], offsets[i + 1]
+        low = offsets[i]
+        high = offsets[i + 1]
         k = high - low
         for j in range(k):
             combination(smoothed.R[low:high, :k], row(adjoint.R, low + j, 0, k), weights)
             adjoint.z[0, low + j] = dot(weights[:k], smoothed.z[low:high])
-            own = row(L, low + j, 0, width)
-            rescale(own, weights[j], own)
+            noise = row(L, low + j, 0, width)
+            rescale(noise, weights[j], noise)
             for later in range(j + 1, k):
-                add_scaled(own, weights[later], row(L, low + later, 0, width))
+                add_scaled(noise, weights[later], row(L, low + later, 0, width))
         if not _is_well_conditioned(L[low:high], scratch):
             adjoint.rounding[0, low] = np.inf
         if adjoint.V.shape[1]:
@@ -87,12 +96,11 @@ def _find_scores(
     for j in range(len(filtered.z)):
         adjoint.r[0, j] = adjoint.z[0, j] - filtered.z[j]
     for b in range(len(bounds) - 1):
-        low, high = bounds[b], bounds[b + 1]
-        inverse, S, r = (
-            filtered.L[low:high, : high - low],
-            smoothed.L[low:high, : high - low],
-            adjoint.r[:, low:high],
-        )
+        low = bounds[b]
+        high = bounds[b + 1]
+        inverse = filtered.L[low:high, : high - low]
+        S = smoothed.L[low:high, : high - low]
+        r = adjoint.r[:, low:high]
         invert_upper(inverse)
         multiply(1.0, r, False, inverse, True, 0.0, spare[:, low:high])
         multiply(1.0, spare[:, low:high], False, inverse, False, 0.0, r)

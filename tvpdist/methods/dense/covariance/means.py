@@ -16,16 +16,22 @@ def filter_means(basis: Basis, gains: Gains, means: Floats, data: Floats, errors
 
     The data are 0 where the gains had a missing value. `errors` is (d, G) scratch memory.
     """
-    offsets, blocks = basis.offsets, basis.blocks
+    offsets = basis.offsets
+    blocks = basis.blocks
     for t in range(len(data)):
         for n in range(len(means)):
             for i in range(len(offsets) - 1):
-                low, high = offsets[i], offsets[i + 1]
+                low = offsets[i]
+                high = offsets[i + 1]
                 errors[n, i] = data[t, n, i] - dot(row(gains.design, t, low, high), row(means, n, low, high))
         for b in range(len(blocks) - 1):
-            first, last = blocks[b], blocks[b + 1]
-            low, high = offsets[first], offsets[last]
-            panel, at, u = gains.panels[t][first:last], padded(high - low), data[t][:, first:last]
+            first = blocks[b]
+            last = blocks[b + 1]
+            low = offsets[first]
+            high = offsets[last]
+            panel = gains.panels[t][first:last]
+            at = padded(high - low)
+            u = data[t][:, first:last]
             multiply(1.0, errors[:, first:last], False, panel[:, at : at + last - first], True, 0.0, u)
             multiply(1.0, u, False, panel[:, : high - low], False, 1.0, means[:, low:high])
 
@@ -37,8 +43,11 @@ def add_scores(offsets: Ints, panel: Floats, design: Floats, u: Floats, scores: 
     `offsets`, `panel` and `u` are the block's, and `design` and `scores` the whole system's. `v` has 2d
     rows, and the result is in the first d. The period's smoothed drift is then Q r, and its errors Σ v.
     """
-    (sets, count), low, high = u.shape, offsets[0], offsets[-1]
-    rest, at = v[sets:, :count], padded(high - low)
+    sets, count = u.shape
+    low = offsets[0]
+    high = offsets[-1]
+    rest = v[sets:, :count]
+    at = padded(high - low)
     assign_matrix(rest, u)
     multiply(-1.0, scores[:, low:high], False, panel[:, : high - low], True, 1.0, rest)
     multiply(1.0, rest, False, panel[:, at : at + count], False, 0.0, v[:sets, :count])
@@ -57,17 +66,13 @@ def step_back(
 
     At the sample's end the scores are 0 and the means are the filter's. `v` is (2d, G) scratch memory.
     """
-    offsets, blocks = basis.offsets, basis.blocks
+    offsets = basis.offsets
+    blocks = basis.blocks
     for b in range(len(blocks) - 1):
-        first, last = blocks[b], blocks[b + 1]
-        add_scores(
-            offsets[first : last + 1],
-            gains.panels[t][first:last],
-            gains.design[t],
-            u[:, first:last],
-            scores,
-            v,
-        )
+        first = blocks[b]
+        last = blocks[b + 1]
+        panel = gains.panels[t][first:last]
+        add_scores(offsets[first : last + 1], panel, gains.design[t], u[:, first:last], scores, v)
     subtract_drift(basis, scores, means)
 
 
@@ -81,7 +86,7 @@ def subtract_drift(basis: Basis, scores: Floats, means: Floats) -> None:
                 means[n, j] -= basis.steps[j] * scores[n, j]
         return
     for g in range(len(groups) - 1):
-        low, high = groups[g], groups[g + 1]
-        multiply(
-            -1.0, scores[:, low:high], False, basis.Q[low:high, : high - low], False, 1.0, means[:, low:high]
-        )
+        low = groups[g]
+        high = groups[g + 1]
+        Q = basis.Q[low:high, : high - low]
+        multiply(-1.0, scores[:, low:high], False, Q, False, 1.0, means[:, low:high])

@@ -9,19 +9,15 @@ Neither drift nor data enlarge an error that is measured so, since the Riccati m
 Thompson's metric. So a bound on each period's κ bounds the error of every variance, and that of every
 estimate in standard errors. Leverage, collinearity, growth, long gaps and a tiny Σ all show as a large κ.
 
-Data add z_j² (Σ⁻¹)_ii to (P⁻¹)_jj, and drift can only lower it. The sum J is thus a bound that costs O(K) and
-is known before the step: a rejected period leaves P as it was, fit to be factorised.
+Data add Z_ij² (Σ⁻¹)_ii to (P⁻¹)_jj, and drift can only lower it. The sum J is thus a bound that costs O(K)
+and is known before the step: a rejected period leaves P as it was, fit to be factorised.
 """
 
 import math
 
-import numpy as np
-
 from tvpdist.arrays import Floats, Ints
-from tvpdist.linalg._jit.compiled import inlined, routine
-from tvpdist.linalg.givens import solve
+from tvpdist.linalg._jit.compiled import inlined
 from tvpdist.methods.dense.covariance.state import Basis, CovarianceState
-from tvpdist.methods.forgetting import LEAST_PIVOT, LEAST_SHARE
 
 #: The largest κ of a step, and the largest Σ_ii (Σ⁻¹)_ii.
 LIMIT = 1e4
@@ -29,17 +25,15 @@ LIMIT = 1e4
 LIMIT_AT_ENTRY = LIMIT / 4
 #: A forecast error of more standard deviations than this lowers the limit in proportion.
 SURPRISE = 30.0
-#: Larger variances and precisions are left to roots, which have twice the range.
+#: Larger variances and precisions are left to the orthogonal steps, whose roots have twice the range.
 RANGE = 1e60
 #: The rounding that a smoothed result may gather, in units of ε.
 GATHERED = 1e6
-#: Under forgetting, an estimate below this share of its standard error is left to roots.
-ASLEEP = 1e-6
 
 
 @inlined
 def admits(variance: float, precision: float, limit: float, ceiling: float) -> bool:
-    """False also for NaN."""
+    """Whether a coefficient's κ is within `limit`, and its two factors in range. False also for NaN."""
     return (variance * precision <= limit) & (variance <= ceiling) & (precision <= RANGE)
 
 
@@ -47,10 +41,15 @@ def admits(variance: float, precision: float, limit: float, ceiling: float) -> b
 def limit_for(
     state: CovarianceState, columns: Ints, design: Floats, y: Floats, precision: Floats, limit: float
 ) -> float:
-    """On a period's κ. An estimate's error grows with its move, so data far from their forecast lower it."""
-    offsets, surprise = state.basis.offsets, 1.0
+    """The limit on one period's κ: `limit`, divided by the largest forecast error in units of `SURPRISE`.
+
+    An estimate's rounding grows with its move, so data far from their forecast must lower the limit.
+    """
+    offsets = state.basis.offsets
+    surprise = 1.0
     for i in range(len(y)):
-        error, variance = y[i], 0.0
+        error = y[i]
+        variance = 0.0
         for j in range(offsets[i], offsets[i + 1]):
             error -= design[j] * state.z[j]
         if error * error * precision[i] > SURPRISE**2:
@@ -60,40 +59,12 @@ def limit_for(
     return limit / surprise
 
 
-def has_faded(R: Floats, offsets: Ints) -> bool:
-    """Under forgetting, whether a direction that no data renew is near the pivots at which it stops fading.
-
-    The orthogonal steps judge that from R, which the covariance form leaves alone. So a variance may grow
-    only by `LIMIT` before the way back, which puts that growth into R.
-    """
-    widths = np.diff(offsets)
-    within = np.arange(len(R)) - np.repeat(offsets[:-1], widths)
-    norms = np.sqrt(np.add.reduceat(R**2, offsets[:-1]))[np.repeat(np.arange(len(widths)), widths), within]
-    return bool((R[np.arange(len(R)), within] <= LIMIT * np.maximum(LEAST_PIVOT, LEAST_SHARE * norms)).any())
-
-
-@routine()
-def sleeps(R: Floats, z: Floats, variances: Floats, offsets: Ints, params: Floats) -> bool:
-    """Under forgetting, whether some estimate is dwarfed by its standard error, as that of an idle dummy is.
-
-    The covariance form would round it by ε standard errors, which grow without end. The orthogonal steps
-    shrink its row of R and z together, and so keep its value. `variances` are of z; `params` is room.
-    """
-    for i in range(len(offsets) - 1):
-        low = offsets[i]
-        high = offsets[i + 1]
-        solve(R[low:high, : high - low], z[low:high], params[low:high])
-        for j in range(low, high):
-            if 0.0 < abs(params[j]) * R[j, j - low] < ASLEEP * math.sqrt(variances[j]):
-                return True
-    return False
-
-
 @inlined
 def means_hold(z: Floats, J: Floats, steps: Floats, rounding: Floats) -> bool:
-    """Smoothed means are sums from the last period back, so a later outlier leaves its rounding in them.
+    """Whether the smoothed means z are still accurate.
 
-    `rounding` gathers the squares of those sums. It must stay small beside a standard error or the mean.
+    They are sums from the last period back, so a later outlier leaves its rounding in them. `rounding`
+    gathers the squares of those sums. It must stay small beside a standard error or the mean.
     """
     holds = True
     for j in range(len(z)):
@@ -104,13 +75,18 @@ def means_hold(z: Floats, J: Floats, steps: Floats, rounding: Floats) -> bool:
 
 @inlined
 def variances_hold(basis: Basis, rounding: Floats, bse: Floats) -> bool:
-    """`rounding` has the squared error of each variance of θ, in units of ε; `bse` is of β."""
+    """Whether the smoothed standard errors `bse`, of β, are still accurate.
+
+    `rounding` has the squared error of each variance of θ, in units of ε. R⁻¹ carries it over to β.
+    """
     holds = True
     for i in range(len(basis.offsets) - 1):
-        low, high = basis.offsets[i], basis.offsets[i + 1]
+        low = basis.offsets[i]
+        high = basis.offsets[i + 1]
         for j in range(low, high):
             error = 0.0
-            for later in range(j, j + 1 if basis.diagonal else high):
+            stop = j + 1 if basis.diagonal else high
+            for later in range(j, stop):
                 error += (basis.inverse[j, later - low] ** 2 / bse[j] ** 2) ** 2 * rounding[later]
             holds &= error <= GATHERED**2
     return holds

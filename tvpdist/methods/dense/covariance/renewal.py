@@ -24,10 +24,12 @@ _GOOD_SHARE = 0.1
 
 
 def error_deviations(system: System) -> Floats:
+    """Each equation's σ_i = √Σ_ii."""
     return np.asarray(np.linalg.norm(system.sigma_root, axis=1))
 
 
 def worth_renewing(state: CovarianceState, columns: Ints) -> bool:
+    """Whether the state's κ is so large that a new basis might lower it."""
     return bool((state.P[np.arange(len(columns)), columns] * state.J).max() > _WORTH_RENEWING)
 
 
@@ -51,18 +53,23 @@ def reweigh(rows: SqrtState, J: Floats, deviations: Floats) -> SqrtState:
 
 @routine()
 def _renew(rows: SqrtState, offsets: Ints, deviations: Floats, scratch: Floats) -> bool:
+    """Multiply by σ_i U⁻¹ the rows of each regression whose block L Lᵀ = U Uᵀ is ill conditioned."""
     changed = False
     for i in range(len(deviations)):
-        low, high = offsets[i] - offsets[0], offsets[i + 1] - offsets[0]
-        k, L, poor = high - low, rows.L[low:high], False
-        own, U = carve(scratch, 0, k, k), carve(scratch, k * k, k, k)
-        multiply(1.0, L, False, L, True, 0.0, own)
-        if not upper_root(own, U):
+        low = offsets[i] - offsets[0]
+        high = offsets[i + 1] - offsets[0]
+        k = high - low
+        L = rows.L[low:high]
+        ill_conditioned = False
+        P_i = carve(scratch, 0, k, k)
+        U = carve(scratch, k * k, k, k)
+        multiply(1.0, L, False, L, True, 0.0, P_i)
+        if not upper_root(P_i, U):
             continue
         for j in range(k):
-            poor |= U[j, j] ** 2 < _GOOD_SHARE * own[j, j]
+            ill_conditioned |= U[j, j] ** 2 < _GOOD_SHARE * P_i[j, j]
             rescale(row(U, j, 0, k), 1.0 / deviations[i], row(U, j, 0, k))
-        if poor:
+        if ill_conditioned:
             changed = True
             solve_rows(U, rows.R[low:high, :k])
             solve_rows(U, carve(rows.z, low, k, 1))

@@ -6,7 +6,7 @@ and N its variance. With the gain A = Wᵀ C⁻¹, a period is undone by
     D = C⁻ᵀC⁻¹ + Aᵀ N A;    N += Zᵀ D Z - Zᵀ Aᵀ N - N A Z;    P += Wᵀ W,
 
 and the drift before it, with P̄ = P - Q/2, by  V += P̄ N Q + Q N P̄ - Q.  Only each regression's own block
-of V is carried. `means` does the same for r and the mean.
+of V is carried. The module `means` does the same for r and the mean.
 """
 
 import math
@@ -31,32 +31,39 @@ from tvpdist.methods.dense.records import Paths
 
 
 class Adjoint(NamedTuple):
-    """What the way back carries from period to period. For means alone, N and V have no columns."""
+    """What the smoother carries back from period to period. For means alone, N and V have no columns."""
 
     R: Floats  # the basis of all the rest
     z: Floats  # (1, K): the smoothed θ
-    r: Floats  # (1, K)
-    N: Floats  # laid out as P
-    V: Floats  # laid out as R
+    r: Floats  # (1, K): the later data's score
+    N: Floats  # the variance of r, laid out as P
+    V: Floats  # each regression's block of θ's smoothed covariance, laid out as R
     rounding: Floats  # (2, K): the squared errors of z and of V's diagonal, in units of ε
 
 
 def scratch_size(gains: Gains, basis: Basis) -> int:
     """The numbers that `smooth_periods` needs."""
-    group, width = basis.Q.shape[1], gains.panels.shape[2]
+    group = basis.Q.shape[1]
+    width = gains.panels.shape[2]
     return int(2 * gains.panels[0].size + group * (group + width))
 
 
 @routine(indices, matrix, vector, MATRIX, VECTOR)
 def add_information(offsets: Ints, panel: Floats, design: Floats, N: Floats, scratch: Floats) -> None:
-    """Take one block's N back through a period. `N` and `design` have all rows; `offsets` are the block's.
+    """Take one block's N back through a period: N += Zᵀ D Z - Zᵀ Aᵀ N - N A Z, in the upper triangle.
 
-    `scratch` is left holding a panel of Aᵀ and D.
+    `N` and `design` have all rows; `offsets` are the block's. `scratch` is left holding a panel of Aᵀ and D.
     """
-    count, top, size = len(panel), offsets[0], offsets[-1] - offsets[0]
-    at, weights = padded(size), design[top:]
-    both, H = carve(scratch, 0, count, at + count), carve(scratch, count * (at + count), count, size)
-    inverse, gain, D = panel[:, at : at + count], both[:, :size], both[:, at:]
+    count = len(panel)
+    top = offsets[0]
+    size = offsets[-1] - offsets[0]
+    at = padded(size)
+    weights = design[top:]
+    both = carve(scratch, 0, count, at + count)
+    H = carve(scratch, count * (at + count), count, size)
+    inverse = panel[:, at : at + count]
+    gain = both[:, :size]
+    D = both[:, at:]
     if count * both.size <= FEW_PRODUCTS:
         multiply(1.0, inverse, True, panel, False, 0.0, both)
     else:
@@ -67,7 +74,8 @@ def add_information(offsets: Ints, panel: Floats, design: Floats, N: Floats, scr
     # N -= Zᵀ H + Hᵀ Z, once H is Aᵀ N - D Z / 2.
     for i in range(count):
         for other in range(count):
-            start, stop = offsets[other] - top, offsets[other + 1] - top
+            start = offsets[other] - top
+            stop = offsets[other + 1] - top
             add_scaled(row(H, i, start, stop), -0.5 * D[i, other], weights[start:stop])
     for i in range(count):
         for j in range(offsets[i], offsets[i + 1]):
@@ -81,13 +89,19 @@ def add_information(offsets: Ints, panel: Floats, design: Floats, N: Floats, scr
 
 @inlined
 def _undo_diagonal_drift(steps: Floats, P: Floats, N: Floats, V: Floats, within: Ints, sums: Floats) -> None:
-    """For one block, whose P is without the drift. The diagonal of P̄ N comes from the two upper triangles."""
+    """V_jj += Q_jj (2 (P̄ N)_jj - 1), for one block whose P is without the drift.
+
+    The diagonal of P̄ N comes from the two upper triangles: `sums` gathers each row's terms for later rows.
+    """
     size = len(P)
     clear(sums[:size])
     for j in range(size):
-        own, other, later, total = row(P, j, j + 1, size), row(N, j, j + 1, size), sums[j + 1 :], 0.0
-        for n in range(len(own)):
-            product = own[n] * other[n]
+        P_row = row(P, j, j + 1, size)
+        N_row = row(N, j, j + 1, size)
+        later = sums[j + 1 :]
+        total = 0.0
+        for n in range(len(P_row)):
+            product = P_row[n] * N_row[n]
             later[n] += product
             total += product
         total += sums[j] + (P[j, j] + 0.5 * steps[j]) * N[j, j]
@@ -119,7 +133,8 @@ def note_rounding(
     N is rounded at its size before the update, anew in each period. P has gathered the rounding of the later
     periods, `P_rounding`; that error lasts, so its effects add up and do not average out.
     """
-    fresh = lasting = 1.0
+    fresh = 1.0
+    lasting = 1.0
     for j in range(top, end):
         P_rounding[j] = math.sqrt(P_rounding[j] ** 2 + P[j, columns[j]] ** 2)
         fresh = max(fresh, P[j, columns[j]] * adjoint.N[j, columns[j]])
@@ -138,7 +153,8 @@ def report_smoothed(
     state: CovarianceState, within: Ints, x: Floats, t: int, adjoint: Adjoint, paths: Paths
 ) -> bool:
     """Write period t's results. Returns whether the monitor accepts them."""
-    basis, z = state.basis, adjoint.z[0]
+    basis = state.basis
+    z = adjoint.z[0]
     find_means(basis, z, x[t], paths.params[t], paths.fitted[t])
     holds = means_hold(z, state.J, basis.steps, adjoint.rounding[0])
     if holds and paths.bse.shape[1]:
@@ -149,20 +165,29 @@ def report_smoothed(
 
 @inlined
 def _undo_drift(basis: Basis, P: Floats, columns: Ints, N: Floats, V: Floats, scratch: Floats) -> None:
-    """For all blocks, whose P is without the drift. P and N must have both triangles."""
-    offsets, groups, i = basis.offsets, basis.groups, 0
+    """V += P̄ N Q + Q N P̄ - Q, for all blocks, whose P is without the drift. `halfway` is P̄.
+
+    P and N must have both triangles.
+    """
+    offsets = basis.offsets
+    groups = basis.groups
+    i = 0
     for g in range(len(groups) - 1):
-        top, end = groups[g], groups[g + 1]
+        top = groups[g]
+        end = groups[g + 1]
         S = carve(scratch, 0, end - top, end - top)
-        halfway, left = carve(scratch, S.size, end - top, P.shape[1]), columns[top]
+        halfway = carve(scratch, S.size, end - top, P.shape[1])
+        left = columns[top]
         assign_matrix(halfway, P[top:end])
         for j in range(end - top):
             add_scaled(row(halfway, j, left, left + end - top), 0.5, row(basis.Q, top + j, 0, end - top))
         multiply(1.0, halfway, False, N[top:end], True, 0.0, S)
         while offsets[i] < end:
-            low, k = offsets[i], offsets[i + 1] - offsets[i]
-            own, Q = S[low - top : low - top + k], basis.Q[low : low + k, : end - top]
-            add_drift_terms(own, Q, low - top, V[low : low + k], carve(scratch, S.size, k, k))
+            low = offsets[i]
+            k = offsets[i + 1] - offsets[i]
+            S_i = S[low - top : low - top + k]
+            Q = basis.Q[low : low + k, : end - top]
+            add_drift_terms(S_i, Q, low - top, V[low : low + k], carve(scratch, S.size, k, k))
             i += 1
 
 
@@ -178,22 +203,30 @@ def _variances_back(
     scratch: Floats,
 ) -> None:
     """Take P, N and V back through period t and the drift before it."""
-    basis, P, N, V = state.basis, state.P, adjoint.N, adjoint.V
-    offsets, blocks = basis.offsets, basis.blocks
+    basis = state.basis
+    P = state.P
+    N = adjoint.N
+    V = adjoint.V
+    offsets = basis.offsets
+    blocks = basis.blocks
     for b in range(len(blocks) - 1):
-        first, last = blocks[b], blocks[b + 1]
-        top, end = offsets[first], offsets[last]
-        panel, own = gains.panels[t][first:last], P[top:end, : end - top]
-        if own.size * len(panel) <= FEW_PRODUCTS:
-            multiply(1.0, panel[:, : end - top], True, panel, False, 1.0, own)
+        first = blocks[b]
+        last = blocks[b + 1]
+        top = offsets[first]
+        end = offsets[last]
+        panel = gains.panels[t][first:last]
+        P_block = P[top:end, : end - top]
+        if P_block.size * len(panel) <= FEW_PRODUCTS:
+            multiply(1.0, panel[:, : end - top], True, panel, False, 1.0, P_block)
         else:
-            add_gram(1.0, panel[:, : end - top], own)
+            add_gram(1.0, panel[:, : end - top], P_block)
         note_rounding(basis, P, columns, within, top, end, adjoint, P_rounding)
         add_information(offsets[first : last + 1], panel, gains.design[t], N, scratch)
     # In one step, which mostly undoes the filter's rounding too.
     add_drift(basis, -1.0, P, columns)
     for b in range(len(blocks) - 1):
-        top, end = offsets[blocks[b]], offsets[blocks[b + 1]]
+        top = offsets[blocks[b]]
+        end = offsets[blocks[b + 1]]
         if basis.diagonal:
             _undo_diagonal_drift(
                 basis.steps[top:end], P[top:end], N[top:end], V[top:end], within[top:end], scratch
@@ -228,7 +261,6 @@ def smooth_periods(
             return t + 1
         if paths.bse.shape[1]:
             _variances_back(state, columns, within, gains, t, adjoint, P_rounding, scratch)
-        step_back(
-            basis, gains, t, gains.u[t : t + 1], adjoint.r, adjoint.z, carve(scratch, 0, 2, gains.u.shape[1])
-        )
+        v = carve(scratch, 0, 2, gains.u.shape[1])
+        step_back(basis, gains, t, gains.u[t : t + 1], adjoint.r, adjoint.z, v)
     return 0

@@ -22,12 +22,14 @@ class Basis(NamedTuple):
     inverse: Floats  # R⁻¹
     reciprocals: Floats  # the diagonal of R⁻¹
     Q: Floats  # the covariance of θ's steps, each group left-aligned
-    steps: Floats  # the diagonal of Q
+    steps: Floats  # the diagonal of Q: the variances of θ's steps
     diagonal: bool  # whether R and Q are both diagonal
     growth: float  # what a period multiplies P by, before it adds Q
 
 
 class CovarianceState(NamedTuple):
+    """z = θ + w with Cov(w) = P, and what the monitor keeps beside it."""
+
     basis: Basis
     z: Floats  # the estimate of θ
     P: Floats  # its covariance, in the upper triangle; rows are padded with zeros to whole vectors
@@ -36,7 +38,7 @@ class CovarianceState(NamedTuple):
 
 
 class ErrorCovariance(NamedTuple):
-    """For one period that stands for all, or for each period in hand."""
+    """Σ, for one period that stands for all, or for each period in hand."""
 
     sigma: Floats  # (1 or T, G, the most equations of a block), in the upper triangle
     precision: Floats  # (1 or T, G): the diagonal of Σ⁻¹
@@ -56,6 +58,7 @@ class Gains(NamedTuple):
 
 
 def whole_vectors(columns: int) -> int:
+    """So many columns, rounded up to a multiple of the processor's vector. Kernels call it as `padded`."""
     return (columns + LANES - 1) & -LANES
 
 
@@ -63,7 +66,7 @@ padded = inlined(whole_vectors)
 
 
 def gains_for(periods: int, equations: int, coefficients: int, block_equations: int, width: int) -> Gains:
-    """`width` is the most coefficients of a block."""
+    """Room for the gains of so many periods. `width` is the most coefficients of a block."""
     columns = whole_vectors(width) + whole_vectors(block_equations + 1)
     return Gains(
         np.zeros((periods, equations, columns)),

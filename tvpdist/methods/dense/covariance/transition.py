@@ -28,10 +28,12 @@ from tvpdist.methods.dense.records import Paths
 
 
 class TransitionState(NamedTuple):
-    own: CovarianceState
+    """A state in covariance form, with the transition in its basis and the monitor's bound."""
+
+    plain: CovarianceState  # as for random walks
     M: Floats  # laid out as R
     moved: Ints  # for each regression, how many first rows of M may differ from those of I
-    S: Floats  # laid out as R, with both triangles
+    S: Floats  # the lower bounds S_i, laid out as R, with both triangles
 
 
 class Kept(NamedTuple):
@@ -72,20 +74,24 @@ def _move_vector(M: Floats, moved: int, values: Floats, transposed: bool) -> Non
 def _move_rows(M: Floats, moved: int, rows: Floats, transposed: bool) -> None:
     """The same for each column of `rows`."""
     k, width = rows.shape
-    for n in range(moved):
-        j = moved - 1 - n if transposed else n
-        own = row(rows, j, 0, width)
-        for later in range(j + 1, k if transposed else 0):
-            add_scaled(row(rows, later, 0, width), M[j, later], own)
-        rescale(own, M[j, j], own)
-        for later in range(j + 1, 0 if transposed else k):
-            add_scaled(own, M[j, later], row(rows, later, 0, width))
+    if transposed:
+        for j in range(moved - 1, -1, -1):
+            current = row(rows, j, 0, width)
+            for later in range(j + 1, k):
+                add_scaled(row(rows, later, 0, width), M[j, later], current)
+            rescale(current, M[j, j], current)
+    else:
+        for j in range(moved):
+            current = row(rows, j, 0, width)
+            rescale(current, M[j, j], current)
+            for later in range(j + 1, k):
+                add_scaled(current, M[j, later], row(rows, later, 0, width))
 
 
 @routine()
 def _move_square(state: TransitionState, first: int, last: int, square: Floats, transposed: bool) -> None:
     """square = M square Mᵀ, or Mᵀ square M, for the regressions first:last. It reads the upper triangle."""
-    offsets = state.own.basis.offsets
+    offsets = state.plain.basis.offsets
     top = offsets[first]
     mirror(square)
     for i in range(first, last):
@@ -103,23 +109,24 @@ def _move_square(state: TransitionState, first: int, last: int, square: Floats, 
 
 @inlined
 def _move(state: TransitionState, vector: Floats, matrix: Floats, transposed: bool) -> None:
-    """Of all regressions. `matrix` is laid out as P, or has no columns."""
-    offsets = state.own.basis.offsets
-    blocks = state.own.basis.blocks
+    """vector = M vector, matrix = M matrix Mᵀ; or with Mᵀ. `matrix` is laid out as P, or has no columns."""
+    offsets = state.plain.basis.offsets
+    blocks = state.plain.basis.blocks
     for i in range(len(offsets) - 1):
         low = offsets[i]
         high = offsets[i + 1]
         _move_vector(state.M[low:high, :], state.moved[i], vector[low:high], transposed)
-    for b in range(len(blocks) - 1 if matrix.shape[1] else 0):
-        top = offsets[blocks[b]]
-        end = offsets[blocks[b + 1]]
-        _move_square(state, blocks[b], blocks[b + 1], matrix[top:end, : end - top], transposed)
+    if matrix.shape[1]:
+        for b in range(len(blocks) - 1):
+            top = offsets[blocks[b]]
+            end = offsets[blocks[b + 1]]
+            _move_square(state, blocks[b], blocks[b + 1], matrix[top:end, : end - top], transposed)
 
 
 @inlined
 def _predict_bound(state: TransitionState, scratch: Floats) -> None:
     """S = M S Mᵀ + Q, and J = the diagonal of S⁻¹."""
-    basis = state.own.basis
+    basis = state.plain.basis
     for i in range(len(basis.offsets) - 1):
         low = basis.offsets[i]
         k = basis.offsets[i + 1] - low
@@ -135,12 +142,13 @@ def _predict_bound(state: TransitionState, scratch: Floats) -> None:
             total = 0.0
             for earlier in range(j + 1):
                 total += inverse[earlier, j] ** 2
-            state.own.J[low + j] = total if regular else math.inf
+            state.plain.J[low + j] = total if regular else math.inf
 
 
 @inlined
 def _update_bound(state: TransitionState, design: Floats, precision: Floats, gain: Floats) -> None:
-    offsets = state.own.basis.offsets
+    """The measurement update of each S_i: S -= S Zᵀ Z S / (Z S Zᵀ + 1 / (Σ⁻¹)_ii)."""
+    offsets = state.plain.basis.offsets
     for i in range(len(precision)):
         low = offsets[i]
         k = offsets[i + 1] - low
@@ -152,9 +160,9 @@ def _update_bound(state: TransitionState, design: Floats, precision: Floats, gai
 
 
 @inlined
-def _restore(own: CovarianceState, kept: Kept, slot: int) -> None:
-    assign(own.z, kept.z[slot])
-    assign_matrix(own.P, kept.P[slot])
+def _restore(plain: CovarianceState, kept: Kept, slot: int) -> None:
+    assign(plain.z, kept.z[slot])
+    assign_matrix(plain.P, kept.P[slot])
 
 
 @routine()
@@ -171,21 +179,23 @@ def filter_through(
     scratch: Floats,
 ) -> int:
     """As `filter_periods`. `gains` and `kept` have room for the same periods; `scratch` has k² numbers."""
-    own = state.own
+    plain = state.plain
     for t in range(len(y)):
         slot = min(t, len(gains.u) - 1)
-        moved = min(t, len(errors.sigma) - 1)
+        sigma_slot = min(t, len(errors.sigma) - 1)
         stays = opening and t == 0
-        assign(kept.z[slot], own.z)
-        assign_matrix(kept.P[slot], own.P)
+        assign(kept.z[slot], plain.z)
+        assign_matrix(kept.P[slot], plain.P)
         if not stays:
-            _move(state, own.z, own.P, False)
+            _move(state, plain.z, plain.P, False)
             _predict_bound(state, scratch)
         condition = 1.0
-        for j in range(len(own.z)):
-            condition = max(condition, (own.P[j, columns[j]] + own.basis.steps[j]) * own.J[j])
+        for j in range(len(plain.z)):
+            condition = max(condition, (plain.P[j, columns[j]] + plain.basis.steps[j]) * plain.J[j])
         kept.condition[slot] = condition
-        these_errors = ErrorCovariance(errors.sigma[moved : moved + 1], errors.precision[moved : moved + 1])
+        these_errors = ErrorCovariance(
+            errors.sigma[sigma_slot : sigma_slot + 1], errors.precision[sigma_slot : sigma_slot + 1]
+        )
         these_gains = Gains(
             gains.panels[slot : slot + 1], gains.design[slot : slot + 1], gains.u[slot : slot + 1]
         )
@@ -198,26 +208,28 @@ def filter_through(
             paths.llf_obs[t:],
         )
         if not filter_periods(
-            own, columns, these_errors, y[t : t + 1], x[t : t + 1], stays, LIMIT, these_paths, these_gains
+            plain, columns, these_errors, y[t : t + 1], x[t : t + 1], stays, LIMIT, these_paths, these_gains
         ):
-            _restore(own, kept, slot)
+            _restore(plain, kept, slot)
             return t
-        _update_bound(state, gains.design[slot], errors.precision[moved], scratch)
+        _update_bound(state, gains.design[slot], errors.precision[sigma_slot], scratch)
     return len(y)
 
 
 @inlined
-def _smooth_block(own: CovarianceState, b: int, adjoint: Adjoint, condition: float, scratch: Floats) -> None:
+def _smooth_block(
+    plain: CovarianceState, b: int, adjoint: Adjoint, condition: float, scratch: Floats
+) -> None:
     """Find block b's smoothed z, each regression's block of V, and the squared rounding of its diagonal."""
-    offsets = own.basis.offsets
-    first = own.basis.blocks[b]
-    last = own.basis.blocks[b + 1]
+    offsets = plain.basis.offsets
+    first = plain.basis.blocks[b]
+    last = plain.basis.blocks[b + 1]
     top = offsets[first]
     size = offsets[last] - top
-    P = own.P[top : top + size, :size]
+    P = plain.P[top : top + size, :size]
     mirror(P)
     for j in range(size):
-        adjoint.z[0, top + j] = own.z[top + j] + dot(row(P, j, 0, size), row(adjoint.r, 0, top, top + size))
+        adjoint.z[0, top + j] = plain.z[top + j] + dot(row(P, j, 0, size), row(adjoint.r, 0, top, top + size))
     if not adjoint.N.shape[1]:
         return
     N = adjoint.N[top : top + size, :size]
@@ -241,13 +253,13 @@ def _smooth_block(own: CovarianceState, b: int, adjoint: Adjoint, condition: flo
 
 
 @inlined
-def _report(own: CovarianceState, within: Ints, x: Floats, t: int, adjoint: Adjoint, paths: Paths) -> bool:
+def _report(plain: CovarianceState, within: Ints, x: Floats, t: int, adjoint: Adjoint, paths: Paths) -> bool:
     """Write period t's results. Returns whether the monitor accepts them."""
-    basis = own.basis
+    basis = plain.basis
     find_means(basis, adjoint.z[0], x[t], paths.params[t], paths.fitted[t])
-    for j in range(len(own.z)):
-        adjoint.rounding[0, j] += own.z[j] ** 2
-    holds = means_hold(adjoint.z[0], own.J, basis.steps, adjoint.rounding[0])
+    for j in range(len(plain.z)):
+        adjoint.rounding[0, j] += plain.z[j] ** 2
+    holds = means_hold(adjoint.z[0], plain.J, basis.steps, adjoint.rounding[0])
     if holds and paths.bse.shape[1]:
         find_deviations(basis, adjoint.V, within, paths.bse[t])
         return variances_hold(basis, adjoint.rounding[1], paths.bse[t])
@@ -266,13 +278,13 @@ def smooth_through(
     scratch: Floats,
 ) -> int:
     """As `smooth_periods`. `scratch` has room for a block's square and a row, and for `add_information`."""
-    own = state.own
-    offsets = own.basis.offsets
-    blocks = own.basis.blocks
+    plain = state.plain
+    offsets = plain.basis.offsets
+    blocks = plain.basis.blocks
     for t in range(len(x) - 1, -1, -1):
         for b in range(len(blocks) - 1):
-            _smooth_block(own, b, adjoint, kept.condition[t], scratch)
-        if not _report(own, within, x, t, adjoint, paths):
+            _smooth_block(plain, b, adjoint, kept.condition[t], scratch)
+        if not _report(plain, within, x, t, adjoint, paths):
             return t + 1
         for b in range(len(blocks) - 1):
             first = blocks[b]
@@ -284,5 +296,5 @@ def smooth_through(
             if adjoint.N.shape[1]:
                 add_information(ends, panel, gains.design[t], adjoint.N, scratch)
         _move(state, adjoint.r[0], adjoint.N, True)
-        _restore(own, kept, t)
+        _restore(plain, kept, t)
     return 0

@@ -23,6 +23,7 @@ from tvpdist.methods.dense.records import Paths
 
 @inlined
 def _advance(state: Floats, batch: Batch, group: int, work: Work) -> None:
+    """The time update of one group's `state`."""
     k = len(state)
     if batch.growth != 1.0:
         inflate(vectors(state), batch.growth, k)

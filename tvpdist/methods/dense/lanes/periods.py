@@ -21,6 +21,7 @@ from tvpdist.methods.dense.lanes.steps import Work, add_common_part, common_part
 from tvpdist.methods.dense.records import Paths
 
 _LOG_2PI = math.log(2 * math.pi)
+#: Ratios within this factor of 1 can be multiplied across all lanes without leaving the range of numbers.
 _WIDEST_RATIO = 1e9
 #: Numbers in a cache line.
 _LINE = 8
@@ -99,6 +100,7 @@ def prefetch_period(data: Data, paths: Paths, t: int, batch: Batch, group: int, 
 
 @inlined
 def read_period(data: Data, t: int, batch: Batch, group: int) -> None:
+    """Gather the group's x, y and error precision into batch.period. A missing value has precision 0."""
     period = batch.period
     k = len(period) - 2
     equations = batch.columns[group, 0]
@@ -118,7 +120,7 @@ def read_period(data: Data, t: int, batch: Batch, group: int) -> None:
         for lane in range(WIDTH):
             period[k + 1, lane] = scale[equations[lane]]
         precision = precision / (values[k + 1] * values[k + 1])
-    observed = values[k] == values[k]
+    observed = values[k] == values[k]  # false only for NaN
     for j in range(k):
         observed = observed & (values[j] == values[j])
     values[k + 1] = where(observed, precision, 0.0)
@@ -145,6 +147,7 @@ def observe(state: Floats, batch: Batch, group: int, work: Work) -> None:
 
 @inlined
 def _write(path: Floats, values: Floats, columns: np.ndarray, count: int) -> None:
+    """path[columns] = values, for the `count` lanes in use."""
     for lane in range(count):
         path[columns[lane]] = values[lane]
 
@@ -199,6 +202,7 @@ def record_innovation(paths: Paths, t: int, batch: Batch, group: int, work: Work
 
 @inlined
 def check(state: Floats, batch: Batch, group: int, work: Work) -> None:
+    """Flag the group's lanes whose rank is not clear."""
     monitor(vectors(state), len(state), work, vectors(batch.flags[group]))
 
 
@@ -221,6 +225,7 @@ def record_estimates(
     places = batch.columns[group, 2]
     for j in range(k):
         _write(paths.params[t, j:], work.params[j], places, count)
-    for j in range(k if se else 0):
-        _write(paths.bse[t, j:], work.bse[j], places, count)
+    if se:
+        for j in range(k):
+            _write(paths.bse[t, j:], work.bse[j], places, count)
     _write(paths.fitted[t], work.params[k], batch.columns[group, 0], count)

@@ -22,14 +22,15 @@ from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import inlined
 from tvpdist.linalg._jit.vectors import Mask, Vector, Vectors, any_lane, filled, sqrt, vectors, where
 
-# These are all of squares.
+# These thresholds are all for squares, since d is one.
 #: A difference below this share of its terms is rounding error.
 _CANCELLED = 1e-28
 #: A pivot above this share of its column clearly adds to the rank.
 _CLEAR_PIVOT = 1e-14
 #: A drift that divides the information by more than this takes five digits from U.
 _MOST_DILUTION = 1e10
-_TINY, _HUGE = 1e-200, 1e200
+_TINY = 1e-200
+_HUGE = 1e200
 
 
 class Work(NamedTuple):
@@ -55,6 +56,7 @@ class Work(NamedTuple):
 
 @inlined
 def flag(flags: Vectors, lanes: Mask) -> None:
+    """Mark the regressions in these lanes as having to leave them."""
     if any_lane(lanes):
         flags[0] = where(lanes, 1.0, flags[0])
 
@@ -78,6 +80,7 @@ def pack(packed: Vectors, state: Vectors, k: int, width: int) -> None:
 
 @inlined
 def unpack(state: Vectors, packed: Vectors, k: int, width: int) -> None:
+    """The reverse of `pack`."""
     place = 0
     for j in range(k):
         for column in range(j, width):
@@ -112,33 +115,34 @@ def merge_row(
 
     For each j, with d' = d + weight · x_j², the state's row becomes the weighted mean of itself and of
     (x, y) / x_j, and x_j times its former value is taken from (x, y). That leaves the innovation in row[k].
+    Gentleman's `cosine` and `sine` are d / d' and weight · x_j / d'.
 
     Returns the innovation's precision, and 0; or, if the row has filled an empty one, 0 and that x_j².
     """
-    careful = partly_identified(state, k)
+    has_empty_rows = partly_identified(state, k)
     filling = filled(0.0)
     for j in range(first, k):
         lead = row[j]
         before = state[j, j]
-        pull = weight * lead
-        after = before + pull * lead
+        weighted_lead = weight * lead
+        after = before + weighted_lead * lead
         inverse = 1.0 / after
-        kept = before * inverse
-        taken = pull * inverse
+        cosine = before * inverse
+        sine = weighted_lead * inverse
         if any_lane(before == 0.0):
             fills = (before == 0.0) & (weight > 0.0) & ~(lead == 0.0)
             flag(flags, fills & ~(after > _TINY))
             filling = where(fills, lead * lead, filling)
-            kept = where(after == 0.0, 1.0, kept)
-            taken = where(after == 0.0, 0.0, taken)
+            cosine = where(after == 0.0, 1.0, cosine)
+            sine = where(after == 0.0, 0.0, sine)
         state[j, j] = after
-        weight = weight * kept
+        weight = weight * cosine
         for column in range(j + 1, width):
             entry = row[column]
             old = state[j, column]
-            state[j, column] = kept * old + taken * entry
+            state[j, column] = cosine * old + sine * entry
             rest = entry - lead * old
-            if careful and column < k:
+            if has_empty_rows and column < k:
                 rest = _without_residue(rest, entry, state[column, column])
             row[column] = rest
     return weight, filling
@@ -179,19 +183,19 @@ def drift(state: Vectors, root: Vectors, spans: Ints, k: int, width: int, work: 
                 loading = loading + state[j, later] * root[later, m]
             pivot = state[j, j]
             loading = where(pivot == 0.0, 0.0, loading)
-            pull = pivot * loading
-            grown = precision + pull * loading
+            weighted_loading = pivot * loading
+            grown = precision + weighted_loading * loading
             inverse = 1.0 / grown
-            kept = precision * inverse
-            taken = pull * inverse
+            cosine = precision * inverse
+            sine = weighted_loading * inverse
             precision = grown
-            state[j, j] = pivot * kept
-            shock[j] = taken
+            state[j, j] = pivot * cosine
+            shock[j] = sine
             for column in range(j + 1, width):
                 old = state[j, column]
                 entry = shock[column]
                 state[j, column] = old - loading * entry
-                shock[column] = kept * entry + taken * old
+                shock[column] = cosine * entry + sine * old
         flag(flags, precision > _MOST_DILUTION)
 
 
@@ -225,19 +229,20 @@ def _estimable(state: Vectors, k: int, work: Work, flags: Vectors) -> Mask:
     size = filled(0.0)
     for j in range(k):
         size = size + row[j] * row[j] / norms[j]
-    left = filled(0.0)
+    remainder = filled(0.0)
     for j in range(k):
         lead = row[j]
-        left = left + where(state[j, j] == 0.0, lead * lead / norms[j], 0.0)
+        remainder = remainder + where(state[j, j] == 0.0, lead * lead / norms[j], 0.0)
         for column in range(j + 1, k):
             entry = row[column]
             row[column] = _without_residue(entry - lead * state[j, column], entry, state[column, column])
-    flag(flags, (left > 0.0) & (left < _CLEAR_PIVOT * size))
-    return left == 0.0
+    flag(flags, (remainder > 0.0) & (remainder < _CLEAR_PIVOT * size))
+    return remainder == 0.0
 
 
 @inlined
 def _hide_unidentified(state: Vectors, period: Vectors, k: int, work: Work, flags: Vectors) -> None:
+    """Set to NaN the estimates, and the fitted value, that the state does not determine."""
     row = vectors(work.row)
     params = vectors(work.params)
     bse = vectors(work.bse)
