@@ -18,13 +18,13 @@ from tvpdist.methods.dense.stripes import placement, striping
 
 
 @given(st.integers(1, 3000), st.integers(1, 40), st.integers(1, 60), st.integers(0, 1), st.data())
-def test_the_schedule_smooths_each_period_once_within_its_snapshots(periods, leaf, allowed, lead, data):
+def test_the_schedule_smooths_each_period_once_within_its_snapshots(periods, length, allowed, lead, data):
     first = data.draw(st.integers(0, periods - 1))
-    spaced, held, end = spacing(periods - first, leaf, allowed), set(), periods
-    for sweep, start, stop in steps([-lead], first, periods, spaced):
+    spaced, held, end = spacing(periods - first, length, allowed), set(), periods
+    for smooths, start, stop in steps([-lead], first, periods, spaced):
         assert start in held or start == -lead
-        if sweep:
-            assert stop == end and 0 < stop - start <= leaf
+        if smooths:
+            assert stop == end and 0 < stop - start <= length
             held.discard(start)
             end = start
         else:

@@ -21,8 +21,9 @@ class DenseCheckpoint:
     separate: bool
     #: The filter's results are written for this many periods.
     filtered: int = 0
+    #: Forward states, by the number of periods that each has seen.
     forward: dict[int, Saved] = field(default_factory=dict)
-    #: The smoother's way back: its `form`, the sample's `periods`, the `end` of what is left, and the
+    #: The smoother's backward pass: its `form`, the sample's `periods`, the `end` of what is left, and the
     #: first period that `backward` has seen (`behind`).
     smoother: Mapping[str, Any] | None = None
     backward: Saved | None = None
@@ -30,6 +31,7 @@ class DenseCheckpoint:
     covariance: list[list[int]] = field(default_factory=list)
 
     def written(self, periods: int) -> Checkpoint:
+        """In the store's form, for a sample of so many periods."""
         names = {at: "final" if at == periods else f"forward-{at}" for at in self.forward}
         states = {names[at]: saved for at, saved in self.forward.items()}
         if self.backward is not None:
@@ -47,26 +49,28 @@ class DenseCheckpoint:
 
     @staticmethod
     def read(checkpoint: Checkpoint | None) -> "DenseCheckpoint | None":
+        """None unless the checkpoint is the dense method's."""
         if checkpoint is None or checkpoint.algorithm != ALGORITHM:
             return None
         position = checkpoint.position
         states = {name: Saved(rows, checkpoint.bundles[name]) for name, rows in position["rows"].items()}
         forward = {at: states[name] for name, at in position["forward"].items()}
         return DenseCheckpoint(
-            position["separate"],
-            position["filtered"],
-            forward,
-            position["smoother"],
-            states.get("backward"),
-            position.get("covariance", []),
+            separate=position["separate"],
+            filtered=position["filtered"],
+            forward=forward,
+            smoother=position["smoother"],
+            backward=states.get("backward"),
+            covariance=position.get("covariance", []),
         )
 
 
 def stretches(flags: Flags) -> list[list[int]]:
-    """Where they are true."""
+    """The [start, stop] of each stretch of periods whose flags are true."""
     edged = np.zeros(len(flags) + 2, bool)
     edged[1:-1] = flags
-    found: list[list[int]] = (edged[1:] != edged[:-1]).nonzero()[0].reshape(-1, 2).tolist()
+    changes = np.flatnonzero(edged[1:] != edged[:-1])
+    found: list[list[int]] = changes.reshape(-1, 2).tolist()
     return found
 
 

@@ -1,7 +1,7 @@
 """The bookkeeping of a dense run: it moves the filter on, and keeps states to resume or start again from.
 
-A forward state is known by its position, the number of periods that it has seen. Besides those
-that the algorithm needs, a few snapshots outlive the run, for `append`, `drop` and `revise`.
+A forward state is known by its position, the number of periods that it has seen. Besides those that the
+algorithm needs, a few outlive the run, for `append`, `drop` and `revise`. These are the restarts.
 """
 
 import math
@@ -29,38 +29,42 @@ class Driver:
         stretch_length: int,
         restarts: int,
     ) -> None:
-        self.problem, self.engine, self.sink, self.progress = problem, engine, sink, progress
+        self.problem = problem
+        self.engine = engine
+        self.sink = sink
+        self.progress = progress
         self.stretch_length = min(stretch_length, engine.stretch_length)
         self.array_store: ArrayStore = sink.array_store or MemoryArrayStore()
-        self._most = restarts if sink.array_store is None else max(restarts, 2)
+        self._most_restarts = restarts if sink.array_store is None else max(restarts, 2)
         separate = len(problem.arrangement.blocks) > 2
         found = DenseCheckpoint.read(sink.latest_of(ALGORITHM))
-        self.checkpoint = (
-            found if found is not None and found.separate == separate else DenseCheckpoint(separate)
-        )
-        self._restarts = thinned(sorted(self.checkpoint.forward), max(self._most, 0) + 1)
+        if found is None or found.separate != separate:
+            found = DenseCheckpoint(separate)
+        self.checkpoint = found
+        self._restarts = thinned(sorted(self.checkpoint.forward), max(self._most_restarts, 0) + 1)
         #: Which periods' results came from the covariance form.
         self.covariance = flagged(self.checkpoint.covariance, problem.periods)
 
     def state_at(self, position: int) -> Switched:
+        """A copy of the checkpoint's forward state at this position, or at 0 the start."""
         return self.engine.load(self.checkpoint.forward[position]) if position else self.engine.start()
 
     def stretches(self, start: int, stop: int) -> Iterator[slice]:
-        """Cut a stretch of periods into pieces for the engine, also where a checkpoint was asked for."""
+        """Cut the periods start:stop into stretches for the engine, also where a checkpoint is due."""
         every = self.sink.checkpoint_every or stop
         while start < stop:
-            end = min(stop, start + self.stretch_length, (start // every + 1) * every)
+            next_checkpoint = (start // every + 1) * every
+            end = min(stop, start + self.stretch_length, next_checkpoint)
             yield slice(start, end)
             start = end
 
     def advance(self, state: Switched, periods: slice, estimates: bool = False, se: bool = False) -> Switched:
         """Filter the periods, and write their results unless that was done before."""
         y, x = self.problem.read(periods)
+        paths = self.problem.paths(len(y), estimates, se)
+        sigmas = self.problem.sigmas(periods)
         try:
-            paths = self.problem.paths(len(y), estimates, se)
-            state, paths = self.engine.filter(
-                state, y, x, periods.start == 0, paths, self.problem.sigmas(periods)
-            )
+            state, paths = self.engine.filter(state, y, x, periods.start == 0, paths, sigmas)
         except Contradiction as broken:
             self.problem.refuse(periods.start + broken.period, broken.equation)
         if periods.stop > self.checkpoint.filtered:
@@ -83,21 +87,24 @@ class Driver:
             self.checkpoint.forward[position] = self.engine.save(state, self.array_store)
 
     def wants_restart(self, position: int) -> bool:
-        """Copying a state out is not free, so lasting snapshots lie well apart except near the end."""
+        """Copying a state out is not free, so restarts lie well apart except near the end."""
         since = position - max(self._restarts, default=0)
         periods = self.problem.periods
-        return 2 * since >= min(periods // 8, periods - position) and since >= restart_gap(
-            self.problem.arrangement
-        )
+        if 2 * since < min(periods // 8, periods - position):
+            return False
+        return since >= restart_gap(self.problem.arrangement)
 
     def offer_restart(self, position: int, state: Switched) -> None:
-        final = position == self.problem.periods
-        if self._most + final > 0 and position > max(self._restarts, default=0):
+        """Make the state a restart if it is the latest so far. The final state is one more than the limit."""
+        most = self._most_restarts
+        if position == self.problem.periods:
+            most += 1
+        if most > 0 and position > max(self._restarts, default=0):
             self.keep(position, state)
-            self._restarts = thinned([*self._restarts, position], self._most + final)
+            self._restarts = thinned([*self._restarts, position], most)
 
     def release(self, needed: set[int]) -> None:
-        """Forget the forward states that are neither `needed` nor meant to outlive the run."""
+        """Drop the forward states that are neither `needed` nor restarts."""
         for position in self.checkpoint.forward.keys() - needed - set(self._restarts):
             del self.checkpoint.forward[position]
 
@@ -107,7 +114,10 @@ class Driver:
 
 
 def thinned(positions: list[int], count: int) -> list[int]:
-    """Drop those that leave the smallest gaps, keeping the last, and more of the recent than of the old."""
+    """Drop from the sorted `positions`, in place, those that leave the smallest gaps, until `count` are left.
+
+    The last one stays, and more of the recent than of the old.
+    """
     while len(positions) > count:
         bounds = [0, *positions]
         gaps = [

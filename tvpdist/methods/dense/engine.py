@@ -14,7 +14,8 @@ class Contradiction(Exception):
 
     def __init__(self, period: int, equation: int) -> None:
         super().__init__(period, equation)
-        self.period, self.equation = period, equation
+        self.period = period
+        self.equation = equation
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Engine(Protocol):
     def blank(self) -> Any:
         """The state that says nothing."""
 
-    def copy(self, state: Any) -> Any: ...
+    def copy(self, state: Any) -> Any:
+        """A state that later calls on this one leave alone."""
 
     def filter(
         self, state: Any, y: Floats, x: Floats, opening: bool, paths: Paths, sigmas: Floats | None = None
@@ -62,6 +64,8 @@ class Engine(Protocol):
         the new backward state. `paths` gets the prediction errors of all periods but the first.
         """
 
-    def save(self, state: Any, array_store: ArrayStore) -> Saved: ...
+    def save(self, state: Any, array_store: ArrayStore) -> Saved:
+        """Write the state in the form of `packing`, which any engine can load. It is not used up."""
 
-    def load(self, saved: Saved) -> Any: ...
+    def load(self, saved: Saved) -> Any:
+        """The reverse of `save`."""

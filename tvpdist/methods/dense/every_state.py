@@ -20,10 +20,15 @@ from tvpdist.methods.sums import Sums
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
 
+#: What the states of one merge and its workspace take, counted in states.
+_STATES_IN_USE = 7
+
 
 def states_held(model: Model, job: Job) -> int:
     """A smoother keeps a state for each stretch of √T periods, and all those of one stretch."""
-    return 7 + 2 * (math.isqrt(len(model.panel)) + 1) * (job.kind == "smooth")
+    if job.kind != "smooth":
+        return _STATES_IN_USE
+    return _STATES_IN_USE + 2 * (math.isqrt(len(model.panel)) + 1)
 
 
 class EveryState:
@@ -38,13 +43,12 @@ class EveryState:
 
     def filtered(self, state: SqrtState, periods: range, opening: bool) -> tuple[SqrtState, Paths]:
         """The state after these periods, and their one-step errors in the kernels' units."""
-        span = slice(periods.start, periods.stop)
-        y, x = self.problem.read(span)
-        paths = self.problem.paths(len(y), False, False)
+        stretch = slice(periods.start, periods.stop)
+        y, x = self.problem.read(stretch)
+        paths = self.problem.paths(len(y), estimates=False, se=False)
+        sigmas = self.problem.sigmas(stretch)
         try:
-            return self.engine.filter(
-                self.engine.copy(state), y, x, opening, paths, self.problem.sigmas(span)
-            )
+            return self.engine.filter(self.engine.copy(state), y, x, opening, paths, sigmas)
         except Contradiction as broken:
             self.problem.refuse(periods[broken.period], broken.equation)
 
@@ -53,11 +57,12 @@ class EveryState:
         arrangement = self.problem.arrangement
         y = np.full((1, len(arrangement.widths)), np.nan)
         x = np.zeros((1, arrangement.shape[0]))
-        return self.engine.filter(self.engine.copy(state), y, x, False, self.problem.paths(1, False, False))[
-            0
-        ]
+        paths = self.problem.paths(1, estimates=False, se=False)
+        predicted, _ = self.engine.filter(self.engine.copy(state), y, x, False, paths)
+        return predicted
 
     def window(self, at: int, length: int) -> SqrtState:
+        """The state of the window of `length` periods that ends with period `at`."""
         return self.filtered(self.engine.start(), range(max(at + 1 - length, 0), at + 1), opening=True)[0]
 
     def forward(self, state: SqrtState, periods: range) -> Iterator[tuple[int, SqrtState]]:
@@ -79,35 +84,28 @@ class EveryState:
             state = self.filtered(state, stretch, opening=stretch.start == 0)[0]
         while kept:
             stretch, state = kept.pop()
-            yield from ((t, own) for t, own in reversed(list(self.forward(state, stretch))) if t >= first)
+            for t, filtered in reversed(list(self.forward(state, stretch))):
+                if t >= first:
+                    yield t, filtered
 
     def smoothed(self, first: int) -> Iterator[tuple[int, SqrtState]]:
         """The smoother's states, from the sample's last period back to `first`."""
         backward = self.engine.blank()
         for t, forward in self.forward_last_first(first):
-            span = slice(t, t + 1)
-            y, x = self.problem.read(span)
-            paths = self.problem.paths(1, True, False)
-            try:
-                state, backward, _ = self.engine.smooth(
-                    forward, backward, y, x, paths, self.problem.sigmas(span)
-                )
-            except Contradiction as broken:
-                self.problem.refuse(t, broken.equation)
+            state, backward = self.problem.smoothed(self.engine, forward, backward, t)
             yield t, state
 
     def of_job(self, job: Job) -> Iterator[tuple[int, SqrtState]]:
         periods = range(self.problem.periods)
         if job.window:
             return ((t, self.window(t, job.window)) for t in periods)
-        return (
-            self.smoothed(job.first) if job.kind == "smooth" else self.forward(self.engine.start(), periods)
-        )
+        if job.kind == "smooth":
+            return self.smoothed(job.first)
+        return self.forward(self.engine.start(), periods)
 
 
 def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, progress: Progress) -> Floats:
     """See `Method.sum_variances`."""
     states = EveryState(whole_problem(model, states_held(model, job)))
-    return sums.variances_along(
-        ((t, states.posterior(state)) for t, state in states.of_job(job)), model, job, progress
-    )
+    posteriors = ((t, states.posterior(state)) for t, state in states.of_job(job))
+    return sums.variances_along(posteriors, model, job, progress)

@@ -1,25 +1,25 @@
-"""The filter (Algorithm 3.2): in each period, merge(drift(state), period)."""
+"""The filter's pass over the sample: it hands stretches of periods to the engine, and takes checkpoints."""
 
 from tvpdist.methods.dense.driver import Driver
 
 
 def run_filter(driver: Driver, se: bool) -> None:
-    sink, periods = driver.sink, driver.problem.periods
-    done = driver.checkpoint.filtered = max(driver.checkpoint.forward, default=0)
+    """Go on from the checkpoint's last forward state to the sample's end."""
+    sink = driver.sink
+    periods = driver.problem.periods
+    done = max(driver.checkpoint.forward, default=0)
+    driver.checkpoint.filtered = done
     if done == periods:
         return
     driver.progress.stage("Filtering", periods, done)
     state = driver.state_at(done)
     for stretch in driver.stretches(done, periods):
         state = driver.advance(state, stretch, estimates=True, se=se)
-        driver.progress.advance(stretch.stop - stretch.start)
-        due = sink.due(stretch.stop - stretch.start)
-        if (
-            due
-            or stretch.stop == periods
-            or (sink.array_store is None and driver.wants_restart(stretch.stop))
-        ):
+        length = stretch.stop - stretch.start
+        driver.progress.advance(length)
+        commits = sink.due(length) or stretch.stop == periods
+        if commits or (sink.array_store is None and driver.wants_restart(stretch.stop)):
             driver.offer_restart(stretch.stop, state)
             driver.release(set())
-        if due or stretch.stop == periods:
+        if commits:
             driver.commit()

@@ -26,14 +26,17 @@ def posterior_at(
     model: Model, job: Job, at: int, resources: Resources, checkpoint: Checkpoint | None
 ) -> Posterior:
     found = DenseCheckpoint.read(checkpoint)
-    if found is not None and at + 1 in found.forward and (job.kind == "filter" or at + 1 == len(model.panel)):
-        return restored(model, found.separate, found.forward[at + 1])
+    position = at + 1
+    is_filtered = job.kind == "filter" or position == len(model.panel)  # a smoother ends as the filter does
+    if is_filtered and found is not None and position in found.forward:
+        return restored(model, found.separate, found.forward[position])
     return state_at(model, job, at)
 
 
 def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable | None:
     """A filter keeps all results up to its last valid state; a smoother, only the one-step errors."""
-    if (old := DenseCheckpoint.read(checkpoint)) is None:
+    old = DenseCheckpoint.read(checkpoint)
+    if old is None:
         return None
     if job.arithmetic == "orthogonal" and old.covariance:
         return None

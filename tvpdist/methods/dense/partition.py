@@ -9,11 +9,12 @@ import numpy as np
 from tvpdist.arrays import Floats, Ints
 from tvpdist.methods.dense import plan as dense
 from tvpdist.methods.dense.checkpoint import DenseCheckpoint
+from tvpdist.methods.dense.costs import merges_states
+from tvpdist.methods.dense.mixing import mix_paths
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.records import Paths
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.whole import load_whole, save_whole
-from tvpdist.methods.forgetting import smooth_back
 from tvpdist.methods.protocol import Job, Model, Plan
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.views import viewed
@@ -45,9 +46,9 @@ def empty_paths(model: Model) -> dict[str, Floats]:
 
 
 def lane_paths(paths: Mapping[str, Floats], periods: slice, se: bool) -> Paths:
-    """As the lanes take them."""
-    own = Paths(*(paths[name][periods] for name in PATHS))
-    return own if se else own._replace(bse=np.empty((len(own.params), 0)))
+    """Views of these periods, as the lanes take them: `bse` has no columns unless it is wanted."""
+    views = Paths(*(paths[name][periods] for name in PATHS))
+    return views if se else views._replace(bse=np.empty((len(views.params), 0)))
 
 
 def placed_columns(
@@ -61,12 +62,15 @@ def placed_columns(
     }
 
 
-def own_plan(model: Model, job: Job, memory: int) -> Plan:
+def dense_plan(model: Model, job: Job, memory: int) -> Plan:
+    """A partition's own plan, with whole states in `memory` bytes."""
     return dense.plan_whole(Problem(model), job, Resources(), memory)
 
 
 @dataclass(frozen=True)
 class Partition:
+    """Some regressions that nothing ties to the others, as a model of their own, and their job."""
+
     model: Model
     job: Job
     #: The first period whose results are wanted.
@@ -77,7 +81,9 @@ class Partition:
     memory: int
 
     def by_dense_steps(self) -> Solution:
-        model, panel = self.model, self.model.panel
+        """Run the dense method on the partition, in memory."""
+        model = self.model
+        panel = self.model.panel
         arrangement = Problem(model).arrangement
         size, regressors, width = arrangement.shape
         sink = ResultSink(path_shapes(len(panel), len(panel.layout.widths), size))
@@ -88,12 +94,11 @@ class Partition:
             sink.commit(start.written(len(panel)))
         elif panel.lazy:
             model = replace(model, panel=Panel.from_flat(panel.layout, panel.time, *panel.read()))
-        own_plan(model, self.job, self.memory).run(sink, Progress(False))
+        dense_plan(model, self.job, self.memory).run(sink, Progress(False))
         checkpoint = DenseCheckpoint.read(sink.latest())
         assert checkpoint is not None
-        return Solution(
-            sink.paths, load_whole(checkpoint.forward[len(panel)], arrangement), checkpoint.covariance
-        )
+        final = load_whole(checkpoint.forward[len(panel)], arrangement)
+        return Solution(sink.paths, final, checkpoint.covariance)
 
     def in_lanes(
         self,
@@ -106,29 +111,32 @@ class Partition:
         from tvpdist.methods.dense.lanes.batch import Task
         from tvpdist.methods.dense.lanes.solve import data_of, solve
 
-        model, job = self.model, self.job
-        equation = model.state_equation
+        model = self.model
+        job = self.job
         periods = slice(0 if self.state is None else self.first, None)
         y, x, first_columns = viewed(model.panel, periods)
         scale = None if model.noise.scale is None else model.noise.scale[periods]
-        own = lane_paths(paths, periods, job.se)
+        views = lane_paths(paths, periods, job.se)
 
-        merges = job.kind == "smooth" and equation.reversible
+        merges = merges_states(model, job)
         loop = "smooth" if merges else "filter"
-        task = Task(loop, data_of(y, x, scale), own, periods.start == 0, equation.growth)
+        task = Task(
+            loop, data_of(y, x, scale), views, opening=periods.start == 0, growth=model.state_equation.growth
+        )
         start = Problem(model).start() if self.state is None else self.state
         final, left, llf_obs, _ = solve(model, task, start, first_columns, threads, report)
-        own.llf_obs[:] = llf_obs
+        views.llf_obs[:] = llf_obs
         if job.kind == "smooth" and not merges:
-            _smooth_filtered(model, own)
+            with np.errstate(all="ignore"):  # in the columns of those that left their lanes
+                mix_paths(model, views)
 
-        for span in spans(even_cuts(len(left), most)):
-            self._paste(left[span], paths, final)
+        for some in spans(even_cuts(len(left), most)):
+            self._solve_apart(left[some], paths, final)
             if report is not None:
-                report(span.stop - span.start)
+                report(some.stop - some.start)
         return Solution(paths, final, [])
 
-    def _paste(self, equations: Ints, paths: Mapping[str, Floats], final: SqrtState) -> None:
+    def _solve_apart(self, equations: Ints, paths: Mapping[str, Floats], final: SqrtState) -> None:
         """Solve these regressions by the dense steps, and put what they give among the others'."""
         rows = self.model.panel.layout.columns_of(equations)
         state = None if self.state is None else SqrtState(*(array[rows] for array in self.state))
@@ -138,20 +146,8 @@ class Partition:
             if name == "llf_obs":
                 paths[name][wanted] += path[wanted]
             else:
-                paths[name][wanted, rows if name in BY_COEFFICIENT else equations] = path[wanted]
+                columns = rows if name in BY_COEFFICIENT else equations
+                paths[name][wanted, columns] = path[wanted]
         final.R[rows, : found.final.R.shape[1]] = found.final.R
         final.z[rows] = found.final.z
         final.L[rows, : found.final.L.shape[1]] = found.final.L
-
-
-def _smooth_filtered(model: Model, paths: Paths) -> None:
-    """Where there is no backward filter, the smoother needs only the filter's paths."""
-    panel = model.panel
-    length = max(1, 1_000_000 // paths.params.shape[1])
-    later = None
-    for start in reversed(range(0, len(panel), length)):
-        some = slice(start, start + length)
-        x = panel.read_raw(some)[1]
-        with np.errstate(all="ignore"):  # in the columns of those that left their lanes
-            estimates = paths.params[some], paths.bse[some], paths.fitted[some]
-            later = smooth_back(*estimates, x, panel.layout.offsets, model.state_equation, later)

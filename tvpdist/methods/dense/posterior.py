@@ -25,19 +25,26 @@ if TYPE_CHECKING:
 
 
 class DensePosterior:
+    """A whole state in this process. See `protocol.Posterior`."""
+
     def __init__(self, arrangement: Arrangement, state: SqrtState) -> None:
-        self.arrangement, self.state = arrangement, state
+        self.arrangement = arrangement
+        self.state = state
 
     def estimates(self) -> tuple[Floats, Floats]:
         size = self.arrangement.shape[0]
-        params, bse, x, scratch = np.empty(size), np.empty(size), np.zeros(size), self._scratch()
+        params = np.empty(size)
+        bse = np.empty(size)
+        x = np.zeros(size)
+        scratch = self._scratch()
         for equations, rows, block in self._blocks():
             fitted = np.empty(equations.stop - equations.start)
             estimate(*block, x[rows], params[rows], bse[rows], fitted, scratch)
         return self.arrangement.coefficients_back(params), self.arrangement.coefficients_back(bse)
 
     def project(self, x: Floats) -> tuple[Floats, Floats]:
-        x, scratch = np.ascontiguousarray(self.arrangement.coefficients(x), float), self._scratch()
+        x = np.ascontiguousarray(self.arrangement.coefficients(x), float)
+        scratch = self._scratch()
         mean, variance = np.empty((2, len(x), len(self.arrangement.widths)))
         for equations, rows, block in self._blocks():
             for h in range(len(x)):
@@ -49,13 +56,15 @@ class DensePosterior:
 
         Every combination that is estimable has its right mean and variance in them.
         """
-        params, offsets = self.state.z.copy(), self.arrangement.offsets
+        params = self.state.z.copy()
+        offsets = self.arrangement.offsets
         for low, high in zip(offsets[:-1], offsets[1:], strict=True):
             solve_rows(self.state.R[low:high, : high - low], params[low:high].reshape(-1, 1))
-        return self.arrangement.coefficients_back(params), self._covariance(None, np.zeros(len(params), bool))
+        covariance = self._covariance(None, unknown=np.zeros(len(params), bool))
+        return self.arrangement.coefficients_back(params), covariance
 
     def root(self) -> tuple[Floats, Floats]:
-        """An equation that is a block by itself has an own root. Any other block has shared columns."""
+        """R⁻¹L, as own blocks and shared columns. Only an equation that is a block alone has an own one."""
         arrangement = self.arrangement
         size, widest, _ = arrangement.shape
         rank = int(arrangement.block_sizes[np.diff(arrangement.blocks) > 1].sum())
@@ -87,11 +96,13 @@ class DensePosterior:
         else:
             size = len(unknown)
             require(24 * size**2, None, f"a {size:,} × {size:,} covariance", "ask for one equation's block")
-            covariance, places = np.zeros((size, size)), arrangement.coefficients(np.arange(size))
+            covariance = np.zeros((size, size))
+            places = arrangement.coefficients(np.arange(size))
             for equations, rows, _ in self._blocks():
                 root = self._root(equations.start, equations.stop)
                 covariance[np.ix_(places[rows], places[rows])] = root @ root.T
-        covariance[unknown] = covariance[:, unknown] = np.nan
+        covariance[unknown] = np.nan
+        covariance[:, unknown] = np.nan
         return covariance
 
     def updated(
@@ -104,7 +115,7 @@ class DensePosterior:
         y = arrangement.equations(y) / scale
         x = arrangement.coefficients(x) / np.repeat(scale, arrangement.widths)
         engine = LocalEngine(arrangement, build_system(arrangement, noise), None)
-        paths = paths_for(1, len(y), len(x), False, False, True)
+        paths = paths_for(1, len(y), len(x), estimates=False, se=False, errors=True)
         try:
             state, _ = engine.filter(engine.copy(self.state), y[None], x[None], False, paths)
         except Contradiction:
@@ -135,12 +146,13 @@ class DensePosterior:
 
     def _blocks(self) -> Iterator[tuple[slice, slice, tuple[Floats, Floats, Floats, np.ndarray]]]:
         """Each block's equations and rows, and the block as the kernels' first arguments."""
-        offsets, blocks = self.arrangement.offsets, self.arrangement.blocks.tolist()
+        offsets = self.arrangement.offsets
+        blocks = self.arrangement.blocks.tolist()
         R, z, L = self.state
         for first, last in zip(blocks[:-1], blocks[1:], strict=True):
             rows = slice(offsets[first], offsets[last])
-            own = L[rows, : rows.stop - rows.start]
-            yield slice(first, last), rows, (R[rows], z[rows], own, offsets[first : last + 1])
+            L_block = L[rows, : rows.stop - rows.start]
+            yield slice(first, last), rows, (R[rows], z[rows], L_block, offsets[first : last + 1])
 
     def _root(self, first: int, last: int) -> Floats:
         """These regressions' rows of R⁻¹L."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -32,7 +32,8 @@ class Problem:
         if model.noise.specific_weights is not None:
             model = replace(model, noise=model.noise.written_out())
         DENSE.require(model.features)
-        self.model, self.periods = model, len(model.panel)
+        self.model = model
+        self.periods = len(model.panel)
         self.arrangement = arrange(model.panel.layout.offsets, model.noise, model.prior, separate)
 
     @cached_property
@@ -61,6 +62,7 @@ class Problem:
     def switching(
         self, orthogonal: Engine, steps: "LocalSteps | TransitionSteps | StripedSteps"
     ) -> SwitchingEngine:
+        """Join an orthogonal engine with the covariance form's steps, unless Σ rules those out."""
         if self.model.noise.sigma_path is None and not steps.errors.precision.max() < np.inf:
             return SwitchingEngine(orthogonal)  # the monitor would reject every period
         return SwitchingEngine(orthogonal, steps, switch_periods(self.arrangement))
@@ -71,19 +73,32 @@ class Problem:
             engine = engine.reversed
         for done in range(0, len(periods), engine.stretch_length):
             some = periods[done : done + engine.stretch_length]
-            span, order = (
-                slice(min(some[0], some[-1]), max(some[0], some[-1]) + 1),
-                slice(None, None, some.step),
-            )
-            y, x = (_plain(array[order]) for array in self.read(span))
-            sigmas = None if (forward := self.sigmas(span)) is None else forward[order]
+            stretch = slice(min(some[0], some[-1]), max(some[0], some[-1]) + 1)
+            y, x = self.read(stretch)
+            y = _plain(y[:: some.step])
+            x = _plain(x[:: some.step])
+            sigmas = self.sigmas(stretch)
+            if sigmas is not None:
+                sigmas = sigmas[:: some.step]
+            paths = self.paths(len(y), estimates=False, se=False)
             try:
-                state, _ = engine.filter(
-                    state, y, x, opening and not done, self.paths(len(y), False, False), sigmas
-                )
+                state, _ = engine.filter(state, y, x, opening and done == 0, paths, sigmas)
             except Contradiction as broken:
                 self.refuse(some[broken.period], broken.equation)
         return state
+
+    def smoothed(
+        self, engine: Engine | SwitchingEngine, forward: Any, backward: Any, t: int
+    ) -> tuple[Any, Any]:
+        """Period t's smoothed state, and the backward state once it has seen t. Uses up both arguments."""
+        period = slice(t, t + 1)
+        y, x = self.read(period)
+        paths = self.paths(1, estimates=True, se=False)
+        try:
+            state, backward, _ = engine.smooth(forward, backward, y, x, paths, self.sigmas(period))
+        except Contradiction as broken:
+            self.refuse(t, broken.equation)
+        return state, backward
 
     def start(self) -> SqrtState:
         """The prior as a state, or with none a blank state."""
@@ -92,10 +107,12 @@ class Problem:
     def read(self, periods: slice) -> tuple[Floats, Floats]:
         """(y, x), each equation divided by its scale."""
         y, x = self.model.panel.read(periods)
-        y, x = self.arrangement.equations(y), self.arrangement.coefficients(x)
+        y = self.arrangement.equations(y)
+        x = self.arrangement.coefficients(x)
         if self.model.noise.scale is not None:
             scale = self.arrangement.equations(self.model.noise.scale[periods])
-            y, x = y / scale, x / np.repeat(scale, self.arrangement.widths, axis=1)
+            y = y / scale
+            x = x / np.repeat(scale, self.arrangement.widths, axis=1)
         return _plain(y), _plain(x)
 
     def sigmas(self, periods: slice) -> Floats | None:
@@ -108,9 +125,9 @@ class Problem:
 
     def paths(self, periods: int, estimates: bool, se: bool) -> Paths:
         """Room for the results of some periods; for their prediction errors alone without `estimates`."""
-        return paths_for(
-            periods, len(self.arrangement.widths), self.arrangement.shape[0], estimates, se, True
-        )
+        equations = len(self.arrangement.widths)
+        coefficients = self.arrangement.shape[0]
+        return paths_for(periods, equations, coefficients, estimates, se, errors=True)
 
     def deliver(self, sink: ResultSink, periods: slice, paths: Paths) -> None:
         """Hand over those of the paths that are not empty, in the user's order and units."""
@@ -123,14 +140,14 @@ class Problem:
             values[name] = path if scale is None else path * scale[periods]
         if scale is not None and "llf_obs" in values:
             observed = ~np.isnan(self.model.panel.read(periods)[0])
-            values["llf_obs"] = values["llf_obs"] - np.log(
-                scale[periods], where=observed, out=observed * 0.0
-            ).sum(1)
+            log_scale = np.log(scale[periods], where=observed, out=np.zeros(observed.shape))
+            values["llf_obs"] = values["llf_obs"] - log_scale.sum(axis=1)
         sink.write(periods, values)
 
     def refuse(self, period: int, equation: int) -> NoReturn:
         """Report that the data break an exact constraint. `equation` counts in the kernels' order."""
-        panel, order = self.model.panel, self.arrangement.order
+        panel = self.model.panel
+        order = self.arrangement.order
         name = panel.layout.equations[equation if order is None else order[equation]]
         date = str(panel.time[period]).removesuffix(" 00:00:00")
         raise InputError(

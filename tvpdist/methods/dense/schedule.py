@@ -1,7 +1,7 @@
 """How a smoother gets the forward states in reverse order while it holds only a few of them.
 
-It keeps a stack of snapshots. From the top one it either sweeps (smooths all that is left after it, if
-that is at most `leaf` periods) or filters on by leaf · fanoutʲ periods and sets another snapshot.
+It keeps a stack of snapshots, which are forward states. If at most `length` periods are left after the top
+one, it smooths that stretch. Otherwise it filters on by length · fanoutʲ periods, and sets another snapshot.
 """
 
 import math
@@ -10,27 +10,31 @@ from typing import NamedTuple
 
 
 class Spacing(NamedTuple):
-    leaf: int
+    #: The most periods that are smoothed from one snapshot.
+    length: int
+    #: How many times closer the snapshots of one level lie than those of the level above.
     fanout: int
     #: The most snapshots that are held at once.
     snapshots: int
 
 
 class Step(NamedTuple):
-    sweep: bool
+    """Smooth the periods start:stop, or else filter them and set a snapshot at `stop`."""
+
+    smooths: bool
     start: int
     stop: int
 
 
-def spacing(periods: int, leaf: int, snapshots: int) -> Spacing:
+def spacing(periods: int, length: int, snapshots: int) -> Spacing:
     """The fewest passes over the periods that need at most `snapshots`, or as few snapshots as can be."""
-    leaves = math.ceil(periods / leaf)
+    stretches = math.ceil(periods / length)
     levels = 1
     while True:
-        fanout = max(2, math.ceil(leaves ** (1 / levels) - 1e-9))
-        needed = min(leaves, levels * (fanout - 1) + 1)
+        fanout = max(2, math.ceil(stretches ** (1 / levels) - 1e-9))
+        needed = min(stretches, levels * (fanout - 1) + 1)
         if needed <= snapshots or fanout == 2:
-            return Spacing(leaf, fanout, needed)
+            return Spacing(length, fanout, needed)
         levels += 1
 
 
@@ -38,12 +42,13 @@ def steps(snapshots: Iterable[int], first: int, end: int, spaced: Spacing) -> It
     """The steps that smooth the periods first:end. A snapshot is named by the first period it can smooth."""
     stack = sorted(snapshot for snapshot in snapshots if snapshot < end)
     while end > first:
-        top, length = stack[-1], spaced.leaf
-        if top >= first and end - top <= length:
+        top = stack[-1]
+        if top >= first and end - top <= spaced.length:
             yield Step(True, top, end)
             end = stack.pop()
             continue
-        while length * spaced.fanout < end - top:
-            length *= spaced.fanout
-        stack.append(first if top < first else top + length)
+        distance = spaced.length
+        while distance * spaced.fanout < end - top:
+            distance *= spaced.fanout
+        stack.append(first if top < first else top + distance)
         yield Step(False, top, stack[-1])

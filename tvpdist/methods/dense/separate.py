@@ -11,12 +11,12 @@ import numpy as np
 
 from tvpdist.arrays import Flags
 from tvpdist.methods.dense.checkpoint import DenseCheckpoint, arithmetic_notes, flagged, stretches
-from tvpdist.methods.dense.costs import job_seconds, state_bytes
+from tvpdist.methods.dense.costs import job_seconds, merges_states, state_bytes
 from tvpdist.methods.dense.engine import Saved
 from tvpdist.methods.dense.lanes import costs as lanes
 from tvpdist.methods.dense.operations import empty_state
 from tvpdist.methods.dense.packing import STATE_KEYS
-from tvpdist.methods.dense.partition import Partition, empty_paths, own_plan, placed_columns, written_paths
+from tvpdist.methods.dense.partition import Partition, dense_plan, empty_paths, placed_columns, written_paths
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.state import SqrtState
 from tvpdist.methods.dense.system import Arrangement
@@ -28,15 +28,10 @@ from tvpdist.parallel.executor import Executor, Resources
 from tvpdist.parallel.partition import even_cuts, footprint
 from tvpdist.parallel.passes import Outcome, PartitionLoop, PassProgress
 from tvpdist.progress import Progress
-from tvpdist.store.sink import (
-    ArrayStore,
-    ColumnWriter,
-    MemoryArrayStore,
-    ResultSink,
-)
+from tvpdist.store.sink import ArrayStore, ColumnWriter, MemoryArrayStore, ResultSink
 
 ALGORITHM = "separate"
-#: A partition can be checkpointed only when it ends. Longer work is left to the dense route.
+#: Seconds. A partition can be checkpointed only when it ends, so longer work is left to the dense route.
 _LONGEST_PARTITION = 60.0
 #: With fewer equations in memory, going through time once is as quick, and keeps more states to return to.
 _WIDE = 2000
@@ -44,20 +39,32 @@ _WIDE = 2000
 
 def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
     """None unless the job is better done by partitions of whole blocks."""
-    sigma, panel = model.noise.sigma, model.panel
+    sigma = model.noise.sigma
+    panel = model.panel
     if isinstance(sigma, FactorCovariance) and sigma.loadings.any():
         return None
-    count, each = len(panel.layout.widths), footprint(panel)
+    count = len(panel.layout.widths)
+    each = footprint(panel)
     capacity = resources.capacity()
     wide = count * each > capacity.partition and (panel.lazy or count >= _WIDE)
     divided = wide or capacity.threads or resources.stripes
     if not divided and count < lanes.FEWEST:
         return None
     arrangement = Problem(model).arrangement
-    if lanes.suits(model, arrangement) and (found := _plan_lanes(model, job, arrangement, resources)):
-        return found
+    if lanes.suits(model, arrangement):
+        in_lanes = _plan_lanes(model, job, arrangement, resources)
+        if in_lanes is not None:
+            return in_lanes
     if not divided or len(arrangement.blocks) == 2:
         return None
+    return _plan_dense_steps(model, job, arrangement, resources)
+
+
+def _plan_dense_steps(model: Model, job: Job, arrangement: Arrangement, resources: Resources) -> Plan | None:
+    """None if the blocks cannot be dealt into partitions that are small and quick enough."""
+    count = len(arrangement.widths)
+    each = footprint(model.panel)
+    capacity = resources.capacity()
     seconds = job_seconds(arrangement, model, job)
     most = min(capacity.partition / each, count * 0.25 * _LONGEST_PARTITION / seconds)
     cuts = _between_blocks(even_cuts(count, most, capacity.threads, resources.stripes), arrangement)
@@ -69,10 +76,11 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
         or 2 * len(sizes) < min(capacity.threads, count)
     ):
         return None
+    # The partition with the largest block needs the most.
     first = arrangement.blocks[arrangement.block_sizes.argmax()]
     widest = int(np.searchsorted(cuts, first, "right")) - 1
     allowed = capacity.memory // 2
-    heaviest = own_plan(model.select(slice(cuts[widest], cuts[widest + 1])), job, allowed)
+    heaviest = dense_plan(model.select(slice(cuts[widest], cuts[widest + 1])), job, allowed)
     if heaviest.memory > allowed or heaviest.seconds > _LONGEST_PARTITION:
         return None
     return Plan(
@@ -87,8 +95,8 @@ def plan(model: Model, job: Job, resources: Resources) -> Plan | None:
 
 
 def _plan_lanes(model: Model, job: Job, arrangement: Arrangement, resources: Resources) -> Plan | None:
-    merges = job.kind == "smooth" and model.state_equation.reversible
-    if (division := lanes.divide(model.panel, arrangement, merges, resources)) is None:
+    division = lanes.divide(model.panel, arrangement, merges_states(model, job), resources)
+    if division is None:
         return None
     capacity = resources.capacity()
     cuts = division.cuts
@@ -113,7 +121,7 @@ def _between_blocks(cuts: tuple[int, ...], arrangement: Arrangement) -> tuple[in
     return tuple(np.unique(possible[np.searchsorted(possible, cuts)]).tolist())
 
 
-class _Placed(NamedTuple):
+class _PlacedPartition(NamedTuple):
     partition: Partition
     #: Where its columns of the results begin.
     equation: int
@@ -128,7 +136,8 @@ class _Shared(NamedTuple):
     lane_threads: int
 
 
-def _solve(placed: _Placed, shared: _Shared) -> Outcome:
+def _solve(placed: _PlacedPartition, shared: _Shared) -> Outcome:
+    """A partition's task: solve it, write its columns of the results, and store its final state."""
     partition = placed.partition
     layout = partition.model.panel.layout
     periods = len(partition.model.panel)
@@ -140,7 +149,7 @@ def _solve(placed: _Placed, shared: _Shared) -> Outcome:
     wanted = slice(partition.first, periods)
     columns = placed_columns(solution.paths, partition.job, wanted, placed.equation, placed.coefficient)
     rows = dict(zip(STATE_KEYS, solution.final, strict=True))
-    rows["covariance"] = np.ravel([[0, 0], *solution.covariance])
+    rows["covariance"] = np.ravel([[0, 0], *solution.covariance])  # so that it is never empty
     bundles = {f"rows-{placed.coefficient}": [shared.array_store.put(rows)]}
     return Outcome([shared.writer.write(columns, wanted)], solution.paths["llf_obs"][wanted], bundles)
 
@@ -164,59 +173,74 @@ class _Setup:
         covariance = flagged(before, periods)
         if resumed is None:
             return arithmetic_notes(covariance[self.job.first :])
-        state, first, rows = resumed
-        start = load_whole(Saved(rows, state.bundles["start"]), self.arrangement) if rows else None
+        done, first, rows = resumed
+        start = load_whole(Saved(rows, done.bundles["start"]), self.arrangement) if rows else None
         whole = Partition(self.model, self.job, first, start, self.memory)
 
-        progress.stage("Filtering" if self.job.kind == "filter" else "Smoothing", self.cuts[-1], state.count)
+        progress.stage("Filtering" if self.job.kind == "filter" else "Smoothing", self.cuts[-1], done.count)
         undivided = self.lane_threads and not self.executor.remote and can_be_viewed(self.model.panel)
-        if undivided and (paths := sink.in_place(written_paths(self.job))):
+        paths = sink.in_place(written_paths(self.job)) if undivided else None
+        if paths:
             final = whole.in_lanes(paths, self.cuts[1], self.lane_threads, progress.advance).final
             covariance[first:] = False
         else:
             position = {"algorithm": ALGORITHM, "periods": periods, "first": first, "rows": rows}
-            self._visit(whole, state, position | {"covariance": before}, sink, progress)
-            final, everywhere = self._stacked(state)
+            self._visit(whole, done, position | {"covariance": before}, sink, progress)
+            final, everywhere = self._stacked(done)
             covariance[first:] = everywhere[first:]
 
         saved = save_whole(final, self.arrangement, sink.array_store or MemoryArrayStore())
-        way_back = None if self.job.kind == "filter" else {"form": "states", "periods": periods, "end": first}
-        finished = DenseCheckpoint(True, periods, {periods: saved}, way_back, None, stretches(covariance))
+        backward_pass = None
+        if self.job.kind != "filter":
+            backward_pass = {"form": "states", "periods": periods, "end": first}
+        finished = DenseCheckpoint(
+            separate=True,
+            filtered=periods,
+            forward={periods: saved},
+            smoother=backward_pass,
+            covariance=stretches(covariance),
+        )
         sink.commit(finished.written(periods))
         return arithmetic_notes(covariance[self.job.first :])
 
     def _visit(
         self,
         whole: Partition,
-        state: PassProgress,
+        done: PassProgress,
         position: Mapping[str, Any],
         sink: ResultSink,
         progress: Progress,
     ) -> None:
-        """Solve the partitions that `state` does not have yet."""
+        """Solve the partitions that are not `done` yet."""
         offsets = self.model.panel.layout.offsets
         periods = slice(whole.first, len(self.model.panel))
 
-        def placed(span: slice) -> _Placed:
-            rows = slice(int(offsets[span.start]), int(offsets[span.stop]))
-            own = None if whole.state is None else SqrtState(*(array[rows] for array in whole.state))
-            return _Placed(replace(whole, model=self.model.select(span), state=own), span.start, rows.start)
+        def placed(equations: slice) -> _PlacedPartition:
+            rows = slice(int(offsets[equations.start]), int(offsets[equations.stop]))
+            start = None if whole.state is None else SqrtState(*(array[rows] for array in whole.state))
+            partition = replace(whole, model=self.model.select(equations), state=start)
+            return _PlacedPartition(partition, equations.start, rows.start)
 
         shared = _Shared(sink.column_writer(), sink.array_store or MemoryArrayStore(), self.lane_threads)
         loop = PartitionLoop(self.cuts, placed, self.executor, sink, progress)
-        loop.visit(state, _solve, shared, position, periods.stop - periods.start)
-        assert state.sums is not None
-        sink.write(periods, {"llf_obs": state.sums})
+        loop.visit(done, _solve, shared, position, periods.stop - periods.start)
+        assert done.sums is not None
+        sink.write(periods, {"llf_obs": done.sums})
 
     def _resume(self, sink: ResultSink) -> tuple[PassProgress, int, list[int]] | None:
         """The pass so far, its first period, and the cuts of the bundles "start"; None if all is done."""
-        latest, periods = sink.latest(), len(self.model.panel)
+        latest = sink.latest()
+        periods = len(self.model.panel)
         if latest is not None and latest.algorithm == ALGORITHM and latest.position["periods"] == periods:
             return PassProgress.restored(latest), latest.position["first"], latest.position["rows"]
         checkpoint = DenseCheckpoint.read(latest)
         if checkpoint is not None and self.job.kind == "smooth":
-            way_back = checkpoint.smoother
-            if way_back is not None and way_back["periods"] == periods and way_back["end"] <= self.job.first:
+            backward_pass = checkpoint.smoother
+            if (
+                backward_pass is not None
+                and backward_pass["periods"] == periods
+                and backward_pass["end"] <= self.job.first
+            ):
                 return None
         elif checkpoint is not None and checkpoint.forward:
             done = max(checkpoint.forward)
@@ -227,15 +251,20 @@ class _Setup:
                 return PassProgress(bundles={"start": saved.refs}), done, list(saved.rows)
         return PassProgress(), self.job.first, []
 
-    def _stacked(self, state: PassProgress) -> tuple[SqrtState, Flags]:
+    def _stacked(self, done: PassProgress) -> tuple[SqrtState, Flags]:
         """The partitions' last states as one, and the periods that all of them took in covariance form."""
-        whole, everywhere = empty_state(*self.arrangement.shape), np.ones(len(self.model.panel), bool)
-        for name, refs in state.bundles.items():
-            if name.startswith("rows-"):
-                low, bundle = int(name.removeprefix("rows-")), refs[0].load()
-                own = np.reshape(bundle.get("covariance", np.empty(0)), (-1, 2)).astype(int)
-                everywhere &= flagged(own.tolist(), len(everywhere))
-                for field, array in zip(STATE_KEYS, whole, strict=True):
-                    part = bundle[field]
-                    array[low:][tuple(map(slice, part.shape))] = part
+        whole = empty_state(*self.arrangement.shape)
+        everywhere = np.ones(len(self.model.panel), bool)
+        for name, refs in done.bundles.items():
+            if not name.startswith("rows-"):
+                continue
+            low = int(name.removeprefix("rows-"))
+            bundle = refs[0].load()
+            covariance = np.reshape(bundle.get("covariance", np.empty(0)), (-1, 2)).astype(int)
+            everywhere &= flagged(covariance.tolist(), len(everywhere))
+            R, z, L = (bundle[key] for key in STATE_KEYS)
+            rows = slice(low, low + len(z))
+            whole.R[rows, : R.shape[1]] = R
+            whole.z[rows] = z
+            whole.L[rows, : L.shape[1]] = L
         return whole, everywhere

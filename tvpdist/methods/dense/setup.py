@@ -16,7 +16,7 @@ from tvpdist.parallel.executor import Executor
 from tvpdist.progress import Progress
 from tvpdist.store.sink import ResultSink
 
-#: Seconds in which no checkpoint can be taken.
+#: The seconds that a stretch of the smoother should take at most, since no checkpoint is taken within it.
 LONGEST_STRETCH = 10.0
 #: The bytes of the states that outlive a run in memory.
 RESTART_BYTES = 32_000_000
@@ -32,13 +32,17 @@ class Setup:
     executor: Executor
     #: The most periods whose data and results are in memory at once.
     stretch_length: int
+    #: How many forward states outlive the run; see `Driver`.
     restarts: int
     schedule: Spacings
 
     def run(self, sink: ResultSink, progress: Progress) -> Notes:
-        (spaced, by_gains, spare), job = self.schedule, self.job
-        if (every := sink.checkpoint_every) is not None:
-            spaced, by_gains = self._within(spaced, every), by_gains and self._within(by_gains, every)
+        job = self.job
+        by_states, by_gains, spare = self.schedule
+        if sink.checkpoint_every is not None:
+            by_states = self._within(by_states, sink.checkpoint_every)
+            if by_gains is not None:
+                by_gains = self._within(by_gains, sink.checkpoint_every)
         notes: dict[str, int] = {}
 
         def attempt() -> None:
@@ -46,15 +50,15 @@ class Setup:
             if job.kind == "filter":
                 run_filter(driver, job.se)
             else:
-                Smoother(driver, job.se, Spacings(spaced, by_gains, spare), job.first).run()
+                Smoother(driver, job.se, Spacings(by_states, by_gains, spare), job.first).run()
             notes.update(arithmetic_notes(driver.covariance[job.first :]))
 
         self.executor.retrying(attempt, sink, progress)
         return notes
 
     def _within(self, spaced: Spacing, every: int) -> Spacing:
-        """A sweep cannot be interrupted, so it must not be longer than the time between checkpoints."""
-        if spaced.leaf <= every:
+        """A stretch cannot be interrupted, so it must not be longer than the time between checkpoints."""
+        if spaced.length <= every:
             return spaced
         periods = self.problem.periods - self.job.first
         return spacing(periods, every, max(spaced.snapshots, 2 * math.isqrt(periods // every) + 2))

@@ -14,7 +14,7 @@ from tvpdist.methods.dense.records import Paths, part_of
 from tvpdist.store.sink import ArrayStore
 
 #: After a refusal, the orthogonal steps go on for this share of what they have lately cost.
-_PATIENCE = 1 / 8
+_WAIT_SHARE = 1 / 8
 
 
 class CovarianceSteps(Protocol):
@@ -59,7 +59,7 @@ class GainSteps(Protocol):
     """What some `CovarianceSteps` add: the smoother from the filter's gains."""
 
     def continues(self, adjoint: Any, state: Any) -> bool:
-        """Whether the two have the same basis."""
+        """Whether the adjoint is in the state's basis, so that the smoother can go on from it."""
 
     def smooth(
         self,
@@ -82,7 +82,9 @@ class GainSteps(Protocol):
 class Switched:
     """A state in either form."""
 
+    #: The state itself, as the engine of its form holds it.
     held: Any
+    #: Whether it is in covariance form.
     covariance: bool = False
     #: The orthogonal periods that are left before the hand-over is tried.
     wait: int = 0
@@ -98,12 +100,10 @@ class SwitchingEngine:
     def __init__(
         self, orthogonal: Engine, steps: CovarianceSteps | None = None, penalty: float = 6.0
     ) -> None:
-        self.orthogonal, self.steps, self.penalty, self.stretch_length = (
-            orthogonal,
-            steps,
-            penalty,
-            orthogonal.stretch_length,
-        )
+        self.orthogonal = orthogonal
+        self.steps = steps
+        self.penalty = penalty
+        self.stretch_length = orthogonal.stretch_length
 
     @property
     def reversed(self) -> "SwitchingEngine":
@@ -118,10 +118,10 @@ class SwitchingEngine:
         return Switched(self.orthogonal.blank())
 
     def copy(self, state: Switched) -> Switched:
-        return replace(state, held=self._holder(state).copy(state.held))
+        return replace(state, held=self._form_of(state).copy(state.held))
 
     def save(self, state: Switched, array_store: ArrayStore) -> Saved:
-        return self._holder(state).save(state.held, array_store)
+        return self._form_of(state).save(state.held, array_store)
 
     def load(self, saved: Saved) -> Switched:
         return Switched(self.orthogonal.load(saved))
@@ -129,28 +129,31 @@ class SwitchingEngine:
     def filter(
         self, state: Switched, y: Floats, x: Floats, opening: bool, paths: Paths, sigmas: Floats | None = None
     ) -> tuple[Switched, Paths]:
-        start, state.taken = 0, np.zeros(len(y), bool)
+        """As `Engine.filter`. Notes in `state.taken` which periods went in covariance form."""
+        state.taken = np.zeros(len(y), bool)
+        start = 0
         while start < len(y):
             if not state.wait:
                 self.try_entering(state)
-            some = slice(start, min(start + state.wait, len(y)) if state.wait else len(y))
-            own = paths if some == slice(0, len(y)) else part_of(paths, some)
-            period = y[some], x[some], opening and not start, own, None if sigmas is None else sigmas[some]
+            stop = min(start + state.wait, len(y)) if state.wait else len(y)
+            stretch = slice(start, stop)
+            room = paths if stop - start == len(y) else part_of(paths, stretch)
+            stretch_sigmas = None if sigmas is None else sigmas[stretch]
+            arguments = (y[stretch], x[stretch], opening and start == 0, room, stretch_sigmas)
             if self.steps is not None and state.covariance:
-                state.held, found, count = self.steps.filter(state.held, *period)
+                state.held, found, count = self.steps.filter(state.held, *arguments)
                 state.taken[start : start + count] = True
-                self.went_on(state, count, rejected=start + count < len(y))
+                self.note_covariance_periods(state, count, rejected=start + count < len(y))
             else:
                 try:
-                    (state.held, found), count = (
-                        self.orthogonal.filter(state.held, *period),
-                        some.stop - start,
-                    )
+                    state.held, found = self.orthogonal.filter(state.held, *arguments)
                 except Contradiction as broken:
                     raise Contradiction(start + broken.period, broken.equation) from None
-                state.wait, state.spent = max(state.wait - count, 0), state.spent + count
-            if found is not own:  # they come from a worker
-                for path, values in zip(own, found, strict=True):
+                count = stop - start
+                state.wait = max(state.wait - count, 0)
+                state.spent += count
+            if found is not room:  # the results come from a worker
+                for path, values in zip(room, found, strict=True):
                     path[:] = values
             start += count
         return state, paths
@@ -164,7 +167,7 @@ class SwitchingEngine:
         paths: Paths,
         sigmas: Floats | None = None,
     ) -> tuple[Switched, Switched, Paths]:
-        """Always orthogonal."""
+        """As `Engine.smooth`, which is always in orthogonal form."""
         state.held, backward.held, paths = self.orthogonal.smooth(
             self.as_root(state), self.as_root(backward), y, x, paths, sigmas
         )
@@ -173,7 +176,8 @@ class SwitchingEngine:
     def as_root(self, state: Switched) -> Any:
         """Put the state in orthogonal form, and return that."""
         if self.steps is not None and state.covariance:
-            state.held, state.covariance = self.steps.leave(state.held), False
+            state.held = self.steps.leave(state.held)
+            state.covariance = False
         return state.held
 
     def try_entering(self, state: Switched) -> None:
@@ -183,18 +187,21 @@ class SwitchingEngine:
         lacking = self.steps.lacking(state.held)
         entered = None if lacking else self.steps.enter(state.held)
         if entered is not None:
-            state.held, state.covariance, state.wait = entered, True, 0
+            state.held = entered
+            state.covariance = True
+            state.wait = 0
             return
-        state.wait = max(lacking, 1, int(_PATIENCE * state.spent))
-        state.spent += 0.0 if lacking else self.penalty
+        state.wait = max(lacking, 1, int(_WAIT_SHARE * state.spent))
+        if not lacking:
+            state.spent += self.penalty
 
-    def went_on(self, state: Switched, periods: int, rejected: bool) -> None:
+    def note_covariance_periods(self, state: Switched, periods: int, rejected: bool) -> None:
         """Note some periods in covariance form, and take the way back if the next was rejected."""
         state.spent = max(state.spent - periods, 0.0)
         if rejected:
             self.as_root(state)
-            state.wait = max(1, int(_PATIENCE * state.spent))
+            state.wait = max(1, int(_WAIT_SHARE * state.spent))
             state.spent += self.penalty
 
-    def _holder(self, state: Switched) -> Engine | CovarianceSteps:
+    def _form_of(self, state: Switched) -> Engine | CovarianceSteps:
         return self.steps if self.steps is not None and state.covariance else self.orthogonal

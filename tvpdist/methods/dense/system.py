@@ -38,6 +38,7 @@ class Arrangement:
 
     @cached_property
     def coefficient_order(self) -> Ints | None:
+        """The user's number of each coefficient; None if the orders agree."""
         if self.order is None:
             return None
         shifts = self.user_offsets[self.order] - self.offsets[:-1]
@@ -55,12 +56,12 @@ class Arrangement:
 
     @cached_property
     def diagonal(self) -> Ints:
-        """Each coefficient's position in its block: the column of the factor's diagonal."""
+        """Each coefficient's position in its block: the column of L's diagonal."""
         return _within(self.offsets[self.blocks])
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
-        """A state's rows, and the columns of its design and of its factor."""
+        """A state's rows, K, and the columns of its R and of its L."""
         return int(self.offsets[-1]), int(self.widths.max()), int(self.block_sizes.max())
 
     @cached_property
@@ -73,12 +74,15 @@ class Arrangement:
         return values if self.order is None else values.take(self.order, axis=-1)
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """The same for an axis that runs over coefficients."""
         return values if self.coefficient_order is None else values.take(self.coefficient_order, axis=-1)
 
     def equations_back(self, values: Floats) -> Floats:
+        """The reverse of `equations`."""
         return _unsorted(values, self.order)
 
     def coefficients_back(self, values: Floats) -> Floats:
+        """The reverse of `coefficients`."""
         return _unsorted(values, self.coefficient_order)
 
 
@@ -107,13 +111,15 @@ def arrange(offsets: Ints, noise: "Covariances", prior: "Prior | None", separate
     from scipy.sparse.csgraph import connected_components
 
     labels = connected_components(np.logical_or.reduce(ties), directed=False)[1]
-    leaders = np.unique(labels, return_index=True)[1][labels]
+    _, first_equations = np.unique(labels, return_index=True)
+    leaders = first_equations[labels]  # for each equation, the first one of its block
     order = np.argsort(leaders, kind="stable")
     blocks = np.append(np.flatnonzero(np.diff(leaders[order], prepend=-1)), count)
     return Arrangement(offsets, None if (np.diff(order) > 0).all() else order, blocks)
 
 
 def _first_ties_all(noise: "Covariances") -> bool:
+    """Whether the first equation's error is correlated with every other, which spares the search."""
     sigma = noise.sigma
     if isinstance(sigma, np.ndarray):
         return sigma.ndim == 2 and bool(sigma[0].all())
@@ -140,8 +146,11 @@ def sigma_matrix(noise: "Covariances") -> Floats:
 
 
 def build_system(arrangement: Arrangement, noise: "Covariances") -> System:
-    blocks, count = arrangement.blocks, len(arrangement.widths)
-    sigma, diagonal = sigma_matrix(noise), (np.arange(count), _within(blocks))
+    """The roots C of Σ and C_Q of the drift, block by block in the kernels' order."""
+    blocks = arrangement.blocks
+    count = len(arrangement.widths)
+    sigma = sigma_matrix(noise)
+    diagonal = (np.arange(count), _within(blocks))
     if sigma.ndim == 2 and len(blocks) > count:  # no equations are tied together
         sigma = sigma.diagonal()
     if sigma.ndim == 2:
@@ -156,22 +165,24 @@ def build_system(arrangement: Arrangement, noise: "Covariances") -> System:
     )
     root, spans = _without_zero_columns(root, spans, arrangement.offsets)
     return System(
-        arrangement.offsets,
-        np.arange(count + 1),
-        blocks,
-        sigma_root,
-        root,
-        spans,
-        singular,
-        time_step(equation, arrangement.coefficient_order),
-        np.empty((0, 0, 0)),
+        offsets=arrangement.offsets,
+        equations=np.arange(count + 1),
+        blocks=blocks,
+        sigma_root=sigma_root,
+        drift_root=root,
+        drift_spans=spans,
+        singular=singular,
+        step=time_step(equation, arrangement.coefficient_order),
+        sigma_roots=np.empty((0, 0, 0)),
     )
 
 
 def reversed_system(system: System) -> System:
     """For the filter on reversed time, as `StateEquation.reversed`."""
     step = system.step
-    return system._replace(step=step._replace(backward=not step.backward)) if len(step.transition) else system
+    if not len(step.transition):
+        return system
+    return system._replace(step=step._replace(backward=not step.backward))
 
 
 def with_sigmas(system: System, sigmas: Floats | None) -> System:
@@ -211,7 +222,7 @@ def build_start(arrangement: Arrangement, prior: "Prior | None") -> Start | None
 def starting_state(
     start: Start | None, offsets: Ints, columns: Ints, shape: tuple[int, int, int]
 ) -> SqrtState:
-    """The rows of the regressions at `offsets`, whose own columns of the factor begin at `columns`."""
+    """The rows of the regressions at `offsets`, whose own columns of L begin at `columns`."""
     state = empty_state(*shape)
     if start is not None:
         state.R[:] = start.R
@@ -244,9 +255,11 @@ def _coefficient_root(
     arrangement: Arrangement, blocks: Floats, full: Floats | None, common: Floats | None
 ) -> tuple[Floats, Ints]:
     """The root of a K × K covariance: each regression's rows left-aligned, and the columns they span."""
-    offsets, order = arrangement.offsets, arrangement.coefficient_order
+    offsets = arrangement.offsets
+    order = arrangement.coefficient_order
     spans = np.empty((len(offsets) - 1, 2), np.int64)
-    spans[:, 0], spans[:, 1] = offsets[:-1], offsets[1:]
+    spans[:, 0] = offsets[:-1]
+    spans[:, 1] = offsets[1:]
     if full is None and common is None:
         return block_roots(blocks if order is None else blocks[order], offsets), spans
     bounds = offsets[arrangement.blocks]
@@ -262,6 +275,7 @@ def _coefficient_root(
         root = widened_root(root, common)
     members = np.diff(arrangement.blocks)
     spans[:, 1] = np.repeat(bounds[1:], members)
+    # The root is upper triangular, so a regression's rows begin at its own columns. Shift them to the left.
     for i, skipped in enumerate(offsets[:-1] - np.repeat(bounds[:-1], members)):
         rows = root[offsets[i] : offsets[i + 1]]
         rows[:] = np.roll(rows, -skipped, axis=1)
@@ -269,6 +283,7 @@ def _coefficient_root(
 
 
 def _without_zero_columns(root: Floats, spans: Ints, offsets: Ints) -> tuple[Floats, Ints]:
+    """Drop the columns of C_Q whose pivots are zero, so that a constant coefficient costs no drift."""
     kept = root[np.arange(len(root)), _within(offsets)] != 0
     if kept.all():
         return root, spans

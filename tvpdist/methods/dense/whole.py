@@ -17,15 +17,21 @@ from tvpdist.methods.dense.state import SqrtState, System, Workspace
 from tvpdist.methods.dense.system import Arrangement, Start, reversed_system, starting_state, with_sigmas
 from tvpdist.store.sink import ArrayStore
 
+#: The most that one call takes and returns: seconds, and numbers of one path.
 _STRETCH_SECONDS = 0.2
-_STRETCH_NUMBERS = 500_000  # of one path
+_STRETCH_NUMBERS = 500_000
+#: The most entries of L in one stored bundle.
 _BUNDLE_NUMBERS = 2_000_000
 _NO_HISTORY = History(np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0, 0)))
 
 
 class LocalEngine:
+    """See `engine.Engine`."""
+
     def __init__(self, arrangement: Arrangement, system: System, prior: Start | None) -> None:
-        self.arrangement, self.system, self.prior = arrangement, system, prior
+        self.arrangement = arrangement
+        self.system = system
+        self.prior = prior
         self.shape = arrangement.shape
         by_time = int(_STRETCH_SECONDS / period_seconds(arrangement))
         self.stretch_length = max(1, min(by_time, _STRETCH_NUMBERS // self.shape[0]))
@@ -36,7 +42,8 @@ class LocalEngine:
         return self if system is self.system else LocalEngine(self.arrangement, system, None)
 
     def start(self) -> SqrtState:
-        offsets, bounds = self.system.offsets, self.system.blocks
+        offsets = self.system.offsets
+        bounds = self.system.blocks
         columns = offsets[:-1] - np.repeat(offsets[bounds[:-1]], bounds[1:] - bounds[:-1])
         return starting_state(self.prior, offsets, columns, self.shape)
 
@@ -74,10 +81,11 @@ class LocalEngine:
             kept = History(*(np.empty((len(y), *array.shape)) for array in state))
             for history, array in zip(kept, state, strict=True):
                 history[0] = array
-            later, rest = errors_only(part_of(paths, slice(1, None))), History(*(a[1:] for a in kept))
-            moved = system._replace(sigma_roots=system.sigma_roots[1:])
+            later_paths = errors_only(part_of(paths, slice(1, None)))
+            later_kept = History(*(history[1:] for history in kept))
+            later_system = system._replace(sigma_roots=system.sigma_roots[1:])
             try:
-                self._forward(state, moved, y[1:], x[1:], False, later, rest)
+                self._forward(state, later_system, y[1:], x[1:], False, later_paths, later_kept)
             except Contradiction as broken:
                 raise Contradiction(broken.period + 1, broken.equation) from None
         work = self._workspace(self.shape[2])
@@ -120,17 +128,19 @@ class LocalEngine:
 
 
 def bundle_cuts(arrangement: Arrangement) -> list[int]:
+    """The rows at which a saved state's bundles begin, and then K."""
     size, _, width = arrangement.shape
     return [*range(0, size, max(1, _BUNDLE_NUMBERS // width)), size]
 
 
 def save_whole(state: SqrtState, arrangement: Arrangement, array_store: ArrayStore) -> Saved:
-    (diagonal, ends), cuts = _skyline(arrangement), bundle_cuts(arrangement)
-    parts = (slice(low, high) for low, high in zip(cuts[:-1], cuts[1:], strict=True))
-    bundles = (
-        pack(SqrtState(*(array[part] for array in state)), diagonal[part], ends[part]) for part in parts
-    )
-    return Saved(cuts, [array_store.put(bundle) for bundle in bundles])
+    diagonal, ends = _skyline(arrangement)
+    cuts = bundle_cuts(arrangement)
+    refs = []
+    for low, high in zip(cuts[:-1], cuts[1:], strict=True):
+        rows = SqrtState(*(array[low:high] for array in state))
+        refs.append(array_store.put(pack(rows, diagonal[low:high], ends[low:high])))
+    return Saved(cuts, refs)
 
 
 def load_whole(saved: Saved, arrangement: Arrangement) -> SqrtState:
@@ -145,5 +155,6 @@ def _skyline(arrangement: Arrangement) -> tuple[Ints, Ints]:
 
 
 def _check(outcome: tuple[int, int]) -> None:
-    if outcome[0] >= 0:
-        raise Contradiction(*outcome)
+    period, equation = outcome
+    if period >= 0:
+        raise Contradiction(period, equation)

@@ -36,28 +36,28 @@ class TransitionSteps:
         return self.plain.lacking(state)
 
     def enter(self, state: SqrtState) -> TransitionState | None:
-        own = self.plain.enter(state)
-        if own is None or self._cancels(own):
+        entered = self.plain.enter(state)
+        if entered is None or self._cancels(entered):
             return None
         arrangement = self.arrangement
-        R = own.basis.R
+        R = entered.basis.R
         identity = np.eye(R.shape[1])[arrangement.within]
         M = np.zeros_like(R)
         find_transition(R, self.plain.system.step.transition, arrangement.offsets, M, np.empty(R.shape[1]))
         differs = (identity != M).any(axis=1)
         moved = np.maximum.reduceat(differs * (arrangement.within + 1), arrangement.offsets[:-1])
         # A k × k block of P⁻¹ is at most k times its diagonal.
-        S = identity / (np.repeat(arrangement.widths, arrangement.widths) * own.J)[:, None]
-        return TransitionState(own, M, moved, S)
+        S = identity / (np.repeat(arrangement.widths, arrangement.widths) * entered.J)[:, None]
+        return TransitionState(entered, M, moved, S)
 
     def leave(self, state: TransitionState) -> SqrtState:
-        return self.plain.leave(state.own)
+        return self.plain.leave(state.plain)
 
     def copy(self, state: TransitionState) -> TransitionState:
-        return state._replace(own=self.plain.copy(state.own), S=state.S.copy())
+        return state._replace(plain=self.plain.copy(state.plain), S=state.S.copy())
 
     def save(self, state: TransitionState, array_store: ArrayStore) -> Saved:
-        return self.plain.save(state.own, array_store)
+        return self.plain.save(state.plain, array_store)
 
     def filter(
         self,
@@ -68,10 +68,11 @@ class TransitionSteps:
         paths: Paths,
         sigmas: Floats | None = None,
     ) -> tuple[TransitionState, Paths, int]:
-        return state, paths, self._forward(state, y, x, opening, paths, sigmas, room=1)[0]
+        taken, _, _ = self._forward(state, y, x, opening, paths, sigmas, room=1)
+        return state, paths, taken
 
     def continues(self, adjoint: Adjoint, state: TransitionState) -> bool:
-        return self.plain.continues(adjoint, state.own)
+        return self.plain.continues(adjoint, state.plain)
 
     def smooth(
         self,
@@ -87,9 +88,9 @@ class TransitionSteps:
         if taken < len(y):
             return SmoothedStretch(state, taken, None, len(y), paths)
         last = self.copy(state) if later is None else None
-        adjoint = self.plain.adjoint_of(later, state.own, y, x, sigmas, se=bool(paths.bse.shape[1]))
+        adjoint = self.plain.adjoint_of(later, state.plain, y, x, sigmas, se=bool(paths.bse.shape[1]))
         width = self.arrangement.shape[2]
-        scratch = np.empty(width * (width + 1) + scratch_size(gains, state.own.basis))
+        scratch = np.empty(width * (width + 1) + scratch_size(gains, state.plain.basis))
         first = smooth_through(state, self.arrangement.within, x, gains, kept, adjoint, paths, scratch)
         return SmoothedStretch(last, taken, None if first else adjoint, first, paths)
 
@@ -98,7 +99,8 @@ class TransitionSteps:
         basis = state.basis
         deviations = np.sqrt(state.P[np.arange(len(state.z)), self.arrangement.diagonal])
         sizes = block_diagonal(abs(basis.inverse), basis.offsets) @ (deviations + 0.01 * abs(state.z))
-        return bool((block_diagonal(abs(basis.R), basis.offsets) @ sizes > _CANCELLATION * deviations).any())
+        terms = block_diagonal(abs(basis.R), basis.offsets) @ sizes
+        return bool((terms > _CANCELLATION * deviations).any())
 
     def _forward(
         self,
@@ -112,7 +114,9 @@ class TransitionSteps:
     ) -> tuple[int, Gains, Kept]:
         """The periods taken, and what the last `room` of them leave for the way back."""
         gains = self.plain.room(room)
-        kept = Kept(np.empty((room, len(state.own.z))), np.empty((room, *state.own.P.shape)), np.empty(room))
+        kept = Kept(
+            np.empty((room, len(state.plain.z))), np.empty((room, *state.plain.P.shape)), np.empty(room)
+        )
         errors = self.plain.errors_with(sigmas)
         scratch = np.empty(self.arrangement.shape[1] ** 2)
         taken = filter_through(

@@ -32,25 +32,29 @@ from tvpdist.store.sink import ArrayStore, Bundle, MemoryArrayStore
 
 class LocalSteps:
     def __init__(self, orthogonal: LocalEngine) -> None:
-        self.orthogonal, self.system, self.arrangement = orthogonal, orthogonal.system, orthogonal.arrangement
-        self._way_back = partial(taken_back, width=self.arrangement.shape[2])
+        self.orthogonal = orthogonal
+        self.system = orthogonal.system
+        self.arrangement = orthogonal.arrangement
+        self._root_of = partial(taken_back, width=self.arrangement.shape[2])
 
     def lacking(self, state: SqrtState) -> int:
         return lacking_periods(state.R, self.arrangement)
 
     def enter(self, state: SqrtState) -> CovarianceState | None:
-        system, columns = self.system, self.arrangement.diagonal
+        """Hand the state over, in a new basis if its own is ill conditioned."""
+        system = self.system
+        columns = self.arrangement.diagonal
         entered = handed_over(state, system, columns)
         if entered is not None and not worth_renewing(entered, columns):
             return entered
         renewed = self.orthogonal.copy(state)
         if not renew(renewed, system.offsets, error_deviations(self.system)):
             return entered
-        del entered
+        del entered  # so that only one P is held
         return handed_over(renewed, system, columns)
 
     def leave(self, state: CovarianceState) -> SqrtState:
-        root = self._way_back(state)
+        root = self._root_of(state)
         if state.basis.growth == 1.0:
             reweigh(root, state.J, error_deviations(self.system).repeat(self.arrangement.widths))
         return root
@@ -61,8 +65,8 @@ class LocalSteps:
     def save(self, state: CovarianceState, array_store: ArrayStore) -> Saved:
         """R is kept as it is, so that a smoother's adjoint holds for the state that is read back."""
         if not isinstance(array_store, MemoryArrayStore):
-            return save_whole(self._way_back(state), self.arrangement, array_store)
-        return deferred(self.arrangement, partial(self._way_back, self.copy(state)))
+            return save_whole(self._root_of(state), self.arrangement, array_store)
+        return deferred(self.arrangement, partial(self._root_of, self.copy(state)))
 
     def filter(
         self,
@@ -88,35 +92,51 @@ class LocalSteps:
         paths: Paths,
         sigmas: Floats | None = None,
     ) -> SmoothedStretch:
-        arrangement, se, gains = self.arrangement, bool(paths.bse.shape[1]), self.room(len(y))
+        arrangement = self.arrangement
+        se = bool(paths.bse.shape[1])
+        gains = self.room(len(y))
         # Going back, P gathers rounding. So it is kept now and then on the way forward, to be put back.
         length = periods_between_copies(arrangement) if se else len(y)
-        parts, copies = [slice(low, min(low + length, len(y))) for low in range(0, len(y), length)], []
+        parts = [slice(low, min(low + length, len(y))) for low in range(0, len(y), length)]
+        copies = []
         for part in parts:
             if part.start:
                 copies.append(state.P.copy())
-            own = (
-                errors_only(part_of(paths, part)),
-                None if sigmas is None else sigmas[part],
-                _gains_of(gains, part),
+            taken = part.start + self._forward(
+                state,
+                y[part],
+                x[part],
+                opening=opening and part.start == 0,
+                paths=errors_only(part_of(paths, part)),
+                sigmas=None if sigmas is None else sigmas[part],
+                gains=_gains_of(gains, part),
             )
-            taken = part.start + self._forward(state, y[part], x[part], opening and not part.start, *own)
             if taken < part.stop:
-                return SmoothedStretch(state, taken, None, len(y), paths)
-        last = self.copy(state) if later is None and se else state
+                return SmoothedStretch(state, taken, adjoint=None, first=len(y), paths=paths)
+
+        last = None
+        if later is None:
+            last = self.copy(state) if se else state  # only the variances' recursion uses P up
         adjoint = self.adjoint_of(later, state, y, x, sigmas, se)
-        columns, within = arrangement.diagonal, arrangement.within
         scratch = np.empty(scratch_size(gains, state.basis))
         for part in reversed(parts):
-            back = _gains_of(gains, part), adjoint, part_of(paths, part), np.zeros(x.shape[1]), scratch
-            first = part.start + smooth_periods(state, columns, within, x[part], *back)
+            P_rounding = np.zeros(x.shape[1])
+            first = part.start + smooth_periods(
+                state,
+                arrangement.diagonal,
+                arrangement.within,
+                x[part],
+                _gains_of(gains, part),
+                adjoint,
+                part_of(paths, part),
+                P_rounding,
+                scratch,
+            )
             if first > part.start:
                 break
             if copies:
                 state.P[:] = copies.pop()
-        return SmoothedStretch(
-            last if later is None else None, taken, None if first else adjoint, first, paths
-        )
+        return SmoothedStretch(last, taken, None if first else adjoint, first, paths)
 
     def adjoint_of(
         self,
@@ -145,8 +165,9 @@ class LocalSteps:
         sigmas: Floats | None,
     ) -> None:
         """Begin the adjoint from an orthogonal merge of the later data into the last period's state."""
-        engine, filtered = self.orthogonal, self._way_back(state)
-        paths = paths_for(1, y.shape[1], x.shape[1], True, False, True)
+        engine = self.orthogonal
+        filtered = self._root_of(state)
+        paths = paths_for(1, y.shape[1], x.shape[1], estimates=True, se=False, errors=True)
         smoothed = engine.smooth(engine.copy(filtered), engine.copy(backward), y, x, paths, sigmas)[0]
         joined_adjoint(adjoint, self.system.offsets, self.system.blocks, filtered, smoothed)
 
@@ -176,7 +197,9 @@ class LocalSteps:
         return self.room(1)
 
     def room(self, periods: int) -> Gains:
-        arrangement, (size, _, width) = self.arrangement, self.arrangement.shape
+        """For the gains of so many periods."""
+        arrangement = self.arrangement
+        (size, _, width) = self.arrangement.shape
         return gains_for(periods, len(arrangement.widths), size, arrangement.block_equations, width)
 
 
@@ -185,8 +208,9 @@ def _gains_of(gains: Gains, periods: slice) -> Gains:
 
 
 def deferred(arrangement: Arrangement, find: Callable[[], SqrtState]) -> Saved:
-    """A state saved in memory. Few are ever read, so it is found only then."""
-    cuts, whole = bundle_cuts(arrangement), _Deferred(arrangement, find)
+    """A state saved in memory. Few are ever read, so its L is found only then."""
+    cuts = bundle_cuts(arrangement)
+    whole = _Deferred(arrangement, find)
     return Saved(cuts, [_DeferredRef(whole, n) for n in range(len(cuts) - 1)])
 
 
@@ -198,7 +222,8 @@ class _Deferred:
     def saved(self) -> Saved:
         held = self.held
         if not isinstance(held, Saved):
-            held = self.held = save_whole(held(), self.arrangement, MemoryArrayStore())
+            held = save_whole(held(), self.arrangement, MemoryArrayStore())
+            self.held = held
         return held
 
 

@@ -1,5 +1,6 @@
 """Dealing some regressions of one width into lanes, and running a job's loops on them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,17 +25,17 @@ class Regressions(NamedTuple):
 
     #: (n, 3): each one's column of y, its first column of x, and its first column of the params.
     columns: Ints
-    #: (n,): of the errors.
+    #: (n,): the errors' variances.
     variances: Floats
-    #: (n, k, k): of the drift.
+    #: (n, k, k): the drift's roots C_Q.
     roots: Floats
-    #: (n, k, k + 1 + m)
+    #: (n, k, k + 1 + m), laid out as `lanes.steps` describes.
     states: Floats
     #: (n,): those that have left their lanes, and observe nothing.
     left: Flags
 
     def select(self, positions: Ints) -> "Regressions":
-        return self._make(values[positions] for values in self)
+        return Regressions._make(values[positions] for values in self)
 
 
 class Task(NamedTuple):
@@ -46,14 +47,20 @@ class Task(NamedTuple):
     paths: Paths
     #: Whether the data's first period has no time step before it.
     opening: bool = True
+    #: What multiplies the state's covariance in each period.
     growth: float = 1.0
+    #: The periods of a rolling window.
     window: int = 0
     common: CommonStart = CommonStart(np.empty((0, 0)), np.empty((0, 0, 0)))
 
     @property
     def kept(self) -> int:
         """How many states of each regression the loop keeps."""
-        return {"smooth": len(self.data.y), "roll": self.window + 1}.get(self.loop, 0)
+        if self.loop == "smooth":
+            return len(self.data.y)
+        if self.loop == "roll":
+            return self.window + 1
+        return 0
 
 
 def solve_batch(task: Task, regressions: Regressions) -> tuple[Floats, Regressions]:
@@ -79,13 +86,15 @@ def solve_batch(task: Task, regressions: Regressions) -> tuple[Floats, Regressio
 
 
 def _dealt(regressions: Regressions, task: Task) -> Batch:
+    """The regressions in groups of lanes. Those that have left get a blank state and observe nothing."""
     count, k, _ = regressions.states.shape
     left = regressions.left
     spans = np.zeros((k, 2), np.int64)
     for column in range(k):
         used = regressions.roots[:, :, column].any(axis=0)
         if used.any():
-            spans[column] = used.argmax(), k - used[::-1].argmax()
+            rows = np.flatnonzero(used)
+            spans[column] = rows[0], rows[-1] + 1
     variances = np.where(left, np.inf, regressions.variances)
     return Batch(
         counts=np.minimum(count - np.arange(0, count, WIDTH), WIDTH),
@@ -134,7 +143,7 @@ def _run_loops(task: Task, batch: Batch) -> Floats:
 
 def _to_lanes(values: np.ndarray) -> Floats:
     """From (regressions, ...) to (groups, ..., WIDTH), with zeros in the spare lanes."""
-    groups = -(-len(values) // WIDTH)
+    groups = math.ceil(len(values) / WIDTH)
     padded = np.zeros((groups * WIDTH, *values.shape[1:]))
     padded[: len(values)] = values
     lanes = empty_vectors(groups, *values.shape[1:])
@@ -143,4 +152,5 @@ def _to_lanes(values: np.ndarray) -> Floats:
 
 
 def _from_lanes(lanes: Floats, count: int) -> Floats:
+    """The reverse of `_to_lanes`, for `count` regressions."""
     return np.moveaxis(lanes, -1, 1).reshape(-1, *lanes.shape[1:-1])[:count]

@@ -18,7 +18,8 @@ FEWEST = 64
 #: The lanes' steps cost k³, and those of the covariance form k².
 MOST_COEFFICIENTS = 16
 #: What a batch's states should take, to stay in the processor's caches: those in use, and those kept.
-_STATE_BYTES, _HISTORY_BYTES = 256_000, 8_000_000
+_STATE_BYTES = 256_000
+_HISTORY_BYTES = 8_000_000
 
 
 def suits(model: Model, arrangement: Arrangement) -> bool:
@@ -76,14 +77,20 @@ def divide(
     """For a job that `merges` two filters' states or not. None if one group of lanes would not fit."""
     capacity = resources.capacity()
     each = footprint(panel)
-    history = history_bytes(arrangement, merges * len(panel), common)
+    history = history_bytes(arrangement, len(panel) if merges else 0, common)
     most = capacity.partition // each
     if most < WIDTH or history > capacity.memory // 8:
         return None
     cuts = even_cuts(len(arrangement.widths), most, capacity.threads, resources.stripes)
     if cuts[1] > 2 * most:
         return None
-    threads = 1 if capacity.threads else max(1, min(thread_count(), capacity.memory // 4 // max(history, 1)))
-    passes = (1 + merges) if common == 0 else 2 * (2 + merges)
+    if capacity.threads:  # workers run a partition on each of theirs
+        threads = 1
+    else:
+        affordable = capacity.memory // 4 // max(history, 1)
+        threads = max(1, min(thread_count(), affordable))
+    passes = 2 if merges else 1
+    if common:  # one more pass finds γ, and each has about twice the columns
+        passes = 2 * (passes + 1)
     seconds = passes * len(panel) * period_seconds(arrangement) / max(capacity.threads, 1)
     return Division(cuts, threads, seconds, threads * history + cuts[1] * each)

@@ -1,5 +1,6 @@
 """A job on all of a model's regressions, in batches of one width, on as many threads as are allowed."""
 
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -34,9 +35,9 @@ class Solved(NamedTuple):
 
 def data_of(y: Floats, x: Floats, scale: Floats | None = None) -> Data:
     """As the one kind of array that the loops are compiled for."""
-    views = [
-        np.ascontiguousarray(array).view() for array in (y, x, np.empty((0, 0)) if scale is None else scale)
-    ]
+    if scale is None:
+        scale = np.empty((0, 0))
+    views = [np.ascontiguousarray(array).view() for array in (y, x, scale)]
     for view in views:
         view.flags.writeable = False
     return Data(*views)
@@ -70,13 +71,15 @@ def solve(
         rows = layout.offsets[equations, None] + np.arange(k)
         states, singular = whitened(start, rows, loadings)
         columns = np.column_stack([equations, first_columns[equations], layout.offsets[equations]])
-        own = variances[equations]
-        own_sums, after = solve_batch(
-            task, Regressions(columns, own, roots[rows, :k], states, singular | (own == 0))
+        batch_variances = variances[equations]
+        regressions = Regressions(
+            columns, batch_variances, roots[rows, :k], states, left=singular | (batch_variances == 0)
         )
+        batch_sums, after = solve_batch(task, regressions)
         stayed = ~after.left
-        responses[rows[stayed]] = put_back(final, rows[stayed], after.states[stayed], np.sqrt(own[stayed]))
-        return own_sums, equations[after.left]
+        deviations = np.sqrt(batch_variances[stayed])
+        responses[rows[stayed]] = put_back(final, rows[stayed], after.states[stayed], deviations)
+        return batch_sums, equations[after.left]
 
     threads = threads if task.data.y.size >= _WORTH_THREADS else 1
     batches = list(_batches(layout.widths, task.kept, loadings.shape[1], threads))
@@ -84,8 +87,8 @@ def solve(
     sums = np.zeros(())
     with ThreadPoolExecutor(threads) as pool:
         outcomes = pool.map(solve_some, batches) if threads > 1 else map(solve_some, batches)
-        for equations, (own_sums, leaving) in zip(batches, outcomes, strict=True):
-            sums = sums + own_sums
+        for equations, (batch_sums, leaving) in zip(batches, outcomes, strict=True):
+            sums = sums + batch_sums
             left.append(leaving)
             if report is not None:
                 report(len(equations) - len(leaving))
@@ -93,9 +96,10 @@ def solve(
 
 
 def _batches(widths: Ints, kept: int, common: int, threads: int) -> Iterator[Ints]:
+    """The regressions of each width, in batches that fit the caches and give every thread some work."""
     for k in np.unique(widths).tolist():
         equations = np.flatnonzero(widths == k)
-        share_of_a_thread = -(-len(equations) // (threads * WIDTH)) * WIDTH
+        share_of_a_thread = math.ceil(len(equations) / (threads * WIDTH)) * WIDTH
         size = min(share_of_a_thread, batch_size(k, kept, common))
         for first in range(0, len(equations), size):
             yield equations[first : first + size]
