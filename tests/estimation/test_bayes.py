@@ -14,10 +14,11 @@ from tests.compare import assert_close
 from tests.simulate import dense
 from tvpdist import TVPSUR, InputError, StoreError
 from tvpdist.errors import Stopped
-from tvpdist.estimation import held_out, partitions, separate
+from tvpdist.estimation import held_out, partitions
 from tvpdist.estimation.bayes import estimate
 from tvpdist.estimation.kernels.candidates import Candidates, compare
-from tvpdist.estimation.kernels.filters import Series
+from tvpdist.estimation.kernels.records import Regressions
+from tvpdist.estimation.ml import separate
 from tvpdist.noise import record_of
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -72,7 +73,9 @@ def test_the_candidates_likelihoods_are_the_oracles(coupled, factors):
         links[None],
         gains[None],
     )
-    logs, squares, _ = compare(Series(y.T.copy(), x.swapaxes(0, 1).copy(), known[None]), models, known[None])
+    logs, squares, _ = compare(
+        Regressions(y.T.copy(), x.swapaxes(0, 1).copy(), known[None]), models, known[None]
+    )
     for c in range(5):
         noise = (known * error[0, c])[:, None, None], [steps * drift[0, :, c] @ steps.T]
         transition, prior = np.eye(3), (np.ones(3), np.diag(start[0, :, c]))

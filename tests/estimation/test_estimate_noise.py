@@ -13,8 +13,9 @@ from tests.simulate import (
     panel_of,
 )
 from tvpdist import FactorCovariance, InputError, Noise
-from tvpdist.estimation import estimate_noise, separate
-from tvpdist.estimation.partitions import EstimationTask, Workplace
+from tvpdist.estimation import estimate_noise
+from tvpdist.estimation.ml import separate
+from tvpdist.estimation.partitions import EstimationTask, Runtime
 from tvpdist.parallel.executor import Executor
 from tvpdist.progress import Progress
 from tvpdist.store.estimates import Estimates
@@ -86,7 +87,7 @@ def test_the_errors_behind_the_correlations_are_one_step_errors():
     y, x = drifting_case([2], 30, drift=0.1, missing=0.1)[:2]
     x = [np.c_[x[0], np.arange(30) >= 12]]
     request = EstimationTask(panel_of(y, x), "diagonal", np.ones(3, bool), None, None)
-    fits = separate.fit_separately(request, True, Workplace(Executor(), None, Progress(False), Estimates()))
+    fits = separate.fit_separately(request, True, Runtime(Executor(), None, Progress(False), Estimates()))
     sigma, expected = fits.equations["variance"][None], np.full(30, np.nan)
     for t in range(2, 30):
         past, used = oracle.gls(y, x, sigma, [fits.drift], t, range(t)), x[0][t] != 0

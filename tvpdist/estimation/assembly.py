@@ -1,6 +1,6 @@
 """From the regressions' fits to a noise: sigma with the errors' correlations, and the drift."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,14 @@ from tvpdist.noise.persistence import Persistence
 from tvpdist.noise.record import read_sigma
 from tvpdist.panel.layout import Layout
 
-#: A start whose covariance is multiplied by this says next to nothing.
-_VAGUE = 1e6
 
+class Estimate(NamedTuple):
+    """What an estimator returns."""
 
-#: A noise, the fits that it came from, and what to record of it.
-Found = tuple[NoiseRecord, Fits, dict[str, Any]]
+    noise: NoiseRecord
+    fits: Fits
+    #: Fields of the `Estimation` record.
+    details: dict[str, Any]
 
 
 def noise_from(sigma: Floats | FactorCovariance, fits: Fits, layout: Layout) -> NoiseRecord:
@@ -46,13 +48,16 @@ def correlated_sigma(
     if kind == "factor":
         from tvpdist.estimation.factors import factor_correlations, held_out_factors
 
-        if validated and factors is None and (splits := held_out.splits(fits.errors)):
-            factors = held_out_factors(fits.errors, *splits[0])
+        if validated and factors is None:
+            splits = held_out.splits(fits.errors)
+            if splits:
+                factors = held_out_factors(fits.errors, *splits[0])
         loadings, specific, _ = factor_correlations(fits.errors, factors)
-        return FactorCovariance(loadings * deviations[:, None], specific * variances), {
-            "factors": loadings.shape[1]
-        }
-    correlations, share = (held_out.correlations if validated else shrunk_correlations)(fits.errors)
-    return correlations * np.outer(deviations, deviations), {
-        "shrinkage": share
-    } if kind == "shrinkage" else {}
+        sigma = FactorCovariance(loadings * deviations[:, None], specific * variances)
+        return sigma, {"factors": loadings.shape[1]}
+    if validated:
+        correlations, share = held_out.correlations(fits.errors)
+    else:
+        correlations, share = shrunk_correlations(fits.errors)
+    details = {"shrinkage": share} if kind == "shrinkage" else {}
+    return correlations * np.outer(deviations, deviations), details

@@ -26,7 +26,7 @@ def constant_form(model: Model) -> Panel:
         reverting = np.array(
             [names.index(name) for name in layout.components.reverting if name in names], int
         )
-        equations = np.flatnonzero([own == names for own in layout.regressors])
+        equations = np.flatnonzero([regressors == names for regressors in layout.regressors])
         if len(reverting):
             columns = layout.offsets[equations, None] + np.arange(len(names))
             table = np.concatenate([x[:, columns], y[:, equations, None]], axis=2)
@@ -45,16 +45,16 @@ def _whiten(table: Floats, model: Model, equations: np.ndarray, reverting: np.nd
     drift = equation.drift_blocks[rows[:, :, None], reverting]
     if equation.common_drift is not None:
         drift = drift + equation.common_drift[rows] @ equation.common_drift[rows].mT
-    errors = error_variances(model.noise.sigma)[equations, None, None]
-    kept = persistence * persistence.mT
-    P = drift / (1.0 - kept)
+    error_variance = error_variances(model.noise.sigma)[equations, None, None]
+    products = persistence * persistence.mT
+    P = drift / (1.0 - products)
     means = np.zeros((*rows.shape, table.shape[2]))
     for values in table[:, :, None, :]:
         seen = ~np.isnan(values[:, :, -1:])
         design = np.where(seen, values[:, :, reverting], 0.0)
-        variance = design @ P @ design.mT + errors
+        variance = design @ P @ design.mT + error_variance
         deviation = np.sqrt(np.where(variance > 0, variance, 1.0))
         values[:] = (values - design @ means) / deviation
         gain = P @ design.mT / deviation
         means = persistence * (means + gain * np.where(seen, values, 0.0))
-        P = kept * (P - gain @ gain.mT) + drift
+        P = products * (P - gain @ gain.mT) + drift

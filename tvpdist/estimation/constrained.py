@@ -43,9 +43,10 @@ _ITERATION_SECONDS = 0.5
 _MOST_KINDS = 12
 _MOST_FOR_CORRELATIONS = 6
 #: Bounds on the logarithm of a factor of the variances.
-_LEAST, _MOST = -12.0, 8.0
+_LEAST_LOG = -12.0
+_MOST_LOG = 8.0
 #: With "bayes", the standard deviation of that logarithm's prior, which is vague.
-_SPREAD = 3.0
+_PRIOR_DEVIATION = 3.0
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class _Ties:
         regressors = self.layout.columns.codes[1].astype(np.int64)[leaders[self.sets]]
         constrained = self.units > 0
         kinds = 2 * regressors + constrained
-        return kinds if len(np.unique(kinds)) <= _MOST_KINDS else 1 * constrained
+        return kinds if len(np.unique(kinds)) <= _MOST_KINDS else constrained.astype(np.int64)
 
     def totals(self, values: Floats) -> Floats:
         """For each coefficient, the sum over its set."""
@@ -102,7 +103,7 @@ def under_constraints(
     model = Model(panel, covariances, prior or checked_start(noise_of(record), layout))
     search = _Search(model, equation, ties, record)
     if equation.reversible and search.affordable:
-        sigma, equation = replace(search, model=_followed(model, record)).best()
+        sigma, equation = replace(search, model=_as_tracked(model, record)).best()
     equation = constrained_steps(equation, constraints)
     tied = {tuple(map(str, name)) for name in layout.columns[constraints.involved]}
     regressors = {regressor for _, regressor in tied}
@@ -143,22 +144,26 @@ def _ratios(numerators: Floats, denominators: Floats) -> Floats:
 
 def _matched(equation: StateEquation, ties: _Ties, drifting: Flags) -> StateEquation:
     """Own steps whose variances, once conditioned, are on the whole those that were estimated."""
-    layout, units = ties.layout, ties.units * drifting
+    layout = ties.layout
+    units = ties.units * drifting
     own = replace(equation, common_drift=None)
     estimated = _variances(own, layout)
     means = _ratios(ties.totals(units * estimated), ties.totals(np.sign(units)))
     pooled = np.where(units > 0, (estimated + _ratios(means, units)) / 2, estimated)
     own = _scaled(own, _ratios(pooled, estimated))
     own.drift_blocks[np.arange(len(pooled)), layout.within] = pooled
-    left = _variances(constrained_steps(own, ties.constraints), layout)
-    factors = _ratios(ties.totals(units * pooled), ties.totals(units * left))
+    conditioned = _variances(constrained_steps(own, ties.constraints), layout)
+    factors = _ratios(ties.totals(units * pooled), ties.totals(units * conditioned))
     return replace(_scaled(own, factors), common_drift=equation.common_drift)
 
 
-def _followed(model: Model, record: NoiseRecord) -> Model:
+def _as_tracked(model: Model, record: NoiseRecord) -> Model:
     """With the volatility and the weights that a job will have."""
     tracker = Tracker.first(noise_of(record), model.panel.layout)
-    return replace(model, noise=tracker.through(model.panel, model.noise.scale)[1]) if tracker else model
+    if tracker is None:
+        return model
+    _, covariances = tracker.through(model.panel, model.noise.scale)
+    return replace(model, noise=covariances)
 
 
 @dataclass(frozen=True)
@@ -196,8 +201,9 @@ class _Search:
         if self._bayes or self.record.dynamics.correlation_decay < 1:
             return of_drift, 0, 0
         full = self.record.estimation is not None and self.record.estimation.sigma == "full"
-        below = count * (count - 1) // 2 * (full and count <= _MOST_FOR_CORRELATIONS)
-        return of_drift, count if count <= _MOST_KINDS else 1, below
+        of_diagonal = count if count <= _MOST_KINDS else 1
+        below = count * (count - 1) // 2 if full and count <= _MOST_FOR_CORRELATIONS else 0
+        return of_drift, of_diagonal, below
 
     @property
     def affordable(self) -> bool:
@@ -208,7 +214,7 @@ class _Search:
     def best(self) -> tuple[Floats | FactorCovariance, StateEquation]:
         start = np.zeros(sum(self._counts))
         options = {"eps": 1e-6, "ftol": 1e-9, "gtol": 1e-3, "maxiter": 100}
-        bounds = [(_LEAST, _MOST)] * len(start)
+        bounds = [(_LEAST_LOG, _MOST_LOG)] * len(start)
         found = optimize.minimize(self._deviance, start, method="L-BFGS-B", bounds=bounds, options=options)
         return self._trial(found.x if found.fun <= self._deviance(start) else start)
 
@@ -220,9 +226,8 @@ class _Search:
             return sigma, equation
         deviations = np.exp(of_variances / 2) * np.ones(sigma.shape[0])
         if isinstance(sigma, FactorCovariance):
-            return FactorCovariance(
-                deviations[:, None] * sigma.loadings, deviations**2 * sigma.specific
-            ), equation
+            loadings = deviations[:, None] * sigma.loadings
+            return FactorCovariance(loadings, deviations**2 * sigma.specific), equation
         if sigma.ndim == 1:
             return deviations**2 * sigma, equation
         A = np.diag(deviations)
@@ -234,10 +239,11 @@ class _Search:
     def _deviance(self, parameters: Floats) -> float:
         from tvpdist.methods.constrained.method import log_likelihood
 
-        model, constraints = self.model, self.ties.constraints
+        model = self.model
+        constraints = self.ties.constraints
         sigma, equation = self._trial(parameters)
         steps = constrained_steps(equation, constraints)
         prior = with_stationary_start(model.prior, steps, model.panel)
         noise = replace(model.noise, sigma=sigma, state_equation=steps)
-        penalty = np.square(parameters / _SPREAD).sum() if self._bayes else 0.0
+        penalty = np.square(parameters / _PRIOR_DEVIATION).sum() if self._bayes else 0.0
         return penalty - 2 * log_likelihood(Model(model.panel, noise, prior, constraints))

@@ -8,10 +8,12 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from tvpdist.arrays import Floats
 
 _MOST_FACTORS = 12
-_ITERATIONS, _GAIN_PER_VALUE = 200, 1e-6
+#: EM ends after so many iterations, or once the deviance falls by less than this for each value.
+_ITERATIONS = 200
+_GAIN_PER_VALUE = 1e-6
 # Each equation gets this many made-up periods without common movement. They keep the loadings of short
 # series small and every specific variance above zero.
-_BALLAST = 2.0
+_PRIOR_PERIODS = 2.0
 
 
 class Factors(NamedTuple):
@@ -26,14 +28,16 @@ def factor_correlations(errors: Floats, count: int | None) -> Factors:
     Without a `count`, factors are added for as long as each lowers the BIC; there is at least one.
     """
     present = _normalise(errors)
-    observed, most = present.sum(axis=0), count or _most_factors(errors)
+    observed = present.sum(axis=0)
+    most = count or _most_factors(errors)
     scores = _principal_scores(errors, most)
     best = _fit(errors, present, scores[:, : count or 1])
-    for r in range(2, most + 1) if count is None else ():
-        larger = _fit(errors, present, scores[:, :r])
-        if best.deviance - larger.deviance <= np.log(observed.clip(1)).sum():
-            break
-        best = larger
+    if count is None:
+        for r in range(2, most + 1):
+            larger = _fit(errors, present, scores[:, :r])
+            if best.deviance - larger.deviance <= np.log(observed.clip(1)).sum():
+                break
+            best = larger
     total = best.specific + (best.loadings**2).sum(axis=1)
     # Any rotation fits as well. Principal axes with positive sums make the answer unique.
     loadings = best.loadings / np.sqrt(total)[:, None]
@@ -46,10 +50,11 @@ def held_out_factors(errors: Floats, training: slice, held: slice) -> int:
     errors = errors.copy()
     present = _normalise(errors)
     most = _most_factors(errors[training])
-    scores, lowest = _principal_scores(errors[training], most), np.inf
+    scores = _principal_scores(errors[training], most)
+    lowest = np.inf
     for r in range(1, most + 1):
         loadings, specific, _ = _fit(errors[training], present[training], scores[:, :r])
-        deviance = _expect(errors[held], present[held], loadings, specific)[2]
+        deviance = _expectation(errors[held], present[held], loadings, specific)[2]
         if deviance >= lowest:
             return r - 1
         lowest = deviance
@@ -60,8 +65,8 @@ def _normalise(errors: Floats) -> Floats:
     """Give each column a mean square of 1 and zeros for its gaps; return 1 where a value is present."""
     present = np.isfinite(errors).astype(float)
     np.nan_to_num(errors, copy=False)
-    energy = np.einsum("ti,ti->i", errors, errors)
-    errors *= np.sqrt(np.divide(present.sum(axis=0), energy, out=np.zeros_like(energy), where=energy > 0))
+    squares = np.einsum("ti,ti->i", errors, errors)
+    errors *= np.sqrt(np.divide(present.sum(axis=0), squares, out=np.zeros_like(squares), where=squares > 0))
     return present
 
 
@@ -81,44 +86,53 @@ def _principal_scores(errors: Floats, count: int) -> Floats:
 
 
 def _fit(errors: Floats, present: Floats, scores: Floats) -> Factors:
-    (periods, r), observed = scores.shape, present.sum(axis=0)
-    energy = np.einsum("ti,ti->i", errors, errors)
-    moments, previous = scores[:, :, None] * scores[:, None, :], np.inf
+    """EM from these first `scores` of the factors, (T, r)."""
+    periods, r = scores.shape
+    observed = present.sum(axis=0)
+    squares = np.einsum("ti,ti->i", errors, errors)
+    moments = scores[:, :, None] * scores[:, None, :]
+    previous = np.inf
     for _ in range(_ITERATIONS):
         # Regress each equation on the factors, over the periods in which it is seen.
-        gram = (present.T @ moments.reshape(periods, -1)).reshape(-1, r, r) + _BALLAST * np.eye(r)
+        gram = (present.T @ moments.reshape(periods, -1)).reshape(-1, r, r) + _PRIOR_PERIODS * np.eye(r)
         cross = errors.T @ scores
         loadings = np.linalg.solve(gram, cross[:, :, None])[:, :, 0]
-        specific = (energy - (loadings * cross).sum(axis=1) + _BALLAST) / (observed + _BALLAST)
+        specific = (squares - (loadings * cross).sum(axis=1) + _PRIOR_PERIODS) / (observed + _PRIOR_PERIODS)
 
-        scores, covariance, deviance = _expect(
-            errors, present, np.asarray(loadings, float), specific, (observed, energy)
+        scores, covariance, deviance = _expectation(
+            errors, present, np.asarray(loadings, float), specific, (observed, squares)
         )
         if abs(previous - deviance) <= _GAIN_PER_VALUE * observed.sum():
             break
-        previous, moments = deviance, covariance + scores[:, :, None] * scores[:, None, :]
+        previous = deviance
+        moments = covariance + scores[:, :, None] * scores[:, None, :]
         # Restoring the factors' unit covariance at once saves EM hundreds of small steps.
         whiten = np.linalg.inv(np.linalg.cholesky(moments.mean(axis=0)))
-        scores, moments = scores @ whiten.T, whiten @ moments @ whiten.T
+        scores = scores @ whiten.T
+        moments = whiten @ moments @ whiten.T
     return Factors(np.asarray(loadings, float), specific, float(deviance))
 
 
-def _expect(
+def _expectation(
     errors: Floats,
     present: Floats,
     loadings: Floats,
     specific: Floats,
     sums: tuple[Floats, Floats] | None = None,
 ) -> tuple[Floats, Floats, float]:
-    """The factors of each period given the equations seen in it, their covariances, and the deviance.
+    """The E step: each period's factors given the values seen in it, their covariances, and the deviance.
 
     `sums` are each equation's number of values and sum of squares, if they are at hand.
     """
-    observed, energy = sums or (present.sum(axis=0), np.einsum("ti,ti->i", errors, errors))
-    weighted, r = loadings / specific[:, None], loadings.shape[1]
+    if sums is None:
+        sums = (present.sum(axis=0), np.einsum("ti,ti->i", errors, errors))
+    observed, squares = sums
+    weighted = loadings / specific[:, None]
+    r = loadings.shape[1]
     products = (weighted[:, :, None] * loadings[:, None, :]).reshape(-1, r * r)
     precision = (present @ products).reshape(len(errors), r, r) + np.eye(r)
-    covariance, pulls = np.linalg.inv(precision), errors @ weighted
-    scores = np.einsum("tij,tj->ti", covariance, pulls)
-    deviance = (observed * np.log(specific) + energy / specific).sum() - (scores * pulls).sum()
+    covariance = np.linalg.inv(precision)
+    projections = errors @ weighted
+    scores = np.einsum("tij,tj->ti", covariance, projections)
+    deviance = (observed * np.log(specific) + squares / specific).sum() - (scores * projections).sum()
     return scores, np.asarray(covariance, float), deviance + np.linalg.slogdet(precision)[1].sum()

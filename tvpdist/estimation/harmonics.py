@@ -30,42 +30,44 @@ def chosen_harmonics(panel: Panel, components: Components, period: float) -> int
     order = np.argsort(harmonics, kind="stable")
     waves = values[:, order]
     counts = np.searchsorted(harmonics[order], np.arange(1, most + 1), side="right")
-    trend = np.arange(len(panel), dtype=float)[:, None][:, : len(components.levels[:1])]
+    trend = np.empty((len(panel), 0))
+    if components.levels:
+        trend = np.arange(len(panel), dtype=float)[:, None]
 
     count = len(panel.layout.equations)
     sample = panel.select(np.unique(np.linspace(0, count - 1, min(count, _SERIES_READ)).astype(np.int64)))
     y, x = sample.read()
     total = np.zeros(most)
-    for i, own in enumerate(np.split(x, sample.layout.offsets[1:-1], axis=1)):
-        criterion = _criterion(y[:, i], np.hstack([own, trend]), waves, counts)
+    for i, regressors in enumerate(np.split(x, sample.layout.offsets[1:-1], axis=1)):
+        criterion = _criterion(y[:, i], np.hstack([regressors, trend]), waves, counts)
         # A series that is too short for some numbers of harmonics has no say against them.
         if np.isfinite(criterion[0]):
             total += np.where(np.isfinite(criterion), criterion, criterion[np.isfinite(criterion)][-1])
     return int(np.argmin(total)) + 1
 
 
-def _criterion(y: Floats, own: Floats, waves: Floats, counts: np.ndarray) -> Floats:
-    """Of the first `counts` waves; infinite where they leave the series too few values."""
+def _criterion(y: Floats, regressors: Floats, waves: Floats, counts: np.ndarray) -> Floats:
+    """Schwarz's, for each of `counts` leading waves; infinite where they leave the series too few values."""
     seen = np.flatnonzero(~np.isnan(y))
     best = np.full(len(counts), np.inf)
     size = len(seen) - 1
     if size < 4:
         return best
-    changes = np.diff(np.column_stack([own, waves, y])[seen], axis=0)
-    own_basis = linalg.orth(changes[:, : own.shape[1]] / _lengths(changes[:, : own.shape[1]]))
-    columns = own_basis.shape[1] + counts
+    changes = np.diff(np.column_stack([regressors, waves, y])[seen], axis=0)
+    basis = linalg.orth(changes[:, : regressors.shape[1]] / _lengths(changes[:, : regressors.shape[1]]))
+    columns = basis.shape[1] + counts
     # Each coefficient needs half a value more to be judged by.
     usable = 1.5 * columns <= size
     if not usable.any() or not changes[:, -1].any():
         return best
-    used_waves = changes[:, own.shape[1] : own.shape[1] + counts[usable][-1]]
-    table = np.column_stack([own_basis, used_waves, changes[:, -1]])
+    used_waves = changes[:, regressors.shape[1] : regressors.shape[1] + counts[usable][-1]]
+    table = np.column_stack([basis, used_waves, changes[:, -1]])
     for ratio in _DRIFT_RATIOS:
         covariance = np.array([2.0 + ratio * np.diff(seen), np.full(size, -1.0)])
         root = linalg.cholesky_banded(covariance, lower=True)
         effects = linalg.qr(linalg.solve_banded((1, 0), root, table), mode="r")[0][:, -1]
-        left = np.cumsum(effects[::-1] ** 2)[::-1]
-        squares = np.maximum(left[columns[usable]], 1e-20 * left[0])
+        residual_squares = np.cumsum(effects[::-1] ** 2)[::-1]
+        squares = np.maximum(residual_squares[columns[usable]], 1e-20 * residual_squares[0])
         deviance = size * np.log(squares) + 2 * np.log(root[0]).sum()
         best[usable] = np.minimum(best[usable], deviance + np.log(size) * columns[usable])
     return best

@@ -23,7 +23,8 @@ from tvpdist.parallel.executor import Resources
 
 def filtered(model: Model, sigma: Floats, decay: float) -> Iterator[tuple[Floats, Floats]]:
     """The coefficients (K,) and Σ of each period. Σ starts from `sigma`, and the model's own is not used."""
-    panel, equation = model.panel, model.state_equation
+    panel = model.panel
+    equation = model.state_equation
     posterior = _at_start(model, sigma)
     for period in range(len(panel)):
         y, x = panel.read(slice(period, period + 1))

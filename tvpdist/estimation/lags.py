@@ -19,9 +19,11 @@ _TOO_FEW = 'too few periods have all their lags for lags="auto" to compare order
 
 def lags_for(lags: Any) -> Lags:
     """The user's `lags`, as `from_var` takes it."""
-    if isinstance(lags, str) and lags != "auto":
+    if not isinstance(lags, str):
+        return checked_lags(lags)
+    if lags != "auto":
         raise InputError(f'lags must be a whole number, 1 or more, or "auto", got {lags!r}')
-    return _best_lagged if isinstance(lags, str) else checked_lags(lags)
+    return _best_lagged
 
 
 def _best_lagged(series: Panel, intercept: bool) -> Panel:
@@ -35,7 +37,8 @@ def _best_lagged(series: Panel, intercept: bool) -> Panel:
     most = min(_MOST_LAGS, len(series) // 5)
     if most < 2:
         raise InputError(_TOO_FEW)
-    history, time = series_of(series), series.time[most:]
+    history = series_of(series)
+    time = series.time[most:]
     panels = [var_panel(lagged(series, lags, intercept).layout, time, history) for lags in range(1, most + 1)]
     # A gap costs the longest order the most periods, and every order loses those.
     lost = np.isnan(panels[-1].read_raw(equations=slice(0, 1))[1]).any(axis=1)

@@ -19,14 +19,24 @@ _SECONDS_PER_PARTITION = 3.0
 # A partition is read, regrouped and standardised: eight copies at most.
 _BYTES_PER_VALUE = 64
 
+#: What is found of one regression. The names here and in `Fits` are keys of the store.
 FIT = np.dtype(
-    [("variance", "f8"), ("llf", "f8"), ("observed", "i8"), ("rank", "i8"), ("iterations", "i8")]
-    + [("converged", "?"), ("zero", "?"), ("exact", "?"), ("kind", "i8")]
+    [
+        ("variance", "f8"),  # of the errors
+        ("llf", "f8"),
+        ("observed", "i8"),  # the number of values
+        ("rank", "i8"),  # how many of them the unknown start uses up
+        ("iterations", "i8"),
+        ("converged", "?"),
+        ("zero", "?"),  # whether the error variance was estimated as zero
+        ("exact", "?"),  # whether the regressors fit y without error
+        ("kind", "i8"),  # a `SeriesKind`
+    ]
 )
 
 
 class Fits(NamedTuple):
-    """In the user's units."""
+    """The estimates for some regressions, each on its own, in the user's units."""
 
     equations: np.ndarray  # (G,) of FIT
     drift: Floats  # (K, kmax)
@@ -39,14 +49,17 @@ class Fits(NamedTuple):
     @classmethod
     def empty(cls, panel: Panel, with_errors: bool, with_start: bool = False) -> "Fits":
         widths = panel.layout.widths
+        count = len(widths)
+        size = widths.sum()
+        widest = widths.max()
         return cls(
-            np.zeros(len(widths), FIT),
-            np.zeros((widths.sum(), widths.max())),
-            np.full((len(panel) * with_errors, len(widths)), np.nan),
-            np.zeros((widths.sum(), (1 + widths.max()) * with_start)),
-            np.zeros((widths.sum(), (2 + widths.max()) * with_start)),
-            np.zeros((widths.sum(), len(Terms._fields) * with_start)),
-            np.ones(widths.sum()),
+            equations=np.zeros(count, FIT),
+            drift=np.zeros((size, widest)),
+            errors=np.full((len(panel) if with_errors else 0, count), np.nan),
+            start=np.zeros((size, 1 + widest if with_start else 0)),
+            sites=np.zeros((size, 2 + widest if with_start else 0)),
+            terms=np.zeros((size, len(Terms._fields) if with_start else 0)),
+            persistence=np.ones(size),
         )
 
 
@@ -55,23 +68,26 @@ class EstimationTask:
     """What to estimate, for some equations."""
 
     panel: Panel
-    drift: str
+    drift: str  # "diagonal", "scalar" or "full"
     drifting: Flags  # (K,)
     prior: Prior | None
-    scale: Floats | None
+    scale: Floats | None  # (T, G): known multipliers of the errors' deviations
 
     def select(self, equations: slice | Ints) -> Self:
-        columns, prior = self.panel.layout.columns_of(equations), self.prior
+        columns = self.panel.layout.columns_of(equations)
+        prior = self.prior
+        if prior is not None:
+            prior = replace(prior, full=None).select(columns, prior.blocks.shape[1])
         return replace(
             self,
             panel=self.panel.select(equations),
             drifting=self.drifting[columns],
-            prior=prior and replace(prior, full=None).select(columns, prior.blocks.shape[1]),
+            prior=prior,
             scale=None if self.scale is None else self.scale[:, equations],
         )
 
 
-class Workplace(NamedTuple):
+class Runtime(NamedTuple):
     """Where an estimation runs, and where it reports."""
 
     executor: Executor
@@ -79,60 +95,73 @@ class Workplace(NamedTuple):
     progress: Progress
     kept: Estimates
 
-    def forewarn(self, shared_out: float, serial: float = 0.0) -> None:
+    def forewarn(self, parallel: float, serial: float = 0.0) -> None:
         """Say how long the estimation will take, from the seconds of its partitions and of all the rest."""
-        self.progress.forewarn("Estimating the noise", serial + shared_out / max(self.executor.threads(), 1))
+        self.progress.forewarn("Estimating the noise", serial + parallel / max(self.executor.threads(), 1))
 
 
 def fit_partitions(
     name: str,
     function: Callable[[Any, Any], Fits],
     task: EstimationTask,
-    shared: Any,
+    settings: Any,
     fits: Fits,
     seconds: float,
-    place: Workplace,
+    runtime: Runtime,
 ) -> Fits:
-    """Fill `fits` with function(partition, shared), which takes about `seconds` for the whole panel.
+    """Fill `fits` with function(partition, settings), which takes about `seconds` for the whole panel.
 
     No estimate depends on its partition, so what was kept under this `name` serves whatever its cuts were.
     """
-    layout, executor = task.panel.layout, place.executor
-    count, left = len(layout.equations), np.ones(len(layout.equations), bool)
+    layout = task.panel.layout
+    executor = runtime.executor
+    count = len(layout.equations)
+    unfinished = np.ones(len(layout.equations), bool)
 
     def enter(equations: slice, part: Fits) -> None:
-        columns, left[equations] = layout.columns_of(equations), False
-        fits.equations[equations], fits.errors[:, equations] = part.equations, part.errors
+        columns = layout.columns_of(equations)
+        unfinished[equations] = False
+        fits.equations[equations] = part.equations
+        fits.errors[:, equations] = part.errors
         fits.drift[columns, : part.drift.shape[1]] = part.drift
         fits.start[columns, : part.start.shape[1]] = part.start
         fits.sites[columns, : part.sites.shape[1]] = part.sites
         fits.terms[columns, : part.terms.shape[1]] = part.terms
         fits.persistence[columns] = part.persistence
 
-    for label in place.kept.names():
+    for label in runtime.kept.names():
         owner, *ends = label.split("-")
-        if owner == name and (bundle := place.kept.load(label)) is not None:
-            enter(slice(*map(int, ends)), _from_bundle(bundle))
-    parts = 4 * max(executor.threads(), 1) if executor.remote else 1
-    if place.memory is not None:
-        parts = max(parts, _BYTES_PER_VALUE * len(task.panel) * (len(fits.drift) + count) // place.memory + 1)
-    cuts = partitions(task.panel, max(parts, int(seconds / _SECONDS_PER_PARTITION)))
-    spans = [span for cut in cuts for span in _stretches(left, cut)]
+        bundle = runtime.kept.load(label) if owner == name else None
+        if bundle is not None:
+            enter(slice(int(ends[0]), int(ends[1])), _from_bundle(bundle))
 
-    place.progress.stage("Estimating the noise", count, count - int(left.sum()))
-    for finished in executor.completed(function, ((span, task.select(span)) for span in spans), shared):
+    cuts = partitions(task.panel, _fewest_partitions(task.panel, seconds, runtime))
+    ranges = [equations for cut in cuts for equations in _flagged_ranges(unfinished, cut)]
+    tasks = ((equations, task.select(equations)) for equations in ranges)
+    runtime.progress.stage("Estimating the noise", count, count - int(unfinished.sum()))
+    for finished in executor.completed(function, tasks, settings):
         if finished is None:
-            place.progress.advance(0)
-        else:
-            equations, part = finished
-            enter(equations, part)
-            if len(cuts) > 1:
-                place.kept.save(f"{name}-{equations.start}-{equations.stop}", _to_bundle(part))
-            place.progress.advance(len(part.equations))
+            runtime.progress.advance(0)
+            continue
+        equations, part = finished
+        enter(equations, part)
+        if len(cuts) > 1:
+            runtime.kept.save(f"{name}-{equations.start}-{equations.stop}", _to_bundle(part))
+        runtime.progress.advance(len(part.equations))
     return fits
 
 
-def _stretches(flags: Flags, within: slice) -> list[slice]:
+def _fewest_partitions(panel: Panel, seconds: float, runtime: Runtime) -> int:
+    """Enough to keep the workers busy, to fit the memory, and to lose little work at a stop."""
+    executor = runtime.executor
+    count = 4 * max(executor.threads(), 1) if executor.remote else 1
+    if runtime.memory is not None:
+        values = len(panel) * (int(panel.layout.offsets[-1]) + len(panel.layout.equations))
+        count = max(count, _BYTES_PER_VALUE * values // runtime.memory + 1)
+    return max(count, int(seconds / _SECONDS_PER_PARTITION))
+
+
+def _flagged_ranges(flags: Flags, within: slice) -> list[slice]:
     edges = within.start + np.flatnonzero(np.diff(flags[within], prepend=False, append=False))
     return [slice(first, last) for first, last in edges.reshape(-1, 2).tolist()]
 

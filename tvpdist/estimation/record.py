@@ -16,47 +16,66 @@ from tvpdist.panel.layout import INTERCEPTS, Layout, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.progress import Progress
 
-#: A start whose covariance is multiplied by this says next to nothing.
-_VAGUE = 1e6
 
-
-def record_for(request: EstimationTask, fits: Fits, kind: str, factors: int) -> Estimation:
-    layout, equations = request.panel.layout, fits.equations
-    count, starts = len(equations), layout.offsets[:-1]
+def record_for(task: EstimationTask, fits: Fits, kind: str, factors: int) -> Estimation:
+    """The fields that follow from the fits. `kind` is that of sigma."""
+    layout = task.panel.layout
+    equations = fits.equations
     short = equations["observed"] - equations["rank"] < LEAST_FREEDOM
-    drifting = request.drifting & np.repeat(~short, layout.widths)
-    moving = np.add.reduceat(drifting, starts, dtype=int)
-    of_drift = {"diagonal": moving, "scalar": moving > 0, "full": moving * (moving + 1) // 2}[request.drift]
-    if layout.components:
-        roles = Roles.of(layout)
-        groups = drift_groups(roles, layout.offsets, request.drift == "scalar")
-        of_drift = np.array([len(np.unique(groups[drifting])), np.count_nonzero(drifting & roles.deviation)])
-    dense, of_factors = count * (count + 1) // 2, count * (factors + 1) - factors * (factors - 1) // 2
-    of_sigma = dense if kind in ("shrinkage", "full") else min(of_factors, dense)
-    owners = np.repeat(np.arange(count), layout.widths)
-    places = np.arange(len(owners)) - starts[owners]
-    zero = drifting & (fits.drift[np.arange(len(owners)), places] == 0)
-    without_drift = [
-        (str(layout.equations[i]), shown_name(layout.regressors[i][j], layout))
-        for i, j in zip(owners[zero].tolist(), places[zero].tolist(), strict=True)
-    ]
+    drifting = task.drifting & np.repeat(~short, layout.widths)
+    of_sigma = _sigma_parameters(kind, len(equations), factors)
+    of_drift = _drift_parameters(task.drift, layout, drifting)
+    diffuse = task.prior is None or bool(layout.components)
     return Estimation(
         sigma=kind,
-        drift=request.drift,
-        parameters=int(of_sigma + of_drift.sum()),
+        drift=task.drift,
+        parameters=int(of_sigma + of_drift),
         nobs=int(equations["observed"].sum()),
-        diffuse=int(equations["rank"].sum()) * (request.prior is None or bool(layout.components)),
+        diffuse=int(equations["rank"].sum()) if diffuse else 0,
         iterations=int(equations["iterations"].max()),
         not_converged=equation_names(layout, ~equations["converged"]),
-        zero_drift=tuple(dict.fromkeys(without_drift)),
+        zero_drift=_zero_drifts(fits, layout, drifting),
         zero_sigma=equation_names(layout, equations["zero"]),
         too_short=equation_names(layout, short),
         learning=equation_names(layout, learning(fits)),
     )
 
 
+def _sigma_parameters(kind: str, count: int, factors: int) -> int:
+    dense = count * (count + 1) // 2
+    if kind in ("shrinkage", "full"):
+        return dense
+    # Variances and loadings, less the rotations of the factors.
+    return min(count * (factors + 1) - factors * (factors - 1) // 2, dense)
+
+
+def _drift_parameters(kind: str, layout: Layout, drifting: Flags) -> int:
+    """The variances, covariances and persistences that were estimated."""
+    if layout.components:
+        roles = Roles.of(layout)
+        groups = drift_groups(roles, layout.offsets, kind == "scalar")
+        return len(np.unique(groups[drifting])) + int(np.count_nonzero(drifting & roles.deviation))
+    by_equation = np.add.reduceat(drifting, layout.offsets[:-1], dtype=int)
+    if kind == "scalar":
+        return int(np.count_nonzero(by_equation))
+    if kind == "full":
+        return int((by_equation * (by_equation + 1) // 2).sum())
+    return int(by_equation.sum())
+
+
+def _zero_drifts(fits: Fits, layout: Layout, drifting: Flags) -> tuple[tuple[str, str], ...]:
+    """(equation, regressor) for each drift variance that was estimated as zero. A season is named once."""
+    owners = np.repeat(np.arange(len(layout.widths)), layout.widths)
+    zero = drifting & (fits.drift[np.arange(len(owners)), layout.within] == 0)
+    names = [
+        (str(layout.equations[i]), shown_name(layout.regressors[i][j], layout))
+        for i, j in zip(owners[zero].tolist(), layout.within[zero].tolist(), strict=True)
+    ]
+    return tuple(dict.fromkeys(names))
+
+
 def recorded_decays(dynamics: Dynamics) -> dict[str, Any]:
-    """What the record says of them."""
+    """The record's fields for the variances and the correlations, as far as these move."""
     decays = {"volatility": dynamics.decay, "correlation_decay": dynamics.correlation_decay}
     return {name: decay for name, decay in decays.items() if decay < 1}
 
@@ -70,17 +89,18 @@ def equation_names(layout: Layout, chosen: Flags) -> tuple[str, ...]:
     return tuple(str(layout.equations[i]) for i in np.flatnonzero(chosen))
 
 
-def tell(record: Estimation, collapsed: tuple[str, ...], panel: Panel, progress: Progress) -> None:
-    wide = record.automatic and record.sigma == "factor"
-    progress.say(
-        f"Noise: {record.method}"
-        + f"; the panel has {len(panel.layout.equations):,} equations and {len(panel):,} periods" * wide
-    )
+def announce(record: Estimation, fits: Fits, panel: Panel, progress: Progress) -> None:
+    """Say how the noise was found, and warn of what makes it doubtful."""
+    line = f"Noise: {record.method}"
+    if record.automatic and record.sigma == "factor":
+        line += f"; the panel has {len(panel.layout.equations):,} equations and {len(panel):,} periods"
+    progress.say(line)
     if record.not_converged:
         warn(
             f"maximum likelihood did not converge for {listed(record.not_converged)}",
             RuntimeWarning,
         )
+    collapsed = equation_names(panel.layout, fits.equations["zero"] & ~fits.equations["exact"])
     # With an intercept that reverts, this is the ordinary regression with AR(1) errors.
     if collapsed and not set(INTERCEPTS) & set(panel.layout.components.reverting):
         warn(
@@ -89,13 +109,13 @@ def tell(record: Estimation, collapsed: tuple[str, ...], panel: Panel, progress:
             RuntimeWarning,
         )
     if record.too_short and (record.estimator == "bayes" or record.learning):
-        warn(
+        message = (
             f"too few observations to estimate the noise of {listed(record.too_short)}: it is taken to be "
             "like that of the other equations, if there are any, and is a guess"
-            + "; the variance will be learnt as values arrive"
-            * bool(record.learning),
-            RuntimeWarning,
         )
+        if record.learning:
+            message += "; the variance will be learnt as values arrive"
+        warn(message, RuntimeWarning)
     elif record.too_short:
         warn(
             f"too few observations to estimate the drift of {listed(record.too_short)}: it is set to "

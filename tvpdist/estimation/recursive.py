@@ -29,11 +29,12 @@ def recursive_paths(
     panel: Panel, forgetting: float | None = None, window: int | None = None, scale: Floats | None = None
 ) -> Mapping[str, Floats]:
     """All of the job's paths, by the names of `path_shapes`."""
-    layout, count = panel.layout, len(panel.layout.equations)
-    model = Model(
-        panel, checked(Noise(np.ones(count), 0.0, scale, forgetting=forgetting), layout, len(panel))
-    )
+    layout = panel.layout
+    count = len(panel.layout.equations)
+    noise = Noise(np.ones(count), 0.0, scale, forgetting=forgetting)
+    model = Model(panel, checked(noise, layout, len(panel)))
     job = Job("filter" if window is None else "rolling", se=False, window=window)
     sink = ResultSink(path_shapes(len(panel), count, int(layout.offsets[-1])))
-    choose(model, job, Resources())[1].run(sink, Progress(False))
+    _, plan = choose(model, job, Resources())
+    plan.run(sink, Progress(False))
     return sink.paths

@@ -89,7 +89,8 @@ def user_covariance(blocks: Floats, layout: Layout) -> Floats:
     if not layout.components.reverting:
         return blocks
     blocks = user_rows(blocks, layout)
-    reverting, means = layout.places.reverting, layout.places.means
+    reverting = layout.places.reverting
+    means = layout.places.means
     owners = np.searchsorted(layout.offsets, reverting, side="right") - 1
     for place in range(layout.widths.max()):
         present = place < layout.widths[owners]

@@ -17,13 +17,16 @@ from tvpdist.panel.var import lag_names
 SIGMAS = ("auto", "diagonal", "shrinkage", "factor", "full")
 ESTIMATORS = ("ml", "bayes")
 DRIFTS = ("diagonal", "scalar", "full")
-# A panel is wide with more equations than periods, once it has the first many; and always with the second.
-_WIDE, _ALWAYS_WIDE = 50, 500
+#: A panel is wide, and gets a factor sigma, if it has more equations than this and than periods.
+_WIDE = 50
+#: With more equations than this it is wide however long it is.
+_ALWAYS_WIDE = 500
 
 
 class Choices(NamedTuple):
     """The settings, with their defaults resolved. A decay of None is to be chosen, and 1 is constant."""
 
+    #: The kind of sigma, never "auto".
     sigma: str
     bayes: bool
     volatility: float | None
@@ -41,23 +44,20 @@ class Choices(NamedTuple):
 
 def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
     """Refuse settings that cannot work together. Those that are absent have their defaults."""
-    sigma, drift, count = settings["sigma"], settings["drift"], len(panel.layout.equations)
-    estimator, correlations = settings.get("estimator", "ml"), settings.get("correlation_decay")
+    sigma = settings["sigma"]
+    drift = settings["drift"]
+    count = len(panel.layout.equations)
+    estimator = settings.get("estimator", "ml")
     check_choice("estimator", estimator, ESTIMATORS)
     bayes = estimator == "bayes"
     for name, value in (("sigma", sigma), ("drift", drift)):
-        if bayes and isinstance(value, str) and value == "full":
-            raise InputError(
-                f"{name}='full' is found by maximum likelihood; use estimator='ml', or leave {name} out"
-            )
-        if panel.layout.components and isinstance(value, str) and value == "full":
-            raise InputError(
-                f"{name}='full' cannot be estimated with a trend, seasons or mean reversion; leave {name} out"
-            )
+        if isinstance(value, str) and value == "full":
+            _check_full(name, bayes, panel.layout)
     kind = sigma_kind(sigma, settings["factors"], count, len(panel))
     check_choice("drift", drift, DRIFTS)
     dense = kind in ("shrinkage", "full")
-    correlation_decay = _decay("correlation_decay", correlations, bayes and dense and panel.lags > 0)
+    dense_bayes_var = bayes and dense and panel.lags > 0
+    correlation_decay = _decay("correlation_decay", settings.get("correlation_decay"), dense_bayes_var)
     if count == 1:
         correlation_decay = 1.0
     elif correlation_decay != 1 and not dense:
@@ -72,6 +72,17 @@ def choices_for(panel: Panel, settings: Mapping[str, Any]) -> Choices:
     outliers = _outliers(settings)
     pools_variances = not panel.lags or (outliers is None and not _shared(settings))
     return Choices(kind, bayes, volatility, correlation_decay, forgetting, outliers, shared, pools_variances)
+
+
+def _check_full(name: str, bayes: bool, layout: Layout) -> None:
+    if bayes:
+        raise InputError(
+            f"{name}='full' is found by maximum likelihood; use estimator='ml', or leave {name} out"
+        )
+    if layout.components:
+        raise InputError(
+            f"{name}='full' cannot be estimated with a trend, seasons or mean reversion; leave {name} out"
+        )
 
 
 def _shared(settings: Mapping[str, Any]) -> bool:
@@ -121,13 +132,15 @@ def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
         "outliers": (None,),
         "shared": (False,),
     }
-    settings = {**settings, "outliers": _outliers(settings), "shared": _shared(settings) and "auto"}
+    shared = "auto" if _shared(settings) else False
+    settings = {**settings, "outliers": _outliers(settings), "shared": shared}
     return {
         name: value for name, value in settings.items() if name not in defaults or value not in defaults[name]
     }
 
 
 def _decay(name: str, value: Any, automatic: bool) -> float | None:
+    """None if it is to be chosen, and 1 for a constant. `automatic` says which of the two is the default."""
     if value is None:
         return None if automatic else 1.0
     if isinstance(value, str) and value in ("auto", "constant"):
@@ -182,16 +195,19 @@ def drifting_columns(layout: Layout, constant: Any) -> tuple[Flags, tuple[str, .
     """
     if constant is None or isinstance(constant, str) or not isinstance(constant, Iterable):
         constant = () if constant is None else (constant,)
-    drifting, names = np.ones(layout.offsets[-1], bool), []
+    drifting = np.ones(layout.offsets[-1], bool)
+    names = []
     if layout.components.reverting:
         drifting[layout.places.means] = False
     for entry in constant:
         pair = isinstance(entry, tuple | list) and len(entry) == 2
-        name, among = entry[1] if pair else entry, slice(None)
+        name = entry[1] if pair else entry
+        among = slice(None)
         if pair:
-            place = layout.position(entry[0])
-            among = slice(*layout.offsets[place : place + 2])
-        known, codes = layout.columns.levels[1], layout.columns.codes[1][among]
+            equation = layout.position(entry[0])
+            among = slice(layout.offsets[equation], layout.offsets[equation + 1])
+        known = layout.columns.levels[1]
+        codes = layout.columns.codes[1][among]
         spellings = [str(name), *layout.components.waves_named(name)]
         if name == "lags":
             spellings += lag_names(layout)

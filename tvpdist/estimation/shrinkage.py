@@ -14,13 +14,14 @@ def shrunk_correlations(errors: Floats) -> tuple[Floats, float]:
     The share is the one that minimises the expected squared error: Σ Var(r_ij) / Σ r_ij². A pair that
     is seen together less often than is typical is shrunk more.
     """
-    correlations, overlap, energy = _pairwise(errors)
-    usable, squares = overlap > 0, np.nan_to_num(errors) ** 2
+    correlations, overlap, norms = _pairwise(errors)
+    usable = overlap > 0
+    squares = np.nan_to_num(errors) ** 2
     if not usable.any():
         return np.eye(len(usable)), 1.0
 
     # r_ij is a mean of n_ij products, so n_ij Var(r_ij) is the variance of one of them.
-    products = (squares.T @ squares * overlap / energy**2 - correlations**2) * overlap / (overlap - 1)
+    products = (squares.T @ squares * overlap / norms**2 - correlations**2) * overlap / (overlap - 1)
     signal = np.sum(overlap * correlations**2)
     share = float(np.clip(products.sum() / max(signal, 1e-300), _LEAST_SHRINKAGE, 1.0))
     typical = overlap.sum() / usable.sum()
@@ -41,13 +42,15 @@ def sample_correlations(errors: Floats) -> Floats:
 def _pairwise(errors: Floats) -> tuple[Floats, Floats, Floats]:
     """Each pair's correlation, its periods in common, and its product of norms. Unusable pairs get zeros."""
     seen = ~np.isnan(errors)
-    filled, present = np.where(seen, errors, 0.0), seen.astype(float)
-    overlap, energy = present.T @ present, (filled**2).T @ present
-    energy = np.sqrt(energy * energy.T)
-    usable = (overlap >= _LEAST_OVERLAP) & (energy > 0)
+    filled = np.where(seen, errors, 0.0)
+    present = seen.astype(float)
+    overlap = present.T @ present
+    squares = (filled**2).T @ present  # of each series, over the periods in which the other is seen
+    norms = np.sqrt(squares * squares.T)
+    usable = (overlap >= _LEAST_OVERLAP) & (norms > 0)
     np.fill_diagonal(usable, False)
-    energy[~usable] = np.inf
-    return filled.T @ filled / energy, overlap * usable, energy
+    norms[~usable] = np.inf
+    return filled.T @ filled / norms, overlap * usable, norms
 
 
 def _definite(correlations: Floats, least: float) -> Floats:

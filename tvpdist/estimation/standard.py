@@ -16,6 +16,7 @@ from tvpdist.parallel.partition import even_cuts, spans
 
 # A remainder below this share of its column is rounding error.
 _RANK_TOLERANCE = 1e-11
+#: Residuals below this share of y are rounding error: the regressors fit exactly.
 EXACT_FIT = 1e-13
 #: The error variance of an exact fit, relative to the square of y's largest value.
 EXACT_VARIANCE = 1e-16
@@ -27,15 +28,15 @@ LEAST_FREEDOM = 3
 _PARTITION_VALUES = 1_000_000
 
 
-class Belief(NamedTuple):
-    """A prior in the user's units."""
+class DensePrior(NamedTuple):
+    """A prior with its whole covariance matrix, in the user's units."""
 
     mean: Floats
     cov: Floats
 
 
 @dataclass(frozen=True)
-class Standard:
+class StandardForm:
     """n regressions of one width. Their data are unit · (y + z · fit), and their regressors z · root."""
 
     y: Floats  # (n, T), NaN where missing
@@ -47,34 +48,44 @@ class Standard:
     rank: Ints
     exact: Flags  # whether constant coefficients fit without error
 
-    def __getitem__(self, chosen: slice | Ints) -> "Standard":
-        return Standard(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    def __getitem__(self, chosen: slice | Ints) -> "StandardForm":
+        return StandardForm(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     @property
     def freedom(self) -> Ints:
         return self.observed - self.rank
 
+    @property
+    def exact_deviance(self) -> Floats:
+        """The deviance of a fit without error or drift, whose variance is taken to be `EXACT_VARIANCE`."""
+        return self.freedom * np.log(EXACT_VARIANCE) + self.rank * np.log(self.observed.clip(1))
+
     def llf(self, deviance: Floats | float, diffuse: bool = True) -> Floats:
         """The log-likelihood in the user's units, from the deviance in these."""
         pivots = self.root.diagonal(axis1=1, axis2=2)
         logs = np.log(np.where(pivots > 0, pivots / self.unit[:, None], 1.0)).sum(axis=1)
-        return -0.5 * (deviance + self.observed * np.log(2 * np.pi * self.unit**2)) - diffuse * logs
+        llf = -0.5 * (deviance + self.observed * np.log(2 * np.pi * self.unit**2))
+        # log|XᵀΩ⁻¹X| depends on the regressors' units. With a prior there is no such term.
+        return llf - logs if diffuse else llf
 
 
 def partitions(panel: Panel, least: int = 1) -> list[slice]:
-    """Runs of equations whose data are small enough to hold at once; `least` of them if there are as many."""
-    count, values = len(panel.layout.widths), max(len(panel), 1) * (int(panel.layout.widths.max()) + 1)
+    """Ranges of equations whose data are small enough to hold at once; at `least` so many, if possible."""
+    count = len(panel.layout.widths)
+    values = max(len(panel), 1) * (int(panel.layout.widths.max()) + 1)
     return spans(even_cuts(count, min(_PARTITION_VALUES // values, count // max(least, 1))))
 
 
 def read_scaled(panel: Panel, scale: Floats | None) -> tuple[Floats, Floats]:
     """The data, divided by the errors' scale, so that their covariance is the same in every period."""
     y, x = panel.read()
-    return (y, x) if scale is None else (y / scale, x / np.repeat(scale, panel.layout.widths, axis=1))
+    if scale is None:
+        return y, x
+    return y / scale, x / np.repeat(scale, panel.layout.widths, axis=1)
 
 
-def widths_of(layout: Layout) -> list[tuple[Ints, Ints]]:
-    """For each width, its equations and their (n, k) columns."""
+def batches_of(layout: Layout) -> list[tuple[Ints, Ints]]:
+    """The batches: for each width, its n equations and their (n, k) columns."""
     groups = [np.flatnonzero(layout.widths == k) for k in np.unique(layout.widths)]
     return [(group, layout.offsets[group, None] + np.arange(layout.widths[group[0]])) for group in groups]
 
@@ -86,14 +97,14 @@ def square_blocks(rows: Floats, layout: Layout) -> Floats | list[Floats]:
     return [block[:, : len(block)] for block in np.split(rows, layout.offsets[1:-1])]
 
 
-def by_width(y: Floats, x: Floats, layout: Layout) -> Iterator[tuple[Ints, Ints, Standard]]:
+def standard_batches(y: Floats, x: Floats, layout: Layout) -> Iterator[tuple[Ints, Ints, StandardForm]]:
     """For each width in flat data: its equations, their (n, k) columns, and their standard form."""
-    for equations, columns in widths_of(layout):
+    for equations, columns in batches_of(layout):
         yield equations, columns, standardised(y.T[equations], x.T[columns])
 
 
-def standardised(y: Floats, x: Floats) -> Standard:
-    """From y (n, T) and x (n, k, T), by Gram-Schmidt done twice."""
+def standardised(y: Floats, x: Floats) -> StandardForm:
+    """From y (n, T) and x (n, k, T), by a QR factorisation of [x y]: Gram-Schmidt, done twice."""
     count, k, _ = x.shape
     seen = ~np.isnan(y)
     observed = seen.sum(axis=1)
@@ -101,9 +112,11 @@ def standardised(y: Floats, x: Floats) -> Standard:
     peaks = abs(columns).max(axis=2, initial=0.0)
     peaks[peaks == 0] = 1.0
     columns /= peaks[:, :, None]
-    norms, root = np.linalg.norm(columns, axis=2), np.zeros((count, k + 1, k + 1))
+    norms = np.linalg.norm(columns, axis=2)
+    root = np.zeros((count, k + 1, k + 1))
     for j in range(k + 1):
-        column, earlier = columns[:, j], columns[:, :j]
+        column = columns[:, j]
+        earlier = columns[:, :j]
         for _ in range(2):
             weights = np.einsum("njt,nt->nj", earlier, column)
             column -= np.einsum("nj,njt->nt", weights, earlier)
@@ -117,7 +130,7 @@ def standardised(y: Floats, x: Floats) -> Standard:
     columns *= size[:, None, None]
     exact = root[:, k, k] == 0
     unit = np.where(exact, peaks[:, k], root[:, k, k])
-    return Standard(
+    return StandardForm(
         y=np.where(seen, columns[:, k], np.nan),
         z=np.ascontiguousarray(columns[:, :k].mT),
         root=root[:, :k, :k],

@@ -15,6 +15,7 @@ from tvpdist.panel.layout import Layout
 class Terms(NamedTuple):
     """K numbers each, in the user's units."""
 
+    # The order of the fields is that of the columns of `Fits.terms`, which are stored.
     start_variance: Floats
     start_pivot: Floats
     step_variance: Floats
@@ -42,7 +43,7 @@ class Terms(NamedTuple):
 def covariance_blocks(variances: Floats, pivots: Floats, intercepts: Ints, layout: Layout) -> Floats:
     """The (K, kmax) covariance of the coefficients, from the variances of their terms."""
     rows = np.arange(len(variances))
-    places = rows - np.repeat(layout.offsets[:-1], layout.widths)
+    places = layout.within
     blocks = np.zeros((len(rows), layout.widths.max()))
     blocks[rows, places] = variances
     blocks[rows, places[intercepts]] += variances * pivots

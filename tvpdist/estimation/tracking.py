@@ -35,7 +35,7 @@ class Tracker:
     """What the errors so far say of the coming period's covariance."""
 
     filters: OwnFilters | DiffuseFilters
-    #: The noise's own, without a scale.
+    #: The noise's covariances, without a scale.
     noise: Covariances
     state: OwnState
     #: (G, G): the weighted products of standardised errors, if correlations move.
@@ -52,20 +52,22 @@ class Tracker:
         pilot = noise_of(record.pilot or replace(record.with_scale(None), constraints=None))
         own = checked(pilot, layout, None)
         start = checked_start(pilot, layout)
-        level = error_variances(own.sigma)
+        error_variance = error_variances(own.sigma)
         equation = own.state_equation.marginal()
         if start is None and not dynamics.moving and record.outliers is not None:
-            diffuse = DiffuseFilters(layout, level, equation, record.outliers)
+            diffuse = DiffuseFilters(layout, error_variance, equation, record.outliers)
             return cls(diffuse, covariances, diffuse.first(), None)
-        if start is None or not (level > 0).all():
+        if start is None or not (error_variance > 0).all():
             raise InputError("a noise whose errors' covariance moves needs a start and variances above zero")
         drift = equation.drift_blocks
         kinds = kinds_in_order(record, layout)
         transition = equation.transition
-        filters = OwnFilters(layout, dynamics, level, drift, start, record.outliers, kinds, transition)
+        filters = OwnFilters(
+            layout, dynamics, error_variance, drift, start, record.outliers, kinds, transition
+        )
         if record.series_kinds is not None:
             variances = error_variances(pilot.sigma)[record.series_kinds == SeriesKind.ORDINARY]
-            filters = replace(filters, level_worth=values_worth(variances))
+            filters = replace(filters, variance_worth=values_worth(variances))
         moments = _correlations(covariances) if dynamics.correlation_decay < 1 else None
         return cls(filters, covariances, filters.first(), moments)
 
@@ -81,10 +83,12 @@ class Tracker:
         after = replace(self, state=state)
         total = np.ones((len(panel), count)) if scale is None else np.array(scale, order="C")
         weights = None if self.filters.outliers is None else np.empty(total.shape)
-        errors = np.empty((len(panel) * (self.moments is not None), count))
+        errors = np.empty((0 if self.moments is None else len(panel), count))  # only correlations need them
         cuts = partitions(panel)
         tasks = ((cut, self._task(panel, scale, cut, len(cuts) == 1)) for cut in cuts)
-        for done in (executor if executor and panel.lazy else Executor()).completed(_follow, tasks):
+        if executor is None or not panel.lazy:  # data in memory are quicker filtered than sent
+            executor = Executor()
+        for done in executor.completed(_follow, tasks):
             if done is None:
                 continue
             cut, (own, volatility, own_weights, own_errors) = done
@@ -116,17 +120,18 @@ class Tracker:
 
     def coming(self, ahead: Ints, scale: Floats | None) -> tuple[Covariances, Floats]:
         """The covariances that are expected so many periods `ahead`, and the errors' scale in each."""
-        from tvpdist.estimation.kernels.filters import LEAST_VARIANCE
+        from tvpdist.estimation.kernels.filter_step import LEAST_VARIANCE
 
         # Both means are drawn to the variance itself, so the gap between them shrinks geometrically.
-        (decay, slow_decay, share), (quick, slow) = self.filters.dynamics[:3], self.state.averages.T
-        closing = (1 - decay) * share + (1 - slow_decay) * (1 - share)
+        decay, slow_decay, slow_weight = self.filters.dynamics[:3]
+        quick, slow = self.state.averages.T
+        closing = (1 - decay) * slow_weight + (1 - slow_decay) * (1 - slow_weight)
         left = (1 - closing) ** (np.maximum(ahead, 1)[:, None] - 1.0)
         gained = (1 - left) * ((1 - slow_decay) / closing if closing else 0.0)
-        variances = slow + (1 - share) * (quick - slow) * (left + gained)
+        variances = slow + (1 - slow_weight) * (quick - slow) * (left + gained)
         deviations = np.ones(variances.shape)
         if isinstance(self.filters, OwnFilters):
-            deviations = np.sqrt((variances / self.filters.level).clip(LEAST_VARIANCE))
+            deviations = np.sqrt((variances / self.filters.error_variance).clip(LEAST_VARIANCE))
         noise = self.noise if self.moments is None else replace(self.noise, sigma=self._sigma(self.moments))
         return noise, deviations if scale is None else deviations * scale
 

@@ -1,4 +1,4 @@
-"""PooledFit freed of units and origins: y and each regressor are centred, given an intercept, and scaled.
+"""Regressions freed of units and origins: y and each regressor are centred, given an intercept, and scaled.
 
 Unlike the orthonormal form of `estimation.standard`, this keeps each coefficient's identity, so that
 coefficients of one name can be compared across equations.
@@ -12,9 +12,9 @@ import numpy as np
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.errors import InputError
 from tvpdist.estimation.bayes.robust import fenced, sticky
-from tvpdist.estimation.kernels.filters import Series
+from tvpdist.estimation.kernels.records import Regressions
 from tvpdist.estimation.roles import Roles, user_covariance, user_rows, with_deviations
-from tvpdist.estimation.standard import widths_of
+from tvpdist.estimation.standard import batches_of
 from tvpdist.estimation.terms import Terms
 from tvpdist.noise.outliers import SeriesKind
 from tvpdist.panel.layout import Layout, as_label
@@ -24,7 +24,7 @@ _CONSTANT = 1e-12
 #: Beyond this many deviations from zero, rounding spoils the covariances of the user's coefficients.
 _FARTHEST = 1e7
 #: Fewer observations than this give no usable deviations, so typical ones stand in.
-FEWEST_OBSERVATIONS = 4
+_FEWEST_OBSERVATIONS = 4
 
 
 class Units(NamedTuple):
@@ -35,12 +35,12 @@ class Units(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CentredBatch:
+class Batch:
     """The n regressions of one width."""
 
     equations: Ints
     columns: Ints  # (n, k)
-    data: Series
+    data: Regressions
     #: (n, k, k): z = x · basis, so the user's coefficients are basis · b, but for y's own units.
     basis: Floats
     #: (n, k, k): how independent steps of drift move the user's coefficients.
@@ -56,33 +56,33 @@ class Centred:
         self, layout: Layout, y: Floats, x: Floats, scale: Floats | None, robust: bool = False
     ) -> None:
         """If `robust`, far values have little say in the units, and the series' kinds are told apart."""
-        self.layout, self.periods = layout, len(y)
+        self.layout = layout
+        self.periods = len(y)
         self.owners = np.repeat(np.arange(len(layout.widths)), layout.widths)
         self.seen = ~np.isnan(y)
         self.observed = self.seen.sum(axis=0)
-        self.short = self.observed < FEWEST_OBSERVATIONS
+        self.short = self.observed < _FEWEST_OBSERVATIONS
         self.roles = roles = Roles.of(layout)
         x = with_deviations(x, layout)
-        self._y, self._x = y, x
+        self._y = y
+        self._x = x
         #: These keep their origin, so that centring leaves their drift and transition as they are.
         self.uncentred = roles.slope | roles.deviation | (roles.season >= 0)
         present = self.seen[:, self.owners]
         mean, deviation = _moments(fenced(x, present) if robust else x, present)
-        #: For each equation, its first column that is constant and not zero.
-        self.intercept = _first_of_each((deviation == 0) & (mean != 0) & ~self.uncentred, layout)
-        # One or two observations cannot tell a constant from a regressor, so there it must be 1.
-        ones = (~np.isnan(x) & (x != 1)).sum(axis=0) == 0
-        self.intercept = np.where(
-            self.observed[self.owners] < 3, _first_of_each(ones & ~self.uncentred, layout), self.intercept
-        )
+        #: (K,): which coefficients are intercepts.
+        self.intercept = self._intercepts(x, mean, deviation)
         mean[self.intercept & ~present.any(axis=0)] = 1.0
+        #: (G,): only an equation with an intercept can be centred.
         self.centring = np.add.reduceat(self.intercept, layout.offsets[:-1]) > 0
         self.x_units = _units(mean, deviation, self.centring[self.owners] & ~self.intercept & ~self.uncentred)
         self.x_units.size[self.intercept] = mean[self.intercept]
         # A season's waves have one size, and the trend's slope that of the regressor t.
         self.x_units.size[roles.season >= 0] = np.sqrt(0.5)
         self.x_units.size[roles.slope] = abs(mean[roles.level]) * max(self.periods, 4) / np.sqrt(12)
-        self.y_units = _units(*_moments(fenced(y, self.seen) if robust else y, self.seen), self.centring)
+        y_mean, y_deviation = _moments(fenced(y, self.seen) if robust else y, self.seen)
+        self.y_units = _units(y_mean, y_deviation, self.centring)
+
         self.kinds = np.full(len(self.observed), SeriesKind.ORDINARY)
         if robust:
             self.kinds[sticky(y)] = SeriesKind.STICKY
@@ -90,18 +90,29 @@ class Centred:
             self.kinds[self.short] = SeriesKind.ABSENT
         #: Whether the sample can show a coefficient at all.
         self.visible: Flags = (self.x_units.size != 0) & (self.observed > 0)[self.owners]
-        #: The typical square of a known scale; `known` is relative to it.
-        self.scaling = (
-            np.ones(len(self.observed)) if scale is None else np.exp(2 * np.log(scale).mean(axis=0))
-        )
-        self.known = (
-            np.ones(y.T.shape) if scale is None else np.ascontiguousarray((scale**2 / self.scaling).T)
-        )
-        self.batches: list[CentredBatch] = []
+        #: (G,): the typical square of a known scale.
+        self.scaling = np.ones(len(self.observed))
+        #: (G, T): each period's square of it, relative to that.
+        self.known = np.ones(y.T.shape)
+        if scale is not None:
+            self.scaling = np.exp(2 * np.log(scale).mean(axis=0))
+            self.known = np.ascontiguousarray((scale**2 / self.scaling).T)
+        self.batches: list[Batch] = []
+
+    def _intercepts(self, x: Floats, mean: Floats, deviation: Floats) -> Flags:
+        """Each equation's first column that is constant and not zero.
+
+        One or two observations cannot tell a constant from a regressor, so there it must be 1.
+        """
+        constant = (deviation == 0) & (mean != 0)
+        ones = (np.isnan(x) | (x == 1)).all(axis=0)
+        candidates = np.where(self.observed[self.owners] < 3, ones, constant)
+        return _first_of_each(candidates & ~self.uncentred, self.layout)
 
     def standardise(self, x_typical: Units, y_typical: Units, drifting: Flags) -> None:
         """Form the batches. Where an equation's own data give no unit, it takes the typical one."""
-        x_units, y_units = self.x_units, self.y_units
+        x_units = self.x_units
+        y_units = self.y_units
         borrowing = (self.short[self.owners] | (x_units.size == 0)) & ~self.intercept
         x_units.size[borrowing] = x_typical.size[borrowing]
         flat = (y_units.size == 0) & (y_units.centre != 0)
@@ -112,7 +123,8 @@ class Centred:
         unseen = unseen[self.owners] & ~self.intercept & ~self.uncentred
         x_units.centre[unseen] = x_typical.centre[unseen]
 
-        if (distant := self.visible & (abs(x_units.centre) > _FARTHEST * abs(x_units.size))).any():
+        distant = self.visible & (abs(x_units.centre) > _FARTHEST * abs(x_units.size))
+        if distant.any():
             equation, name = self.layout.columns[distant.argmax()]
             raise InputError(
                 f"regressor {as_label(name)!r} of equation {as_label(equation)!r} varies by less than "
@@ -121,16 +133,20 @@ class Centred:
         y = (self._y - y_units.centre) / y_units.size
         z = np.where(self.seen[:, self.owners], (self._x - x_units.centre) / x_units.size, 0.0)
         z[:, ~self.visible] = 0.0
-        for equations, columns in widths_of(self.layout):
+        for equations, columns in batches_of(self.layout):
             arrays = y.T[equations], z.T[columns].mT, self.known[equations]
-            data = Series(*map(np.ascontiguousarray, arrays))
-            self.batches.append(CentredBatch(equations, columns, data, *self._bases(columns, drifting)))
+            data = Regressions(*map(np.ascontiguousarray, arrays))
+            self.batches.append(Batch(equations, columns, data, *self._bases(columns, drifting)))
         del self._y, self._x
 
     def _bases(self, columns: Ints, drifting: Flags) -> tuple[Floats, Floats, Floats]:
-        """A slope drifts about its regressor's mean, unless that would move an intercept that is held."""
+        """The `basis`, `user_steps` and `steps` of a batch.
+
+        A slope drifts about its regressor's mean, unless that would move an intercept that is held.
+        """
         centre, size = (part[columns] for part in self.x_units)
-        intercept, identity = self.intercept[columns], np.eye(columns.shape[1])
+        intercept = self.intercept[columns]
+        identity = np.eye(columns.shape[1])
         basis = (identity - (intercept / size)[:, :, None] * centre[:, None, :]) / size[:, None, :]
         held = (intercept & ~drifting[columns]).sum(axis=1)[:, None, None] > 0
         if not held.any():
@@ -146,6 +162,7 @@ class Centred:
         return Units(centre * self.intercept, size / np.where(self.intercept, 1.0, self.x_units.size))
 
     def user_mean(self, mean: Floats) -> Floats:
+        """The user's K coefficients, from those in standard units."""
         centre, size = (part[self.owners] for part in self.y_units)
         result = np.empty(len(mean))
         for batch in self.batches:
@@ -157,7 +174,8 @@ class Centred:
         terms = Terms(*np.zeros((len(Terms._fields), len(start))))
         y_size = self.y_units.size[self.owners]
         for batch in self.batches:
-            columns, intercept = batch.columns, self.intercept[batch.columns]
+            columns = batch.columns
+            intercept = self.intercept[batch.columns]
             for basis, standard, variance, pivot in (
                 (batch.basis, start, terms.start_variance, terms.start_pivot),
                 (batch.user_steps, steps, terms.step_variance, terms.step_pivot),

@@ -13,12 +13,12 @@ from scipy.special import ndtr
 from tvpdist.arrays import Floats, Ints
 from tvpdist.estimation.bayes import drift
 from tvpdist.estimation.bayes.centred import Centred
-from tvpdist.estimation.kernels.transition import Moves
+from tvpdist.estimation.kernels.transition import TransitionFactors
 
 #: Where the search for a persistence begins.
 _FIRST_PERSISTENCE = 0.8
 #: The logarithm of a squared bandwidth is near that of 1 / T a priori, with this deviation.
-_SPREAD = 4.0
+_PRIOR_DEVIATION = 4.0
 #: A persistence has settled once it moves by this many times less than the variances may.
 STRICTER = 4.0
 #: A deviation that takes no steps starts with this variance, since the filters need one above zero.
@@ -31,8 +31,8 @@ def persistence_grid(periods: int) -> drift.Grid:
     grid = drift.grid_for(periods, 4)
     logs = np.log(grid.ratios)
     edges = np.r_[-np.inf, (logs[1:] + logs[:-1]) / 2, np.inf]
-    top = np.diff(ndtr((edges + np.log(max(periods, 4))) / _SPREAD))
-    return grid._replace(nodes=grid.ratios, spline=np.eye(len(logs)), top=top)
+    centre_prior = np.diff(ndtr((edges + np.log(max(periods, 4))) / _PRIOR_DEVIATION))
+    return grid._replace(nodes=grid.ratios, spline=np.eye(len(logs)), centre_prior=centre_prior)
 
 
 def persistence_at(ratios: Floats) -> Floats:
@@ -94,9 +94,9 @@ class Transition:
         links = np.stack([targets, self.sources[targets]], axis=2) - columns[:, :1, None]
         return np.ascontiguousarray(links), np.ascontiguousarray(gains)
 
-    def moves(self, columns: Ints, persistence: Floats) -> Moves:
+    def factors(self, columns: Ints, persistence: Floats) -> TransitionFactors:
         """The same for one model of each regression."""
         links, gains = self.links(columns, persistence[:, None])
         identity = np.eye(columns.shape[1])
         parts = gains * identity[links[:, :, 0]], identity[links[:, :, 1]], np.zeros(links.shape[:2])
-        return Moves(*map(np.ascontiguousarray, parts))
+        return TransitionFactors(*map(np.ascontiguousarray, parts))

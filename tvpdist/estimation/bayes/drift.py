@@ -19,14 +19,17 @@ from scipy.special import ndtr
 
 from tvpdist.arrays import Floats, Ints
 
+#: The ratio at the grid's upper end.
 _LARGEST = 50.0
 #: T² r at the grid's lower end, which stands for no drift at all.
 _NEGLIGIBLE = 0.02
+#: The grid's spacing in log r.
 _STEP = 1 / 3
-#: The values of s and of d, all equally likely.
+#: The standard deviations s and d take these values, all equally likely.
 _SPREADS = (0.3, 0.6, 1.2, 2.4)
 #: T √r at the prior's centre: the drift that a test of constant coefficients finds about half of the time.
-_CENTRE, _CENTRE_SPREAD = 8.0, 2.5
+_CENTRE = 8.0
+_CENTRE_SPREAD = 2.5
 
 
 class Grid(NamedTuple):
@@ -35,7 +38,7 @@ class Grid(NamedTuple):
     spline: Floats  # (nodes, n): from values at the nodes to values at the ratios
     #: (n, spreads · n): P(ratio | spread, centre), with the tails' mass at the two ends.
     normals: Floats
-    top: Floats  # (n,): the prior of m
+    centre_prior: Floats  # (n,): the prior of m
 
 
 @lru_cache(maxsize=8)
@@ -47,8 +50,8 @@ def grid_for(periods: int, count: int) -> Grid:
     spline = CubicSpline(nodes, np.eye(count))(np.log1p(np.exp(logs) / unit)).T
     edges = np.r_[-np.inf, logs[1:] - _STEP / 2, np.inf][:, None]
     normals = np.hstack([np.diff(ndtr((edges - logs) / spread), axis=0) for spread in _SPREADS])
-    top = np.diff(ndtr((edges[:, 0] - np.log(unit * (_CENTRE / np.pi) ** 2)) / _CENTRE_SPREAD))
-    return Grid(unit * np.expm1(nodes), np.exp(logs), spline, normals + 1e-100, top)
+    centre_prior = np.diff(ndtr((edges[:, 0] - np.log(unit * (_CENTRE / np.pi) ** 2)) / _CENTRE_SPREAD))
+    return Grid(unit * np.expm1(nodes), np.exp(logs), spline, normals + 1e-100, centre_prior)
 
 
 def visible_ratio(periods: int) -> float:
@@ -71,15 +74,19 @@ def pooled(curves: Floats, names: Ints, count: int, grid: Grid) -> tuple[Floats,
 
     `curves` are likelihoods on the grid, and `names` run from 0 to `count` - 1.
     """
-    size, spreads = len(grid.ratios), len(_SPREADS)
-    own = curves @ grid.normals
-    of_name = totals(np.log(own), names, count)
-    by_centre = _scaled(of_name).reshape(count, spreads, size).sum(axis=1)
-    above = np.log(by_centre @ grid.normals)
-    others = np.tile(np.log(grid.top + 1e-100), spreads) + above.sum(axis=0) - above
-    centres = np.tile(np.log(_scaled(others) @ grid.normals.T), spreads) + of_name
-    centres = np.exp(centres - centres.max(axis=1, keepdims=True))
-    return centres[names] / own @ grid.normals.T, centres @ grid.normals.T
+    size = len(grid.ratios)
+    spreads = len(_SPREADS)
+    # Upwards: the likelihood of (s, μ) from each ratio and from each name, and of (d, m) from each name.
+    of_ratio = curves @ grid.normals
+    log_of_name = totals(np.log(of_ratio), names, count)
+    of_mean = _scaled(log_of_name).reshape(count, spreads, size).sum(axis=1)
+    log_of_top = np.log(of_mean @ grid.normals)
+    # Downwards: the posterior of (d, m) from all other names, and then that of each name's (s, μ).
+    log_of_others = np.tile(np.log(grid.centre_prior + 1e-100), spreads) + log_of_top.sum(axis=0) - log_of_top
+    log_posterior = np.tile(np.log(_scaled(log_of_others) @ grid.normals.T), spreads) + log_of_name
+    posterior = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
+    # A ratio's prior leaves out what it said itself.
+    return posterior[names] / of_ratio @ grid.normals.T, posterior @ grid.normals.T
 
 
 def totals(rows: Floats, groups: Ints, count: int) -> Floats:

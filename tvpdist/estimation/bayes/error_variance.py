@@ -13,7 +13,7 @@ from tvpdist.estimation.bayes.start import FEWEST_EQUATIONS, Sites, widened
 #: What is believed of log(σ² / Var y) beforehand: its mean and variance.
 _SHARE = (-1.5, 9.0)
 #: The logarithm's posterior variance is cut here, since its mean would rest on the prior's tail alone.
-_MOST_DOUBT = 1.0
+_LARGEST_VARIANCE = 1.0
 
 
 def unbiased(logs: Floats, freedom: Floats) -> Sites:
@@ -27,20 +27,22 @@ def population(found: Sites, usable: Flags) -> Floats:
     count = int(usable.sum())
     if count < FEWEST_EQUATIONS:
         return np.array([0.0, np.inf])
-    values, noise = found.value[usable], found.variance[usable]
+    values = found.value[usable]
+    noise = found.variance[usable]
     weights = 1 / (noise + values.var())
-    mean, total = np.average(values, weights=weights), weights.sum()
+    mean = np.average(values, weights=weights)
+    total = weights.sum()
     net = np.average((values - mean) ** 2 - noise, weights=weights**2)
     return np.array([mean, max(net, 0.0) + 1 / np.sqrt(np.sum(weights**2) * 2) + 1 / total])
 
 
 def posterior(found: Sites, common: Floats, units: Floats) -> tuple[Floats, Floats]:
-    """The mean and variance of each log σ². `units` are log Var y."""
-    mean = np.full(len(units), common[0])
-    priors = (
-        Sites(mean, widened(found, mean, np.full(len(units), common[1]))),
-        Sites(units + _SHARE[0], np.full(len(units), _SHARE[1])),
-    )
-    values, variances = np.array([found, *priors]).swapaxes(0, 1)
-    doubt = 1 / (1 / variances).sum(axis=0)
-    return doubt * (values / variances).sum(axis=0), np.minimum(doubt, _MOST_DOUBT)
+    """The mean and variance of each log σ². `common` is from `population`, and `units` are log Var y."""
+    count = len(units)
+    mean = np.full(count, common[0])
+    from_others = Sites(mean, widened(found, mean, np.full(count, common[1])))
+    from_y = Sites(units + _SHARE[0], np.full(count, _SHARE[1]))
+    # Three normal sources of information, weighted by their precisions.
+    values, variances = np.array([found, from_others, from_y]).swapaxes(0, 1)
+    variance = 1 / (1 / variances).sum(axis=0)
+    return variance * (values / variances).sum(axis=0), np.minimum(variance, _LARGEST_VARIANCE)

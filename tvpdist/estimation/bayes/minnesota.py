@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from tvpdist.arrays import Flags, Floats, Ints
 from tvpdist.estimation.bayes.robust import after_wild_values, sticky
-from tvpdist.estimation.kernels.outliers import SEEN
+from tvpdist.estimation.kernels.outliers import CLIP_MULTIPLE
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.var import var_columns
 
@@ -37,12 +37,13 @@ class Minnesota(NamedTuple):
 
 def minnesota_for(panel: Panel, outliers: float | None = None) -> Minnesota:
     """With `outliers`, errors well beyond so many deviations have no say in a series' σ."""
-    count, width = len(panel.layout.equations), int(panel.layout.widths[0])
+    count = len(panel.layout.equations)
+    width = int(panel.layout.widths[0])
     lags = np.arange(1, panel.lags + 1)
     columns = np.arange(width)[var_columns(panel.layout).lags].reshape(panel.lags, count).T
     x = panel.read_raw(equations=slice(0, 1))[1]
     y = np.column_stack([panel.read_raw(equations=slice(i, i + 1))[0] for i in range(count)])
-    limits = np.where(sticky(y), np.inf, SEEN * (outliers or np.inf))
+    limits = np.where(sticky(y), np.inf, CLIP_MULTIPLE * (outliers or np.inf))
     fits = [_autoregression(y[:, i], x[:, columns[i]], limits[i]) for i in range(count)]
     deviations, leading = np.array(fits).T
     mean, deviation, own = np.zeros((3, count, width))
@@ -51,7 +52,9 @@ def minnesota_for(panel: Panel, outliers: float | None = None) -> Minnesota:
     own[each[:, None], columns] = 1.0
     # A persistent series is one whose first own coefficient is nearer to 1 than to 0.
     mean[each, columns[:, 0]] = leading > 0.5
-    left_out = after_wild_values(y - x[:, columns[:, 0]], panel.lags) if outliers else np.zeros(len(y), bool)
+    left_out = np.zeros(len(y), bool)
+    if outliers:
+        left_out = after_wild_values(y - x[:, columns[:, 0]], panel.lags)
     return Minnesota(mean.ravel(), deviation.ravel(), own.ravel() > 0, left_out)
 
 
@@ -75,8 +78,10 @@ def _autoregression(y: Floats, lags: Floats, limit: float, trims: int = 3) -> tu
     if len(table) < order + 3:
         values = np.r_[y, lags[:, 0]]
         values = values[np.isfinite(values)]
-        return (float(values.std()) if len(values) else 0.0) or 1.0, 0.0
-    size, table = abs(table[:, 0]).max() or 1.0, table - table.mean(axis=0)
+        varies = len(values) > 0 and values.std() > 0
+        return float(values.std()) if varies else 1.0, 0.0
+    size = abs(table[:, 0]).max() or 1.0
+    table = table - table.mean(axis=0)
     slopes = np.linalg.lstsq(table[:, 1:], table[:, 0])[0]
     residuals = table[:, 0] - table[:, 1:] @ slopes
     deviation = np.linalg.norm(residuals) / np.sqrt(len(table) - order - 1)
@@ -85,5 +90,7 @@ def _autoregression(y: Floats, lags: Floats, limit: float, trims: int = 3) -> tu
         kept = y.copy()
         kept[(far[:, None] + np.arange(order + 1)).clip(max=len(y) - 1)] = np.nan
         return _autoregression(kept, lags, limit, trims - 1)
-    # A series that its own past fits exactly has no residuals to give a unit.
-    return deviation if deviation > 1e-10 * size else table[:, 0].std() or size, slopes[0]
+    if deviation <= 1e-10 * size:
+        # A series that its own past fits exactly has no residuals to give a unit.
+        deviation = table[:, 0].std() or size
+    return deviation, slopes[0]

@@ -42,17 +42,17 @@ def after_wild_values(changes: Floats, lags: int) -> Flags:
     return after & (after.mean() <= _MOST_LEFT_OUT)
 
 
-def deviance(surprise: Floats, seen: Floats) -> Floats:
-    """z² for errors that are seen whole. For one that is cut short, it grows only as log z²."""
-    cut = abs(surprise) > abs(seen)
-    squares = seen**2
-    squares[cut] += squares[cut] * np.log(surprise[cut] ** 2 / squares[cut])
+def deviance(standardised: Floats, clipped: Floats) -> Floats:
+    """The squares of standardised innovations z. Where z was clipped, the square grows only as log z²."""
+    cut = abs(standardised) > abs(clipped)
+    squares = clipped**2
+    squares[cut] += squares[cut] * np.log(standardised[cut] ** 2 / squares[cut])
     return squares
 
 
-def degrees_of_freedom(surprises: Floats) -> float:
+def degrees_of_freedom(standardised: Floats) -> float:
     """Of the Student t with variance 1 that fits these standardised errors; infinite if a normal will do."""
-    squares = surprises[np.isfinite(surprises)] ** 2
+    squares = standardised[np.isfinite(standardised)] ** 2
     constants = gammaln((_FREEDOMS + 1) / 2) - gammaln(_FREEDOMS / 2) - np.log(np.pi * (_FREEDOMS - 2)) / 2
     kernels = np.array([np.log1p(squares / (freedom - 2)).sum() for freedom in _FREEDOMS])
     llf = len(squares) * constants - (_FREEDOMS + 1) / 2 * kernels

@@ -1,6 +1,6 @@
 """The likelihoods of many candidate models of each regression, one candidate in each vector lane.
 
-Each is the Kalman filter of `filters.py`, with the error variance h · known:
+Each is the Kalman filter of `filter_step.py`, with the error variance h · known:
 
     m = P z;    F = zᵀ m + h · known;    v = y - zᵀ b;    b += m v / F;    P += Q - m mᵀ / F
 
@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats, Ints
-from tvpdist.estimation.kernels.filters import Series, error_variance, expected_square
+from tvpdist.estimation.kernels.filter_step import expected_square, moving_variance
+from tvpdist.estimation.kernels.records import Regressions
 from tvpdist.linalg._jit.compiled import inlined, routine
 from tvpdist.linalg._jit.vectors import WIDTH, any_lane, empty_vectors, filled, magnitude, vectors
 
@@ -30,7 +31,7 @@ class Candidates(NamedTuple):
     error: Floats  # (n, m)
     #: (n, k, k): column j is how step j moves the coefficients; (n, 0, 0) for the identity.
     steps: Floats
-    #: The decay, the slow decay and the slow weight, as in `Recursion`. Each `error` is a level.
+    #: The decay, the slow decay and the slow weight, as in `FilterModel`. Each `error` is a σ².
     volatility: Floats
     #: The transition, in f factors: each adds `gains` (n, f, m) times one coefficient to another or itself.
     #: `links` (n, f, 2) are the place of the coefficient that moves, and of the one that is added.
@@ -45,12 +46,12 @@ class _Lanes(NamedTuple):
     cov: Floats  # (k (k + 1) / 2)
     drift: Floats  # likewise, or (k) if it is diagonal
     projections: Floats  # (2, k): m of the last period and of this one, in turn
-    level: Floats  # (1): of the error variance
+    base_variance: Floats  # (1): σ²
     gains: Floats  # (f)
     sums: Floats  # (4): Σ log F, Σ v² / F, Σ v² · weights, and the product of the F not yet in the first
 
 
-def compare(data: Series, models: Candidates, weights: Floats) -> Floats:
+def compare(data: Regressions, models: Candidates, weights: Floats) -> Floats:
     """Every model's Σ log F, Σ v²/F and Σ v² · weights, as (3, n, m)."""
     k = data.z.shape[2]
     triangle = k * (k + 1) // 2
@@ -59,7 +60,7 @@ def compare(data: Series, models: Candidates, weights: Floats) -> Floats:
         cov=empty_vectors(triangle),
         drift=empty_vectors(triangle if models.steps.shape[1] else k),
         projections=empty_vectors(2, k),
-        level=empty_vectors(1),
+        base_variance=empty_vectors(1),
         gains=empty_vectors(max(models.gains.shape[1], 1)),
         sums=empty_vectors(4),
     )
@@ -69,7 +70,7 @@ def compare(data: Series, models: Candidates, weights: Floats) -> Floats:
 
 
 @routine()
-def _compare(data: Series, models: Candidates, weights: Floats, lanes: _Lanes, sums: Floats) -> None:
+def _compare(data: Regressions, models: Candidates, weights: Floats, lanes: _Lanes, sums: Floats) -> None:
     count, candidates = models.error.shape
     for n in range(count):
         for first in range(0, candidates, WIDTH):
@@ -93,7 +94,7 @@ def _start(models: Candidates, n: int, first: int, lanes: _Lanes) -> None:
         cov[place] = 0.0
     for lane in range(WIDTH):
         candidate = min(first + lane, models.error.shape[1] - 1)
-        lanes.level[0, lane] = models.error[n, candidate]
+        lanes.base_variance[0, lane] = models.error[n, candidate]
         for i in range(k):
             lanes.mean[i, lane] = models.mean[n, i]
             lanes.cov[i * (i + 3) // 2, lane] = models.start[n, i, candidate]
@@ -130,7 +131,7 @@ def _filter(
     decay = volatility[0]
     slow_decay = volatility[1]
     slow_weight = volatility[2]
-    quick = slow = level = vectors(lanes.level)[0]
+    quick = slow = base_variance = vectors(lanes.base_variance)[0]
     for i in range(k):
         projections[1, i] = 0.0
     for which in range(4):
@@ -140,8 +141,8 @@ def _filter(
     steps = 0.0  # of drift since then
     now = 0
     for t in range(len(y)):
-        variance = error_variance(quick, slow, slow_weight, level)
-        energy = variance
+        variance = moving_variance(quick, slow, slow_weight, base_variance)
+        error_square = variance
         if not math.isnan(y[t]):
             last = 1 - now
             place = 0
@@ -156,9 +157,8 @@ def _filter(
                     projection = projection + entry * z[t, j]
                     projections[now, j] = projections[now, j] + entry * z[t, i]
                     place += 1
-                entry = (
-                    cov[place] - gain * projections[last, i] + steps * drift[i if diagonal_drift else place]
-                )
+                added = steps * drift[i if diagonal_drift else place]
+                entry = cov[place] - gain * projections[last, i] + added
                 cov[place] = entry
                 projections[now, i] = projection + entry * z[t, i]
                 place += 1
@@ -168,18 +168,18 @@ def _filter(
             for i in range(k):
                 innovation = innovation - mean[i] * z[t, i]
                 explained = explained + projections[now, i] * z[t, i]
-            own = variance * known[t]
-            spread = magnitude(explained) + own
-            precision = 1.0 / spread
+            of_error = variance * known[t]
+            innovation_variance = magnitude(explained) + of_error
+            precision = 1.0 / innovation_variance
             weighted_innovation = innovation * precision
             for i in range(k):
                 mean[i] = mean[i] + projections[now, i] * weighted_innovation
 
             square = innovation * weighted_innovation
-            energy = expected_square(variance, own * precision, square)
+            error_square = expected_square(variance, of_error * precision, square)
             sums[1] = sums[1] + square
             sums[2] = sums[2] + innovation * innovation * weights[t]
-            sums[3] = sums[3] * spread
+            sums[3] = sums[3] * innovation_variance
             if any_lane((sums[3] > _WIDEST_PRODUCT) | (sums[3] < 1.0 / _WIDEST_PRODUCT)):
                 _take_logarithms(lanes.sums)
             steps = 0.0
@@ -189,8 +189,8 @@ def _filter(
             steps = 0.0
         steps += 1.0
         if decay < 1.0:
-            quick = quick + (1.0 - decay) * (energy - quick)
-            slow = slow + (1.0 - slow_decay) * (energy - slow)
+            quick = quick + (1.0 - decay) * (error_square - quick)
+            slow = slow + (1.0 - slow_decay) * (error_square - slow)
     _take_logarithms(lanes.sums)
 
 

@@ -1,7 +1,12 @@
-"""The derivatives of a system's deviance, from the way back of the covariance form.
+"""The derivatives of a system's deviance, from the backward pass of the covariance form.
 
 The filter runs on d sets of data: one for each direction in which the first coefficients are unknown, and
-last y. A block-diagonal matrix is laid out as `StateEquation.drift_blocks`.
+last y. With the disturbance smoother's v, D, scores r and information N, the derivative of the deviance is
+
+    by Σ:  the sum over t of D - v vᵀ            by Q:  the sum over t > 0 of N - r rᵀ
+
+where each product is summed over the sets. A block-diagonal matrix is laid out as
+`StateEquation.drift_blocks`.
 """
 
 from typing import NamedTuple
@@ -37,7 +42,8 @@ def backward(
 
     The unknowns' u must have been made orthonormal, and y's a GLS residual.
     """
-    (_, sets, count), at = u.shape, padded(len(N))
+    _, sets, count = u.shape
+    at = padded(len(N))  # the column of `scratch` at which a period's D is left
     for t in range(len(u) - 1, -1, -1):
         v = carve(scratch, 0, 2 * sets, count)
         add_scores(offsets, gains.panels[t], gains.design[t], u[t], scores, v)
@@ -46,7 +52,8 @@ def backward(
         for i in range(count):
             add_scaled(row(D, i, 0, count), 1.0, row(carve(scratch, 0, count, at + count), i, at, at + count))
         for i in range(count if t > 0 else 0):
-            low, high = offsets[i], offsets[i + 1]
+            low = offsets[i]
+            high = offsets[i + 1]
             unknown = scores[: sets - 1, low:high]
             multiply(-1.0, unknown, True, unknown, False, 1.0, by_drift.trace[low:high, : high - low])
             for j in range(low, high):

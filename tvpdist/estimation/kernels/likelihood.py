@@ -33,33 +33,47 @@ class Regression(NamedTuple):
 class FilterOutput(NamedTuple):
     """What the filter leaves for the gradient. Of k + 1 columns, the last is y's."""
 
-    gains: Floats  # (T, k)
-    errors: Floats  # (T, k + 1)
-    precisions: Floats  # (T,), 0 where missing
-    moments: Floats  # (k + 1, k + 1): the Cholesky factor of Σ errors errorsᵀ precision
-    means: Floats  # (k, k + 1)
+    gains: Floats  # (T, k): P z, which is the Kalman gain times F
+    errors: Floats  # (T, k + 1): the innovations
+    precisions: Floats  # (T,): 1 / F, and 0 where y is missing
+    moments: Floats  # (k + 1, k + 1): the Cholesky factor of Σ errors errorsᵀ / F
+    means: Floats  # (k, k + 1): scratch, as are the rest
     squares: Floats  # (3, k, k)
     rows: Floats  # (4, k + 1)
 
 
 def workspace_for(periods: int, k: int) -> FilterOutput:
-    shapes = (periods, k), (periods, k + 1), (periods,), (k + 1, k + 1), (k, k + 1), (3, k, k), (4, k + 1)
-    return FilterOutput(*map(np.zeros, shapes))
+    return FilterOutput(
+        gains=np.zeros((periods, k)),
+        errors=np.zeros((periods, k + 1)),
+        precisions=np.zeros(periods),
+        moments=np.zeros((k + 1, k + 1)),
+        means=np.zeros((k, k + 1)),
+        squares=np.zeros((3, k, k)),
+        rows=np.zeros((4, k + 1)),
+    )
 
 
 @routine()
 def deviance(data: Regression, variances: Floats, work: FilterOutput, width: Sized) -> float:
     """log|Ω| + log|ZᵀΩ⁻¹Z| + yᵀMy, or infinity where Ω is singular."""
-    k, y, z = len(width), data.y, data.z
-    gains, errors, moments, means = work.gains, work.errors, work.moments, work.means
-    P, drift = work.squares[0], work.squares[1]
+    k = len(width)
+    y = data.y
+    z = data.z
+    gains = work.gains
+    errors = work.errors
+    moments = work.moments
+    means = work.means
+    P = work.squares[0]
+    drift = work.squares[1]
     # The value is the same for any covariance at the start. This one lets the error variance be zero.
     total = variances[0]
     for i in range(k):
         total += variances[i + 1]
     for i in range(k):
         for j in range(k):
-            P[i, j], drift[i, j] = total * (i == j), 0.0
+            P[i, j] = total * (i == j)
+            drift[i, j] = 0.0
             for m in range(k):
                 drift[i, j] += data.steps[i, m] * data.steps[j, m] * variances[m + 1]
     for j in range(k + 1):
@@ -67,7 +81,9 @@ def deviance(data: Regression, variances: Floats, work: FilterOutput, width: Siz
             means[i, j] = i == j
         for i in range(k + 1):
             moments[i, j] = 0.0
-    logs, product = 0.0, 1.0
+    # Σ log F is kept as a product for as long as that is safe, which saves a logarithm in each period.
+    logs = 0.0
+    product = 1.0
     for t in range(len(y)):
         if math.isnan(y[t]):
             work.precisions[t] = 0.0
@@ -87,7 +103,8 @@ def deviance(data: Regression, variances: Floats, work: FilterOutput, width: Siz
         precision = work.precisions[t] = 1.0 / variance
         product *= variance
         if not 1e-100 < product < 1e100:
-            logs, product = logs + math.log(product), 1.0
+            logs = logs + math.log(product)
+            product = 1.0
         for j in range(k):
             errors[t, j] = 0.0
         errors[t, k] = y[t]
@@ -133,15 +150,33 @@ def cholesky(square: Floats, size: int) -> bool:
 def derivatives(
     data: Regression, work: FilterOutput, quadratics: Floats, traces: Floats, width: Sized
 ) -> None:
-    """After `deviance`, yᵀM Ω' M y and tr(M Ω') for each variance, by the disturbance smoother."""
-    k, z, gains, root = len(width), data.z, work.gains, work.moments
-    scores, information, trace, quadratic = (work.means, work.squares[0], work.squares[1], work.squares[2])
-    smoothed, white, pull = work.rows[0], work.rows[1], work.rows[2]
+    """After `deviance`, yᵀM Ω' M y and tr(M Ω') for each variance, by the disturbance smoother.
+
+    With the Kalman gain g, it goes back through the periods with the `scores` r and the `information` N:
+
+        u = v / F - gᵀr;    D = 1 / F + gᵀN g;    r += z u;    N += z pᵀ + p zᵀ,  p = ½ D z - N g
+
+    `smoothed` is u, for each regressor and for y, and `half_change` is p. The error variance has the
+    quadratic Σ u² of y, and the trace Σ D less the regressors' Σ u². A drift has the same of r and N.
+    """
+    k = len(width)
+    z = data.z
+    gains = work.gains
+    root = work.moments
+    scores = work.means
+    information = work.squares[0]
+    trace = work.squares[1]
+    quadratic = work.squares[2]
+    smoothed = work.rows[0]
+    white = work.rows[1]
+    half_change = work.rows[2]
+    inverse_diagonal = work.rows[3]
     for i in range(k):
         for j in range(k):
             information[i, j] = trace[i, j] = quadratic[i, j] = scores[i, j] = 0.0
-        scores[i, k], work.rows[3, i] = 0.0, 1.0 / root[i, i]
-    own_quadratic = own_trace = gross = 0.0
+        scores[i, k] = 0.0
+        inverse_diagonal[i] = 1.0 / root[i, i]
+    total_quadratic = total_trace = gross = 0.0
     for t in range(len(z) - 1, -1, -1):
         precision = work.precisions[t]
         if precision == 0.0:
@@ -151,59 +186,73 @@ def derivatives(
             total = work.errors[t, i]
             for j in range(i):
                 total -= root[i, j] * white[j]
-            smoothed[i] = white[i] = total * work.rows[3, i] if i < k else total
-        weight = 0.0
+            smoothed[i] = white[i] = total * inverse_diagonal[i] if i < k else total
+        D = 0.0
         for i in range(k):
-            gain, total = gains[t, i], 0.0
+            gain = gains[t, i]
+            total = 0.0
             for j in range(k + 1):
                 smoothed[j] -= gain * scores[i, j]
             for j in range(k):
                 total += information[i, j] * gains[t, j]
-            pull[i] = total * precision
-            weight += pull[i] * gain
-        weight, leverage = (weight + 1.0) * precision, 0.0
+            half_change[i] = total * precision
+            D += half_change[i] * gain
+        D = (D + 1.0) * precision
+        leverage = 0.0
         for j in range(k + 1):
             smoothed[j] *= precision
         for j in range(k):
             leverage += smoothed[j] ** 2
-            pull[j] = 0.5 * weight * z[t, j] - pull[j]
+            half_change[j] = 0.5 * D * z[t, j] - half_change[j]
         error = smoothed[k]
-        own_quadratic, own_trace = own_quadratic + error**2, own_trace + weight - leverage
-        gross += t * weight
+        total_quadratic = total_quadratic + error**2
+        total_trace = total_trace + D - leverage
+        gross += t * D
         # What period t adds to a running sum counts for each of the t steps of drift before it.
         for i in range(k):
-            x, total = z[t, i], 0.0
+            x = z[t, i]
+            total = 0.0
             for j in range(k):
                 total += scores[i, j] * smoothed[j]
-            half_trace = t * (pull[i] - total - 0.5 * leverage * x)
+            half_trace = t * (half_change[i] - total - 0.5 * leverage * x)
             half_quadratic = t * error * (scores[i, k] + 0.5 * error * x)
             for j in range(k):
-                information[i, j] += x * pull[j] + pull[i] * z[t, j]
+                information[i, j] += x * half_change[j] + half_change[i] * z[t, j]
                 trace[i, j] += half_trace * z[t, j]
                 quadratic[i, j] += half_quadratic * z[t, j]
             for j in range(k + 1):
                 scores[i, j] += x * smoothed[j]
-    quadratics[0], traces[0] = own_quadratic, own_trace
+    quadratics[0] = total_quadratic
+    traces[0] = total_trace
     for m in range(k):
-        own_quadratic = own_trace = length = 0.0
+        total_quadratic = total_trace = length = 0.0
         for i in range(k):
             length += data.steps[i, m] ** 2
             for j in range(k):
                 weight = 2.0 * data.steps[i, m] * data.steps[j, m]
-                own_quadratic += weight * quadratic[i, j]
-                own_trace += weight * trace[i, j]
-        visible = own_trace > _INVISIBLE * gross * length / len(z)
-        quadratics[m + 1], traces[m + 1] = own_quadratic * visible, own_trace * visible
+                total_quadratic += weight * quadratic[i, j]
+                total_trace += weight * trace[i, j]
+        visible = total_trace > _INVISIBLE * gross * length / len(z)
+        quadratics[m + 1] = total_quadratic * visible
+        traces[m + 1] = total_trace * visible
 
 
 @kernel
 def standardised_errors(work: FilterOutput, errors: Floats) -> None:
-    """After `deviance`, the one-step errors of unit variance; NaN where y cannot be predicted yet."""
+    """After `deviance`, the one-step errors of unit variance; NaN where y cannot be predicted yet.
+
+    They are the recursive residuals of y's innovations on the regressors', by Givens rotations into [R rhs].
+    """
     k = work.gains.shape[1]
-    design, turns, scratch = np.zeros((k, k)), np.zeros((k, 2)), np.zeros(4 * k)
-    target, norms, x = np.zeros(k), np.zeros(k), np.zeros(k)
+    R = np.zeros((k, k))
+    rotations = np.zeros((k, 2))
+    scratch = np.zeros(4 * k)
+    rhs = np.zeros(k)
+    norms = np.zeros(k)
+    x = np.zeros(k)
     for t in range(len(errors)):
-        errors[t], weight = math.nan, math.sqrt(work.precisions[t])
+        errors[t] = math.nan
+        weight = math.sqrt(work.precisions[t])
         if weight == 0.0:
             continue
         # The columns of z share one scale, and one rounding error.
@@ -213,9 +262,13 @@ def standardised_errors(work: FilterOutput, errors: Floats) -> None:
             total += x[j] ** 2
         for j in range(k):
             norms[j] = math.sqrt(total)
-        filled, error = insert_row(design, x, norms, turns, scratch), work.errors[t, k] * weight
+        filled = insert_row(R, x, norms, rotations, scratch)
+        error = work.errors[t, k] * weight
         for j in range(k):
-            cosine, sine = turns[j, 0], turns[j, 1]
-            target[j], error = cosine * target[j] + sine * error, cosine * error - sine * target[j]
+            cosine = rotations[j, 0]
+            sine = rotations[j, 1]
+            rotated = cosine * rhs[j] + sine * error
+            error = cosine * error - sine * rhs[j]
+            rhs[j] = rotated
         if filled < 0:
             errors[t] = error

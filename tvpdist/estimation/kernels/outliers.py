@@ -1,6 +1,6 @@
 """Judging a value by its standardised innovation z = v / √F, and a filter that does so from no prior.
 
-A value with |z| beyond a limit c is taken as if its innovation had the variance F (z / c)². So it pulls the
+A value with |z| beyond a limit c is taken as if its innovation had the variance F (z / c)². So it moves the
 coefficients as a value at c² / |z| would: the further out it lies, the less it counts. All of the added
 variance is put down to its error, whose variance h becomes h / w. That w is the value's weight.
 
@@ -24,10 +24,10 @@ PATIENCE = 2.0
 #: What a value within the limit takes off the count of outliers.
 RELIEF = 0.25
 #: Variances see an error up to this multiple of the limit, so that they can rise quickly.
-SEEN = 1.5
+CLIP_MULTIPLE = 1.5
 
 
-class Guard(NamedTuple):
+class OutlierState(NamedTuple):
     """For n regressions, each (n,). A filter leaves the last two as they are after its periods."""
 
     #: In standard deviations; infinite where no value is to lose weight.
@@ -39,17 +39,17 @@ class Guard(NamedTuple):
     learnt: Floats
 
     @classmethod
-    def settled(cls, limit: Floats) -> "Guard":
+    def settled(cls, limit: Floats) -> "OutlierState":
         """Before the first period of series whose variances are known."""
         return cls(limit, np.zeros(len(limit)), np.full(len(limit), np.inf))
 
 
 class Steps(NamedTuple):
-    """How the coefficients of n regressions move: β' = F β + C u."""
+    """How the coefficients of n regressions move: β' = F β + C_Q u, with the transition F."""
 
-    backward: Floats  # (n, k, k): F⁻¹, upper triangular
-    roots: Floats  # (n, k, k): C
-    fading: float  # √λ
+    inverse_transition: Floats  # (n, k, k): F⁻¹, upper triangular
+    drift_root: Floats  # (n, k, k): C_Q
+    fading: float  # √λ, the root of the forgetting factor
 
 
 @inlined
@@ -72,7 +72,9 @@ def weight_of(excess: Vector, share: Vector) -> Vector:
 
 
 @kernel
-def weigh(rows: Floats, factors: Floats, steps: Steps, guard: Guard, weights: Floats) -> None:
+def find_weights(
+    rows: Floats, factors: Floats, steps: Steps, outlier_state: OutlierState, weights: Floats
+) -> None:
     """The `weights` (n, T) from square-root information filters, which need no prior.
 
     `rows` (n, T, k + 1) are [x y] over the error's deviation, with y NaN where it is missing. `factors`
@@ -101,9 +103,9 @@ def weigh(rows: Floats, factors: Floats, steps: Steps, guard: Guard, weights: Fl
                 share = 1.0
                 for j in range(k):
                     share *= rotations[j, 0] ** 2
-                limit = present_limit(guard.limit[n], guard.recent[n])
+                limit = present_limit(outlier_state.limit[n], outlier_state.recent[n])
                 outlier = share > 0.0 and factor[k, k] > limit
-                guard.recent[n] = counted(guard.recent[n], outlier)
+                outlier_state.recent[n] = counted(outlier_state.recent[n], outlier)
                 if outlier:
                     weights[n, t] = weight_of((factor[k, k] / limit) ** 2, share)
                     for i in range(size):
@@ -112,20 +114,20 @@ def weigh(rows: Floats, factors: Floats, steps: Steps, guard: Guard, weights: Fl
                             factor[i, j] = before[i, j]
                     insert_row(factor, row, norms, rotations, scratch)
                 factor[k, k] = 0.0
-            _move(factor, steps.backward[n], steps.fading, row)
+            _move(factor, steps.inverse_transition[n], steps.fading, row)
             for j in range(k):
-                _add_step(factor, steps.roots[n], j, row)
+                _add_step(factor, steps.drift_root[n], j, row)
 
 
 @inlined
-def _move(factor: Floats, backward: Floats, fading: float, row: Floats) -> None:
+def _move(factor: Floats, inverse_transition: Floats, fading: float, row: Floats) -> None:
     """[R z] ← √λ [R F⁻¹, z]. `row` is scratch."""
-    k = len(backward)
+    k = len(inverse_transition)
     for i in range(k):
         for j in range(i, k):
             row[j] = 0.0
             for m in range(i, j + 1):
-                row[j] += factor[i, m] * backward[m, j]
+                row[j] += factor[i, m] * inverse_transition[m, j]
         for j in range(i, k):
             factor[i, j] = fading * row[j]
         factor[i, k] *= fading

@@ -25,9 +25,12 @@ from tvpdist.linalg.blas import assign, dot
 #: tr(A)² / tr(A²) for a random walk's covariance A. A variance is first seen where v tr(M Ω') is this.
 FREEDOM = 2.5
 # Bounds on the gain in deviance that a Newton step promises.
-_ROUGH, _CONVERGED, _EXACT = 1e-3, 1e-6, 1e-13
+_ROUGH = 1e-3
+_CONVERGED = 1e-6
+_EXACT = 1e-13
 _LONGEST_STEP = 2.5
-_ROUNDS = 12
+#: How often at most a descent chooses its units and its Hessian anew.
+_RESTARTS = 12
 
 OUTCOME = np.dtype([("deviance", "f8"), ("iterations", "i8"), ("converged", "?")], align=True)
 
@@ -35,28 +38,36 @@ OUTCOME = np.dtype([("deviance", "f8"), ("iterations", "i8"), ("converged", "?")
 class Search(NamedTuple):
     """Vectors over the p variances that are searched: k + 1, or 2 if one drift variance serves all."""
 
-    point: Floats
-    best: Floats
+    point: Floats  # the variances being tried
+    best: Floats  # those of the lowest deviance so far
     unit: Floats
     theta: Floats
-    slope: Floats
-    new_theta: Floats
-    new_slope: Floats
+    gradient: Floats  # of the deviance by θ
+    new_theta: Floats  # these two at the end of the step
+    new_gradient: Floats
     step: Floats
-    image: Floats
-    hessian: Floats
-    factor: Floats
-    variances: Floats  # these three have k + 1 entries
+    image: Floats  # the Hessian times the step; also scratch
+    hessian: Floats  # (p, p): its BFGS approximation
+    factor: Floats  # (p, p): the Cholesky factor of that
+    variances: Floats  # these three have k + 1 entries, as in `likelihood.py`
     quadratics: Floats
     traces: Floats
 
 
 def search_for(p: int, k: int) -> Search:
-    return Search(*map(np.zeros, [p] * 9 + [(p, p)] * 2 + [k + 1] * 3))
+    shapes = {
+        "hessian": (p, p),
+        "factor": (p, p),
+        "variances": (k + 1,),
+        "quadratics": (k + 1,),
+        "traces": (k + 1,),
+    }
+    return Search(*(np.zeros(shapes.get(name, p)) for name in Search._fields))
 
 
 @routine()
-def _value(data: Regression, search: Search, work: FilterOutput, width: Sized) -> float:
+def _deviance_at(data: Regression, search: Search, work: FilterOutput, width: Sized) -> float:
+    """The deviance at `point`. If there are fewer than k + 1 variances, the last serves all coefficients."""
     for j in range(len(search.variances)):
         search.variances[j] = search.point[min(j, len(search.point) - 1)]
     return deviance(data, search.variances, work, width)
@@ -72,7 +83,7 @@ def _differentiate(data: Regression, search: Search, work: FilterOutput, width: 
 
 
 @inlined
-def _rebase(search: Search) -> None:
+def _choose_units(search: Search) -> None:
     """Take units, and a diagonal Hessian close to the expected information, from the traces."""
     for j in range(len(search.point)):
         trace = search.traces[j]
@@ -81,25 +92,29 @@ def _rebase(search: Search) -> None:
             search.theta[j] = math.log1p(search.point[j] / search.unit[j])
         else:
             search.unit[j] = search.theta[j] = search.point[j] = 0.0
-        search.slope[j] = (trace - search.quadratics[j]) * (search.point[j] + search.unit[j])
+        search.gradient[j] = (trace - search.quadratics[j]) * (search.point[j] + search.unit[j])
         for i in range(len(search.point)):
             search.hessian[j, i] = 0.0
         search.hessian[j, j] = FREEDOM + search.point[j] * trace * (0.9 if j == 0 else 0.5)
 
 
 @inlined
-def _direction(search: Search) -> float:
+def _newton_step(search: Search) -> float:
     """The Newton step in the variances that are not pressed against zero, and the gain that it promises."""
-    theta, slope, step, factor, free = search.theta, search.slope, search.step, search.factor, search.image
+    theta = search.theta
+    gradient = search.gradient
+    step = search.step
+    factor = search.factor
+    free = search.image
     p = len(theta)
     for i in range(p):
         free[i] = search.unit[i] > 0.0 and (
-            slope[i] < 0.0 or theta[i] > 0.1 * slope[i] / search.hessian[i, i]
+            gradient[i] < 0.0 or theta[i] > 0.1 * gradient[i] / search.hessian[i, i]
         )
         for j in range(i):
             factor[i, j] = search.hessian[i, j] * free[i] * free[j]
         factor[i, i] = search.hessian[i, i]
-        step[i] = -slope[i] if free[i] else -theta[i] * factor[i, i]
+        step[i] = -gradient[i] if free[i] else -theta[i] * factor[i, i]
     if not cholesky(factor, p):
         return math.nan
     for i in range(p):
@@ -110,19 +125,23 @@ def _direction(search: Search) -> float:
         for j in range(i + 1, p):
             step[i] -= factor[j, i] * step[j]
         step[i] = step[i] / factor[i, i] if free[i] else -theta[i]
-    return -0.5 * dot(step, slope)
+    return -0.5 * dot(step, gradient)
 
 
 @inlined
-def _learn(search: Search) -> None:
+def _update_hessian(search: Search) -> None:
     """The BFGS update for the step just taken, damped to keep the Hessian positive definite."""
-    step, image, change, p = search.step, search.image, search.slope, len(search.step)
+    step = search.step
+    image = search.image
+    change = search.gradient
+    p = len(search.step)
     for i in range(p):
         step[i] = search.new_theta[i] - search.theta[i]
-        change[i] = search.new_slope[i] - search.slope[i]
+        change[i] = search.new_gradient[i] - search.gradient[i]
     for i in range(p):
         image[i] = dot(search.hessian[i], step)
-    expected, found = dot(step, image), dot(step, change)
+    expected = dot(step, image)
+    found = dot(step, change)
     if expected > 0.0:
         if found < 0.2 * expected:
             share = 0.8 * expected / (expected - found)
@@ -133,7 +152,7 @@ def _learn(search: Search) -> None:
             for j in range(p):
                 search.hessian[i, j] += change[i] * change[j] / found - image[i] * image[j] / expected
     assign(search.theta, search.new_theta)
-    assign(search.slope, search.new_slope)
+    assign(search.gradient, search.new_gradient)
 
 
 @inlined
@@ -143,7 +162,7 @@ def _move(search: Search, length: float) -> float:
     for j in range(len(search.point)):
         search.new_theta[j] = max(search.theta[j] + length * search.step[j], 0.0)
         search.point[j] = search.unit[j] * math.expm1(search.new_theta[j])
-        predicted += search.slope[j] * (search.new_theta[j] - search.theta[j])
+        predicted += search.gradient[j] * (search.new_theta[j] - search.theta[j])
     return predicted
 
 
@@ -163,45 +182,50 @@ def _descend(
 
     Returns the deviance, the gain still promised, and the number of iterations.
     """
-    p, promise, iterations = len(search.point), math.inf, 0
+    p = len(search.point)
+    expected_gain = math.inf
+    iterations = 0
     value = math.inf
-    for _ in range(_ROUNDS):
-        value = _value(data, search, work, width)
+    for _ in range(_RESTARTS):
+        value = _deviance_at(data, search, work, width)
         if not value < math.inf:
             break
         _differentiate(data, search, work, width)
-        _rebase(search)
-        opening = value
+        _choose_units(search)
+        first_value = value
         for _ in range(20 + 3 * p):
-            promise = _direction(search)
-            if not promise > tolerance:
+            expected_gain = _newton_step(search)
+            if not expected_gain > tolerance:
                 break
             if value > lowest and _near_best(search):
-                return value, promise, iterations
-            length, trial = 1.0, math.inf
+                return value, expected_gain, iterations
+            length = 1.0
+            trial = math.inf
             for j in range(p):
                 if abs(search.step[j]) * length > _LONGEST_STEP:
                     length = _LONGEST_STEP / abs(search.step[j])
+            # Backtrack until the deviance falls as Armijo's rule asks.
             rounding = 1e-13 * (abs(value) + len(data.y))
             while length > 1e-7:
                 predicted = _move(search, length)
-                trial = _value(data, search, work, width)
+                trial = _deviance_at(data, search, work, width)
                 if trial <= value + 1e-4 * min(predicted, 0.0) + rounding:
                     break
-                length, trial = 0.3 * length, math.inf
+                length = 0.3 * length
+                trial = math.inf
             if trial == math.inf:
                 _move(search, 0.0)
                 break
             _differentiate(data, search, work, width)
             for j in range(p):
-                search.new_slope[j] = (search.traces[j] - search.quadratics[j]) * (
-                    search.point[j] + search.unit[j]
-                )
-            _learn(search)
-            value, iterations = trial, iterations + 1
-        if promise <= tolerance or opening - value <= tolerance:
+                by_variance = search.traces[j] - search.quadratics[j]
+                search.new_gradient[j] = by_variance * (search.point[j] + search.unit[j])
+            _update_hessian(search)
+            value = trial
+            iterations = iterations + 1
+        if expected_gain <= tolerance or first_value - value <= tolerance:
             break
-    return value, promise, iterations
+    return value, expected_gain, iterations
 
 
 @kernel
@@ -219,11 +243,13 @@ def maximise(
 ) -> None:
     """For each regression, search roughly from every start and finish the best."""
     for i in range(len(y)):
-        data, lowest, count = Regression(y[i], z[i], steps[i]), math.inf, 0
+        data = Regression(y[i], z[i], steps[i])
+        lowest = math.inf
+        count = 0
         assign(search.best, starts[0])
         for start in range(len(starts)):
             assign(search.point, starts[start])
-            if _value(data, search, work, width) < math.inf:
+            if _deviance_at(data, search, work, width) < math.inf:
                 _rescale(search.point, work, len(width))
             value, _, iterations = _descend(data, search, work, width, _ROUGH, lowest)
             count += iterations
@@ -231,10 +257,11 @@ def maximise(
                 lowest = value
                 assign(search.best, search.point)
         assign(search.point, search.best)
-        _, promise, iterations = _descend(data, search, work, width, _EXACT, math.inf)
+        _, expected_gain, iterations = _descend(data, search, work, width, _EXACT, math.inf)
         outcome = outcomes[i]
-        outcome.deviance = _value(data, search, work, width)
-        outcome.iterations, outcome.converged = count + iterations, promise < _CONVERGED
+        outcome.deviance = _deviance_at(data, search, work, width)
+        outcome.iterations = count + iterations
+        outcome.converged = expected_gain < _CONVERGED
         assign(variances[i], search.variances)
         standardised_errors(work, errors[i])
 

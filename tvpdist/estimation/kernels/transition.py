@@ -11,8 +11,8 @@ from tvpdist.linalg._jit.compiled import inlined
 from tvpdist.linalg._jit.vectors import Vector, Vectors
 
 
-class Moves(NamedTuple):
-    """For n regressions with m factors each: b ← b + u (vᵀb + shift)."""
+class TransitionFactors(NamedTuple):
+    """For n regressions with m factors each. A factor takes b to b + u (vᵀb + shift)."""
 
     u: Floats  # (n, m, k)
     v: Floats  # (n, m, k)

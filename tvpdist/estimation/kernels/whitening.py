@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.estimation.kernels.transition import Moves, move_covariance, move_vector
+from tvpdist.estimation.kernels.transition import TransitionFactors, move_covariance, move_vector
 from tvpdist.linalg._jit.compiled import kernel
 
 
@@ -24,7 +24,9 @@ class Models(NamedTuple):
 
 
 @kernel
-def whiten(x: Floats, data: Floats, models: Models, moves: Moves, white: Floats, logs: Floats) -> None:
+def whiten(
+    x: Floats, data: Floats, models: Models, transition: TransitionFactors, white: Floats, logs: Floats
+) -> None:
     """`x` (T, k) is the state's design, and `data` (T, d) is NaN in its last column where y is missing.
 
     `white`, (c, T, d), receives the innovations, and `logs` each log|Ω|. Both come in as zeros.
@@ -50,23 +52,23 @@ def whiten(x: Floats, data: Floats, models: Models, moves: Moves, white: Floats,
                     explained += total * x[t, i]
                 variance = abs(explained) + models.error[model]
                 logs[model] += math.log(variance)
-                root = 1.0 / math.sqrt(variance)
+                inverse_root = 1.0 / math.sqrt(variance)
                 for i in range(k):
-                    gain[i] *= root
+                    gain[i] *= inverse_root
                 for column in range(columns):
                     innovation = data[t, column]
                     for i in range(k):
                         innovation -= means[column, i] * x[t, i]
-                    innovation *= root
+                    innovation *= inverse_root
                     white[model, t, column] = innovation
                     for i in range(k):
                         means[column, i] += gain[i] * innovation
                 for i in range(k):
                     for j in range(k):
                         cov[i, j] -= gain[i] * gain[j]
-            for factor in range(moves.u.shape[1]):
-                u = moves.u[model, factor]
-                v = moves.v[model, factor]
+            for factor in range(transition.u.shape[1]):
+                u = transition.u[model, factor]
+                v = transition.v[model, factor]
                 move_covariance(cov, u, v, k, gain)
                 for column in range(columns):
                     move_vector(means[column], u, v, k, 0.0)

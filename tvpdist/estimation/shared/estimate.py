@@ -55,33 +55,37 @@ class ErrorPattern(NamedTuple):
 
 
 class SharingStage:
-    """It takes its sample of `fits.errors` at once, because finding their correlations overwrites them."""
+    """The second stage of the "bayes" estimator.
 
-    def __init__(self, request: EstimationTask, fits: Fits, usable: Flags) -> None:
-        self.request, self.fits = request, fits
-        self.layout = layout = request.panel.layout
+    It takes its sample of `fits.errors` at once, because finding their correlations overwrites them.
+    """
+
+    def __init__(self, task: EstimationTask, fits: Fits, usable: Flags) -> None:
+        self.task = task
+        self.fits = fits
+        self.layout = layout = task.panel.layout
         self.terms = Terms(*fits.terms.T)
         self.deviations = np.sqrt(fits.equations["variance"])
-        self.families = families_of(self.terms, layout, self.deviations, usable, request.drift == "scalar")
+        self.families = families_of(self.terms, layout, self.deviations, usable, task.drift == "scalar")
 
         order = equations_for(fits.equations["observed"], usable)
-        self.sample = np.sort(order[: affordable(layout, len(request.panel))])
+        self.sample = np.sort(order[: affordable(layout, len(task.panel))])
         self.wider_sample = np.sort(order[:_PATTERN_EQUATIONS])
         self.errors = fits.errors[:, self.wider_sample]
 
     def run(self, pattern: ErrorPattern, scale_of: Callable[[Ints], Floats]) -> Sharing:
         """`scale_of` gives the (T, n) multipliers of some equations' error deviations."""
         count = len(self.deviations)
-        factors = (
-            np.zeros((count, 0)) if pattern.correlations is None else leading_factors(pattern.correlations)
-        )
+        factors = np.zeros((count, 0))
+        if pattern.correlations is not None:
+            factors = leading_factors(pattern.correlations)
+        allowed = self._allowed(pattern, has_factors=bool(factors.any()))
         with one_thread():
-            search = Search(
-                self._joint_sample(pattern, scale_of), self._allowed(pattern, bool(factors.any()))
-            )
+            search = Search(self._joint_sample(pattern, scale_of), allowed)
             start, drift, errors = search.splits(search.best(pattern.required))
 
-        terms, families = self.terms, self.families
+        terms = self.terms
+        families = self.families
         sigma, details = self._sigma(errors, pattern)
         details["shared_start"] = self._names(families.start, start.weights[:, OWN] > 0)
         details["shared_drift"] = self._names(families.drift, drift.weights[:, COMMON:].sum(axis=1) > 0)
@@ -93,7 +97,8 @@ class SharingStage:
         )
 
     def _joint_sample(self, pattern: ErrorPattern, scale_of: Callable[[Ints], Floats]) -> JointSample:
-        panel, columns = self.request.panel.select(self.sample), self.layout.columns_of(self.sample)
+        panel = self.task.panel.select(self.sample)
+        columns = self.layout.columns_of(self.sample)
         folds = folds_of(self.errors) if len(self.errors) else np.zeros(len(panel), np.int64)
         correlations = pattern.correlations
         factors = correlations.loadings.shape[1] if isinstance(correlations, FactorCovariance) else 0
@@ -108,7 +113,7 @@ class SharingStage:
         return JointSample(periods, panel.layout, terms, families, patterns, self.fits.persistence[columns])
 
     def _allowed(self, pattern: ErrorPattern, has_factors: bool) -> list[Flags]:
-        """The common start is always there, and is not searched for.
+        """For each family, the parts that may have weight. The common start is always there, and is not one.
 
         Unless sigma is dense, only a level's drift may follow the errors' factors: for every slope, that
         would multiply the cost of a job.
@@ -128,7 +133,7 @@ class SharingStage:
     def _shared(
         self, family: Family, split: Split, factors: Floats, pivots: Floats, vague: Floats | None
     ) -> Shared:
-        """`vague` are loadings that take the place of the split's common ones."""
+        """The covariance of all K coefficients. `vague` are loadings that replace the split's common ones."""
         own, common, patterned = family.parts(split)
         common = common if vague is None else vague
         along_factors = patterned[:, None] * np.repeat(factors, self.layout.widths, axis=0)
@@ -146,9 +151,11 @@ class SharingStage:
         return Shared(blocks, user_rows(loadings, self.layout))
 
     def _sigma(self, split: Split, pattern: ErrorPattern) -> tuple[Floats | FactorCovariance, dict[str, Any]]:
-        """It keeps the form of the correlations, with no factor at all if the errors are independent."""
+        """Sigma keeps the form of the correlations, with no factor at all if the errors are independent."""
         own, shock, patterned = self.families.errors.parts(split)
-        own, shock, patterned = own * self.deviations**2, shock * self.deviations, patterned * self.deviations
+        own = own * self.deviations**2
+        shock = shock * self.deviations
+        patterned = patterned * self.deviations
         details: dict[str, Any] = {"shared_shocks": bool(shock.any() or patterned.any())}
         correlations = pattern.correlations
         if correlations is None:

@@ -27,20 +27,22 @@ def can_share(fits: Fits) -> bool:
 
 
 def with_sharing(
-    pilot: NoiseRecord, request: EstimationTask, fits: Fits, pattern: Callable[[], ErrorPattern]
+    pilot: NoiseRecord, task: EstimationTask, fits: Fits, pattern: Callable[[], ErrorPattern]
 ) -> tuple[NoiseRecord, dict[str, Any]]:
     """The noise, and what to record of it. `pattern` overwrites the errors of `fits`."""
 
     def scale_of(equations: Ints) -> Floats:
-        sample = request.select(equations)
+        sample = task.select(equations)
         scale = sample.scale
-        if tracker := Tracker.first(noise_of(pilot), sample.panel.layout):
-            scale = tracker.through(sample.panel, scale)[1].scale
+        tracker = Tracker.first(noise_of(pilot), sample.panel.layout)
+        if tracker is not None:
+            _, covariances = tracker.through(sample.panel, scale)
+            scale = covariances.scale
         return np.ones((len(sample.panel), len(equations))) if scale is None else scale
 
-    stage = SharingStage(request, fits, _usable(fits))
+    stage = SharingStage(task, fits, _usable(fits))
     sharing = stage.run(pattern(), scale_of)
-    layout = request.panel.layout
+    layout = task.panel.layout
     start = LearntStart(
         fits.start[:, 0],
         read_blocks(square_blocks(sharing.start.blocks, layout), "the start"),

@@ -9,12 +9,13 @@ from tvpdist.estimation.factors import factor_correlations
 from tvpdist.estimation.shrinkage import sample_correlations
 from tvpdist.noise import FactorCovariance
 
-#: The sample is cut into this many runs of periods. Each is scored with the correlations of the others.
+#: The sample is cut into this many stretches. Each is scored with the correlations of the others.
 FOLDS = 3
 #: An eigenvalue of the correlations above this stands for a factor.
 _CLEAR_EIGENVALUE = 1.5
 #: The start and the drift follow at most so many factors. Each adds to a job's cost, unless sigma is dense.
-_LEADING, _LEADING_IF_DENSE = 3, 24
+_LEADING = 3
+_LEADING_IF_DENSE = 24
 
 Correlations = Floats | FactorCovariance
 
@@ -52,7 +53,8 @@ def held_out_patterns(errors: Floats, folds: Ints, chosen: Ints, factors: int, s
     if not len(errors):
         independent = np.tile(np.eye(len(chosen)), (FOLDS, 1, 1))
         return Patterns(independent, independent)
-    whole, leading = [], []
+    whole = []
+    leading = []
     for fold in range(FOLDS):
         correlations = _correlations(errors[folds != fold], factors, shrinkage)
         whole.append(np.asarray(correlations)[np.ix_(chosen, chosen)])

@@ -17,9 +17,11 @@ from tvpdist.panel.panel import Panel
 #: A pass of the filter costs in proportion to periods × coefficients². This much takes some 0.03 s.
 _WORK = 3e6
 #: The bounds on the number of equations that the work allows.
-_FEWEST, _MOST = 8, 64
-#: A longer panel is scored on runs of `_RUN` periods that are spread over all of it.
-_PERIODS, _RUN = 300, 25
+_FEWEST = 8
+_MOST = 64
+#: A longer panel is scored on stretches of `_STRETCH_LENGTH` periods that are spread over all of it.
+_PERIODS = 300
+_STRETCH_LENGTH = 25
 
 
 def equations_for(observed: Ints, usable: Flags) -> Ints:
@@ -35,7 +37,7 @@ def affordable(layout: Layout, periods: int) -> int:
     return int(np.clip(coefficients / layout.widths.mean(), _FEWEST, _MOST))
 
 
-class Slopes(NamedTuple):
+class Gradient(NamedTuple):
     """The derivatives of the loss by a `Split`: by the logarithms of its weights, and by its evenness."""
 
     weights: Floats
@@ -56,7 +58,7 @@ class SampledFamily:
         shared = np.outer(common, common) * self.namesakes
         return np.diag(own) + shared + self.pattern * np.outer(patterned, patterned)
 
-    def slopes(self, split: Split, by_covariance: Floats) -> Slopes:
+    def gradient(self, split: Split, by_covariance: Floats) -> Gradient:
         own, common, patterned = self.family.parts(split)
         summed = by_covariance.sum(axis=0)
         by_own = summed.diagonal() * own
@@ -64,7 +66,7 @@ class SampledFamily:
         by_patterned = patterned * ((by_covariance * self.pattern).sum(axis=0) @ patterned)
         by_weights = np.zeros((len(split.weights) + 1, 3))
         np.add.at(by_weights, self.family.group, np.column_stack([by_own, by_common, by_patterned]))
-        return Slopes(by_weights[:-1], 2 * float(by_common @ self.family.elasticity))
+        return Gradient(by_weights[:-1], 2 * float(by_common @ self.family.elasticity))
 
 
 class JointSample:
@@ -94,18 +96,18 @@ class JointSample:
             SampledFamily(families.drift, owners, patterns.leading),
             SampledFamily(families.errors, equations, patterns.whole),
         )
-        self.common_start = (
-            np.outer(families.start.loading, families.start.loading) * self.families[0].namesakes
-        )
+        vague = families.start.loading
+        self.common_start = np.outer(vague, vague) * self.families[0].namesakes
         #: How a step of each term moves the state. It differs from the identity where an intercept is held.
         self.steps = None
-        if (shear := terms.step_pivot - terms.start_pivot).any():
+        shear = terms.step_pivot - terms.start_pivot
+        if shear.any():
             self.steps = coefficient_loadings(np.eye(len(shear)), shear, terms.intercepts(layout))
 
     def losses(self, splits: Sequence[Split]) -> Losses:
         return run_filter(self.periods, self.transition, self._model(splits))[0]
 
-    def loss_and_slopes(self, splits: Sequence[Split]) -> tuple[float, list[Slopes]]:
+    def loss_and_gradients(self, splits: Sequence[Split]) -> tuple[float, list[Gradient]]:
         """The blended loss, and its derivatives by each split; none if it is infinite."""
         model = self._model(splits)
         losses, updates = run_filter(self.periods, self.transition, model)
@@ -115,7 +117,7 @@ class JointSample:
         if self.steps is not None:
             by_drift = self.steps.T @ by_drift @ self.steps
         by_family = zip(self.families, splits, (by_start[None], by_drift, by_errors), strict=True)
-        return losses.blended, [family.slopes(split, by) for family, split, by in by_family]
+        return losses.blended, [family.gradient(split, by) for family, split, by in by_family]
 
     def _model(self, splits: Sequence[Split]) -> Covariances:
         start, drift, errors = map(SampledFamily.covariance, self.families, splits)
@@ -129,17 +131,18 @@ def scored_periods(panel: Panel, terms: Terms, mean: Floats, deviations: Floats,
     layout = panel.layout
     y, x = panel.read()
     x = np.nan_to_num(x)
-    owned = np.repeat(np.eye(len(layout.widths)), layout.widths, axis=1)
+    membership = np.repeat(np.eye(len(layout.widths)), layout.widths, axis=1)
     roles = Roles.of(layout)
     expected = np.tile(mean, (len(y), 1))
     expected[:, roles.level] += np.outer(np.arange(len(y)), mean[roles.slope])
-    y = (y - (x * expected) @ owned.T) / deviations
+    y = (y - (x * expected) @ membership.T) / deviations
     x = with_deviations(x, layout)
-    z = (x + terms.start_pivot * x[:, terms.intercepts(layout)]) / (deviations @ owned)
-    periods, previous = [], 0
+    z = (x + terms.start_pivot * x[:, terms.intercepts(layout)]) / (deviations @ membership)
+    periods = []
+    previous = 0
     for t in _thinned(np.flatnonzero(np.isfinite(y).any(axis=1))).tolist():
         seen = np.flatnonzero(np.isfinite(y[t]))
-        periods.append(Period(t - previous, int(folds[t]), seen, y[t, seen], owned[seen] * z[t]))
+        periods.append(Period(t - previous, int(folds[t]), seen, y[t, seen], membership[seen] * z[t]))
         previous = t
     return periods
 
@@ -147,5 +150,5 @@ def scored_periods(panel: Panel, terms: Terms, mean: Floats, deviations: Floats,
 def _thinned(times: Ints) -> Ints:
     if len(times) <= _PERIODS:
         return times
-    firsts = np.linspace(0, len(times) - _RUN, _PERIODS // _RUN).astype(np.int64)
-    return times[(firsts[:, None] + np.arange(_RUN)).ravel()]
+    firsts = np.linspace(0, len(times) - _STRETCH_LENGTH, _PERIODS // _STRETCH_LENGTH).astype(np.int64)
+    return times[(firsts[:, None] + np.arange(_STRETCH_LENGTH)).ravel()]

@@ -42,7 +42,7 @@ class Covariances(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """F adds gains[n] times the coefficient at sources[n] to that at targets[n]."""
+    """The transition F adds gains[n] times the coefficient at sources[n] to that at targets[n]."""
 
     targets: Ints
     sources: Ints
@@ -69,7 +69,7 @@ class Losses(NamedTuple):
 
 
 class Update(NamedTuple):
-    """What the way back needs of a period."""
+    """What the backward pass needs of a period."""
 
     innovation: Floats
     variances: Floats  # the diagonal of F
@@ -91,8 +91,8 @@ def run_filter(
             cov += model.drift[period.fold] if steps == 1 else steps * model.drift[period.fold]
         innovation = period.y - period.design @ mean
         cross = period.design @ cov
-        spread = cross @ period.design.T + model.errors[period.fold][_block(period, model)]
-        root, failed = dpotrf(spread, lower=True)
+        F = cross @ period.design.T + model.errors[period.fold][_block(period, model)]
+        root, failed = dpotrf(F, lower=True)
         if failed:
             return Losses(np.inf, np.inf), []
         whitener = dtrtri(root, lower=True)[0]
@@ -100,7 +100,7 @@ def run_filter(
         cross = whitener @ cross
         mean += standardised @ cross
         _add_product(cov, -1.0, cross, cross)
-        variances = spread.diagonal()
+        variances = F.diagonal()
         joint += np.log(root.diagonal()).sum() + standardised @ standardised / 2
         single += (np.log(variances) + innovation**2 / variances).sum() / 2
         updates.append(Update(innovation, variances, whitener.T @ whitener, whitener.T @ cross))
@@ -122,16 +122,18 @@ def derivatives(
         through_cov = gain @ by_cov
         by_innovation = through_mean + JOINT_WEIGHT * weighted + (1 - JOINT_WEIGHT) * relative
 
-        by_spread = through_cov @ gain.T + JOINT_WEIGHT / 2 * precision
-        by_spread -= (through_mean + JOINT_WEIGHT / 2 * weighted)[:, None] * weighted
-        by_spread = (by_spread + by_spread.T) / 2
-        by_spread.flat[:: len(by_spread) + 1] += (1 - JOINT_WEIGHT) / 2 * (1 / variances - relative**2)
-        by_errors[period.fold][_block(period, model)] += by_spread
+        by_F = through_cov @ gain.T + JOINT_WEIGHT / 2 * precision
+        by_F -= (through_mean + JOINT_WEIGHT / 2 * weighted)[:, None] * weighted
+        by_F = (by_F + by_F.T) / 2
+        by_F.flat[:: len(by_F) + 1] += (1 - JOINT_WEIGHT) / 2 * (1 / variances - relative**2)
+        by_errors[period.fold][_block(period, model)] += by_F
 
-        half_by_cross = (weighted[:, None] * by_mean + by_spread @ period.design) / 2 - through_cov
+        # With H this half of the derivative by Z P, that by P gains Zᵀ H + Hᵀ Z, in one product.
+        half_by_cross = (weighted[:, None] * by_mean + by_F @ period.design) / 2 - through_cov
         both = np.vstack([period.design, half_by_cross, period.design])
         _add_product(by_cov, 1.0, both[: -len(gain)], both[len(gain) :])
         by_mean -= by_innovation @ period.design
+
         for steps in _time_steps(period, transition):
             by_drift[period.fold] += by_cov if steps == 1 else steps * by_cov
             transition.transposed().move(by_mean, by_cov)
@@ -145,7 +147,8 @@ def _time_steps(period: Period, transition: Transition) -> list[int]:
 
 def _add_product(symmetric: Floats, factor: float, left: Floats, right: Floats) -> None:
     """Add factor · leftᵀ right in place. Making the product first would take most of the filter's time."""
-    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    left = np.ascontiguousarray(left)
+    right = np.ascontiguousarray(right)
     dgemm(factor, left.T, right.T, beta=1.0, c=symmetric.T, trans_b=True, overwrite_c=True)
 
 

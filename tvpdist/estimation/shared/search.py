@@ -1,7 +1,7 @@
 """The splits with the best score under weak priors, less every part for which the data do not speak.
 
 A group's weights are exp(total) × softmax(0, common, patterned). The own filters already fit each equation's
-variance as a whole, so the totals are known to be near zero, and it is the shares that are in doubt.
+variance as a whole, so the totals are known to be near zero, and it is the shares that are uncertain.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,16 +17,19 @@ from tvpdist.estimation.shared.scores import Losses
 
 START, DRIFT, ERRORS = range(3)
 #: The normal priors of a group's total and of its two log odds, and that of a family's evenness.
-_MEANS, _DEVIATIONS = np.array([0.0, -1.5, -1.5]), np.array([1.0, 3.0, 3.0])
+_MEANS = np.array([0.0, -1.5, -1.5])
+_DEVIATIONS = np.array([1.0, 3.0, 3.0])
 _EVENNESS = (0.5, 0.5)
 #: A part stays if it raises the joint log-likelihood by this much, as chance does once in 40 times.
 _EVIDENCE = 2.0
 #: A part whose loss costs less than this is judged after so many passes of a new search without it.
-_BEYOND_DOUBT, _BRIEF_PASSES = 20.0, 10
+_DECISIVE = 20.0
+_BRIEF_PASSES = 10
 #: The variance of a logarithm is cut here, since the mean would otherwise rest on the prior's tail alone.
-_MOST_DOUBT = 1.0
+_LARGEST_LOG_VARIANCE = 1.0
 #: The search ends within about this share of a standard error of the optimum, or after this many passes.
-_TOLERANCE, _PASSES = 0.1, 60
+_TOLERANCE = 0.1
+_PASSES = 60
 
 
 class Point(NamedTuple):
@@ -71,11 +74,11 @@ class Search:
 
     def best(self, keep_pattern: bool) -> Point:
         """With `keep_pattern` the errors keep their patterned part, whatever the evidence."""
-        full = pruned = self._scored(self._minimised(self.first))
+        full = self._scored(self._minimised(self.first))
         if not np.isfinite(full.losses.blended):
             return self._unshared()
         # The parts that cost a job the most are tried first.
-        pruned = self._pruned(pruned, self.family == DRIFT, PATTERNED)
+        pruned = self._pruned(full, self.family == DRIFT, PATTERNED)
         if not keep_pattern:
             pruned = self._pruned(pruned, self.family == ERRORS, PATTERNED)
         for group in np.flatnonzero(self.family == DRIFT)[::-1]:
@@ -87,19 +90,21 @@ class Search:
             pruned = self._pruned(pruned, self.family == START, PATTERNED)
         if not pruned.point.present.any():
             return self._unshared()
-        return self._with_mean_drifts(full if pruned is full else self._scored(self._minimised(pruned.point)))
+        if pruned is not full:
+            pruned = self._scored(self._minimised(pruned.point))
+        return self._with_mean_drifts(pruned)
 
     def _with_mean_drifts(self, mode: Scored) -> Point:
         """Raise each common drift from the mode of its logarithm to its posterior mean.
 
-        However many equations there are, one common walk is a single series, and leaves its variance in
-        doubt. Bands at the mode are then too narrow. The doubt is taken from the joint loss's curvature.
+        However many equations there are, one common walk is a single series, and leaves its variance
+        uncertain. Bands at the mode are then too narrow. The joint loss's curvature says how uncertain.
         """
         point = mode.point
         for group in np.flatnonzero((self.family == DRIFT) & point.present[:, COMMON]).tolist():
             sides = [self._scored(mode.point.with_common_times(group, np.exp(step))) for step in (-1.0, 1.0)]
             curvature = sum(side.losses.joint - mode.losses.joint for side in sides)
-            variance = 1 / max(curvature, 1 / _MOST_DOUBT)
+            variance = 1 / max(curvature, 1 / _LARGEST_LOG_VARIANCE)
             point = point.with_common_times(group, np.exp(variance / 2))
         return point
 
@@ -118,7 +123,7 @@ class Search:
             if evidence(tried[-1]) < _EVIDENCE:
                 return tried[-1]
         simpler = min(tried, key=evidence)
-        if evidence(simpler) < _BEYOND_DOUBT:
+        if evidence(simpler) < _DECISIVE:
             # Other parts may yet do the same work, as a common drift can that of a common shock.
             simpler = self._scored(self._minimised(simpler.point, _BRIEF_PASSES))
         return simpler if evidence(simpler) < _EVIDENCE else present
@@ -131,7 +136,7 @@ class Search:
         return Scored(point, self.sample.losses(self.splits(point)))
 
     def _without(self, point: Point, parts: Flags) -> Iterator[Point]:
-        """First the own parts take over the weight, and then nothing does.
+        """Two points that lack these parts. Only in the first do the own parts take over their weight.
 
         Either way, what a pattern has in common goes to the common part.
         """
@@ -173,14 +178,14 @@ class Search:
         return point_at(origin + units * found.x)
 
     def _loss_and_gradient(self, point: Point) -> tuple[float, Floats]:
-        loss, slopes = self.sample.loss_and_slopes(self.splits(point))
-        if not slopes:
+        loss, gradients = self.sample.loss_and_gradients(self.splits(point))
+        if not gradients:
             return 1e100, np.zeros(point.logs.size + 3)
-        by_weights = np.vstack([family.weights for family in slopes])
+        by_weights = np.vstack([family.weights for family in gradients])
         by_total = by_weights.sum(axis=1)
         by_logs = by_weights - point.shares * by_total[:, None]
         by_logs[:, OWN] = by_total
-        return loss, _flat(by_logs, np.array([family.evenness for family in slopes]))
+        return loss, _flat(by_logs, np.array([family.evenness for family in gradients]))
 
     def _standard_errors(self) -> Floats:
         """Rough ones, which serve only to give the search a natural scale."""

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from tvpdist.arrays import Floats
 from tvpdist.estimation.kernels.joint import Derivative, backward
-from tvpdist.estimation.standard import ERROR_FLOOR, Belief, Standard
+from tvpdist.estimation.standard import ERROR_FLOOR, DensePrior, StandardForm
 from tvpdist.methods.dense.covariance.augmented import AugmentedFilter, fit_start
 from tvpdist.methods.dense.covariance.basis import plain_basis
 from tvpdist.methods.dense.covariance.state import gains_for, whole_vectors
@@ -21,62 +21,66 @@ class JointLikelihood:
     its monitor: the search must also pass through a sigma that is nearly singular.
     """
 
-    def __init__(self, regressions: Sequence[Standard], belief: Belief | None, spread: Floats) -> None:
-        """`spread` is about each equation's one-step variance."""
+    def __init__(
+        self, regressions: Sequence[StandardForm], prior: DensePrior | None, one_step_variance: Floats
+    ) -> None:
+        """`one_step_variance` is a rough one for each equation. It sets the scale of the first P."""
         #: What the search adds to sigma.
-        self.floor = np.diag(ERROR_FLOOR * spread)
-        self.regressions, self.diffuse = regressions, belief is None
+        self.floor = np.diag(ERROR_FLOOR * one_step_variance)
+        self.regressions = regressions
+        self.diffuse = prior is None
         widths = [one.z.shape[2] for one in regressions]
-        y, z = (
-            np.column_stack([one.y[0] for one in regressions]),
-            np.hstack([one.z[0] for one in regressions]),
-        )
-        self.y, self.z, self.basis = (
-            np.ascontiguousarray(y),
-            np.ascontiguousarray(z),
-            plain_basis(np.cumsum([0, *widths])),
-        )
-        (periods, count), size = y.shape, z.shape[1]
-        if belief is None:
-            self.spread, self.constant = np.diag(np.repeat(spread, widths)), 0.0
+        self.y = y = np.ascontiguousarray(np.column_stack([one.y[0] for one in regressions]))
+        self.z = z = np.ascontiguousarray(np.hstack([one.z[0] for one in regressions]))
+        self.basis = plain_basis(np.cumsum([0, *widths]))
+        periods, count = y.shape
+        size = z.shape[1]
+        # The first coefficients are means · (δ, 1) plus an error of covariance `first_cov`. The unknown δ
+        # has the moments `known`, which are zero without a prior.
+        if prior is None:
+            self.first_cov = np.diag(np.repeat(one_step_variance, widths))
+            self.constant = 0.0
             self.means = np.column_stack([np.eye(size)[:, z.any(axis=0)], np.zeros(size)])
             self.known = np.zeros((self.means.shape[1],) * 2)
         else:
-            self._start_from(belief, min(spread.min(), 0.5))
-        self.gains, self.paths = (
-            gains_for(periods, count, size, count, size),
-            paths_for(periods, count, size, False, False, True),
-        )
+            self._start_from(prior, min(one_step_variance.min(), 0.5))
+        self.gains = gains_for(periods, count, size, count, size)
+        self.paths = paths_for(periods, count, size, False, False, True)
         self.seen = ~np.isnan(y)
         self.by_sigma = Derivative(np.empty((count, count)), np.empty((count, count)))
         self.by_drift = Derivative(np.empty((size, max(widths))), np.empty((size, max(widths))))
         #: After `deviance`, the least share of a one-step variance that the other equations left unexplained.
         self.least_share = 1.0
 
-    def _start_from(self, belief: Belief, spread: float) -> None:
+    def _start_from(self, prior: DensePrior, one_step_variance: float) -> None:
         """A vague prior would cancel in the filter's covariance, so its wide directions become unknowns."""
         basis = linalg.block_diag(*[one.root[0] / one.unit for one in self.regressions])
-        mean = basis @ belief.mean - np.concatenate([one.fit[0] for one in self.regressions])
-        deviations = np.sqrt(belief.cov.diagonal())
+        mean = basis @ prior.mean - np.concatenate([one.fit[0] for one in self.regressions])
+        deviations = np.sqrt(prior.cov.diagonal())
         units = np.where(deviations > 0, deviations, 1.0)
-        values, vectors = np.linalg.eigh(belief.cov / np.outer(units, units))
+        values, vectors = np.linalg.eigh(prior.cov / np.outer(units, units))
         directions, lengths, _ = np.linalg.svd(basis * deviations @ (vectors * np.sqrt(values.clip(0))))
-        wide, mean = lengths > 1, directions.T @ mean
-        rest = lengths[wide] ** 2 - spread
-        self.spread = directions * np.where(wide, spread, lengths**2) @ directions.T
+        wide = lengths > 1
+        mean = directions.T @ mean
+        rest = lengths[wide] ** 2 - one_step_variance
+        self.first_cov = directions * np.where(wide, one_step_variance, lengths**2) @ directions.T
         self.means = np.column_stack([directions[:, wide], directions @ (mean * ~wide)])
         rows = np.column_stack([-np.eye(len(rest)), mean[wide]]) / np.sqrt(rest)[:, None]
-        self.known, self.constant = rows.T @ rows, np.log(rest).sum()
+        self.known = rows.T @ rows
+        self.constant = np.log(rest).sum()
 
     def deviance(self, sigma: Floats, drift: Floats) -> float:
         """-2 llf but for a constant, or infinity. It also sets `by_sigma` and `by_drift`."""
-        (periods, count), (size, sets), gains = self.y.shape, self.means.shape, self.gains
+        periods, count = self.y.shape
+        size, sets = self.means.shape
+        gains = self.gains
         self.basis.Q[:] = drift
         augmented = AugmentedFilter(self.basis, self.means.T.copy())
-        augmented.P[:] = self.spread
+        augmented.P[:] = self.first_cov
         u = np.zeros((sets, periods, count))
         u[-1][self.seen] = self.y[self.seen]
-        by_period, flat = u.transpose(1, 0, 2), u.reshape(sets, -1)
+        by_period = u.transpose(1, 0, 2)
+        flat = u.reshape(sets, -1)
         if not augmented.run(self.y, self.z, sigma[None], by_period, gains, self.paths):
             self.least_share = 0.0
             return np.inf
@@ -88,10 +92,8 @@ class JointLikelihood:
             return np.inf
 
         # A missing value leaves a 1 on the diagonal of its period's D.
-        D, scratch = (
-            np.diag(self.seen.sum(axis=0) - float(periods)),
-            np.empty(2 * (gains.panels[0].size + sets * count)),
-        )
+        D = np.diag(self.seen.sum(axis=0) - float(periods))
+        scratch = np.empty(2 * (gains.panels[0].size + sets * count))
         self.by_drift = Derivative(*np.zeros((2, *drift.shape)))
         backward(
             self.basis.offsets,

@@ -26,27 +26,28 @@ class Parameters:
     """
 
     def __init__(self, kind: str, values: Floats, traces: Floats, visible: Flags) -> None:
-        self.kind, identity = kind, np.eye(values.shape[1])
+        self.kind = kind
         sizes = (traces.diagonal(axis1=1, axis2=2) * visible).clip(0)
-        sizes = np.sqrt(sizes.sum(axis=1, keepdims=True) * visible if kind == "scalar" else sizes)
-        inverse = reciprocal(sizes)[:, :, None]
+        if kind == "scalar":
+            sizes = sizes.sum(axis=1, keepdims=True) * visible
+        sizes = np.sqrt(sizes)
         if kind == "full":
-            lengths, axes = np.linalg.eigh(traces * inverse * inverse.mT)
-            lengths = np.sqrt(lengths * (lengths > _RANK_TOLERANCE))[:, None, :]
-            self.basis, whiten = inverse * axes * reciprocal(lengths), sizes[:, :, None] * axes * lengths
-            variances, axes = np.linalg.eigh(whiten.mT @ values @ whiten)
-            start = axes * np.sqrt(variances.clip(0) + _NUDGE)[:, None, :] @ axes.mT * (lengths.mT > 0)
+            self.basis, start = _full_basis(values, traces, sizes)
         else:
-            self.basis, variances = inverse * identity, values.diagonal(axis1=1, axis2=2) * sizes**2
-            start = np.sqrt(variances + _NUDGE) * (sizes > 0)
-            start = (start.max(axis=1, keepdims=True) if kind == "scalar" else start)[:, None, :]
-        self.shape, self.start = start.shape, start.ravel()
+            self.basis, start = _diagonal_basis(values, sizes)
+        if kind == "scalar":
+            start = start.max(axis=2, keepdims=True)
+        self.shape = start.shape
+        #: The Θ of `values`, nudged off zero, as a vector.
+        self.start = start.ravel()
 
     def roots(self, theta: Floats) -> Floats:
+        """B Θ, whose products with their transposes are the covariances."""
         theta = theta.reshape(self.shape)
         return self.basis @ theta if self.kind == "full" else self.basis * theta
 
     def gradient(self, by_roots: Floats) -> Floats:
+        """The derivatives by Θ, from those by the roots."""
         if self.kind == "full":
             return (self.basis.mT @ by_roots).ravel()
         return (self.basis * by_roots).sum(axis=1 if self.kind == "diagonal" else (1, 2)).ravel()
@@ -59,3 +60,23 @@ class Parameters:
         else:
             roots = self.roots(theta * (theta**2 > _ZERO))
         return roots @ roots.mT
+
+
+def _diagonal_basis(values: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """B, and the diagonal of the first Θ as (n, 1, k). `sizes` are the roots of the traces' diagonal."""
+    basis = reciprocal(sizes)[:, :, None] * np.eye(values.shape[1])
+    variances = values.diagonal(axis1=1, axis2=2) * sizes**2
+    start = np.sqrt(variances + _NUDGE) * (sizes > 0)
+    return basis, start[:, None, :]
+
+
+def _full_basis(values: Floats, traces: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """B, and the first Θ, which is symmetric. Directions in which the trace vanishes are left out."""
+    inverse = reciprocal(sizes)[:, :, None]
+    eigenvalues, axes = np.linalg.eigh(traces * inverse * inverse.mT)
+    lengths = np.sqrt(eigenvalues * (eigenvalues > _RANK_TOLERANCE))[:, None, :]
+    basis = inverse * axes * reciprocal(lengths)
+    trace_root = sizes[:, :, None] * axes * lengths
+    variances, axes = np.linalg.eigh(trace_root.mT @ values @ trace_root)
+    start = axes * np.sqrt(variances.clip(0) + _NUDGE)[:, None, :] @ axes.mT * (lengths.mT > 0)
+    return basis, start

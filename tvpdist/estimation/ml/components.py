@@ -12,28 +12,31 @@ from scipy.special import expit, logit
 
 from tvpdist.arrays import Flags, Floats
 from tvpdist.estimation.kernels.likelihood import standardised_errors, workspace_for
-from tvpdist.estimation.kernels.transition import Moves
+from tvpdist.estimation.kernels.transition import TransitionFactors
 from tvpdist.estimation.kernels.whitening import Models, whiten
-from tvpdist.estimation.partitions import EstimationTask, Fits, Workplace, fit_partitions
+from tvpdist.estimation.partitions import EstimationTask, Fits, Runtime, fit_partitions
 from tvpdist.estimation.roles import Roles, drift_groups, with_deviations
 from tvpdist.estimation.standard import (
     ERROR_FLOOR,
     EXACT_VARIANCE,
     LEAST_FREEDOM,
-    Standard,
+    StandardForm,
     read_scaled,
     standardised,
 )
 from tvpdist.linalg.blas_threads import one_thread
 
 #: So many starts are climbed from, or only the best one in a panel of more equations than this.
-_CLIMBS, _THOROUGH_EQUATIONS = 3, 5_000
+_CLIMBS = 3
+_THOROUGH_EQUATIONS = 5_000
 #: The persistences to start from, and the bound on its log odds.
-_FIRST_PERSISTENCES, _FARTHEST_ODDS = (0.5, 0.95), 14.0
+_FIRST_PERSISTENCES = (0.5, 0.95)
+_FARTHEST_ODDS = 14.0
 #: The step of the differences, and the gradient at which a search has converged.
-_DIFFERENCE, _CONVERGED = 1e-4, 1e-2
+_DIFFERENCE = 1e-4
+_CONVERGED = 1e-2
 #: What a coefficient that takes no steps is given. It stays at its mean whatever this is.
-IDLE_PERSISTENCE = 0.5
+_IDLE_PERSISTENCE = 0.5
 
 
 class _Effort(NamedTuple):
@@ -50,38 +53,47 @@ class Parameters(NamedTuple):
     persistence: Floats  # (c, deviations)
 
 
-def fit_components(request: EstimationTask, with_errors: bool, place: Workplace) -> Fits:
-    widths = request.panel.layout.widths
+class _Maximum(NamedTuple):
+    deviance: float
+    parameters: Parameters
+    iterations: int
+    converged: bool
+
+
+def fit_components(task: EstimationTask, with_errors: bool, runtime: Runtime) -> Fits:
+    widths = task.panel.layout.widths
     effort = _Effort(_CLIMBS if len(widths) <= _THOROUGH_EQUATIONS else 1, with_errors)
-    seconds = effort.climbs * float(np.sum(0.01 + 3e-7 * len(request.panel) * (widths + 3.0) ** 2))
-    fits = Fits.empty(request.panel, with_errors)
-    place.forewarn(seconds)
-    return fit_partitions("ml", _fit_partition, request, effort, fits, seconds, place)
+    seconds = effort.climbs * float(np.sum(0.01 + 3e-7 * len(task.panel) * (widths + 3.0) ** 2))
+    fits = Fits.empty(task.panel, with_errors)
+    runtime.forewarn(seconds)
+    return fit_partitions("ml", _fit_partition, task, effort, fits, seconds, runtime)
 
 
-def _fit_partition(request: EstimationTask, effort: _Effort) -> Fits:
-    layout = request.panel.layout
-    fits, roles = Fits.empty(request.panel, effort.with_errors), Roles.of(layout)
-    y, x = read_scaled(request.panel, request.scale)
+def _fit_partition(task: EstimationTask, effort: _Effort) -> Fits:
+    layout = task.panel.layout
+    fits = Fits.empty(task.panel, effort.with_errors)
+    roles = Roles.of(layout)
+    y, x = read_scaled(task.panel, task.scale)
     x = with_deviations(x, layout)
     with one_thread():
         for i, (first, last) in enumerate(zip(layout.offsets[:-1], layout.offsets[1:], strict=True)):
             columns = slice(first, last)
-            drifting, scalar = request.drifting[columns], request.drift == "scalar"
+            drifting = task.drifting[columns]
+            scalar = task.drift == "scalar"
             regression = Regression(y[:, i], x[:, columns], roles.select(columns), drifting, scalar)
             best = regression.maximise(effort.climbs, fits.equations[i])
             fits.drift[columns, : last - first] = np.diag(regression.user_drift(best))
             fits.persistence[columns] = regression.user_persistence(best)
             if effort.with_errors and not fits.equations["exact"][i]:
                 fits.errors[:, i] = regression.errors(best)
-    if request.prior is not None:
+    if task.prior is not None:
         fits.equations["llf"] = np.nan
-    elif request.scale is not None:
-        fits.equations["llf"] -= np.log(request.scale).sum(axis=0, where=~np.isnan(y))
+    elif task.scale is not None:
+        fits.equations["llf"] -= np.log(task.scale).sum(axis=0, where=~np.isnan(y))
     return fits
 
 
-def _constant_fit(y: Floats, x: Floats, roles: Roles) -> Standard:
+def _constant_fit(y: Floats, x: Floats, roles: Roles) -> StandardForm:
     """The regression on the unknown first coefficients, as if nothing drifted."""
     x = x.copy()
     x[:, roles.slope] = x[:, roles.level] * np.arange(len(y))[:, None]
@@ -119,19 +131,25 @@ class Regression:
     def maximise(self, climbs: int, found: np.void) -> Parameters:
         """The best model. `found` receives the equation's record, of the type `FIT`."""
         fit = self.fit
-        found["observed"], found["rank"], found["exact"] = fit.observed[0], fit.rank[0], fit.exact[0]
+        found["observed"] = fit.observed[0]
+        found["rank"] = fit.rank[0]
+        found["exact"] = fit.exact[0]
         found["converged"] = True
         if fit.exact[0]:
             best = Parameters(np.array([[EXACT_VARIANCE]]), np.empty((1, 0)))
-            deviance = fit.freedom[0] * np.log(EXACT_VARIANCE) + fit.rank[0] * np.log(max(fit.observed[0], 1))
+            deviance = fit.exact_deviance[0]
             found["zero"] = fit.freedom[0] > 0
         else:
             starts = self._starts()
-            tops = [
-                self._climb(Parameters(*(part[[c]] for part in starts)))
-                for c in range(len(starts[0]))[:climbs]
+            maxima = [
+                self._climb(Parameters(starts.variances[[c]], starts.persistence[[c]]))
+                for c in range(min(climbs, len(starts.variances)))
             ]
-            deviance, best, found["iterations"], found["converged"] = min(tops, key=lambda top: top[0])
+            highest = min(maxima, key=lambda maximum: maximum.deviance)
+            deviance = highest.deviance
+            best = highest.parameters
+            found["iterations"] = highest.iterations
+            found["converged"] = highest.converged
             found["zero"] = best.variances[0, 0] == 0
         found["variance"] = self._models(best)[0].error[0] * fit.unit[0] ** 2
         found["llf"] = fit.llf(deviance)[0]
@@ -147,7 +165,7 @@ class Regression:
         """1 for a coefficient that does not revert."""
         persistence = np.ones(len(self.states))
         persistence[self.roles.deviation & self.states] = best.persistence[0]
-        return np.where(self.roles.deviation & (self.user_drift(best) == 0), IDLE_PERSISTENCE, persistence)
+        return np.where(self.roles.deviation & (self.user_drift(best) == 0), _IDLE_PERSISTENCE, persistence)
 
     def errors(self, best: Parameters) -> Floats:
         """The standardised one-step errors; NaN where y cannot be predicted yet."""
@@ -158,9 +176,10 @@ class Regression:
         standardised_errors(work, errors)
         return errors
 
-    def _models(self, parameters: Parameters) -> tuple[Models, Moves]:
+    def _models(self, parameters: Parameters) -> tuple[Models, TransitionFactors]:
         variances, persistence = parameters
-        roles, groups = self.roles.select(self.states), self.groups[self.states]
+        roles = self.roles.select(self.states)
+        groups = self.groups[self.states]
         total = variances.sum(axis=1)
         drift = variances[:, 1 + groups] * (groups >= 0)
         # The likelihood is the same for any variance of an unknown start. This one lets the error's be zero.
@@ -168,19 +187,26 @@ class Regression:
         start[:, roles.deviation] = drift[:, roles.deviation] / (1 - persistence**2)
         error = variances[:, 0] + ERROR_FLOOR * total
 
-        identity = np.eye(len(groups))
+        models = Models(*map(np.ascontiguousarray, (error, start, drift)))
+        return models, self._transition(persistence)
+
+    def _transition(self, persistence: Floats) -> TransitionFactors:
+        """A factor that adds the slope to its level, and one that shrinks each deviation."""
+        roles = self.roles.select(self.states)
+        sizes = self.sizes[self.states]
+        count = len(persistence)
+        identity = np.eye(len(sizes))
         v = np.vstack([identity[roles.slope], identity[roles.deviation]])
         u = np.vstack([identity[roles.level & roles.slope.any()], identity[roles.deviation]])
-        growth = u[: roles.slope.sum()] @ self.sizes[self.states] / self.sizes[self.states][roles.slope]
-        gains = np.column_stack([np.tile(growth, (len(total), 1)), persistence - 1])
-        moves = Moves(gains[:, :, None] * u, np.tile(v, (len(total), 1, 1)), 0 * gains)
-        return Models(*map(np.ascontiguousarray, (error, start, drift))), Moves(
-            *map(np.ascontiguousarray, moves)
-        )
+        growth = u[: roles.slope.sum()] @ sizes / sizes[roles.slope]
+        gains = np.column_stack([np.tile(growth, (count, 1)), persistence - 1])
+        parts = gains[:, :, None] * u, np.tile(v, (count, 1, 1)), np.zeros(gains.shape)
+        return TransitionFactors(*map(np.ascontiguousarray, parts))
 
     def _whitened(self, parameters: Parameters) -> tuple[Floats, Floats]:
         count = len(parameters.variances)
-        white, logs = np.zeros((count, *self.data.shape)), np.zeros(count)
+        white = np.zeros((count, *self.data.shape))
+        logs = np.zeros(count)
         whiten(self.x, np.ascontiguousarray(self.data), *self._models(parameters), white, logs)
         return white, logs
 
@@ -196,7 +222,8 @@ class Regression:
 
     def _starts(self) -> Parameters:
         """Slow, moderate and fast drift in all groups, and drift in each alone. The likeliest come first."""
-        orders, periods = self._orders(), len(self.data)
+        orders = self._orders()
+        periods = len(self.data)
         together = np.array([[3 / periods], [0.2], [2.0]]) ** orders / max(len(orders), 1)
         ratios = np.vstack([together, np.diag(0.4**orders)])
         ratios = np.unique(np.column_stack([np.ones(len(ratios)), ratios]), axis=0)
@@ -210,13 +237,14 @@ class Regression:
         order = np.argsort(logs + freedom * np.log(squares), kind="stable")
         return Parameters((ratios * squares[:, None] / freedom)[order], persistence[order])
 
-    def _climb(self, start: Parameters) -> tuple[float, Parameters, int, bool]:
-        """The deviance at a maximum, its model, the number of iterations and whether it converged.
+    def _climb(self, start: Parameters) -> _Maximum:
+        """The maximum that L-BFGS reaches from one model.
 
         A variance is searched as log(1 + variance / unit), where the unit is about the least that the data
         could tell from zero. So the scale is logarithmic for large variances, and zero is reached exactly.
         """
-        periods, count = len(self.data), start.variances.shape[1]
+        periods = len(self.data)
+        count = start.variances.shape[1]
         units = start.variances.sum() * np.r_[periods**-0.5, (3 / periods) ** self._orders()]
         origin = np.r_[np.log1p(start.variances[0] / units), logit(start.persistence[0])]
         reverting = len(origin) - count
@@ -230,13 +258,15 @@ class Regression:
 
         def objective(point: Floats) -> tuple[float, Floats]:
             steps = _DIFFERENCE * np.eye(len(point))
-            above, below = point + steps, np.maximum(point - steps, lower)
+            above = point + steps
+            below = np.maximum(point - steps, lower)
             values = np.add(*self._deviances(parameters_at(np.vstack([point, above, below]))))
-            return values[0], np.subtract(*values[1:].reshape(2, -1)) / (above - below).diagonal()
+            at_above, at_below = values[1:].reshape(2, -1)
+            return values[0], (at_above - at_below) / (above - below).diagonal()
 
         options = {"ftol": 1e-13, "gtol": 1e-5, "maxiter": 300}
         bounds = np.column_stack([lower, upper])
         found = minimize(objective, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        slope = found.x - (found.x - found.jac).clip(lower, upper)
-        converged = bool(abs(slope).max() < _CONVERGED * max(periods / 100, 1) ** 0.5)
-        return float(found.fun), parameters_at(found.x[None]), found.nit, converged
+        projected_gradient = found.x - (found.x - found.jac).clip(lower, upper)
+        converged = bool(abs(projected_gradient).max() < _CONVERGED * max(periods / 100, 1) ** 0.5)
+        return _Maximum(float(found.fun), parameters_at(found.x[None]), found.nit, converged)
