@@ -15,7 +15,7 @@ from tests.simulate import dense
 from tvpdist import TVPSUR, InputError, StoreError
 from tvpdist.errors import Stopped
 from tvpdist.estimation import held_out, partitions
-from tvpdist.estimation.bayes import estimate
+from tvpdist.estimation.bayes import costs, estimate
 from tvpdist.estimation.kernels.candidates import Candidates, compare
 from tvpdist.estimation.kernels.records import Regressions
 from tvpdist.estimation.ml import separate
@@ -268,7 +268,8 @@ def test_held_out_periods_count_factors_and_set_the_shrinkage():
 @pytest.fixture
 def in_parts(monkeypatch):
     """Small panels are sampled and cut as large ones are."""
-    monkeypatch.setattr(estimate, "_SAMPLE", (12, 12))
+    monkeypatch.setattr(costs, "_FEWEST", 12)
+    monkeypatch.setattr(costs, "_MOST", 12)
     monkeypatch.setattr(partitions, "_SECONDS_PER_PARTITION", 5e-3)
 
 
