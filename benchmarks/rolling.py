@@ -35,7 +35,7 @@ def seconds_per_window(system: common.Simulated, window: int, method: str) -> tu
 def steady_seconds(problem: Problem, method: str, window: int, rolls: int, se: bool = True) -> float:
     """The time of one roll from a full window, over `rolls` of them, in a sample that goes on."""
     recursion = RECURSIONS[method](
-        problem, costs.Choice(method, window, window), range(window, problem.periods)
+        problem, costs.Choice(method, window, pivot_spacing=window), range(window, problem.periods)
     )
     lead = window if method == "orthogonal" and rolls > window else 1
     recursion.roll(range(window, window + lead), se)
@@ -96,7 +96,7 @@ def fitted_rates() -> Iterator[list[Any]]:
         for equations, regressors in shapes:
             for window in (regressors + 8, 2 * regressors + 40):
                 problem = problem_of(common.simulate(equations, regressors, 3 * window + 2001))
-                choice = costs.Choice(method, window, window)
+                choice = costs.Choice(method, window, pivot_spacing=window)
                 guess = costs.roll_seconds(problem, choice)
                 if guess < 0.06:
                     rolls = int(np.clip(0.05 / guess, 2, 1000))

@@ -1,11 +1,12 @@
 """Algorithm 3.1: β in one period from a whole range of periods, in one factorisation.
 
-The periods are stacked into one state with n = G T rows. The RQ of its noise factor costs
+The periods are stacked into one state with n = G T rows. The RQ that gives its L costs
 ⅔n³ flops; merging it into a blank state, which is the local QRs and the coupled RQ, about n²K.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from tvpdist.methods.features import STACKED
 from tvpdist.methods.protocol import Job, Model
 from tvpdist.methods.window import stacking as kernels
 from tvpdist.methods.window.steps import Rolling, rolling
+from tvpdist.parallel import partition
 from tvpdist.parallel.executor import Resources
 from tvpdist.progress import Progress
 from tvpdist.store.sink import MemoryArrayStore, ResultSink
@@ -48,10 +50,9 @@ def fit_whole(problem: Problem, periods: slice, at: int) -> SqrtState:
 def refuse(problem: Problem, periods: slice, at: int, equation: int) -> NoReturn:
     """Report a broken constraint. One factorisation cannot tell at which date, but the filter can."""
     y, x = problem.read(periods)
+    paths = problem.paths(len(y), False, False)
     try:
-        problem.local_engine().filter(
-            problem.start(), y, x, True, problem.paths(len(y), False, False), problem.sigmas(periods)
-        )
+        problem.local_engine().filter(problem.start(), y, x, True, paths, problem.sigmas(periods))
     except Contradiction as broken:
         problem.refuse(periods.start + broken.period, broken.equation)
     problem.refuse(at, equation)
@@ -59,39 +60,40 @@ def refuse(problem: Problem, periods: slice, at: int, equation: int) -> NoReturn
 
 def stacked_rows(arrangement: Arrangement, periods: int, prior: bool) -> Ints:
     """How many rows each block stacks."""
-    return np.diff(arrangement.blocks) * periods + prior * arrangement.block_sizes
+    rows = np.diff(arrangement.blocks) * periods
+    return rows + arrangement.block_sizes if prior else rows
 
 
 def afresh_bytes(problem: Problem, periods: int) -> int:
     """The memory that `afresh` needs for this many periods."""
-    arrangement, (size, regressors, width) = problem.arrangement, problem.arrangement.shape
+    arrangement = problem.arrangement
+    size, regressors, width = problem.arrangement.shape
     rows = int(stacked_rows(arrangement, periods, problem.model.prior is not None).max())
     # Two squares; the columns that the coupled RQ sets free, which at worst make a third; and strips.
-    strips = (rows + width) * (2 * max(width, kernels.BATCH) + 4 * regressors)
+    strips = (rows + width) * (2 * max(width, kernels.SHOCK_COLUMNS) + 4 * regressors)
     return 8 * (3 * rows**2 + strips + 2 * size * (width + regressors) + 2 * periods * size)
 
 
 def workspace_for(problem: Problem, periods: int) -> tuple[Rolling, SqrtState, Ints]:
     """The kernels' memory for fits of up to this many periods."""
-    arrangement, (_, regressors, width) = problem.arrangement, problem.arrangement.shape
+    arrangement = problem.arrangement
+    _, regressors, width = problem.arrangement.shape
     rows = int(stacked_rows(arrangement, periods, problem.prior is not None).max())
-    work, columns = workspace(width, rows, regressors), max(width, kernels.BATCH)
+    work = workspace(width, rows, regressors)
+    columns = max(width, kernels.SHOCK_COLUMNS)
     work = work._replace(
         columns=np.empty(max(len(work.columns), rows * columns)),
         scratch=scratch_for(max(rows, columns), regressors),
     )
     offsets = np.empty(arrangement.block_equations + 1, np.int64)
-    return (
-        rolling(problem.system, periods, problem.start(), work),
-        empty_state(rows, regressors, rows),
-        offsets,
-    )
+    run = rolling(problem.system, periods, problem.start(), work)
+    return run, empty_state(rows, regressors, rows), offsets
 
 
 class Stack(NamedTuple):
     """The stacked state of a one-block problem, stripe by stripe, for an engine that spreads it.
 
-    Widen the factor of the `rows` by each matrix of `drift_noise`, then merge into a blank state.
+    Widen the L of the `rows` by each matrix of `drift_noise`, then merge into a blank state.
     """
 
     problem: Problem
@@ -104,28 +106,17 @@ class Stack(NamedTuple):
     def offsets(self) -> Ints:
         """Regression i has the rows offsets[i]:offsets[i + 1]."""
         system = self.problem.system
-        return system.equations * len(self.y) + (self.problem.prior is not None) * system.offsets
+        data_rows = system.equations * len(self.y)
+        return data_rows if self.problem.prior is None else data_rows + system.offsets
 
     def rows(self, first: int, last: int) -> SqrtState:
-        """Of the regressions first:last, before drift. The factor begins at the first row's column."""
+        """Of the regressions first:last, before drift. L begins at the first row's column."""
         offsets = self.offsets
-        shape = (
-            offsets[last] - offsets[first],
-            self.problem.arrangement.shape[1],
-            offsets[-1] - offsets[first],
-        )
-        stripe = empty_state(*shape)
-        kernels.stack_rows(
-            stripe,
-            offsets,
-            self.problem.system_for(slice(None)),
-            self.problem.start(),
-            self.y,
-            self.x,
-            0,
-            self.at,
-            first,
-        )
+        height = offsets[last] - offsets[first]
+        width = offsets[-1] - offsets[first]
+        stripe = empty_state(height, self.problem.arrangement.shape[1], width)
+        system = self.problem.system_for(slice(None))
+        kernels.stack_rows(stripe, offsets, system, self.problem.start(), self.y, self.x, 0, self.at, first)
         return stripe
 
     def drift_noise(self, R: Floats, first: int, last: int) -> Iterator[Floats]:
@@ -133,15 +124,17 @@ class Stack(NamedTuple):
 
         Unless the drift couples equations there is one: a triangle for each regression, on the diagonal.
         """
-        system, offsets, periods = self.problem.system, self.offsets, len(self.y)
-        spans, size = system.drift_spans, offsets[-1]
-        share, own = (
-            int(spans[-1, 1]),
-            [slice(*offsets[i : i + 2] - offsets[first]) for i in range(first, last)],
-        )
+        system = self.problem.system
+        offsets = self.offsets
+        periods = len(self.y)
+        spans = system.drift_spans
+        size = offsets[-1]
+        share = int(spans[-1, 1])  # the columns of one period's shock
+        regressions = partition.spans((offsets[first : last + 1] - offsets[first]).tolist())
         if not kernels.drift_couples(system):
-            columns, work = np.zeros((len(R), size)), self._local_workspace()
-            for i, rows in enumerate(own, first):
+            columns = np.zeros((len(R), size))
+            work = self._local_workspace()
+            for i, rows in enumerate(regressions, first):
                 triangle = columns[rows, offsets[i] : offsets[i + 1]]
                 kernels.add_drift_noise(triangle, R[rows], offsets, system, i, i + 1, periods, self.at, work)
             yield columns
@@ -150,15 +143,14 @@ class Stack(NamedTuple):
         for low in range(0, periods - 1, step):
             high = min(low + step, periods - 1)
             columns = np.zeros((len(R), (high - low) * share))
-            for i, rows in enumerate(own, first):
-                root = system.drift_root[
-                    system.offsets[i] : system.offsets[i + 1], : spans[i, 1] - spans[i, 0]
-                ]
+            for i, rows in enumerate(regressions, first):
+                coefficients = slice(system.offsets[i], system.offsets[i + 1])
+                root = system.drift_root[coefficients, : spans[i, 1] - spans[i, 0]]
                 kernels.shock_columns(columns[rows], R[rows], root, periods, self.at, low, high, spans[i, 0])
             yield columns
 
     def _local_workspace(self) -> Workspace:
-        rows = max(int(np.diff(self.offsets).max()), self.problem.arrangement.shape[1], kernels.BATCH)
+        rows = max(int(np.diff(self.offsets).max()), self.problem.arrangement.shape[1], kernels.SHOCK_COLUMNS)
         return workspace(rows, 1, 1)
 
 
@@ -166,7 +158,8 @@ def afresh(model: Model, at: int, resources: Resources) -> DensePosterior:
     """β in the period at position `at` given all periods, on whole states or in stripes."""
     if not STACKED.takes(model.features):
         return state_at(model, Job("smooth"), at)
-    problem, (workers, allowed) = whole_problem(model, 2), resources.capacity()
+    problem = whole_problem(model, 2)
+    workers, allowed = resources.capacity()
     needed = afresh_bytes(problem, problem.periods)
     separable = len(problem.arrangement.blocks) > 8
     if resources.stripes is None and (separable or (needed <= allowed and not workers)):
@@ -174,11 +167,12 @@ def afresh(model: Model, at: int, resources: Resources) -> DensePosterior:
         return DensePosterior(problem.arrangement, fit_whole(problem, slice(None), at))
     problem = whole_problem(model, 2, separate=False)
     stack = Stack(problem, *problem.read(slice(None)), at)
-    make_engine = striped_engine(problem, stack.offsets, resources, workers, allowed, live_states=5)[0]
+    placement = striped_engine(problem, stack.offsets, resources, workers, allowed, live_states=5)
 
     def attempt() -> Saved:
-        engine = make_engine()
-        return engine.save(engine.merge(engine.blank(), _stacked(engine, stack)), MemoryArrayStore())
+        engine = placement.engine()
+        state = engine.merge(engine.blank(), _stacked(engine, stack))
+        return engine.save(state, MemoryArrayStore())
 
     try:
         saved = resources.executor.retrying(attempt, ResultSink({}), Progress())
@@ -189,16 +183,17 @@ def afresh(model: Model, at: int, resources: Resources) -> DensePosterior:
 
 def _stacked(engine: StripedEngine, stack: Stack) -> Striped:
     """All periods as one striped state, with its drift noise added."""
-    stripes: Sequence[Any] = []
+    stripes = []
     noises = []
-    for r, (first, last) in enumerate(zip(engine.cuts[:-1], engine.cuts[1:], strict=True)):
+    for r, (first, last) in enumerate(pairwise(engine.cuts)):
         rows = stack.rows(first, last)
         noises.append(stack.drift_noise(rows.R, first, last))
-        stripes = [*stripes, engine.pool.put(r, rows)]
+        stripes.append(engine.pool.put(r, rows))
     while True:
         given = []
         for r, noise in enumerate(noises):
-            if (columns := next(noise, None)) is None:
+            columns = next(noise, None)
+            if columns is None:
                 return Striped(stripes, stack.offsets)
             given.append(engine.pool.put(r, Given(np.ascontiguousarray(columns))))
         stripes = engine.add_noise(given, stripes, stack.offsets)

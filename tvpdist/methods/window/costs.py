@@ -30,14 +30,14 @@ _SPARE_PERIODS = 5
 
 @dataclass(frozen=True)
 class Choice:
-    #: A key of RATES. "refilter" runs the filter over each window, which is cheapest for the shortest.
-    #: Or "lanes", for many separate regressions.
+    #: A key of RATES, or "lanes" for many separate regressions. "refilter" runs the filter over each window,
+    #: which is cheapest for the shortest.
     method: str
     window: int
     #: Periods between the pivots of "orthogonal", which keeps a state for each.
-    stride: int = 1
+    pivot_spacing: int = 1
     #: The most periods whose data and results are in hand at once.
-    piece: int = 1
+    stretch_length: int = 1
     #: What to go on with if "hyperbolic" must rebuild so often that it is no longer the cheapest, and
     #: what to take for the regressions that leave their lanes.
     fallback: "Choice | None" = None
@@ -47,14 +47,16 @@ def drifting_coefficients(problem: Problem) -> Flags:
     return np.asarray(problem.system.drift_root.any(axis=1))
 
 
-def slots_needed(window: int, stretch: range) -> int:
-    """How many periods "hyperbolic" holds at once: only those that must leave within the stretch."""
-    return max(0, min(window + 1, stretch.stop - max(window, stretch.start)))
+def slots_needed(window: int, periods: range) -> int:
+    """How many periods "hyperbolic" holds at once: only those that must leave within a task's `periods`."""
+    return max(0, min(window + 1, periods.stop - max(window, periods.start)))
 
 
 def terms(problem: Problem, choice: Choice) -> Floats:
     """(flops, entries, rows) of one roll."""
-    arrangement, window = problem.arrangement, choice.window
+    arrangement = problem.arrangement
+    window = choice.window
+    # The equations and the coefficients of each block.
     g: Any = np.diff(arrangement.blocks).astype(float)
     k: Any = arrangement.block_sizes.astype(float)
     filtering = np.array([period_flops(g, k), k * k, k])
@@ -65,7 +67,8 @@ def terms(problem: Problem, choice: Choice) -> Floats:
         moving = np.array([2 / 3 * (wide - k) * wide**2 + 4 / 3 * g * wide**2, wide**2, wide])
         joining = np.array([4 / 3 * k * wide**2 + 2 / 3 * k * k * wide, wide * (wide + k), wide])
         joining[1] += k * wide * k / g / 8  # the local QRs of whole states
-        each = filtering + (1 + window / choice.stride) * moving + (1 + (problem.prior is not None)) * joining
+        merges = 1 if problem.prior is None else 2
+        each = filtering + (1 + window / choice.pivot_spacing) * moving + merges * joining
     elif choice.method == "hyperbolic":
         size = k + g * window
         each = filtering + np.array([4 * g * size**2, size**2, size])
@@ -88,32 +91,37 @@ def rebuild_seconds(problem: Problem, choice: Choice) -> float:
     return roll_seconds(problem, choice) * choice.window / 5
 
 
-def stretch_seconds(problem: Problem, choice: Choice, stretch: range) -> float:
-    """With the windows that are still growing, and the work of taking up a stretch midway."""
-    window, roll = choice.window, roll_seconds(problem, choice)
+def task_seconds(problem: Problem, choice: Choice, periods: range) -> float:
+    """With the windows that are still growing, and the work of beginning midway."""
+    window = choice.window
+    roll = roll_seconds(problem, choice)
     if choice.method == "lanes":
-        return len(stretch) * roll
+        return len(periods) * roll
     filtering = roll_seconds(problem, Choice("refilter", 0))
-    rolls = max(0, stretch.stop - max(window, stretch.start))
-    growing = len(stretch) - rolls
+    rolls = max(0, periods.stop - max(window, periods.start))
+    growing = len(periods) - rolls
     if choice.method == "afresh":
         return (rolls + growing / 4) * roll
     if choice.method == "hyperbolic":
-        roll = roll_seconds(problem, Choice("hyperbolic", slots_needed(window, stretch)))
-        cramped = window < problem.arrangement.shape[1] + _SPARE_PERIODS
-        return (rolls * (1 + cramped * window / 3) + window / 3) * roll
+        roll = roll_seconds(problem, Choice("hyperbolic", slots_needed(window, periods)))
+        rebuilds = rolls if window < problem.arrangement.shape[1] + _SPARE_PERIODS else 0
+        return (rolls + (rebuilds + 1) * window / 3) * roll
     # The last pivot looks back over a whole window, however few windows are left.
-    spare = -rolls % choice.stride * window / choice.stride / 4 if choice.method == "orthogonal" else 0
-    return (rolls + spare) * roll + window * filtering
+    wasted = 0.0
+    if choice.method == "orthogonal":
+        unused = -rolls % choice.pivot_spacing
+        wasted = unused * window / choice.pivot_spacing / 4
+    return (rolls + wasted) * roll + window * filtering
 
 
-def memory(problem: Problem, choice: Choice) -> int:
-    """Bytes of one window method on any stretch, with a window of data."""
-    arrangement, (size, regressors, width) = problem.arrangement, problem.arrangement.shape
-    state, members = state_bytes(arrangement), np.diff(arrangement.blocks)
-    common = 4 * state + 8 * (
-        3 * choice.window * (size + len(arrangement.widths)) + 4 * width * members.max()
-    )
+def method_bytes(problem: Problem, choice: Choice) -> int:
+    """What a method holds in any task, with a window of data."""
+    arrangement = problem.arrangement
+    size, regressors, width = arrangement.shape
+    state = state_bytes(arrangement)
+    members = np.diff(arrangement.blocks)
+    data = 3 * choice.window * (size + len(arrangement.widths))
+    common = 4 * state + 8 * (data + 4 * width * members.max())
     if choice.method == "lanes":
         return int(common + thread_count() * lanes.history_bytes(arrangement, choice.window + 1))
     if choice.method == "afresh":
@@ -122,7 +130,7 @@ def memory(problem: Problem, choice: Choice) -> int:
         sizes = _doubled_sizes(problem)
         wide = sizes.max()
         doubled = (sizes.sum() + 4 * wide) * (wide + 2 * regressors + 2 * problem.system.drift_root.shape[1])
-        return int(common + choice.stride * state + 8 * (doubled + 100 * wide))
+        return int(common + choice.pivot_spacing * state + 8 * (doubled + 100 * wide))
     if choice.method == "hyperbolic":
         sizes = arrangement.block_sizes + slots_needed(choice.window, range(problem.periods)) * members
         return int(common + 8 * sizes.max() * (sizes.sum() + 3 * members.max() + regressors + 100))
@@ -130,6 +138,7 @@ def memory(problem: Problem, choice: Choice) -> int:
 
 
 def _doubled_sizes(problem: Problem) -> Floats:
+    """The coefficients of each block's doubled state; see `orthogonal`."""
     arrangement = problem.arrangement
     firsts = arrangement.offsets[arrangement.blocks[:-1]]
     return np.add.reduceat(1.0 + drifting_coefficients(problem), firsts)

@@ -20,9 +20,9 @@ def supports(model: Model, job: Job) -> bool:
 
 
 def plan(model: Model, job: Job, resources: Resources) -> Plan:
-    from tvpdist.methods.window.plan import plan as quickest
+    from tvpdist.methods.window import plan as planning
 
-    return quickest(model, job, resources)
+    return planning.plan(model, job, resources)
 
 
 def posterior_at(

@@ -20,6 +20,7 @@ from tvpdist.methods.dense.records import History, Paths
 from tvpdist.methods.dense.state import SqrtState, System, rows_of
 from tvpdist.methods.window.steps import Rolling, predict, report
 
+#: The weight of the rows δ = 0.
 STIFF = 2.0**200
 
 
@@ -32,21 +33,23 @@ class Doubled(NamedTuple):
     behind: History  # what each window of this pivot knows of β_p from the periods before p
     moving: SqrtState  # workspace for the backward state
     joined: SqrtState  # workspace for a merge of doubled states
-    lifted: Floats  # workspace for a design in doubled coefficients
+    lifted: Floats  # workspace for rows of R in doubled coefficients
 
 
 @inlined
-def _own(state: SqrtState, block: System) -> SqrtState:
+def _rows_of_block(state: SqrtState, block: System) -> SqrtState:
     return rows_of(state, block.offsets[0], block.offsets[-1])
 
 
 @inlined
-def _room(state: SqrtState, block: System) -> SqrtState:
+def _leading_rows(state: SqrtState, block: System) -> SqrtState:
+    """Of a workspace that all blocks share."""
     return rows_of(state, 0, block.offsets[-1] - block.offsets[0])
 
 
 @routine()
 def _start(state: SqrtState, block: System, drifting: Ints) -> None:
+    """The doubled state at the pivot: δ = 0, and nothing is known of β."""
     clear_matrix(state.R)
     clear_matrix(state.L)
     clear(state.z)
@@ -59,10 +62,12 @@ def _start(state: SqrtState, block: System, drifting: Ints) -> None:
 def _merge_about(
     state: SqrtState, block: System, new: SqrtState, rows: Ints, sign: float, doubled: Doubled, run: Rolling
 ) -> int:
-    """Merge into a doubled state what `new` says of β + sign δ."""
+    """Merge into a doubled state what `new` says of β + sign δ: its rows z = (sign R, R) (δ, β) + L v."""
     lifted = doubled.lifted[: len(new.z), :]
     for i in range(len(rows) - 1):
-        low, high, count = block.offsets[i], block.offsets[i + 1], doubled.drifting[block.blocks[0] + i]
+        low = block.offsets[i]
+        high = block.offsets[i + 1]
+        count = doubled.drifting[block.blocks[0] + i]
         for q in range(rows[i] - rows[0], rows[i + 1] - rows[0]):
             for j in range(count):
                 lifted[q, j] = sign * new.R[q, doubled.origin[low + j]]
@@ -76,7 +81,8 @@ def _step(
 ) -> int:
     """Merge period t into a doubled state."""
     block = block_of(run.system, b)
-    first, last = block.blocks[0], block.blocks[1]
+    first = block.blocks[0]
+    last = block.blocks[1]
     data = rows_of(run.new, 0, last - first)
     period(data, block, y, x, t, run.work)
     return _merge_about(state, block_of(doubled.forward, b), data, block.equations, sign, doubled, run)
@@ -87,23 +93,28 @@ def _look_back(
     run: Rolling, doubled: Doubled, b: int, y: Floats, x: Floats, pivot: int, count: int
 ) -> tuple[int, int]:
     """Fill `behind` for the `count` windows that end at the pivot or after it."""
-    block, wide = block_of(run.system, b), block_of(doubled.backward, b)
-    drifting, oldest = doubled.drifting[block.blocks[0] : block.blocks[1]], pivot - run.window + 1
-    moving, joined = _room(doubled.moving, wide), _room(doubled.joined, wide)
-    _start(moving, wide, drifting)
+    block = block_of(run.system, b)
+    doubled_block = block_of(doubled.backward, b)
+    drifting = doubled.drifting[block.blocks[0] : block.blocks[1]]
+    oldest = pivot - run.window + 1
+    moving = _leading_rows(doubled.moving, doubled_block)
+    joined = _leading_rows(doubled.joined, doubled_block)
+    _start(moving, doubled_block, drifting)
     for s in range(pivot, oldest - 1, -1):
         broken = -1
         if s < pivot:
-            drift(moving, wide, run.work)
+            drift(moving, doubled_block, run.work)
             broken = _step(moving, b, y, x, s, 1.0, doubled, run)
         if broken < 0 and s - oldest < count:
             source = moving
             if run.has_prior:
                 source = joined
                 copy_state(joined, moving)
-                if _merge_about(joined, wide, _own(run.prior, block), block.offsets, 1.0, doubled, run) >= 0:
+                prior = _rows_of_block(run.prior, block)
+                if _merge_about(joined, doubled_block, prior, block.offsets, 1.0, doubled, run) >= 0:
                     broken = 0
-            marginalise(state_at(doubled.behind, s - oldest, block), source, wide.offsets, drifting, run.work)
+            earlier = state_at(doubled.behind, s - oldest, block)
+            marginalise(earlier, source, doubled_block.offsets, drifting, run.work)
         if broken >= 0:
             return s, block.blocks[0] + broken
     return -1, -1
@@ -111,32 +122,44 @@ def _look_back(
 
 @routine()
 def roll_orthogonal(
-    run: Rolling, doubled: Doubled, y: Floats, x: Floats, first: int, base: int, stop: int, paths: Paths
+    run: Rolling,
+    doubled: Doubled,
+    y: Floats,
+    x: Floats,
+    first: int,
+    first_pivot: int,
+    stop: int,
+    paths: Paths,
 ) -> tuple[int, int]:
-    """Pivots lie at `base` and then as far apart as `behind` is long; no window ends at `stop` or later."""
-    stride = len(doubled.behind.z)
+    """Pivots are as far apart as `behind` is long. No window ends at `stop` or later."""
+    spacing = len(doubled.behind.z)
     for b in range(len(run.system.blocks) - 1):
-        block, wide = block_of(run.system, b), block_of(doubled.forward, b)
+        block = block_of(run.system, b)
+        doubled_block = block_of(doubled.forward, b)
         drifting = doubled.drifting[block.blocks[0] : block.blocks[1]]
-        ahead, joined = _own(doubled.ahead, wide), _room(doubled.joined, wide)
+        ahead = _rows_of_block(doubled.ahead, doubled_block)
+        joined = _leading_rows(doubled.joined, doubled_block)
         for t in range(first, len(y)):
             broken = predict(run, b, y, x, t, first, paths)
             if broken >= 0:
                 return t, broken
-            if t >= base:
-                since = (t - base) % stride
+            if t >= first_pivot:
+                since = (t - first_pivot) % spacing
                 if since == 0:
-                    when, broken = _look_back(run, doubled, b, y, x, t, min(stride, stop - t))
+                    when, broken = _look_back(run, doubled, b, y, x, t, min(spacing, stop - t))
                     if broken >= 0:
                         return when, broken
-                    _start(ahead, wide, drifting)
+                    _start(ahead, doubled_block, drifting)
                 else:
-                    drift(ahead, wide, run.work)
+                    drift(ahead, doubled_block, run.work)
                 broken = _step(ahead, b, y, x, t, 0.0, doubled, run)
+                if broken >= 0:
+                    return t, block.blocks[0] + broken
                 copy_state(joined, ahead)
                 earlier = state_at(doubled.behind, since, block)
-                if broken >= 0 or _merge_about(joined, wide, earlier, block.offsets, -1.0, doubled, run) >= 0:
-                    return t, block.blocks[0] + max(broken, 0)
-                marginalise(_own(run.latest, block), joined, wide.offsets, drifting, run.work)
+                if _merge_about(joined, doubled_block, earlier, block.offsets, -1.0, doubled, run) >= 0:
+                    return t, block.blocks[0]
+                latest = _rows_of_block(run.latest, block)
+                marginalise(latest, joined, doubled_block.offsets, drifting, run.work)
             report(run, b, x, t, first, paths)
     return -1, -1

@@ -28,18 +28,19 @@ class Rolling(NamedTuple):
 
 
 def rolling(system: System, window: int, prior: SqrtState, work: Workspace) -> Rolling:
-    (size, regressors), equations = prior.R.shape, system.sigma_root.shape[1]
-    latest, new = (
-        empty_state(size, regressors, prior.L.shape[1]),
-        empty_state(equations, regressors, equations),
-    )
-    return Rolling(system, window, prior, bool(prior.R.any()), latest, new, work)
+    size, regressors = prior.R.shape
+    equations = system.sigma_root.shape[1]
+    latest = empty_state(size, regressors, prior.L.shape[1])
+    new = empty_state(equations, regressors, equations)
+    has_prior = bool(prior.R.any())
+    return Rolling(system, window, prior, has_prior, latest, new, work)
 
 
 @routine()
 def refilter(run: Rolling, b: int, y: Floats, x: Floats, end: int) -> tuple[int, int]:
     """Filter block b over the window that ends just before `end`."""
-    block, start = block_of(run.system, b), max(0, end - run.window)
+    block = block_of(run.system, b)
+    start = max(0, end - run.window)
     state = rows_of(run.latest, block.offsets[0], block.offsets[-1])
     copy_state(state, rows_of(run.prior, block.offsets[0], block.offsets[-1]))
     for t in range(start, end):
@@ -68,8 +69,8 @@ def report(run: Rolling, b: int, x: Floats, t: int, first: int, paths: Paths) ->
 
 
 @routine()
-def recall(run: Rolling, y: Floats, x: Floats, first: int) -> tuple[int, int]:
-    """Get ready to begin at `first`, whose errors come from the window before it."""
+def fit_previous(run: Rolling, y: Floats, x: Floats, first: int) -> tuple[int, int]:
+    """Fit the window that ends just before `first`, from which that period's errors come."""
     for b in range(len(run.system.blocks) - 1):
         t, broken = refilter(run, b, y, x, first)
         if broken >= 0:
@@ -79,9 +80,11 @@ def recall(run: Rolling, y: Floats, x: Floats, first: int) -> tuple[int, int]:
 
 @routine()
 def roll_refiltering(run: Rolling, y: Floats, x: Floats, first: int, paths: Paths) -> tuple[int, int]:
+    """Filter each window from its start. While windows still grow, the prediction's state is the next one."""
     for b in range(len(run.system.blocks) - 1):
         for t in range(first, len(y)):
-            when, broken = t, predict(run, b, y, x, t, first, paths)
+            when = t
+            broken = predict(run, b, y, x, t, first, paths)
             if broken < 0 and t >= run.window:
                 when, broken = refilter(run, b, y, x, t + 1)
             if broken >= 0:
