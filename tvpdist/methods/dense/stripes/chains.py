@@ -26,7 +26,8 @@ def submit_chain(pool: Pool, seat: int, calls: Iterable[Call], room: int, urgent
     """A task reads at most `room` bytes of other stripes, or one of them. The next goes on from a copy."""
     task: list[Call] = []
     for one in calls:
-        if one.size and 0 < sum(earlier.size for earlier in task) > room - one.size:
+        read = sum(earlier.size for earlier in task)
+        if one.size > 0 and read > 0 and read + one.size > room:
             task = [call(deepcopy, _submit(pool, seat, task, urgent))]
         task.append(one)
     return _submit(pool, seat, task, urgent)
@@ -45,8 +46,9 @@ class _Chain:
         self.__name__ = calls[-1].function.__name__
 
     def __call__(self, *arguments: Any) -> Any:
-        value: tuple[Any, ...] = ()
-        at = 0
-        for function, count in self.steps:
-            value, at = (function(*value, *arguments[at : at + count]),), at + count
-        return value[0]
+        first, at = self.steps[0]
+        value = first(*arguments[:at])
+        for function, count in self.steps[1:]:
+            value = function(value, *arguments[at : at + count])
+            at += count
+        return value

@@ -1,24 +1,31 @@
-"""What a period costs in stripes, and how many workers are worth using."""
+"""What a period costs in stripes."""
 
 from tvpdist.methods.dense.costs import FLOPS, covariance_seconds, period_seconds
 from tvpdist.methods.dense.system import Arrangement
 
 NETWORK = 1.25e9  # bytes a second: 10 Gbit/s
 #: The stripes of a worker in either form.
-ORTHOGONAL_STRIPES, COVARIANCE_STRIPES = 4, 2
-#: The scheduler's seconds for all the tasks on one stripe in a period, and for each pair of stripes.
-_ORTHOGONAL_TASKS, _COVARIANCE_TASKS, _DEPENDENCY = 0.02, 0.015, 3e-5
+ORTHOGONAL_STRIPES = 4
+COVARIANCE_STRIPES = 2
+#: The scheduler's seconds for all the tasks on one stripe in a period, in either form.
+_ORTHOGONAL_TASKS = 0.02
+_COVARIANCE_TASKS = 0.015
+#: Its seconds for each pair of stripes.
+_DEPENDENCY = 3e-5
+#: Seconds that a period waits for messages.
 _ROUND_TRIPS = 0.05
 #: Seconds for each entry of P, which is copied and read twice more than in one process.
-_PASSES = 4e-9
+_COPYING = 4e-9
 #: The coordinator's share of an orthogonal period, over G / K.
 _COUPLED_PANELS = 0.16
 
 
 def striped_seconds(arrangement: Arrangement, workers: int) -> tuple[float, float]:
     """Of a filtered period, orthogonal and in covariance form. With no workers, in this process."""
-    size, count = arrangement.shape[0], len(arrangement.widths)
-    orthogonal, covariance = period_seconds(arrangement), covariance_seconds(arrangement) + _PASSES * size**2
+    size = arrangement.shape[0]
+    count = len(arrangement.widths)
+    orthogonal = period_seconds(arrangement)
+    covariance = covariance_seconds(arrangement) + _COPYING * size**2
     if not workers:
         return orthogonal, covariance
     share = _COUPLED_PANELS * count / size

@@ -43,18 +43,22 @@ class StripedEngine:
     """The system must be one block."""
 
     def __init__(self, pool: Pool, striping: Striping, system: System, prior: Start | None) -> None:
-        self.pool, self.striping, self.system, self.prior = pool, striping, system, prior
-        self.cuts, self.count = striping.cuts, len(striping.cuts) - 1
+        self.pool = pool
+        self.striping = striping
+        self.system = system
+        self.prior = prior
+        self.cuts = striping.cuts
+        self.count = len(striping.cuts) - 1
         self.regressors = int(np.diff(system.offsets).max())
         flops = period_flops(len(system.offsets) - 1, int(system.offsets[-1]))
-        self.stretch_length = max(
-            1, int(_STRETCH_SECONDS / (flops / FLOPS / striping.workers + _TASK_SECONDS * self.count))
-        )
+        period_seconds = flops / FLOPS / striping.workers + _TASK_SECONDS * self.count
+        self.stretch_length = max(1, int(_STRETCH_SECONDS / period_seconds))
 
     def filter(
         self, state: Striped, y: Floats, x: Floats, opening: bool, paths: Paths, sigmas: Floats | None = None
     ) -> tuple[Striped, Paths]:
-        system, estimates = with_sigmas(self.system, sigmas), []
+        system = with_sigmas(self.system, sigmas)
+        estimates = []
         for t in range(len(y)):
             self.pool.deal()
             state, innovations = self._observe(state, system, y, x, t, drifts=t > 0 or not opening)
@@ -76,7 +80,8 @@ class StripedEngine:
     ) -> tuple[Striped, Striped, Paths]:
         """Takes one period at a time."""
         self.pool.deal()
-        system, backward = with_sigmas(self.system, sigmas), self.drift_back(backward)
+        system = with_sigmas(self.system, sigmas)
+        backward = self.drift_back(backward)
         state = self.merge(state, backward, system.singular)
         pending = self._estimates(state, x[0], paths)
         backward, _ = self._observe(backward, system, y, x, 0, drifts=False)
@@ -99,34 +104,35 @@ class StripedEngine:
 
     def _each_stripe(self, task: Callable[..., SqrtState], state: Striped, step: TimeStep) -> Striped:
         stripes = []
-        for r, own in enumerate(self._ends()):
-            offsets = state.offsets[own]
-            own_step = step_of_stripe(step, slice(offsets[0], offsets[-1]))
-            stripes.append(self.pool.submit(r, task, state.stripes[r], offsets, own_step))
+        for r, bounds in enumerate(self._bounds()):
+            offsets = state.offsets[bounds]
+            stripe_step = step_of_stripe(step, slice(offsets[0], offsets[-1]))
+            stripes.append(self.pool.submit(r, task, state.stripes[r], offsets, stripe_step))
         return Striped(stripes, state.offsets)
 
     def add_noise(
-        self, begin: Sequence[Any], sources: Sequence[Handle], offsets: Ints, arrivals: Sequence[Handle] = ()
+        self, begin: Sequence[Any], sources: Sequence[Handle], offsets: Ints, incoming: Sequence[Handle] = ()
     ) -> list[Handle]:
         """The RQ of (L, E), where begin[r](sources[r]) gives stripe r's rows of both.
 
         From the bottom up, each stripe takes the reflectors of those below it and then makes its own.
-        Given `arrivals`, the same task goes on to the local QRs: a separate one might queue behind others.
+        Given `incoming`, the same task goes on to the local QRs: a separate one might queue behind others.
         """
         stripes: list[Handle] = [None] * self.count
         reflectors: list[Handle] = [None] * self.count
         lows = offsets[self.cuts]
         for r in reversed(range(self.count)):
-            first, handle = begin[r], sources[r]
+            first = begin[r]
+            handle = sources[r]
             for group in self.striping.groups_below(r, lows):
-                beyond, lower = (
-                    int(lows[-1] - lows[group.stop]),
-                    reversed(reflectors[group.start : group.stop]),
-                )
-                finish = None if group.start > r + 1 else arrivals[r] if arrivals else tasks.paired
+                beyond = int(lows[-1] - lows[group.stop])
+                lower = reversed(reflectors[group.start : group.stop])
+                finish = None
+                if group.start == r + 1:  # the last group
+                    finish = incoming[r] if incoming else tasks.paired
                 handle = self.pool.submit(r, tasks.add_noise, first, handle, beyond, finish, *lower)
                 first = tasks.resumed
-            if not arrivals:
+            if not incoming:
                 stripes[r], reflectors[r] = self.pool.split(r, handle)
                 continue
             stripes[r] = handle
@@ -135,26 +141,28 @@ class StripedEngine:
         return stripes
 
     def merge(self, state: Striped, new: Striped, singular: bool = False) -> Striped:
-        """`singular` says so of a Σ that moves."""
+        """`singular` says whether a Σ that moves is singular, which the system does not know."""
         singular |= self.system.singular
-        arrivals = [
-            self.pool.submit(r, merge.Arrival, new.stripes[r], state.offsets[own], new.offsets[own])
-            for r, own in enumerate(self._ends())
+        incoming = [
+            self.pool.submit(r, merge.Incoming, new.stripes[r], state.offsets[bounds], new.offsets[bounds])
+            for r, bounds in enumerate(self._bounds())
         ]
-        return self._coupled(self._local(state, arrivals), state.offsets, new.offsets, None, singular)[0]
+        stripes = self._local_qrs(state, incoming)
+        merged, _ = self._coupled_rq(stripes, state.offsets, new.offsets, None, singular)
+        return merged
 
     def chain(self, r: int, *calls: Call) -> Handle:
         return submit_chain(self.pool, r, calls, self.striping.room)
 
-    def _local(self, state: Striped, arrivals: Sequence[Handle]) -> list[Handle]:
-        pairs = enumerate(zip(state.stripes, arrivals, strict=True))
-        return [self.pool.submit(r, merge.local_qr, *pair) for r, pair in pairs]
+    def _local_qrs(self, state: Striped, incoming: Sequence[Handle]) -> list[Handle]:
+        return [self.pool.submit(r, merge.local_qr, state.stripes[r], incoming[r]) for r in range(self.count)]
 
-    def _coupled(
+    def _coupled_rq(
         self, stripes: list[Handle], offsets: Ints, new_offsets: Ints, blank: Flags | None, singular: bool
     ) -> tuple[Striped, np.ndarray]:
-        """Finish a merge after its local QRs. Also returns notes on the B rows; `blank` ones hold nothing."""
-        submit, innovations = self.pool.submit, []
+        """Finish a merge after its local QRs. Also returns the innovations; `blank` B rows hold nothing."""
+        submit = self.pool.submit
+        innovations = []
         tops = list(self.striping.batches(offsets[self.cuts], new_offsets[self.cuts]))
         inputs = stripes[: tops[0]]
         pending = self._collect(merge.input_of, offsets, [(s,) for s in stripes[tops[0] :]], tops[0])
@@ -167,12 +175,12 @@ class StripedEngine:
                 singular,
             )
             if broken >= 0:
-                raise Contradiction(
-                    0, int(np.searchsorted(new_offsets, reflected.first + broken, "right")) - 1
-                )
+                equation = int(np.searchsorted(new_offsets, reflected.first + broken, "right")) - 1
+                raise Contradiction(0, equation)
             innovations.append(found)
+            spare = reflected.folding.vectors.shape[1]
             # The next drift waits for the lowest stripe to have the last reflectors.
-            spare, sent = reflected.folding.vectors.shape[1], self.pool.put(top or self.count - 1, reflected)
+            sent = self.pool.put(top if top > 0 else self.count - 1, reflected)
             del inputs[top:], reflected
             for r in reversed(range(top)):
                 inputs[r] = submit(r, merge.update_input, inputs[r], sent)
@@ -213,47 +221,57 @@ class StripedEngine:
 
     def _starting(self, prior: Start | None) -> Striped:
         def stripe(r: int, offsets: Ints, shape: tuple[int, int, int]) -> Handle:
-            own = None if prior is None else self.pool.put(r, prior.rows(offsets[0], offsets[-1]))
-            return self.pool.submit(r, tasks.start, own, offsets, shape)
+            rows = None if prior is None else self.pool.put(r, prior.rows(offsets[0], offsets[-1]))
+            return self.pool.submit(r, tasks.start, rows, offsets, shape)
 
         return self._built(stripe)
 
     def _built(self, stripe: Callable[[int, Ints, tuple[int, int, int]], Handle]) -> Striped:
-        whole, stripes = self.system.offsets, []
-        for r, own in enumerate(self._ends()):
-            low, high = int(whole[own][0]), int(whole[own][-1])
-            stripes.append(stripe(r, whole[own], (high - low, self.regressors, int(whole[-1]) - low)))
+        """The state whose stripes come from `stripe(r, its offsets, its shape)`."""
+        whole = self.system.offsets
+        stripes = []
+        for r, bounds in enumerate(self._bounds()):
+            low = int(whole[bounds][0])
+            high = int(whole[bounds][-1])
+            stripes.append(stripe(r, whole[bounds], (high - low, self.regressors, int(whole[-1]) - low)))
         return Striped(stripes, whole)
 
     def _observe(
         self, state: Striped, system: System, y: Floats, x: Floats, t: int, drifts: bool
     ) -> tuple[Striped, np.ndarray]:
-        count, equations = y.shape[1], self.system.equations
+        """Take in period t, after a time update if it `drifts`. Also returns its innovations."""
+        count = y.shape[1]
+        equations = self.system.equations
         data = empty_state(count, self.regressors, count)
         period(data, system, y, x, t, workspace(0, count, self.regressors))
         parts = (
             SqrtState(data.R[low:high], data.z[low:high], data.L[low:high, low:].copy())
             for low, high in pairwise(self.cuts)
         )
-        arrivals = self.pool.scatter(
+        incoming = self.pool.scatter(
             [
-                merge.Arrival(part, state.offsets[own], equations[own])
-                for part, own in zip(parts, self._ends(), strict=True)
+                merge.Incoming(part, state.offsets[bounds], equations[bounds])
+                for part, bounds in zip(parts, self._bounds(), strict=True)
             ]
         )
         del data
         if drifts and self._drifts and only_drifts(system.step):
-            stripes = self.add_noise(self._drifts, state.stripes, state.offsets, arrivals)
+            stripes = self.add_noise(self._drifts, state.stripes, state.offsets, incoming)
+        elif drifts:
+            stripes = self._local_qrs(self.drift(state, system.step), incoming)
         else:
-            stripes = self._local(self.drift(state, system.step) if drifts else state, arrivals)
+            stripes = self._local_qrs(state, incoming)
         try:
-            return self._coupled(stripes, state.offsets, equations, np.isnan(y[t]), system.singular)
+            return self._coupled_rq(stripes, state.offsets, equations, np.isnan(y[t]), system.singular)
         except Contradiction as broken:
             raise Contradiction(t, broken.equation) from None
 
     def _estimates(self, state: Striped, x: Floats, paths: Paths) -> Pending:
-        se, parts = bool(paths.bse.shape[1]), (state.offsets[own] for own in self._ends())
-        calls = [(state.stripes[r], own, x[own[0] : own[-1]], se) for r, own in enumerate(parts)]
+        se = bool(paths.bse.shape[1])
+        calls = []
+        for stripe, bounds in zip(state.stripes, self._bounds(), strict=True):
+            offsets = state.offsets[bounds]
+            calls.append((stripe, offsets, x[offsets[0] : offsets[-1]], se))
         return self._collect(tasks.estimates, state.offsets, calls)
 
     def _collect(
@@ -261,10 +279,10 @@ class StripedEngine:
     ) -> Pending:
         """Start a light task on the stripes from `top` down. To schedule each apart would cost the most."""
         bundles = self.striping.bundles(range(top, self.count), offsets[self.cuts], self.pool.seats())
-        handles = [
-            self.pool.submit(own[0], tasks.each, task, len(own), *chain(*(calls[r - top] for r in own)))
-            for own in bundles
-        ]
+        handles = []
+        for bundle in bundles:
+            arguments = [argument for r in bundle for argument in calls[r - top]]
+            handles.append(self.pool.submit(bundle[0], tasks.each, task, len(bundle), *arguments))
 
         def results() -> list[Any]:
             found = dict(zip(chain(*bundles), chain(*self.pool.gather(handles)), strict=True))
@@ -273,17 +291,20 @@ class StripedEngine:
 
         return results
 
-    def _ends(self) -> Iterator[slice]:
+    def _bounds(self) -> Iterator[slice]:
         """For each stripe, the slice of an array of offsets that bounds its regressions."""
-        return (slice(first, last + 1) for first, last in zip(self.cuts[:-1], self.cuts[1:], strict=True))
+        return (slice(first, last + 1) for first, last in pairwise(self.cuts))
 
     @cached_property
     def _drifts(self) -> list[Handle]:
-        system, drifts = self.system, []
+        """Each stripe's rows of C_Q; empty if nothing drifts."""
+        system = self.system
+        drifts = []
         if system.drift_spans[-1, 1] == 0:
             return []
-        for r, own in enumerate(self._ends()):
-            offsets, spans = system.offsets[own], system.drift_spans[own.start : own.stop - 1]
+        for r, bounds in enumerate(self._bounds()):
+            offsets = system.offsets[bounds]
+            spans = system.drift_spans[bounds.start : bounds.stop - 1]
             columns = int(system.drift_spans[-1, 1] - spans[0, 0])
             root = system.drift_root[offsets[0] : offsets[-1]]
             drifts.append(self.pool.put(r, tasks.Drift(offsets, root, spans, columns)))
@@ -291,5 +312,7 @@ class StripedEngine:
 
 
 def _record(estimates: list[tuple[Floats, Floats, Floats]], t: int, paths: Paths) -> None:
-    for path, parts in zip(paths[:3], zip(*estimates, strict=True), strict=True):
-        path[t] = np.concatenate(parts)
+    params, bse, fitted = zip(*estimates, strict=True)
+    paths.params[t] = np.concatenate(params)
+    paths.bse[t] = np.concatenate(bse)
+    paths.fitted[t] = np.concatenate(fitted)

@@ -24,7 +24,10 @@ PANEL_WIDTH = 96
 
 
 class Rows(NamedTuple):
-    """target = (old noise) v + (new noise) v_new + spare v_spare, for a stripe's A rows or its B rows."""
+    """A stripe's A rows or its B rows, whose z has the noise  old v + new v_new + spare v_spare.
+
+    (old, new) is (L, L12) for the A rows, and (L21, L22) for the B rows.
+    """
 
     #: The stripe's first row of the state, and its first B row.
     low: int
@@ -69,7 +72,7 @@ class PanelReflectors(Sized):
 
 
 @dataclass(frozen=True)
-class Arrival(Sized):
+class Incoming(Sized):
     """A stripe of the state to merge in. Called on the other's stripe, it does the local QRs in place."""
 
     new: SqrtState
@@ -77,14 +80,17 @@ class Arrival(Sized):
     new_offsets: Ints
 
     def __call__(self, stripe: SqrtState, reflectors: Reflectors | None = None) -> Merging:
-        new, offsets, new_offsets = self.new, self.offsets, self.new_offsets
-        (R, z, L), L22 = stripe, np.array(new.L, order="C")
-        (rows, width), (count, new_width), regressors = L.shape, L22.shape, R.shape[1]
-        L21, L12, innovations = (
-            np.empty((count, width)),
-            np.empty((rows, new_width)),
-            np.zeros(count, INNOVATION),
-        )
+        new = self.new
+        offsets = self.offsets
+        new_offsets = self.new_offsets
+        R, z, L = stripe
+        L22 = np.array(new.L, order="C")
+        rows, width = L.shape
+        count, new_width = L22.shape
+        regressors = R.shape[1]
+        L21 = np.empty((count, width))
+        L12 = np.empty((rows, new_width))
+        innovations = np.zeros(count, INNOVATION)
         merge_rows(
             R, z, L, offsets, new.R, new.z, new_offsets,
             L22, L21, L12, innovations, np.empty((count, 2 * regressors)), scratch_for(rows, regressors),
@@ -92,16 +98,17 @@ class Arrival(Sized):
         # Panels end with whole regressions, as evenly as they allow.
         even = np.linspace(offsets[0], offsets[-1], max(1, round(rows / PANEL_WIDTH)) + 1)
         ends = np.unique(np.searchsorted(offsets, even))
-        lows = int(offsets[0]), int(new_offsets[0])
-        panels = zip(_spans(offsets[ends] - lows[0]), _spans(new_offsets[ends] - lows[1]), strict=True)
-        blocks = [(L[own, own].copy(), L12[own, new_own].copy()) for own, new_own in panels]
-        a = Rows(*lows, z, L, L12, np.empty((rows, 0)))
-        b = Rows(*lows, innovations["z"].copy(), L21, L22, np.empty((count, 0)))
+        low = int(offsets[0])
+        new_low = int(new_offsets[0])
+        panels = zip(_spans(offsets[ends] - low), _spans(new_offsets[ends] - new_low), strict=True)
+        blocks = [(L[A_rows, A_rows].copy(), L12[A_rows, B_rows].copy()) for A_rows, B_rows in panels]
+        a = Rows(low, new_low, z, L, L12, np.empty((rows, 0)))
+        b = Rows(low, new_low, innovations["z"].copy(), L21, L22, np.empty((count, 0)))
         return Merging(R, a, PanelInput(blocks, b, innovations), reflectors)
 
 
-def local_qr(stripe: SqrtState, arrival: Arrival) -> Merging:
-    return arrival(copied(stripe))
+def local_qr(stripe: SqrtState, incoming: Incoming) -> Merging:
+    return incoming(copied(stripe))
 
 
 def input_of(source: Merging | PanelInput) -> PanelInput:
@@ -115,31 +122,36 @@ def coupled_rq(
 ) -> tuple[PanelReflectors, list[Floats], np.ndarray, int]:
     """Factorise a batch, given the shares of its stripes and the `lower` stripes' diagonal blocks.
 
-    Also returns the diagonal blocks that the next batch has below it, the B rows' notes with their
+    Also returns the diagonal blocks that the next batch has below it, the B rows' innovations with their
     likelihood terms, and a row that is contradicted or -1.
     """
     batch = [panel_input.b for panel_input in inputs]
     places = _spans(np.cumsum([0, *(len(rows.z) for rows in batch)]))
-    low, first, count, width = batch[0].low, batch[0].new_low, places[-1].stop, batch[0].old.shape[1]
-    L22, scratch = np.zeros((count, count)), scratch_for(width + count + batch[0].spare.shape[1])
-    for rows, own in zip(batch, places, strict=True):
-        L22[own, own.start :] = rows.new
+    low = batch[0].low
+    first = batch[0].new_low
+    count = places[-1].stop
+    width = batch[0].old.shape[1]
+    L22 = np.zeros((count, count))
+    scratch = scratch_for(width + count + batch[0].spare.shape[1])
+    for rows, place in zip(batch, places, strict=True):
+        L22[place, place.start :] = rows.new
 
     # The staircase: a panel meets only the B rows of its own and earlier regressions.
-    blocks = [pair for panel_input in inputs for pair in panel_input.blocks] + [
-        (block, block[:, :0]) for block in lower
-    ]
-    widths, own_rows = zip(*(own_coupling.shape for _, own_coupling in blocks), strict=True)
-    panels = Panels.empty(np.cumsum([low, *widths]), np.cumsum(own_rows), repaired=first == 0)
+    blocks = [pair for panel_input in inputs for pair in panel_input.blocks]
+    blocks += [(block, block[:, :0]) for block in lower]
+    widths = [len(block) for block, _ in blocks]
+    B_rows = [block_L12.shape[1] for _, block_L12 in blocks]
+    panels = Panels.empty(np.cumsum([low, *widths]), np.cumsum(B_rows), repaired=first == 0)
     diagonals = []
-    for (left, right, clearing, repair), (block, own_coupling) in zip(panels, blocks, strict=True):
+    for (left, right, clearing, repair), (block, block_L12) in zip(panels, blocks, strict=True):
         met = len(clearing.tau)
-        for rows, own in zip(batch, places, strict=True):
-            if own.start < met:
-                clearing.vectors[own] = rows.old[: met - own.start, left - rows.low : right - rows.low]
+        for rows, place in zip(batch, places, strict=True):
+            if place.start < met:
+                clearing.vectors[place] = rows.old[: met - place.start, left - rows.low : right - rows.low]
         rq_update(L22[:met, :met], clearing.vectors, *clearing, NO_FLOOR, scratch)
-        diagonal, L12 = block.copy(), np.zeros((len(block), met))
-        L12[:, met - own_coupling.shape[1] :] = own_coupling
+        diagonal = block.copy()
+        L12 = np.zeros((len(block), met))
+        L12[:, met - block_L12.shape[1] :] = block_L12
         reflect(*clearing, L12, diagonal, -1, scratch)
         if repair is None:
             diagonals.append(diagonal)
@@ -150,12 +162,15 @@ def coupled_rq(
     innovations = np.concatenate([panel_input.innovations for panel_input in inputs])
     if blank is not None:
         innovations["blank"] = blank[first : first + count]
-    floor, v_B, free = np.empty(count), np.empty(count), np.empty(count, np.int64)
+    floor = np.empty(count)
+    v_B = np.empty(count)
+    free = np.empty(count, np.int64)
     free = free[: find_free(L22, innovations, singular, floor, free)]
     spare = _with_free(np.concatenate([rows.spare for rows in batch]), L22, free)
     folding = factorise(L22, spare, scratch, floor)
-    # Lower batches have been substituted into the targets; the notes keep the prediction errors.
-    errors, innovations["z"] = innovations["z"].copy(), np.concatenate([rows.z for rows in batch])
+    # Lower batches have been substituted into the rows' z. The innovations keep the prediction errors.
+    errors = innovations["z"].copy()
+    innovations["z"] = np.concatenate([rows.z for rows in batch])
     broken = solve_pivots(L22, innovations, floor, v_B)
     innovations["z"] = errors
     return PanelReflectors(first, panels, free, folding, v_B), diagonals, innovations, broken
@@ -163,7 +178,7 @@ def coupled_rq(
 
 def apply_reflectors(stripe: Merging, reflected: PanelReflectors) -> Merging | SqrtState:
     """Apply a batch to the stripe. After the last batch the merge is done, unless columns are spare."""
-    a = _reflected(stripe.a, reflected, triangle=True)[0]
+    a, _ = _reflected(stripe.a, reflected, triangle=True)
     if reflected.first == 0 and not a.spare.shape[1]:
         return SqrtState(stripe.R, a.z, a.old)
     return Merging(stripe.R, a)
@@ -172,23 +187,24 @@ def apply_reflectors(stripe: Merging, reflected: PanelReflectors) -> Merging | S
 def update_input(source: Merging | PanelInput, reflected: PanelReflectors) -> PanelInput:
     """Apply a batch to the B rows of a higher stripe."""
     panel_input = input_of(source)
-    (b, L12), innovations = (
-        _reflected(panel_input.b, reflected, triangle=False),
-        panel_input.innovations.copy(),
-    )
+    b, L12 = _reflected(panel_input.b, reflected, triangle=False)
+    innovations = panel_input.innovations.copy()
     innovations["magnitude"] += abs(L12) @ abs(reflected.v_B)
     return PanelInput(panel_input.blocks, b, innovations)
 
 
 def _reflected(rows: Rows, reflected: PanelReflectors, triangle: bool) -> tuple[Rows, Floats]:
     """The rows after a batch, and their columns of it. A rows form a triangle; B rows lie above it all."""
-    old, z, count = rows.old.copy(), rows.z.copy(), len(reflected.v_B)
+    old = rows.old.copy()
+    z = rows.z.copy()
+    count = len(reflected.v_B)
     kept = min(max(reflected.first - rows.new_low, 0), rows.new.shape[1])
     L12 = np.zeros((len(z), count))
     L12[:, count - (rows.new.shape[1] - kept) :] = rows.new[:, kept:]
     scratch = scratch_for(old.shape[1] + reflected.folding.vectors.shape[1])
     for low, high, clearing, repair in reflected.panels:
-        left, right = low - rows.low, high - rows.low
+        left = low - rows.low
+        right = high - rows.low
         if left < 0:
             continue
         met = right if triangle else len(old)
@@ -205,6 +221,7 @@ def _reflected(rows: Rows, reflected: PanelReflectors, triangle: bool) -> tuple[
 
 
 def with_spare(stripe: Merging) -> tuple[SqrtState, Floats]:
+    """The merged stripe and the columns that its L has yet to absorb, for `tasks.add_noise`."""
     return copied(SqrtState(stripe.R, stripe.a.z, stripe.a.old)), stripe.a.spare.copy()
 
 

@@ -39,21 +39,28 @@ class Panels(Sized):
     @classmethod
     def empty(cls, bounds: Ints, met: Ints, repaired: bool) -> "Panels":
         widths = np.diff(bounds)
-        reflectors = met.sum() + repaired * widths.sum()
-        numbers = np.empty(reflectors + (met + 2 * repaired * widths) @ widths)
+        reflectors = met.sum()
+        entries = met @ widths
+        if repaired:  # a square of vectors, and the triangle
+            reflectors += widths.sum()
+            entries += 2 * widths @ widths
+        numbers = np.empty(reflectors + entries)
         return cls(bounds.tolist(), met.tolist(), repaired, numbers, np.empty((reflectors, 2), np.int64))
 
     def __iter__(self) -> Iterator[ColumnPanel]:
-        numbers, spans = self.numbers, self.spans
+        numbers = self.numbers
+        spans = self.spans
 
         def matrix(rows: int, columns: int) -> Floats:
             nonlocal numbers
-            taken, numbers = numbers[: rows * columns], numbers[rows * columns :]
+            taken = numbers[: rows * columns]
+            numbers = numbers[rows * columns :]
             return taken.reshape(rows, columns)
 
         def reflectors(count: int, width: int) -> Reflectors:
             nonlocal spans
-            taken, spans = spans[:count], spans[count:]
+            taken = spans[:count]
+            spans = spans[count:]
             return Reflectors(matrix(count, width), matrix(1, count)[0], taken)
 
         for low, high, met in zip(self.bounds[:-1], self.bounds[1:], self.met, strict=True):

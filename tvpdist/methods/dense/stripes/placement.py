@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from tvpdist.methods.dense.stripes.engine import StripedEngine
 
 
-#: The first worker is dealt the heaviest stripe of each round, and all others wait for its top one.
+#: The top stripe's size beside the others'. Its worker is dealt the heaviest stripes, and all wait for this.
 _TOP_STRIPE = 0.7
 
 
@@ -49,13 +49,11 @@ def striped_engine(
     """
     from tvpdist.methods.dense.stripes.engine import StripedEngine
 
-    equations, size = len(offsets) - 1, int(offsets[-1])
+    equations = len(offsets) - 1
+    size = int(offsets[-1])
     # The coordinator holds Σ's root, and a period as a state with its workspace.
-    fixed = (
-        extra
-        + 8 * (4 * equations**2 + 160 * size)
-        + periods_in_hand(problem.arrangement, problem.periods, allowed)[1]
-    )
+    _, data_bytes = periods_in_hand(problem.arrangement, problem.periods, allowed)
+    fixed = extra + 8 * (4 * equations**2 + 160 * size) + data_bytes
     allowance = int(min(0.6 * allowed, allowed - fixed)) // STRIPES_IN_MEMORY
     count = resources.stripes or max(1, ORTHOGONAL_STRIPES * workers, 5 * size**2 // max(allowance, 1))
     top = _TOP_STRIPE if workers > 1 and resources.stripes is None else 1.0
@@ -64,9 +62,12 @@ def striped_engine(
         count += 1 + count // 10
         cuts = cut(offsets, count, top)
     needed = fixed + STRIPES_IN_MEMORY * heaviest(offsets, cuts)
-    remedy = "allow more with memory=" + (", or ask for more stripes" if len(cuts) <= equations else "")
+    remedy = "allow more with memory="
+    if len(cuts) <= equations:
+        remedy += ", or ask for more stripes"
     require(needed, allowed, f"this job, in {len(cuts) - 1:,} stripes,", remedy)
-    live, processes = live_states * 4 * size**2, max(workers, 1)
+    live = live_states * 4 * size**2
+    processes = max(workers, 1)
     budget = min(allowed - needed, int(COMFORT * allowed))
     spilled = max(0, live - budget * processes)
     if spilled and not workers:
@@ -85,13 +86,15 @@ def covariance_striping(offsets: Ints, orthogonal: Striping, stripes: int | None
     Workers allow half as much as for roots. These tasks are short, and fill memory faster than Dask spills.
     """
     allowance = orthogonal.allowance // min(orthogonal.workers, 2)
-    rows, step = max(allowance // (8 * int(offsets[-1])), 1), COVARIANCE_STRIPES * orthogonal.workers
+    rows = max(allowance // (8 * int(offsets[-1])), 1)
+    step = COVARIANCE_STRIPES * orthogonal.workers
     count = stripes or step * math.ceil(offsets[-1] / rows / step)
     return Striping(weighted_cuts(np.diff(offsets), count), orthogonal.workers, allowance)
 
 
 def _require_disk(needed: int) -> None:
-    if needed > (free := shutil.disk_usage(spill_folder()).free):
+    free = shutil.disk_usage(spill_folder()).free
+    if needed > free:
         raise InputError(
             f"this job needs {size_text(needed)} of disk for stripes that do not fit in memory, but "
             f"{spill_folder()} has {size_text(free)} free; point TMPDIR at a larger disk"

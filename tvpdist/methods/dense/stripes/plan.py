@@ -26,6 +26,7 @@ from tvpdist.parallel.executor import Resources
 
 #: Snapshots that spill to disk are still cheaper than many more passes.
 _FEWEST_SNAPSHOTS = 12
+#: A stretch in covariance form is at most this many times as long as an orthogonal one.
 _LONGER_STRETCHES = 6
 #: States in use at once. A merge holds its arguments, its result, and with a whole state four more.
 _LIVE_STATES = {"filter": 4, "smooth": 8}
@@ -41,41 +42,50 @@ def plan_striped(problem: Problem, job: Job, resources: Resources, workers: int,
 
 
 def _striped(problem: Problem, job: Job, resources: Resources, workers: int, allowed: int) -> Plan:
-    arrangement, auto = problem.arrangement, job.arithmetic == "auto"
-    state, stride = state_bytes(arrangement) // 2, periods_in_hand(arrangement, problem.periods, allowed)[0]
+    arrangement = problem.arrangement
+    switches = job.arithmetic == "auto"
+    state = state_bytes(arrangement) // 2  # stripes hold only the triangle
+    in_hand, _ = periods_in_hand(arrangement, problem.periods, allowed)
     if workers and resources.stripes is None:
         workers = _worth_using(problem, job, workers, allowed)
-    each = striped_seconds(arrangement, workers)
-    schedule, gains = _schedule(problem, job, int(COMFORT * allowed * max(workers, 1)), stride, each[1])
-    live = schedule.snapshots + math.ceil(gains / state) + _LIVE_STATES[job.kind]
-    orthogonal, striping, memory, spilled = striped_engine(
-        problem, arrangement.offsets, resources, workers, allowed, live, _coordinator_bytes(problem) * auto
-    )
+    _, covariance_seconds = striped_seconds(arrangement, workers)
+    budget = int(COMFORT * allowed * max(workers, 1))
+    schedule, gains = _schedule(problem, job, budget, in_hand, covariance_seconds)
+    live_states = schedule.snapshots + math.ceil(gains / state) + _LIVE_STATES[job.kind]
+    extra = _coordinator_bytes(problem) if switches else 0
+    placement = striped_engine(problem, arrangement.offsets, resources, workers, allowed, live_states, extra)
 
     def engine() -> SwitchingEngine:
         from tvpdist.methods.dense.stripes.covariance.steps import StripedSteps
 
-        roots = orthogonal()
-        if not auto:
-            return SwitchingEngine(roots)
-        cut = covariance_striping(arrangement.offsets, striping, resources.stripes)
-        switching = problem.switching(roots, StripedSteps(roots, arrangement, cut))
+        orthogonal = placement.engine()
+        if not switches:
+            return SwitchingEngine(orthogonal)
+        striping = covariance_striping(arrangement.offsets, placement.striping, resources.stripes)
+        switching = problem.switching(orthogonal, StripedSteps(orthogonal, arrangement, striping))
         # Longer than suits the orthogonal steps, since the end of each stretch costs a copy of P.
-        switching.stretch_length *= max(
-            1, min(int(LONGEST_STRETCH / each[1]) // roots.stretch_length, _LONGER_STRETCHES)
-        )
+        multiple = int(LONGEST_STRETCH / covariance_seconds) // orthogonal.stretch_length
+        switching.stretch_length *= max(1, min(multiple, _LONGER_STRETCHES))
         return switching
 
     restarts = min(16, min(RESTART_BYTES, allowed // 20) // state) if 8 * state < allowed else -1
-    where = f"on {workers} worker thread{'s' * (workers != 1)}" if workers else "in this process"
     return Plan(
-        route=f"dense factor in stripes, {where}{', spilling to disk' * bool(spilled)}",
-        run=Setup(problem, job, engine, resources.executor, stride, restarts, schedule).run,
+        route=_route(workers, spills=placement.spilled > 0),
+        run=Setup(problem, job, engine, resources.executor, in_hand, restarts, schedule).run,
         seconds=_seconds(problem, job, workers),
-        stripes=len(striping.cuts) - 1,
-        memory=memory,
-        disk=spilled + (schedule.snapshots + 4) * state,
+        stripes=len(placement.striping.cuts) - 1,
+        memory=placement.memory,
+        disk=placement.spilled + (schedule.snapshots + 4) * state,
     )
+
+
+def _route(workers: int, spills: bool) -> str:
+    where = "in this process"
+    if workers:
+        where = "on 1 worker thread" if workers == 1 else f"on {workers} worker threads"
+    if spills:
+        where += ", spilling to disk"
+    return f"dense factor in stripes, {where}"
 
 
 def _worth_using(problem: Problem, job: Job, workers: int, allowed: int) -> int:
@@ -96,27 +106,38 @@ def _by_gains(problem: Problem, job: Job) -> bool:
     return job.arithmetic == "auto" and not (job.se and problem.model.state_equation.coupled)
 
 
-def _schedule(problem: Problem, job: Job, comfort: int, stride: int, seconds: float) -> tuple[Spacings, int]:
-    """Within `comfort` bytes if it can be. Also returns the bytes of a sweep's gains."""
-    periods, state = problem.periods - job.first, state_bytes(problem.arrangement) // 2
+def _schedule(problem: Problem, job: Job, budget: int, in_hand: int, seconds: float) -> tuple[Spacings, int]:
+    """Within `budget` bytes if it can be. Also returns the bytes of a stretch's gains.
+
+    A stretch has at most `in_hand` periods, each of which takes `seconds` to filter.
+    """
     if job.kind == "filter":
-        return Spacings(Spacing(1, 2, 0)), 0
+        return Spacings(Spacing(length=1, fanout=2, snapshots=0)), 0
+    periods = problem.periods - job.first
+    state = state_bytes(problem.arrangement) // 2
 
-    def spaced(leaf: int, budget: int, fewest: int) -> Spacing:
-        return spacing(periods, leaf, min(max(budget // state, fewest), 2 * math.isqrt(periods) + 2))
+    def spaced(length: int, room: int, fewest: int) -> Spacing:
+        snapshots = min(max(room // state, fewest), 2 * math.isqrt(periods) + 2)
+        return spacing(periods, length, snapshots)
 
-    longest = max(1, min(periods, stride, int(3 * LONGEST_STRETCH / SMOOTHING_BY_GAINS / seconds)))
+    longest = max(1, min(periods, in_hand, int(3 * LONGEST_STRETCH / SMOOTHING_BY_GAINS / seconds)))
     if not problem.model.state_equation.reversible:
-        return Spacings(spaced(longest, comfort, _FEWEST_SNAPSHOTS)), 0
+        return Spacings(spaced(longest, budget, _FEWEST_SNAPSHOTS)), 0
     if not _by_gains(problem, job):
-        return Spacings(spaced(1, comfort, _FEWEST_SNAPSHOTS)), 0
+        return Spacings(spaced(1, budget, _FEWEST_SNAPSHOTS)), 0
+
+    # The gains and the two kinds of snapshots have a third of the budget each.
     gain = 2 * gain_bytes(problem.arrangement)  # workers hold copies of each other's for a while
-    leaf = max(1, min(longest, max(comfort // 3, 4 * state) // gain))
-    by_states, by_gains = (spaced(length, comfort // 3, _FEWEST_SNAPSHOTS // 2) for length in (1, leaf))
-    return Spacings(by_states, by_gains), leaf * gain
+    length = max(1, min(longest, max(budget // 3, 4 * state) // gain))
+    by_states = spaced(1, budget // 3, _FEWEST_SNAPSHOTS // 2)
+    by_gains = spaced(length, budget // 3, _FEWEST_SNAPSHOTS // 2)
+    return Spacings(by_states, by_gains), length * gain
 
 
 def _coordinator_bytes(problem: Problem) -> int:
     """What the covariance form adds: Σ, the basis, the drift in it, and the diagonal blocks of P, N and V."""
-    (size, regressors, _), count = problem.arrangement.shape, len(problem.arrangement.widths)
-    return 8 * (count**2 + 10 * size * regressors + 2 * size**2 * problem.model.state_equation.coupled)
+    size, regressors, _ = problem.arrangement.shape
+    numbers = len(problem.arrangement.widths) ** 2 + 10 * size * regressors
+    if problem.model.state_equation.coupled:
+        numbers += 2 * size**2
+    return 8 * numbers

@@ -35,12 +35,15 @@ class Striping:
         A group ends with the same worker's next stripe, and never just below it. Otherwise the task would
         be ready when that stripe is done, and would start before its reflectors were handed to the others.
         """
-        sizes, start, next_own = _sizes(lows, lows), stripe + 1, stripe + self.workers
+        sizes = _sizes(lows, lows)
+        start = stripe + 1
+        same_worker = stripe + self.workers
         groups: list[range] = []
         while start < len(sizes) or not groups:
-            most = min(start - stripe - 1, next_own - start) if start < next_own else len(sizes)
+            most = min(start - stripe - 1, same_worker - start) if start < same_worker else len(sizes)
             fitting = np.searchsorted(np.cumsum(sizes[start:]), self.room)
-            groups.append(range(start, min(len(sizes), start + max(1, min(most, int(fitting))))))
+            count = max(1, min(most, int(fitting)))
+            groups.append(range(start, min(len(sizes), start + count)))
             start = groups[-1].stop
         return reversed(groups)
 
@@ -64,11 +67,13 @@ class Striping:
         The top quarter finish their drift last. With several workers they go in batches of their own, so
         that the coordinator works while they drift, and the workers have reflectors to apply afterwards.
         """
-        sizes, stop = _sizes(new_lows, lows), len(lows) - 1
+        sizes = _sizes(new_lows, lows)
+        stop = len(lows) - 1
         late = math.ceil(stop / 4) if self.workers > 1 else 0
         while stop > 0:
             start = stop - 1
-            while start > (late if stop > late else 0):
+            highest = late if stop > late else 0
+            while start > highest:
                 rows = int(new_lows[stop] - new_lows[start - 1])
                 if sizes[start - 1 : stop].sum() + 8 * rows**2 > _STRIPES_PER_BATCH * self.allowance:
                     break
@@ -78,6 +83,7 @@ class Striping:
 
 
 def _sizes(rows: Ints, lows: Ints) -> Ints:
+    """Each stripe's bytes, if its rows begin at `rows` and its columns at `lows`."""
     return 8 * np.diff(rows) * (lows[-1] - lows[:-1])
 
 

@@ -39,11 +39,11 @@ class Reflectors(NamedTuple):
     spans: Ints
 
 
-def factorise(u: Floats, e: Floats, scratch: Floats, floor: Floats = NO_FLOOR) -> Reflectors:
-    """Absorb e into the triangle u. The reflectors' vectors take e's place."""
-    made = Reflectors(e, np.empty(len(u)), np.empty((len(u), 2), np.int64))
-    rq_update(u, e, *made, floor, scratch)
-    return made
+def factorise(triangle: Floats, columns: Floats, scratch: Floats, floor: Floats = NO_FLOOR) -> Reflectors:
+    """triangle = RQ of (triangle, columns). The reflectors' vectors take the place of the columns."""
+    reflectors = Reflectors(columns, np.empty(len(triangle)), np.empty((len(triangle), 2), np.int64))
+    rq_update(triangle, columns, *reflectors, floor, scratch)
+    return reflectors
 
 
 def copied(stripe: SqrtState) -> SqrtState:
@@ -76,8 +76,10 @@ class Given(Sized):
         return resumed((stripe, self.columns))
 
 
-def resumed(widening: tuple[SqrtState, Floats]) -> tuple[SqrtState, Floats]:
-    return copied(widening[0]), widening[1].copy()
+def resumed(unfinished: tuple[SqrtState, Floats]) -> tuple[SqrtState, Floats]:
+    """A copy of what an earlier `add_noise` left, for the next to go on with."""
+    stripe, columns = unfinished
+    return copied(stripe), columns.copy()
 
 
 def add_noise(
@@ -93,17 +95,19 @@ def add_noise(
     The last task then factorises the stripe's own rows, and gives it and its reflectors to `finish`.
     """
     stripe, columns = begin(source)
-    (rows, width), count = stripe.L.shape, columns.shape[1]
-    scratch, end = scratch_for(count), width - beyond
+    rows, width = stripe.L.shape
+    count = columns.shape[1]
+    scratch = scratch_for(count)
+    end = width - beyond
     with assisted(scratch, rows):
-        for made in lower:
-            height, reach = made.vectors.shape
-            reflect(*made, stripe.L[:, end - height : end], columns[:, count - reach :], -1, scratch)
+        for reflectors in lower:
+            height, reach = reflectors.vectors.shape
+            reflect(*reflectors, stripe.L[:, end - height : end], columns[:, count - reach :], -1, scratch)
             end -= height
         if finish is None:
             return stripe, columns
-        own = factorise(stripe.L[:, :rows], columns, scratch)
-    return finish(stripe, own)
+        made = factorise(stripe.L[:, :rows], columns, scratch)
+    return finish(stripe, made)
 
 
 def paired(stripe: SqrtState, reflectors: Reflectors) -> tuple[SqrtState, Reflectors]:
@@ -121,12 +125,13 @@ def start(prior: Start | None, offsets: Ints, shape: tuple[int, int, int]) -> Sq
 
 
 def before_drifting(stripe: SqrtState, offsets: Ints, step: TimeStep) -> SqrtState:
-    # Only a transition changes L.
-    L = np.array(stripe.L, order="C") if len(step.transition) else stripe.L
-    moved = SqrtState(stripe.R.copy(), stripe.z.copy(), L)
-    changed = L if len(step.transition) else np.empty((0, 0))
-    before_drift(moved.R, moved.z, changed, offsets.copy(), step_of_stripe(step))
-    return moved
+    R = stripe.R.copy()
+    z = stripe.z.copy()
+    # Only a transition changes L, so it is not copied otherwise.
+    moves_L = len(step.transition) > 0
+    L = np.array(stripe.L, order="C") if moves_L else np.empty((0, 0))
+    before_drift(R, z, L, offsets.copy(), step_of_stripe(step))
+    return SqrtState(R, z, L if moves_L else stripe.L)
 
 
 def after_drifting(stripe: SqrtState, offsets: Ints, step: TimeStep) -> SqrtState:
@@ -137,10 +142,13 @@ def after_drifting(stripe: SqrtState, offsets: Ints, step: TimeStep) -> SqrtStat
 
 def estimates(stripe: SqrtState, offsets: Ints, x: Floats, se: bool) -> tuple[Floats, Floats, Floats]:
     """(params, bse, fitted)"""
-    (rows, regressors), width = stripe.R.shape, stripe.L.shape[1]
-    found = np.empty(rows), np.empty(rows * se), np.empty(len(offsets) - 1)
-    estimate(*stripe, offsets, x, *found, scratch_for(width, regressors))
-    return found
+    rows, regressors = stripe.R.shape
+    width = stripe.L.shape[1]
+    params = np.empty(rows)
+    bse = np.empty(rows if se else 0)
+    fitted = np.empty(len(offsets) - 1)
+    estimate(*stripe, offsets, x, params, bse, fitted, scratch_for(width, regressors))
+    return params, bse, fitted
 
 
 def save(stripe: SqrtState, array_store: ArrayStore) -> ArrayRef:
@@ -154,5 +162,6 @@ def load(low: int, shape: tuple[int, int, int], saved: Saved) -> SqrtState:
 
 
 def _skyline(stripe: SqrtState) -> tuple[Ints, Ints]:
+    """The columns at which each row of L begins and ends."""
     rows, width = stripe.L.shape
     return np.arange(rows), np.full(rows, width)

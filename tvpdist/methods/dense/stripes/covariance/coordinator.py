@@ -20,6 +20,7 @@ from tvpdist.methods.dense.records import Paths
 
 @routine()
 def may_enter(variances: Floats, J: Floats) -> bool:
+    """Whether the monitor admits a hand-over, given the diagonals of P and of P⁻¹."""
     safe = True
     for j in range(len(J)):
         safe &= admits(variances[j], J[j], LIMIT_AT_ENTRY, RANGE)
@@ -39,10 +40,11 @@ def may_take(
     y: Floats,
     precision: Floats,
     growth: float,
-    share: float,
+    drift_share: float,
 ) -> bool:
+    """Whether the monitor admits a period whose P is predicted as growth P + drift_share Q."""
     limit = limit_for(state, within, design, y, precision, LIMIT)
-    return is_safe(state, within, design, precision, growth, share, limit)
+    return is_safe(state, within, design, precision, growth, drift_share, limit)
 
 
 @routine()
@@ -83,10 +85,13 @@ def _variances_back(
     P_rounding: Floats,
     scratch: Floats,
 ) -> None:
+    """V += P̄ N Q + Q N P̄ - Q in each regression's block. S comes in as (P - Q) N, and is made P̄ N."""
     note_rounding(basis, P, within, within, 0, len(P), adjoint, P_rounding)
     for i in range(len(basis.offsets) - 1):
-        low, high = basis.offsets[i], basis.offsets[i + 1]
+        low = basis.offsets[i]
+        high = basis.offsets[i + 1]
         k = high - low
-        Q, own = basis.Q[low:high, :k], S[low:high, :k]
-        multiply(0.5, Q, False, N[low:high, :k], False, 1.0, own)
-        add_drift_terms(own, Q, 0, adjoint.V[low:high], carve(scratch, 0, k, k))
+        Q = basis.Q[low:high, :k]
+        S_block = S[low:high, :k]
+        multiply(0.5, Q, False, N[low:high, :k], False, 1.0, S_block)
+        add_drift_terms(S_block, Q, 0, adjoint.V[low:high], carve(scratch, 0, k, k))

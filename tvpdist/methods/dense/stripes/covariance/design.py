@@ -16,7 +16,7 @@ class Design(NamedTuple):
     values: Floats
 
     def rows(self, first: int, last: int | None = None) -> "Design":
-        offsets = self.offsets[first : None if last is None else last + 1]
+        offsets = self.offsets[first:] if last is None else self.offsets[first : last + 1]
         return Design(offsets - offsets[0], self.values[offsets[0] : offsets[-1]])
 
 
@@ -35,10 +35,12 @@ def design_times_transposed(offsets: Ints, values: Floats, a: Floats, product: F
     """product = Z aᵀ, a few rows of `a` at a time so that whole lines of the product are written."""
     for top in range(0, len(a), _LINE):
         for i in range(len(product)):
-            low, high = offsets[i], offsets[i + 1]
+            low = offsets[i]
+            high = offsets[i + 1]
             weights = values[low:high]
             for j in range(top, min(top + _LINE, len(a))):
-                entries, total = row(a, j, low, high), 0.0
+                entries = row(a, j, low, high)
+                total = 0.0
                 for n in range(len(weights)):
                     total += entries[n] * weights[n]
                 product[i, j] = total
@@ -48,7 +50,8 @@ def design_times_transposed(offsets: Ints, values: Floats, a: Floats, product: F
 def take_off_design(offsets: Ints, values: Floats, b: Floats, a: Floats, difference: Floats) -> None:
     """difference = a - bᵀ Z"""
     for j in range(len(a)):
-        old, new = row(a, j, 0, len(values)), row(difference, j, 0, len(values))
+        old = row(a, j, 0, len(values))
+        new = row(difference, j, 0, len(values))
         for i in range(len(b)):
             weight = b[i, j]
             for n in range(offsets[i], offsets[i + 1]):

@@ -29,7 +29,7 @@ from tvpdist.methods.dense.stripes.covariance.innovations import (
     factorised,
     joined,
 )
-from tvpdist.methods.dense.stripes.covariance.layout import BlockRows, own_blocks
+from tvpdist.methods.dense.stripes.covariance.layout import StripeLayout, own_blocks
 from tvpdist.methods.dense.stripes.covariance.state import (
     CovarianceStripe,
     DriftEntries,
@@ -42,18 +42,19 @@ from tvpdist.parallel.pools import Handle
 class StripedFilter:
     """Takes a state on by some periods. `state` is then the new one."""
 
-    def __init__(self, rows: BlockRows, state: StripedCovariance) -> None:
-        self.rows = rows
+    def __init__(self, layout: StripeLayout, state: StripedCovariance) -> None:
+        self.layout = layout
         self.drifts = state.drifts
-        own = state.own
-        self.own, self.stripes = own._replace(z=own.z.copy(), P=own.P.copy(), J=own.J.copy()), state.stripes
-        #: Of the latest period, which neither `stripes` nor `own` has taken in yet.
+        local = state.local
+        self.local = local._replace(z=local.z.copy(), P=local.P.copy(), J=local.J.copy())
+        self.stripes = state.stripes
+        #: Of the latest period, which neither `stripes` nor `local` has taken in yet.
         self.W: Sequence[Handle] = ()
         self.u = np.empty(0)
 
     @property
     def state(self) -> StripedCovariance:
-        return StripedCovariance(self.own, self.stripes, self.drifts)
+        return StripedCovariance(self.local, self.stripes, self.drifts)
 
     def run(
         self,
@@ -69,13 +70,14 @@ class StripedFilter:
 
         `sigma` stands for the Σ of `errors` in the pool, unless that moves.
         """
-        rows, taken = self.rows, 0
+        layout = self.layout
+        taken = 0
         for t in range(len(y)):
-            rows.pool.deal()
-            moved = min(t, len(errors.sigma) - 1)
-            share = 0.0 if opening and t == 0 else 1.0
-            current = rows.put_with_factor(errors.sigma[moved]) if sigma is None else sigma
-            gain = self._period(y, x, t, share, current, errors.precision[moved], paths)
+            layout.pool.deal()
+            which = min(t, len(errors.sigma) - 1)  # there is one Σ, or one for each period
+            drift_share = 0.0 if opening and t == 0 else 1.0
+            current = layout.put_with_factor(errors.sigma[which]) if sigma is None else sigma
+            gain = self._period(y, x, t, drift_share, current, errors.precision[which], paths)
             if gain is None:
                 break
             if gains is not None:
@@ -83,31 +85,36 @@ class StripedFilter:
             taken += 1
             del gain
         if self.W:
-            self.stripes = updated(rows, self.stripes, self.W, -1.0, self.drifts, 1.0, 0.0)
+            self.stripes = updated(
+                layout, self.stripes, self.W, -1.0, self.drifts, growth=1.0, drift_share=0.0
+            )
         if self.W and taken == len(y):
-            updates = [rows.submit(r, _update, self.stripes[r], self.W[r], self.u) for r in rows]
-            self._take_in(joined(rows.pool.gather(updates)), x, taken - 1, paths)
+            updates = [layout.submit(r, _update, self.stripes[r], self.W[r], self.u) for r in layout]
+            self._take_in(joined(layout.pool.gather(updates)), x, taken - 1, paths)
         self.W = ()
         return taken
 
     def _period(
-        self, y: Floats, x: Floats, t: int, share: float, sigma: Handle, precision: Floats, paths: Paths
+        self, y: Floats, x: Floats, t: int, drift_share: float, sigma: Handle, precision: Floats, paths: Paths
     ) -> StripedGain | None:
-        rows, own = self.rows, self.own
-        growth = own.basis.growth if share else 1.0
-        predicted = updated(rows, self.stripes, self.W, -1.0, self.drifts, growth, share)
+        """None if the period is rejected. The state is then that after the period before."""
+        layout = self.layout
+        local = self.local
+        growth = local.basis.growth if drift_share else 1.0
+        predicted = updated(layout, self.stripes, self.W, -1.0, self.drifts, growth, drift_share)
         design = np.empty(x.shape[1])
-        coordinator.period_design(own.basis, y[t], x[t], design)
-        Z = rows.pool.put(0, Design(rows.offsets, design))
-        errors = y[t] - np.add.reduceat(design * own.z, rows.offsets[:-1])
+        coordinator.period_design(local.basis, y[t], x[t], design)
+        Z = layout.pool.put(0, Design(layout.offsets, design))
+        errors = y[t] - np.add.reduceat(design * local.z, layout.offsets[:-1])
         factor = self._factor(predicted, Z, sigma, errors)
-        pending = rows.submit_with_factor(getattr, factor, "summary")
+        pending = layout.submit_with_factor(getattr, factor, "summary")
         W = self._whitened(predicted, Z, factor)
 
-        before, innovations = rows.pool.gather([pending])[0]
+        # The workers are at the third step meanwhile.
+        before, innovations = layout.pool.gather([pending])[0]
         if self.W:
             self._take_in(before, x, t - 1, paths)
-        safe = coordinator.may_take(own, rows.within, design, y[t], precision, growth, share)
+        safe = coordinator.may_take(local, layout.within, design, y[t], precision, growth, drift_share)
         if innovations is None or not safe:
             return None
         paths.errors[t] = innovations.errors
@@ -119,85 +126,99 @@ class StripedFilter:
         return StripedGain(W, factor, Z, design, innovations.v)
 
     def _factor(self, predicted: list[Handle], Z: Handle, sigma: Handle, errors: Floats) -> Handle:
-        rows = self.rows
+        layout = self.layout
         reports = [
-            rows.submit(r, _report, predicted[r], self.W[r] if self.W else None, self.u, Z, rows.equations[r])
-            for r in rows
+            layout.submit(
+                r, _report, predicted[r], self.W[r] if self.W else None, self.u, Z, layout.equations[r]
+            )
+            for r in layout
         ]
-        return rows.submit_with_factor(factorised, sigma, Z, errors, *reports)
+        return layout.submit_with_factor(factorised, sigma, Z, errors, *reports)
 
     def _whitened(self, predicted: list[Handle], Z: Handle, factor: Handle) -> list[Handle]:
         """Each stripe's columns of W."""
-        rows = self.rows
-        beyond = [rows.submit(r, _beyond, predicted[r], Z, rows.equations[r]) for r in range(rows.count - 1)]
-        panels = [self._panel(r, predicted[r], beyond, Z) for r in rows]
+        layout = self.layout
+        beyond = [
+            layout.submit(r, _beyond, predicted[r], Z, layout.equations[r]) for r in range(layout.count - 1)
+        ]
+        panels = [self._panel(r, predicted[r], beyond, Z) for r in layout]
         del beyond
         # The lowest first: all others wait for its W, and it needs none of theirs.
-        lowest_first = [rows.submit(r, _whiten, panels.pop(), factor) for r in reversed(range(rows.count))]
+        lowest_first = [
+            layout.submit(r, _whiten, panels.pop(), factor) for r in reversed(range(layout.count))
+        ]
         return lowest_first[::-1]
 
     def _panel(self, r: int, stripe: Handle, beyond: list[Handle], Z: Handle) -> Handle:
         """Stripe r's columns of Z P."""
-        rows = self.rows
-        calls = [call(_later_rows, stripe, Z, rows.equations[r].start)]
-        for q, equations in enumerate(rows.equations[:r]):
-            left = int(rows.lows[r] - rows.lows[q + 1])
-            size = 8 * (equations.stop - equations.start) * int(rows.lows[-1] - rows.lows[q + 1])
+        layout = self.layout
+        calls = [call(_later_rows, stripe, Z, layout.equations[r].start)]
+        for q, equations in enumerate(layout.equations[:r]):
+            left = int(layout.lows[r] - layout.lows[q + 1])
+            size = 8 * (equations.stop - equations.start) * int(layout.lows[-1] - layout.lows[q + 1])
             calls.append(call(_take_rows, beyond[q], equations, left, size=size))
-        return rows.chain(r, *calls, urgent=False)
+        return layout.chain(r, *calls, urgent=False)
 
     def _take_in(self, update: Update, x: Floats, t: int, paths: Paths) -> None:
         """Complete period t, whose results come with the next one's innovations."""
-        self.own.P[:] = update.blocks
-        self.own.z[:] += update.shift
-        coordinator.write_filtered(self.own, self.rows.within, x, t, paths)
+        self.local.P[:] = update.blocks
+        self.local.z[:] += update.shift
+        coordinator.write_filtered(self.local, self.layout.within, x, t, paths)
 
 
 def updated(
-    rows: BlockRows,
+    layout: StripeLayout,
     stripes: Sequence[Handle],
     W: Sequence[Handle],
     sign: float,
     drifts: Sequence[Handle],
     growth: float,
-    share: float,
+    drift_share: float,
 ) -> list[Handle]:
-    """The stripes of growth (P + sign Wᵀ W) + share Q. W may be empty."""
-    count = len(rows.offsets) - 1
+    """The stripes of growth (P + sign Wᵀ W) + drift_share Q. W may be empty."""
+    count = len(layout.offsets) - 1
 
     def stripe(r: int) -> Handle:
         products = (
-            call(_add_product, sign, W[r], W[c], int(rows.lows[c] - rows.lows[r]), size=rows.size(c, count))
+            call(
+                _add_product,
+                sign,
+                W[r],
+                W[c],
+                int(layout.lows[c] - layout.lows[r]),
+                size=layout.size(c, count),
+            )
             for c in range(r, len(W))
         )
-        drift = call(_drifted, drifts[r], growth, share, rows.own_offsets(r), rows.regressors)
-        return rows.chain(r, call(_copied, stripes[r]), *products, drift)
+        drift = call(_drifted, drifts[r], growth, drift_share, layout.offsets_of(r), layout.regressors)
+        return layout.chain(r, call(_copied, stripes[r]), *products, drift)
 
-    return [stripe(r) for r in rows]
+    return [stripe(r) for r in layout]
 
 
 def _copied(stripe: CovarianceStripe) -> Floats:
     return stripe.P.copy()
 
 
-def _add_product(P: Floats, sign: float, own: Floats, other: Floats, left: int) -> Floats:
-    tile = P[:, left : left + other.shape[1]]
+def _add_product(P: Floats, sign: float, W: Floats, other_W: Floats, left: int) -> Floats:
+    """Add sign Wᵀ other_W to the columns of a stripe from `left` on."""
+    tile = P[:, left : left + other_W.shape[1]]
     if left:
-        gemm(sign, own, True, other, False, 1.0, tile)
+        gemm(sign, W, True, other_W, False, 1.0, tile)
     else:
-        add_gram(sign, own, tile)
+        add_gram(sign, W, tile)
         mirror(tile)
     return P
 
 
 def _drifted(
-    P: Floats, drift: DriftEntries, growth: float, share: float, offsets: Ints, regressors: int
+    P: Floats, drift: DriftEntries, growth: float, drift_share: float, offsets: Ints, regressors: int
 ) -> CovarianceStripe:
     blocks = own_blocks(P, offsets, regressors)
     if growth != 1.0:
         P *= growth
-    if share:
-        P[drift.where] += share * drift.values
+    if drift_share:
+        P[drift.where] += drift_share * drift.values
     return CovarianceStripe(P, blocks)
 
 
@@ -206,7 +227,7 @@ def _update(stripe: CovarianceStripe, W: Floats | None, u: Floats) -> Update:
     return Update(stripe.blocks, shift)
 
 
-def _own_rows(P: Floats, Z: Design, equations: slice) -> Floats:
+def _rows_of_ZP(P: Floats, Z: Design, equations: slice) -> Floats:
     """The rows of Z P for a stripe's equations, given some columns of the stripe."""
     product = np.empty((equations.stop - equations.start, P.shape[1]))
     design_times(*Z.rows(equations.start, equations.stop), P, product)
@@ -216,7 +237,7 @@ def _own_rows(P: Floats, Z: Design, equations: slice) -> Floats:
 def _report(
     stripe: CovarianceStripe, W: Floats | None, u: Floats, Z: Design, equations: slice
 ) -> StripeReport:
-    across = _own_rows(stripe.P, Z, equations)
+    across = _rows_of_ZP(stripe.P, Z, equations)
     variances = np.empty((len(Z.offsets) - 1 - equations.start, len(across)))
     design_times_transposed(*Z.rows(equations.start), across, variances)
     return StripeReport(_update(stripe, W, u), variances)
@@ -224,7 +245,7 @@ def _report(
 
 def _beyond(stripe: CovarianceStripe, Z: Design, equations: slice) -> Floats:
     """What the later stripes need of this one's rows of Z P."""
-    return _own_rows(stripe.P[:, len(stripe.P) :], Z, equations)
+    return _rows_of_ZP(stripe.P[:, len(stripe.P) :], Z, equations)
 
 
 def _later_rows(stripe: CovarianceStripe, Z: Design, first: int) -> Floats:

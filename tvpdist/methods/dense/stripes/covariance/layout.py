@@ -13,7 +13,7 @@ from tvpdist.parallel.partition import spans
 from tvpdist.parallel.pools import Handle, Pool
 
 
-class BlockRows:
+class StripeLayout:
     """Stripes of equal height, dealt out to the workers and back again.
 
     Each worker then has as many rows as any other, for the steps that cost KG², and as much of the
@@ -21,11 +21,17 @@ class BlockRows:
     """
 
     def __init__(self, pool: Pool, striping: Striping, arrangement: Arrangement) -> None:
-        self.pool, self.striping = pool, striping
-        self.offsets, self.within = arrangement.offsets, arrangement.within
+        self.pool = pool
+        self.striping = striping
+        self.offsets = arrangement.offsets
+        self.within = arrangement.within
+        #: Stripe r has the rows lows[r]:lows[r + 1].
         self.lows = self.offsets[striping.cuts]
-        self.equations, self.rows = spans(striping.cuts.tolist()), spans(self.lows.tolist())
-        self.count, self.regressors = len(self.rows), arrangement.shape[1]
+        #: Each stripe's equations, and its rows of P.
+        self.equations = spans(striping.cuts.tolist())
+        self.rows = spans(self.lows.tolist())
+        self.count = len(self.rows)
+        self.regressors = arrangement.shape[1]
 
     def __iter__(self) -> Iterator[int]:
         return iter(range(self.count))
@@ -33,7 +39,7 @@ class BlockRows:
     def seat(self, r: int) -> int:
         """What the pool is told of stripe r. It names the worker, and puts lower stripes first."""
         seats = self.pool.seats()
-        turn = r % (2 * seats)
+        turn = r % (2 * seats)  # out and back: 0, 1, ..., 1, 0
         return r * seats + min(turn, 2 * seats - 1 - turn)
 
     def submit(self, r: int, task: Callable[..., Any], *arguments: Any) -> Handle:
@@ -59,7 +65,7 @@ class BlockRows:
         for first in range(0, len(handles), most):
             yield from self.pool.gather(handles[first : first + most])
 
-    def own_offsets(self, r: int) -> Ints:
+    def offsets_of(self, r: int) -> Ints:
         """Those of stripe r's regressions, from its first row."""
         return self.offsets[self.equations[r].start : self.equations[r].stop + 1] - self.lows[r]
 

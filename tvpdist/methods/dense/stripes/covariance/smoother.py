@@ -1,4 +1,4 @@
-"""The way back of `methods.dense.covariance.smoother` on stripes.
+"""The backward recursion of `methods.dense.covariance.smoother` on stripes.
 
 N is held in whole rows, so that a stripe's columns of H = C⁻ᵀ W N need no sum over workers. Then
 
@@ -21,7 +21,7 @@ from tvpdist.methods.dense.stripes.covariance import coordinator
 from tvpdist.methods.dense.stripes.covariance.design import Design, take_off_design, take_off_transposed
 from tvpdist.methods.dense.stripes.covariance.filter import updated
 from tvpdist.methods.dense.stripes.covariance.innovations import Factor
-from tvpdist.methods.dense.stripes.covariance.layout import BlockRows, own_blocks
+from tvpdist.methods.dense.stripes.covariance.layout import StripeLayout, own_blocks
 from tvpdist.methods.dense.stripes.covariance.state import CovarianceStripe, StripedCovariance, StripedGain
 from tvpdist.parallel.partition import spans
 from tvpdist.parallel.pools import Handle
@@ -29,13 +29,13 @@ from tvpdist.parallel.pools import Handle
 
 class StripedAdjoint(NamedTuple):
     #: The coordinator's part. Its N has only each regression's own block.
-    own: Adjoint
+    local: Adjoint
     #: Empty for means alone.
     N: list[Handle]
 
 
 def smooth_stripes(
-    rows: BlockRows,
+    layout: StripeLayout,
     state: StripedCovariance,
     gains: list[StripedGain],
     x: Floats,
@@ -43,134 +43,156 @@ def smooth_stripes(
     paths: Paths,
 ) -> int:
     """Go back from `state`, the filter's last, using up the gains. Returns the first period smoothed."""
-    (own, N), stripes, basis = adjoint, state.stripes, state.own.basis
-    P_rounding, widths = np.zeros(x.shape[1]), np.diff(rows.offsets)
+    local, N = adjoint
+    stripes = state.stripes
+    basis = state.local.basis
+    P_rounding = np.zeros(x.shape[1])
+    widths = np.diff(layout.offsets)
     for t in reversed(range(len(x))):
-        if not coordinator.write_smoothed(state.own, rows.within, x, t, own, paths):
+        if not coordinator.write_smoothed(state.local, layout.within, x, t, local, paths):
             return t + 1
-        rows.pool.deal()
+        layout.pool.deal()
         gain = gains.pop()
-        pulls = [
-            rows.submit(r, _pull, gain.W[r], own.r[0, some].copy(), gain.factor)
-            for r, some in enumerate(rows.rows)
+        score_terms = [
+            layout.submit(r, _score_term, gain.W[r], local.r[0, some].copy(), gain.factor)
+            for r, some in enumerate(layout.rows)
         ]
         if N:
-            N[:] = _informed(rows, N, gain)
-            stripes = updated(rows, stripes, gain.W, 1.0, state.drifts, 1.0, -1.0)
-            coordinator.variances_back(
-                basis, rows.within, *_diagonal_blocks(rows, stripes, N), own, P_rounding
-            )
-        v = gain.v - sum(rows.gathered(pulls, gain.v.nbytes))
-        own.r[0] += gain.design * np.repeat(v, widths)
-        coordinator.means_back(basis, own)
+            N[:] = _N_before(layout, N, gain)
+            stripes = updated(layout, stripes, gain.W, 1.0, state.drifts, growth=1.0, drift_share=-1.0)
+            P_blocks, N_blocks, PN_blocks = _diagonal_blocks(layout, stripes, N)
+            coordinator.variances_back(basis, layout.within, P_blocks, N_blocks, PN_blocks, local, P_rounding)
+        # r += Zᵀ C⁻ᵀ (u - W r)
+        v = gain.v - sum(layout.gathered(score_terms, gain.v.nbytes))
+        local.r[0] += gain.design * np.repeat(v, widths)
+        coordinator.means_back(basis, local)
     return 0
 
 
-def _informed(rows: BlockRows, N: list[Handle], gain: StripedGain) -> list[Handle]:
+def _N_before(layout: StripeLayout, N: list[Handle], gain: StripedGain) -> list[Handle]:
     """N, once it has taken in the period."""
-    count, size, W = len(rows.offsets) - 1, int(rows.lows[-1]), gain.W
-    heights, sizes = np.diff(rows.lows).tolist(), [rows.size(c, count) for c in rows]
+    count = len(layout.offsets) - 1
+    size = int(layout.lows[-1])
+    W = gain.W
+    heights = np.diff(layout.lows).tolist()
+    sizes = [layout.size(c, count) for c in layout]
     H = [
-        rows.chain(
+        layout.chain(
             r,
             call(np.zeros, (count, heights[r])),
-            *(call(_add_times_rows, W[c], N[r], rows.rows[c], size=sizes[c]) for c in rows),
+            *(call(_add_WN, W[c], N[r], layout.rows[c], size=sizes[c]) for c in layout),
             call(_solved, gain.factor),
         )
-        for r in rows
+        for r in layout
     ]
     D = [
-        rows.chain(
+        layout.chain(
             r,
-            call(_inverse_columns, gain.factor, own),
-            *(call(_add_times_rows_of, W[c], H[c], own, size=2 * sizes[c]) for c in rows),
+            call(_inverse_columns, gain.factor, equations),
+            *(call(_add_WH, W[c], H[c], equations, size=2 * sizes[c]) for c in layout),
             call(_solved, gain.factor),
         )
-        for r, own in enumerate(rows.equations)
+        for r, equations in enumerate(layout.equations)
     ]
     return [
-        rows.chain(
+        layout.chain(
             r,
-            call(np.empty, (own.stop - own.start, size)),
+            call(np.empty, (equations.stop - equations.start, size)),
             *(
-                call(_take_excess, H[c], D[c], D[r], gain.Z, own, rows.equations[c], size=2 * sizes[c])
-                for c in rows
+                call(
+                    _take_excess, H[c], D[c], D[r], gain.Z, equations, layout.equations[c], size=2 * sizes[c]
+                )
+                for c in layout
             ),
-            call(_less_information, N[r], H[r], gain.Z, own),
+            call(_new_N, N[r], H[r], gain.Z, equations),
         )
-        for r, own in enumerate(rows.equations)
+        for r, equations in enumerate(layout.equations)
     ]
 
 
 def _diagonal_blocks(
-    rows: BlockRows, stripes: list[Handle], N: list[Handle]
+    layout: StripeLayout, stripes: list[Handle], N: list[Handle]
 ) -> tuple[Floats, Floats, Floats]:
     """Each regression's own block of P as it was before the drift was undone, of N, and of P N."""
-    size, offsets = int(rows.lows[-1]), rows.offsets
+    size = int(layout.lows[-1])
+    offsets = layout.offsets
     found = [
-        rows.submit(
-            r, _blocks_of, stripes[r], N[r], offsets[own.start :] - offsets[own.start], rows.regressors
+        layout.submit(
+            r,
+            _blocks_of,
+            stripes[r],
+            N[r],
+            offsets[equations.start :] - offsets[equations.start],
+            layout.regressors,
         )
-        for r, own in enumerate(rows.equations)
+        for r, equations in enumerate(layout.equations)
     ]
-    blocks = np.zeros((3, size, rows.regressors))
-    for some, parts in zip(rows.rows, rows.gathered(found, blocks[0].nbytes), strict=True):
-        blocks[0, some], blocks[1, some] = parts[:2]
-        blocks[2, some.start :] += parts[2]
-    return blocks[0], blocks[1], blocks[2]
+    P_blocks, N_blocks, PN_blocks = np.zeros((3, size, layout.regressors))
+    for some, parts in zip(layout.rows, layout.gathered(found, P_blocks.nbytes), strict=True):
+        P_blocks[some], N_blocks[some], PN_terms = parts
+        PN_blocks[some.start :] += PN_terms
+    return P_blocks, N_blocks, PN_blocks
 
 
-def _pull(W: Floats, r: Floats, factor: Factor) -> Floats:
+def _score_term(W: Floats, r: Floats, factor: Factor) -> Floats:
     """A stripe's term of C⁻ᵀ W r."""
     return solve_lower(factor.C, True, np.einsum("ij,j", W, r)[:, None].copy())[:, 0]
 
 
-def _add_times_rows(total: Floats, W: Floats, N: Floats, columns: slice) -> Floats:
+def _add_WN(total: Floats, W: Floats, N: Floats, columns: slice) -> Floats:
+    """One stripe of W's term in a stripe's columns of W N."""
     gemm(1.0, W, False, N[:, columns], True, 1.0, total)
     return total
 
 
-def _add_times_rows_of(total: Floats, W: Floats, H: Floats, equations: slice) -> Floats:
+def _add_WH(total: Floats, W: Floats, H: Floats, equations: slice) -> Floats:
+    """One stripe of W's term in some equations' columns of W Hᵀ."""
     gemm(1.0, W, False, H[equations], True, 1.0, total)
     return total
 
 
 def _inverse_columns(factor: Factor, columns: slice) -> Floats:
-    inverse, first = np.eye(len(factor.C), columns.stop - columns.start, -columns.start), columns.start
+    """Of C⁻¹."""
+    inverse = np.eye(len(factor.C), columns.stop - columns.start, -columns.start)
+    first = columns.start
     solve_lower(factor.C[first:, first:], False, inverse[first:])
     return inverse
 
 
 def _solved(total: Floats, factor: Factor) -> Floats:
+    """C⁻ᵀ total"""
     return solve_lower(factor.C, True, total)
 
 
 def _take_excess(
-    excess: Floats, H: Floats, D: Floats, own_D: Floats, Z: Design, own: slice, other: slice
+    excess: Floats, H: Floats, D: Floats, own_D: Floats, Z: Design, equations: slice, other: slice
 ) -> Floats:
-    """Fill in another stripe's columns of H - D Z, in the rows of our `own` equations.
+    """Fill in another stripe's columns of H - D Z, in the rows of this stripe's `equations`.
 
     Both stripes have found D's block, and take the mean: any asymmetry in N could grow with the periods.
     """
-    columns, mean = slice(Z.offsets[other.start], Z.offsets[other.stop]), 0.5 * (D[own].T + own_D[other])
-    take_off_design(*Z.rows(other.start, other.stop), mean, H[own], excess[:, columns])
+    columns = slice(Z.offsets[other.start], Z.offsets[other.stop])
+    mean = 0.5 * (D[equations].T + own_D[other])
+    take_off_design(*Z.rows(other.start, other.stop), mean, H[equations], excess[:, columns])
     return excess
 
 
-def _less_information(excess: Floats, N: Floats, H: Floats, Z: Design, own: slice) -> Floats:
+def _new_N(excess: Floats, N: Floats, H: Floats, Z: Design, equations: slice) -> Floats:
     """A stripe of N - Zᵀ (H - D Z) - Hᵀ Z."""
-    informed = np.empty(N.shape)
-    take_off_design(*Z, H, N, informed)
-    take_off_transposed(*Z.rows(own.start, own.stop), excess, informed)
-    return informed
+    new_N = np.empty(N.shape)
+    take_off_design(*Z, H, N, new_N)
+    take_off_transposed(*Z.rows(equations.start, equations.stop), excess, new_N)
+    return new_N
 
 
 def _blocks_of(
     stripe: CovarianceStripe, N: Floats, offsets: Ints, regressors: int
 ) -> tuple[Floats, Floats, Floats]:
     """The stripe's blocks of P and of N, and its terms of P N's blocks from its own regressions on."""
-    P, height = stripe.P, len(N)
-    N, products = N[:, -P.shape[1] :], np.zeros((P.shape[1], regressors))
+    P = stripe.P
+    height = len(N)
+    N = N[:, -P.shape[1] :]
+    products = np.zeros((P.shape[1], regressors))
     for some in spans(offsets.tolist()):
         block = products[some, : some.stop - some.start]
         if some.start < height:

@@ -28,17 +28,17 @@ class StripedCovariance(NamedTuple):
     """Nothing in it is ever changed, so a copy costs nothing."""
 
     #: The coordinator's part. Its P has only each regression's own block.
-    own: CovarianceState
+    local: CovarianceState
     stripes: list[Handle]
     drifts: list[Handle]
 
 
 class StripedGain(NamedTuple):
-    """What a period leaves for the way back, in the terms of `Gains`."""
+    """What a period leaves for the smoother, in the terms of `Gains`."""
 
     #: Each stripe's columns of W.
     W: list[Handle]
-    #: Has C.
+    #: An `innovations.Factor`, which has C.
     factor: Handle
     Z: Handle
     design: Floats

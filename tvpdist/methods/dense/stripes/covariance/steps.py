@@ -23,7 +23,7 @@ from tvpdist.methods.dense.stripes.covariance.handover import (
     stripes_taken_back,
 )
 from tvpdist.methods.dense.stripes.covariance.joining import join_stripes
-from tvpdist.methods.dense.stripes.covariance.layout import BlockRows
+from tvpdist.methods.dense.stripes.covariance.layout import StripeLayout
 from tvpdist.methods.dense.stripes.covariance.smoother import StripedAdjoint, smooth_stripes
 from tvpdist.methods.dense.stripes.covariance.state import CovarianceStripe, StripedCovariance, StripedGain
 from tvpdist.methods.dense.stripes.engine import Striped, StripedEngine
@@ -38,8 +38,10 @@ class StripedSteps:
     """With a coupled drift, `smooth` can find means alone."""
 
     def __init__(self, orthogonal: StripedEngine, arrangement: Arrangement, striping: Striping) -> None:
-        self.orthogonal, self.system, self.arrangement = orthogonal, orthogonal.system, arrangement
-        self.rows = BlockRows(orthogonal.pool, striping, arrangement)
+        self.orthogonal = orthogonal
+        self.system = orthogonal.system
+        self.arrangement = arrangement
+        self.layout = StripeLayout(orthogonal.pool, striping, arrangement)
         # Fresh workers then start their compiler while the coordinator starts its own.
         self._loading = [orthogonal.pool.submit(seat, _load_kernels) for seat in range(striping.workers)]
 
@@ -47,18 +49,20 @@ class StripedSteps:
         return lacking_periods(gathered_R(self.orthogonal, state), self.arrangement)
 
     def enter(self, state: Striped) -> StripedCovariance | None:
-        entered = stripes_handed_over(self.orthogonal, self.rows, state)
-        if entered is not None and not worth_renewing(entered.own, self.rows.within):
+        entered = stripes_handed_over(self.orthogonal, self.layout, state)
+        if entered is not None and not worth_renewing(entered.local, self.layout.within):
             return entered
         renewed = stripes_renewed(self.orthogonal, state)
         if renewed is None:
             return entered
         del entered
-        return stripes_handed_over(self.orthogonal, self.rows, renewed)
+        return stripes_handed_over(self.orthogonal, self.layout, renewed)
 
     def leave(self, state: StripedCovariance) -> Striped:
-        root = stripes_taken_back(self.orthogonal, self.rows, state)
-        return root if state.own.basis.growth > 1.0 else stripes_reweighed(self.orthogonal, root, state.own.J)
+        root = stripes_taken_back(self.orthogonal, self.layout, state)
+        if state.local.basis.growth > 1.0:
+            return root
+        return stripes_reweighed(self.orthogonal, root, state.local.J)
 
     def copy(self, state: StripedCovariance) -> StripedCovariance:
         return state
@@ -66,9 +70,9 @@ class StripedSteps:
     def save(self, state: StripedCovariance, array_store: ArrayStore) -> Saved:
         """A state is kept in memory only if the coordinator has room for it whole."""
         if not isinstance(array_store, MemoryArrayStore):
-            return self.orthogonal.save(stripes_taken_back(self.orthogonal, self.rows, state), array_store)
-        stripes = self.rows.pool.gather(state.stripes)
-        return deferred(self.arrangement, partial(_whole_root, state.own, stripes))
+            return self.orthogonal.save(stripes_taken_back(self.orthogonal, self.layout, state), array_store)
+        stripes = self.layout.pool.gather(state.stripes)
+        return deferred(self.arrangement, partial(_whole_root, state.local, stripes))
 
     def filter(
         self,
@@ -81,13 +85,13 @@ class StripedSteps:
         gains: list[StripedGain] | None = None,
     ) -> tuple[StripedCovariance, Paths, int]:
         errors = self.errors if sigmas is None else error_covariance(with_sigmas(self.system, sigmas))
-        running = StripedFilter(self.rows, state)
+        running = StripedFilter(self.layout, state)
         del state
         taken = running.run(y, x, opening, errors, self._sigma if sigmas is None else None, paths, gains)
         return running.state, paths, taken
 
     def continues(self, adjoint: StripedAdjoint, state: StripedCovariance) -> bool:
-        return np.array_equal(adjoint.own.R, state.own.basis.R)
+        return np.array_equal(adjoint.local.R, state.local.basis.R)
 
     def smooth(
         self,
@@ -105,14 +109,14 @@ class StripedSteps:
             return SmoothedStretch(state, taken, None, len(y), paths)
         adjoint = later if isinstance(later, StripedAdjoint) else self._final(state, bool(paths.bse.shape[1]))
         if isinstance(later, Striped):
-            engine, filtered = self.orthogonal, stripes_taken_back(self.orthogonal, self.rows, state)
-            join_stripes(
-                engine, self.rows, adjoint, filtered, engine.merge(filtered, engine.drift_back(later))
-            )
-            del filtered
-        first = smooth_stripes(self.rows, state, gains, x, adjoint, paths)
+            self._join(adjoint, state, later)
+        first = smooth_stripes(self.layout, state, gains, x, adjoint, paths)
         return SmoothedStretch(
-            state if later is None else None, taken, None if first else adjoint, first, paths
+            state=state if later is None else None,
+            taken=taken,
+            adjoint=adjoint if first == 0 else None,
+            first=first,
+            paths=paths,
         )
 
     @cached_property
@@ -122,22 +126,31 @@ class StripedSteps:
 
     @cached_property
     def _sigma(self) -> Handle:
-        return self.rows.put_with_factor(self.errors.sigma[0])
+        return self.layout.put_with_factor(self.errors.sigma[0])
+
+    def _join(self, adjoint: StripedAdjoint, state: StripedCovariance, backward: Striped) -> None:
+        """Make a final adjoint that of the later data, which are given as the backward filter's state."""
+        engine = self.orthogonal
+        filtered = stripes_taken_back(engine, self.layout, state)
+        smoothed = engine.merge(filtered, engine.drift_back(backward))
+        join_stripes(engine, self.layout, adjoint, filtered, smoothed)
 
     def _final(self, state: StripedCovariance, se: bool) -> StripedAdjoint:
-        rows, size = self.rows, len(state.own.z)
-        shapes = [(some.stop - some.start, size) for some in rows.rows] if se else []
-        N = [rows.submit(r, np.zeros, shape) for r, shape in enumerate(shapes)]
-        return StripedAdjoint(final_adjoint(state.own, np.zeros(size, np.int64), se), N)
+        """The adjoint where no data come later: r = 0 and N = 0."""
+        layout = self.layout
+        size = len(state.local.z)
+        shapes = [(some.stop - some.start, size) for some in layout.rows] if se else []
+        N = [layout.submit(r, np.zeros, shape) for r, shape in enumerate(shapes)]
+        return StripedAdjoint(final_adjoint(state.local, np.zeros(size, np.int64), se), N)
 
 
 def _load_kernels() -> None:
     solve_lower(np.ones((1, 1)), False, np.ones((1, 1)))
 
 
-def _whole_root(own: CovarianceState, stripes: list[CovarianceStripe]) -> SqrtState:
-    P = np.zeros((len(own.z), len(own.z)))
+def _whole_root(local: CovarianceState, stripes: list[CovarianceStripe]) -> SqrtState:
+    P = np.zeros((len(local.z), len(local.z)))
     for stripe in stripes:
         low = len(P) - stripe.P.shape[1]
         P[low : low + len(stripe.P), low:] = stripe.P
-    return taken_back(own._replace(P=P), len(P))
+    return taken_back(local._replace(P=P), len(P))
