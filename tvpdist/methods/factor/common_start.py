@@ -25,8 +25,8 @@ from tvpdist.methods.dense.partition import empty_paths, lane_paths, placed_colu
 from tvpdist.methods.dense.problem import Problem
 from tvpdist.methods.dense.records import Paths, paths_for
 from tvpdist.methods.factor.checkpoint import ALGORITHM as FACTOR_ALGORITHM
-from tvpdist.methods.factor.checkpoint import Standing
-from tvpdist.methods.factor.holdings import Holding
+from tvpdist.methods.factor.checkpoint import Position
+from tvpdist.methods.factor.partitioned_state import PartitionedState
 from tvpdist.methods.factor.schedule import FINAL, Cursor
 from tvpdist.methods.factor.state import SharedState
 from tvpdist.methods.features import COMMON_START_LANES
@@ -49,7 +49,8 @@ class _Declined(Exception):
 
 def plan(model: Model, job: Job, resources: Resources, otherwise: Callable[[], Plan]) -> Plan | None:
     """None unless the model suits. `otherwise` plans the job for the factor method's own steps."""
-    prior, sigma = model.prior, model.noise.sigma
+    prior = model.prior
+    sigma = model.noise.sigma
     if prior is None or prior.common is None or job.kind == "rolling":
         return None
     rank = prior.common.shape[1]
@@ -87,10 +88,15 @@ def _run_lanes(model: Model, loop: str, paths: Paths, common: CommonStart, threa
 
 
 def _moments(model: Model, threads: int) -> Outcome:
-    """The first pass over a partition. Its sums are NaN if a regression left its lane."""
+    """The first pass over a partition."""
     nothing = CommonStart(np.empty((0, 0)), np.empty((0, 0, 0)))
     solved = _run_lanes(model, "moments", paths_for(0, 0, 0, False, False, False), nothing, threads)
-    return Outcome(sums=solved.sums * np.nan if len(solved.left) else solved.sums)
+    return Outcome(sums=_sums(solved))
+
+
+def _sums(solved: Solved) -> Floats:
+    """NaN if a regression left its lane, which then shows in the total over partitions."""
+    return np.full_like(solved.sums, np.nan) if len(solved.left) else solved.sums
 
 
 def _posterior(moments: Floats) -> tuple[CommonStart, Floats]:
@@ -124,10 +130,10 @@ def _finish(
     solved = _run_lanes(model, job.kind, lane_paths(paths, slice(None), job.se), common, threads)
     R, z, L = solved.state
     state = SharedState(R, z + solved.responses @ common.means[-1], L, solved.responses @ common.roots[-1])
-    return solved.sums * np.nan if len(solved.left) else solved.sums, state
+    return _sums(solved), state
 
 
-class _Shared(NamedTuple):
+class _SecondPass(NamedTuple):
     """What all partitions are given for the second pass."""
 
     job: Job
@@ -137,7 +143,7 @@ class _Shared(NamedTuple):
     array_store: ArrayStore
 
 
-def _finish_partition(placed: tuple[Model, int, int], shared: _Shared) -> Outcome:
+def _finish_partition(placed: tuple[Model, int, int], shared: _SecondPass) -> Outcome:
     model, equation, coefficient = placed
     paths = empty_paths(model)
     llf_obs, state = _finish(model, shared.job, shared.common, paths, shared.threads)
@@ -161,7 +167,7 @@ class _Setup:
         in_memory = not self.executor.remote and can_be_viewed(self.model.panel)
         paths = sink.in_place(written_paths(self.job)) if in_memory else None
         try:
-            llf_obs, pieces = self._whole(paths) if paths else self._by_partitions(sink, progress)
+            llf_obs, refs_by_rows = self._whole(paths) if paths else self._by_partitions(sink, progress)
             if np.isnan(llf_obs).any():
                 raise _Declined
         except _Declined:
@@ -172,7 +178,7 @@ class _Setup:
         assert self.model.prior is not None and self.model.prior.common is not None
         rank = self.model.prior.common.shape[1]
         cursor = Cursor(periods, self.job.first if self.job.kind == "smooth" else periods)
-        ended = Standing(cursor, {FINAL: Holding(rank, pieces)}, rank=rank)
+        ended = Position(cursor, {FINAL: PartitionedState(rank, refs_by_rows)}, rank=rank)
         position, bundles = ended.recorded(self.job, periods, MemoryArrayStore())
         sink.commit(Checkpoint(position | {"finished": []}, bundles))
         return {"tolerance": self.job.tolerance, "rank": rank}
@@ -193,7 +199,9 @@ class _Setup:
         self, sink: ResultSink, progress: Progress
     ) -> tuple[Floats, dict[tuple[int, int], ArrayRef]]:
         """The second pass is told from the first by its bundle "moments"."""
-        model, cuts, threads = self.model, self.division.cuts, self.division.threads
+        model = self.model
+        cuts = self.division.cuts
+        threads = self.division.threads
         periods = len(model.panel)
         array_store = sink.array_store or MemoryArrayStore()
         position: dict[str, Any] = {"algorithm": ALGORITHM, "periods": periods}
@@ -209,16 +217,16 @@ class _Setup:
             state = PassProgress(bundles={"moments": [array_store.put({"moments": np.asarray(state.sums)})]})
         common, llf_obs = _posterior(state.bundles["moments"][0].load()["moments"])
 
-        def placed(span: slice) -> tuple[Model, int, int]:
-            return model.select(span), span.start, int(model.panel.layout.offsets[span.start])
+        def placed(equations: slice) -> tuple[Model, int, int]:
+            return model.select(equations), equations.start, int(model.panel.layout.offsets[equations.start])
 
         progress.stage("Smoothing" if self.job.kind == "smooth" else "Filtering", cuts[-1], state.count)
-        shared = _Shared(self.job, common, threads, sink.column_writer(), array_store)
+        shared = _SecondPass(self.job, common, threads, sink.column_writer(), array_store)
         loop = PartitionLoop(cuts, placed, self.executor, sink, progress)
         loop.visit(state, _finish_partition, shared, position, periods)
-        pieces = {}
+        refs_by_rows = {}
         for name, refs in state.bundles.items():
             if name.startswith("rows-"):
                 _, low, high = name.split("-")
-                pieces[int(low), int(high)] = refs[0]
-        return llf_obs + np.asarray(state.sums), pieces
+                refs_by_rows[int(low), int(high)] = refs[0]
+        return llf_obs + np.asarray(state.sums), refs_by_rows

@@ -14,11 +14,13 @@ from scipy.linalg import blas
 
 from tvpdist.arrays import Floats
 
-#: An error of w in the covariance moves an estimate by about w √(columns dropped / K) standard errors, times
-#: a normal deviate. These margins are for columns that rest on few regressions, for the largest of many such
-#: deviates, and for errors that add up over a few stretches.
-_MARGIN_EACH, _MARGIN_TOGETHER, _STRETCHES_ALLOWED_FOR = 2.0, 60.0, 8
-#: The periods that a state counts as remembering, at most: one with no drift and no data forgets nothing.
+# An error of w in the covariance moves an estimate by about w √(columns dropped / K) standard errors, times
+# a normal deviate. These margins are for columns that rest on few regressions, for the largest of many such
+# deviates, and for errors that add up over a few stretches.
+_MARGIN_EACH = 2.0
+_MARGIN_TOGETHER = 60.0
+_STRETCHES_ALLOWED_FOR = 8
+#: The periods that a state counts as remembering, at most: with no drift and no data it keeps all its errors.
 _LONGEST_MEMORY = 1e5
 #: Shorter stretches than this drop less, since their errors have more chances to add up.
 _USUAL_STRETCH = 16
@@ -27,7 +29,7 @@ _NEGLIGIBLE = 1e-4
 
 
 class Compression(NamedTuple):
-    """`transform` takes a bordered row of responses to (target, `rank` kept columns, dropped columns)."""
+    """`transform` takes a bordered row of responses to (z, `rank` kept columns, dropped columns)."""
 
     transform: Floats
     rank: int
@@ -78,24 +80,28 @@ def spectrum(basis: Floats, gram: Floats) -> tuple[Floats, Floats]:
 def compress(
     mean: Floats, root: Floats, gram: Floats, near_exact: Floats, allowed: Allowance, size: int
 ) -> Compression:
-    """For shared errors mean + root u. `gram` is UᵀU, upper triangle, but for the rows `near_exact` of U."""
+    """For shared errors ξ = mean + root u, in a state of `size` coefficients.
+
+    `gram` is the upper triangle of UᵀU, leaving out the nearly exact regressions' rows `near_exact`.
+    """
     kept = root[:, :0]
     if near_exact.size:
         # Their squares would drown the others'. What matters to them is kept, whatever the others say.
         white = blas.dgemm(1.0, near_exact, root)
-        _, singular, turn = linalg.svd(white, full_matrices=len(white) < len(root), check_finite=False)
+        _, singular, rotation = linalg.svd(white, full_matrices=len(white) < len(root), check_finite=False)
         count = int(np.count_nonzero(np.square(singular) > allowed.together))
-        kept, root = np.split(blas.dgemm(1.0, root, turn, trans_b=1), [count], axis=1)
+        kept, root = np.split(blas.dgemm(1.0, root, rotation, trans_b=1), [count], axis=1)
     values, columns = spectrum(root, gram)
     # An eigenvalue is known only to the rounding error of the terms that cancel in it.
     values += np.finfo(float).eps * (gram.diagonal() @ np.square(root).sum(axis=1))
     dropped = droppable(values, allowed, size)
+
     # Only where all rows are in `gram` does it tell what no regression would miss.
-    worthless = (
-        0
-        if near_exact.size or math.isinf(allowed.each)
-        else droppable(values, allowed.scaled(_NEGLIGIBLE), size)
-    )
-    transform = np.zeros((1 + len(mean), 1 + len(mean) - worthless))
-    transform[0, 0], transform[1:] = 1.0, np.column_stack([-mean, kept, columns[:, worthless:][:, ::-1]])
+    negligible = 0
+    if not near_exact.size and not math.isinf(allowed.each):
+        negligible = droppable(values, allowed.scaled(_NEGLIGIBLE), size)
+    largest_first = columns[:, negligible:][:, ::-1]
+    transform = np.zeros((1 + len(mean), 1 + len(mean) - negligible))
+    transform[0, 0] = 1.0
+    transform[1:] = np.column_stack([-mean, kept, largest_first])
     return Compression(transform, len(mean) - dropped)

@@ -1,143 +1,175 @@
-"""Each regression's filter and smoother as linear maps, applied to its data and to unit errors.
+"""Each regression's filter as linear maps, applied to its data and to unit errors.
 
-Given the shared errors a regression stands alone, and all that it reports is linear in its y and in the
-k targets that it starts from. A *map* is one such quantity as a row. Column 0 is its value on the data,
-the next k are its responses to those targets. Then each period has 1 + c columns: the responses to a unit of
-common error in y, and to the c common steps of the coefficients. Transitions come from `sweeps.sweep`.
+Given the shared errors a regression stands alone, and all that it reports is linear in its y and in the z
+that it starts from. A *map* is one such quantity as a row. Column 0 is its value on the data, and the next
+k are its responses to that first z. Then each period has 1 + c columns: the responses to a unit of common
+error in y, and to the c common steps of the coefficients.
+
+A map becomes a row of *responses* to ξ through U_i and the loadings. The row is *bordered* if its value
+stands before them.
 """
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from tvpdist.arrays import Floats
-from tvpdist.linalg._jit.compiled import inlined, kernel
-from tvpdist.linalg.blas import add_scaled, assign, clear, dot, rescale, row
+from tvpdist.methods.factor import map_kernels as kernels
+from tvpdist.methods.factor.batch import RegressionBatch
+from tvpdist.methods.factor.local_filter import States
+from tvpdist.methods.factor.state import inverses
+from tvpdist.methods.time_step import TimeStep
+
+#: Under forgetting, the least weight of a stretch's first period at its end.
+_FAINTEST = 1e-100
 
 
-@inlined
-def combine(weights: Floats, rows: Floats, start: int, stop: int, out: Floats, j: int) -> None:
-    """out[j] = weights rows, in the columns start..stop-1. BLAS is slow at so few rows."""
-    target = row(out, j, start, stop)
-    rescale(target, weights[0], row(rows, 0, start, stop))
-    for other in range(1, len(weights)):
-        add_scaled(target, weights[other], row(rows, other, start, stop))
+def growth(step: TimeStep, periods: int) -> Floats:
+    """What multiplies each period's data in a stretch.
 
-
-@kernel
-def advance(
-    transitions: Floats, fades: Floats, y: Floats, scale: Floats, first: int, maps: Floats, out: Floats
-) -> None:
-    """Carry the maps of the targets on from period `first`, and give those of the innovations in `out`.
-
-    `maps` is (regressions, k + 1, columns), its last row being workspace for the input. An `out` with no
-    columns is not wanted.
+    Forgetting shrinks all earlier data by √λ, but not their noise. Enlarging the later data comes to the
+    same, and leaves the moments of the earlier ones as they are.
     """
-    k = maps.shape[1] - 1
-    common = transitions.shape[3] - k - 1
-    stepped = np.empty(maps.shape[1:])
-    for i in range(len(maps)):
-        own = maps[i]
-        for step in range(out.shape[1]):
-            t = first + step
-            used = k + t * (1 + common) + 2
-            for j in range(fades.shape[2]):
-                own[j, 0] *= fades[i, t, j]
-            clear(row(own, k, 0, used))
-            own[k, 0], own[k, used - 1] = y[i, t], scale[i, t]
-            for j in range(k):
-                combine(row(transitions[i, t], j, 0, k + 1), own, 0, used, stepped, j)
-            combine(row(transitions[i, t], k, 0, k + 1), own, 0, min(used, out.shape[2]), out[i], step)
-            for j in range(k):
-                assign(row(own, j, 0, used), row(stepped, j, 0, used))
-            for a in range(common):
-                for j in range(k):
-                    own[j, used + a] = transitions[i, t, j, k + 1 + a]
-                if out.shape[2]:
-                    out[i, step, used + a] = transitions[i, t, k, k + 1 + a]
+    return step.forgetting ** (-np.arange(periods) / 2)
 
 
-@kernel
-def gram(transitions: Floats, scale: Floats, innovations: Floats, starts: Floats) -> None:
-    """From the innovations' maps N, the rows of NᵀN: the targets' in `starts`, and the periods' in place.
+def longest_stretch(step: TimeStep, periods: int) -> int:
+    """The most of so many periods that a stretch may have, lest `growth` overflow."""
+    if step.forgetting == 1.0:
+        return periods
+    return min(periods, max(int(math.log(_FAINTEST, step.forgetting)), 2))
 
-    The latter stop at the diagonal. Nᵀ is the filter's adjoint, so this costs T² where a matrix product
-    would cost T³. There must be no common steps.
+
+class EndState(NamedTuple):
+    """Each regression's R and L after a stretch. `Maps.rows(weights)` gives its z."""
+
+    R: Floats
+    L: Floats
+    weights: Floats
+
+
+class Maps:
+    """The z of a batch's filter as maps, carried from period to period.
+
+    Under forgetting their values are in units that grow (see `growth`), and `unit` takes them back.
     """
-    k, (_, periods, width) = transitions.shape[2] - 1, innovations.shape
-    for i in range(len(innovations)):
-        own = innovations[i]
-        later, earlier = np.zeros((k + 1, width)), np.zeros((k + 1, width))
-        for t in range(periods - 1, -1, -1):
-            used = k + t + 2
-            assign(row(later, k, 0, used), row(own, t, 0, used))
-            for j in range(k + 1):
-                combine(transitions[i, t, :, j], later, 0, used, earlier, j)
-            for s in range(used):
-                own[t, s] = scale[i, t] * earlier[k, s]
-            for j in range(k):
-                starts[i, j, used - 1] = own[t, 1 + j]
-            later, earlier = earlier, later
-        for j in range(k):
-            assign(row(starts[i], j, 0, k + 1), row(later, j, 0, k + 1))
 
+    def __init__(self, batch: RegressionBatch) -> None:
+        count, periods, k = batch.x.shape
+        self.batch = batch
+        self.filter = batch.filter()
+        #: How many periods have been taken in.
+        self.period = 0
+        self.filter.fades[:, 1:] /= np.sqrt(batch.time_step.forgetting)
+        self._y = batch.y * growth(batch.time_step, periods)
+        self._k = k
+        self._maps = np.zeros((count, k + 1, self.width(periods)))
+        self._maps[:, :k, 0] = batch.start.state.z
+        self._maps[:, :k, 1 : 1 + k] = np.eye(k)
 
-@kernel
-def spread(
-    maps: Floats, shared: Floats, loadings: Floats, common: int, periods: int, left: int, out: Floats
-) -> None:
-    """Turn maps into responses to the shared columns and the shocks of `periods`, in out[:, left:]."""
-    count, height, _ = maps.shape
-    (_, k, rank), factors = shared.shape, loadings.shape[1]
-    shocks, stride = factors + common, 1 + common
-    for i in range(count):
-        for j in range(height):
-            combine(row(maps[i], j, 1, 1 + k), shared[i], 0, rank, out[:, left:], i * height + j)
-            source = row(maps[i], j, 1 + k, 1 + k + periods * stride)
-            target = row(out, i * height + j, left + rank, out.shape[1])
-            for a in range(factors):
-                loading = loadings[i, a]
-                for s in range(periods):
-                    target[np.uint64(s * shocks + a)] = loading * source[np.uint64(s * stride)]
-            for a in range(common):
-                for s in range(periods):
-                    target[np.uint64(s * shocks + factors + a)] = source[np.uint64(s * stride + 1 + a)]
+    def width(self, periods: int) -> int:
+        """The columns of a map after so many periods."""
+        return 1 + self._k + periods * (1 + self.batch.steps)
 
+    @property
+    def unit(self) -> float:
+        return float(self.batch.time_step.forgetting ** ((self.period - 1) / 2))
 
-@kernel
-def discount(
-    maps: Floats, shared: Floats, loadings: Floats, columns: Floats, shocks: Floats, out: Floats
-) -> None:
-    """The values of the maps, less what the errors of the shared `columns` and the `shocks` add to them.
+    def of_z(self) -> Floats:
+        """A copy of the maps, (regressions, k, columns)."""
+        used = self._maps[:, :-1, : self.width(self.period)]
+        copy = self.batch.buffers.take("z", *used.shape)
+        copy[:] = used
+        return copy
 
-    `shocks` has a row for each period.
-    """
-    _, k, rank = shared.shape
-    factors = loadings.shape[1]
-    stride = 1 + shocks.shape[1] - factors
-    inputs = np.empty(k + len(shocks) * stride)
-    for s in range(len(shocks)):
-        for a in range(1, stride):
-            inputs[k + s * stride + a] = shocks[s, factors + a - 1]
-    for i in range(len(out)):
-        for j in range(k):
-            inputs[j] = dot(row(shared[i], j, 0, rank), columns)
-        for s in range(len(shocks)):
-            error = 0.0
-            for a in range(factors):
-                error += loadings[i, a] * shocks[s, a]
-            inputs[k + s * stride] = error
-        for j in range(out.shape[1]):
-            out[i, j] = maps[i, j, 0] - dot(row(maps[i], j, 1, 1 + len(inputs)), inputs)
+    def step(self) -> Floats:
+        """Take in one period. Returns the maps of its innovations, (regressions, 1, columns)."""
+        out = self.batch.buffers.take("innovations", len(self.batch), 1, self.width(self.period + 1))
+        self._advance(slice(None), out)
+        self.period += 1
+        return out
 
+    def innovations(self) -> Floats:
+        """Take in one period. Returns its innovations as bordered rows of responses."""
+        maps = self.step()
+        return self.batch.responses(maps, self.period, border=True)
 
-@kernel
-def add_packed(packed: Floats, square: Floats) -> None:
-    """Add the lower triangle of `square`, row by row, to `packed`."""
-    for j in range(len(square)):
-        add_scaled(packed[j * (j + 1) // 2 : (j + 1) * (j + 2) // 2], 1.0, row(square, j, 0, j + 1))
+    def skip(self, periods: int) -> None:
+        """Take in periods whose innovations are not wanted."""
+        self._advance(slice(None), np.empty((len(self.batch), periods, 0)))
+        self.period += periods
 
+    def innovation_maps(self, periods: int, most: int) -> Iterator[tuple[slice, Floats]]:
+        """Take in the first `periods`, yielding their innovations' maps for `most` regressions at once."""
+        for first in range(0, len(self.batch), most):
+            count = min(most, len(self.batch) - first)
+            some = slice(first, first + count)
+            out = self.batch.buffers.take("innovations", count, periods, self.width(periods))
+            out.fill(0.0)
+            self._advance(some, out)
+            yield some, out
+        self.period = periods
 
-@kernel
-def unpack(packed: Floats, square: Floats) -> None:
-    """Fill the lower triangle of `square`, row by row."""
-    for j in range(len(square)):
-        assign(row(square, j, 0, j + 1), packed[j * (j + 1) // 2 : (j + 1) * (j + 2) // 2])
+    def end(self, merged: bool) -> EndState:
+        """The state after the last period, or that `merged` with the opposite one."""
+        k = self._k
+        if merged:
+            states, gains = self._merge()
+            weights = gains[:, :k]
+        else:
+            states = self.filter.states.at(slice(-1, None))
+            weights = np.broadcast_to(np.eye(k), (len(self.batch), k, k))
+        return EndState(states.R[:, 0], states.L[:, 0], weights)
+
+    def merge_innovations(self) -> Floats:
+        """Those of the merge with the opposite state, as `rows`."""
+        _, gains = self._merge()
+        return self.rows(gains[:, self._k :])
+
+    def whitened(self, merged: bool) -> Floats:
+        """The `rows` of L⁻¹ z in the state at the end."""
+        end = self.end(merged)
+        return self.rows(self._whitening(end.L) @ end.weights)
+
+    def retained(self) -> Floats:
+        """For each regression, the largest share of any variance at the end that comes from the start."""
+        passed = self._maps[:, :-1, 1 : 1 + self._k] @ self.batch.start.state.L
+        shares = self._whitening(self.end(merged=False).L) @ passed
+        return np.linalg.eigvalsh(shares @ shares.mT)[:, -1].clip(max=1.0)
+
+    def rows(self, weights: Floats) -> Floats:
+        """Bordered rows of responses for weighted sums of z, or of z and the batch's `opposite_inputs`."""
+        k = self._k
+        batch = self.batch
+        maps = weights[:, :, :k] @ self.of_z()
+        if weights.shape[2] == k:
+            return batch.responses(maps, self.period, border=True)
+        values, shared = batch.opposite_inputs()
+        rank = shared.shape[2]
+        rows = batch.responses(maps, self.period, border=True, spare=rank)
+        rows[:, 0] += np.einsum("ijk,ik->ij", weights[:, :, k:], values).ravel()
+        # The other weights are maps of no periods. Their column 0 stands for the value, and is not read.
+        others = np.ascontiguousarray(weights[:, :, k - 1 :])
+        kernels.expand(others, shared, batch.loadings, batch.steps, 0, rows.shape[1] - rank, rows)
+        return rows
+
+    def _advance(self, some: slice, innovations: Floats) -> None:
+        """Take `some` regressions through as many periods as `innovations` has room for."""
+        updates = self.filter.updates[some]
+        fades = self.filter.fades[some]
+        scale = self.batch.scale[some]
+        kernels.advance(updates, fades, self._y[some], scale, self.period, self._maps[some], innovations)
+
+    def _whitening(self, L: Floats) -> Floats:
+        """L⁻¹, once its pivots have been raised in place to the least that count."""
+        diagonal = np.arange(self._k)
+        L[:, diagonal, diagonal] = np.maximum(L[:, diagonal, diagonal], self.batch.least_pivots[:, None])
+        return inverses(L)
+
+    def _merge(self) -> tuple[States, Floats]:
+        """The last state merged with the opposite one, and the gains of that merge."""
+        states = self.filter.states.at(slice(-1, None))
+        gains = self.batch.merge(states, self.batch.opposite.as_states())
+        return states, gains[:, 0]

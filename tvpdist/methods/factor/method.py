@@ -47,14 +47,16 @@ def posterior_at(
     from tvpdist.methods.factor.mixing import mixed
     from tvpdist.methods.factor.posterior import FactorPosterior
 
-    layout, resources = model.panel.layout, replace(resources, executor=resources.executor.usable())
+    layout = model.panel.layout
+    resources = replace(resources, executor=resources.executor.usable())
     periods, final = final_state(checkpoint)
     if final is not None and at + 1 == periods == len(model.panel):
         return FactorPosterior.restored(layout, final, job.tolerance, resources.capacity().limit)
     if layout.offsets[-1] <= _FEW:
         return state_at(model, job, at)
     if job.kind == "smooth" and not model.state_equation.reversible:
-        return mixed(model, FactorPosterior.computed(model, replace(job, kind="filter"), at, resources), at)
+        filtered = FactorPosterior.computed(model, replace(job, kind="filter"), at, resources)
+        return mixed(model, filtered, at)
     return FactorPosterior.computed(model, job, at, resources)
 
 
@@ -74,14 +76,15 @@ def sum_variances(model: Model, job: Job, sums: Sums, resources: Resources, prog
 
 def reusable(model: Model, job: Job, unchanged: int, checkpoint: Checkpoint | None) -> Reusable:
     """Results that depend on no later period hold, and so does the final state if its periods do."""
-    from tvpdist.methods.factor.checkpoint import Standing, final_state
+    from tvpdist.methods.factor.checkpoint import Position, final_state
     from tvpdist.methods.factor.schedule import FINAL, Cursor
 
     periods, final = final_state(checkpoint)
-    standing = Standing(Cursor(unchanged, len(model.panel)))
+    position = Position(Cursor(unchanged, len(model.panel)))
     if checkpoint is not None and final is not None and periods <= unchanged:
         # Copied into memory, because the old run's store may be updated later.
-        standing.states[FINAL], standing.rank = final.in_memory(), checkpoint.position["rank"]
-    position, bundles = standing.recorded(job, periods, MemoryArrayStore())
+        position.states[FINAL] = final.in_memory()
+        position.rank = checkpoint.position["rank"]
+    record, bundles = position.recorded(job, periods, MemoryArrayStore())
     paths = ("errors", "errors_se", "llf_obs") if job.kind == "smooth" else PATHS
-    return Reusable(Checkpoint(position | {"finished": []}, bundles), unchanged, paths)
+    return Reusable(Checkpoint(record | {"finished": []}, bundles), unchanged, paths)

@@ -3,15 +3,18 @@
 Each filtered state brings shared columns of its own.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
-from tvpdist.methods.factor.batch import folded
+from tvpdist.arrays import Floats, Ints
 from tvpdist.methods.factor.compression import allowance, droppable
-from tvpdist.methods.factor.holdings import Holding
+from tvpdist.methods.factor.local_filter import folded
+from tvpdist.methods.factor.partitioned_state import PartitionedState
 from tvpdist.methods.factor.posterior import FactorPosterior
 from tvpdist.methods.factor.state import SharedState, groups, inverses
-from tvpdist.methods.forgetting import mixture
+from tvpdist.methods.forgetting import Weights, mixture
 from tvpdist.methods.protocol import Model
 from tvpdist.store.sink import InMemoryRef
 
@@ -20,41 +23,63 @@ _NEGLIGIBLE = 1e-6
 
 
 def mixed(model: Model, filtered: FactorPosterior, at: int) -> FactorPosterior:
-    """From the `filtered` state of period `at`."""
-    panel, noise, tolerance = model.panel, model.noise, filtered.tolerance
+    """The smoothed state of period `at`, from its `filtered` one."""
+    panel = model.panel
+    tolerance = filtered.tolerance
     size = int(panel.layout.offsets[-1])
-    alike = groups(panel.layout.widths)
+    by_width = [columns for _, columns in groups(panel.layout.widths)]
 
     def whole(posterior: FactorPosterior) -> SharedState:
-        return SharedState.from_bundle(posterior.holding.stored(slice(0, size)).load())
+        return SharedState.from_bundle(posterior.state.stored(slice(0, size)).load())
 
     total = SharedState.blank(*model.state_equation.drift_blocks.shape)._replace(R=whole(filtered).R)
     negligible = _NEGLIGIBLE * max(tolerance, 1e-12)
     for t, weights in mixture(model.state_equation, range(at, len(panel)), negligible):
         if t > at:
-            y, x = panel.read(slice(t, t + 1))
-            own, scale = noise, noise.expected_scale(t)
-            if scale is not None and noise.weights is not None:
-                own, scale = noise.weighted(scale, noise.weights[t])
-            filtered = filtered.updated(own, y[0], x[0], scale)
-        state = whole(filtered)
-        wider = np.hstack([total.U, state.U])
-        total, white = total._replace(U=wider), np.empty_like(wider)
-        for _, columns in alike:
-            (R, z, L, U), new = total.of_width(columns), state.of_width(columns)
-            change = R @ inverses(new.R)
-            z += weights.mean * np.einsum("ijk,ik->ij", change, new.z)
-            change *= weights.root
-            U[:, :, U.shape[2] - new.U.shape[2] :] = change @ new.U
-            total.place(columns, SharedState(R, z, L := folded(L, change @ new.L), U))
-            white[columns] = inverses(L) @ U
-        if white.size:
-            _, singular, turn = linalg.svd(white, full_matrices=False, check_finite=False)
-            kept = len(singular) - droppable(np.square(singular[::-1]), allowance(tolerance, 1), size)
-            turned = wider @ turn.T
-            for _, columns in alike:
-                k = columns.shape[1]
-                total.L[columns, :k] = folded(total.L[columns, :k], turned[columns, kept:])
-            total = total._replace(U=turned[:, :kept])
-    holding = Holding(total.U.shape[1], {(0, size): InMemoryRef(total.bundle())})
-    return FactorPosterior(panel.layout, holding, tolerance, memory=filtered.memory)
+            filtered = _updated(filtered, model, t)
+        total, whitened = _added(total, whole(filtered), weights, by_width)
+        if whitened.size:
+            total = _compressed(total, whitened, tolerance, by_width)
+    state = PartitionedState(total.U.shape[1], {(0, size): InMemoryRef(total.bundle())})
+    return replace(filtered, state=state)
+
+
+def _updated(filtered: FactorPosterior, model: Model, t: int) -> FactorPosterior:
+    """The filtered state of period t, from that of the period before."""
+    y, x = model.panel.read(slice(t, t + 1))
+    noise = model.noise
+    scale = noise.expected_scale(t)
+    if scale is not None and noise.weights is not None:
+        noise, scale = noise.weighted(scale, noise.weights[t])
+    return filtered.updated(noise, y[0], x[0], scale)
+
+
+def _added(
+    total: SharedState, state: SharedState, weights: Weights, by_width: list[Ints]
+) -> tuple[SharedState, Floats]:
+    """`total`, whose arrays are reused, with the weighted `state` added; and the sum's L⁻¹ U."""
+    rank = total.U.shape[1]
+    total = total._replace(U=np.hstack([total.U, state.U]))
+    whitened = np.empty_like(total.U)
+    for columns in by_width:
+        R, z, L, U = total.of_width(columns)
+        new = state.of_width(columns)
+        change = R @ inverses(new.R)
+        z += weights.mean * np.einsum("ijk,ik->ij", change, new.z)
+        change *= weights.root
+        U[:, :, rank:] = change @ new.U
+        L = folded(L, change @ new.L)
+        total.place(columns, SharedState(R, z, L, U))
+        whitened[columns] = inverses(L) @ U
+    return total, whitened
+
+
+def _compressed(total: SharedState, whitened: Floats, tolerance: float, by_width: list[Ints]) -> SharedState:
+    """With the shared columns that no longer matter folded into L, as in `compression.py`."""
+    _, singular, rotation = linalg.svd(whitened, full_matrices=False, check_finite=False)
+    kept = len(singular) - droppable(np.square(singular[::-1]), allowance(tolerance, 1), len(whitened))
+    rotated = total.U @ rotation.T
+    for columns in by_width:
+        k = columns.shape[1]
+        total.L[columns, :k] = folded(total.L[columns, :k], rotated[columns, kept:])
+    return total._replace(U=rotated[:, :kept])

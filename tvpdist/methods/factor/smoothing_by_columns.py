@@ -13,7 +13,7 @@ import numpy as np
 from tvpdist.arrays import Floats, Ints
 from tvpdist.linalg._jit.compiled import inlined, kernel
 from tvpdist.linalg.blas import add_scaled, assign, clear, dot, row
-from tvpdist.methods.factor.maps import combine
+from tvpdist.methods.factor.map_kernels import combine
 from tvpdist.methods.factor.two_filters import Filters
 
 #: Columns are taken this many at a time, so that a stretch's rows stay in the cache.
@@ -33,18 +33,19 @@ class Totals(NamedTuple):
 
 @inlined
 def _add(weights: Floats, rows: Floats, out: Floats) -> None:
+    """out += weights rows."""
     for j in range(len(weights)):
         if weights[j] != 0.0:
             add_scaled(out, weights[j], row(rows, j, 0, len(out)))
 
 
 @inlined
-def _advance(transition: Floats, targets: Floats, steps: Floats, width: int, out: Floats) -> None:
-    """The next targets, from these with y below them, and from the common `steps` in between."""
-    k = len(transition) - 1
+def _advance(update: Floats, z_and_y: Floats, steps: Floats, width: int, out: Floats) -> None:
+    """The next z = update (z; y; η), for the rows `z_and_y` and the common `steps` η."""
+    k = len(update) - 1
     for j in range(k):
-        combine(row(transition, j, 0, k + 1), targets, 0, width, out, j)
-        _add(row(transition, j, k + 1, transition.shape[1]), steps, row(out, j, 0, width))
+        combine(row(update, j, 0, k + 1), z_and_y, 0, width, out, j)
+        _add(row(update, j, k + 1, update.shape[1]), steps, row(out, j, 0, width))
 
 
 @kernel
@@ -59,15 +60,20 @@ def smooth_columns(
 ) -> None:
     """The means of β and x β, (regressions, periods, k + 1), and the variances of β if they have room.
 
-    `ends` has the rows of the targets that each filter starts from, (2, regressions × k, columns). shocks[t]
+    A row of β is R⁻¹ gain (a_t; b_t; η), with a_t and b_t as in `two_filters.py`.
+    `ends` has the rows of the z that each filter starts from, (2, regressions × k, columns). shocks[t]
     has those of period t's factor scores and of the common steps into it; the last has the steps to the
     opposite end. `filters.y` is the data as they are.
     """
     count, periods, outputs = means.shape
-    k, factors, columns = outputs - 1, loadings.shape[1], shocks.shape[2]
+    k = outputs - 1
+    factors = loadings.shape[1]
+    columns = shocks.shape[2]
     later = np.empty((periods, k + 1, _TILE))
-    earlier, following = np.empty((k + 1, _TILE)), np.empty((k + 1, _TILE))
-    error, weights = np.empty((1, _TILE)), np.empty((1, filters.gains.shape[3]))
+    earlier = np.empty((k + 1, _TILE))
+    following = np.empty((k + 1, _TILE))
+    error = np.empty((1, _TILE))
+    weights = np.empty((1, filters.gains.shape[3]))
     scaled = np.empty(factors)
     for left in range(0, columns, _TILE):
         width = min(_TILE, columns - left)
@@ -86,8 +92,8 @@ def smooth_columns(
                 if first:
                     y[0] += filters.y[i, t]
                 if t:
-                    transition = filters.backward[i, periods - 1 - t]
-                    _advance(transition, later[t], tile[t + 1, factors:], width, later[t - 1])
+                    update = filters.backward[i, periods - 1 - t]
+                    _advance(update, later[t], tile[t + 1, factors:], width, later[t - 1])
             for t in range(periods):
                 assign(row(earlier, k, 0, width), row(later[t], k, 0, width))
                 _advance(filters.forward[i, t], earlier, tile[t, factors:], width, following)
@@ -109,6 +115,7 @@ def smooth_columns(
 
 @inlined
 def _own_variance(readout: Floats, root: Floats) -> float:
+    """‖readout L‖²: the variance that a coefficient has given the shared errors."""
     variance = 0.0
     for column in range(len(root)):
         total = 0.0
@@ -126,6 +133,7 @@ def _record(
     if variances.shape[2]:
         variances[i, t, j] += alone + dot(responses, responses)
     if len(totals.values) and totals.weights[i, j] != 0.0:
-        weight, group = totals.weights[i, j], totals.groups[i, j]
+        weight = totals.weights[i, j]
+        group = totals.groups[i, j]
         totals.values[t, group, 0] += weight * weight * alone
         add_scaled(row(totals.values[t], group, left, left + len(responses)), weight, responses)

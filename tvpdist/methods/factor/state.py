@@ -53,7 +53,10 @@ class SharedState(NamedTuple):
     def place(self, columns: Ints, some: "SharedState") -> None:
         """The reverse of `of_width`."""
         k = columns.shape[1]
-        self.R[columns, :k], self.z[columns], self.L[columns, :k], self.U[columns] = some
+        self.R[columns, :k] = some.R
+        self.z[columns] = some.z
+        self.L[columns, :k] = some.L
+        self.U[columns] = some.U
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Regressions:
     state_equation: StateEquation
     #: Blank if there is none.
     prior: SharedState
-    #: Those whose variances are wanted, beside the paths.
+    #: Sums of coefficients whose variances are wanted in place of the paths.
     sums: Sums | None = None
 
     @property
@@ -86,14 +89,18 @@ class Regressions:
 
     @classmethod
     def of(cls, model: Model, sigma: FactorCovariance, near_exact: Flags) -> "Regressions":
-        layout, noise = model.panel.layout, model.noise
-        widths, offsets, loadings = layout.widths, layout.offsets, np.asarray(sigma.loadings)
+        layout = model.panel.layout
+        noise = model.noise
+        widths = layout.widths
+        offsets = layout.offsets
+        loadings = np.asarray(sigma.loadings)
         prior = SharedState.blank(*noise.state_equation.drift_blocks.shape)
         if model.prior is not None:
             prior.R[:] = model.prior.rows(offsets)
-            prior.z[:], prior.L[:] = model.prior.mean, block_roots(model.prior.blocks, offsets)
-        if model.prior is not None and model.prior.common is not None:
-            prior = prior._replace(U=model.prior.common)
+            prior.z[:] = model.prior.mean
+            prior.L[:] = block_roots(model.prior.blocks, offsets)
+            if model.prior.common is not None:
+                prior = prior._replace(U=model.prior.common)
         sd = np.maximum(np.sqrt(sigma.specific), SMALLEST_SHARE * np.linalg.norm(loadings, axis=1))
         regressions = cls(widths, loadings, sd, near_exact, noise.state_equation, prior)
         if regressions.sharing.steps or regressions.sharing.prior:
@@ -115,22 +122,31 @@ class Regressions:
 
     def select(self, equations: slice | Ints, columns: slice | Ints) -> "Regressions":
         """These equations, whose coefficients are `columns`."""
-        own = (values[equations] for values in (self.widths, self.loadings, self.sd, self.near_exact))
-        prior = SharedState(*(values[columns] for values in self.prior))
-        equation = self.state_equation.select(equations, columns, self.prior.R.shape[1])
-        sums = self.sums and self.sums.select(columns)
-        return Regressions(*own, equation, prior, sums)  # type: ignore[call-arg, arg-type]
+        return Regressions(
+            widths=self.widths[equations],
+            loadings=self.loadings[equations],
+            sd=self.sd[equations],
+            near_exact=self.near_exact[equations],
+            state_equation=self.state_equation.select(equations, columns, self.prior.R.shape[1]),
+            prior=SharedState(*(values[columns] for values in self.prior)),
+            sums=None if self.sums is None else self.sums.select(columns),
+        )
 
 
 def inverses(triangles: Floats) -> Floats:
     """Of each R or L. An empty row counts as a row of I: a state's other parts have nothing in it."""
-    diagonal, filled = np.arange(triangles.shape[1]), triangles.copy()
+    diagonal = np.arange(triangles.shape[1])
+    filled = triangles.copy()
     filled[:, diagonal, diagonal] += triangles[:, diagonal, diagonal] == 0.0
     return np.asarray(np.linalg.inv(filled), float)
 
 
 def groups(widths: Ints, members: Flags | None = None) -> list[tuple[Ints, Ints]]:
     """The regressions of each width k, among `members`, and their coefficients (regressions, k)."""
-    starts, wanted = np.cumsum(widths) - widths, widths if members is None else widths * members
-    alike = [(np.flatnonzero(wanted == k), k) for k in np.unique(wanted).tolist() if k]
-    return [(equations, starts[equations, None] + np.arange(k)) for equations, k in alike]
+    starts = np.cumsum(widths) - widths
+    wanted = widths if members is None else np.where(members, widths, 0)
+    found = []
+    for k in np.unique(wanted[wanted > 0]).tolist():
+        equations = np.flatnonzero(wanted == k)
+        found.append((equations, starts[equations, None] + np.arange(k)))
+    return found

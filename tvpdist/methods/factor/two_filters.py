@@ -1,9 +1,10 @@
-"""Each regression's smoother through a stretch, with the variance that the shared errors add.
+"""Each regression's two-filter smoother through a stretch, with the variance that the shared errors add.
 
-A smoothed estimate is a sum of two targets: a_t, from the start and the periods up to t, and b_t, from the
-later periods and the opposite end. Its inputs, in the order of time, have shared parts of covariance W. Each
-filter carries its targets' own covariance and their covariances with the inputs still to come, so a period
-costs O(k² T) where J W Jᵀ would cost O(k T²).
+The smoothed z is gain (a_t; b_t). a_t is the forward filter's z, from the start and the periods up to t, and
+b_t is the backward filter's, from the later periods and the opposite end. So an estimate is a linear map J
+of the inputs (first a, y, last b), whose shared parts have the covariance W. Each filter carries the
+covariance of its z, and that of its z with the inputs still to come, so a period costs O(k² T) where J W Jᵀ
+would cost O(k T²).
 """
 
 from typing import NamedTuple
@@ -13,56 +14,57 @@ import numpy as np
 from tvpdist.arrays import Floats
 from tvpdist.linalg._jit.compiled import inlined, kernel
 from tvpdist.linalg.blas import assign, dot, row
-from tvpdist.methods.factor.maps import combine
+from tvpdist.methods.factor.map_kernels import combine
 
 
 class Filters(NamedTuple):
     """Arrays have the regression first and, but for `ends`, the period second."""
 
-    #: The transitions of `sweeps.sweep`; those of `backward` are in reverse order.
+    #: `LocalFilter.updates`; those of `backward` are in reverse order.
     forward: Floats
     backward: Floats
-    #: The gains and the roots of `sweeps.join`, and the `sweeps.readouts` of its states.
+    #: The gains of `local_filter.merge`, and the L and the `local_filter.readouts` of the merged states.
     gains: Floats
     roots: Floats
     readouts: Floats
-    #: The 2k targets that the filters start from, and y, less the estimates of their shared parts.
+    #: The z that each of the two filters starts from, and y, less the estimates of their shared parts.
     ends: Floats
     y: Floats
     scale: Floats
 
 
 @inlined
-def _step_mean(transition: Floats, y: float, mean: Floats, new: Floats) -> None:
+def _step_mean(update: Floats, y: float, mean: Floats, new: Floats) -> None:
+    """new = update (mean; y)."""
     for j in range(len(mean)):
-        new[j] = transition[j, len(mean)] * y
+        new[j] = update[j, len(mean)] * y
         for other in range(len(mean)):
-            new[j] += transition[j, other] * mean[other]
+            new[j] += update[j, other] * mean[other]
 
 
 @inlined
-def _step_covariance(transition: Floats, rows: Floats, column: int, own: Floats, half: Floats) -> None:
-    """The targets' `own` covariance, after they take in the input of this column of `rows`."""
-    k = len(own) - 1
+def _step_covariance(update: Floats, rows: Floats, column: int, covariance: Floats, half: Floats) -> None:
+    """The `covariance` of z becomes update Cov(z; y) updateᵀ. This `column` of `rows` is Cov((z; y), y)."""
+    k = len(covariance) - 1
     for j in range(k + 1):
-        own[j, k] = own[k, j] = rows[j, column]
+        covariance[j, k] = covariance[k, j] = rows[j, column]
     for j in range(k):
         for b in range(k + 1):
             total = 0.0
             for a in range(k + 1):
-                total += transition[j, a] * own[a, b]
+                total += update[j, a] * covariance[a, b]
             half[j, b] = total
     for j in range(k):
         for b in range(j + 1):
             total = 0.0
             for a in range(k + 1):
-                total += half[j, a] * transition[b, a]
-            own[j, b] = own[b, j] = total
+                total += half[j, a] * update[b, a]
+            covariance[j, b] = covariance[b, j] = total
 
 
 @inlined
 def _assemble(edges: Floats, common: Floats, scale: Floats, W: Floats) -> None:
-    """W, from the rows `edges` of the 2k targets, which have these first, and the block `common` of y."""
+    """W, from Cov(ends, (ends, F_i f)) in `edges` and Cov(F_i f) in `common`; see `Filters.ends`."""
     periods = len(scale)
     k = (len(W) - periods) // 2
     for t in range(periods):
@@ -78,13 +80,16 @@ def _assemble(edges: Floats, common: Floats, scale: Floats, W: Floats) -> None:
 
 @kernel
 def smooth_means(filters: Filters, means: Floats) -> None:
-    """Of β and x β, (regressions, periods, k + 1)."""
+    """readouts gain (a_t; b_t): the means of β and x β, (regressions, periods, k + 1)."""
     count, periods, outputs = means.shape
     k = outputs - 1
-    before, after, merged = np.empty((periods + 1, k)), np.empty((periods, k)), np.empty(k)
+    before = np.empty((periods + 1, k))
+    after = np.empty((periods, k))
+    merged = np.empty(k)
     for i in range(count):
         for j in range(k):
-            before[0, j], after[periods - 1, j] = filters.ends[i, j], filters.ends[i, k + j]
+            before[0, j] = filters.ends[i, j]
+            after[periods - 1, j] = filters.ends[i, k + j]
         for t in range(periods - 1, 0, -1):
             _step_mean(filters.backward[i, periods - 1 - t], filters.y[i, t], after[t], after[t - 1])
         for t in range(periods):
@@ -100,50 +105,63 @@ def smooth_means(filters: Filters, means: Floats) -> None:
 def smooth_variances(
     filters: Filters, edges: Floats, common: Floats, later: Floats, variances: Floats
 ) -> None:
-    """Of β, (regressions, periods, k). `edges` has no rows where the ends share nothing.
+    """The diagonal of R⁻¹ (L Lᵀ + gain Cov(a_t; b_t) gainᵀ) R⁻ᵀ, (regressions, periods, k).
 
-    `later` is workspace for the maps of each b_t, (periods, k, periods + 2k).
+    `edges` has no rows where the ends share nothing. `later` is workspace for the maps of each b_t,
+    (periods, k, periods + 2k).
     """
     count, periods, k = variances.shape
     size = periods + 2 * k
-    W, rows, new = np.zeros((size, size)), np.empty((k + 1, size)), np.empty((k + 1, size))
-    own, half, theirs = np.empty((k + 1, k + 1)), np.empty((k + 1, k + 1)), np.empty((periods, k, k))
-    joint, weights = np.empty((2 * k, 2 * k)), np.empty((1, 2 * k))
+    W = np.zeros((size, size))
+    rows = np.empty((k + 1, size))
+    new = np.empty((k + 1, size))
+    covariance = np.empty((k + 1, k + 1))
+    half = np.empty((k + 1, k + 1))
+    later_covariances = np.empty((periods, k, k))
+    joint = np.empty((2 * k, 2 * k))
+    weights = np.empty((1, 2 * k))
     for i in range(count):
         _assemble(edges[i], common[i], filters.scale[i], W)
         for j in range(k):
             assign(row(rows, j, 0, size), row(W, size - k + j, 0, size))
             for other in range(k):
-                own[j, other] = W[size - k + j, size - k + other]
+                covariance[j, other] = W[size - k + j, size - k + other]
                 later[periods - 1, j, size - k + other] = 1.0 if j == other else 0.0
+        # Backward: Cov(b_t), and b_t as a map of the inputs.
         for t in range(periods - 1, -1, -1):
-            transition, column = filters.backward[i, periods - 1 - t], k + t
+            update = filters.backward[i, periods - 1 - t]
+            column = k + t
             for j in range(k):
-                assign(row(theirs[t], j, 0, k), row(own, j, 0, k))
+                assign(row(later_covariances[t], j, 0, k), row(covariance, j, 0, k))
             if t:
                 assign(row(rows, k, 0, column + 1), row(W, column, 0, column + 1))
-                _step_covariance(transition, rows, column, own, half)
+                _step_covariance(update, rows, column, covariance, half)
                 for j in range(k):
-                    combine(row(transition, j, 0, k + 1), rows, k, column, new, j)
-                    combine(row(transition, j, 0, k), later[t], column + 1, size, later[t - 1], j)
-                    later[t - 1, j, column] = transition[j, k]
+                    combine(row(update, j, 0, k + 1), rows, k, column, new, j)
+                    combine(row(update, j, 0, k), later[t], column + 1, size, later[t - 1], j)
+                    later[t - 1, j, column] = update[j, k]
                 rows, new = new, rows
         for j in range(k):
             assign(row(rows, j, 0, size), row(W, j, 0, size))
-            assign(row(own, j, 0, k), row(W, j, 0, k))
+            assign(row(covariance, j, 0, k), row(W, j, 0, k))
+        # Forward: Cov(a_t), and in `rows` its covariances with the later inputs, which give Cov(a_t, b_t).
         for t in range(periods):
-            transition, column = filters.forward[i, t], k + t
+            update = filters.forward[i, t]
+            column = k + t
             assign(row(rows, k, column, size), row(W, column, column, size))
-            _step_covariance(transition, rows, column, own, half)
+            _step_covariance(update, rows, column, covariance, half)
             for j in range(k):
-                combine(row(transition, j, 0, k + 1), rows, column + 1, size, new, j)
+                combine(row(update, j, 0, k + 1), rows, column + 1, size, new, j)
                 for other in range(k):
                     cross = dot(row(new, j, column + 1, size), row(later[t], other, column + 1, size))
                     joint[j, k + other] = joint[k + other, j] = cross
-                    joint[j, other], joint[k + j, k + other] = own[j, other], theirs[t, j, other]
+                    joint[j, other] = covariance[j, other]
+                    joint[k + j, k + other] = later_covariances[t, j, other]
             rows, new = new, rows
             for j in range(k):
-                readout, shared, alone = filters.readouts[i, t, j], 0.0, 0.0
+                readout = filters.readouts[i, t, j]
+                shared = 0.0
+                alone = 0.0
                 combine(readout, filters.gains[i, t], 0, 2 * k, weights, 0)
                 for a in range(2 * k):
                     shared += weights[0, a] * dot(row(joint, a, 0, 2 * k), weights[0])
