@@ -21,18 +21,18 @@ def shapes(model):
 
 
 @contextmanager
-def cut_small(rounds=False, stretch=None):
-    """Cut a small panel as a large one would be: into `rounds` and batches, and at each `stretch`."""
+def cut_small(small_steps=False, stretch=None):
+    """Cut a small panel as a large one would be: at each `stretch`, and into `small_steps` and batches."""
     with ExitStack() as patches:
-        if rounds:
-            patches.enter_context(patch.multiple(division, _ROUND_BYTES=8000, _BATCH_BYTES=20_000))
+        if small_steps:
+            patches.enter_context(patch.multiple(division, _MOMENTS_BYTES=8000, _BATCH_BYTES=20_000))
         if stretch:
-            patches.enter_context(patch.object(Costs, "stretches", lambda _: [stretch]))
+            patches.enter_context(patch.object(Costs, "stretch_lengths", lambda _: [stretch]))
         yield
 
 
-def run(model, job, route=factor, sink=None, rounds=False, stretch=None, **options):
+def run(model, job, route=factor, sink=None, small_steps=False, stretch=None, **options):
     sink = sink or ResultSink(shapes(model))
-    with cut_small(rounds, None if job.window else stretch):
+    with cut_small(small_steps, None if job.window else stretch):
         route.plan(model, job, resources(**options)).run(sink, Progress(False))
     return sink.paths

@@ -63,7 +63,7 @@ def test_partitions_on_workers_add_up(job, client, monkeypatch):
     monkeypatch.setattr(factor, "_FEW", 0)
     model = small_model([2, 3, 1, 2, 2], 0)
     sums = Sums(np.linspace(-1, 2, 10), model.panel.layout.within, 3)
-    with cut_small(rounds=True, stretch=4):
+    with cut_small(small_steps=True, stretch=4):
         found = sum_variances(
             model, replace(job, tolerance=0), sums, resources(client, stripes=3), Progress(False)
         )

@@ -32,10 +32,10 @@ def wider_posterior(
     from tvpdist.methods.factor.posterior import FactorPosterior
 
     assert isinstance(posterior, FactorPosterior)
-    holding = posterior.holding
+    state = posterior.state
     partition = int(layout.offsets[known]), int(layout.offsets[-1])
-    refs = holding.refs | {partition: _shared_rows(rows, layout, holding.rank)}
-    return replace(posterior, layout=layout, holding=replace(holding, refs=refs, handles={}))
+    refs = state.refs | {partition: _shared_rows(rows, layout, state.rank)}
+    return replace(posterior, layout=layout, state=replace(state, refs=refs, handles={}))
 
 
 def wider_checkpoint(checkpoint: Checkpoint, known: int, model: Model, periods: int) -> Checkpoint | None:

@@ -57,7 +57,7 @@ def small_model(widths, seed, factors=1, steps=2, start=1, periods=11):
         {"factors": st.integers(0, 2), "steps": st.integers(0, 2), "start": st.sampled_from([None, 1, 2])}
     ),
     st.sampled_from([Job("filter"), Job("smooth"), Job("smooth", se=False), Job("rolling", window=5)]),
-    st.fixed_dictionaries({"rounds": st.booleans(), "stretch": st.sampled_from([None, 1, 4])}),
+    st.fixed_dictionaries({"small_steps": st.booleans(), "stretch": st.sampled_from([None, 1, 4])}),
 )
 @settings(max_examples=40)
 def test_every_job_equals_the_dense_one(widths, seed, parts, job, cuts):

@@ -115,12 +115,12 @@ def forgetful(case, sigma=None):
 
 
 @pytest.mark.parametrize("job", [Job("filter"), Job("smooth"), Job("smooth", se=False, first=11)])
-@pytest.mark.parametrize(("rounds", "stretch"), [(False, None), (True, 12)])
+@pytest.mark.parametrize(("small_steps", "stretch"), [(False, None), (True, 12)])
 @pytest.mark.parametrize("prior", [False, True])
-def test_forgetting_equals_the_dense_route(job, rounds, stretch, prior):
+def test_forgetting_equals_the_dense_route(job, small_steps, stretch, prior):
     case = factor_case([2, 1, 3, 2, 2], 30, 2, missing=0.1, prior=prior)
     case.x[2][:9, 2] = 0.0
-    paths = run(forgetful(case), job, rounds=rounds, stretch=stretch, stripes=2)
+    paths = run(forgetful(case), job, small_steps=small_steps, stretch=stretch, stripes=2)
     expected = run(forgetful(case, dense(case.sigma)), job, undivided)
     for name, path in expected.items():
         assert_close(paths[name][job.first :], path[job.first :], 1e-8, name)

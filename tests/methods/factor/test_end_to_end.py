@@ -43,7 +43,7 @@ def test_what_does_not_fit_is_refused():
 def test_memory_is_respected(job):
     model, limit = factor_case([3] * 400, 50, 3).checked(), 6_000_000
     sink = ResultSink(shapes(model))
-    run(factor_case([3] * 2, 20, 3).checked(), Job(job), rounds=True)  # compile everything first
+    run(factor_case([3] * 2, 20, 3).checked(), Job(job), small_steps=True)  # compile everything first
     expected = run(model, Job(job))
     tracemalloc.start()
     try:

@@ -62,8 +62,8 @@ def check(case, job, **options):
 
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: job.kind)
 @given(cases(), st.integers(1, 3), st.booleans(), STRETCHES)
-def test_paths_and_likelihood_equal_gls(job, case, stripes, rounds, stretch):
-    check(case, job, stripes=stripes, rounds=rounds, stretch=stretch)
+def test_paths_and_likelihood_equal_gls(job, case, stripes, small_steps, stretch):
+    check(case, job, stripes=stripes, small_steps=small_steps, stretch=stretch)
 
 
 @given(cases(), st.sampled_from(JOBS), st.integers(0, 8), STRETCHES)

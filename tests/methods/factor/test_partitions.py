@@ -109,18 +109,22 @@ def test_a_posterior_on_workers(client):
 
 
 @pytest.mark.parametrize(
-    ("kind", "job", "rounds", "stretch"),
-    [("factor", job, rounds, stretch) for job in JOBS for rounds, stretch in ((False, None), (True, 5))]
+    ("kind", "job", "small_steps", "stretch"),
+    [
+        ("factor", job, small_steps, stretch)
+        for job in JOBS
+        for small_steps, stretch in ((False, None), (True, 5))
+    ]
     + [("blocks", job, False, None) for job in JOBS[:2]],
 )
-def test_a_stopped_run_goes_on_with_other_partitions_and_repeats_nothing(kind, job, rounds, stretch):
+def test_a_stopped_run_goes_on_with_other_partitions_and_repeats_nothing(kind, job, small_steps, stretch):
     route, model = models(kind)
     unbroken, sink = Stopping(shapes(model)), Stopping(shapes(model))
-    expected, stops = run(model, job, route, unbroken, stripes=2, rounds=rounds, stretch=stretch), 0
+    expected, stops = run(model, job, route, unbroken, stripes=2, small_steps=small_steps, stretch=stretch), 0
     while True:
         sink.patience = 1
         try:
-            run(model, job, route, sink, stripes=3 + stops % 3, rounds=rounds, stretch=stretch)
+            run(model, job, route, sink, stripes=3 + stops % 3, small_steps=small_steps, stretch=stretch)
             break
         except Stopped:
             stops += 1

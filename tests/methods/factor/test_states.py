@@ -8,6 +8,7 @@ import pytest
 
 import tvpdist
 from tests.compare import assert_close, assert_same_results
+from tests.methods.factor.test_compression import forgetful
 from tests.methods.running import cut_small, resources, run, shapes
 from tests.simulate import dense, long_factor_case
 from tests.store.processes import tvpdist_here
@@ -74,6 +75,13 @@ def test_a_state_too_large_still_gives_each_regression_alone():
     )
     assert_close(tight.estimates(), whole.estimates(), 1e-8)
     assert_close(tight.covariance(7), whole.covariance(7), 1e-8)
+    with pytest.raises(tvpdist.InputError, match="whole state .* limit is 1.5 MB"):
+        tight.bundles()
+
+
+def test_a_last_smoothed_state_too_large_is_not_taken_for_whole_under_forgetting():
+    model = forgetful(long_factor_case(600, 60))
+    tight = factor.posterior_at(model, Job("smooth"), 59, resources(memory=1_500_000), None)
     with pytest.raises(tvpdist.InputError, match="whole state .* limit is 1.5 MB"):
         tight.bundles()
 

@@ -30,8 +30,8 @@ def advance(
     stepped = np.empty(maps.shape[1:])
     for i in range(len(maps)):
         maps_i = maps[i]
-        for step in range(out.shape[1]):
-            t = first + step
+        for s in range(out.shape[1]):
+            t = first + s
             used = k + t * (1 + steps) + 2
             for j in range(fades.shape[2]):
                 maps_i[j, 0] *= fades[i, t, j]
@@ -40,14 +40,14 @@ def advance(
             maps_i[k, used - 1] = scale[i, t]
             for j in range(k):
                 combine(row(updates[i, t], j, 0, k + 1), maps_i, 0, used, stepped, j)
-            combine(row(updates[i, t], k, 0, k + 1), maps_i, 0, min(used, out.shape[2]), out[i], step)
+            combine(row(updates[i, t], k, 0, k + 1), maps_i, 0, min(used, out.shape[2]), out[i], s)
             for j in range(k):
                 assign(row(maps_i, j, 0, used), row(stepped, j, 0, used))
             for a in range(steps):
                 for j in range(k):
                     maps_i[j, used + a] = updates[i, t, j, k + 1 + a]
                 if out.shape[2]:
-                    out[i, step, used + a] = updates[i, t, k, k + 1 + a]
+                    out[i, s, used + a] = updates[i, t, k, k + 1 + a]
 
 
 @kernel
@@ -58,7 +58,7 @@ def gram(updates: Floats, scale: Floats, innovations: Floats, starts: Floats) ->
     would cost T³. There must be no common steps.
     """
     k = updates.shape[2] - 1
-    (_, periods, width) = innovations.shape
+    _, periods, width = innovations.shape
     for i in range(len(innovations)):
         maps_i = innovations[i]
         later = np.zeros((k + 1, width))
@@ -87,7 +87,7 @@ def expand(
     that period's scores by b_t F_i. Its weights on the common `steps` are its responses to them.
     """
     count, height, _ = maps.shape
-    (_, k, rank) = shared.shape
+    _, k, rank = shared.shape
     factors = loadings.shape[1]
     shocks = factors + steps
     per_period = 1 + steps

@@ -156,7 +156,7 @@ def smooth(
         forward=forward.updates,
         backward=backward.updates,
         gains=gains,
-        roots=states.L,
+        L=states.L,
         readouts=readouts(states.R, batch.x),
         ends=np.empty((0, 0)),
         y=batch.y,

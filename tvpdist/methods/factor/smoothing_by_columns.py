@@ -109,7 +109,7 @@ def smooth_columns(
                     if first:
                         means[i, t, j] = error[0, 0]
                     if j < k:
-                        alone = _own_variance(readout, filters.roots[i, t]) if first else 0.0
+                        alone = _own_variance(readout, filters.L[i, t]) if first else 0.0
                         _record(row(error, 0, first, width), alone, i, t, j, left + first, variances, totals)
 
 

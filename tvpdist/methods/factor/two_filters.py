@@ -25,7 +25,7 @@ class Filters(NamedTuple):
     backward: Floats
     #: The gains of `local_filter.merge`, and the L and the `local_filter.readouts` of the merged states.
     gains: Floats
-    roots: Floats
+    L: Floats
     readouts: Floats
     #: The z that each of the two filters starts from, and y, less the estimates of their shared parts.
     ends: Floats
@@ -168,6 +168,6 @@ def smooth_variances(
                 for a in range(k):
                     total = 0.0
                     for other in range(k):
-                        total += readout[other] * filters.roots[i, t, other, a]
+                        total += readout[other] * filters.L[i, t, other, a]
                     alone += total * total
                 variances[i, t, j] = alone + max(shared, 0.0)
