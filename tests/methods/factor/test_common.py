@@ -22,6 +22,7 @@ from tvpdist.methods.factor import method as factor
 from tvpdist.methods.factor.posterior import FactorPosterior
 from tvpdist.methods.protocol import Job
 from tvpdist.methods.window import method as window
+from tvpdist.noise.state_equation import covariance_root
 from tvpdist.progress import Progress
 from tvpdist.run.specification import model_for
 from tvpdist.store.sink import ResultSink
@@ -32,7 +33,8 @@ def written_out(model):
     equation, prior = model.state_equation, model.prior
     equation = replace(equation, drift_full=equation.drift_matrix(), common_drift=None)
     if prior is not None:
-        root = prior.root(equation.offsets).toarray()
+        # Not `prior.root`, which is of β: `full` is the covariance of D β, where the prior has a design D.
+        root = covariance_root(prior.blocks, prior.full, prior.common, equation.offsets).toarray()
         prior = replace(prior, full=root @ root.T, common=None)
     noise = replace(model.noise, sigma=dense(model.noise.sigma), state_equation=equation)
     return replace(model, noise=noise, prior=prior)
