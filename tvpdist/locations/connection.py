@@ -16,8 +16,10 @@ from tvpdist.progress import logger
 Answer = TypeVar("Answer")
 
 #: Seconds of failure before giving up. A store that has never answered probably has a wrong address.
-OUTAGE_SECONDS, FIRST_CONTACT_SECONDS = 120.0, 5.0
-_LONGEST_PAUSE, _SILENT_SECONDS = 2.0, 3.0
+OUTAGE_SECONDS = 120.0
+FIRST_CONTACT_SECONDS = 5.0
+_LONGEST_PAUSE = 2.0
+_SILENT_SECONDS = 3.0
 _S3 = ("s3", "s3a")
 #: Each file system has its own classes of errors, and none is imported here.
 _PASSING_ERRORS = re.compile("Connect|Timeout|HTTPClient|Payload|IncompleteRead|ResponseParser|Checksum")
@@ -33,7 +35,8 @@ class ObjectStore:
     stopping = threading.Event()
 
     def __init__(self, address: str, options: Mapping[str, Any]) -> None:
-        self.address, self.options = address, dict(options)
+        self.address = address
+        self.options = dict(options)
         self.protocols = [link.partition("://")[0] for link in address.split("::")]
         self.is_s3 = self.protocols[0] in _S3
         self.is_web = self.protocols[0] in ("http", "https")
@@ -61,7 +64,10 @@ class ObjectStore:
 
         Only FileNotFoundError says anything about a file. All other failures become a StoreError.
         """
-        first_failure, pause, said, stopping = None, 0.05, False, self.stopping
+        first_failure = None
+        pause = 0.05
+        announced = False
+        stopping = self.stopping
         patience = OUTAGE_SECONDS if self._answered else FIRST_CONTACT_SECONDS
         while True:
             if before is not None:
@@ -80,12 +86,14 @@ class ObjectStore:
             except MemoryError:
                 raise
             except Exception as error:
-                reason, may_pass = self.reason(error), _may_pass(error)
+                reason = self.reason(error)
+                may_pass = _may_pass(error)
             else:
                 self._answered = True
                 return answer
             # Raised out here, so that no traceback holds the original message.
-            first_failure = first_failure or time.monotonic()
+            if first_failure is None:
+                first_failure = time.monotonic()
             waited = time.monotonic() - first_failure
             if not (may_pass and self.patient):
                 raise StoreError(f"cannot {what}: {reason}")
@@ -95,9 +103,9 @@ class ObjectStore:
                     f"cannot {what}: no answer for {waited:.0f} s ({reason}); check the address and the "
                     "endpoint. A stored run resumes when it is started again"
                 )
-            if waited >= _SILENT_SECONDS and not said:
+            if waited >= _SILENT_SECONDS and not announced:
                 logger.warning(f"Waiting up to {patience:.0f} s for {self} to answer ({reason})")
-                said = True
+                announced = True
             time.sleep(random.uniform(pause / 2, pause))
             pause = min(2 * pause, _LONGEST_PAUSE)
 

@@ -45,7 +45,10 @@ class ObjectLocation(Location):
 
     @property
     def name(self) -> str:
-        return str(self).partition("::")[0].rpartition("/")[2] if not self.parts else self.parts[-1]
+        if self.parts:
+            return self.parts[-1]
+        outermost, _, _ = str(self).partition("::")
+        return outermost.rpartition("/")[2]
 
     @property
     def key(self) -> str:
@@ -67,7 +70,8 @@ class ObjectLocation(Location):
 
     def names(self) -> list[str]:
         listed = self._ask(lambda system: system.ls(self.key, detail=False), list[str]())
-        return sorted({name for key in listed if (name := self._relative(key).rstrip("/"))})
+        names = {self._relative(key).rstrip("/") for key in listed}
+        return sorted(names - {""})
 
     def files(self) -> dict[str, FileInfo]:
         return {
@@ -92,7 +96,8 @@ class ObjectLocation(Location):
     def replacing(self) -> Iterator[IO[bytes]]:
         """Through a temporary file, so that an upload that fails can begin again."""
         with writing(self), tempfile.TemporaryDirectory(prefix="tvpdist-") as folder:
-            with (scratch := Path(folder, "upload")).open("wb") as file:
+            scratch = Path(folder, "upload")
+            with scratch.open("wb") as file:
                 yield file
             self._create(lambda system: system.put_file(str(scratch), self.key))
 
@@ -120,7 +125,8 @@ class ObjectLocation(Location):
         pass
 
     def each(self, action: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-        if len(items := list(items)) < 2:
+        items = list(items)
+        if len(items) < 2:
             return super().each(action, items)
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
             return list(pool.map(action, items))
@@ -165,7 +171,8 @@ class _ObjectReader(io.RawIOBase):
     """Reads by ranges, and repeats one that fails. s3fs refuses an object that changes meanwhile."""
 
     def __init__(self, location: ObjectLocation) -> None:
-        self._store, self._what = location.store, f"read {location}"
+        self._store = location.store
+        self._what = f"read {location}"
         # Some file systems close their files when they are collected, so this one is kept.
         self._system, self._file = self._store.request(
             self._what, lambda system: (system, system.open(location.key, cache_type="none"))

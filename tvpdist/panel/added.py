@@ -38,7 +38,9 @@ def design_with_added(
     own_widths = layout.own.widths[equations]
     design = np.zeros((len(x), widths.sum()))
     design[:, own_columns(widths, own_widths)] = x
-    first_waves = np.cumsum(widths) - widths + own_widths + bool(layout.components.levels)
+    starts = np.cumsum(widths) - widths
+    slopes = 1 if layout.components.levels else 0
+    first_waves = starts + own_widths + slopes
     design[:, first_waves[:, None] + np.arange(waves.shape[1])] = waves[:, None, :]
     return design
 

@@ -50,7 +50,8 @@ def calendar_of(time: pd.Index) -> Calendar | None:
 
 def packed_dates(numbers: Ints) -> pd.Index | None:
     """The quarters, months or days that integers such as 19901, 199001 or 19900131 stand for, if all do."""
-    low, high = int(numbers.min()), int(numbers.max())
+    low = int(numbers.min())
+    high = int(numbers.max())
     if low >= 15000 and high < 23000 and high - low > 4 and np.isin(numbers % 10, (1, 2, 3, 4)).all():
         return pd.PeriodIndex.from_ordinals((numbers // 10 - 1970) * 4 + numbers % 10 - 1, freq="Q")
     if low >= 150000 and high < 230000 and np.isin(numbers % 100, np.arange(1, 13)).all():
@@ -105,7 +106,8 @@ def _counted(ticks: Ints, times_at: Callable[[Ints], pd.Index]) -> Calendar:
     steps = np.diff(ticks)
     even = not len(steps) or 2 * np.sum(steps == np.gcd.reduce(steps)) >= len(steps)
     calendar = Calendar(ticks, times_at)
-    return Calendar(ticks, times_at, bool(even and calendar.length <= 10 * len(ticks) + 100))
+    few_gaps = calendar.length <= 10 * len(ticks) + 100
+    return replace(calendar, certain=bool(even and few_gaps))
 
 
 def _of_integers(numbers: Ints) -> Calendar | None:
@@ -133,16 +135,10 @@ def _of_fractions(numbers: np.ndarray) -> Calendar | None:
     """Whole numbers, or years with quarters or months as fractions: 1990.25, 1990.083."""
     for parts, slack in ((1, 0.0), (4, 0.0), (12, 0.0061)):
         ticks = np.rint(numbers * parts)
-        if (
-            np.abs(numbers * parts - ticks).max() <= slack
-            and np.diff(ticks).all()
-            and abs(ticks).max() < 2**53
-        ):
-            inner = (
-                _of_integers(ticks.astype(np.int64))
-                if parts == 1
-                else _counted(ticks.astype(np.int64), pd.Index)
-            )
+        close = np.abs(numbers * parts - ticks).max() <= slack
+        if close and np.diff(ticks).all() and abs(ticks).max() < 2**53:
+            whole = ticks.astype(np.int64)
+            inner = _of_integers(whole) if parts == 1 else _counted(whole, pd.Index)
             break
     else:
         return None
@@ -181,7 +177,8 @@ def _of_months(days: pd.DatetimeIndex) -> Calendar | None:
     months = days.to_numpy().astype("datetime64[M]").astype(np.int64)
     if not np.diff(months).all():
         return None
-    day, last = days.day.to_numpy(), days.days_in_month.to_numpy()
+    day = days.day.to_numpy()
+    last = days.days_in_month.to_numpy()
     usual = 31 if (day == last).all() else int(day.max())
     roll = None
     if (day != np.minimum(usual, last)).any():
@@ -189,9 +186,11 @@ def _of_months(days: pd.DatetimeIndex) -> Calendar | None:
         if are_four_weekly(days) or (len(days) > 2 and len(set(np.diff(days))) == 1):
             return None
         if (day <= 7).all():
-            usual, roll = 1, "forward"
+            usual = 1
+            roll = "forward"
         elif (last - day < 7).all():
-            usual, roll = 31, "backward"
+            usual = 31
+            roll = "backward"
         else:
             return None
 
@@ -211,7 +210,12 @@ def _of_days(days: pd.DatetimeIndex) -> Calendar:
     if plain.step > 1 or 3 * counts.min() >= counts.max():
         return plain
     # Business days: nothing tells a holiday from a day that was left out.
-    week = ((counts > 0) | (np.arange(7) < 5 if not counts[5:].any() else len(days) < 14)).tolist()
+    occurs = counts > 0
+    if not occurs[5:].any():
+        occurs[:5] = True
+    elif len(days) < 14:
+        occurs[:] = True  # too few days to show that some weekday never comes
+    week = occurs.tolist()
     return Calendar(
         np.busday_count(dates[0], dates, week).astype(np.int64),
         lambda ticks: pd.DatetimeIndex(np.busday_offset(dates[0], ticks, weekmask=week)),
@@ -226,4 +230,5 @@ def _within_days(time: pd.DatetimeIndex) -> Calendar:
         moments = pd.DatetimeIndex(ticks.astype(f"datetime64[{time.unit}]"))
         return moments if time.tz is None else moments.tz_localize("UTC").tz_convert(time.tz)
 
-    return Calendar(time.asi8, times_at, Calendar(time.asi8, times_at).length <= 1.1 * len(time) + 1)
+    calendar = Calendar(time.asi8, times_at)
+    return replace(calendar, certain=calendar.length <= 1.1 * len(time) + 1)

@@ -55,9 +55,11 @@ class Clock(NamedTuple):
             return np.asarray(numbers, float)
         if self.unit == "weekdays":
             return np.busday_count(_EPOCH, _days(time), self.week).astype(float)
-        unit = "M" if self.unit == "months" else "us"
-        readings = _moments(time).astype(f"datetime64[{unit}]").astype(np.int64)
-        return np.asarray(readings / (1.0 if self.unit == "months" else 1e6))
+        moments = _moments(time)
+        if self.unit == "months":
+            return moments.astype("datetime64[M]").astype(np.int64).astype(float)
+        microseconds = moments.astype("datetime64[us]").astype(np.int64)
+        return np.asarray(microseconds / 1e6)
 
 
 def _unit_of(time: pd.Index) -> Clock:
@@ -68,7 +70,7 @@ def _unit_of(time: pd.Index) -> Clock:
         return Clock("months")
     weekdays = np.bincount(pd.DatetimeIndex(_moments(time)).day_of_week, minlength=7) > 0
     if np.quantile(days, 0.5, method="lower") == 1 and days.sum() > 7 and not weekdays.all():
-        return Clock("weekdays", week="".join("01"[found] for found in weekdays.tolist()))
+        return Clock("weekdays", week="".join("1" if found else "0" for found in weekdays.tolist()))
     return Clock("seconds")
 
 

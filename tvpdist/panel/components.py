@@ -37,8 +37,8 @@ class Wave(NamedTuple):
         return f"{self.function}({self.harmonic},{self.period:g})"
 
     def at(self, elapsed: Floats) -> Floats:
-        turns = self.harmonic * elapsed % self.period / self.period
-        values = getattr(np, self.function)(2 * np.pi * turns)
+        cycles = self.harmonic * elapsed % self.period / self.period
+        values = getattr(np, self.function)(2 * np.pi * cycles)
         # A rounding residue in place of a zero would pass for information.
         return np.where(np.abs(values) < 1e-14, 0.0, values)
 
@@ -76,7 +76,7 @@ class Components:
 
     @cached_property
     def waves(self) -> tuple[Wave, ...]:
-        """A frequency that two seasons have goes to the shorter. At half a turn a period there is no sine."""
+        """A frequency that two seasons have goes to the shorter. A wave of two periods has no sine."""
         waves = []
         for period, harmonics in self.seasons:
             shorter = [(other, most) for other, most in self.seasons if other < period]
@@ -126,7 +126,8 @@ class Components:
     def describe(self) -> str:
         parts = ["a trend"] if self.levels else []
         for period, harmonics in self.seasons:
-            parts.append(f"a season of {period:g} periods ({harmonics} harmonic{'s' * (harmonics != 1)})")
+            plural = "" if harmonics == 1 else "s"
+            parts.append(f"a season of {period:g} periods ({harmonics} harmonic{plural})")
         if self.reverting:
             parts.append(f"mean reversion of {', '.join(map(str, self.reverting))}")
         return ", ".join(parts)

@@ -49,7 +49,7 @@ def repeated(names: Sequence[Any]) -> list[Any]:
 
 
 class Layout:
-    """Regression i is `equations[i]`; its `regressors[i]` own columns offsets[i]:offsets[i + 1].
+    """Regression i is `equations[i]`; its `regressors[i]` are the columns offsets[i]:offsets[i + 1].
 
     The regressors include those that the `components` add.
     """
@@ -162,8 +162,14 @@ class Layout:
         """Each distinct list of regressors once, and for every equation which of them it has."""
         kinds: dict[tuple[Label, ...], int] = {}
         design = [kinds.setdefault(names, len(kinds)) for names in self.regressors]
-        record = {"equations": list(self.equations), "designs": list(map(list, kinds)), "design": design}
-        return record | ({"components": self.components.to_json()} if self.components else {})
+        record: dict[str, Any] = {
+            "equations": list(self.equations),
+            "designs": list(map(list, kinds)),
+            "design": design,
+        }
+        if self.components:
+            record["components"] = self.components.to_json()
+        return record
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Layout":

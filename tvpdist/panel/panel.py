@@ -60,7 +60,8 @@ class Panel:
         recipe: dict[str, Any] | None = None,
     ) -> "Panel":
         """A panel in memory, which keeps y (T, G) and x (T, K) without copying them."""
-        y, x = np.ascontiguousarray(y, np.float64), np.ascontiguousarray(x, np.float64)
+        y = np.ascontiguousarray(y, np.float64)
+        x = np.ascontiguousarray(x, np.float64)
         expected = (len(time), len(layout.equations)), (len(time), int(layout.offsets[-1]))
         if (y.shape, x.shape) != expected:
             raise InputError(f"expected y and x of shapes {expected}, got {(y.shape, x.shape)}")
@@ -102,9 +103,8 @@ class Panel:
         equations = self._positions(equations)
         widths = self.layout.widths[equations]
         if stop <= start or not len(widths):
-            return np.empty((max(stop - start, 0), len(widths))), np.empty(
-                (max(stop - start, 0), widths.sum())
-            )
+            rows = max(stop - start, 0)
+            return np.empty((rows, len(widths))), np.empty((rows, widths.sum()))
         y, x = map(_fresh, self.source.read(self.layout, slice(start, stop), equations))
         if np.isinf(y).any() or np.isinf(x).any():
             refuse_infinite(self.layout.select(equations), self.time[start:stop], y, x)
@@ -112,7 +112,8 @@ class Panel:
 
     def blocks(self) -> Iterator[tuple[slice, slice]]:
         """(periods, equations) of blocks of bounded size that cover the panel."""
-        count, widest = len(self.layout.equations), int(self.layout.widths.max()) + 1
+        count = len(self.layout.equations)
+        widest = int(self.layout.widths.max()) + 1
         across = min(count, max(1, BLOCK_VALUES // (widest * max(min(len(self), 256), 1))))
         down = max(1, BLOCK_VALUES // (widest * across))
         for start in range(0, len(self), down):
@@ -143,7 +144,9 @@ class Panel:
             raise InputError("the new periods have other equations or regressors than the model")
         source: Source
         if isinstance(self.source, Flat | Widened) and not self.lazy and not later.lazy:
-            source = Flat(*map(np.concatenate, zip(self.read_raw(), later.read_raw(), strict=True)))
+            y, x = self.read_raw()
+            later_y, later_x = later.read_raw()
+            source = Flat(np.concatenate([y, later_y]), np.concatenate([x, later_x]))
         else:
             earlier = [(self.source, len(self))]
             if isinstance(self.source, Chained):
@@ -155,7 +158,8 @@ class Panel:
 
     def without(self, periods: Positions | None = None, equations: Positions | None = None) -> "Panel":
         """The same panel with nothing observed where these periods and equations cross. None means all."""
-        rows, columns = np.zeros(len(self), bool), np.zeros(len(self.layout.equations), bool)
+        rows = np.zeros(len(self), bool)
+        columns = np.zeros(len(self.layout.equations), bool)
         rows[ALL if periods is None else np.asarray(periods, np.int64)] = True
         columns[ALL if equations is None else np.asarray(equations, np.int64)] = True
         recipe = self.recipe
@@ -192,14 +196,10 @@ class Panel:
         count = len(self.layout.equations)
         if not isinstance(equations, slice):
             positions = np.asarray(equations, np.int64)
-            if (
-                not len(positions)
-                or positions[0] < 0
-                or positions[-1] >= count
-                or (np.diff(positions) != 1).any()
-            ):
-                return np.arange(count)[positions]
-            return slice(int(positions[0]), int(positions[-1]) + 1)
+            within = len(positions) > 0 and positions[0] >= 0 and positions[-1] < count
+            if within and (np.diff(positions) == 1).all():
+                return slice(int(positions[0]), int(positions[-1]) + 1)
+            return np.arange(count)[positions]
         start, stop, step = equations.indices(count)
         return slice(start, max(start, stop)) if step == 1 else np.arange(start, stop, step)
 
@@ -215,10 +215,8 @@ def refuse_infinite(
     """Name the first infinite value. `name` is that of y's column, if it has one."""
     period = int(np.argmax(np.isinf(y).any(axis=1) | np.isinf(x).any(axis=1)))
     if np.isinf(y[period]).any():
-        equation, column = (
-            layout.equations[int(np.argmax(np.isinf(y[period])))],
-            "y" if name is None else f"y ({name!r})",
-        )
+        equation = layout.equations[int(np.argmax(np.isinf(y[period])))]
+        column = "y" if name is None else f"y ({name!r})"
     else:
         equation, regressor = layout.columns[int(np.argmax(np.isinf(x[period])))]
         column = f"regressor {as_label(regressor)!r}"

@@ -70,7 +70,8 @@ def decimal_periods(numbers: np.ndarray, frequency: str | None = None) -> pd.Per
     for name, digits, count in (("M", 100, 12), ("Q", 10, 4)):
         exact = (numbers - years) * digits
         parts = np.rint(exact).astype(np.int64)
-        proved = frequency == name if frequency else len(set(parts)) >= (2 if name == "M" else 4)
+        fewest_distinct = 2 if name == "M" else 4
+        proved = frequency == name if frequency else len(set(parts)) >= fewest_distinct
         if proved and np.abs(exact - parts).max() < 0.02 and parts.min() >= 1 and parts.max() <= count:
             return _periods((years - 1970) * count + parts - 1, name)
     return None
@@ -79,7 +80,10 @@ def decimal_periods(numbers: np.ndarray, frequency: str | None = None) -> pd.Per
 def frequency_of(times: pd.Index) -> str | None:
     """A word for the usual step between some dates, if there are enough to tell."""
     dates = as_dates(times)
-    if dates is None or len(days := np.unique(_local(dates).to_numpy())) < 3:
+    if dates is None:
+        return None
+    days = np.unique(_local(dates).to_numpy())
+    if len(days) < 3:
         return None
     if are_four_weekly(pd.DatetimeIndex(days)):
         return "four-weekly"
@@ -108,9 +112,9 @@ def months_in_period(times: pd.Index) -> int | None:
     if not steps.all() or (len(times) < 3 and not (start_months(times) or end_months(times))):
         return None
     step = int(np.gcd.reduce(steps))
-    return (
-        next(n for n in (12, 6, 3, 1) if step % n == 0) if 2 * (steps == step).sum() >= len(steps) else None
-    )
+    if 2 * (steps == step).sum() < len(steps):
+        return None
+    return next(months for months in (12, 6, 3, 1) if step % months == 0)
 
 
 def is_finer(times: pd.Index, other: pd.Index) -> bool:
@@ -147,18 +151,21 @@ def merged(times: pd.Index, cells: Cells, count: int, known: int | None) -> pd.P
     """
     if not isinstance(times, pd.DatetimeIndex):
         return None
-    months, distinct = _months(times), times.nunique()
+    months = _months(times)
+    distinct = times.nunique()
     for length, frequency in _BY_MONTHS.items():
         periods = months // length - months.min() // length
         # A longer period is dated at its start or in its last month; other dates are fiscal periods.
         at_ends = ((months % length == 0) & (times.day <= 7)) | (months % length == length - 1)
         if known not in (None, length) or not at_ends.all() or not 1 < distinct / len(set(periods)) <= 10:
             continue
-        seen, values = np.zeros((count, periods.max() + 1), bool), 0
+        seen = np.zeros((count, periods.max() + 1), bool)
+        values = 0
         for series, codes in cells():
             seen[series, periods[codes]] = True
-            if np.count_nonzero(seen) < (values := values + len(codes)):
-                break
+            values += len(codes)
+            if np.count_nonzero(seen) < values:
+                break  # a series has two values in one such period
         else:
             if known or 2 * np.count_nonzero(seen[:, 1:] & seen[:, :-1]) >= values > 0:
                 return _local(times).to_period(frequency)
@@ -188,7 +195,8 @@ def _numbers_like(times: pd.Index, other: pd.Index) -> pd.Index | None:
     """Numbers as dates. A few of them may not show their frequency, which is then that of `other`."""
     if times.dtype.kind not in "iuf":
         return None
-    months, numbers = months_in_period(other), times.to_numpy(np.float64)
+    months = months_in_period(other)
+    numbers = times.to_numpy(np.float64)
     if are_years(times) and months == 12:
         return _periods(times.to_numpy(np.int64) - 1970, getattr(other.dtype, "freq", "Y"))
     if are_years(times) and times.dtype.kind != "f":
@@ -209,18 +217,22 @@ def _as_numbers(dates: pd.Index, other: pd.Index) -> pd.Index | None:
     theirs = as_dates(other)
     if theirs is None and isinstance(dates, pd.DatetimeIndex) and other.dtype.kind in "iu" and len(other):
         return _as_counts(dates, other)
-    own = None if theirs is None else converted(dates, theirs)
-    if theirs is None or own is None:
+    if theirs is None:
+        return None
+    ours = converted(dates, theirs)
+    if ours is None:
         return None
     if isinstance(theirs, pd.DatetimeIndex):
-        return own.strftime("%Y%m%d").astype(np.int64)
+        return ours.strftime("%Y%m%d").astype(np.int64)
     monthly = theirs.freqstr == "M"
-    part, digits = (own.month, 100) if monthly else (own.quarter, 10)
+    part = ours.month if monthly else ours.quarter
+    digits = 100 if monthly else 10
     if (other % 1 == 0).all():
-        return (own.year * digits + part).astype(np.int64)
+        return (ours.year * digits + part).astype(np.int64)
     if decimal_periods(other.to_numpy(np.float64)) is not None:
-        return (own.year * digits + part) / digits
-    numbers, at = own.year + (part - 1) / (12 if monthly else 4), theirs.get_indexer_for(own)
+        return (ours.year * digits + part) / digits
+    numbers = ours.year + (part - 1) / (12 if monthly else 4)
+    at = theirs.get_indexer_for(ours)
     return pd.Index(np.where(at >= 0, other[at], numbers)) if theirs.is_unique else numbers
 
 
@@ -235,7 +247,8 @@ def _as_counts(dates: pd.DatetimeIndex, other: pd.Index) -> pd.Index | None:
 
 
 def _as_days(periods: pd.PeriodIndex, other: pd.DatetimeIndex) -> pd.Index | None:
-    months, ends = months_in_period(periods), periods.to_timestamp(how="end").normalize()
+    months = months_in_period(periods)
+    ends = periods.to_timestamp(how="end").normalize()
     if months is not None and months == months_in_period(other.unique()):
         return converted(periods.to_timestamp() if start_months(other) else ends, other)
     if periods.freqstr[0] in "DBh":
@@ -248,13 +261,14 @@ def _as_days(periods: pd.PeriodIndex, other: pd.DatetimeIndex) -> pd.Index | Non
 def _go_on_alike(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> bool:
     """The usual case, told quickly: plain dates beside days, or beside months that are dated as they are."""
     moments = np.concatenate([other.tz_localize(None).to_numpy(), times.tz_localize(None).to_numpy()])
-    days, months = moments.astype("datetime64[D]"), moments.astype("datetime64[M]")
+    days = moments.astype("datetime64[D]")
+    months = moments.astype("datetime64[M]")
     if (moments != days).any():
         return False
     steps = np.diff(np.sort(months[: len(other)])).astype(np.int64)
-    at_one_end = (days == months).all() or (
-        days + np.timedelta64(1, "D") == months + np.timedelta64(1, "M")
-    ).all()
+    at_starts = (days == months).all()
+    at_ends = (days + np.timedelta64(1, "D") == months + np.timedelta64(1, "M")).all()
+    at_one_end = at_starts or at_ends
     return not steps.all() or bool(at_one_end and (steps == 1).any())
 
 
@@ -262,15 +276,17 @@ def _in_zone(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> pd.DatetimeInd
     """Instants keep their instant. Where either side has plain dates, a day is a day in any zone."""
     instants = times if times.tz is None else times.tz_convert(other.tz)
     comparable = (times.tz is None) == (other.tz is None)
-    own, theirs = _local(times), _local(other.unique())
-    days, their_days = own.normalize(), theirs.normalize()
+    ours = _local(times)
+    theirs = _local(other.unique())
+    days = ours.normalize()
+    their_days = theirs.normalize()
     clocks = (theirs - their_days).unique()
     if comparable and (_local(instants) - _local(instants).normalize()).isin(clocks).all():
         return instants
-    plain = own.equals(days) or theirs.equals(their_days)
-    if not (plain and their_days.is_unique and days.nunique() == own.nunique()) or (
-        comparable and len(theirs) < 2 and times.tz is None
-    ):
+    plain = ours.equals(days) or theirs.equals(their_days)
+    one_time_a_day = their_days.is_unique and days.nunique() == ours.nunique()
+    too_few_to_tell = comparable and len(theirs) < 2 and times.tz is None
+    if not (plain and one_time_a_day) or too_few_to_tell:
         return instants if comparable else None
     at = their_days.get_indexer(days)
     moments = (days + clocks[-1]).as_unit(other.unit)
@@ -284,7 +300,8 @@ def _respelled(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> pd.DatetimeI
     length = months_in_period(other)
     if length is None or is_finer(times.unique(), other):
         return times
-    months, periods = _months(other), _months(times) // length
+    months = _months(other)
+    periods = _months(times) // length
     at = pd.Index(months // length).get_indexer(periods)
     times = times.where(at < 0, other[at])
     if _has_calendar_of_months(other) and not _has_calendar_of_months(other.union(times.unique()), length):

@@ -69,13 +69,14 @@ class Rearranged:
     def read(self, layout: Layout, periods: slice, equations: Equations) -> tuple[Floats, Floats]:
         rows = self.rows[periods]
         widths = layout.widths[equations]
-        y, x = np.full((len(rows), len(widths)), np.nan), np.full((len(rows), widths.sum()), np.nan)
+        y = np.full((len(rows), len(widths)), np.nan)
+        x = np.full((len(rows), widths.sum()), np.nan)
         wanted = np.flatnonzero(rows >= 0)
         wanted = wanted[np.argsort(rows[wanted])]
         for run in np.split(wanted, np.flatnonzero(np.diff(rows[wanted]) > 1) + 1):
             if len(run):
-                span = slice(int(rows[run[0]]), int(rows[run[-1]]) + 1)
-                y[run], x[run] = self.inner.read(layout, span, equations)
+                stretch = slice(int(rows[run[0]]), int(rows[run[-1]]) + 1)
+                y[run], x[run] = self.inner.read(layout, stretch, equations)
         return y, x
 
     def select(self, layout: Layout, equations: Equations) -> "Rearranged":
@@ -93,13 +94,15 @@ class Chained:
         return any(part.lazy for part, _ in self.parts)
 
     def read(self, layout: Layout, periods: slice, equations: Equations) -> tuple[Floats, Floats]:
-        pieces, first = [], 0
+        blocks = []
+        first = 0
         for part, length in self.parts:
-            start, stop = max(periods.start - first, 0), min(periods.stop - first, length)
+            start = max(periods.start - first, 0)
+            stop = min(periods.stop - first, length)
             if start < stop:
-                pieces.append(part.read(layout, slice(start, stop), equations))
+                blocks.append(part.read(layout, slice(start, stop), equations))
             first += length
-        return np.concatenate([y for y, _ in pieces]), np.concatenate([x for _, x in pieces])
+        return np.concatenate([y for y, _ in blocks]), np.concatenate([x for _, x in blocks])
 
     def select(self, layout: Layout, equations: Equations) -> "Chained":
         return Chained([(part.select(layout, equations), length) for part, length in self.parts])

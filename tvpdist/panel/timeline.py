@@ -77,7 +77,8 @@ def timeline(times: pd.Index, gaps: str | None = None, after: pd.Index | None = 
         order = times.argsort()
         places[order] = np.arange(len(times))
         times = times[order]
-    known, whole = (0, times) if after is None else (len(after), joined(after, times))
+    known = 0 if after is None else len(after)
+    whole = times if after is None else joined(after, times)
     if known and gaps != "fill" and isinstance(whole, pd.DatetimeIndex) and whole.freq is not None:
         return Timeline(whole[known:], places)
     calendar = None if gaps == "ignore" else calendar_of(whole)
@@ -108,7 +109,8 @@ def comparable(times: pd.Index, other: pd.Index) -> pd.Index:
         recoded = (
             times.dtype.kind != other.dtype.kind and not are_years(other) and as_dates(other) is not None
         )
-        return times if not recoded or (spelled := converted(times, other)) is None else spelled
+        spelled = converted(times, other) if recoded else None
+        return times if spelled is None else spelled
     if times.dtype == other.dtype and not isinstance(times, pd.DatetimeIndex):
         return times
     if isinstance(times, pd.TimedeltaIndex) and isinstance(other, pd.TimedeltaIndex):
@@ -174,9 +176,8 @@ def _uneven_frequency(time: pd.DatetimeIndex) -> pd.DateOffset | None:
         pd.offsets.WeekOfMonth(week=min((last.day - 1) // 7, 3), weekday=last.day_of_week),
         pd.offsets.LastWeekOfMonth(weekday=last.day_of_week),
     ):
-        if all(map(offset.is_on_offset, latest)) and pd.date_range(latest[0], last, freq=offset).equals(
-            latest
-        ):
+        on_offset = all(map(offset.is_on_offset, latest))
+        if on_offset and pd.date_range(latest[0], last, freq=offset).equals(latest):
             return offset
     return None
 

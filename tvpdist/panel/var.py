@@ -39,8 +39,11 @@ class VarColumns(NamedTuple):
 
 def var_columns(layout: Layout) -> VarColumns:
     """The columns of a VAR's layout, which its names tell."""
-    names, count, first = layout.regressors[0], len(layout.equations), layout.equations[0]
-    start, order = int(names[0] != f"L1.{first}"), 1
+    names = layout.regressors[0]
+    count = len(layout.equations)
+    first = layout.equations[0]
+    start = int(names[0] != f"L1.{first}")
+    order = 1
     while names[start + order * count :][:1] == (f"L{order + 1}.{first}",):
         order += 1
     stop = start + order * count
@@ -75,25 +78,31 @@ def lagged(series: Panel, lags: int, intercept: bool = True) -> Panel:
     """
     if len(series) <= lags:
         raise InputError(f"a VAR with {lags} lags needs more than {lags} periods, got {len(series)}")
-    names, exogenous = series.layout.equations, series.layout.regressors[0][1:]
+    names = series.layout.equations
+    exogenous = series.layout.regressors[0][1:]
     lag_names = _lag_names(names, lags + 1)
     if taken := [name for name in exogenous if name in lag_names]:
         raise InputError(f"the exogenous regressor {listed(taken)} has the name of a lag; rename it")
-    regressors = ("const",) * intercept + lag_names[: -len(names)] + exogenous
+    constant = ("const",) if intercept else ()
+    regressors = constant + lag_names[: -len(names)] + exogenous
     panel = var_panel(Layout(names, [regressors] * len(names)), series.time[lags:], series_of(series))
-    rows = series.rows and series.rows._replace(periods=series.rows.periods - lags)
+    rows = None if series.rows is None else series.rows._replace(periods=series.rows.periods - lags)
     return replace(panel, recipe=series.recipe, notes=series.notes, rows=rows)
 
 
 def series_of(series: Panel) -> Floats:
     """The history that such a panel holds."""
-    return np.column_stack([series.read_raw()[0], series.read_raw(equations=slice(0, 1))[1][:, 1:]])
+    y, _ = series.read_raw()
+    _, x = series.read_raw(equations=slice(0, 1))
+    return np.column_stack([y, x[:, 1:]])
 
 
 def var_panel(layout: Layout, time: pd.Index, history: Floats) -> Panel:
     """The last rows of `history` are those of `time`, and at least as many as the lags come before them."""
-    columns, count = var_columns(layout), len(layout.equations)
-    first, stop = len(history) - len(time), len(history)
+    columns = var_columns(layout)
+    count = len(layout.equations)
+    first = len(history) - len(time)
+    stop = len(history)
     blocks = [history[first - lag : stop - lag, :count] for lag in range(1, columns.order + 1)]
     x = np.column_stack([np.ones((len(time), int(columns.intercept))), *blocks, history[first:, count:]])
     return Panel(layout, time, Shared(np.ascontiguousarray(history[first:, :count]), x), columns.order)
@@ -101,7 +110,8 @@ def var_panel(layout: Layout, time: pd.Index, history: Floats) -> Panel:
 
 def var_history(panel: Panel) -> Floats:
     """The end of a VAR's history, as `recent` keeps it."""
-    columns, count = var_columns(panel.layout), len(panel.layout.equations)
+    columns = var_columns(panel.layout)
+    count = len(panel.layout.equations)
     x = panel.read_raw(slice(-LONGEST_EDGE - 1, None), slice(0, 1))[1]
     lags = x[:, columns.lags].reshape(len(x), columns.order, count)
     series = np.concatenate([lags[0, ::-1], lags[1:, 0], [panel.last_values()]])
@@ -114,8 +124,10 @@ def recent(layout: Layout, history: Floats) -> Floats:
     order = var_columns(layout).order
     complete = np.isfinite(history[:, : len(layout.equations)].sum(axis=1))
     last = len(history) - order
-    starts = range(last, max(last - LONGEST_EDGE, 0) - 1, -1)
-    return history[next((start for start in starts if complete[start : start + order].all()), last) :].copy()
+    for start in range(last, max(last - LONGEST_EDGE, 0) - 1, -1):
+        if complete[start : start + order].all():
+            return history[start:].copy()
+    return history[last:].copy()
 
 
 def _lag_names(names: Sequence[Label], lags: int) -> tuple[str, ...]:

@@ -30,7 +30,8 @@ def by_rows(tables: list[Table], query: Query, reading: Reading, log: Log) -> li
     """The tables with time running down. Values that their table does not name may be asked for as y."""
     if reading.periods == "rows":
         return tables
-    forced, turned = reading.periods == "columns", []
+    forced = reading.periods == "columns"
+    turned = []
     for table in tables:
         turned.append(_from_periods(table, query, forced, log) or _from_grid(table, query, forced, log))
     if forced and not any(turned) and query.after is None:
@@ -44,7 +45,8 @@ def by_rows(tables: list[Table], query: Query, reading: Reading, log: Log) -> li
     for at, table in enumerate(tables):
         if len(unmet) == 1 and table.anonymous and folded(table.columns.names[-1]) not in asked:
             log.note(f"{table.name} holds one variable, which was taken for {unmet[0]!r}.")
-            tables[at] = replace(table, columns=Columns([*table.columns.names[:-1], unmet.pop()], table.name))
+            names = [*table.columns.names[:-1], unmet.pop()]
+            tables[at] = replace(table, columns=Columns(names, table.name))
     return tables
 
 
@@ -78,10 +80,11 @@ def _with_parts(years: dict[int, str], below: pd.Series) -> dict[int, str]:
     }
     if len(parts) < 2 or not set(years) <= set(parts) or not all(map(str.isdigit, years.values())):
         return years
-    return {at: years[max(own for own in years if own <= at)] + part for at, part in parts.items()}
+    # A year heads the columns up to the next year.
+    return {at: years[max(start for start in years if start <= at)] + part for at, part in parts.items()}
 
 
-def _doubt_stubs(table: Table, query: Query, log: Log) -> None:
+def _warn_of_stubs(table: Table, query: Query, log: Log) -> None:
     """Warn of columns such as gdp2000, gdp2001, pop2000, in a table without times."""
     names = table.columns.names[:200]
     stubs = [name for name in names if re.fullmatch(r"\D{2,}(19|20)\d\d", str(name))]
@@ -97,10 +100,12 @@ def _doubt_stubs(table: Table, query: Query, log: Log) -> None:
 
 
 def _from_periods(table: Table, query: Query, forced: bool, log: Log) -> Table | None:
-    if not (periods := _period_columns(table, query, forced)):
-        _doubt_stubs(table, query, log)
+    periods = _period_columns(table, query, forced)
+    if not periods:
+        _warn_of_stubs(table, query, log)
         return None
-    names, times = table.columns.names, list(periods.values())
+    names = table.columns.names
+    times = list(periods.values())
     if twice := repeated(times):
         raise InputError(
             f"{table.name} has a column per period, but more than one for {listed(twice)}; remove those that "
@@ -130,23 +135,26 @@ def _from_periods(table: Table, query: Query, forced: bool, log: Log) -> Table |
     if entity is None:
         series = _series_names(table, labels, query)
         values = _values(table, series.index, list(periods))
-        keys, anonymous = {}, False
+        keys = {}
+        anonymous = False
         cells = pd.DataFrame(values.T, dtype=values.dtype).set_axis(list(series), axis=1)
         parts = {at: part for at, name in enumerate(series) if (part := part_of_year(name))}
         if _fill_a_year(parts.values()) and all(map(str.isdigit, times)) and len(series.iloc[min(parts)]) > 2:
             log.note(f"{table.name}: its rows are the parts of each year, and were read as one series.")
             times = [year + part for year in times for part in parts.values()]
-            cells, anonymous = pd.DataFrame({_stem(table): values[list(parts)].T.ravel()}), True
+            cells = pd.DataFrame({_stem(table): values[list(parts)].T.ravel()})
+            anonymous = True
     else:
         rows = _variables(table, labels, entity, query.variables)
-        anonymous, rows = not rows, rows or {_stem(table): labels.index}
+        anonymous = not rows
+        rows = rows or {_stem(table): labels.index}
         entities = labels.loc[labels.index.isin(np.concatenate(list(rows.values()))), entity].unique()
         keys = {names[entity]: np.repeat(entities, len(times))}
         cells = pd.DataFrame(index=range(len(entities) * len(times)))
-        for name, own in rows.items():
-            _refuse_repeats(table, labels.loc[own], entity, None if anonymous else name)
-            values = _values(table, own, list(periods))
-            whole = pd.DataFrame(values, labels.loc[own, entity], dtype=values.dtype).reindex(entities)
+        for name, its_rows in rows.items():
+            _refuse_repeats(table, labels.loc[its_rows], entity, None if anonymous else name)
+            values = _values(table, its_rows, list(periods))
+            whole = pd.DataFrame(values, labels.loc[its_rows, entity], dtype=values.dtype).reindex(entities)
             cells[name] = pd.Series(whole.to_numpy().ravel(), dtype=values.dtype)
     repeats = len(cells) // len(times)
     keys[key_name(query.time) or "time"] = np.tile(np.array(times, object), repeats)
@@ -157,7 +165,9 @@ def _from_periods(table: Table, query: Query, forced: bool, log: Log) -> Table |
 def _series_labels(table: Table, others: list[int], periods: list[int], log: Log) -> pd.DataFrame:
     """The other columns, as text, of the rows that hold numbers."""
     header = [str(table.columns.names[at]) for at in periods]
-    pieces, skipped, ended = [], [], False
+    kept = []
+    skipped = []
+    ended = False
     for frame in table.raw(others + periods):
         if table.untyped:
             cells = frame[periods].to_numpy(object)
@@ -170,21 +180,22 @@ def _series_labels(table: Table, others: list[int], periods: list[int], log: Log
                 if REMARK.match(first):  # such as "©IMF, 2023"
                     valued[at] = sum(map(looks_like_number, cells[at])) > 1
             below = ended | np.logical_or.accumulate(again)
-            ended, valued = bool(below[-1]), valued & ~below
+            ended = bool(below[-1])
+            valued = valued & ~below
         else:
             valued = frame[periods].notna().any(axis=1).to_numpy()
         labels = frame[others].map(cell_text).astype(object)
         skipped += [
             name for row in labels[~valued].itertuples(index=False) if (name := next(filter(None, row), ""))
         ]
-        pieces.append(labels[valued])
-    if not sum(map(len, pieces)):
+        kept.append(labels[valued])
+    if not sum(map(len, kept)):
         raise InputError(f"{table.name} has a column per period, but no numbers in them")
     if skipped:
         why = "without numbers, or in a further table" if ended else "without numbers"
         names = listed(dict.fromkeys(skipped), 3)
         log.note(f"{table.name}: skipped {counted(len(skipped), table.unit)} {why} ({names}).")
-    return pd.concat(pieces)
+    return pd.concat(kept)
 
 
 def _series_names(table: Table, labels: pd.DataFrame, query: Query) -> pd.Series:
@@ -211,9 +222,14 @@ def _series_names(table: Table, labels: pd.DataFrame, query: Query) -> pd.Series
     texts = [at for at in columns if _is_label(labels[at])]
     among = texts if texts and not labels.duplicated(texts).any() else columns
     chosen = next(([at] for at in among if labels[at].is_unique and (labels[at] != "").all()), [])
-    for at in () if chosen else among:
-        count = len(labels.drop_duplicates(chosen)) if chosen else 1
-        chosen += [at] * (len(labels.drop_duplicates([*chosen, at])) > count)
+    if not chosen:
+        # No column is enough alone, so each is taken that tells more rows apart.
+        distinct = 1
+        for at in among:
+            with_it = len(labels.drop_duplicates([*chosen, at]))
+            if with_it > distinct:
+                chosen.append(at)
+                distinct = with_it
     chosen = chosen or columns[:1]
     names = pd.Series(
         [JOINER.join(filter(None, row)) or f"{table.unit} {at}" for at, *row in labels[chosen].itertuples()],
@@ -232,11 +248,9 @@ def _variables(
     rows = {}
     for name in wanted:
         for codes, distinct in spelled.values():
-            if alike := [
-                code
-                for code, text in enumerate(distinct)
-                if folded(text).rstrip(".") == folded(name).rstrip(".")
-            ]:
+            key = folded(name).rstrip(".")
+            alike = [code for code, text in enumerate(distinct) if folded(text).rstrip(".") == key]
+            if alike:
                 rows[name] = labels.index[np.isin(codes, alike)]
                 break
     if rows or labels[entity].is_unique:
@@ -251,7 +265,8 @@ def _variables(
 
 
 def _refuse_repeats(table: Table, labels: pd.DataFrame, column: int, variable: Label | None) -> None:
-    if (twice := labels[column].duplicated()).any():
+    twice = labels[column].duplicated()
+    if twice.any():
         name = labels[column][twice].iloc[0]
         pair = labels[labels[column] == name].head(2)
         raise InputError(
@@ -289,7 +304,8 @@ def _from_grid(table: Table, query: Query, forced: bool, log: Log) -> Table | No
     entity = None if query.entity is None else table.columns.find(key_name(query.entity))
     rest = [at for at in range(len(names)) if at not in (year, table.index, *parts) and names[at] != ""]
     kept = [at for at in rest if at == entity or _is_label(table.sample[at], blank=False)]
-    kept += [entity] if entity is not None and entity not in kept else []
+    if entity is not None and entity not in kept:
+        kept.append(entity)
     frame = pd.concat(table.batches([year, *kept, *parts], year, entity))
     skipped = [names[at] for at in rest if at not in kept]
     log.note(
@@ -300,7 +316,7 @@ def _from_grid(table: Table, query: Query, forced: bool, log: Log) -> Table | No
     times = [f"{cell_text(cell)}{part}" for cell in frame[year] for part in parts.values()]
     keys[key_name(query.time) or "time"] = np.array(times, object)
     cells = pd.DataFrame({_stem(table): frame[list(parts)].to_numpy().ravel()})
-    return _table(table, keys, cells, np.repeat(frame.index, len(parts)), True)
+    return _table(table, keys, cells, np.repeat(frame.index, len(parts)), anonymous=True)
 
 
 def _fill_a_year(parts: Iterable[str]) -> bool:
@@ -311,7 +327,8 @@ def _table(
     old: Table, keys: dict[Any, np.ndarray], cells: pd.DataFrame, places: Any, anonymous: bool
 ) -> Table:
     """The keys, of which the last is the time, beside the cells. Periods yet to be published are left out."""
-    names, time = [*keys, *cells], len(keys) - 1
+    names = [*keys, *cells]
+    time = len(keys) - 1
     frame = pd.concat([pd.DataFrame(keys, dtype=object), cells], axis=1)
     frame = frame.set_axis(range(len(names)), axis=1).set_axis(pd.Index(places))
     times = frame[time].unique().tolist()
@@ -347,7 +364,9 @@ def _is_label(cells: pd.Series, blank: bool = True) -> bool:
     texts = [text for text in map(cell_text, cells.head(SAMPLE_ROWS)) if text]
     flags = len(set(texts)) < len(cells.head(SAMPLE_ROWS))  # single small letters, with repeats or blanks
     words = [text for text in texts if not (flags and len(text) == 1 and text.islower())]
-    return blank if not texts else bool(words) and 2 * sum(map(looks_like_number, words)) < len(words)
+    if not texts:
+        return blank
+    return bool(words) and 2 * sum(map(looks_like_number, words)) < len(words)
 
 
 def _stem(table: Table) -> str:

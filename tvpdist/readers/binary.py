@@ -52,9 +52,8 @@ def of_binary(path: Path, encoding: str | None) -> Table | None:
     if start.startswith((b"ARROW1\0", b"\xff\xff\xff\xff")) or re.match(rb"FEA1\0", start):
         return _of_chunks(path, partial(_arrow_frames, path, start[:4]))
     if start.startswith((_SAS_MAGIC, b"HEADER RECORD*******LIBRARY")):
-        return _of_chunks(
-            path, partial(_sas_frames, path, "sas7bdat" if start[0] == 0 else "xport", encoding)
-        )
+        form = "sas7bdat" if start.startswith(_SAS_MAGIC) else "xport"
+        return _of_chunks(path, partial(_sas_frames, path, form, encoding))
     with suppress(zlib.error, lzma.LZMAError):  # R compresses its files
         if start.startswith(b"\x1f\x8b"):
             start = zlib.decompressobj(31).decompress(start, 64)
@@ -71,7 +70,8 @@ def _of_chunks(path: Path, chunks: Callable[[], Iterator[pd.DataFrame]]) -> Tabl
         with named_failures(path):
             yield from chunks()
 
-    if (top := next((frame for frame in frames() if len(frame)), None)) is None:
+    top = next((frame for frame in frames() if len(frame)), None)
+    if top is None:
         raise InputError(f"{path.name} has no rows")
     return of_frames(path.name, top, frames, first=1, indexed=not is_default(top.index))
 
@@ -83,8 +83,11 @@ def _arrow_frames(path: Path, magic: bytes) -> Iterator[pd.DataFrame]:
         yield as_pandas(feather.read_table(path))
         return
     with pa.OSFile(str(path)) as source:
-        reader = pa.ipc.open_file(source) if magic == b"ARRO" else pa.ipc.open_stream(source)
-        batches = map(reader.get_batch, range(reader.num_record_batches)) if magic == b"ARRO" else reader
+        if magic == b"ARRO":
+            reader = pa.ipc.open_file(source)
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+        else:
+            batches = pa.ipc.open_stream(source)
         yield from map(as_pandas, batches)
 
 
@@ -107,13 +110,15 @@ def _sas_frames(path: Path, form: str, encoding: str | None) -> Iterator[pd.Data
         decoded = partial(_recoded, encoding or getattr(chunks, "inferred_encoding", "utf-8"))
         # pandas converts the dates of a SAS table, but not those of a transport file.
         dates = [
-            own["name"].decode()
-            for own in getattr(chunks, "fields", ())
-            if _SAS_DATE_FORMATS.match(own["nform"])
+            field["name"].decode()
+            for field in getattr(chunks, "fields", ())
+            if _SAS_DATE_FORMATS.match(field["nform"])
         ]
         for frame in chunks:
-            for name in frame.select_dtypes("float") if form == "xport" else ():
-                frame[name] = frame[name].mask(frame[name].abs() < 1e-78, 0.0)  # its zero is read as 5e-79
+            if form == "xport":
+                # pandas reads its zero as 5e-79.
+                for name in frame.select_dtypes("float"):
+                    frame[name] = frame[name].mask(frame[name].abs() < 1e-78, 0.0)
             for name in dates:
                 frame[name] = pd.to_datetime(frame[name], unit="D", origin="1960-01-01")
             for name, column in frame.items():
@@ -145,7 +150,8 @@ def _transport_rows(path: Path, start: int, length: int) -> int:
 def of_stata(path: Path) -> Table:
     """Value labels name entities, but are not applied elsewhere: a labelled 0/1 regressor stays a number."""
     with pd.read_stata(path, iterator=True) as reader:
-        names, tables = list(reader.variable_labels()), reader.value_labels()
+        names = list(reader.variable_labels())
+        tables = reader.value_labels()
         # pandas has no public way to learn a variable's format, or which labels it has.
         # It also fails to see the dates in a format that is aligned to the left, as %-td is.
         plain_formats = [form.replace("%-", "%") for form in getattr(reader, "_fmtlist", ())]

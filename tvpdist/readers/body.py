@@ -32,15 +32,20 @@ class Body:
         whose: str,
         unit: str,
     ) -> None:
-        self._header, self._time, self._entity = header, time, entity
-        self._form, self._log, self._whose, self._unit = reading.date_format, log, whose, unit
+        self._header = header
+        self._time = time
+        self._entity = entity
+        self._form = reading.date_format
+        self._log = log
+        self._whose = whose
+        self._unit = unit
         self._marks = {mark.strip() for mark in reading.missing}
         self._times: set[str] = set()
         self._first: list[str] | None = None
         self._between: list[Row] = []
         """The rows since the last row of data."""
         self._skipped: list[Row] = []
-        self._doubted = False
+        self._warned = False
         self._empty = self._short = self._others = 0
 
     def takes_whole(self, block: pa.Table) -> bool:
@@ -61,7 +66,9 @@ class Body:
         return True
 
     def rows(self, rows: Iterator[Row]) -> Iterator[Row]:
-        width, time, seen = len(self._header[1]), self._time, self._times
+        width = len(self._header[1])
+        time = self._time
+        seen = self._times
         between = self._between
         for row in rows:
             line, cells = row
@@ -150,8 +157,8 @@ class Body:
         return bool(re.fullmatch(r"\d{4}|\d{6}", this)) and len(first) > len(this) + 1
 
     def _skip(self, between: list[Row], inside: bool) -> None:
-        if inside and between and not self._doubted:
-            self._doubt(between)
+        if inside and between and not self._warned:
+            self._warn_of_skipped(between)
         for line, cells in between:
             if not reach_of(cells):
                 self._empty += 1
@@ -161,7 +168,7 @@ class Body:
             if len(self._skipped) < 3:
                 self._skipped.append((line, cells))
 
-    def _doubt(self, between: list[Row]) -> None:
+    def _warn_of_skipped(self, between: list[Row]) -> None:
         """Warn, once, of rows amid the data whose skipping may change what the data mean."""
         place = f"{self._whose}, {self._unit} {between[0][0]}"
         texts = [row for _, row in between if reach_of(row) and not REMARK.match(row[0])]
@@ -176,7 +183,7 @@ class Body:
             self._log.warn(f"{place}: the rows below {quoted(titles[0])} were read as more of the same table")
         else:
             return
-        self._doubted = True
+        self._warned = True
 
     def _refuse_lost_row(self, line: int, cells: list[str], inside: bool) -> None:
         """A row of numbers without a time is a fault in the data, unless it says what else it is."""
@@ -238,7 +245,8 @@ class Body:
             self._log.note(
                 f"{self._whose}: skipped {counted(self._others, self._unit)} without data ({shown})."
             )
-        if empty := self._empty + (0 if texts else len(between)):
+        empty = self._empty if texts else self._empty + len(between)
+        if empty:
             self._log.note(f"{self._whose}: skipped {counted(empty, 'empty ' + self._unit)}.")
         if texts:
             count = sum(1 for _, cells in chain(texts, rest) if reach_of(cells))

@@ -65,8 +65,9 @@ def var_series(data: Any, time: Any = None, x: Any = (), y: Any = None, **readin
     ):
         series = from_files(data, time, None, y, x, **reading)
         if series.recipe["entity"] is not None and series.recipe["x"]:
-            own = series.read_raw()[1].reshape(len(series), len(series.layout.equations), -1)
-            if not np.array_equal(own, own[:, :1].repeat(own.shape[1], axis=1), equal_nan=True):
+            count = len(series.layout.equations)
+            designs = series.read_raw()[1].reshape(len(series), count, -1)
+            if not np.array_equal(designs, designs[:, :1].repeat(count, axis=1), equal_nan=True):
                 raise InputError("a VAR's equations share their exogenous regressors, but each has its own x")
         return series
     if _names(x, "x"):
@@ -86,7 +87,9 @@ def from_formula(
     """`scope` holds the names of the caller, whose functions the formula may use."""
     from tvpdist.readers.formula import formula_panel
 
-    query, reading, log = Query(_key(time, "time"), _key(entity, "entity")), Reading.of(options), Log()
+    query = Query(_key(time, "time"), _key(entity, "entity"))
+    reading = Reading.of(options)
+    log = Log()
     with log.explaining():
         panel, query = formula_panel(formula, data, query, reading, log, scope or {})
     return _recorded(panel, query, reading, log, {"formula": True})
@@ -105,7 +108,8 @@ def from_files(
     """Tables joined on time: long if `entity` is given, else wide; a VAR if `lags` is."""
     from tvpdist.readers.tabular import read_panel
 
-    ys, xs = _names(y, "y"), _names(x, "x")
+    ys = _names(y, "y")
+    xs = _names(x, "x")
     query = Query(_key(time, "time"), _key(entity, "entity"), ys, xs, intercept)
     if lags:
         if query.entity is not None:
@@ -123,7 +127,8 @@ def from_files(
         raise InputError("there are no regressors: name some x, or keep the intercept")
     if query.entity is not None and len(ys) != 1:
         raise InputError(f"a long table needs exactly one y column, got {listed(ys) or 'none'}")
-    reading, log = Reading.of(options), Log()
+    reading = Reading.of(options)
+    log = Log()
     with log.explaining():
         panel, query = read_panel(paths, query, reading, log)
     return _recorded(panel, query, reading, log, {"y": ys, "x": xs, "intercept": bool(intercept)})

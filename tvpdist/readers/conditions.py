@@ -12,8 +12,7 @@ from tvpdist.panel.align import horizons, is_default, names_times, stand_ins
 from tvpdist.panel.frames import as_pandas, indexed_by_dates
 from tvpdist.panel.layout import Label, Layout, listed, repeated
 from tvpdist.panel.timeline import comparable, is_ordered_kind, time_text
-from tvpdist.readers.names import folded
-from tvpdist.readers.new_tables import key_names
+from tvpdist.readers.new_tables import has_column, key_names
 from tvpdist.readers.past import Past
 from tvpdist.readers.query import Query, are_tables, several
 from tvpdist.readers.reading import Log, Reading
@@ -42,7 +41,8 @@ class Conditions(NamedTuple):
                 raise InputError(f"given has {len(rows):,} rows, but the forecast has {len(time):,} steps")
         else:
             rows = time.get_indexer(comparable(self.times, time))
-        if (stray := (rows < 0) & ~np.isnan(self.values).all(axis=1)).any():
+        stray = (rows < 0) & ~np.isnan(self.values).all(axis=1)
+        if stray.any():
             assert self.times is not None
             raise InputError(
                 f"given has a value at {time_text(self.times[stray.argmax()])}, but the forecast runs from "
@@ -50,7 +50,8 @@ class Conditions(NamedTuple):
             )
         values = np.full((len(time), self.values.shape[1]), np.nan)
         values[rows[rows >= 0]] = self.values[rows >= 0]
-        if len(lacking := np.argwhere(np.isnan(forecast) & ~np.isnan(values))):
+        lacking = np.argwhere(np.isnan(forecast) & ~np.isnan(values))
+        if len(lacking):
             step, series = lacking[0]
             raise InputError(
                 f"given has a value of {layout.equations[series]!r} at {time_text(time[step])}, of which "
@@ -119,15 +120,15 @@ def _as_table(past: Past, given: Any) -> pd.DataFrame | None:
     equations = past.layout.equations
     if isinstance(given, Mapping):
         given = pd.DataFrame({name: pd.Series(path) for name, path in given.items()})
-    if isinstance(given := as_pandas(given), pd.Series):
+    given = as_pandas(given)
+    if isinstance(given, pd.Series):
         by_series = set(map(str, given.index)) <= set(map(str, equations)) and given.name not in equations
         if by_series:
             return given.to_frame(0 if given.name is None else given.name).T
         return given.to_frame(equations[0] if len(equations) == 1 else given.name)
     if not isinstance(given, pd.DataFrame):
         return _read(past, given) if are_tables(given) else None
-    present = set(map(folded, [*given.columns, *given.index.names * (given.index.nlevels > 1)]))
-    keyed = any(name is not None and folded(name) in present for name in key_names(past))
+    keyed = any(has_column(given, name) for name in key_names(past))
     return _read(past, given) if keyed else indexed_by_dates(given)
 
 
@@ -139,7 +140,8 @@ def _read(past: Past, data: Any) -> pd.DataFrame:
     reading = Reading.of(Reading.carried(recipe.get("reading", {}), {}) | {"gaps": "ignore"})
     log = Log(earlier=recipe.get("proved", {}))
     query = Query(recipe.get("time"), after=past.time, where=False)
-    columns = opened(data, query, reading, log)[0][0].columns
+    tables, _ = opened(data, query, reading, log)
+    columns = tables[0].columns
     entity = recipe.get("entity")
     if entity is not None and all(columns.find(name) is not None for name in several(entity)):
         if not recipe.get("y"):

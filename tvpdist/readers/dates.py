@@ -59,7 +59,8 @@ def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> p
         return pd.Index([int(text[0] + text[2:5]) for text in tidied])
     parsed = []
     for position, text in enumerate(tidied):
-        if (fields := fields_of(text)) is None:
+        fields = fields_of(text)
+        if fields is None:
             raise InputError(f"{where(position)}: {texts[position]!r} is not a time; {_FORMS}")
         parsed.append(fields)
     families = [{"open": "ymd", "part": "m"}.get(kind, kind) for kind, _, _ in parsed]
@@ -70,7 +71,8 @@ def parse_times(values: pd.Index, reading: Reading, log: Log, where: Where) -> p
         return _from_parts([("m", tuple(text.split(".")), "") for text in texts], texts, reading, log, where)
     if families[0] == "number":
         return _from_numbers(pd.to_numeric([numbers[0] for _, numbers, _ in parsed]), where)
-    times = (_from_days if families[0] == "ymd" else _from_parts)(parsed, texts, reading, log, where)
+    read = _from_days if families[0] == "ymd" else _from_parts
+    times = read(parsed, texts, reading, log, where)
     if not all(re.search(r"\d{4}", text) for text in texts):
         log.note(f"Years have two digits; the times were read as {span_text(times.sort_values())}.")
     return times
@@ -83,7 +85,9 @@ def in_named_unit(values: pd.Index, name: Any, unit: str | None) -> tuple[str, p
     """
     if not len(values) or values.dtype.kind in "mM" or not _spelled(values[0])[:3].isdigit():
         return None
-    role = unit or ("week" if re.search(r"y+ww$", folded(name)) else role_in_time(name))
+    role = unit
+    if not role:
+        role = "week" if re.search(r"y+ww$", folded(name)) else role_in_time(name)
     if role in ("week", "quarter"):
         found = [_YEAR_AND_PART.fullmatch(tidy(_spelled(value))) for value in values]
         pairs = [(int(match[1]), int(match[2])) for match in found if match]
@@ -93,7 +97,8 @@ def in_named_unit(values: pd.Index, name: Any, unit: str | None) -> tuple[str, p
     if unit not in (None, "unix") or not re.fullmatch(r"\d{9,19}(\.\d*)?", _spelled(values[0])):
         return None
     numbers = pd.to_numeric(values.astype(object), errors="coerce")
-    if numbers.hasnans or (moments := epoch_dates(numbers)) is None:
+    moments = None if numbers.hasnans else epoch_dates(numbers)
+    if moments is None:
         return None
     on_the_minute = len(moments) > 2 and moments.equals(moments.floor("min"))
     return ("unix", moments) if unit or on_the_minute or TIME_IN_NAME.search(folded(name)) else None
@@ -128,16 +133,16 @@ def role_in_time(name: Any) -> str | None:
 def time_roles(names: Sequence[Any], cells: Sequence[Sequence[str]]) -> dict[str, int]:
     """The position of each part of a time among some columns, by their names and first cells."""
 
-    def mostly(own: Sequence[str], test: Callable[[str], Any]) -> bool:
-        return 2 * sum(map(bool, map(test, own))) > len(own)
+    def mostly(column: Sequence[str], test: Callable[[str], Any]) -> bool:
+        return 2 * sum(map(bool, map(test, column))) > len(column)
 
     roles: dict[str, int] = {}
-    for at, (name, own) in enumerate(zip(names, cells, strict=True)):
-        if mostly(own, re.compile(r"\d\d?:\d\d(:[\d.]+)?( ?[ap]m)?", re.I).fullmatch):
+    for at, (name, column) in enumerate(zip(names, cells, strict=True)):
+        if mostly(column, re.compile(r"\d\d?:\d\d(:[\d.]+)?( ?[ap]m)?", re.I).fullmatch):
             role = "clock"
-        elif mostly(own, looks_like_date) or mostly(own, re.compile(r"\d{8}").fullmatch):
+        elif mostly(column, looks_like_date) or mostly(column, re.compile(r"\d{8}").fullmatch):
             role = "date"
-        elif mostly(own, re.compile(r"(1[5-9]|2[0-2])\d\d(\.0)?").fullmatch):
+        elif mostly(column, re.compile(r"(1[5-9]|2[0-2])\d\d(\.0)?").fullmatch):
             role = "year"
         else:
             role = role_in_time(name) or "part"
@@ -158,8 +163,13 @@ def joined_time(roles: Sequence[str], cells: Sequence[str]) -> str:
     cells = [cell.removesuffix(".0") for cell in cells]
     parts = dict(zip(roles, cells, strict=True))
     if "date" not in parts and "day" not in parts:
-        named = part_of_year(cells[1]) or (cells[1] if cells[1][0].isalpha() else None)
-        return cells[0] + (named or {"part": "-"}.get(roles[1], roles[1][0].upper()) + cells[1])
+        year, part = cells[:2]
+        if named := part_of_year(part):
+            return year + named
+        if part[0].isalpha():
+            return year + part
+        unit = "-" if roles[1] == "part" else roles[1][0].upper()
+        return year + unit + part
     if "day" in parts:
         month = (part_of_year(parts["month"]) or parts["month"]).lstrip("M")
         parts["date"] = f"{parts['year']}-{month:0>2}-{parts['day']:0>2}"
@@ -180,7 +190,8 @@ def _on_one_clock(moments: Sequence[datetime.datetime]) -> pd.DatetimeIndex:
     """Times with different offsets from UTC are instants, unless they are dates that UTC would change."""
     if len({moment.utcoffset() for moment in moments}) > 1:
         local = pd.DatetimeIndex([moment.replace(tzinfo=None) for moment in moments])
-        instants, days = pd.to_datetime(moments, utc=True), local.normalize()
+        instants = pd.to_datetime(moments, utc=True)
+        days = local.normalize()
         moved = not instants.tz_localize(None).normalize().equals(days)
         return local if local.equals(days) or (moved and (local - days).nunique() == 1) else instants
     return pd.to_datetime(moments)
@@ -193,7 +204,8 @@ def _spelled(value: Any) -> str:
 def _by_format(texts: Sequence[str], form: str, where: Where) -> pd.Index:
     # strptime takes a week only with its day.
     weekly = re.search("%[VUW]", form) and not re.search("%[uwaAd]", form)
-    monday, weekday = (" 1", " %u") if weekly else ("", "")
+    monday = " 1" if weekly else ""
+    weekday = " %u" if weekly else ""
     try:
         complete = [text + monday for text in texts]
         times = pd.to_datetime(complete, format=form + weekday, errors="coerce", utc="%z" in form)
@@ -270,9 +282,8 @@ def _from_parts(parsed: Parsed, texts: Sequence[str], reading: Reading, log: Log
     if unit == "w" and not wrong.any():
         wrong = parts > [datetime.date(year, 12, 28).isocalendar().week for year in years]
     if wrong.any():
-        raise InputError(
-            f"{where(int(wrong.argmax()))}: {texts[int(wrong.argmax())]!r} is not a time; {_FORMS}"
-        )
+        odd = int(wrong.argmax())
+        raise InputError(f"{where(odd)}: {texts[odd]!r} is not a time; {_FORMS}")
     if unit == "w":
         return pd.DatetimeIndex(
             [datetime.date.fromisocalendar(*pair, 1) for pair in zip(years, parts, strict=True)]
@@ -308,7 +319,12 @@ def _in_order(parsed: Parsed, order: str) -> pd.DatetimeIndex | int:
 
 def _from_days(parsed: Parsed, texts: Sequence[str], reading: Reading, log: Log, where: Where) -> pd.Index:
     is_open = any(kind == "open" for kind, _, _ in parsed)
-    orders = [reading.date_order] if reading.date_order else ["dmy", "mdy", "ymd"] if is_open else ["ymd"]
+    if reading.date_order:
+        orders = [reading.date_order]
+    elif is_open:
+        orders = ["dmy", "mdy", "ymd"]
+    else:
+        orders = ["ymd"]
     tried = {order: _in_order(parsed, order) for order in orders}
     valid = {order: dates for order, dates in tried.items() if not isinstance(dates, int)}
     if not valid:

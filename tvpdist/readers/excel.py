@@ -25,7 +25,7 @@ from tvpdist.readers.text import Row
 LARGEST_WORKBOOK = 200_000_000
 """Bytes, unpacked."""
 MOST_CELLS = 100_000_000
-#: So many empty rows, or columns, set up to `_MOST_STRAY` cells apart from the table.
+#: Up to `_MOST_STRAY` cells are strays if so many empty rows, or columns, lie between them and the table.
 _FAR = (1000, 50)
 _MOST_STRAY = 5
 _TOP_ROWS = 60
@@ -66,7 +66,7 @@ def worksheet_rows(path: Path, wanted: list[Any], reading: Reading, log: Log) ->
                 )
         rows = _filled_rows(book.values(sheet), reading.decimal or ".")
         if isinstance(book, _Workbook):
-            _doubt_formulas(path, book, sheet, log)
+            _warn_of_uncalculated_formulas(path, book, sheet, log)
     return _as_grid(rows, f"{path.name}: sheet {sheet!r}", log)
 
 
@@ -119,12 +119,13 @@ def _filled_rows(rows: Iterable[list[Any]], decimal: str) -> dict[int, dict[int,
     filled = {}
     for line, row in enumerate(rows, 1):
         cells = {at: _spelled(cell, decimal) for at, cell in enumerate(row) if cell is not None}
-        if cells := {at: text for at, text in cells.items() if text}:
+        cells = {at: text for at, text in cells.items() if text}
+        if cells:
             filled[line] = cells
     return filled
 
 
-def _doubt_formulas(path: Path, book: _Workbook, sheet: str, log: Log) -> None:
+def _warn_of_uncalculated_formulas(path: Path, book: _Workbook, sheet: str, log: Log) -> None:
     """A program that writes formulas does not calculate them. It stores no result, or 0 for each."""
     with zipfile.ZipFile(path) as archive:
         sheets = (name for name in archive.namelist() if "worksheets/" in name)
@@ -138,38 +139,50 @@ def _doubt_formulas(path: Path, book: _Workbook, sheet: str, log: Log) -> None:
             for formula, result in zip(formula_row, result_row, strict=True)
             if formula.data_type == "f"
         ]
-    doubtful = [cell for cell in results if cell.value is None and cell.data_type == "n"]
+    uncalculated = [cell for cell in results if cell.value is None and cell.data_type == "n"]
     fault = "no stored result, and were read as missing"
     if len(results) > 2 and all(cell.value == 0 for cell in results):
-        doubtful = results
+        uncalculated = results
         fault = "0 as their stored result"
-    if doubtful:
+    if uncalculated:
         log.warn(
-            f"{path.name}, sheet {sheet!r}: formulas in {counted(len(doubtful), 'cell')}, from "
-            f"{doubtful[0].coordinate}, have {fault}; recalculate and save the workbook in a spreadsheet"
+            f"{path.name}, sheet {sheet!r}: formulas in {counted(len(uncalculated), 'cell')}, from "
+            f"{uncalculated[0].coordinate}, have {fault}; recalculate and save the workbook in a spreadsheet"
         )
+
+
+def _without_strays(rows: dict[int, dict[int, str]], axis: int) -> tuple[dict[int, dict[int, str]], int]:
+    """The rows without the few cells far below (axis 0) or far to the right (1), and how many those are."""
+
+    def place(line: int, column: int) -> int:
+        return column if axis else line
+
+    used = Counter(place(line, column) for line, cells in rows.items() for column in cells)
+    places = sorted(used)
+    for before, after in pairwise(places):
+        if after - before <= _FAR[axis]:
+            continue
+        beyond = sum(used[at] for at in places if at >= after)
+        if beyond > _MOST_STRAY:
+            continue
+        kept = {}
+        for line, cells in rows.items():
+            near = {column: text for column, text in cells.items() if place(line, column) < after}
+            if near:
+                kept[line] = near
+        return kept, beyond
+    return rows, 0
 
 
 def _as_grid(rows: dict[int, dict[int, str]], whose: str, log: Log) -> list[Row]:
     """Rows of one length, without the few cells that lie far below or to the right of all others."""
-    stray = 0
-    for axis, gap in enumerate(_FAR):
-        used = Counter(at if axis else line for line, cells in rows.items() for at in cells)
-        places = sorted(used)
-        for before, after in pairwise(places):
-            if (
-                after - before > gap
-                and (count := sum(used[at] for at in places if at >= after)) <= _MOST_STRAY
-            ):
-                kept = (
-                    (line, {at: text for at, text in cells.items() if (at if axis else line) < after})
-                    for line, cells in rows.items()
-                )
-                rows, stray = {line: cells for line, cells in kept if cells}, stray + count
-                break
+    rows, below = _without_strays(rows, axis=0)
+    rows, beside = _without_strays(rows, axis=1)
+    stray = below + beside
     if stray:
         log.note(f"{whose}: skipped {counted(stray, 'cell')} far from the table.")
-    height, width = max(rows, default=0), max(map(max, rows.values()), default=-1) + 1
+    height = max(rows, default=0)
+    width = max(map(max, rows.values()), default=-1) + 1
     if len(rows) * width > MOST_CELLS:
         raise InputError(
             f"{whose} spans {height:,} rows and {width:,} columns, over the limit of {MOST_CELLS:,} cells; "
@@ -201,14 +214,14 @@ def _likeliest_sheet(book: _Workbook | _OldWorkbook, wanted: list[Any]) -> str:
         tops[name] = rows
     asked = set(map(folded, wanted))
 
-    def promise(name: str) -> tuple[int, bool, bool]:
+    def evidence(name: str) -> tuple[int, bool, bool]:
         top = tops[name]
         hits = max((len(asked.intersection(_texts(row))) for row in top), default=0)
         numeric = sum(any(isinstance(cell, int | float) for cell in row) for row in top) > len(top) / 2
         headers = [_words(row) for other in tops if other != name for row in tops[other][:20]]
         return hits, numeric, not _lists_columns(top, headers)
 
-    return max(tops, key=promise)
+    return max(tops, key=evidence)
 
 
 def _texts(cells: Iterable[Any]) -> list[str]:
@@ -232,7 +245,9 @@ def _lists_columns(top: list[list[Any]], headers: list[set[str]]) -> bool:
 
 def _spelled(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
-        return "" if pd.isna(cell) else str(int(cell)) if cell.is_integer() else unambiguous(cell, decimal)
+        if pd.isna(cell):
+            return ""
+        return str(int(cell)) if cell.is_integer() else unambiguous(cell, decimal)
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return cell.date().isoformat()
     return str(cell)

@@ -58,18 +58,17 @@ class Formulas:
 
     def reads(self, names: Iterable[Any]) -> bool:
         """Whether these columns hold every variable that later regressors need."""
-        return set(map(folded, self._side("right"))) - set(map(folded, self._side("left"))) <= set(
-            map(folded, names)
-        )
+        needed = set(map(folded, self._side("right"))) - set(map(folded, self._side("left")))
+        return needed <= set(map(folded, names))
 
     def has_responses(self, names: Iterable[Any]) -> bool:
         return set(map(folded, self._side("left"))) <= set(map(folded, names))
 
-    def doubt_responses(self, names: Sequence[Any]) -> None:
+    def warn_of_transformed_y(self, names: Sequence[Any]) -> None:
         """Warn of a y whose name is both an equation's and that of the variable which it transforms."""
-        for own in self.equations:
-            made = own.y.values.columns[0]
-            if own.name != made and any(name in own.formula.left for name in names):
+        for equation in self.equations:
+            made = equation.y.values.columns[0]
+            if equation.name != made and any(name in equation.formula.left for name in names):
                 warn(f"y is taken to be {made!r} already; to have it transformed, give the whole table")
                 return
 
@@ -100,16 +99,18 @@ class Formulas:
         self, variables: Panel, layout: Layout, responses: bool = True, hidden: Sequence[Label] = ()
     ) -> Panel:
         """The model's y and x in the periods after the last, from the variables in them but the `hidden`."""
-        tables, equations = self.variables.tables(variables, self.periods), []
-        for own in self.equations:
-            if len(new := tables[self.entities[0] if own.entity is None else own.entity]):
+        tables = self.variables.tables(variables, self.periods)
+        equations = []
+        for equation in self.equations:
+            new = tables[self.entities[0] if equation.entity is None else equation.entity]
+            if len(new):
                 for name in hidden:
                     new[name] = PLACEHOLDER
-                rows = pd.concat([own.rows, new])
+                rows = pd.concat([equation.rows, new])
                 typed = self.variables.typed
-                y = own.y.continued(rows, typed) if responses else own.y
-                own = replace(own, y=y, x=own.x.continued(rows, typed), rows=rows)
-            equations.append(own)
+                y = equation.y.continued(rows, typed) if responses else equation.y
+                equation = replace(equation, y=y, x=equation.x.continued(rows, typed), rows=rows)
+            equations.append(equation)
         grown = replace(self, equations=equations, periods=self.periods + len(variables))
         return grown.panel(variables.time, layout)
 
@@ -124,21 +125,28 @@ class Formulas:
             return replace(terms, values=terms.values[terms.values.index < periods])
 
         equations = [
-            replace(own, y=early(own.y), x=early(own.x), rows=own.rows[own.rows.index < periods])
-            for own in self.equations
+            replace(
+                equation,
+                y=early(equation.y),
+                x=early(equation.x),
+                rows=equation.rows[equation.rows.index < periods],
+            )
+            for equation in self.equations
         ]
         return replace(self, equations=equations, periods=periods)
 
     def panel(self, time: pd.Index, layout: Layout) -> Panel:
         """The last periods, which have these times."""
-        periods, ys, xs = range(self.periods - len(time), self.periods), [], []
-        for own in self.equations:
-            ys.append(own.y.values.reindex(periods).to_numpy())
-            xs += [own.x.values.reindex(periods).to_numpy()] * ys[-1].shape[1]
+        periods = range(self.periods - len(time), self.periods)
+        ys = []
+        xs = []
+        for equation in self.equations:
+            ys.append(equation.y.values.reindex(periods).to_numpy())
+            xs += [equation.x.values.reindex(periods).to_numpy()] * ys[-1].shape[1]
         return replace(Panel.from_flat(layout, time, np.hstack(ys), np.hstack(xs)), formulas=self)
 
     def _side(self, side: str) -> list[Label]:
-        used = {name for own in self.equations for name in getattr(own.formula, side)}
+        used = {name for equation in self.equations for name in getattr(equation.formula, side)}
         return [name for name in self.variables.names if name in used]
 
 
@@ -151,11 +159,11 @@ def formula_panel(
         raise InputError("the dict of formulas is empty")
     texts: Mapping[Any, Any] = {None: formula} if given is None else formula
     formulas = {None if given is None else as_label(name): parsed(text) for name, text in texts.items()}
-    left = list(dict.fromkeys(name for own in formulas.values() for name in own.left))
-    right = list(dict.fromkeys(name for own in formulas.values() for name in own.right if name not in left))
+    left = list(dict.fromkeys(name for each in formulas.values() for name in each.left))
+    right = list(dict.fromkeys(name for each in formulas.values() for name in each.right if name not in left))
     tables, query = opened(data, replace(query, ys=[*left], xs=[*right]), reading, log)
 
-    plain = list(dict.fromkeys(name for own in formulas.values() for name in own.columns))
+    plain = list(dict.fromkeys(name for each in formulas.values() for name in each.columns))
     refuse_absent(plain, tables)
     context = callers(formulas.values(), scope)
     exact = {str(name) for table in tables for name in table.columns.names}
@@ -171,24 +179,29 @@ def formula_panel(
     parts = assign(tables, query, log)
     variables = Variables.of(names, parts, reading)
     read = panel_of(parts, variables.marked(parts, query), reading, log)
-    # The caller's own data would be taken by position, whatever the order of the rows.
+    # The caller's data would be taken by position, whatever the order of the rows.
     context = {name: value for name, value in context.items() if _size(value) < len(read)}
 
-    rows, entities, long = variables.tables(read, 0), read.layout.equations, query.entity is not None
-    if long and (unknown := [name for name in given or () if name not in rows]):
+    rows = variables.tables(read, 0)
+    entities = read.layout.equations
+    long = query.entity is not None
+    unknown = [name for name in given or () if name not in rows]
+    if long and unknown:
         raise InputError(f"there is a formula for {listed(unknown)}, but the entities are {listed(entities)}")
-    equations, labels, regressors = [], [], []
-    for name in given or (entities if long else [None]):
-        own, table = (
-            formulas[name if given else None],
-            rows[name if long and name is not None else entities[0]],
-        )
-        y, x = learnt(own, table, variables.typed, context, name)
+    equations = []
+    labels = []
+    regressors = []
+    # A dict names its equations. One formula serves every entity, or in a wide table names them by its y.
+    unnamed = entities if long else [None]
+    for name in given or unnamed:
+        chosen = formulas[name if given else None]
+        table = rows[name if long and name is not None else entities[0]]
+        y, x = learnt(chosen, table, variables.typed, context, name)
         if name is not None and y.values.shape[1] != 1:
             raise InputError(
                 f"the formula of {name!r} must have one numeric y, got {listed(y.values.columns)}"
             )
-        equations.append(_Equation(name, name if long else None, own, y, x, table))
+        equations.append(_Equation(name, name if long else None, chosen, y, x, table))
         labels += list(y.values.columns) if name is None else [name]
         regressors += [tuple(x.values.columns)] * y.values.shape[1]
     panel = Formulas(equations, variables, entities, len(read)).panel(read.time, Layout(labels, regressors))
@@ -196,6 +209,5 @@ def formula_panel(
 
 
 def _size(value: Any) -> int:
-    return (
-        len(value) if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim) else 0
-    )
+    is_sequence = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return len(value) if is_sequence else 0

@@ -25,8 +25,8 @@ def one_frequency(
         return None
 
     def times_of(kind: str) -> pd.Index:
-        own = np.flatnonzero(np.array(kinds) == kind)
-        return parse_times(values[own], reading, log, lambda at: where(own[at]))
+        places = np.flatnonzero(np.array(kinds) == kind)
+        return parse_times(values[places], reading, log, lambda at: where(places[at]))
 
     chosen = reading.frequency or log.earlier.get("frequency")
     if chosen is None and _cover_the_same_years([times_of(kind) for kind in present]):
@@ -50,8 +50,10 @@ def one_frequency(
 
 def _frequencies(values: pd.Index) -> list[str]:
     """That of each time, if all are years, quarters or months."""
+    if is_ordered_kind(values):
+        return []
     found = []
-    for value in () if is_ordered_kind(values) else values:
+    for value in values:
         kind, numbers, _ = fields_of(tidy(cell_text(value))) or ("", (), "")
         if kind == "number" and len(numbers[0]) == 4 and numbers[0].isdigit():
             found.append("yearly")
@@ -67,4 +69,6 @@ def _frequencies(values: pd.Index) -> list[str]:
 def _cover_the_same_years(series: list[pd.Index]) -> bool:
     """Whether the coarser times repeat the first. If not, they may be slips, or its earlier part."""
     years = [set(getattr(times, "year", times)) for times in series]
-    return all(len(times) > 1 and own & years[0] for times, own in zip(series, years, strict=True))
+    return all(
+        len(times) > 1 and its_years & years[0] for times, its_years in zip(series, years, strict=True)
+    )

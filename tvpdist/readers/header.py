@@ -45,11 +45,13 @@ def quoted(cells: Sequence[str]) -> str:
 
 def head_of(rows: Iterator[Row], reading: Reading) -> list[Row]:
     """The first rows that are not empty, enough to find the header and to see what the columns hold."""
-    head, cells = [], 0
+    head = []
+    cells = 0
     for row in islice(rows, HEAD_ROWS + (reading.header_row or 0) + 20):
         if reach_of(row[1]):
             head.append(row)
-            if (cells := cells + len(row[1])) > 500_000 and row[0] > (reading.header_row or 0) + 5:
+            cells += len(row[1])
+            if cells > 500_000 and row[0] > (reading.header_row or 0) + 5:
                 break
     return head
 
@@ -79,7 +81,8 @@ def find_header(head: list[Row], wanted: Sequence[object], reading: Reading, who
         if same_width and not has_values(cells) and not names.isdisjoint(map(folded, cells[1:])):
             return position
     for position in candidates:
-        (line, cells), (next_line, below) = head[position], head[position + 1]
+        line, cells = head[position]
+        next_line, below = head[position + 1]
         better_below = (
             position + 1 in candidates
             and not has_values(below)
@@ -92,14 +95,13 @@ def find_header(head: list[Row], wanted: Sequence[object], reading: Reading, who
         if not better_below and not REMARK.match(cells[0].lstrip("#")) and not cells[0].strip().endswith(":"):
             return position
     if not any(has_values(cells) for _, cells in head):
-        beyond = (
-            f" in its first {HEAD_ROWS:,} lines, the limit for titles; if the table starts further down, set "
-            "header_row (--header-row)"
-        )
-        raise InputError(
-            f"{whose} has no rows of numbers{beyond * (head[-1][0] >= HEAD_ROWS)}; it starts with "
-            f"{quoted(head[0][1])}"
-        )
+        fault = f"{whose} has no rows of numbers"
+        if head[-1][0] >= HEAD_ROWS:
+            fault += (
+                f" in its first {HEAD_ROWS:,} lines, the limit for titles; if the table starts further down, "
+                "set header_row (--header-row)"
+            )
+        raise InputError(f"{fault}; it starts with {quoted(head[0][1])}")
     raise InputError(
         f"{whose} has no row of column names above its values in the first {HEAD_ROWS:,} lines; add one, or "
         "set header_row (--header-row), or separator (--separator) if the columns were not told apart"
@@ -114,13 +116,10 @@ def _could_be_header(head: list[Row], position: int) -> bool:
         return True
     if is_value(cells[0]) or (len(filled) < 2 and is_value(filled[0])):
         return False
-    if (
-        position
-        and has_values(cells)
-        and has_values(above := head[position - 1][1])
-        and len(above) >= len(cells)
-    ):
-        return False
+    if position and has_values(cells):
+        _, above = head[position - 1]
+        if has_values(above) and len(above) >= len(cells):
+            return False
     below = [row for _, row in head[position + 1 : position + 8] if not REMARK.match(row[0])]
     valued = [row for row in below if has_values(row)]
     if not any(has_values(row) for row in below[:4]):
@@ -141,7 +140,8 @@ def _has_only_names(cells: Sequence[str]) -> bool:
 
 def _names_periods(head: list[Row], position: int) -> bool:
     """Whether the values in a row are dates, or years at even steps, and so the names of columns."""
-    cells, below = head[position][1], [row for _, row in head[position + 1 : position + 30]]
+    cells = head[position][1]
+    below = [row for _, row in head[position + 1 : position + 30]]
     names = [cell for cell in filled_cells(cells[:60]) if is_value(cell) or period_in_name(cell)]
     periods = [text for text in map(period_in_name, names) if text]
     if (
@@ -155,8 +155,8 @@ def _names_periods(head: list[Row], position: int) -> bool:
     if len(periods) < 3 and (
         reach_of(below[0]) != reach_of(cells)
         or not all(
-            looks_like_number(own) and not period_in_name(own)
-            for name, own in zip(cells, below[0], strict=False)
+            looks_like_number(cell) and not period_in_name(cell)
+            for name, cell in zip(cells, below[0], strict=False)
             if name.strip() in names
         )
     ):
@@ -173,7 +173,8 @@ def header_rows(
 
     pandas, and so yfinance, writes a row for each level of its columns, and then the name of its index.
     """
-    names, asked = head[position][1], set(map(folded, wanted))
+    names = head[position][1]
+    asked = set(map(folded, wanted))
     width = reach_of(names)
 
     def is_level(at: int) -> bool:
@@ -181,7 +182,8 @@ def header_rows(
         filled = bool(cells[1:]) and bool(cells[1].strip()) and len(cells) >= width
         return filled and not has_values(cells[:1]) and not any(map(looks_like_number, cells[1:3]))
 
-    first = position - (is_level(position - 1) and head[position - 1][0] + 1 == head[position][0])
+    level_right_above = is_level(position - 1) and head[position - 1][0] + 1 == head[position][0]
+    first = position - 1 if level_right_above else position
     stop = next(at for at in range(position + 1, position + 4) if not is_level(at) or at == position + 3)
     below = head[stop][1] if stop < len(head) else []
     index = below[0].strip() if reach_of(below) == 1 and not has_values(below) else ""
@@ -204,7 +206,8 @@ def header_rows(
     corner = names[0] if distinct and folded(names[0]) in asked else index or rows[-1][0]
     names = [corner, *(names[1:] if distinct and len(names) >= width else [*joined, *rows[-1][width:]])]
     named = tuple((row[0], level) for row, level in zip(rows, levels, strict=True))
-    return first, stop - (not index), names, named
+    last = stop if index else stop - 1
+    return first, last, names, named
 
 
 def _repeats_units(above: Row, row: Row) -> bool:
@@ -227,8 +230,8 @@ def _over_units(names: list[str], units: list[str]) -> list[str]:
     return [*units[:start], *names[start:], *[""] * (len(units) - len(names))]
 
 
-def _or_left(left: str, own: str) -> str:
-    return own or left
+def _or_left(left: str, cell: str) -> str:
+    return cell or left
 
 
 def _same_kinds(cells: Sequence[str], other: Sequence[str]) -> bool:

@@ -39,11 +39,14 @@ class Wide:
 
     def __init__(self, records: Records, after: pd.Index | None) -> None:
         self.records = records
-        table, batches, count = records.part.table, [], 0
+        table = records.part.table
+        batches = []
+        count = 0
         refuse_large(table, 0, table.size)
         for batch in records:
             batches.append(batch)
-            refuse_large(table, count := count + batch.values.size)
+            count += batch.values.size
+            refuse_large(table, count)
         self.rows, _, self.codes, self.values = map(np.concatenate, zip(*batches, strict=True))
         if (recoded := records.keep_one_frequency()) is not None:
             kept = recoded[self.codes] >= 0
@@ -55,7 +58,8 @@ class Wide:
             periods = records.times().asi8[self.codes]
             firsts = np.unique(periods, return_index=True)[1]
             self.values = pd.DataFrame(self.values).groupby(periods).first().to_numpy()
-            self.rows, self.codes = self.rows[firsts], self.codes[firsts]
+            self.rows = self.rows[firsts]
+            self.codes = self.codes[firsts]
 
     def _cells(self) -> Iterator[tuple[Ints, Ints]]:
         for column, name in enumerate(self.records.part.values):
@@ -72,16 +76,18 @@ def common_timeline(
     times = _alike(given, after)
     wanted = set(ys)
     leading = [
-        own for own, reader in zip(times, readers, strict=True) if not wanted.isdisjoint(reader.part.values)
+        index
+        for index, reader in zip(times, readers, strict=True)
+        if not wanted.isdisjoint(reader.part.values)
     ]
     distinct = leading[0].append(leading[1:]).unique() if len(leading) > 1 else leading[0].unique()
     line = timeline(distinct, reading.gaps)
-    places = [line.time.get_indexer(own) for own in times]
-    for own, found, reader in zip(times, places, readers, strict=True):
+    places = [line.time.get_indexer(index) for index in times]
+    for index, found, reader in zip(times, places, readers, strict=True):
         name = reader.part.table.name
         if (found < 0).all():
             raise InputError(
-                f"{name} ({span_text(own.sort_values())}) has no time in common with the data for y "
+                f"{name} ({span_text(index.sort_values())}) has no time in common with the data for y "
                 f"({span_text(line.time)})"
             )
         if (found < 0).any():
@@ -90,20 +96,20 @@ def common_timeline(
                 "have."
             )
     if len(readers) > 1:
-        _doubt_join([reader.part.table.name for reader in readers], given, log)
+        _warn_of_unlike_times([reader.part.table.name for reader in readers], given, log)
     for sentence in line.notes:
         log.note(sentence)
     return line, places
 
 
-def _doubt_join(names: Sequence[str], times: Sequence[pd.Index], log: Log) -> None:
-    for name, own in zip(names, times, strict=True):
-        if are_moved_midnights(own):
+def _warn_of_unlike_times(names: Sequence[str], times: Sequence[pd.Index], log: Log) -> None:
+    for name, index in zip(names, times, strict=True):
+        if are_moved_midnights(index):
             log.warn(
-                f"{name} has times such as {own[0]}, which look like local midnights converted to UTC, "
+                f"{name} has times such as {index[0]}, which look like local midnights converted to UTC, "
                 "and so fall on the day before; convert them back to their time zone before joining"
             )
-    known = {frequency_of(own): name for name, own in zip(names, times, strict=True)}
+    known = {frequency_of(index): name for name, index in zip(names, times, strict=True)}
     if len(known.keys() - {None}) > 1:
         each = " and ".join(f"{name} is {frequency}" for frequency, name in known.items() if frequency)
         log.warn(
@@ -117,16 +123,16 @@ def _alike(times: list[pd.Index], after: pd.Index | None) -> list[pd.Index]:
     if len(times) == 1:
         return times
     if after is not None:
-        return [comparable(own, after) for own in times]
-    if all(isinstance(own, pd.DatetimeIndex) for own in times):
+        return [comparable(index, after) for index in times]
+    if all(isinstance(index, pd.DatetimeIndex) for index in times):
         # One file may date a month by its first day and another by its last.
-        steps = {_months_apart(own) for own in times}
-        union = times[0].tz_localize(None).append([own.tz_localize(None) for own in times[1:]]).unique()
+        steps = {_months_apart(index) for index in times}
+        union = times[0].tz_localize(None).append([index.tz_localize(None) for index in times[1:]]).unique()
         for step, frequency in ((1, "M"), (3, "Q"), (12, "Y")):
             if steps == {step} and not union.to_period(frequency).is_unique:
-                return [own.tz_localize(None).to_period(frequency) for own in times]
-    model = min(times, key=lambda own: (isinstance(own, pd.DatetimeIndex), not is_ordered_kind(own)))
-    return [comparable(own, model) for own in times]
+                return [index.tz_localize(None).to_period(frequency) for index in times]
+    model = min(times, key=lambda index: (isinstance(index, pd.DatetimeIndex), not is_ordered_kind(index)))
+    return [comparable(index, model) for index in times]
 
 
 def _months_apart(times: pd.DatetimeIndex) -> int | None:
@@ -151,10 +157,13 @@ def side_by_side(
     given = np.zeros(values.shape, bool)
     column_of = {name: column for column, name in enumerate(variables)}
     for wide, places in tables:
-        part, periods = wide.records.part, places[wide.codes]
+        part = wide.records.part
+        periods = places[wide.codes]
         kept = periods >= 0
-        periods, rows = periods[kept], wide.rows[kept]
-        if (twice := pd.Index(periods).duplicated()).any():
+        periods = periods[kept]
+        rows = wide.rows[kept]
+        twice = pd.Index(periods).duplicated()
+        if twice.any():
             period = periods[twice.argmax()]
             first, second = rows[periods == period][:2]
             raise InputError(
@@ -171,8 +180,10 @@ def side_by_side(
                 f"{time_text(time[periods[row]])} has another value in an earlier file; rename or remove one "
                 "of the two columns"
             )
-        values[cells], given[cells] = new, True
-    if (lacking := ~given.all(axis=1) & given.any(axis=1)).any():
+        values[cells] = new
+        given[cells] = True
+    lacking = ~given.all(axis=1) & given.any(axis=1)
+    if lacking.any():
         log.note(
             f"Some files have no row for {counted(int(lacking.sum()), 'period')}, from "
             f"{time_text(time[lacking.argmax()])}; their columns count as missing there."

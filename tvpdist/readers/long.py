@@ -27,7 +27,10 @@ from tvpdist.readers.spool import Pile, Scratch, Tiles
 
 def long_panel(parts: Sequence[Part], query: Query, reading: Reading, log: Log) -> Panel:
     """Tables without the entity column give variables that all share."""
-    scratch, y, x, intercept = Scratch(reading.scratch), query.ys[0], query.xs, query.intercept
+    scratch = Scratch(reading.scratch)
+    y = query.ys[0]
+    x = query.xs
+    intercept = query.intercept
     longs = [Records(part, reading, log) for part in parts if part.entity is not None and part.values]
     wides = [
         Wide(Records(part, reading, log), query.after)
@@ -62,7 +65,7 @@ def long_panel(parts: Sequence[Part], query: Query, reading: Reading, log: Log) 
         tables = list(zip(wides, places[len(longs) :], strict=True))
         background[:, [slot[name] for name in shared]] = side_by_side(tables, shared, line.time, log)
 
-    layout = Layout(equations, [("const",) * intercept + tuple(x)] * len(equations))
+    layout = Layout(equations, [query.regressors] * len(equations))
     slots = [[slot[name] for name in records.part.values] for records in longs]
     absent = None if query.after is None else np.ones((len(line.time), len(equations)), bool)
     cube = _Cube(layout, line.time, background, longs, slots, y, absent)
@@ -92,16 +95,18 @@ def _cells(pile: Pile) -> Iterator[tuple[Ints, Ints]]:
 def _placed(pile: Pile, equations: Ints, periods: Ints) -> Iterator[np.ndarray]:
     """The records, with their codes turned into positions in the panel."""
     for records in pile.drain():
-        records["entity"], records["time"] = equations[records["entity"]], periods[records["time"]]
+        records["entity"] = equations[records["entity"]]
+        records["time"] = periods[records["time"]]
         kept = (records["entity"] >= 0) & (records["time"] >= 0)
         yield records if kept.all() else records.compress(kept)
 
 
-def _doubt_spellings(names: Sequence[Label], log: Log) -> None:
+def _warn_of_alike_names(names: Sequence[Label], log: Log) -> None:
     seen: dict[str, Label] = {}
     for name in names:
         key = re.sub(r"\.(?!\w)", "", folded(name))
-        if (first := seen.setdefault(key, name)) != name:
+        first = seen.setdefault(key, name)
+        if first != name:
             log.warn(
                 f"the entities {first!r} and {name!r} were kept apart; if they are one, spell them alike"
             )
@@ -112,7 +117,10 @@ def _entities(longs: Sequence[Records], y: Label, log: Log, query: Query) -> tup
     """The equations, and for each table the position among them of each of its codes, or -1."""
     names = [records.entities() for records in longs]
     leading = [
-        name for own, records in zip(names, longs, strict=True) if y in records.part.values for name in own
+        name
+        for entities, records in zip(names, longs, strict=True)
+        if y in records.part.values
+        for name in entities
     ]
     known = query.equations
     found_in_y = {str(name): name for name in leading}.values()
@@ -123,16 +131,16 @@ def _entities(longs: Sequence[Records], y: Label, log: Log, query: Query) -> tup
     exact = {str(name): position for position, name in enumerate(equations)}
     loose = {folded(name): position for position, name in enumerate(equations)}
     if known is None:
-        _doubt_spellings(equations, log)
+        _warn_of_alike_names(equations, log)
     positions = []
-    for own, records in zip(names, longs, strict=True):
-        found = [exact[str(name)] if str(name) in exact else loose.get(folded(name), -1) for name in own]
-        if unknown := [name for name, position in zip(own, found, strict=True) if position < 0]:
+    for entities, records in zip(names, longs, strict=True):
+        found = [exact[str(name)] if str(name) in exact else loose.get(folded(name), -1) for name in entities]
+        if unknown := [name for name, position in zip(entities, found, strict=True) if position < 0]:
             if y in records.part.values:
                 raise InputError(
                     f"{records.part.table.name} has the entity {listed(unknown)}, which the model lacks"
                 )
-            if len(unknown) == len(own):
+            if len(unknown) == len(entities):
                 raise InputError(f"{records.part.table.name} has no entity in common with the data for y")
             log.note(
                 f"{records.part.table.name}: skipped {listed(unknown, 3)}, which the data for y do not have."
@@ -166,7 +174,8 @@ class _Cube:
                 earlier = rows[at]
                 rows[at] = records["row"]
                 other = np.where(earlier >= 0, earlier, rows[at])
-                if (twice := other != records["row"]).any():
+                twice = other != records["row"]
+                if twice.any():
                     pair = sorted((other[twice.argmax()], records["row"][twice.argmax()]))
                     unit = table.part.table.unit
                     raise self._repeated(
@@ -176,7 +185,8 @@ class _Cube:
                         repeat_advice(table.part, pair),
                     )
                 if len(self.tables) > 1:
-                    if (twice := given[at[:, None], slots].any(axis=1)).any():
+                    twice = given[at[:, None], slots].any(axis=1)
+                    if twice.any():
                         raise self._repeated(table, records[twice.argmax()], "one is in an earlier file")
                     given[at[:, None], slots] = True
                 cells[at[:, None], slots] = records["values"]
@@ -195,7 +205,8 @@ class _Cube:
 
 
 def _on_disk(cube: _Cube, streams: Sequence[Iterator[np.ndarray]], scratch: Scratch) -> Tiles:
-    count, (periods, depth) = len(cube.layout.equations), cube.background.shape
+    count = len(cube.layout.equations)
+    periods, depth = cube.background.shape
     scratch.require(cube.background.nbytes * count, f"{count:,} entities over {periods:,} periods")
     across = max(spool.TILE_BYTES // cube.background.nbytes, 1)
     firsts = range(0, count, across)

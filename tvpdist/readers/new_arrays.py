@@ -75,7 +75,7 @@ def row_labels(layout: Layout, data: Any) -> list[Any]:
         parts = data.values() if isinstance(data, Mapping) else data
         found = [label for part in parts for label in row_labels(layout, part)]
     elif isinstance(data, pd.Series):
-        found = [data.name, *data.index[: int(len(data) == 1)]]
+        found = [data.name, data.index[0]] if len(data) == 1 else [data.name]
     elif is_instance(data, "xarray", "DataArray"):
         found = [pd.Index(c.to_numpy().ravel())[0] for c in data.coords.values() if c.size == 1]
     elif isinstance(data := as_pandas(data), pd.DataFrame) and len(data) == 1:
@@ -95,7 +95,8 @@ def future_design(layout: Layout, x: Any) -> tuple[pd.Index | None, Floats]:
                     f"x has one row per entity (column {name!r}); give a dict with a table for each equation"
                 )
     if isinstance(x, pd.Series) and _names_regressors(layout, x.index):
-        index, design = None if x.name is None else pd.Index([x.name]), one_design(layout, x)[None]
+        index = None if x.name is None else pd.Index([x.name])
+        design = one_design(layout, x)[None]
     else:
         index, design = _design(layout, x, None)
     if not len(design):
@@ -112,7 +113,7 @@ def _intercepts(layout: Layout, count: int) -> Floats:
 
 def _names_regressors(layout: Layout, names: Any) -> bool:
     """Whether the keys of a dict or a row are columns of a table, and not equations."""
-    known = {name for own in set(layout.regressors) for name in own if isinstance(name, str)}
+    known = {name for design in set(layout.regressors) for name in design if isinstance(name, str)}
     return not known.difference(layout.equations).isdisjoint(names)
 
 
@@ -126,8 +127,10 @@ def is_by_equation(layout: Layout, x: Any) -> bool:
 def one_design(layout: Layout, x: Any) -> Floats:
     """One row per equation, as a list, a dict or a matrix; or one row that all share."""
     count = len(layout.equations)
-    if is_foreign(x) and isinstance(x := as_pandas(x), pd.Series):
-        x = x.to_numpy()
+    if is_foreign(x):
+        x = as_pandas(x)
+        if isinstance(x, pd.Series):
+            x = x.to_numpy()
     if isinstance(x, pd.DataFrame) and x.columns.nlevels == 1 and (len(x) == count > 1):
         named = x.index.dtype.kind == "O" or set(x.index) == set(layout.equations)
         x = dict(x.iterrows()) if named else [row for _, row in x.iterrows()]
@@ -183,7 +186,8 @@ def _design(layout: Layout, x: Any, y: Labelled | None) -> tuple[pd.Index | None
     else:
         design = design.in_memory()
     index, parts = aligned(named_parts(y, design, layout.equations))
-    parts = parts[y is not None :]
+    if y is not None:
+        parts = parts[1:]
     if not isinstance(design, list):
         whole = parts[0]
         if len(whole.shape) == 3:
@@ -201,7 +205,8 @@ def _design(layout: Layout, x: Any, y: Labelled | None) -> tuple[pd.Index | None
 
 def _regressors(part: Labelled, equation: Label, wanted: Sequence[Label]) -> Floats:
     """The columns of one equation: by name, where an intercept may be left out, or else by position."""
-    values, given = part.values.reshape(part.shape[0], part.width), part.columns
+    values = part.values.reshape(part.shape[0], part.width)
+    given = part.columns
     if given is not None:
         implied = [name for name in wanted if name in INTERCEPTS and name not in given]
         named = all(name in given or name in implied for name in wanted)

@@ -180,21 +180,26 @@ def arriving(past: Past, y: Any, x: Any = None, add_equations: bool = False) -> 
     """The periods with which a state is updated: one, or those of a table, and any that they skip."""
     if components := past.layout.components:
         return with_added(arriving(past.own, y, x, add_equations), components, past.periods)
-    own = x if past.history is not None and not var_columns(past.layout).exogenous_names else None
+    # A VAR without exogenous regressors makes its x. One that is given all the same replaces the last row.
+    makes_its_x = past.history is not None and not var_columns(past.layout).exogenous_names
+    last_row = x if makes_its_x else None
     # Where y is all that a period needs, its table may have several rows without naming any regressor.
     several_rows = x is None and only_intercepts(past.inputs) and _has_rows(past.layout, y)
-    given = _given(past, y, None if own is not None else x, not several_rows, {}, add_equations)
-    times, count = given.times, len(given.panel)
+    given = _given(
+        past, y, None if makes_its_x else x, single=not several_rows, reading={}, add=add_equations
+    )
+    times = given.times
+    count = len(given.panel)
     if times is not None and are_counters(times) and not _counts_on(past, times):
         times = None
     if times is not None and names_times(times, past.time):
         later = _placed(past, given, timeline(times, past.gaps, after=past.time))
     else:
         later = _placed(past, given, Timeline(next_times(past.time, count), np.arange(count)))
-    if own is None:
+    if last_row is None:
         return later
     values, design = later.read_raw()
-    design[-1] = one_design(past.layout, own)
+    design[-1] = one_design(past.layout, last_row)
     return replace(later, source=Flat(values, design))
 
 
@@ -229,7 +234,8 @@ def to_come(past: Past, x: Any, steps: int | None) -> Future:
         iterated = lags.places(len(past.layout.equations))
         whole = True
     if past.history is not None:
-        design, whole = design[:, : len(var_columns(past.layout).exogenous_names)], True
+        design = design[:, : len(var_columns(past.layout).exogenous_names)]
+        whole = True
     shown = np.arange(len(line.time)) if whole else np.sort(places[kept])
     rows = given.panel.rows or GivenRows(given.times, np.arange(len(places)))
     periods = np.where(kept, np.searchsorted(shown, places), -1)[rows.periods]
@@ -249,10 +255,11 @@ def _with_components(future: Future, past: Past) -> Future:
 
 def _regressors(past: Past, x: Any, steps: int | None) -> tuple[_Given, bool]:
     """The rows of a forecast, and whether it covers the periods between them, as that of a table does."""
-    layout, plain = past.inputs, past.history is not None and only_intercepts(past.inputs)
+    layout = past.inputs
+    plain = past.history is not None and only_intercepts(past.inputs)
     if x is None:
         if past.formulas is not None:
-            return _Given(past.formulas.blank(steps or 1), None, True), False
+            return _Given(past.formulas.blank(steps or 1), times=None, raw=True), False
         if past.history is not None and not plain:
             raise InputError(
                 f"a forecast needs x, the future values of {', '.join(map(repr, layout.regressors[0]))}"
@@ -267,12 +274,14 @@ def _regressors(past: Past, x: Any, steps: int | None) -> tuple[_Given, bool]:
         return _of_table(past, table, {}, responses=False), keyed
     times, design = future_design(layout, x)
     times = None if times is None or is_default(times) else time_index(times, "x")
-    return _Given(_rows(layout, np.zeros((len(design), len(layout.equations))), design, times), times), False
+    y = np.zeros((len(design), len(layout.equations)))
+    return _Given(_rows(layout, y, design, times), times), False
 
 
 def _given(past: Past, y: Any, x: Any, single: bool, reading: dict[str, Any], add: bool) -> _Given:
     """With `add`, new series follow the model's."""
-    if (table := table_to_add(past, y, x, single)) is not None:
+    table = table_to_add(past, y, x, single)
+    if table is not None:
         given = _of_table(past, table, reading, responses=True, add=add)
     else:
         given = _of_arrays(past, y, x, single, add)
@@ -301,7 +310,7 @@ def _of_arrays(past: Past, y: Any, x: Any, single: bool, add: bool) -> _Given:
 
 def _has_rows(layout: Layout, y: Any) -> bool:
     """Whether y is a table or an array of several periods."""
-    shape = getattr(y, "shape", ())
+    shape: tuple[Any, ...] = getattr(y, "shape", ())
     return (
         len(shape) == 2 and shape[1] == len(layout.equations) and isinstance(shape[0], int) and shape[0] > 1
     )
@@ -309,7 +318,7 @@ def _has_rows(layout: Layout, y: Any) -> bool:
 
 def _of_table(past: Past, table: Any, reading: dict[str, Any], responses: bool, add: bool = False) -> _Given:
     panel = read_later(past, table, reading, responses, add)
-    return _Given(panel, panel.time, past.formulas is not None)
+    return _Given(panel, panel.time, raw=past.formulas is not None)
 
 
 def _rows(layout: Layout, y: Floats, x: Floats, labels: pd.Index | None = None) -> Panel:
@@ -324,7 +333,8 @@ def _rows(layout: Layout, y: Floats, x: Floats, labels: pd.Index | None = None) 
 def _placed(past: Past, given: _Given, line: Timeline) -> Panel:
     later = placed(given.panel.layout, line, given.panel.source)
     rows = given.panel.rows or GivenRows(None, np.arange(len(given.panel)))
-    notes, formulas = (*given.panel.notes, *later.notes), past.formulas
+    notes = (*given.panel.notes, *later.notes)
+    formulas = past.formulas
     if past.history is not None:
         y, x = later.read_raw()
         exogenous = x[:, : past.history.shape[1] - y.shape[1]]
@@ -345,15 +355,15 @@ def _date_of(past: Past, layout: Layout, y: Any, x: Any) -> pd.Index | None:
             if isinstance(label, tuple) or label in seen:
                 continue
             seen.add(label)
-            own = time_index(pd.Index([label]), what)
-            if not names_times(own, past.time) or (are_counters(own) and what == "x"):
+            time = time_index(pd.Index([label]), what)
+            if not names_times(time, past.time) or (are_counters(time) and what == "x"):
                 continue
-            own = comparable(own, past.time)
-            if found is not None and not found.equals(own):
+            time = comparable(time, past.time)
+            if found is not None and not found.equals(time):
                 raise InputError(
-                    f"y and x are not of one period: {time_text(found[0])} and {time_text(own[0])}"
+                    f"y and x are not of one period: {time_text(found[0])} and {time_text(time[0])}"
                 )
-            found = own
+            found = time
     return found
 
 
@@ -370,9 +380,11 @@ def _refuse_untransformed(past: Past, y: Any, single: bool) -> None:
     frame = as_frame(y, single)
     names = [] if frame is None else list(frame.columns)
     if past.formulas is not None:
-        past.formulas.doubt_responses(names)
+        past.formulas.warn_of_transformed_y(names)
+    if len(past.layout.equations) > 1:
+        return
     equation = str(past.layout.equations[0])
-    for name in names if len(past.layout.equations) == 1 else ():
+    for name in names:
         inside = re.search(rf"[({{].*(?<![\w.]){re.escape(str(name))}(?![\w(])", equation)
         if isinstance(name, str) and name != equation and inside:
             raise InputError(

@@ -39,13 +39,16 @@ class Overlap:
         """The first period of the sample that the rows would change, and how, in words."""
         time = self.sample.time
         periods = time.get_indexer(self.given.time)
+        # The rows before the first whose time the sample lacks.
         found = int(np.argmax(np.append(periods, -1) < 0))
         height = max(BLOCK_VALUES // int(self.given.layout.offsets[-1]), 1)
-        for rows in _runs(periods[:found], height):
+        for rows in _stretches(periods[:found], height):
             start = int(periods[rows.start])
             held = self._held(slice(start, start + rows.stop - rows.start))
-            if change := _first_difference(self.given.layout, time[start:], held, self._overlaid(held, rows)):
-                return start + change[0], change[1]
+            change = _first_difference(self.given.layout, time[start:], held, self._overlaid(held, rows))
+            if change is not None:
+                row, how = change
+                return start + row, how
         if found == len(periods):
             return None
         moment = self.given.time[found]
@@ -88,7 +91,7 @@ class Overlap:
         return np.where(absent, held[0], y), np.where(unsaid, held[1], x)
 
 
-def _runs(periods: Ints, longest: int) -> list[slice]:
+def _stretches(periods: Ints, longest: int) -> list[slice]:
     """The rows whose periods are consecutive, `longest` at a time."""
     breaks = np.flatnonzero(np.diff(periods) != 1) + 1
     cuts = sorted({*breaks.tolist(), *range(0, len(periods), longest), len(periods)})

@@ -69,10 +69,11 @@ def _regressors_of(layout: Layout, name: Label, x: Any) -> tuple[Label, ...]:
     """A new series has the regressors of some of the model's equations."""
     designs = list(dict.fromkeys(layout.regressors))
     if len(designs) > 1:
-        own: Any = None
+        table: Any = None
         with suppress(KeyError, TypeError, IndexError):
-            own = x[name]
-        given = {as_label(label) for label in own.keys()} if hasattr(own, "keys") else set()  # noqa: SIM118
+            table = x[name]
+        labels = table.keys() if hasattr(table, "keys") else ()
+        given = {as_label(label) for label in labels}
         designs = [design for design in designs if {*design, *INTERCEPTS} == {*given, *INTERCEPTS}]
     if not designs:
         raise InputError(
@@ -103,7 +104,8 @@ def with_observed_newcomers(panel: Panel, known: int) -> Panel:
     """Without the new series that have no value yet, and with notes on those that come and go."""
     names = panel.layout.equations
     notes = list(panel.notes)
-    if panel.absent is not None and (left := np.flatnonzero(panel.absent[-1, :known]).tolist()):
+    left = [] if panel.absent is None else np.flatnonzero(panel.absent[-1, :known]).tolist()
+    if left:
         notes.append(f"The new data end without {listed(names[i] for i in left)}, taken as unobserved.")
     if len(names) == known:
         return replace(panel, notes=tuple(notes))

@@ -18,13 +18,10 @@ from tvpdist.panel.layout import INTERCEPTS, Label, Layout, listed
 from tvpdist.panel.panel import Panel
 from tvpdist.panel.sources import Shared
 from tvpdist.readers.names import folded
-from tvpdist.readers.new_arrays import (
-    is_by_equation,
-    only_intercepts,
-)
+from tvpdist.readers.new_arrays import is_by_equation, only_intercepts
 from tvpdist.readers.new_series import OPTION, require_joining
 from tvpdist.readers.past import Past
-from tvpdist.readers.query import JOINER, Query, are_tables, several
+from tvpdist.readers.query import JOINER, Key, Query, are_tables, several
 from tvpdist.readers.reading import Log, Reading
 from tvpdist.readers.shapes import time_index
 
@@ -40,22 +37,26 @@ def table_to_add(past: Past, y: Any, x: Any, single: bool) -> Any:
         return y if past.takes_tables or _is_file(y) or "formula" in past.recipe else None
     if x is None and is_instance(y, "xarray", "Dataset") and "x" in past.recipe:
         return y
-    if not past.takes_tables or (frame := as_frame(y, single)) is None:
+    frame = as_frame(y, single) if past.takes_tables else None
+    if frame is None:
         return None
     raw = formulas is not None and formulas.has_responses(frame.columns)
     if x is None:
         # Just the series of a VAR, or of a model without regressors, may come without names.
         bare = only_intercepts(past.inputs) and frame.shape[1] <= len(past.layout.equations)
-        if bare and not raw and frame.columns.nlevels == 1 and not any(_has(frame, name) for name in keys):
+        if (
+            bare
+            and not raw
+            and frame.columns.nlevels == 1
+            and not any(has_column(frame, name) for name in keys)
+        ):
             return None
         return frame if isinstance(y, pd.Series | dict) else y
     by_equation = is_by_equation(past.layout, x)
-    if (
-        not raw
-        or past.recipe.get("entity") is not None
-        or by_equation
-        or (beside := as_frame(x, single)) is None
-    ):
+    if not raw or past.recipe.get("entity") is not None or by_equation:
+        return None
+    beside = as_frame(x, single)
+    if beside is None:
         return None
     transformed = not set(frame.columns) <= set(past.layout.equations)
     return _beside(frame, beside) if _is_raw(past, beside) or (transformed and _reads(past, beside)) else None
@@ -72,12 +73,13 @@ def table_to_forecast(past: Past, x: Any) -> tuple[Any, bool]:
         x = frame_of(x, "x")
     elif isinstance(x, pd.Series) and past.formulas is not None:
         x = as_frame(x, single=x.index.dtype.kind == "O" and past.formulas.reads(x.index))
-    if not isinstance(frame := as_pandas(x), pd.DataFrame):
+    frame = as_pandas(x)
+    if not isinstance(frame, pd.DataFrame):
         return None, False
     built = _has_regressors(layout, frame)
     if built and not _reads(past, frame):
         return None, False
-    keyed = any(_has(frame, name) for name in key_names(past)) or _has_levels(past, frame)
+    keyed = any(has_column(frame, name) for name in key_names(past)) or _has_levels(past, frame)
     mixed = built and any(dtype.kind not in "biuf" for dtype in frame.dtypes)
     return (x if keyed or mixed or _is_raw(past, frame) else None), keyed
 
@@ -95,18 +97,14 @@ def read_later(past: Past, data: Any, options: dict[str, Any], responses: bool, 
         raise InputError(
             "this model was not read from a table, so new periods need y and x: use append(y, x)"
         )
-    recipe, layout = past.recipe, past.inputs
+    recipe = past.recipe
+    layout = past.inputs
     reading = Reading.of(Reading.carried(recipe.get("reading", {}), options) | {"gaps": "ignore"})
     log = Log(earlier=recipe.get("proved", {}))
     query = Query(recipe.get("time"), recipe.get("entity"), after=past.time, where="where" in options)
-    if isinstance(frame := as_pandas(data), pd.DataFrame) and frame.columns.nlevels == 1:
-        names = {folded(name) for name in frame.index.names}
-        lacks = [not all(_has(frame, n) or folded(n) in names for n in several(key)) for key in query.keys]
-        if lacks[0] and (not responses or query.entity is None):
-            query = replace(query, time=None)
-        wide = all(name in frame for name in layout.equations) and past.formulas is None
-        if lacks[1] and (wide if responses else not any(_names_entities(frame, layout))):
-            query = replace(query, entity=None)
+    frame = as_pandas(data)
+    if isinstance(frame, pd.DataFrame) and frame.columns.nlevels == 1:
+        query = _without_absent_keys(past, query, frame, responses)
     if past.formulas is not None:
         panel = past.formulas.read(data, query, reading, log, responses)
     else:
@@ -116,7 +114,7 @@ def read_later(past: Past, data: Any, options: dict[str, Any], responses: bool, 
         query = replace(
             query,
             ys=ys if responses else [],
-            xs=list(regressors[intercept:]),
+            xs=list(regressors[1:] if intercept else regressors),
             intercept=intercept,
             equations=layout.equations,
             responses=responses,
@@ -127,6 +125,25 @@ def read_later(past: Past, data: Any, options: dict[str, Any], responses: bool, 
             panel = read_panel(data, replace(query, newcomers=responses), reading, log)[0]
         require_joining(past, panel.layout.equations[len(layout.equations) :], add, "the table")
     return replace(panel, notes=tuple(log.notes))
+
+
+def _without_absent_keys(past: Past, query: Query, frame: pd.DataFrame, responses: bool) -> Query:
+    """The query without the model's column of time or of entity, where a frame can do without it."""
+    index_names = {folded(name) for name in frame.index.names}
+
+    def lacks(key: Key) -> bool:
+        return not all(has_column(frame, name) or folded(name) in index_names for name in several(key))
+
+    if lacks(query.time) and (not responses or query.entity is None):
+        query = replace(query, time=None)
+    if not lacks(query.entity):
+        return query
+    if responses:
+        # A column for each series makes it a wide table.
+        needs_no_entity = past.formulas is None and all(name in frame for name in past.inputs.equations)
+    else:
+        needs_no_entity = not any(_names_entities(frame, past.inputs))
+    return replace(query, entity=None) if needs_no_entity else query
 
 
 def _read_wide(past: Past, data: Any, query: Query, reading: Reading, log: Log, add: bool) -> Panel:
@@ -191,22 +208,23 @@ def as_frame(data: Any, single: bool) -> pd.DataFrame | None:
     if isinstance(data, pd.Series) and single:
         return data.to_frame().T.infer_objects()
     data = as_pandas(data)
-    return (
-        data.to_frame() if isinstance(data, pd.Series) else data if isinstance(data, pd.DataFrame) else None
-    )
+    if isinstance(data, pd.Series):
+        return data.to_frame()
+    return data if isinstance(data, pd.DataFrame) else None
 
 
-def _has(frame: pd.DataFrame, name: Any) -> bool:
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    """Whether a column has this name, or a level of an index of several."""
     levels = frame.index.names if frame.index.nlevels > 1 else []
     return name is not None and folded(name) in map(folded, [*frame.columns, *levels])
 
 
 def _has_levels(past: Past, frame: pd.DataFrame) -> bool:
     """Whether a frame has several header rows, as the model's table had."""
-    named = frame.columns.nlevels > 1 and set(frame.columns.get_level_values(0)) <= set(past.layout.equations)
-    return frame.columns.nlevels > 1 and not (
-        named and _has_regressors(past.inputs, frame.droplevel(0, axis=1))
-    )
+    if frame.columns.nlevels == 1:
+        return False
+    by_equation = set(frame.columns.get_level_values(0)) <= set(past.layout.equations)
+    return not (by_equation and _has_regressors(past.inputs, frame.droplevel(0, axis=1)))
 
 
 def _has_regressors(layout: Layout, frame: pd.DataFrame) -> bool:
@@ -233,12 +251,10 @@ def _is_raw(past: Past, x: pd.DataFrame) -> bool:
     """Whether x holds the variables of the model's formulas, and not the regressors that they made."""
     if past.formulas is None or x.columns.nlevels > 1 or is_default(x.columns):
         return False
-    return not _has_regressors(past.layout, x) and (
-        _reads(past, x)
-        or not any(
-            name in x for name in past.layout.regressors[0] if name not in past.formulas.variables.names
-        )
-    )
+    if _has_regressors(past.layout, x):
+        return False
+    made = [name for name in past.layout.regressors[0] if name not in past.formulas.variables.names]
+    return _reads(past, x) or not any(name in x for name in made)
 
 
 def _beside(y: pd.DataFrame, x: pd.DataFrame) -> pd.DataFrame:

@@ -55,7 +55,8 @@ def open_table(data: Any, wanted: list[Any], reading: Reading, log: Log) -> Tabl
         data = data.to_dataframe()
     elif is_instance(data, "xarray", "DataArray"):
         data = data.to_pandas()
-    foreign, data = is_foreign(data), as_pandas(data)
+    foreign = is_foreign(data)
+    data = as_pandas(data)
     if isinstance(data, Mapping):
         data = frame_of(data, "the data")
     if isinstance(data, pd.Series | np.ndarray):
@@ -97,8 +98,10 @@ def _open_location(place: Location, wanted: list[Any], reading: Reading, log: Lo
     # Not every web server gives parts of a file.
     in_place = not str(place).startswith("http")
     if isinstance(place, ObjectLocation) and not (in_place and starts_as_parquet(place)):
-        log.downloads.append(scratch := Scratch(reading.scratch))
-        (path := scratch.path("download") / place.name).parent.mkdir()
+        scratch = Scratch(reading.scratch)
+        log.downloads.append(scratch)
+        path = scratch.path("download") / place.name
+        path.parent.mkdir()
         place.download(path)
         place = DiskLocation(path)
     if starts_as_parquet(place):
@@ -146,7 +149,9 @@ def _of_grid(
     line = head[position][0]
     below = [cells for _, cells in head[position + 1 : position + 1 + SAMPLE_ROWS]]
     if re.match(r"#($|\s|[a-z]{2})", names[0]) and separator is not None:
-        names = [names[0].lstrip("# "), *names[1:]][separator == " " and names[0] == "#" :]
+        # The header is written as a comment. Between spaces, its mark may be a cell to itself.
+        mark_alone = separator == " " and names[0] == "#"
+        names = names[1:] if mark_alone else [names[0].lstrip("# "), *names[1:]]
     if (
         separator in (" ", "\t")
         and below
@@ -167,7 +172,10 @@ def _of_grid(
         source = rows(body.takes_whole if width <= WIDEST_IN_BULK else None)
         data = body.rows(dropwhile(lambda row: row[0] <= line, source))
         for single, group in groupby(data, lambda row: isinstance(row[1], list)):
-            yield from (_gathered if single else _converted)(group, width, columns)
+            if single:
+                yield from _gathered(group, width, columns)
+            else:
+                yield from _converted(group, columns)
 
     def cells(columns: list[int]) -> Iterator[pd.DataFrame]:
         filled = ((at, (row + [""] * width)[:width]) for at, row in rows() if at > line and any(row))
@@ -178,7 +186,7 @@ def _of_grid(
 
 
 def _part_beside_sparse_years(rows: list[list[str]]) -> str | None:
-    """ "month" or "quarter", if those run down the second column and each year is written only once."""
+    """Which of "month" and "quarter" runs down the second column, if each year is written only once."""
     dated = [cells for cells in rows if len(cells) > 2 and part_of_year(cells[1])]
     years = [cells[0].strip() for cells in dated]
     if len(dated) <= len(rows) / 2 or all(years) or not years[0]:
@@ -200,7 +208,8 @@ def _with_years_filled(rows: Callable[..., Iterator[Row]], header_line: int, *_:
 
 def _gathered(rows: Iterator[Row], width: int, columns: list[int]) -> Iterator[pd.DataFrame]:
     while True:
-        lines, cells = [], []
+        lines = []
+        cells = []
         for number, row in islice(rows, max(BATCH_CELLS // width, 1)):
             lines.append(number)
             cells += row
@@ -210,7 +219,7 @@ def _gathered(rows: Iterator[Row], width: int, columns: list[int]) -> Iterator[p
         yield pd.DataFrame(block, index=np.array(lines), columns=columns, dtype=object, copy=False)
 
 
-def _converted(blocks: Iterator[Row], width: int, columns: list[int]) -> Iterator[pd.DataFrame]:
+def _converted(blocks: Iterator[Row], columns: list[int]) -> Iterator[pd.DataFrame]:
     for line, block in blocks:
         frame = block.select(columns).to_pandas(types_mapper=pd.ArrowDtype, use_threads=False)
         yield frame.set_axis(columns, axis=1).set_axis(pd.RangeIndex(line, line + len(frame)))

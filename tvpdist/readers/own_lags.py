@@ -84,42 +84,46 @@ def own_lags(formulas: "Formulas") -> OwnLags | None:
         return None
     typed = formulas.variables.typed
     # Equations that share a formula share its lags, so the one with the most rows stands for all.
-    typical = {id(own.formula): own for own in sorted(formulas.equations, key=lambda own: len(own.rows))}
-    probes = {key: _Probe(own.rows, candidates, typed) for key, own in typical.items()}
-    delays = {
-        name: {key: probes[key].delays(own.x, name) for key, own in typical.items()} for name in candidates
-    }
+    by_length = sorted(formulas.equations, key=lambda equation: len(equation.rows))
+    typical = {id(equation.formula): equation for equation in by_length}
+    probes = {key: _Probe(equation.rows, candidates, typed) for key, equation in typical.items()}
+    delays = {}
+    for name in candidates:
+        delays[name] = {key: probes[key].delays(equation.x, name) for key, equation in typical.items()}
     # A variable that is a regressor in its own period is one that the user supplies.
     variables = [name for name in candidates if all(found.min() > 0 for found in delays[name].values())]
     if not variables:
         return None
-    firsts = np.cumsum([0, *(own.y.values.shape[1] for own in formulas.equations)])
+    # A formula makes as many of the model's equations as its left side has columns.
+    sizes = [equation.y.values.shape[1] for equation in formulas.equations]
+    firsts = np.cumsum([0, *sizes])
     lags: list[int] = []
     equations: list[int] = []
-    for position, own in enumerate(formulas.equations):
-        key = id(own.formula)
+    for position, equation in enumerate(formulas.equations):
+        key = id(equation.formula)
         least = pd.concat([delays[name][key] for name in variables], axis=1).min(axis=1)
         # An entity's formula reads only that entity's rows.
-        peers = range(len(formulas.equations)) if own.entity is None else [position]
+        peers = range(len(formulas.equations)) if equation.entity is None else [position]
         responses = [typical[id(formulas.equations[peer].formula)].y for peer in peers]
         found = probes[key].sources(typical[key].x, responses, least)
-        names = own.x.values.columns
+        names = equation.x.values.columns
         lag = least.reindex(names, fill_value=np.inf).replace(np.inf, 0).astype(int).tolist()
         source = [found[name] + firsts[peers[0]] if name in found else -1 for name in names]
-        lags += lag * own.y.values.shape[1]
-        equations += source * own.y.values.shape[1]
+        lags += lag * sizes[position]
+        equations += source * sizes[position]
     return OwnLags(variables, np.array(lags), np.array(equations)) if any(lags) else None
 
 
 def _on_both_sides(formulas: "Formulas") -> list[Label]:
     """In `I(ret - rf) ~ lag(rf)` the forecast is of `ret`, so `rf` is no such variable."""
-    right = {name for own in formulas.equations for name in own.formula.right}
+    right = {name for equation in formulas.equations for name in equation.formula.right}
     numeric = [name for name in formulas.variables.names if name not in formulas.variables.levels]
     found: set[Label] = set()
-    for own in formulas.equations:
-        left = set(numeric).intersection(own.formula.left)
-        several = own.y.values.shape[1] > 1
-        found |= left & right if several or left <= right else set()
+    for equation in formulas.equations:
+        left = set(numeric).intersection(equation.formula.left)
+        several = equation.y.values.shape[1] > 1
+        if several or left <= right:
+            found |= left & right
     return [name for name in numeric if name in found]
 
 

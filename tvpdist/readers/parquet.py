@@ -29,7 +29,8 @@ def starts_as_parquet(file: Location) -> bool:
 def of_parquet(path: Location, log: Log) -> Table:
     """A file, or a folder of files whose subfolders may be named column=value."""
     names = [""] if path.is_file() else _parquet_files(path, log)
-    files, (keys, key_schema) = [path / name for name in names], _partition_keys(names)
+    files = [path / name for name in names]
+    keys, key_schema = _partition_keys(names)
     schema, *others = path.each(_schema_of, files)
     with _opened(files[0]) as first:
         ranges = _stored_ranges(first)
@@ -44,14 +45,15 @@ def of_parquet(path: Location, log: Log) -> Table:
     pd.io.parquet.get_engine("pyarrow")  # registers the Arrow type of pandas' periods
 
     def frames(columns: list[int], rows: int) -> Iterator[pd.DataFrame]:
-        fields, first = pa.schema([schema.field(column) for column in columns]), 1
-        pieces = (
-            piece
+        fields = pa.schema([schema.field(column) for column in columns])
+        first = 1
+        batches = (
+            batch
             for file, known in zip(files, keys, strict=True)
-            for piece in _pieces(file, known, fields, rows)
+            for batch in _record_batches(file, known, fields, rows)
         )
         with named_failures(path):
-            for group in _grouped(pieces, rows):
+            for group in _grouped(batches, rows):
                 frame = pa.Table.from_batches(group).to_pandas(ignore_metadata=True, use_threads=False)
                 yield frame.set_axis(columns, axis=1).set_axis(pd.RangeIndex(first, first + len(frame)))
                 first += len(frame)
@@ -101,22 +103,23 @@ def _is_int32(text: str) -> bool:
     return bool(re.fullmatch(r"-?[0-9]+", text)) and abs(int(text)) < 2**31
 
 
-def _pieces(
+def _record_batches(
     path: Location, keys: dict[str, str | None], fields: pa.Schema, rows: int
 ) -> Iterator[pa.RecordBatch]:
     with _opened(path) as file:
-        own = set(file.schema_arrow.names).intersection(fields.names)
-        ranges, done = _stored_ranges(file), 0
-        for piece in file.iter_batches(rows, columns=sorted(own), use_threads=False):
+        stored = set(file.schema_arrow.names).intersection(fields.names)
+        ranges = _stored_ranges(file)
+        done = 0
+        for batch in file.iter_batches(rows, columns=sorted(stored), use_threads=False):
             columns = []
             for field in fields:
-                if field.name in own:
-                    columns.append(piece[field.name].cast(field.type))
+                if field.name in stored:
+                    columns.append(batch[field.name].cast(field.type))
                 elif field.name in ranges:
-                    columns.append(pa.array(ranges[field.name][done : done + len(piece)], field.type))
+                    columns.append(pa.array(ranges[field.name][done : done + len(batch)], field.type))
                 else:
-                    columns.append(pa.repeat(pa.scalar(keys.get(field.name)).cast(field.type), len(piece)))
-            done += len(piece)
+                    columns.append(pa.repeat(pa.scalar(keys.get(field.name)).cast(field.type), len(batch)))
+            done += len(batch)
             yield pa.RecordBatch.from_arrays(columns, schema=fields)
 
 
@@ -136,14 +139,17 @@ def _stored_ranges(file: parquet.ParquetFile) -> dict[str, range]:
     return {name: labels for name, labels in ranges.items() if len(labels) == file.metadata.num_rows}
 
 
-def _grouped(pieces: Iterator[Any], rows: int) -> Iterator[list[Any]]:
-    """The pieces of many small files, in groups of about `rows` rows."""
-    group, count = [], 0
-    for piece in pieces:
-        group.append(piece)
-        if (count := count + len(piece)) >= rows:
+def _grouped(batches: Iterator[Any], rows: int) -> Iterator[list[Any]]:
+    """The batches of many small files, in groups of about `rows` rows."""
+    group = []
+    count = 0
+    for batch in batches:
+        group.append(batch)
+        count += len(batch)
+        if count >= rows:
             yield group
-            group, count = [], 0
+            group = []
+            count = 0
     if count:
         yield group
 

@@ -75,7 +75,8 @@ class Past:
             y, x = later.read_raw()
             new = np.column_stack([y, x[:, var_columns(self.layout).exogenous]])
             history = recent(self.layout, np.concatenate([history, new]))
-        restarts = later.time.name == "step" != self.time.name
+        # Where no calendar tells the later times, they are steps counted from 1.
+        restarts = later.time.name == "step" and self.time.name != "step"
         time = later.time if restarts else self.time.append(later.time)[-DATES_KEPT:]
         past = replace(self, layout=later.layout, time=time, history=history, formulas=later.formulas)
         return past._counting(self.periods + len(later))

@@ -44,10 +44,16 @@ class Query:
     def variables(self) -> list[Label]:
         return self.ys + self.xs
 
+    @property
+    def regressors(self) -> tuple[Label, ...]:
+        return ("const", *self.xs) if self.intercept else tuple(self.xs)
+
 
 def several(key: Any) -> list[Any]:
     """The names in a key."""
-    return [] if key is None else list(key) if isinstance(key, list) else [key]
+    if key is None:
+        return []
+    return list(key) if isinstance(key, list) else [key]
 
 
 def key_name(key: Any) -> Any:

@@ -92,7 +92,8 @@ class Reading:
         if "where" in given:
             given["where"] = _selection(given["where"])
         if "scratch" in given:
-            if not isinstance(folder := locate(str(given["scratch"]) or "."), DiskLocation):
+            folder = locate(str(given["scratch"]) or ".")
+            if not isinstance(folder, DiskLocation):
                 raise InputError(f"scratch must be a folder on a disk, not the address {folder}")
             given["scratch"] = str(folder)
         return cls(**given)
@@ -113,12 +114,11 @@ def _selection(where: Any) -> dict[str, list[str]]:
     """For each column, the values that it may have, as text."""
     if not isinstance(where, Mapping):
         raise InputError(f"where must be a dict such as {{'SUBJECT': 'NOMINAL'}}, got {where!r:.60}")
-    return {
-        str(name): list(
-            map(cell_text, one if isinstance(one, Iterable) and not isinstance(one, str) else [one])
-        )
-        for name, one in where.items()
-    }
+    selection = {}
+    for name, values in where.items():
+        several = isinstance(values, Iterable) and not isinstance(values, str)
+        selection[str(name)] = [cell_text(value) for value in (values if several else [values])]
+    return selection
 
 
 @dataclass

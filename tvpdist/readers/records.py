@@ -35,13 +35,14 @@ class Codes:
     def __init__(self, what: str, most: int) -> None:
         self.first_rows: list[int] = []
         self._codes: dict[Any, int] = {}
-        self._pieces: list[pd.Index] = []
-        self._what, self._most = what, most
+        self._batches: list[pd.Index] = []
+        self._what = what
+        self._most = most
 
     @property
     def values(self) -> pd.Index:
-        self._pieces = [self._pieces[0].append(self._pieces[1:])]
-        return self._pieces[0]
+        self._batches = [self._batches[0].append(self._batches[1:])]
+        return self._batches[0]
 
     def of(self, column: pd.Series) -> Ints:
         # Arrow looks text up much faster, but hashes all that is known for every batch.
@@ -51,7 +52,8 @@ class Codes:
         cells = pa.array(column)
         known = pa.array(self.values.astype(column.dtype))
         codes = pc.index_in(cells, known).fill_null(-1).to_numpy().astype(np.int64)
-        if (new := codes < 0).any():
+        new = codes < 0
+        if new.any():
             codes[new] = self._looked_up(column[new])
         return codes
 
@@ -61,10 +63,11 @@ class Codes:
             distinct = distinct.astype(distinct.categories.dtype)
         keys = distinct.to_numpy(object)
         codes = np.fromiter(map(self._codes.get, keys, repeat(-1)), np.int64, len(keys))
-        if (new := codes < 0).any():
+        new = codes < 0
+        if new.any():
             codes[new] = len(self._codes) + np.arange(new.sum())
             self._codes.update(zip(keys[new], codes[new].tolist(), strict=True))
-            self._pieces.append(distinct[new])
+            self._batches.append(distinct[new])
             self.first_rows += column.index[np.unique(local, return_index=True)[1][new]].tolist()
             if len(self._codes) > self._most:
                 raise InputError(f"the table has more than {self._most:,} {self._what}, which is the limit")
@@ -82,10 +85,13 @@ class Records:
     """One pass over a table. What the codes stand for is known once it is over."""
 
     def __init__(self, part: Part, reading: Reading, log: Log) -> None:
-        self.part, self._reading, self._log = part, reading, log
+        self.part = part
+        self._reading = reading
+        self._log = log
         self.start = 0
         """The time of the first row, in a table without times."""
-        self._times, self._entities = Codes("times", MOST_PERIODS), Codes("entities", MOST_EQUATIONS)
+        self._times = Codes("times", MOST_PERIODS)
+        self._entities = Codes("entities", MOST_EQUATIONS)
         self.periods: pd.Index | None = None
         """The times, once their several spellings have been found to name months, quarters or years."""
 
@@ -93,7 +99,8 @@ class Records:
         return f"{self.part.table.name}, {self.part.table.unit} {row}"
 
     def __iter__(self) -> Iterator[Batch]:
-        part, table = self.part, self.part.table
+        part = self.part
+        table = self.part.table
         chosen = [column for name, column in part.values.items() if name not in part.coders]
         twins = _second_times(part)
         keys = [column for column in (part.time, part.entity) if column is not None]
@@ -114,11 +121,14 @@ class Records:
             unplaced = frame[keys].isna().to_numpy()
             if unplaced.any():
                 lost = unplaced.any(axis=1)
-                if (faulty := lost & ~np.isnan(values).all(axis=1)).any():
+                faulty = lost & ~np.isnan(values).all(axis=1)
+                if faulty.any():
                     what = "time" if unplaced[faulty.argmax(), 0] else "entity"
                     raise InputError(f"{self.place(rows[faulty.argmax()])}: the {what} is missing")
                 empty += int(lost.sum())
-                frame, rows, values = frame[~lost], rows[~lost], values[~lost]
+                frame = frame[~lost]
+                rows = rows[~lost]
+                values = values[~lost]
             if len(rows):
                 twins = [column for column in twins if self._agrees(frame, column)]
                 if part.coders:
@@ -141,7 +151,8 @@ class Records:
 
     def _agrees(self, frame: pd.DataFrame, twin: int) -> bool:
         """Whether a second column of dates has those of the first; a warning if not."""
-        names, time = self.part.table.columns.names, self.part.time or 0
+        names = self.part.table.columns.names
+        time = self.part.time or 0
         for row, first, second in zip(frame.index, frame[time], frame[twin], strict=True):
             if first != second and cell_text(second) not in ("", cell_text(first)):
                 self._log.warn(
@@ -154,12 +165,14 @@ class Records:
 
     def times(self) -> pd.Index:
         """The time of each code. Two codes may be two spellings of one time."""
-        codes, part = self._times, self.part
+        codes = self._times
+        part = self.part
         if self.periods is not None:
             return self.periods
         if part.time is None:
             return pd.RangeIndex(self.start, self.start + self._count)
-        table, values = part.table, codes.values
+        table = part.table
+        values = codes.values
         if part.time == table.index:
             if isinstance(table.labels, pd.DatetimeIndex) and values.equals(table.labels):
                 return table.labels  # with its frequency
@@ -170,8 +183,8 @@ class Records:
             return known
         times = parse_times(values, self._reading, self._log, self._place_of_time)
         if table.untyped and "date" in folded(name) and (days := serial_dates(times)) is not None:
-            span = span_text(days.sort_values())
-            self._log.note(f"{table.name}: read the times as a spreadsheet's day numbers, {span}.")
+            dates = span_text(days.sort_values())
+            self._log.note(f"{table.name}: read the times as a spreadsheet's day numbers, {dates}.")
             return days
         could_number_rows = name == "" and part.time != table.index and part.entity is None
         if could_number_rows and are_counters(times) and not times.is_monotonic_increasing:
@@ -183,13 +196,17 @@ class Records:
 
     def _in_known_unit(self, values: pd.Index, name: Any) -> pd.Index | None:
         """Digits in the unit that the column's name gives them or, in later data, that the model's had."""
-        after, earlier = self.part.after, self._log.earlier.get("unit")
+        after = self.part.after
+        earlier = self._log.earlier.get("unit")
         if after is not None and are_counters(after) and after[-1] >= 10**5:
             # The model's times are numbers that only look like dates, and so are these.
             numbers = pd.to_numeric(values.astype(object), errors="coerce")
             if numbers.dtype.kind in "iu":
                 return numbers
-        if (after is not None and earlier is None) or not (found := in_named_unit(values, name, earlier)):
+        if after is not None and earlier is None:
+            return None
+        found = in_named_unit(values, name, earlier)
+        if found is None:
             return None
         unit, times = found
         self._log.settle("unit", unit)
@@ -199,13 +216,15 @@ class Records:
 
     def keep_one_frequency(self) -> Ints | None:
         """Choose among years, quarters and months in one column. Returns each code's new one, or -1."""
-        name, wanted = self.part.table.name, self._reading.frequency
+        name = self.part.table.name
+        wanted = self._reading.frequency
         if self.part.time is None:
             return None
         if chosen := one_frequency(self._times.values, self._reading, self._log, self._place_of_time, name):
             kept, self.periods = chosen
             return np.where(kept, np.cumsum(kept) - 1, -1)
-        if wanted and self.part.after is None and (found := frequency_of(self.times())) not in (None, wanted):
+        found = frequency_of(self.times()) if wanted and self.part.after is None else None
+        if found not in (None, wanted):
             raise InputError(
                 f"{name} is {found} throughout; frequency only chooses among the rows of a table that has "
                 "several, and nothing is summed or averaged"
@@ -221,7 +240,8 @@ class Records:
         self.periods = self.times()
         periods = merged(self.periods, cells, count, known) if after is None or known else None
         if periods is not None:
-            self.periods, unit = periods, {"M": "month", "Q": "quarter", "Y": "year"}[periods.freqstr[0]]
+            self.periods = periods
+            unit = {"M": "month", "Q": "quarter", "Y": "year"}[periods.freqstr[0]]
             self._log.note(f"{self.part.table.name}: the dates within a {unit} were taken as one period.")
         return periods is not None
 
@@ -238,19 +258,22 @@ class Records:
 
 def _second_times(part: Part) -> list[int]:
     """Further columns of dates that may belong to the variables on their right: tables side by side."""
-    table, time, used = part.table, part.time, sorted(part.values.values())
+    table = part.table
+    time = part.time
+    used = sorted(part.values.values())
     if time is None or part.entity is not None or not used:
         return []
     words = {*folded(table.columns.names[time]).split(), "date"}
-    return [
-        column
-        for column in sorted(set(range(time + 2, used[-1])).difference(used))
-        if (not (name := folded(table.columns.names[column])) or any(word in name for word in words))
-        and len(cells := [text for text in map(cell_text, table.sample[column]) if text])
-        == len(set(cells))
-        > 0
-        and 2 * sum(map(looks_like_date, cells)) > len(cells)
-    ]
+    found = []
+    for column in sorted(set(range(time + 2, used[-1])).difference(used)):
+        name = folded(table.columns.names[column])
+        if name and not any(word in name for word in words):
+            continue
+        cells = [text for text in map(cell_text, table.sample[column]) if text]
+        distinct = len(cells) == len(set(cells))
+        if distinct and 2 * sum(map(looks_like_date, cells)) > len(cells):
+            found.append(column)
+    return found
 
 
 def _entity_name(value: Any) -> Label:

@@ -32,22 +32,25 @@ def selected(tables: list[Table], where: Mapping[str, Sequence[str]], required: 
     if required:
         refuse_absent(list(where), tables)
     for name, values in where.items():
+        columns = [table.columns.find(name) for table in tables]
         tables = [
-            table if (column := table.columns.find(name)) is None else _rows_with(table, column, values)
-            for table in tables
+            table if column is None else _rows_with(table, column, values)
+            for table, column in zip(tables, columns, strict=True)
         ]
     return tables
 
 
 def _rows_with(table: Table, column: int, values: Sequence[str]) -> Table:
-    wanted, seen = set(map(_as_number, values)), dict[str, None]()
+    wanted = set(map(_as_number, values))
+    seen = dict[str, None]()
 
     def kept(read: Callable[..., Frames], columns: list[int], *keys: int | None) -> Frames:
         for frame in read(list(dict.fromkeys([*columns, column])), *keys):
             codes, distinct = pd.factorize(frame[column], use_na_sentinel=False)
             texts = list(map(cell_text, distinct))
             seen.update(dict.fromkeys(texts[:100]))
-            if (chosen := np.array([_as_number(text) in wanted for text in texts], bool)[codes]).any():
+            chosen = np.array([_as_number(text) in wanted for text in texts], bool)[codes]
+            if chosen.any():
                 yield frame.loc[chosen, columns]
 
     sample = []
@@ -84,7 +87,8 @@ def _with_keys(table: Table, query: Query) -> Table:
     named = query.time is not None and all(
         table.columns.find(name) is not None for name in several(query.time)
     )
-    for key, is_time in ((query.entity, False), (query.time if named else _implied_time(table, query), True)):
+    time = query.time if named else _implied_time(table, query)
+    for key, is_time in ((query.entity, False), (time, True)):
         found = [table.columns.find(name) for name in several(key)]
         columns = [column for column in found if column is not None]
         if len(found) < 2 or not columns:
@@ -95,14 +99,16 @@ def _with_keys(table: Table, query: Query) -> Table:
             top = next(table.raw(columns), table.sample) if table.sample.empty else table.sample
             cells = [list(map(cell_text, top[column])) for column in columns]
             roles = time_roles(several(key), cells)
-            join, columns = partial(joined_time, list(roles)), [columns[at] for at in roles.values()]
+            join = partial(joined_time, list(roles))
+            columns = [columns[at] for at in roles.values()]
         table = _with_column(table, key_name(key), columns, join)
     return table
 
 
 def _implied_time(table: Table, query: Query) -> Key:
     """Columns named year and month, or the like, if the table has no other times and needs them all."""
-    names, sample = table.columns.names, table.sample
+    names = table.columns.names
+    sample = table.sample
     parts = {folded(name): at for at, name in enumerate(names[:40]) if folded(name) in _PARTS}
     undated = query.after is not None and are_counters(query.after)
     if undated or set(parts) not in _WHOLES or not holds_years(table, parts["year"]):
@@ -122,7 +128,9 @@ def _implied_time(table: Table, query: Query) -> Key:
 def with_split_labels(table: Table) -> Table:
     """Eurostat packs the labels of a series into one column, with a name such as `unit,geo\\time`."""
     packed = re.fullmatch(r"([^\\]+)\\(?i:time(_period)?)", "".join(map(str, table.columns.names[:1])))
-    for at, name in enumerate(packed[1].split(",") if packed else ()):
+    if packed is None:
+        return table
+    for at, name in enumerate(packed[1].split(",")):
         table = _with_column(table, name, [0], partial(_field, at))
     return table
 
@@ -138,16 +146,16 @@ def _with_column(table: Table, name: Any, sources: list[int], make: Callable[[Se
     def made(frame: pd.DataFrame) -> pd.DataFrame:
         codes = np.zeros(len(frame), np.int64)
         for source in sources:
-            own, distinct = pd.factorize(frame[source], use_na_sentinel=False)
-            codes = pd.factorize(codes * len(distinct) + own)[0]
+            source_codes, distinct = pd.factorize(frame[source], use_na_sentinel=False)
+            codes = pd.factorize(codes * len(distinct) + source_codes)[0]
         firsts = frame[sources].iloc[np.unique(codes, return_index=True)[1]]
         rows = (list(map(cell_text, row)) for row in firsts.itertuples(index=False))
         values = np.array([make(row) if all(row) else None for row in rows], object)
         return pd.concat([frame, pd.Series(values[codes], frame.index, object, new)], axis=1)
 
     def extended(read: Callable[..., Frames], columns: list[int], *keys: int | None) -> Frames:
-        own = list(dict.fromkeys([*(column for column in columns if column != new), *sources]))
-        for frame in read(own, *(sources[0] if key == new else key for key in keys)):
+        needed = list(dict.fromkeys([*(column for column in columns if column != new), *sources]))
+        for frame in read(needed, *(sources[0] if key == new else key for key in keys)):
             yield made(frame)[columns]
 
     return replace(
@@ -165,7 +173,8 @@ def with_levels_as_entities(table: Table, query: Query, log: Log) -> tuple[Table
 
     What the other rows name, such as tickers, are then the entities. Also returns their column's name.
     """
-    entity, levels = query.entity, table.levels
+    entity = query.entity
+    levels = table.levels
     if not levels or any(table.columns.find(name) is not None for name in several(entity)):
         return table, entity
     asked = {
@@ -174,7 +183,8 @@ def with_levels_as_entities(table: Table, query: Query, log: Log) -> tuple[Table
     hits = [len(asked.intersection(map(folded, names.values()))) for _, names in levels]
     if not any(hits):
         return table, entity
-    variables = levels[at := hits.index(max(hits))][1]
+    at = hits.index(max(hits))
+    _, variables = levels[at]
     others = levels[:at] + levels[at + 1 :]
     owners = {column: JOINER.join(names[column] for _, names in others) for column in variables}
     if len(set(owners.values())) == 1 and folded(entity) not in (folded(others[0][0]), "series"):
@@ -219,20 +229,23 @@ def _stacked(table: Table, entity: Label, variables: dict[int, str], owners: dic
     """The columns are those that have one name, then the variables, then the entity."""
     plain = [column for column in range(len(table.columns.names)) if column not in variables]
     places = {name: at for at, name in enumerate(dict.fromkeys(variables.values()), len(plain))}
-    last, sources = len(plain) + len(places), dict[str, dict[int, int]]()
+    last = len(plain) + len(places)
+    sources = dict[str, dict[int, int]]()
     for column, owner in owners.items():
         sources.setdefault(owner, dict(enumerate(plain)))[places[variables[column]]] = column
 
     def stacked(frame: pd.DataFrame, columns: list[int]) -> pd.DataFrame:
-        pieces = []
-        for owner, own in sources.items():
-            present = [column for column in columns if column in own]
-            pieces.append(frame[[own[column] for column in present]].set_axis(present, axis=1).copy())
-            pieces[-1][last] = owner
-        return pd.concat(pieces).reindex(columns=columns)
+        frames = []
+        for owner, source_of in sources.items():
+            present = [column for column in columns if column in source_of]
+            frames.append(frame[[source_of[column] for column in present]].set_axis(present, axis=1).copy())
+            frames[-1][last] = owner
+        return pd.concat(frames).reindex(columns=columns)
 
     def batches(columns: list[int], time: int | None, _: int | None) -> Frames:
-        needed = {own[column] for own in sources.values() for column in columns if column in own}
+        needed = {
+            source_of[column] for source_of in sources.values() for column in columns if column in source_of
+        }
         for frame in table.batches(sorted(needed), None if time is None else plain[time], None):
             yield stacked(frame, columns)
 

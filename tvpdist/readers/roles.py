@@ -45,7 +45,8 @@ class Part:
 
 
 def assign(tables: Sequence[Table], query: Query, log: Log) -> list[Part]:
-    (time, entity), variables = map(key_name, query.keys), query.variables
+    time, entity = map(key_name, query.keys)
+    variables = query.variables
     # A model without dates goes on without them, whatever later tables hold.
     guess = query.after is None or not are_counters(query.after)
     parts = []
@@ -83,7 +84,8 @@ def mark_rows(parts: Sequence[Part], query: Query) -> Query:
         first = next((part for part in able if part.values), able[0])
         leading = [part for part in able if part.values.keys() == first.values.keys()]
     for part in leading:
-        part.values[PRESENT], part.coders[PRESENT] = part.time or 0, lambda column: np.ones(len(column))
+        part.values[PRESENT] = part.time or 0
+        part.coders[PRESENT] = lambda column: np.ones(len(column))
     return replace(query, ys=[PRESENT])
 
 
@@ -150,7 +152,7 @@ def other_columns(parts: Sequence[Part], reading: Reading, log: Log) -> list[Lab
                 if sampled(table, column) or _is_filled_later(table, column):
                     log.note(f"{table.name}: skipped column {column + 1}, which has no name.")
             elif column not in texts:
-                table.columns.find(name)
+                table.columns.find(name)  # refuses a name that several columns have
                 name = names.setdefault(folded(name) if len(parts) > 1 else str(name), name)
                 part.values[name] = column
             elif texts[column]:
@@ -180,23 +182,26 @@ def _text_columns(part: Part, columns: Sequence[int], marks: Set[str]) -> dict[i
     times = {column: 0 for column in columns if kinds[column].kind in "mM"}
     columns = [column for column in columns if column not in times]
     top = _dated_rows(part, table.sample)[columns].to_numpy(object)
-    doubtful = [
+    undecided = [
         column
         for column, cells in zip(columns, top.T, strict=True)
         if not any(_is_number(text) for text in map(cell_text, cells) if text.lower() not in marks)
         if table.sample.empty or sampled(table, column)
     ]
-    if not doubtful:
+    if not undecided:
         return times
     numbers: Counter[int] = Counter()
     words: Counter[int] = Counter()
-    for frame in table.raw(doubtful if part.time is None else [*doubtful, part.time]):
+    for frame in table.raw(undecided if part.time is None else [*undecided, part.time]):
         rows = _dated_rows(part, frame)
-        for column in doubtful:
+        for column in undecided:
             for cell, count in rows[column].value_counts().items():
-                if (text := cell_text(cell)).lower() not in marks:
-                    (numbers if _is_number(text) else words)[column] += count
-    return times | {column: numbers[column] for column in doubtful if words[column] > numbers[column]}
+                text = cell_text(cell)
+                if text.lower() in marks:
+                    continue
+                tally = numbers if _is_number(text) else words
+                tally[column] += count
+    return times | {column: numbers[column] for column in undecided if words[column] > numbers[column]}
 
 
 def _dated_rows(part: Part, frame: pd.DataFrame) -> pd.DataFrame:

@@ -75,10 +75,12 @@ def fields_of(text: str) -> tuple[str, tuple[str, ...], str] | None:
             unit = {"t": "q", "k": "q", "s": "h"}.get(found["unit"], found["unit"])
             return (unit if unit.isalpha() else "part"), (found["year"], found["part"]), ""
     clock = _CLOCK.search(text)
-    date, time_of_day = (text[: clock.start()], clock[1]) if clock else (text, "")
+    date = text[: clock.start()] if clock else text
+    time_of_day = clock[1] if clock else ""
     if found := _THREE_NUMBERS.fullmatch(date):
         return ("ymd" if len(found[1]) == 4 else "open"), found.groups(), time_of_day
-    words, numbers = re.findall(r"[^\W\d_]+", date), re.findall(r"\d+", date)
+    words = re.findall(r"[^\W\d_]+", date)
+    numbers = re.findall(r"\d+", date)
     if len(words) == 1 and words[0] in _MONTHS:
         month = str(_MONTHS[words[0]])
         if len(numbers) == 1 and len(numbers[0]) in (2, 4):

@@ -35,11 +35,10 @@ def read_panel(data: Any, query: Query, reading: Reading, log: Log) -> tuple[Pan
     """The panel in a table or a list of them, and the query with any entity that their layout implies."""
     items = _items(data)
     plain = not (reading.where or isinstance(query.time, list) or isinstance(query.entity, list))
-    if (
-        len(items) == 1
-        and query.entity is not None
-        and (dataset := _as_dataset(items[0], reading)) is not None
-    ):
+    dataset = None
+    if len(items) == 1 and query.entity is not None:
+        dataset = _as_dataset(items[0], reading)
+    if dataset is not None:
         if query.after is None and plain:
             return _dataset_panel(dataset, query, reading, log), query
         data = dataset
@@ -75,7 +74,8 @@ def panel_of(parts: list[Part], query: Query, reading: Reading, log: Log) -> Pan
             log.note(f"{part.table.name}: skipped, since the model uses none of its columns.")
     if query.entity is not None and len(query.ys) != 1:
         raise InputError(f"a long table needs exactly one y column, got {listed(query.ys) or 'none'}")
-    panel = (_wide_panel if query.entity is None else long_panel)(parts, query, reading, log)
+    build = _wide_panel if query.entity is None else long_panel
+    panel = build(parts, query, reading, log)
     time = key_name(query.time)
     if time is None and parts[0].time is not None:
         time = parts[0].table.columns.names[parts[0].time]
@@ -89,7 +89,10 @@ def _items(data: Any) -> list[Any]:
 
 
 def _wide_panel(parts: list[Part], query: Query, reading: Reading, log: Log) -> Panel:
-    ys, xs, after, readers = query.ys, query.xs, query.after, [Records(p, reading, log) for p in parts]
+    ys = query.ys
+    xs = query.xs
+    after = query.after
+    readers = [Records(p, reading, log) for p in parts]
     if parts[0].time is None:
         log.note(f"{parts[0].table.name} has no column of times; its rows were taken as consecutive periods.")
         if after is not None and are_counters(after) and after[-1] - after[0] == len(after) - 1:
@@ -98,13 +101,15 @@ def _wide_panel(parts: list[Part], query: Query, reading: Reading, log: Log) -> 
     line, places = common_timeline([wide.records for wide in wides], ys, reading, log, after)
     tables = list(zip(wides, places, strict=True))
     values = side_by_side(tables, ys + xs, line.time, log)
-    y, x = values[:, : len(ys)], np.c_[np.ones((len(values), int(query.intercept))), values[:, len(ys) :]]
+    y = values[:, : len(ys)]
+    x = np.c_[np.ones((len(values), int(query.intercept))), values[:, len(ys) :]]
     if query.equations is not None and ys == [PRESENT]:
-        ys, y = list(query.equations), y.repeat(len(query.equations), axis=1)
+        ys = list(query.equations)
+        y = y.repeat(len(query.equations), axis=1)
     wide, periods = next(pair for pair in tables if query.ys[0] in pair[0].records.part.values)
     labels = wide.records.part.table.labels
     rows = GivenRows(None if labels is None else labels[wide.rows], periods[wide.codes])
-    layout = Layout(ys, [("const",) * query.intercept + tuple(xs)] * len(ys))
+    layout = Layout(ys, [query.regressors] * len(ys))
     source = Shared(np.ascontiguousarray(y), x)
     return Panel(layout, line.time, source, rows=rows).checked()
 
@@ -121,7 +126,8 @@ def _dataset_panel(dataset: Any, query: Query, reading: Reading, log: Log) -> Pa
     import dask.array as da
 
     def named(name: Label | None, among: list[Any], kind: str) -> Any:
-        if (position := Columns(among, "the dataset").find(name)) is None:
+        position = Columns(among, "the dataset").find(name)
+        if position is None:
             raise InputError(f"the dataset has no {kind} {name!r}; it has {listed(among)}")
         return among[position]
 
@@ -140,11 +146,9 @@ def _dataset_panel(dataset: Any, query: Query, reading: Reading, log: Log) -> Pa
     dims = [named(key_name(key) or "time", list(dataset.sizes), "dimension") for key in query.keys]
     marks = pd.to_numeric(pd.Series(reading.missing, dtype=object), errors="coerce").dropna().tolist()
     y = variable(query.ys[0]).values
-    columns = [da.ones_like(y)] * query.intercept + [variable(name).values for name in query.xs]
-    layout = Layout(
-        dataset[dims[1]].to_numpy().tolist(),
-        [("const",) * query.intercept + tuple(query.xs)] * y.shape[1],
-    )
+    columns = [da.ones_like(y)] if query.intercept else []
+    columns += [variable(name).values for name in query.xs]
+    layout = Layout(dataset[dims[1]].to_numpy().tolist(), [query.regressors] * y.shape[1])
     line = timeline(time_index(dataset[dims[0]].to_index(), "the dataset"), reading.gaps)
     panel = placed(layout, line, Sliced(LazyColumns(y), LazyColumns(da.stack(columns, axis=2))))
     log.notes += panel.notes

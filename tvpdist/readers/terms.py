@@ -45,22 +45,28 @@ def parsed(text: Any) -> Parsed:
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise InputError(f"the formula {text!r} must have the form 'y ~ x'")
     names: tuple[list[str], list[str]] = [], []
-    columns, functions = list[str](), list[str]()
-    for side, own in zip(sides, names, strict=True):
+    columns = list[str]()
+    functions = list[str]()
+    for side, variables in zip(sides, names, strict=True):
         for factor in (factor for term in side or () for factor in term.factors):
             if factor.eval_method.value == "lookup":
                 columns.append(factor.expr)
-                own.append(factor.expr)
+                variables.append(factor.expr)
             elif factor.eval_method.value == "python":
                 for found in _NAME.finditer(factor.expr):
-                    if (name := found["quoted"] or found["q"] or found["name"]) and not found["keyword"]:
-                        (functions if found["call"] else own).append(name)
+                    name = found["quoted"] or found["q"] or found["name"]
+                    if not name or found["keyword"]:
+                        continue
+                    if found["call"]:
+                        functions.append(name)
+                    else:
+                        variables.append(name)
     return Parsed(text, sides, *names, columns, functions)
 
 
 def callers(formulas: Iterable[Parsed], scope: Mapping[str, Any]) -> dict[str, Any]:
     """What the names in some formulas mean if they are no columns. formulaic's own come first."""
-    names = {name for own in formulas for name in (*own.left, *own.right, *own.functions)}
+    names = {name for formula in formulas for name in (*formula.left, *formula.right, *formula.functions)}
     found = {name: scope[name] for name in names if name in scope}
     found = {name: value for name, value in found.items() if not isinstance(value, pd.Series | pd.DataFrame)}
     return found | {name: TRANSFORMS[name] for name in names if name in TRANSFORMS}
@@ -79,9 +85,11 @@ class Terms:
         """With the transforms that were learnt, for the earlier `rows` and later ones."""
         with _explained(self.whose):
             values = self._through_gaps(rows, typed)
-            values = _matrix(self.spec, typed(rows), self.context)[0] if values is None else values
+            if values is None:
+                values, _ = _matrix(self.spec, typed(rows), self.context)
         again = values.reindex(self.values.index)
-        if (changed := ~np.isclose(again, self.values, rtol=1e-9, atol=0).all(axis=0)).any():
+        changed = ~np.isclose(again, self.values, rtol=1e-9, atol=0).all(axis=0)
+        if changed.any():
             raise InputError(
                 f"{self.whose} cannot be applied to later data, since they change the earlier values of "
                 f"{listed(values.columns[changed])}; center(), scale() and poly() keep what they learnt"
@@ -111,7 +119,8 @@ def learnt(
 ) -> tuple[Terms, Terms]:
     """Both sides, whose transforms and categories are learnt from the rows that exist."""
     whose = f"the formula {formula.text!r}" + ("" if name is None else f" of {name!r}")
-    table, sides = typed(rows), []
+    table = typed(rows)
+    sides = []
     for column in formula.columns:
         if table[column].dtype.kind in "mM" or isinstance(table[column].dtype, pd.PeriodDtype):
             raise InputError(

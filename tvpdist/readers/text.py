@@ -78,14 +78,17 @@ def _unpacked(path: Path) -> Iterator[IO[bytes]]:
 
 class TextFile:
     def __init__(self, path: Path, reading: Reading, log: Log) -> None:
-        self._path, self._log = path, log
+        self._path = path
+        self._log = log
         self._encoding = reading.encoding or self._marked_encoding()
         self._code_page: str | None = None
-        head, size = [], 0
+        head = []
+        size = 0
         first = reading.header_row - 1 if reading.header_row and reading.header_row > 100 else 0
         for line in islice(self._lines(), first, first + 300):
             head.append(line)
-            if (size := size + len(line)) > 2_000_000 and len(head) > 2:
+            size += len(line)
+            if size > 2_000_000 and len(head) > 2:
                 break
         if any("\0" in line for line in head if line.strip("\0\x1a\r\n")):
             raise InputError(
@@ -96,17 +99,21 @@ class TextFile:
 
     def rows(self, takes_whole: Callable[[pa.Table], bool] | None = None) -> Iterator[Row]:
         """The records. A block of lines that `takes_whole` approves comes as one Arrow table instead."""
-        lines, last = self._lines(), 0
+        lines = self._lines()
+        last = 0
         while block := list(islice(lines, BLOCK_LINES if last else 1)):
-            if takes_whole and last and (table := self._parsed(block)) is not None and takes_whole(table):
+            table = self._parsed(block) if takes_whole and last else None
+            if takes_whole and table is not None and takes_whole(table):
                 yield last + 1, table
                 last += len(block)
                 continue
             # A quoted line break may carry the last record beyond the block.
-            reader, start = _reader(chain(block, lines), self.separator), last
+            reader = _reader(chain(block, lines), self.separator)
+            start = last
             try:
                 for cells in reader:
-                    first, last = last + 1, start + reader.line_num
+                    first = last + 1
+                    last = start + reader.line_num
                     if last > first:
                         self._refuse_swallowed_rows(first, cells)
                     yield first, cells
@@ -150,7 +157,8 @@ class TextFile:
         for mark, encoding in _BYTE_ORDER_MARKS.items():
             if start.startswith(mark):
                 return encoding
-        even, odd = start[::2].count(0), start[1::2].count(0)
+        even = start[::2].count(0)
+        odd = start[1::2].count(0)
         if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
             return "utf-16-le" if odd > even else "utf-16-be"
         return None

@@ -60,7 +60,8 @@ def likeliest_times(
     ranks = _ranked(table, spare, entity, from_numbers)
     if unique:
         ranks = ([column for column in rank if table.sample[column].is_unique] for rank in ranks)
-    if (best := next((rank for rank in ranks if rank), None)) is None:
+    best = next((rank for rank in ranks if rank), None)
+    if best is None:
         return None
     chosen, *rivals = best
     for rival in rivals:
@@ -179,7 +180,8 @@ def _spells_dates(table: Table, column: int, repeats: bool = False) -> bool:
     dates = as_dates(distinct) if whole or decimal_periods(distinct.to_numpy()) is not None else None
     if dates is None and not whole and (distinct * 4 % 1 == 0).all():
         dates = as_dates(distinct)
-    if dates is None or (calendar := calendar_of(dates)) is None:
+    calendar = None if dates is None else calendar_of(dates)
+    if calendar is None:
         return False
     # By chance, other numbers are often in the range of years, but seldom valid months or days.
     if are_years(distinct):
@@ -188,12 +190,14 @@ def _spells_dates(table: Table, column: int, repeats: bool = False) -> bool:
 
 
 def holds_years(table: Table, column: int) -> bool:
-    return bool(len(numbers := _numbers(table, column))) and are_years(numbers)
+    numbers = _numbers(table, column)
+    return len(numbers) > 0 and are_years(numbers)
 
 
 def has_times(table: Table, columns: Sequence[int], time: Any) -> bool:
     """Whether time runs down one of these columns."""
-    names, words = table.columns.names, {*_TIME_NAMES, folded(key_name(time) or "date")}
+    names = table.columns.names
+    words = {*_TIME_NAMES, folded(key_name(time) or "date")}
     for column in [*columns[:_LEADING], *([] if table.index is None else [table.index])]:
         named = folded(names[column]) in words
         if named and _holds(table, column, looks_like_time):

@@ -106,7 +106,8 @@ async def _across(
     seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")) / 2
     with suppress(OSError):
         return await asyncio.wait_for(question(), seconds)
-    ends, before = [end for end in (source, target) if end], await describe_workers(client)
+    ends = [end for end in (source, target) if end]
+    before = await describe_workers(client)
     while True:
         now = await describe_workers(client)
         if not before.keys() & now.keys() >= set(ends):
@@ -116,9 +117,10 @@ async def _across(
         await asyncio.sleep(POLL_SECONDS)
     with suppress(OSError):
         return await asyncio.wait_for(question(), seconds)
+    sender = await _name(client, source) if source else "the scheduler"
+    receiver = await _name(client, target)
     raise ClusterError(
-        f"{await _name(client, source) if source else 'the scheduler'} cannot reach "
-        f"{await _name(client, target)}. The scheduler and all workers must be able to connect to every "
+        f"{sender} cannot reach {receiver}. The scheduler and all workers must be able to connect to every "
         "worker: open their ports, or choose their network with --interface"
     )
 

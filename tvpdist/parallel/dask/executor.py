@@ -79,7 +79,8 @@ class DaskExecutor(Executor):
 
     def threads(self) -> int:
         workers = self._current.workers
-        return sum((workers.at_least_one() if workers else Workers(self.client).threads()).values())
+        by_worker = workers.at_least_one() if workers else Workers(self.client).threads()
+        return sum(by_worker.values())
 
     def memory_limit(self) -> int | None:
         return (self._current.workers or Workers(self.client)).memory_limit()
@@ -97,14 +98,16 @@ class DaskExecutor(Executor):
         return DaskPool(self._current.workers or Workers(self.client))
 
     def retrying(self, attempt: Callable[[], Result], sink: ResultSink, progress: Progress) -> Result:
-        failures, reached = 0, None
+        failures = 0
+        reached = None
         while True:
             try:
                 return attempt()
             except WorkersLost as loss:
                 latest = sink.latest()
                 position = None if latest is None else latest.position
-                failures, reached = failures + 1 if position == reached else 1, position
+                failures = failures + 1 if position == reached else 1
+                reached = position
                 if failures > _RETRIES:
                     raise ClusterError(
                         f"workers were lost {failures} times with no progress in between ({loss}). If they "

@@ -27,7 +27,8 @@ class Sealed:
     """A pickled value, whose arrays are not copied. Dask does not search it for keys or collections."""
 
     def __init__(self, stream: bytes, *buffers: Any) -> None:
-        self.stream, self.buffers = stream, buffers
+        self.stream = stream
+        self.buffers = buffers
 
     @classmethod
     def of(cls, value: Any) -> "Sealed":
@@ -39,7 +40,9 @@ class Sealed:
         return pickle.loads(self.stream, buffers=self.buffers)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return Sealed, (self.stream, *map(pickle.PickleBuffer if protocol >= 5 else bytes, self.buffers))
+        # Only protocol 5 passes buffers without a copy.
+        wrap = pickle.PickleBuffer if protocol >= 5 else bytes
+        return Sealed, (self.stream, *map(wrap, self.buffers))
 
 
 class Build(NamedTuple):
