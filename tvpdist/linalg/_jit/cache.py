@@ -31,7 +31,8 @@ LANES = {"4": 4, "8": 8}.get(os.environ.get("TVPDIST_SIMD_LANES", ""), 8 if _WID
 #: For the symbol of each routine that others link to, what loads or compiles it.
 LINKED: dict[str, Callable[[], Any]] = {}
 #: Numba's folders beside the source and in the user's cache. Their classes' names differ between releases.
-_BESIDE_SOURCE, _USER_WIDE = CompileResultCacheImpl._locator_classes[1:3]
+_BESIDE_SOURCE: Any = CompileResultCacheImpl._locator_classes[1]
+_USER_WIDE: Any = CompileResultCacheImpl._locator_classes[2]
 
 
 def cached(dispatcher: Any) -> Any:
@@ -59,7 +60,7 @@ def cache_folder() -> Path | None:
     return folder.parents[2] if folder.name == "__pycache__" else folder.parent
 
 
-class _ReadOnly(_BESIDE_SOURCE):  # type: ignore[misc, valid-type]
+class _ReadOnly(_BESIDE_SOURCE):
     """Numba gives up on a cache where it can write nowhere, as in an image. Reading is still possible."""
 
     def ensure_cache_path(self) -> None:
