@@ -72,6 +72,7 @@ class Model:
             sigma=sigma,
             state_equation=noise.state_equation.select(equations, columns, widest),
             scale=None if noise.scale is None else noise.scale[:, equations],
+            weights=None if noise.weights is None else noise.weights[:, equations],
             sigma_path=None if noise.sigma_path is None else noise.sigma_path[:, equations][:, :, equations],
         )
         prior = None if self.prior is None else self.prior.select(columns, widest)
